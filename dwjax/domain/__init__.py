@@ -1,0 +1,1 @@
+"""Where the data live: grids, fields, their labels, tapers and trends."""

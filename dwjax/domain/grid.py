@@ -1,0 +1,99 @@
+"""The lattice on which a field is observed."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from dwjax.runtime.checks import is_concrete, require_count
+
+
+class Grid(eqx.Module):
+    """A regular lattice with any number of axes, of which some cells are observed.
+
+    Args:
+        shape: Cells along each axis.
+        spacing: The distance between neighbouring cells: one number, or one per axis.
+        mask: True where a cell is observed. All cells are by default.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...]
+    mask: Any
+
+    def __init__(
+        self, shape: int | Sequence[int], spacing: float | Sequence[float] = 1.0, mask: Any = None
+    ) -> None:
+        sizes = np.atleast_1d(shape).tolist()
+        if not sizes:
+            raise ValueError("A grid needs at least one axis, and this shape has none.")
+        self.shape = tuple(require_count("Each size in a grid's shape", size) for size in sizes)
+        self.spacing = _as_spacing(spacing, len(sizes))
+        self.mask = as_mask(mask, self.shape)
+        if is_concrete(self.mask) and not self.mask.any():
+            raise ValueError(
+                "There are no observed cells. A mask is True where a cell is observed, and NaN "
+                "marks a missing value: check that neither is the wrong way round."
+            )
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of cells, observed or not."""
+        return math.prod(self.shape)
+
+    @property
+    def num_observed(self) -> int:
+        """The number of observed cells."""
+        return int(np.count_nonzero(self.mask))
+
+    @property
+    def extent(self) -> tuple[float, ...]:
+        """The length of each axis, in the units of the spacing."""
+        return tuple(size * step for size, step in zip(self.shape, self.spacing, strict=True))
+
+    def __repr__(self) -> str:
+        if not is_concrete(self):
+            return f"Grid({self.shape})"
+        shape = " × ".join(map(str, self.shape))
+        spacing = " × ".join(f"{step:.4g}" for step in self.spacing)
+        return f"Grid({shape}, spacing {spacing}, {self.num_observed:,} of {self.size:,} observed)"
+
+
+def as_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
+    """A read-only boolean array of this shape; `None` is True everywhere."""
+    if mask is None:
+        return np.broadcast_to(True, shape)
+    if np.shape(mask) != shape:
+        hint = " It may need transposing." if np.shape(mask) == shape[::-1] else ""
+        raise ValueError(
+            f"The {name} has shape {np.shape(mask)} and the grid has shape {shape}: give one "
+            f"value for each cell.{hint}"
+        )
+    if not is_concrete(mask):
+        return mask.astype(bool)
+    array = np.asarray(mask)
+    if array.dtype != bool and not np.isin(array, (0, 1)).all():
+        raise ValueError(
+            f"The {name} must hold only True and False, or 1 and 0. Weights belong in `taper`."
+        )
+    array = array.astype(bool)
+    array.flags.writeable = False
+    return array
+
+
+def _as_spacing(spacing: Any, ndim: int) -> tuple[float, ...]:
+    if not is_concrete(spacing):
+        return tuple(spacing) if np.iterable(spacing) else (spacing,) * ndim
+    steps = np.asarray(spacing, dtype=float)
+    if steps.shape not in ((), (ndim,)):
+        raise ValueError(f"spacing must be one number or {ndim}, one per axis, not {spacing!r}.")
+    if not (np.isfinite(steps) & (steps > 0)).all():
+        raise ValueError(f"spacing must be positive and finite, not {spacing!r}.")
+    return tuple(np.broadcast_to(steps, ndim).tolist())

@@ -1,0 +1,1 @@
+"""What every layer needs from JAX: precision, keys, memory, batching and reporting."""

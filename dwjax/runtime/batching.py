@@ -1,0 +1,104 @@
+"""Map a function over many items, in memory-bounded vmap batches spread over all devices."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from dwjax.runtime import memory
+from dwjax.runtime.progress import progress_bar
+
+
+def map_items(
+    function: Callable[..., Any],
+    items: Any,
+    *shared: Any,
+    item_bytes: float,
+    max_batch: int = 32,
+    steps: int = 16,
+    label: str | None = None,
+) -> Any:
+    """`function(item, *shared)` for each item, stacked into NumPy arrays.
+
+    The compiled program does not depend on the number of items, and the results depend on neither
+    the batch size nor the devices. To get a key, an item is an index that `function` folds into a
+    shared one.
+
+    Args:
+        function: Defined at module level, because its identity selects the compiled program.
+        items: A pytree of arrays with a common leading axis.
+        shared: Pytrees of arrays that every item sees.
+        item_bytes: The working memory of one item, which sets the batch size.
+        max_batch: The largest batch worth running, since a short batch costs as much as a full one.
+        steps: Batches per compiled call. Their results stay on the device until it returns.
+        label: The name on the progress bar, or `None` for no bar.
+    """
+    items = jax.tree.map(np.asarray, items)
+    count = len(jax.tree.leaves(items)[0])
+    devices = tuple(jax.devices())
+    batch = int(np.clip(memory.batch_memory() // item_bytes, 1, -(-max_batch // len(devices))))
+    layout = (steps, len(devices), batch)
+    capacity = int(np.prod(layout))
+
+    results = None
+    with progress_bar(label, count) as bar:
+        for start in range(0, count, capacity):
+            size = min(capacity, count - start)
+            # A short last call is padded with repeats of its last item.
+            indices = start + np.minimum(np.arange(capacity), size - 1).reshape(layout)
+            chunk = jax.tree.map(lambda leaf, indices=indices: leaf[indices], items)
+            used_steps = -(-size // (len(devices) * batch))
+            outputs = jax.device_get(run_batches(function, devices, chunk, used_steps, shared))
+            if results is None:
+                results = jax.tree.map(lambda x: np.empty((count, *x.shape[3:]), x.dtype), outputs)
+            for whole, part in zip(*map(jax.tree.leaves, (results, outputs)), strict=True):
+                whole[start : start + size] = part.reshape(capacity, *part.shape[3:])[:size]
+            bar.update(size)
+    return results
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def run_batches(
+    function: Callable[..., Any],
+    devices: tuple[Any, ...],
+    chunk: Any,
+    used_steps: Array,
+    shared: tuple[Any, ...],
+) -> Any:
+    """The compiled stage of `map_items`. Arrays in `chunk` lead with (step, device, batch)."""
+
+    def on_device(chunk: Any, used_steps: Array, shared: tuple[Any, ...], device: Any) -> Any:
+        @jax.jit  # traced once, for both the shapes and the loop
+        def run(step: Array) -> Any:
+            items = jax.tree.map(lambda leaf: leaf[step, device], chunk)
+            if len(jax.tree.leaves(items)[0]) > 1:
+                return jax.vmap(lambda item: function(item, *shared))(items)
+            # Without vmap, branches and loops skip the work they do not need.
+            output = function(jax.tree.map(lambda leaf: leaf[0], items), *shared)
+            return jax.tree.map(lambda leaf: leaf[None], output)
+
+        def store(step: Array, outputs: Any) -> Any:
+            return jax.tree.map(lambda whole, part: whole.at[step].set(part), outputs, run(step))
+
+        steps = len(jax.tree.leaves(chunk)[0])
+        shapes = run.eval_shape(used_steps)
+        empty = jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), shapes)
+        return jax.lax.fori_loop(0, used_steps, store, empty)
+
+    if len(devices) == 1:
+        return jax.tree.map(lambda leaf: leaf[:, None], on_device(chunk, used_steps, shared, 0))
+
+    def gathered(*arguments: Any) -> Any:
+        outputs = on_device(*arguments, jax.lax.axis_index("device"))  # type: ignore[call-arg]
+        return jax.lax.all_gather(outputs, "device", axis=1)
+
+    mesh, everywhere = Mesh(np.array(devices), ("device",)), PartitionSpec()
+    sharded = jax.shard_map(
+        gathered, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )
+    return sharded(chunk, used_steps, shared)

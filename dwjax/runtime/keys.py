@@ -1,0 +1,48 @@
+"""Random keys, and the noise that simulations start from."""
+
+import math
+import numbers
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+KeyLike = int | Array
+
+
+def as_key(key: KeyLike) -> Array:
+    """A typed JAX key from an integer, a typed key or a raw `PRNGKey`."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        return jax.random.key(int(key))
+    if isinstance(key, jax.Array):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+        if key.dtype == jnp.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            return jax.random.key(key)
+    raise TypeError(f"key must be an integer or one JAX random key, not {key!r}.")
+
+
+def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Noise whose real and imaginary parts are independent standard normals.
+
+    One 64-bit word gives both parts, in single precision, at a fifth of the cost of float64
+    normals. Rounding white noise leaves it white, so the fields made from it lose nothing.
+    """
+    words = jax.random.bits(key, shape, jnp.uint64)
+
+    def normal(bits: Array) -> Array:
+        centred = bits.astype(jnp.int32).astype(jnp.float32) - (2**23 - 0.5)
+        return math.sqrt(2) * jax.lax.erf_inv(centred * 2.0**-23).astype(jnp.float64)
+
+    return jax.lax.complex(normal(words >> 40), normal(words & (2**24 - 1)))
+
+
+def complex_signs(key: Array, shape: tuple[int, ...]) -> Array:
+    """Noise whose real and imaginary parts are independent random signs."""
+    *leading, last = shape
+    words = jax.random.bits(key, (*leading, -(-last // 16), 1), jnp.uint32)
+    shifts = jnp.arange(0, 32, 2, dtype=jnp.uint32).reshape((1,) * len(shape) + (16,))
+    pairs = (words >> shifts).reshape(*leading, -1)[..., :last]
+    return jax.lax.complex(2.0 * (pairs & 1) - 1, (pairs & 2) - 1.0).astype(jnp.complex128)
