@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dwjax.domain.grid import Grid, as_mask
-from dwjax.domain.labels import Labels, from_xarray
+from dwjax.domain.labels import Labels, from_xarray, to_xarray
 from dwjax.domain.trend import Trend, remove_trend, trend_basis
 from dwjax.runtime.checks import is_concrete, require_float64
 
@@ -18,12 +18,13 @@ class Field(eqx.Module):
     """Values on a regular grid, with gaps.
 
     A cell is missing if it holds NaN, if a NumPy masked array masks it, or if `mask` is False
-    there. `values` holds NaN in every missing cell.
+    there. `values` holds NaN in every missing cell. An xarray input loses its axes of length 1.
 
     Args:
         values: A NumPy, masked, JAX or xarray array with any number of axes.
         spacing: One number, or one per axis. By default 1, or what xarray coordinates give.
-        mask: True where a cell is observed.
+            "km" converts coordinates in degrees of latitude and longitude, or in metres.
+        mask: True where a cell is observed. A DataArray is matched to xarray values by axis name.
         labels: Names, units and coordinates. By default those of an xarray input.
     """
 
@@ -34,14 +35,21 @@ class Field(eqx.Module):
     def __init__(
         self,
         values: Any,
-        spacing: float | Sequence[float] | None = None,
+        spacing: float | Sequence[float] | str | None = None,
         mask: Any = None,
         *,
         labels: Labels | None = None,
     ) -> None:
         xarray = sys.modules.get("xarray")  # an xarray input implies that it has been imported
         if xarray is not None and isinstance(values, xarray.DataArray | xarray.Dataset):
-            values, spacing, mask, labels = from_xarray(values, spacing, mask)
+            values, spacing, mask, own_labels = from_xarray(values, spacing, mask)
+            labels = labels or own_labels
+        if isinstance(spacing, str):
+            raise ValueError(
+                f"spacing={spacing!r} needs coordinates, and these values have none. Give the "
+                'spacing as numbers, or use "km" with an xarray input.'
+            )
+        observed: Any
         if is_concrete((values, mask)):
             values, observed = _checked_values(values, mask)
         else:
@@ -56,6 +64,10 @@ class Field(eqx.Module):
         require_float64()
         residuals = remove_trend(self.values, self.grid.mask, trend_basis(self.grid, degree))
         return Field(residuals, self.grid.spacing, self.grid.mask, labels=self.labels)
+
+    def to_xarray(self) -> Any:
+        """The values as a DataArray, from which `Field` recovers the spacing and labels."""
+        return to_xarray(self.values, self.grid, self.labels)
 
     def __repr__(self) -> str:
         return "Field" + repr(self.grid).removeprefix("Grid")
