@@ -2,6 +2,20 @@
 
 from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid
+from dwjax.inference.fit import Fit, fit
+from dwjax.kernels.anisotropic import Anisotropic
+from dwjax.kernels.base import Kernel
+from dwjax.kernels.isotropic import (
+    Exponential,
+    Matern,
+    Nugget,
+    RationalQuadratic,
+    SquaredExponential,
+)
+from dwjax.kernels.parameters import parameter
+from dwjax.kernels.spectral import SpectralKernel
+from dwjax.likelihoods.gaussian import Gaussian
+from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
 from dwjax.runtime.checks import DwjaxWarning
-
-__all__ = ["DwjaxWarning", "Field", "Grid"]
+from dwjax.spectral.periodogram import expected_periodogram, periodogram
+from dwjax.spectral.simulation import simulate

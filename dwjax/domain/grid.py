@@ -66,6 +66,15 @@ class Grid(eqx.Module):
         return f"Grid({shape}, spacing {spacing}, {self.num_observed:,} of {self.size:,} observed)"
 
 
+def require_grid(grid: Any) -> Grid:
+    """`grid`, if it is one."""
+    if not isinstance(grid, Grid):
+        raise TypeError(
+            f"Expected a grid, such as dwjax.Grid((64, 64)) or field.grid, not {type(grid).__name__}."
+        )
+    return grid
+
+
 def as_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
     """A read-only boolean array of this shape; `None` is True everywhere."""
     if mask is None:

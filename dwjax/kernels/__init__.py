@@ -1,0 +1,1 @@
+"""Stationary covariance functions, their combinations and their parameters."""

@@ -1,0 +1,151 @@
+"""What every kernel can do, and the sums and products of kernels."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from dwjax.kernels import lattice
+from dwjax.kernels.parameters import check_values, require_complete
+from dwjax.runtime.checks import require_float64
+
+# A number, or None for a parameter that is to be estimated.
+Value = Any
+
+_DENSITY_PERIODS = 4
+
+
+class Kernel(eqx.Module):
+    """A stationary covariance function. To write your own, subclass it and define `covariance`.
+
+    Each field of the subclass is a parameter: fixed if given, estimated if `None`. It is positive
+    unless declared otherwise with `dwjax.parameter`.
+    """
+
+    # True if flipping any one axis of a lag leaves the covariance as it is, which saves work.
+    even: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        check_values(self)
+
+    @abc.abstractmethod
+    def covariance(self, lags: Array) -> Array:
+        """The covariance at lags of shape `(..., d)`, in the units of the grid's spacing."""
+
+    def __call__(self, lags: Any) -> Array:
+        """The covariance at lags of shape `(..., d)`, after checking the input."""
+        require_float64()
+        require_complete(self)
+        lags = jnp.asarray(lags, dtype=float)
+        if lags.ndim == 0:
+            raise ValueError("Lags have shape (..., d), so a lag in one dimension is [u], not u.")
+        return self.covariance(lags)
+
+    def is_even(self) -> bool:
+        """Whether one orthant of lags determines the covariance."""
+        return self.even
+
+    def lag_table(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
+        """The covariance on the half space of a grid's lags, laid out as `lattice` describes."""
+        return lattice.tabulate(self.covariance, shape, spacing, even=self.is_even())
+
+    def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
+        """The spectral density of the sampled field, on a grid's half spectrum.
+
+        With no formula for the density, this sums the covariance over lags out to four grids.
+        """
+        table = self.lag_table(tuple(_DENSITY_PERIODS * size for size in shape), spacing)
+        scale = math.prod(step / (2 * math.pi) for step in spacing)
+        return scale * lattice.lag_transform(lattice.halve_first_row(table), shape)
+
+    def canonical(self, params: dict[str, float]) -> dict[str, float]:
+        """Of the values of this kernel's free fields that mean the same, the ones to report."""
+        return params
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        return Sum((*_parts(self, Sum), *_parts(other, Sum)))
+
+    def __mul__(self, other: "Kernel") -> "Kernel":
+        return Product((*_parts(self, Product), *_parts(other, Product)))
+
+    def __repr__(self) -> str:
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        texts = [f"{name}={_text(value)}" for name, value in given.items() if value is not None]
+        return f"{type(self).__name__}({', '.join(texts)})"
+
+
+class Sum(Kernel):
+    """The covariance of a sum of independent fields. Written with `+`."""
+
+    parts: tuple[Kernel, ...]
+
+    def covariance(self, lags: Array) -> Array:
+        return sum(part.covariance(lags) for part in self.parts)  # type: ignore[return-value]
+
+    def is_even(self) -> bool:
+        return all(part.is_even() for part in self.parts)
+
+    def lag_table(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
+        if self.is_even():
+            return super().lag_table(shape, spacing)
+        tables = [part.lag_table(shape, spacing) for part in self.parts]
+        return sum(tables[1:], tables[0])
+
+    def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
+        densities = [part.aliased_density(shape, spacing) for part in self.parts]
+        return sum(densities[1:], densities[0])
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+class Product(Kernel):
+    """The covariance of a product of independent fields. Written with `*`."""
+
+    parts: tuple[Kernel, ...]
+
+    def covariance(self, lags: Array) -> Array:
+        return math.prod(part.covariance(lags) for part in self.parts)  # type: ignore[return-value]
+
+    def is_even(self) -> bool:
+        return all(part.is_even() for part in self.parts)
+
+    def lag_table(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
+        if self.is_even():
+            return super().lag_table(shape, spacing)
+        tables = [part.lag_table(shape, spacing) for part in self.parts]
+        return math.prod(tables[1:], start=tables[0])
+
+    def __repr__(self) -> str:
+        return " * ".join(f"({p!r})" if isinstance(p, Sum) else repr(p) for p in self.parts)
+
+
+def require_kernel(kernel: Any) -> Kernel:
+    """`kernel`, if it is one."""
+    if isinstance(kernel, type) and issubclass(kernel, Kernel):
+        raise TypeError(f"Pass a kernel, not its class: write {kernel.__name__}().")
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"Expected a kernel such as dwjax.Matern(), not {kernel!r}.")
+    return kernel
+
+
+def _parts(kernel: Kernel, combination: type[Sum] | type[Product]) -> tuple[Kernel, ...]:
+    require_kernel(kernel)
+    return (
+        kernel.parts
+        if isinstance(kernel, Sum | Product) and type(kernel) is combination
+        else (kernel,)
+    )
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_text, value))})"
+    try:
+        return f"{value:.6g}"
+    except (TypeError, ValueError):
+        return repr(value)

@@ -1,0 +1,149 @@
+"""The standard kernels, which depend on a lag only through its length r."""
+
+import math
+import numbers
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dwjax.kernels import lattice
+from dwjax.kernels.aliasing import aliased
+from dwjax.kernels.base import Kernel, Value
+from dwjax.kernels.bessel import matern_correlation
+from dwjax.kernels.parameters import parameter
+
+_LARGEST_CLOSED_FORM = 10
+
+
+@jax.tree_util.register_static
+class HalfInteger(float):
+    """A fixed ν with a closed form. It is part of a kernel's structure, not a value to trace."""
+
+
+class _WithDensity(Kernel):
+    """An isotropic kernel whose spectral density has a formula."""
+
+    even: ClassVar[bool] = True
+
+    def spectral_density(self, omega: Array) -> Array:
+        """f(ω) at angular frequencies of shape `(..., d)`, where c(u) = ∫ f(ω) exp(iω·u) dω."""
+        raise NotImplementedError
+
+    def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
+        return aliased(self.spectral_density, shape, spacing)
+
+
+class Matern(_WithDensity):
+    """σ² 2^(1-ν) z^ν K_ν(z) / Γ(ν), with z = √(2ν) r / ρ.
+
+    ν = ½ is `Exponential`, and the limit of large ν is `SquaredExponential`.
+    """
+
+    rho: Value = parameter("length")
+    sigma: Value = parameter("amplitude")
+    nu: Value = parameter("smoothness")
+
+    def __init__(self, rho: Value = None, sigma: Value = None, nu: Value = None) -> None:
+        if isinstance(nu, numbers.Real) and nu == math.inf:
+            raise ValueError("Matern: nu must be finite. Its limit is SquaredExponential.")
+        if isinstance(nu, numbers.Real) and nu % 1 == 0.5 and 0 < float(nu) < _LARGEST_CLOSED_FORM:
+            nu = HalfInteger(nu)
+        self.rho, self.sigma, self.nu = rho, sigma, nu
+
+    def covariance(self, lags: Array) -> Array:
+        scale = (2 * self.nu) ** 0.5 / self.rho
+        if isinstance(self.nu, HalfInteger):
+            return self.sigma**2 * _half_integer_matern(scale * _length(lags), int(self.nu))
+        squared = _squared_length(lags)
+        # The stand-in for lag zero lies among the other lags, so the table spans no more than them.
+        largest = jax.lax.stop_gradient(squared.max(initial=0.0))
+        z = scale * jnp.sqrt(jnp.where(squared == 0, jnp.where(largest > 0, largest, 1), squared))
+        correlation = matern_correlation(z, jnp.asarray(self.nu, float))
+        return self.sigma**2 * jnp.where(squared == 0, 1.0, correlation)
+
+    def spectral_density(self, omega: Array) -> Array:
+        return self.sigma**2 * _matern_density(omega, self.rho, self.nu + 0.0)
+
+
+class Exponential(_WithDensity):
+    """σ² exp(-r / ρ)."""
+
+    rho: Value = parameter("length")
+    sigma: Value = parameter("amplitude")
+
+    def covariance(self, lags: Array) -> Array:
+        return self.sigma**2 * jnp.exp(_length(lags) * (-1 / self.rho))
+
+    def spectral_density(self, omega: Array) -> Array:
+        return self.sigma**2 * _matern_density(omega, self.rho, 0.5)
+
+
+class SquaredExponential(_WithDensity):
+    """σ² exp(-r² / 2ρ²)."""
+
+    rho: Value = parameter("length")
+    sigma: Value = parameter("amplitude")
+
+    def covariance(self, lags: Array) -> Array:
+        return self.sigma**2 * jnp.exp(_squared_length(lags) * (-0.5 / self.rho**2))
+
+    def spectral_density(self, omega: Array) -> Array:
+        peak = self.sigma**2 * (self.rho / math.sqrt(2 * math.pi)) ** omega.shape[-1]
+        return peak * jnp.exp(-0.5 * self.rho**2 * _squared_length(omega))
+
+
+class RationalQuadratic(Kernel):
+    """σ² (1 + r² / 2αρ²)^-α: a mixture of squared exponentials, with a heavier tail."""
+
+    rho: Value = parameter("length")
+    sigma: Value = parameter("amplitude")
+    alpha: Value = parameter()
+    even: ClassVar[bool] = True
+
+    def covariance(self, lags: Array) -> Array:
+        scaled = _squared_length(lags) / (2 * self.alpha * self.rho**2)
+        return self.sigma**2 * jnp.exp(-self.alpha * jnp.log1p(scaled))
+
+
+class Nugget(Kernel):
+    """White noise with this variance, in the data's units squared. Results call it `nugget`."""
+
+    variance: Value = parameter("variance", name="nugget")
+    even: ClassVar[bool] = True
+
+    def covariance(self, lags: Array) -> Array:
+        return self.variance * (_squared_length(lags) == 0).astype(float)
+
+    def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
+        level = self.variance * math.prod(step / (2 * math.pi) for step in spacing)
+        return jnp.full(lattice.half_shape(shape), level)
+
+
+def _squared_length(vectors: Array) -> Array:
+    # Component by component, so that XLA fuses the sum and never stores the vectors.
+    squares = [vectors[..., axis] ** 2 for axis in range(vectors.shape[-1])]
+    return sum(squares[1:], squares[0])
+
+
+def _length(vectors: Array) -> Array:
+    """The Euclidean length, with finite derivatives at zero."""
+    squared = _squared_length(vectors)
+    return jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
+
+
+def _half_integer_matern(z: Array, order: int) -> Array:
+    """The correlation at ν = order + ½: a polynomial times exp(-z)."""
+    polynomial = jnp.zeros_like(z)
+    for power in range(order, -1, -1):
+        coefficient = 2**power * math.comb(order, power) / math.perm(2 * order, power)
+        polynomial = polynomial * z + coefficient
+    return polynomial * jnp.exp(-z)
+
+
+def _matern_density(omega: Array, rho: Value, nu: Value) -> Array:
+    half = omega.shape[-1] / 2
+    inverse = rho**2 / (2 * nu)
+    log_peak = jax.lax.lgamma(nu + half) - jax.lax.lgamma(nu) + half * jnp.log(inverse / math.pi)
+    return jnp.exp(log_peak - (nu + half) * jnp.log1p(inverse * _squared_length(omega)))

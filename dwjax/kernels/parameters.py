@@ -1,0 +1,212 @@
+"""A kernel's parameters: their names, their ranges, and the unconstrained scale they are fitted on."""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dwjax.runtime.checks import is_concrete
+
+_ROLES = ("length", "amplitude", "variance", "smoothness", "angle", "other")
+_ROLE_OF_NAME = {"rho": "length", "sigma": "amplitude", "nu": "smoothness"}
+
+
+def parameter(
+    role: str = "other",
+    *,
+    lower: float = 0.0,
+    upper: float = math.inf,
+    name: str | None = None,
+) -> Any:
+    """Declare a field of your own kernel, to say more about it than that it is positive.
+
+    Args:
+        role: "length", "amplitude" (in the data's units), "variance" (in their square),
+            "smoothness", "angle" or "other". It sets the starting value and the default prior.
+            Undeclared fields called `rho`, `sigma` and `nu` take the roles they have in `Matern`.
+        lower: The bound below. Use `-math.inf` for none.
+        upper: The bound above.
+        name: What results call the parameter, if not the field's name.
+    """
+    if role not in _ROLES:
+        raise ValueError(f"A parameter's role is one of {', '.join(_ROLES)}, not {role!r}.")
+    if not lower < upper:
+        raise ValueError(f"lower must be less than upper, and they are {lower} and {upper}.")
+    metadata = {"role": role, "lower": lower, "upper": upper, "name": name}
+    return eqx.field(default=None, metadata=metadata)
+
+
+class Parameter(NamedTuple):
+    """One scalar parameter, and the path of attributes and indices that leads to it."""
+
+    name: str
+    role: str
+    lower: float
+    upper: float
+    path: tuple[str | int, ...]
+
+    def constrain(self, free: Any) -> Any:
+        """From the real line to the parameter's range: `exp` for a positive parameter."""
+        xp: Any = jnp if isinstance(free, jax.Array) else np
+        match math.isfinite(self.lower), math.isfinite(self.upper):
+            case True, True:
+                return self.lower + (self.upper - self.lower) * (1 + xp.tanh(free / 2)) / 2
+            case True, False:
+                return self.lower + xp.exp(free)
+            case False, True:
+                return self.upper - xp.exp(-free)
+        return free
+
+    def unconstrain(self, value: Any) -> Any:
+        """The inverse of `constrain`."""
+        xp: Any = jnp if isinstance(value, jax.Array) else np
+        if math.isinf(self.lower) and math.isinf(self.upper):
+            return value
+        above = xp.log(value - self.lower) if math.isfinite(self.lower) else 0.0
+        return above - (xp.log(self.upper - value) if math.isfinite(self.upper) else 0.0)
+
+    def check(self, value: Any, owner: str) -> None:
+        """Raise unless `value` is one number in range. Traced values cannot be checked."""
+        if np.ndim(value) != 0:
+            raise ValueError(
+                f"{owner}: {self.name} must be one number, not {value!r}. For one range per axis, "
+                "use Anisotropic; for many values, use jax.vmap."
+            )
+        if not is_concrete(value):
+            return
+        if np.asarray(value).dtype.kind not in "fiu":
+            raise TypeError(f"{owner}: {self.name} must be a number or None, not {value!r}.")
+        number = float(value)
+        if not (self.lower < number < self.upper or (self.role == "variance" and number == 0)):
+            allowed = f"between {self.lower:g} and {self.upper:g}"
+            if (self.lower, self.upper) == (0, math.inf):
+                allowed = "positive and finite"
+            raise ValueError(
+                f"{owner}: {self.name} must be {allowed}, not {number:g}. Leave it out to have it "
+                "estimated."
+            )
+
+
+class ParameterSpace(eqx.Module):
+    """The free parameters of a kernel, as one unconstrained vector."""
+
+    template: Any
+    parameters: tuple[Parameter, ...] = eqx.field(static=True)
+
+    def __init__(self, template: Any) -> None:
+        self.template = template
+        self.parameters = tuple(free_parameters(template))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names, in the order of the vector."""
+        return tuple(parameter.name for parameter in self.parameters)
+
+    def constrain(self, vector: Any) -> dict[str, Any]:
+        """Named values, from vectors along the last axis."""
+        return {p.name: p.constrain(vector[..., i]) for i, p in enumerate(self.parameters)}
+
+    def unconstrain(self, params: Mapping[str, Any]) -> Any:
+        """The vector for named values, which must be exactly the free parameters."""
+        if set(params) != set(self.names):
+            raise ValueError(
+                f"Give a value for each of {', '.join(self.names)}, and no other; got "
+                f"{', '.join(map(str, params)) or 'none'}."
+            )
+        for parameter in self.parameters:
+            parameter.check(params[parameter.name], "params")
+        xp: Any = np if is_concrete(dict(params)) else jnp
+        return xp.stack([p.unconstrain(xp.asarray(params[p.name], float)) for p in self.parameters])
+
+    def kernel(self, vector: Array) -> Any:
+        """The kernel at an unconstrained vector."""
+        return self.with_params(self.constrain(vector))
+
+    def with_params(self, params: Mapping[str, Any]) -> Any:
+        """The kernel with these values in place of its free parameters."""
+        leaves, structure = jax.tree.flatten(self.template, is_leaf=lambda leaf: leaf is None)
+        values = (params[name] for name in self.names)
+        return structure.unflatten(next(values) if leaf is None else leaf for leaf in leaves)
+
+    def canonical(self, vector: np.ndarray) -> np.ndarray:
+        """The vector to report, among those that give the same covariance."""
+        params = self.constrain(vector)
+        owners: dict[tuple[str | int, ...], dict[str, str]] = {}
+        for parameter in self.parameters:
+            depth = 2 if isinstance(parameter.path[-1], int) else 1
+            field = "_".join(map(str, parameter.path[-depth:]))
+            owners.setdefault(parameter.path[:-depth], {})[field] = parameter.name
+        for path, names in owners.items():
+            own = {field: params[name] for field, name in names.items()}
+            chosen = value_at(self.template, path).canonical(own)
+            params |= {name: chosen[field] for field, name in names.items()}
+        return self.unconstrain(params)
+
+
+def all_parameters(kernel: Any) -> list[Parameter]:
+    """Every parameter, fixed or free. Names that occur more than once get `_1`, `_2`."""
+    found = list(_walk(kernel, ()))
+    totals = Counter(parameter.name for parameter in found)
+    seen: Counter[str] = Counter()
+    for index, parameter in enumerate(found):
+        if totals[parameter.name] > 1:
+            seen[parameter.name] += 1
+            found[index] = parameter._replace(name=f"{parameter.name}_{seen[parameter.name]}")
+    return found
+
+
+def free_parameters(kernel: Any) -> list[Parameter]:
+    """The parameters that were left out."""
+    return [p for p in all_parameters(kernel) if value_at(kernel, p.path) is None]
+
+
+def value_at(kernel: Any, path: tuple[str | int, ...]) -> Any:
+    """What a parameter's path leads to."""
+    for step in path:
+        kernel = kernel[step] if isinstance(step, int) else getattr(kernel, step)
+    return kernel
+
+
+def check_values(kernel: Any) -> None:
+    """Raise if a parameter that was given is out of range."""
+    for parameter in all_parameters(kernel):
+        if (value := value_at(kernel, parameter.path)) is not None:
+            parameter.check(value, type(kernel).__name__)
+
+
+def require_complete(kernel: Any) -> None:
+    """Raise if any parameter was left out."""
+    if missing := [parameter.name for parameter in free_parameters(kernel)]:
+        raise ValueError(
+            f"{kernel!r} has no value for {', '.join(missing)}. Give every parameter a value "
+            "here, or estimate them first and use `fit.kernel`."
+        )
+
+
+def _walk(module: Any, path: tuple[str | int, ...]) -> Iterator[Parameter]:
+    for field in dataclasses.fields(module):
+        if field.metadata.get("static"):
+            continue
+        value, declared = getattr(module, field.name), field.metadata
+        several = isinstance(value, tuple) and "role" not in declared
+        several |= isinstance(value, tuple) and declared.get("per_axis", False)
+        for index, item in enumerate(value if several else (value,)):
+            item_path = (*path, field.name, index) if several else (*path, field.name)
+            if isinstance(item, eqx.Module):
+                yield from _walk(item, item_path)
+                continue
+            name = declared.get("name") or field.name
+            yield Parameter(
+                name=f"{name}_{index}" if several else name,
+                role=declared.get("role", _ROLE_OF_NAME.get(field.name, "other")),
+                lower=declared.get("lower", 0.0),
+                upper=declared.get("upper", math.inf),
+                path=item_path,
+            )

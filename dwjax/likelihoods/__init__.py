@@ -1,0 +1,1 @@
+"""The debiased Whittle, standard Whittle and exact Gaussian likelihoods."""

@@ -1,0 +1,1 @@
+"""Periodograms, their expectations, circulant embeddings and simulation."""
