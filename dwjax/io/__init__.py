@@ -1,0 +1,1 @@
+"""Files: the formats that fields come in, and saved posteriors."""
