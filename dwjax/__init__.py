@@ -19,3 +19,13 @@ from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
 from dwjax.runtime.checks import DwjaxWarning
 from dwjax.spectral.periodogram import expected_periodogram, periodogram
 from dwjax.spectral.simulation import simulate
+from dwjax import datasets
+from dwjax.inference.adjust import adjust
+from dwjax.inference.adjustment import Adjustment
+from dwjax.inference.infer import infer
+from dwjax.inference.posterior import Posterior
+from dwjax.inference.priors import PCPrior
+from dwjax.inference.sample import sample
+from dwjax.inference.sample_model import sample_model
+from dwjax.inference.whittle_field import WhittleField
+from dwjax.io.read import read

@@ -1,8 +1,42 @@
 """Small symmetric matrices that may be nearly singular, as information matrices can be."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 _SINGULAR = 1e-10
+
+
+class MatrixEstimate(NamedTuple):
+    """A Monte Carlo estimate, its largest relative standard error, and the draws behind it."""
+
+    matrix: np.ndarray
+    error: float
+    count: int
+
+
+def mean_matrix(samples: np.ndarray) -> MatrixEstimate:
+    """The mean of independent estimates of a covariance matrix.
+
+    Errors are taken where the mean is the identity, so that they are relative in every direction.
+    """
+    matrix = samples.mean(0)
+    if not np.isfinite(matrix).all():
+        return MatrixEstimate(matrix, np.nan, len(samples))
+    correlation, scales = _standardised(matrix)
+    whitener = power(correlation, -0.5, _SINGULAR)
+    spread = (whitener @ (samples / scales) @ whitener).std(0, ddof=1)
+    return MatrixEstimate(matrix, float(spread.max() / np.sqrt(len(samples))), len(samples))
+
+
+def sample_covariance(rows: np.ndarray) -> MatrixEstimate:
+    """The covariance of the rows that are finite, which the result counts. NaN if too few are."""
+    rows = rows[np.isfinite(rows).all(1)]
+    count, size = rows.shape
+    if count <= size + 1:
+        return MatrixEstimate(np.full((size, size), np.nan), np.nan, count)
+    rows = (rows - rows.mean(0)) * np.sqrt(count / (count - 1))
+    return mean_matrix(rows[:, :, None] * rows[:, None, :])
 
 
 def is_positive_definite(matrix: np.ndarray) -> bool:
@@ -18,6 +52,15 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return power(correlation, -1, _SINGULAR / 10) / scales
 
 
+def sandwich(information: np.ndarray, score_covariance: np.ndarray) -> np.ndarray:
+    """G⁻¹ = H⁻¹ J H⁻¹, or NaN if either is not finite."""
+    if not np.isfinite(information + score_covariance).all():
+        return np.full_like(information, np.nan)
+    bread = inverse(information)
+    product = bread @ score_covariance @ bread
+    return (product + product.T) / 2
+
+
 def power(matrix: np.ndarray, exponent: float, floor: float = 1e-16) -> np.ndarray:
     """The symmetric power, with eigenvalues raised to at least `floor` times the largest."""
     values, vectors = np.linalg.eigh(matrix)
@@ -25,5 +68,5 @@ def power(matrix: np.ndarray, exponent: float, floor: float = 1e-16) -> np.ndarr
 
 
 def _standardised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    roots = np.sqrt(np.maximum(np.diag(matrix), 1e-100))
+    roots = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
     return matrix / np.outer(roots, roots), np.outer(roots, roots)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.inference.matrices import power
+from dwjax.inference.matrices import MatrixEstimate, mean_matrix
 from dwjax.kernels.parameters import ParameterSpace
 from dwjax.likelihoods.base import Scoring
 from dwjax.likelihoods.whittle import SpectralTerms
@@ -28,20 +28,13 @@ _FEWEST_PAIRS, _MOST_PAIRS = 4, 1024
 _ROUNDING_SHARE = 1e-13
 
 
-class ScoreCovariance(NamedTuple):
-    """An estimate of J, the largest relative standard error in it, and the draws it took."""
-
-    matrix: np.ndarray
-    error: float
-    count: int
-
-
 class ScoreForms(NamedTuple):
     """The score at one θ as quadratic forms: A_j filters by `filters[j]` inside the window."""
 
     filters: Array
     embedding: Embedding
     scoring: Scoring
+    dynamic_range: Array  # the largest Ī over the smallest
 
 
 def score_forms(
@@ -57,11 +50,11 @@ def score_forms(
 
 def probe_score_covariance(
     window: Window, forms: ScoreForms, key: Array, target: float = ERROR_OF_1000_SIMULATIONS
-) -> ScoreCovariance:
+) -> MatrixEstimate:
     """Add probes until the measured relative standard error of J is at most `target`."""
     samples = probe_samples(window, forms, key, range(_FEWEST_PAIRS))
     while True:
-        estimate, pairs = summarise(samples), len(samples) // 2
+        estimate, pairs = mean_matrix(samples), len(samples) // 2
         if not estimate.error > target or pairs >= _MOST_PAIRS:
             return estimate
         wanted = min(1.1 * pairs * (estimate.error / target) ** 2, 4 * pairs, _MOST_PAIRS)
@@ -85,17 +78,6 @@ def probe_samples(window: Window, forms: ScoreForms, key: Array, pairs: range) -
     return samples.reshape(-1, *samples.shape[2:])
 
 
-def summarise(samples: np.ndarray) -> ScoreCovariance:
-    """The mean of estimates of J. Errors are taken where J is the identity, so that they are
-    relative to J in every direction.
-    """
-    matrix = samples.mean(0)
-    scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
-    whitener = scales[:, None] * power(matrix * np.outer(scales, scales), -0.5, floor=1e-10)
-    spread = (whitener.T @ samples @ whitener).std(0, ddof=1)
-    return ScoreCovariance(matrix, float(spread.max() / np.sqrt(len(samples))), len(samples))
-
-
 def _forms(
     terms: SpectralTerms, space: ParameterSpace, vector: Array, size: tuple[int, ...]
 ) -> ScoreForms:
@@ -106,6 +88,8 @@ def _forms(
         filters=slopes * (window.scale / 2 * chosen / mean)[None],
         embedding=embed(space.kernel(vector), window.grid, size),
         scoring=terms.scoring_from(mean, slopes),
+        dynamic_range=mean.max(where=chosen > 0, initial=0)
+        / mean.min(where=chosen > 0, initial=jnp.inf),
     )
 
 

@@ -1,0 +1,233 @@
+"""Measure the sampling covariance of the estimate, and adjust the likelihood to match it."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from dwjax.inference import probes
+from dwjax.inference.adjustment import Adjustment, passed
+from dwjax.inference.fit import Fit
+from dwjax.inference.interpolant import interpolate_fit
+from dwjax.inference.matrices import (
+    MatrixEstimate,
+    inverse,
+    is_positive_definite,
+    power,
+    sample_covariance,
+    sandwich,
+)
+from dwjax.inference.refits import Refits, refit_directly, refit_on_shared_nodes
+from dwjax.inference.replicates import Simulator, field_source, simulated_score_covariance
+from dwjax.inference.varying import VaryingSandwich, steadier_anchor, tabulate_sandwich
+from dwjax.likelihoods.base import Scoring
+from dwjax.likelihoods.whittle import SpectralTerms
+from dwjax.runtime.checks import require_count, require_float64, warn
+from dwjax.runtime.keys import KeyLike, as_key
+from dwjax.runtime.progress import progress_bar, showing_progress
+from dwjax.spectral.embedding import tight_size
+
+METHODS = ("auto", "C1", "C2")
+_DEFAULT_REFITS, _DEFAULT_SCORES = 500, 1000
+_SHARE_AT_KNOTS = 1 / 4  # of the draws at the estimate; common random numbers cancel most noise
+_ROUGH_ERROR = 0.15  # in a J that only has to place the nodes
+
+
+class _Measurement(NamedTuple):
+    """G⁻¹, the curvature of ℓ that it is to replace, and how it was found."""
+
+    covariance: np.ndarray
+    curvature: np.ndarray
+    estimate: MatrixEstimate
+    problems: list[str]
+    scoring: Scoring | None = None
+    refit_error: float | None = None
+
+
+def adjust(
+    fit: Fit,
+    method: str = "auto",
+    *,
+    key: KeyLike = 0,
+    num_simulations: int | None = None,
+    simulator: Simulator | None = None,
+    interpolate: bool = True,
+    progress: bool | None = None,
+) -> Adjustment:
+    """Correct a Whittle likelihood for the dependence between frequencies that it ignores.
+
+    Args:
+        fit: A fit of `DebiasedWhittle` or `Whittle`.
+        method: "C1" and "C2" are the paper's, which hold G at its value at the estimate. "auto"
+            lets G vary with θ, which small grids need.
+        key: A JAX key or an integer.
+        num_simulations: The paper's M. Without it J comes from trace probes, to the accuracy of
+            1000 simulations, and C2 makes 500 refits.
+        simulator: `simulator(key, kernel)`, written in JAX, returns one field with that covariance.
+            Give it for a field that is not Gaussian. By default it is called 1000 times.
+        interpolate: Whether checked polynomials may stand in for ℓ.
+        progress: Whether to show progress bars. By default, in a terminal or notebook.
+    """
+    require_float64()
+    check_adjust_options(method, num_simulations, simulator)
+    if not isinstance(fit, Fit):
+        raise TypeError(f"adjust takes the result of dwjax.fit, not {type(fit).__name__}.")
+    if not isinstance(fit.likelihood.terms, SpectralTerms):
+        raise ValueError("The exact likelihood needs no adjustment: pass the fit to dwjax.sample.")
+    key, count = as_key(key), num_simulations
+    if count is None and (method == "C2" or simulator is not None):
+        count = _DEFAULT_REFITS if method == "C2" else _DEFAULT_SCORES
+
+    varying, interpolant, problems = None, None, []
+    with showing_progress(progress):
+        if method == "C2":
+            assert count is not None
+            measured = _from_refits(fit, key, count, simulator, interpolate)
+        else:
+            measured = _from_scores(fit, fit.vector, key, count, simulator)
+        if method == "auto":
+            varying, problems = _varying(fit, measured, key, count, simulator)
+        elif interpolate:
+            interpolant = interpolate_fit(fit)
+
+    failed = count - measured.estimate.count if count else 0
+    if failed:
+        problems.append(
+            f"{failed} of {count} simulated fields gave no estimate or score, or ran to a boundary, "
+            "and were left out. Intervals may be too narrow. Where the range is long for the grid, "
+            'use method "auto".'
+        )
+    return Adjustment(
+        fit=fit,
+        method=method,
+        matrix=power(measured.curvature, -0.5) @ power(inverse(measured.covariance), 0.5),
+        covariance=measured.covariance,
+        score_covariance=None if method == "C2" else measured.estimate.matrix,
+        standard_error=measured.estimate.error,
+        num_probes=0 if count else measured.estimate.count,
+        num_simulations=count or 0,
+        num_failed=failed,
+        refit_error=measured.refit_error,
+        varying=varying,
+        interpolant=interpolant,
+        interpolated=passed(interpolant),
+        warnings=warn(measured.problems + problems),
+    )
+
+
+def check_adjust_options(
+    method: str, num_simulations: int | None, simulator: Simulator | None
+) -> None:
+    """Raise for options that `adjust` cannot take."""
+    if method not in METHODS:
+        raise ValueError(f"Unknown adjustment {method!r}. Use one of {', '.join(METHODS)}.")
+    if num_simulations is not None:
+        require_count("num_simulations", num_simulations, minimum=10)
+    if simulator is not None and not callable(simulator):
+        raise TypeError(f"simulator must be a function of (key, kernel), not {simulator!r}.")
+
+
+def _from_scores(
+    fit: Fit, vector: np.ndarray, key: Array, count: int | None, simulator: Simulator | None
+) -> _Measurement:
+    """G⁻¹ = H⁻¹ J H⁻¹, with J from `count` simulated scores or else from probes."""
+    terms, problems = _terms(fit), []
+    forms = probes.score_forms(terms, fit.space, vector)
+    if count is None:
+        estimate = probes.probe_score_covariance(terms.window, forms, key)
+        if estimate.error > 2 * probes.ERROR_OF_1000_SIMULATIONS:
+            problems.append(
+                f"After {estimate.count} probes J is still uncertain by {estimate.error:.0%}, and "
+                "so are the intervals. A taper usually mends this."
+            )
+    else:
+        source, problems = field_source(fit.space.kernel(vector), terms.window.grid, simulator)
+        estimate = simulated_score_covariance(terms.window, forms, source, key, count)
+    _require_finite(estimate)
+    scoring = jax.device_get(forms.scoring)
+    if not is_positive_definite(estimate.matrix):
+        problems.append(
+            "The covariance of the score is not positive definite, so the adjustment is "
+            "unreliable. Fix a parameter that the data do not determine."
+        )
+    covariance = sandwich(scoring.information, estimate.matrix)
+    return _Measurement(covariance, scoring.information, estimate, problems, scoring)
+
+
+def _from_refits(
+    fit: Fit, key: Array, count: int, simulator: Simulator | None, share_nodes: bool
+) -> _Measurement:
+    """G⁻¹ as the covariance of refits, with the observed information: the paper's Algorithm 2."""
+    terms = _terms(fit)
+    source, problems = field_source(fit.kernel, terms.window.grid, simulator)
+    refits = None
+    if share_nodes and not fit.at_boundary:
+        forms = probes.score_forms(terms, fit.space, fit.vector)
+        rough = probes.probe_score_covariance(terms.window, forms, key, _ROUGH_ERROR).matrix
+        del forms
+        refits = refit_on_shared_nodes(fit, source, key, count, sandwich(fit.information, rough))
+    refits = refits or Refits(refit_directly(fit, source, key, np.arange(count)), None)
+    estimate = _require_finite(sample_covariance(refits.vectors))
+
+    curvature = fit.observed_information()
+    if not is_positive_definite(curvature):
+        curvature = fit.information
+        problems.append(
+            "The observed information is not positive definite, so C2 uses the expected "
+            "information. The estimate is not a clean maximum: fix a parameter."
+        )
+    return _Measurement(estimate.matrix, curvature, estimate, problems, refit_error=refits.error)
+
+
+def _varying(
+    fit: Fit, measured: _Measurement, key: Array, count: int | None, simulator: Simulator | None
+) -> tuple[VaryingSandwich, list[str]]:
+    anchor = steadier_anchor(fit, measured.covariance)
+    if anchor is not None:
+        measured = _from_scores(fit, anchor, key, count, simulator)
+    assert measured.scoring is not None
+    draws = int(_SHARE_AT_KNOTS * measured.estimate.count)
+    measure = partial(_covariances_at, fit, key, draws, simulator)
+    anchor = fit.vector if anchor is None else anchor
+    return tabulate_sandwich(fit, anchor, measured.scoring, measured.covariance, measure)
+
+
+def _covariances_at(
+    fit: Fit, key: Array, draws: int, simulator: Simulator | None, vectors: list[np.ndarray]
+) -> list[np.ndarray]:
+    """G⁻¹ at each vector. One key and one embedding size give them common random numbers."""
+    terms = _terms(fit)
+    window, grid = terms.window, terms.window.grid
+    size = max(tight_size(fit.space.kernel(vector), grid) for vector in vectors)
+    covariances = []
+    with progress_bar("G around the estimate", len(vectors)) as bar, showing_progress(False):
+        for vector in vectors:
+            forms = probes.score_forms(terms, fit.space, vector, size)
+            if simulator is None:
+                pairs = range(int(np.clip(draws // 2, 4, 32)))
+                matrix = probes.probe_samples(window, forms, key, pairs).mean(0)
+            else:
+                source = field_source(fit.space.kernel(vector), grid, simulator)[0]
+                matrix = simulated_score_covariance(
+                    window, forms, source, key, max(draws, 10)
+                ).matrix
+            covariances.append(sandwich(np.asarray(forms.scoring.information), matrix))
+            bar.update()
+    return covariances
+
+
+def _require_finite(estimate: MatrixEstimate) -> MatrixEstimate:
+    if not np.isfinite(estimate.matrix).all():
+        raise ValueError(
+            "The adjustment could not be measured: too few simulated fields gave a finite score or "
+            "estimate. See the fit's warnings; and if you gave a simulator, check that it returns "
+            "finite values at every observed cell."
+        )
+    return estimate
+
+
+def _terms(fit: Fit) -> SpectralTerms:
+    assert isinstance(fit.likelihood.terms, SpectralTerms)
+    return fit.likelihood.terms

@@ -1,0 +1,148 @@
+"""From a field to a calibrated posterior, in one call."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+
+from dwjax.domain.field import Field, as_field
+from dwjax.domain.taper import Taper
+from dwjax.domain.trend import Trend
+from dwjax.inference.adjust import adjust, check_adjust_options
+from dwjax.inference.chains import chain_options
+from dwjax.inference.fit import Fit, fit_quietly, free_space
+from dwjax.inference.posterior import Posterior
+from dwjax.inference.priors import Prior, check_priors
+from dwjax.inference.replicates import Simulator
+from dwjax.inference.sample import sample
+from dwjax.inference.taper_choice import fit_with_best_taper
+from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.whittle import DebiasedWhittle
+from dwjax.runtime.checks import require_float64, warn
+from dwjax.runtime.keys import KeyLike, as_key
+from dwjax.runtime.progress import showing_progress
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """`infer`'s two halves, apart so that a coverage study can put several posteriors on one fit."""
+
+    kernel: Kernel
+    prior: Prior | None
+    trend: Trend = 0
+    taper: Taper = "auto"
+    frequencies: Any = None
+    init: Mapping[str, float] | None = None
+    num_simulations: int | None = None
+    simulator: Simulator | None = None
+    interpolate: bool = True
+    sampler: str = "nuts"
+    num_chains: int = 4
+    num_samples: int = 1000
+    num_warmup: int = 300
+
+    def check(self, ndim: int, adjustment: str | None) -> None:
+        """Raise now for any option that would raise after the slow steps."""
+        check_priors(self.prior, free_space(self.kernel), ndim)
+        chain_options(self.sampler, self.num_chains, self.num_samples, self.num_warmup)
+        if adjustment not in (None, "none"):
+            check_adjust_options(adjustment, self.num_simulations, self.simulator)
+
+    def fit(self, field: Field, key: Array) -> Fit:
+        """Choose the taper if asked to, and fit."""
+
+        def likelihood_for(taper: Taper) -> DebiasedWhittle:
+            return DebiasedWhittle(
+                field, trend=self.trend, taper=taper, frequencies=self.frequencies
+            )
+
+        if isinstance(self.taper, str) and self.taper == "auto":
+            fit = fit_with_best_taper(
+                likelihood_for, self.kernel, self.init, jax.random.fold_in(key, 0)
+            )
+        else:
+            fit = fit_quietly(likelihood_for(self.taper), self.kernel, self.init)
+        warn(fit.warnings)
+        return fit
+
+    def posterior(self, fit: Fit, adjustment: str | None, key: Array) -> Posterior:
+        """Adjust the fit, unless `adjustment` is `None` or "none", and sample."""
+        target: Any = fit
+        if adjustment is not None and adjustment != "none":
+            target = adjust(
+                fit,
+                adjustment,
+                key=jax.random.fold_in(key, 1),
+                num_simulations=self.num_simulations,
+                simulator=self.simulator,
+                interpolate=self.interpolate,
+            )
+        return sample(
+            target,
+            self.prior,
+            key=jax.random.fold_in(key, 2),
+            sampler=self.sampler,
+            num_chains=self.num_chains,
+            num_samples=self.num_samples,
+            num_warmup=self.num_warmup,
+            interpolate=None if self.interpolate else False,
+        )
+
+
+def infer(
+    field: Any,
+    kernel: Kernel,
+    prior: Prior | None = None,
+    *,
+    trend: Trend = 0,
+    taper: Taper = "auto",
+    adjustment: str | None = "auto",
+    key: KeyLike = 0,
+    frequencies: Any = None,
+    init: Mapping[str, float] | None = None,
+    num_simulations: int | None = None,
+    simulator: Simulator | None = None,
+    interpolate: bool = True,
+    sampler: str = "nuts",
+    num_chains: int = 4,
+    num_samples: int = 1000,
+    num_warmup: int = 300,
+    progress: bool | None = None,
+) -> Posterior:
+    """The calibrated posterior of the parameters that `kernel` leaves out.
+
+    This is `DebiasedWhittle`, `fit`, `adjust` and `sample` in turn, which describe the options not
+    listed here.
+
+    Args:
+        field: A `Field`, or an array to make one from.
+        kernel: Parameters that are given stay fixed.
+        prior: Names map to NumPyro distributions. Names left out get weak defaults.
+        trend: `None` for a mean known to be zero, a polynomial degree, or covariates.
+        taper: "auto" chooses the one that gives the most precise estimate, which the posterior's
+            `taper` names. Otherwise `None`, a name or an array of weights.
+        adjustment: "auto", the paper's "C1" or "C2", or `None` for the unadjusted posterior.
+        key: A JAX key or an integer.
+    """
+    require_float64()
+    field, key = as_field(field), as_key(key)
+    pipeline = Pipeline(
+        kernel=kernel,
+        prior=prior,
+        trend=trend,
+        taper=taper,
+        frequencies=frequencies,
+        init=init,
+        num_simulations=num_simulations,
+        simulator=simulator,
+        interpolate=interpolate,
+        sampler=sampler,
+        num_chains=num_chains,
+        num_samples=num_samples,
+        num_warmup=num_warmup,
+    )
+    pipeline.check(field.grid.ndim, adjustment)
+    with showing_progress(progress):
+        return pipeline.posterior(pipeline.fit(field, key), adjustment, key)
