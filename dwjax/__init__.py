@@ -29,3 +29,6 @@ from dwjax.inference.sample import sample
 from dwjax.inference.sample_model import sample_model
 from dwjax.inference.whittle_field import WhittleField
 from dwjax.io.read import read
+from dwjax.validation.calibrate import calibrate
+from dwjax.validation.calibration import Calibration
+from dwjax.validation.residuals import GoodnessOfFit, goodness_of_fit, residual_spectrum

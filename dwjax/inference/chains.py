@@ -16,7 +16,7 @@ from jax import Array
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.checks import require_count
 
-_TARGET_ACCEPTANCE = {"nuts": 0.85, "metropolis": 0.3}
+_TARGET_ACCEPTANCE = {"nuts": 0.9, "metropolis": 0.3}
 _LARGEST_DENSE = 30
 _STEP_SIZE_LEVELS = 32  # per factor of e
 

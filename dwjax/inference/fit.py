@@ -172,8 +172,8 @@ def _problems(space: ParameterSpace, optimum: Any, at_boundary: tuple[str, ...])
     sds = dict(zip(space.names, np.sqrt(np.diag(inverse(information))), strict=True))
     if vague := [name for name, sd in sds.items() if sd > _VAGUE_SD and name not in at_boundary]:
         problems.append(
-            f"The data say little about {', '.join(vague)}, so the estimate is arbitrary and a "
-            f"posterior will lean on the prior. {_FIX}"
+            f"The data say little about {', '.join(vague)}, so the estimate is uncertain by a "
+            f"factor of three or more, and a posterior will lean on the prior. {_FIX}"
         )
     return problems
 

@@ -43,6 +43,11 @@ class Pipeline:
     num_samples: int = 1000
     num_warmup: int = 300
 
+    @property
+    def chooses_taper(self) -> bool:
+        """Whether the taper is "auto"."""
+        return isinstance(self.taper, str) and self.taper == "auto"
+
     def check(self, ndim: int, adjustment: str | None) -> None:
         """Raise now for any option that would raise after the slow steps."""
         check_priors(self.prior, free_space(self.kernel), ndim)
@@ -58,7 +63,7 @@ class Pipeline:
                 field, trend=self.trend, taper=taper, frequencies=self.frequencies
             )
 
-        if isinstance(self.taper, str) and self.taper == "auto":
+        if self.chooses_taper:
             fit = fit_with_best_taper(
                 likelihood_for, self.kernel, self.init, jax.random.fold_in(key, 0)
             )

@@ -56,8 +56,10 @@ def sandwich(information: np.ndarray, score_covariance: np.ndarray) -> np.ndarra
     """G⁻¹ = H⁻¹ J H⁻¹, or NaN if either is not finite."""
     if not np.isfinite(information + score_covariance).all():
         return np.full_like(information, np.nan)
-    bread = inverse(information)
-    product = bread @ score_covariance @ bread
+    # The same ridge in both leaves a direction with no information as vague as H says it is.
+    ridge = np.diag(_SINGULAR * np.diag(information) + 1e-100)
+    bread = inverse(information + ridge)
+    product = bread @ (score_covariance + ridge) @ bread
     return (product + product.T) / 2
 
 
@@ -65,6 +67,13 @@ def power(matrix: np.ndarray, exponent: float, floor: float = 1e-16) -> np.ndarr
     """The symmetric power, with eigenvalues raised to at least `floor` times the largest."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, floor * max(values[-1], 1e-200)) ** exponent) @ vectors.T
+
+
+def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending eigenvalues and their vectors, with signs that rounding error does not decide."""
+    values, axes = np.linalg.eigh(matrix)
+    generic = np.sqrt(np.arange(2, len(matrix) + 2))
+    return values, axes * np.where(generic @ axes < 0, -1, 1)
 
 
 def _standardised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from dwjax.likelihoods.base import Scoring
 
 _MAX_EVALUATIONS = 150
-_LONGEST_STEP = 1.5
+_LONGEST_STEP = 1.0
 _SHORTEST_FRACTION = 1e-5
+_FLAT = 1e-14  # a curvature this far below the largest is rounding error
 # Distances from the maximum, in standard deviations from H.
 _TARGET_DISTANCE = 1e-5
 _ACCEPTABLE_DISTANCE = 0.02
@@ -61,7 +61,7 @@ def maximize(
 
     def advance(state: _State) -> _State:
         step = state.whitener @ state.direction
-        fraction = state.fraction / jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
+        fraction = state.fraction / jnp.maximum(1, jnp.abs(step).max() / (2 * _LONGEST_STEP))
         proposal = optax.apply_updates(state.vector, fraction * step)
         vector = jnp.clip(proposal, lower, upper)
         scoring = scoring_at(vector)
@@ -69,7 +69,7 @@ def maximize(
         gradient = scoring.score @ whitener
 
         # Secants mean little while H itself is changing fast.
-        steady = jnp.all(vector == proposal) & (jnp.abs(fraction * step).max() < _LONGEST_STEP / 3)
+        steady = jnp.all(vector == proposal) & (jnp.abs(fraction * step).max() < _LONGEST_STEP / 2)
         memory = _select(steady, state.memory, no_memory)
         position = state.position + fraction * state.direction
         descent, memory = lbfgs.update(-gradient, memory, position)
@@ -105,15 +105,18 @@ def maximize(
 
 
 def _whitener(scoring: Scoring, at_lower: Array, at_upper: Array) -> Array:
-    """W with W Wᵀ = H⁻¹ over the parameters that are free to move, and zero for the others."""
-    identity = jnp.eye(len(scoring.score))
+    """H^-½ over the parameters that are free to move, and zero for the others.
+
+    Along a plateau the curvature is raised to keep the step short, so that the other directions
+    can still take theirs in full.
+    """
 
     def over(free: Array) -> Array:
-        information = jnp.where(jnp.outer(free, free), scoring.information, identity)
-        # The ridge keeps parameters that cannot be told apart from stopping the others.
-        ridge = identity * (1e-11 * information + 1e-200)
-        inverse = solve_triangular(jnp.linalg.cholesky(information + ridge), identity, lower=True)
-        return inverse.T * free[:, None]
+        pairs = jnp.outer(free, free)
+        curvatures, axes = jnp.linalg.eigh(jnp.where(pairs, scoring.information, 0))
+        least = jnp.abs((scoring.score * free) @ axes) / _LONGEST_STEP + _FLAT * curvatures[-1]
+        scales = jnp.maximum(curvatures, jnp.maximum(least, 1e-200)) ** -0.5
+        return jnp.where(pairs, (axes * scales[None]) @ axes.T, 0)
 
     def outwards(direction: Array) -> Array:
         return (at_lower & (direction < 0)) | (at_upper & (direction > 0))

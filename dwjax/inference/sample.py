@@ -17,15 +17,17 @@ from dwjax.inference.adjustment import Adjustment, Warped
 from dwjax.inference.chains import ChainOptions, Chains, chain_options, run_chains
 from dwjax.inference.fit import Fit
 from dwjax.inference.interpolant import ExactLikelihood, Interpolant
-from dwjax.inference.matrices import inverse, power
+from dwjax.inference.matrices import inverse, principal_axes
 from dwjax.inference.posterior import Posterior, make_posterior
 from dwjax.inference.priors import Prior, Priors, check_priors, with_defaults
+from dwjax.inference.varying import VaryingSandwich
 from dwjax.kernels.parameters import Parameter
 from dwjax.runtime.checks import require_float64
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
 
 _START_SPREAD = 1.5  # standard deviations, so that R-hat means something
+_LEAST_SLOPE = 0.5  # below this the tightest direction of the sampler does not cross the ridge
 
 
 class _Model(eqx.Module):
@@ -66,21 +68,33 @@ class _Model(eqx.Module):
 
 
 class _Density(eqx.Module):
-    """The model's log density, in coordinates where it is roughly a standard normal."""
+    """The model's log density, in coordinates where it is roughly a standard normal.
+
+    The first coordinate is the tightest. Where the likelihood knows its ridge, that one is measured
+    from the ridge: a shear, which keeps volumes and straightens a curve that NUTS would fall off.
+    """
 
     model: _Model
     log_likelihood: Any
     centre: Any
     root: Any
+    shear: Any
 
     def __call__(self, whitened: Array) -> Array:
-        sites = self.model.sites(self.centre + self.root @ whitened)
+        sites = self.model.sites(self._position(whitened))
         # A NaN is the likelihood's status for "undefined here", which the samplers reject.
         with numpyro.validation_enabled(False):
             return -potential_energy(self.model, (self.log_likelihood,), {}, sites)
 
     def report(self, whitened: Array) -> Array:
-        return self.model.vector_at(self.centre + self.root @ whitened)
+        return self.model.vector_at(self._position(whitened))
+
+    def _position(self, whitened: Array) -> Array:
+        across = self.centre + jnp.sum(self.root[:, 1:] * whitened[None, 1:], axis=1)
+        along = whitened[0]
+        if isinstance(self.log_likelihood, VaryingSandwich):
+            along -= self.shear * self.log_likelihood.off_ridge(self.model.vector_at(across))
+        return across + self.root[:, 0] * along
 
 
 def sample(
@@ -168,11 +182,17 @@ class _Runner:
             centre, jacobian = np.nan_to_num(centre, posinf=0, neginf=0), np.eye(*jacobian.shape)
         # The identity stands for the prior, and bounds the scale where the data say nothing.
         precision = inverse(jacobian @ covariance @ jacobian.T) + np.eye(len(centre))
-        self.centre, self.root = centre, power(precision, -0.5)
+        values, axes = principal_axes(precision)
+        self.centre, self.root = centre, (axes / np.sqrt(np.maximum(values, 1)))[:, ::-1]
+        self.tightest = np.linalg.pinv(jacobian) @ self.root[:, 0]
         self.starts = _START_SPREAD * noise[:, : len(centre)]
 
     def __call__(self, log_likelihood: Any) -> Chains:
-        density = _Density(self.model, log_likelihood, self.centre, self.root)
+        shear = 0.0
+        if isinstance(log_likelihood, VaryingSandwich):
+            slope = float(log_likelihood.whitener[0] @ self.tightest)
+            shear = 1 / slope if abs(slope) > _LEAST_SLOPE else 0.0
+        density = _Density(self.model, log_likelihood, self.centre, self.root, shear)
         return run_chains(density, self.starts, self.key, self.options)
 
 

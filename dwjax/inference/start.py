@@ -92,7 +92,7 @@ def _length(
         offset = lengths.index(parameter) - (len(lengths) - 1) / 2
         start = np.exp(np.log(roughness.ranges).mean()) * 4.0**offset
     unit = length_unit(parameter, space)
-    return start / unit, 0.1 * min(grid.spacing) / unit, 100 * max(grid.extent) / unit
+    return start / unit, 0.1 * min(grid.spacing) / unit, 20 * max(grid.extent) / unit
 
 
 def _roughness(likelihood: Likelihood) -> _Roughness:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from dwjax.inference.fit import Fit, climb
-from dwjax.inference.matrices import inverse, is_positive_definite
-from dwjax.inference.start import length_unit
+from dwjax.inference.matrices import inverse, is_positive_definite, principal_axes
+from dwjax.inference.start import Search, length_unit
 from dwjax.likelihoods.base import Scoring
 
 # G⁻¹ at each of some unconstrained vectors, all from the same random numbers.
@@ -27,7 +27,7 @@ _KNOT_SPACING = 2.0  # standard deviations
 _WIDEST_SPACING, _NEGLIGIBLE_SPACING, _LINEAR_SPACING = 0.8, 0.01, 0.15
 _VAGUE_SD = 1.0
 _LONGEST_CORRECTION = 3.0
-_SMOOTHEST_ANCHOR = 10.0
+_SHORTEST_ANCHOR, _SMOOTHEST_ANCHOR = 0.3, 10.0  # a range in cells, and ν
 
 
 class VaryingSandwich(eqx.Module):
@@ -42,6 +42,8 @@ class VaryingSandwich(eqx.Module):
         spacing: The distance between knots along each axis.
         tables: For each axis and knot, G = U D Uᵀ as U's strict triangle with ½ log D on the
             diagonal. The axes' contributions add, and are constant beyond the last knots.
+        normalised: Whether the density keeps its factor |G|^½. That factor vanishes along a plateau
+            of ℓ, so it is left out when the estimate lies on one.
         peak: Added, to make the value at the estimate that of ℓ.
     """
 
@@ -51,37 +53,58 @@ class VaryingSandwich(eqx.Module):
     estimate: Array
     spacing: Array
     tables: Array
+    normalised: bool
     peak: float
 
     def __call__(self, vector: Array) -> Array:
+        point = self._point(vector)
+        log_scales = jnp.diag(self._table(point))
+        z = jnp.exp(log_scales) * self._gaps(point)
+        return self.peak + jnp.sum(self.normalised * log_scales - z**2 / 2)
+
+    def off_ridge(self, vector: Array) -> Array:
+        """How far from the likelihood's ridge, in standard deviations of the tightest axis."""
+        return self._gaps(self._point(vector))[0]
+
+    def _point(self, vector: Array) -> Array:
         offsets = vector - self.anchor
-        point = self.whitener @ jnp.where(self.linear, jnp.expm1(self.linear * offsets), offsets)
+        linear = jnp.expm1(jnp.where(self.linear, offsets, 0))
+        return jnp.sum(self.whitener * jnp.where(self.linear, linear, offsets)[None], axis=1)
+
+    def _gaps(self, point: Array) -> Array:
+        """Uᵀ(θ - θ̂). U holds the slopes of a ridge that may curve, and the chord from θ̂ to θ has
+        the slope at its middle.
+        """
+        gap = point - self.estimate
+        slopes = jnp.tril(self._table(point - gap / 2), -1)
+        return gap + jnp.sum(gap[:, None] * slopes, axis=0)
+
+    def _table(self, point: Array) -> Array:
         position = jnp.clip(point / self.spacing, _KNOTS[0], _KNOTS[-1])
         hats = jnp.maximum(1 - jnp.abs(position[:, None] - _KNOTS[None]), 0)
-        table = jnp.sum(hats[:, :, None, None] * self.tables, axis=(0, 1))
-        log_scales, gap = jnp.diag(table), point - self.estimate
-        z = jnp.exp(log_scales) * (gap + jnp.sum(gap[:, None] * jnp.tril(table, -1), axis=0))
-        return self.peak + jnp.sum(log_scales - z**2 / 2)
+        return jnp.sum(hats[:, :, None, None] * self.tables, axis=(0, 1))
 
 
 def steadier_anchor(fit: Fit, covariance: np.ndarray) -> np.ndarray | None:
     """A better place to measure G than an estimate that has drifted far along a plateau of ℓ.
 
-    Where a range is far beyond the grid, or ν is huge, the estimate's value means nothing. The
-    constrained maximum at the plateau's edge, and the score there, say the same more steadily.
+    Where a range is far beyond the grid or far below a cell, or ν is huge, the estimate's value
+    means nothing. The constrained maximum at the plateau's edge, and the score there, say the same
+    more steadily.
     """
-    upper = fit.search.upper.copy()
+    grid, (start, lower, upper) = fit.likelihood.field.grid, map(np.copy, fit.search)
     for index, parameter in enumerate(fit.space.parameters):
-        edges = {
-            "length": max(fit.likelihood.field.grid.extent) / length_unit(parameter, fit.space),
-            "smoothness": _SMOOTHEST_ANCHOR,
-        }
         vague = not covariance[index, index] < _VAGUE_SD**2 or parameter.name in fit.at_boundary
-        if vague and parameter.lower < edges.get(parameter.role, np.inf) < parameter.upper:
-            upper[index] = parameter.unconstrain(edges[parameter.role])
-    if np.all(fit.vector <= upper):
+        if not vague or (parameter.lower, parameter.upper) != (0, np.inf):
+            continue
+        if parameter.role == "length":
+            edges = np.array([_SHORTEST_ANCHOR * min(grid.spacing), max(grid.extent)])
+            lower[index], upper[index] = np.log(edges / length_unit(parameter, fit.space))
+        elif parameter.role == "smoothness":
+            upper[index] = np.log(_SMOOTHEST_ANCHOR)
+    if np.all((lower <= fit.vector) & (fit.vector <= upper)):
         return None
-    search = fit.search._replace(start=np.minimum(fit.search.start, upper), upper=upper)
+    search = Search(np.clip(start, lower, upper), lower, upper)
     optimum = jax.device_get(climb(fit.likelihood.terms, fit.space, search))
     return optimum.vector if optimum.converged else None
 
@@ -94,11 +117,12 @@ def tabulate_sandwich(
     linear = np.array([p.role == "variance" and p.lower == 0 for p in fit.space.parameters])
     # A variance near zero is measured in its own standard deviations, so that sizes compare.
     units = np.where(linear, np.maximum(np.sqrt(np.diag(covariance)), 1), 1)
-    variances, axes = np.linalg.eigh(covariance / np.outer(units, units))  # the tightest first
+    variances, axes = principal_axes(covariance / np.outer(units, units))  # the tightest first
     sds = np.sqrt(np.maximum(variances, 1e-16 * variances[-1]))
-    axes *= np.sign(axes.T @ np.sqrt(np.arange(2, size + 2)))  # eigh leaves the signs open
     whitener, unwhitener = (axes / sds).T / units, units[:, None] * axes * sds
-    spacing = np.minimum(_KNOT_SPACING, _WIDEST_SPACING / sds)
+    # From the edge of a plateau the knots must reach onto it, however few deviations it is away.
+    on_plateau = not np.array_equal(anchor, fit.vector)
+    spacing = np.minimum(np.inf if on_plateau else _KNOT_SPACING, _WIDEST_SPACING / sds)
 
     def vector_at(axis: int, knot: int) -> np.ndarray:
         offsets = unwhitener[:, axis] * spacing[axis] * knot
@@ -130,6 +154,7 @@ def tabulate_sandwich(
         estimate=whitener @ _last_step(scoring, units),
         spacing=spacing,
         tables=np.stack([_filled(tables) for tables in known]),  # type: ignore[arg-type]
+        normalised=not on_plateau,
         peak=fit.log_likelihood,
     )
     missed = len(wanted) + size - sum(map(len, known))

@@ -89,6 +89,8 @@ class SpectralLikelihood(Likelihood):
 
     terms: SpectralTerms
     taper: str = eqx.field(static=True)
+    taper_weights: np.ndarray | None  # the user's own, if the taper has no name
+    frequencies: np.ndarray | None
     debiased: ClassVar[bool]
 
     def __init__(
@@ -98,6 +100,8 @@ class SpectralLikelihood(Likelihood):
         self.field = field = as_field(field)
         require_spectral_memory(field.grid.shape, trend)
         self.trend, self.taper = trend, taper_name(taper)
+        self.taper_weights = None if taper is None or isinstance(taper, str) else np.array(taper)
+        self.frequencies = None if frequencies is None else np.array(frequencies, bool)
         self.basis = jnp.asarray(trend_basis(field.grid, trend))
         self.scale = residual_scale(field, self.basis)
         window = make_window(field.grid, taper, basis=self.basis)

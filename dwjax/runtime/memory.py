@@ -1,5 +1,6 @@
 """How much memory the device has, and the refusal of jobs that need more."""
 
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ _CPU_BATCH_BYTES = 8 * 2**20
 _ACCELERATOR_BATCH_SHARE = 0.25
 
 
+@cache
 def device_memory() -> int:
     """Bytes of memory on one device: the accelerator's, or else the machine's or container's."""
     statistics = jax.local_devices()[0].memory_stats() or {}
