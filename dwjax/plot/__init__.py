@@ -1,0 +1,8 @@
+"""Figures. matplotlib is loaded when the first one is drawn."""
+
+from dwjax.plot.calibration import qq
+from dwjax.plot.page import report
+from dwjax.plot.posteriors import marginals
+from dwjax.plot.spectra import field, residuals
+
+__all__ = ["field", "marginals", "qq", "report", "residuals"]

@@ -1,0 +1,53 @@
+"""A posterior on one page."""
+
+from typing import Any
+
+from dwjax.inference.posterior import Posterior
+from dwjax.inference.summary import scalar_draws
+from dwjax.likelihoods.whittle import SpectralLikelihood
+from dwjax.plot.panels import add_panels, arrangement, literal
+from dwjax.plot.posteriors import marginals
+from dwjax.plot.spectra import field, residuals
+from dwjax.validation.residuals import GoodnessOfFit
+
+_WIDTH = 8.27  # inches, as A4
+_FONT_SIZE, _LINE_HEIGHT = 8, 0.145  # points and inches
+_MAP_HEIGHT, _MARGINAL_HEIGHT = 3.0, 1.8
+_MOST_MARGINALS = 12
+
+
+def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
+    """A new figure with the summary and its warnings, the marginals, the data and the residuals.
+
+    Args:
+        posterior: What to report. Its first 12 parameters get a marginal.
+        test: The result of `goodness_of_fit`, whose p-value then heads the residual spectrum.
+    """
+    import matplotlib.pyplot as plt
+
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"report takes a Posterior, not {type(posterior).__name__}.")
+    summary, names = posterior.summary(), list(scalar_draws(posterior.draws))[:_MOST_MARGINALS]
+    likelihood = posterior.fit.likelihood if posterior.fit else None
+    spectral = isinstance(likelihood, SpectralLikelihood)
+    heights = [
+        _LINE_HEIGHT * (summary.count("\n") + 3),
+        _MARGINAL_HEIGHT * arrangement(len(names))[0],
+        *[_MAP_HEIGHT] * ((likelihood is not None) + spectral),
+    ]
+    with plt.rc_context({"font.size": _FONT_SIZE}):
+        figure = plt.figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
+        figure.get_layout_engine().set(w_pad=0.1)  # type: ignore[union-attr, call-arg]
+        parts: Any = figure.subfigures(len(heights), height_ratios=heights)
+        parts[0].text(0.08, 0.5, literal(summary), family="monospace", va="center", linespacing=1.2)
+        marginals(posterior, names, axes=add_panels(parts[1], len(names)))
+        if likelihood is not None:
+            weights = getattr(likelihood, "taper_weights", None)
+            taper = posterior.taper if weights is None else weights
+            field(
+                likelihood.field, trend=likelihood.trend, taper=taper, axes=parts[2].subplots(1, 2)
+            )
+        if spectral:
+            label = "Residual spectrum" + (f", p = {test.p_value:.2g}" if test else "")
+            residuals({label: posterior}, axes=parts[3].subplots(1, 2))
+    return figure

@@ -1,0 +1,72 @@
+"""Axes to draw on, and the text that goes around them."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+_MOST_PANELS = 24
+
+
+def panels(axes: Any, count: int, size: tuple[float, float]) -> np.ndarray:
+    """A flat array of `count` axes: those given, or new ones of this size in inches."""
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        rows, columns = arrangement(count)
+        figure = plt.figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
+        return add_panels(figure, count)
+    given = np.asarray(axes, dtype=object).ravel()
+    if len(given) != count:
+        raise ValueError(f"This plot has {count} panel(s), and `axes` holds {len(given)}.")
+    return given
+
+
+def add_panels(figure: Any, count: int) -> np.ndarray:
+    """This many new axes on a figure, in rows of at most four."""
+    cells = figure.add_gridspec(*arrangement(count))
+    return np.array([figure.add_subplot(cells[index]) for index in range(count)])
+
+
+def arrangement(count: int) -> tuple[int, int]:
+    """Rows and columns for this many panels."""
+    rows = math.ceil(count / 4)
+    return rows, math.ceil(count / rows)
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib prints as it stands, and does not take for mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def with_units(name: Any, units: str | None) -> str:
+    """An axis label such as "depth (m)"."""
+    return literal(f"{name} ({units})" if units else name)
+
+
+def labelled(results: Any, label: str) -> dict[str, Any]:
+    """Results by their labels, from a mapping of them or from one alone."""
+    if not isinstance(results, Mapping):
+        return {label: results}
+    if not results:
+        raise ValueError("There is nothing to plot: the mapping is empty.")
+    return {str(label): result for label, result in results.items()}
+
+
+def chosen_names(groups: Iterable[Iterable[str]], names: str | Sequence[str] | None) -> list[str]:
+    """The parameters to draw: those asked for, or all that occur in any group."""
+    known = list(dict.fromkeys(name for group in groups for name in group))
+    if names is None and len(known) > _MOST_PANELS:
+        raise ValueError(f"There are {len(known)} parameters. Choose some with `names`.")
+    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
+    if not chosen or not set(chosen) <= set(known):
+        raise ValueError(f"names must be among {', '.join(known[:_MOST_PANELS])}; got {chosen}.")
+    return chosen
+
+
+def legend(ax: Any, entries: Mapping[str, Any], **options: Any) -> None:
+    """A legend from labels to artists."""
+    # Older matplotlib leaves out a label that starts with an underscore.
+    labels = [" " * label.startswith("_") + literal(label) for label in entries]
+    ax.legend(list(entries.values()), labels, fontsize="small", frameon=False, **options)

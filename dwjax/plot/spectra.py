@@ -1,0 +1,117 @@
+"""A field beside its periodogram, and residual spectra beside the ideal one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dwjax.domain.field import as_field
+from dwjax.domain.taper import Taper
+from dwjax.domain.trend import Trend
+from dwjax.inference.fit import Fit
+from dwjax.inference.posterior import Posterior
+from dwjax.plot.panels import labelled, legend, panels
+from dwjax.plot.view import View, draw_line, draw_plane, frequency_view, spatial_view, value_label
+from dwjax.spectral.periodogram import negated, periodogram
+from dwjax.validation.residuals import residual_spectrum
+
+_BINS = 20
+
+
+def field(
+    field: Any,
+    *,
+    trend: Trend = 0,
+    taper: Taper = None,
+    index: int | Sequence[int] | None = None,
+    axes: Any = None,
+) -> np.ndarray:
+    """Two panels: the field as it is, and the log-periodogram of what its trend leaves.
+
+    Args:
+        field: A `Field`, or an array to make one from.
+        trend: The trend to remove for the periodogram, as in `infer`.
+        taper: The periodogram's taper.
+        index: For more than two axes, the slice to show along the first ones; by default the
+            middle one. The periodogram is of the whole field, at frequency zero along them.
+        axes: Two axes. By default a new figure is made.
+    """
+    field = as_field(field)
+    space = spatial_view(field.grid, field.labels, index)
+    frequencies = frequency_view(field.grid, field.labels)
+    power = np.array(periodogram(field, taper, trend=trend))
+    if trend is not None:
+        power.flat[0] = np.nan  # removing the mean leaves only rounding error here
+    power = np.fft.fftshift(np.where(power > 0, power, np.nan))
+
+    left, right = axes = panels(axes, 2, (5.0, 3.8))
+    left.set_title(space.title("Field"))
+    right.set_title(frequencies.title("Periodogram"))
+    if space.is_line:
+        draw_line(left, space, field.values, value_label(field.labels), lw=0.7, marker=".", ms=1)
+        right.set(xscale="log", yscale="log")
+        draw_line(right, *_positive_half(frequencies, power), "periodogram", lw=0.7)
+    else:
+        draw_plane(left, space, field.values, value_label(field.labels))
+        log_power = np.log10(power)
+        shown = frequencies.cut(log_power)
+        # A few ordinates fall close to zero by chance, and would use up the colours.
+        lowest = np.nanquantile(shown, 0.01) if np.isfinite(shown).any() else None
+        draw_plane(right, frequencies, log_power, "log₁₀ periodogram", cmap="magma", vmin=lowest)
+    return axes
+
+
+def residuals(
+    fits: Fit | Posterior | Mapping[str, Fit | Posterior], *, axes: Any = None
+) -> np.ndarray:
+    """Independent uniform noise, and beside it the residual spectrum of each model.
+
+    A good model leaves no pattern. Red marks frequencies with more power than the model expects,
+    and blue those with less.
+
+    Args:
+        fits: A fit or posterior, or a mapping from labels to several.
+        axes: One more than there are models. By default a new figure is made.
+    """
+    spectra = []
+    for label, result in labelled(fits, "Residual spectrum").items():
+        spectrum = residual_spectrum(result)
+        data = getattr(result, "fit", result).likelihood.field
+        spectra.append((label, frequency_view(data.grid, data.labels), spectrum))
+    _, view, spectrum = spectra[0]
+    spectra.insert(0, ("Ideal", view, _uniform_like(spectrum)))
+
+    axes = panels(axes, len(spectra), (4.2, 3.8))
+    for ax, (label, view, spectrum) in zip(axes, spectra, strict=True):
+        ax.set_title(view.title(label))
+        spectrum = np.fft.fftshift(spectrum)
+        if view.is_line:
+            _draw_series(ax, *_positive_half(view, spectrum))
+        else:
+            bar = "residual" if ax is axes[-1] else None
+            draw_plane(ax, view, spectrum, bar, cmap="RdBu_r", vmin=0, vmax=1)
+    return axes
+
+
+def _uniform_like(spectrum: np.ndarray) -> np.ndarray:
+    """Uniform noise with a spectrum's gaps and its symmetry, which the eye takes for a pattern."""
+    noise = np.random.default_rng(0).uniform(size=spectrum.shape)
+    order = np.arange(spectrum.size).reshape(spectrum.shape)
+    noise = noise.flat[np.minimum(order, negated(order, range(spectrum.ndim)))]
+    return np.where(np.isnan(spectrum), np.nan, noise)
+
+
+def _positive_half(view: View, spectrum: np.ndarray) -> tuple[View, np.ndarray]:
+    """A series' spectrum from the lowest frequency up. The Nyquist one is stored as negative."""
+    [axis], half = view.axes, slice(len(spectrum) // 2 - 1, None, -1)
+    return view._replace(axes=(axis._replace(positions=-axis.positions[half]),)), spectrum[half]
+
+
+def _draw_series(ax: Any, view: View, spectrum: np.ndarray) -> None:
+    draw_line(ax, view, spectrum, "residual", linestyle="", marker=".", ms=2, color="0.6")
+    ax.axhline(0.5, color="black", linewidth=0.8)
+    ax.set_ylim(-0.02, 1.15)
+    points = np.stack([view.axes[0].positions, spectrum], axis=1)[~np.isnan(spectrum)]
+    if bins := min(_BINS, len(points) // 8):
+        means = np.array([part.mean(0) for part in np.array_split(points, bins)])
+        legend(ax, {"local mean": ax.plot(*means.T, color="C3")[0]}, loc="upper right")

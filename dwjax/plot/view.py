@@ -1,0 +1,166 @@
+"""How an array on a grid, or on its frequencies, is laid on the page."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dwjax.domain.coordinates import as_numbers, geographic_role
+from dwjax.domain.grid import Grid
+from dwjax.domain.labels import Labels
+from dwjax.plot.panels import literal, with_units
+
+_MOST_CELLS_ACROSS = 1500  # more than a panel has pixels
+_MOST_ELONGATED = 5.0
+_GAP_COLOUR = "0.85"
+_HORIZONTAL = ("x", "easting")
+_DOWNWARD = ("row", "dim_0", "dim_1")  # a bare matrix is shown as it is printed
+
+
+class Axis(NamedTuple):
+    """One axis of a grid. `scale` is the length on the ground of one unit of `positions`."""
+
+    name: str
+    positions: np.ndarray
+    label: str
+    scale: float
+    scale_units: str | None
+
+
+class View(NamedTuple):
+    """A line or a plane through an array: its last axes, at `place` along the others."""
+
+    axes: tuple[Axis, ...]
+    place: tuple[int, ...]
+    caption: str
+    transposed: bool
+    downward: bool
+
+    @property
+    def is_line(self) -> bool:
+        """Whether the grid has one axis."""
+        return len(self.axes) == 1
+
+    def cut(self, values: Any) -> np.ndarray:
+        """The part of an array of the grid's shape that is shown."""
+        return np.asarray(values)[self.place]
+
+    def title(self, text: str) -> str:
+        """A panel's title, which also says what slice it shows."""
+        return f"{literal(text)}\n{self.caption}" if self.caption else literal(text)
+
+
+def spatial_view(grid: Grid, labels: Labels | None, index: int | Sequence[int] | None) -> View:
+    """The grid in its own coordinates. By default a slice is the middle one."""
+    axes = [_spatial_axis(grid, labels, axis) for axis in range(grid.ndim)]
+    leading = grid.shape[:-2]
+    chosen = [size // 2 for size in leading] if index is None else np.atleast_1d(index).tolist()
+    if len(chosen) != len(leading) or not all(
+        isinstance(i, int) and -size <= i < size for i, size in zip(chosen, leading, strict=True)
+    ):
+        raise ValueError(
+            f"index picks a slice along the axes before the last two, whose sizes are {leading}; "
+            f"got {index!r}."
+        )
+    places = (f"{a.label} = {_text(a.positions[i])}" for a, i in zip(axes, chosen, strict=False))
+    shown = tuple(axes[-2:])
+    attrs = [labels.coord_attrs.get(axis.name, {}) if labels else {} for axis in shown]
+    transposed = len(shown) == 2 and (
+        shown[0].name.lower() in _HORIZONTAL
+        or geographic_role(shown[0].name, attrs[0]) == "longitude"
+    )
+    downward = shown[transposed].name in _DOWNWARD or attrs[transposed].get("positive") == "down"
+    return View(shown, tuple(chosen), ", ".join(places), transposed, downward)
+
+
+def frequency_view(grid: Grid, labels: Labels | None) -> View:
+    """The frequencies in `fftshift` order, each axis pointing as it does in `spatial_view`."""
+    space = spatial_view(grid, labels, None)
+    axes = []
+    for axis, step in zip(space.axes, grid.spacing[-2:], strict=True):
+        cycles = np.fft.fftshift(np.fft.fftfreq(len(axis.positions), step))
+        if not space.is_line and axis.positions[-1] < axis.positions[0]:
+            cycles = -cycles
+        unit = axis.scale_units or ("cell" if step == 1 else "unit")
+        if unit in ("degrees", "years", "months", "days", "hours", "minutes", "seconds"):
+            unit = unit[:-1]
+        label = literal(f"{axis.name} frequency (cycles / {unit})")
+        axes.append(Axis(axis.name, cycles, label, 1.0, axis.scale_units))
+    leading = [_spatial_axis(grid, labels, axis).name for axis in range(grid.ndim - 2)]
+    caption = literal(f"{', '.join(leading)} frequency = 0") if leading else ""
+    return space._replace(axes=tuple(axes), caption=caption)
+
+
+def draw_line(ax: Any, view: View, values: Any, label: str, **style: Any) -> Any:
+    """Values along a grid's one axis."""
+    [line] = ax.plot(view.axes[0].positions, values, **style)
+    _label_axis(ax.xaxis, view.axes[0])
+    ax.set_ylabel(label)
+    return line
+
+
+def draw_plane(ax: Any, view: View, values: Any, label: str | None, **style: Any) -> Any:
+    """A map, with gaps in grey, and with a colour bar if it has a label."""
+    plane, (vertical, horizontal) = view.cut(values), view.axes
+    if view.transposed:
+        plane, vertical, horizontal = plane.T, horizontal, vertical
+    rows, columns = (slice(None, None, -(-size // _MOST_CELLS_ACROSS)) for size in plane.shape)
+    x, y = horizontal.positions[columns], vertical.positions[rows]
+    mesh = ax.pcolormesh(x, y, plane[rows, columns], shading="nearest", rasterized=True, **style)
+    ax.set_facecolor(_GAP_COLOUR)
+    ax.yaxis.set_inverted(view.downward)
+    _label_axis(ax.xaxis, horizontal)
+    _label_axis(ax.yaxis, vertical)
+    if vertical.scale_units == horizontal.scale_units and "M" not in (x.dtype.kind, y.dtype.kind):
+        height, width = np.ptp(y) * vertical.scale, np.ptp(x) * horizontal.scale
+        if width / _MOST_ELONGATED < height < width * _MOST_ELONGATED:
+            ax.set_aspect(vertical.scale / horizontal.scale)
+    if label is not None:
+        # An inset keeps the bar as tall as the map, whatever the map's shape.
+        ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    return mesh
+
+
+def value_label(labels: Labels | None, name: str | None = None) -> str:
+    """The label for a field's values, or for another quantity in their units."""
+    return with_units(name or (labels and labels.name) or "value", labels.units if labels else None)
+
+
+def _spatial_axis(grid: Grid, labels: Labels | None, axis: int) -> Axis:
+    step, size = grid.spacing[axis], grid.shape[axis]
+    name, unit = (labels.dims[axis], labels.axis_units[axis]) if labels else (f"dim_{axis}", None)
+    counted = Axis(name, step * np.arange(size), with_units(name, unit), 1.0, unit)
+    if labels is None or name not in labels.coords or size == 1:
+        return counted
+    positions, attrs = np.asarray(labels.coords[name]), labels.coord_attrs.get(name, {})
+    if positions.dtype.kind == "M":
+        return Axis(name, positions, literal(name), 1.0, unit)
+    if positions.dtype.kind not in "fiu":  # durations, and calendars that matplotlib lacks
+        return counted._replace(label=with_units(name, f"{unit or 'distance'} from {positions[0]}"))
+    role, positions = geographic_role(name, attrs), as_numbers(positions)
+    if role == "longitude":
+        positions = np.unwrap(positions, period=360)
+    if not (np.all(np.diff(positions) > 0) or np.all(np.diff(positions) < 0)):
+        return counted
+    scale = step * (size - 1) / np.ptp(positions)
+    if role == "latitude" and unit == "degrees":
+        scale /= np.cos(np.radians(positions.mean()))
+    shown_unit = {"latitude": "°N", "longitude": "°E"}.get(role or "", attrs.get("units"))
+    return Axis(name, positions, with_units(name, shown_unit), scale, unit)
+
+
+def _label_axis(drawn: Any, axis: Axis) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.ticker import MaxNLocator
+
+    drawn.set_label_text(axis.label)
+    if axis.positions.dtype.kind == "M":
+        drawn.set_major_formatter(ConciseDateFormatter(drawn.get_major_locator()))
+    elif drawn.get_scale() == "linear":
+        drawn.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+
+
+def _text(position: Any) -> str:
+    if isinstance(position, np.datetime64):
+        return str(np.datetime_as_string(position, "auto"))
+    return f"{position:g}"
