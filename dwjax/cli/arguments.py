@@ -1,0 +1,135 @@
+"""The commands and their flags."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from dwjax.cli import commands
+from dwjax.inference.adjust import METHODS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"dwjax: error: {message}\nSee `{self.prog} --help`.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser. Its result's `command` takes that result and a console, and gives the output."""
+    top = _Parser(
+        prog="dwjax",
+        description="Calibrated Bayesian inference for gridded random fields with gaps.",
+        allow_abbrev=False,
+    )
+    choices = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(function: Callable[..., str]) -> argparse.ArgumentParser:
+        about = function.__doc__
+        # No abbreviations, because a new flag would break the scripts that used them.
+        own = choices.add_parser(
+            function.__name__, help=about, description=about, allow_abbrev=False
+        )
+        own.set_defaults(command=function)
+        own.add_argument(
+            "--seed", type=_whole(0, 2**63 - 1), default=0, metavar="N", help="default: 0"
+        )
+        own.add_argument("--plot", metavar="FILE", help="save a figure, as .png, .pdf or .svg")
+        own.add_argument("--json", action="store_true", help="print the result as JSON")
+        own.add_argument("--quiet", action="store_true", help="show no progress")
+        own.add_argument("--traceback", action="store_true", help="show where an error arose")
+        return own
+
+    infer, demo = command(commands.infer), command(commands.demo)
+    for own in (infer, demo):
+        own.add_argument("--out", metavar="FILE", help="save the posterior, as NetCDF")
+    infer.add_argument("file", help="NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or a text table")
+    _add_reading(infer.add_argument_group("reading the file").add_argument)
+    _add_model(infer.add_argument_group("the model").add_argument)
+    _add_sampling(infer.add_argument_group("computing").add_argument)
+    return top
+
+
+def _add_reading(add: Callable[..., Any]) -> None:
+    add("--variable", metavar="NAME", help="the variable, column or band, if there are several")
+    add("--spacing", type=_spacing, help="a number, one per axis as in 2,0.5, or km")
+    add(
+        "--missing",
+        type=float,
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="a value that marks a missing cell, as in --missing=-9999; may be repeated",
+    )
+    add(
+        "--coordinates",
+        type=lambda text: () if text == "none" else [name.strip() for name in text.split(",")],
+        metavar="NAMES",
+        help="the columns that place each row of a long table, as in y,x; or none for a matrix",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a text file's decimal mark: . or ,")
+    add("--encoding", help="the encoding of a text file that is not Unicode")
+
+
+def _add_model(add: Callable[..., Any]) -> None:
+    add(
+        "--kernel",
+        default="matern",
+        help="matern (default), exponential, squared_exponential, rational_quadratic, nugget and "
+        'anisotropic, joined by + and *, as in "anisotropic(matern(nu=1.5), angle=0) + nugget". '
+        "A parameter that is given is fixed",
+    )
+    add(
+        "--trend",
+        type=lambda text: None if text == "none" else _whole(0)(text),
+        default=0,
+        metavar="DEGREE",
+        help="of the polynomial mean (default: 0), or none for a mean known to be zero",
+    )
+    add("--taper", default="auto", help="auto (default), none, hann, tukey[:SHARE] or edge[:SHARE]")
+    add("--adjustment", choices=[*METHODS, "none"], default="auto", help="default: auto")
+
+
+def _add_sampling(add: Callable[..., Any]) -> None:
+    add("--init", type=_named_values, metavar="VALUES", help="starting values, as in rho=3,nu=1")
+    counts = {
+        "chains": "the number of chains",
+        "samples": "draws kept from each chain",
+        "warmup": "iterations of tuning before them",
+        "simulations": "simulated fields behind the adjustment",
+    }
+    for name, about in counts.items():
+        add(
+            f"--{name}",
+            dest=f"num_{name}",
+            type=int,
+            default=argparse.SUPPRESS,
+            metavar="N",
+            help=about,
+        )
+
+
+def _whole(least: int, most: float = float("inf")) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text)):
+            raise argparse.ArgumentTypeError(f"give a whole number from {least}, not {text!r}")
+        if int(text) > most:
+            raise argparse.ArgumentTypeError(f"give at most {most}")
+        return int(text)
+
+    return convert
+
+
+def _spacing(text: str) -> str | float | list[float]:
+    if text == "km":
+        return text
+    try:
+        return [float(step) for step in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give numbers or km, not {text!r}") from None
+
+
+def _named_values(text: str) -> dict[str, float]:
+    try:
+        pairs = (pair.split("=") for pair in text.split(","))
+        return {name.strip(): float(value) for name, value in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write values as in rho=3,nu=1, not {text!r}") from None

@@ -1,0 +1,64 @@
+"""The commands. Each returns what goes to standard output, and its docstring is its help."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+from dwjax import datasets, plot
+from dwjax.cli.console import Console, with_flags
+from dwjax.cli.kernel_text import parse_kernel
+from dwjax.cli.outputs import check_outputs, posterior_json, save_figure
+from dwjax.inference.infer import infer as infer_posterior
+from dwjax.inference.posterior import Posterior
+from dwjax.io.read import read
+from dwjax.kernels.isotropic import Matern
+
+
+def infer(arguments: Namespace, console: Console) -> str:
+    """Find the posterior of a kernel's parameters from a data file."""
+    check_outputs(arguments)
+    field = read(
+        arguments.file,
+        arguments.variable,
+        spacing=arguments.spacing,
+        missing=arguments.missing,
+        coordinates=arguments.coordinates,
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
+    )
+    kernel = parse_kernel(arguments.kernel, field.grid.ndim)
+    console.step(f"Fitting {kernel!r} to {field!r}")
+    posterior = infer_posterior(
+        field,
+        kernel,
+        trend=arguments.trend,
+        taper=arguments.taper,
+        adjustment=arguments.adjustment,
+        key=arguments.seed,
+        init=arguments.init,
+        **{name: count for name, count in vars(arguments).items() if name.startswith("num_")},
+    )
+    return _deliver(posterior, arguments, console)
+
+
+def demo(arguments: Namespace, console: Console) -> str:
+    """Fit a Matérn kernel to the land around Vancouver Island. Nothing is downloaded."""
+    check_outputs(arguments)
+    field = datasets.topography()
+    console.step(f"Fitting Matern() to the heights of the land around Vancouver Island, {field!r}")
+    return _deliver(infer_posterior(field, Matern(), key=arguments.seed), arguments, console)
+
+
+def _deliver(posterior: Posterior, arguments: Namespace, console: Console) -> str:
+    # A doubt about the file, such as a likely fill value, is a doubt about the posterior too.
+    warnings = tuple(dict.fromkeys([*console.warnings, *posterior.warnings]))
+    posterior = replace(posterior, warnings=warnings)
+    if arguments.out:
+        posterior.save(arguments.out)
+        console.step(f"Wrote {arguments.out}")
+    if arguments.plot:
+        save_figure(lambda: plot.report(posterior), arguments.plot)
+        console.step(f"Wrote {arguments.plot}")
+    if arguments.json:
+        return posterior_json(posterior)
+    # The warnings have been given already, on standard error.
+    return with_flags(replace(posterior, warnings=()).summary())

@@ -1,0 +1,67 @@
+"""Progress, warnings and errors, on standard error."""
+
+import io
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm import tqdm
+
+from dwjax.runtime.checks import DwjaxWarning
+from dwjax.runtime.progress import showing_progress
+
+# The library's messages name Python keywords, which here are flags.
+_FLAGS: dict[str, Any] = {
+    r"`(variable|spacing|missing|coordinates|decimal|encoding|trend|taper|init)`": r"--\1",
+    r'spacing="km"( to Field or read)?': "--spacing km",
+    r"coordinates=\(\)": "--coordinates none",
+    r"coordinates=[\[(](.+?)[\])]\.": lambda m: f"--coordinates {m[1].replace(', ', ',')}.",
+    r"\b(variable|missing|decimal|encoding)=": r"--\1=",
+    r"\bnum_(chains|samples|warmup|simulations|draws)\b": r"--\1",
+}
+
+
+class Console:
+    """Says each thing once. `warnings` holds the library's, in the order they came."""
+
+    def __init__(self, *, quiet: bool) -> None:
+        self.quiet = quiet
+        self.warnings: list[str] = []
+        self._said: set[str] = set()
+
+    @contextmanager
+    def capturing(self) -> Iterator[None]:
+        """Inside the block, warnings are printed as plain lines."""
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")  # not every encoding has the summary's θ
+        with warnings.catch_warnings(), showing_progress(False if self.quiet else None):
+            warnings.simplefilter("always", DwjaxWarning)
+            warnings.showwarning = self._show_warning
+            yield
+
+    def step(self, text: str) -> None:
+        """Say what is being done."""
+        if not self.quiet:
+            tqdm.write(text, sys.stderr)
+
+    def error(self, text: str) -> None:
+        """Say why the run has ended."""
+        tqdm.write(f"dwjax: error: {with_flags(text)}", sys.stderr)
+
+    def _show_warning(self, message: Any, category: type[Warning], *where: Any, **_: Any) -> None:
+        if (text := str(message)) in self._said:
+            return
+        self._said.add(text)
+        if issubclass(category, DwjaxWarning):
+            self.warnings.append(text)
+        tqdm.write(f"warning: {with_flags(text)}", sys.stderr)
+
+
+def with_flags(text: str) -> str:
+    """A message from the library, in the words of the command line."""
+    for keyword, flag in _FLAGS.items():
+        text = re.sub(keyword, flag, text)
+    return text

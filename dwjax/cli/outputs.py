@@ -1,0 +1,85 @@
+"""What a command writes: figures and JSON, and the checks on where its files go."""
+
+import json
+import math
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from dwjax.inference.posterior import Posterior
+from dwjax.inference.summary import _units
+from dwjax.io.atomic import replacing, require_writable
+
+_FIGURE_TYPES = (".png", ".pdf", ".svg")
+
+
+def check_outputs(arguments: Namespace) -> None:
+    """Raise now for an output that would fail after the slow work, or destroy another file."""
+    if arguments.plot is not None and Path(arguments.plot).suffix.lower() not in _FIGURE_TYPES:
+        raise ValueError(f"--plot needs a name that ends in one of {', '.join(_FIGURE_TYPES)}.")
+    taken = {"the input": Path(arguments.file).expanduser()} if "file" in arguments else {}
+    for flag, name in {"--out": arguments.out, "--plot": arguments.plot}.items():
+        if name is None:
+            continue
+        target = require_writable(name)
+        for role, other in taken.items():
+            if target == other or (target.exists() and other.exists() and target.samefile(other)):
+                raise ValueError(f"{flag} {name} is the same file as {role}. Give another name.")
+        taken[flag] = target
+
+
+def save_figure(draw: Callable[[], Any], path: str) -> None:
+    """Draw a figure with no display, and write it atomically."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure = draw()
+    try:
+        with replacing(path) as draft:
+            figure.savefig(draft, dpi=150)
+    finally:
+        plt.close(figure)
+
+
+def posterior_json(posterior: Posterior) -> str:
+    """The content of the summary, for programs."""
+    assert posterior.fit is not None
+    fit, adjustment, units = posterior.fit, posterior.adjustment, _units(posterior.fit)
+    grid, labels = fit.likelihood.field.grid, fit.likelihood.field.labels
+    parameters = {
+        name: {**row, "estimate": fit.params[name], "units": units[name]}
+        for name, row in posterior.summary().table.items()
+    }
+    return strict_json(
+        {
+            "parameters": parameters,
+            "data": {
+                "name": labels and labels.name,
+                "shape": grid.shape,
+                "spacing": grid.spacing,
+                "observed": grid.num_observed,
+            },
+            "kernel": repr(fit.space.template),
+            "trend": fit.likelihood.trend,
+            "taper": posterior.taper,
+            "adjustment": adjustment.method if adjustment else "none",
+            "priors": posterior.priors,
+            "log_likelihood": fit.log_likelihood,
+            "converged": fit.converged,
+            "divergences": posterior.num_divergences,
+            "notes": labels.notes if labels else [],
+            "warnings": posterior.warnings,
+        }
+    )
+
+
+def strict_json(record: dict[str, Any]) -> str:
+    """JSON with null for NaN and infinity, which the standard lacks."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(item) for key, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(finite(record), indent=2, allow_nan=False)
