@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,14 +15,20 @@ from scipy.fft import next_fast_len
 from dwjax.domain.grid import Grid
 from dwjax.kernels import lattice
 from dwjax.kernels.base import Kernel
+from dwjax.kernels.spectral import SpectralKernel
 from dwjax.runtime.keys import complex_normal
 from dwjax.runtime.memory import device_memory
+from dwjax.spectral.cutoff import cutoff_eigenvalues, enclosing_lags
 
 # Sizes come from a short ladder, as multiples of the grid's, so that few are ever compiled.
 _TIGHT_FACTORS = (1.125, 1.25, 1.5)
 _GROWN_FACTORS = (3, 4, 6, 8, 12, 16)
+_SMALL_GRID_FACTORS = (24, 32, 48, 64, 128)
+# For a cut-off embedding they are multiples of the grid's diagonal, added to the grid.
+_CUTOFF_FACTORS = (1.125, 1.5, 2, 3, 4, 6, 8)
 _SMALL_GRID = 2**13  # cells; below this, a tight size saves less than its compilation costs
 _MAX_GROWN_CELLS = 2**26
+_MAX_SMALL_GRID_CELLS = 2**22
 _BYTES_PER_CELL = 96
 # A correlation this small, between opposite edges, may be wrong.
 _NEGLIGIBLE_CORRELATION = 1e-5
@@ -85,10 +91,12 @@ class SamplingEmbedding(NamedTuple):
 
 
 def sampling_embedding(kernel: Kernel, grid: Grid) -> SamplingEmbedding:
-    """The smallest embedding on the ladder without negative eigenvalues, or else the best one."""
+    """The smallest embedding on the ladder without negative eigenvalues, or else the best one.
+
+    Each one is exact on the grid's lags, so the only error is from dropping negative eigenvalues.
+    """
     best = None
-    for size in _ladder(tight_size(kernel, grid), grid.shape):
-        embedding, share = _embed_and_judge(kernel, grid, size)
+    for embedding, share in _candidates(kernel, grid):
         if not np.isfinite(share):
             raise ValueError(f"{kernel!r} is not finite at every lag, or has no variance.")
         if best is None or share < best.error:
@@ -125,15 +133,49 @@ def tight_size(kernel: Kernel, grid: Grid) -> tuple[int, ...]:
     return full_size(grid.shape)
 
 
-def _ladder(first: tuple[int, ...], shape: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
-    yield first
-    if first != full_size(shape):
-        yield full_size(shape)
+@partial(jax.jit, static_argnums=1)
+def lag_table(kernel: Kernel, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
+    """`Kernel.lag_table`, compiled."""
+    return kernel.lag_table(shape, spacing)
+
+
+def _candidates(kernel: Kernel, grid: Grid) -> Iterator[tuple[Embedding, Any]]:
+    """Embeddings from the smallest up, each with the share of its eigenvalues that is negative."""
+    for size in dict.fromkeys([tight_size(kernel, grid), full_size(grid.shape)]):
+        yield _embed_and_judge(kernel, grid, size)
     limit = min(_MAX_GROWN_CELLS, device_memory() // (2 * _BYTES_PER_CELL))
-    for factor in _GROWN_FACTORS:
+    plain = set(_grown_sizes(grid.shape, _GROWN_FACTORS, limit))
+    plain |= set(_grown_sizes(grid.shape, _SMALL_GRID_FACTORS, min(limit, _MAX_SMALL_GRID_CELLS)))
+    cut = set(_cutoff_sizes(kernel, grid, limit))
+    for size in sorted(plain | cut, key=lambda size: (math.prod(size), size)):
+        if size in plain:
+            yield _embed_and_judge(kernel, grid, size)
+        if size in cut:
+            reach = tuple(m - n for m, n in zip(size, grid.shape, strict=True))
+            table = np.asarray(lag_table(kernel, reach, grid.spacing))
+            for eigenvalues in cutoff_eigenvalues(table, grid.shape, size):
+                yield Embedding(jnp.asarray(eigenvalues), grid.shape), _negative_share(eigenvalues)
+
+
+def _grown_sizes(
+    shape: tuple[int, ...], factors: tuple[int, ...], limit: int
+) -> Iterator[tuple[int, ...]]:
+    for factor in factors:
         # Beyond the first steps it is the shortest axes that hold an embedding back.
         cells = factor * math.prod(shape) ** (1 / len(shape))
         size = tuple(_fast_size(max(2 * n, cells if n > 1 else 0)) for n in shape)
+        if math.prod(size) <= limit:
+            yield size
+
+
+def _cutoff_sizes(kernel: Kernel, grid: Grid, limit: int) -> Iterator[tuple[int, ...]]:
+    # A spectral kernel's table costs 4^d times its size, and is not accurate at such ranges.
+    nodes = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, SpectralKernel))
+    if grid.size == 1 or any(isinstance(node, SpectralKernel) for node in nodes):
+        return
+    lags = enclosing_lags(np.asarray(lag_table(kernel, grid.shape, grid.spacing)), grid.shape)
+    for factor in _CUTOFF_FACTORS:
+        size = tuple(_fast_size(cells) for cells in grid.shape + factor * lags)
         if math.prod(size) <= limit:
             yield size
 
@@ -144,9 +186,13 @@ def _fast_size(cells: float) -> int:
 
 @partial(jax.jit, static_argnums=2)
 def _embed_and_judge(kernel: Kernel, grid: Grid, size: tuple[int, ...]) -> tuple[Embedding, Array]:
-    """Dropping negative eigenvalues changes no covariance by more than their share of the sum."""
     embedding = embed(kernel, grid, size)
-    return embedding, jnp.maximum(-embedding.eigenvalues, 0).sum() / embedding.eigenvalues.sum()
+    return embedding, _negative_share(embedding.eigenvalues)
+
+
+def _negative_share(eigenvalues: Any) -> Any:
+    """Dropping negative eigenvalues changes no covariance by more than their share of the sum."""
+    return abs(eigenvalues.clip(max=0).sum()) / eigenvalues.sum()
 
 
 @jax.jit
