@@ -1,0 +1,1 @@
+"""Kriging and conditional draws, without a dense matrix."""

@@ -1,0 +1,91 @@
+"""A predicted field."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from dwjax.domain.field import Field
+from dwjax.domain.labels import to_xarray
+from dwjax.prediction.cells import on_grid
+from dwjax.prediction.scores import gaussian_scores
+
+_RECORDED = ("target", "sd_error", "iterations", "residual")
+
+
+class Prediction(eqx.Module):
+    """The predictive distribution of a field. Cells outside the chosen region hold NaN.
+
+    Attributes:
+        mean: The predictive mean, in the grid's shape.
+        sd: The predictive standard deviation, likewise.
+        draws: Independent joint draws, stacked along a first axis.
+        field: The data.
+        sd_error: The Monte Carlo standard error of `sd` as a share of it: the root mean square
+            over the predicted cells. It falls as one over the root of the number of draws.
+        iterations: The most that any solve took.
+        residual: The largest relative residual of any solve.
+        target: "observation" or "latent".
+        warnings: Reasons to doubt the prediction.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    draws: np.ndarray
+    field: Field
+    sd_error: float
+    iterations: int
+    residual: float
+    target: str = eqx.field(static=True)
+    warnings: tuple[str, ...] = eqx.field(static=True)
+
+    def score(self, truth: Any, level: float = 0.95) -> dict[str, float]:
+        """Scores at held-out cells: those that were missing, were predicted, and are in `truth`.
+
+        The predictive distribution of a cell is taken as normal, with `mean` and `sd`.
+
+        Args:
+            truth: The true values in the grid's shape, with NaN where they are not known.
+            level: The probability of the central intervals.
+
+        Returns:
+            The averages "mae", "rmse", "crps" and "interval_score", for which lower is better, and
+            "coverage", which should be near `level`.
+        """
+        truth = on_grid(truth, self.field, "truth")
+        held_out = ~self.field.grid.mask & np.isfinite(truth) & ~np.isnan(self.mean)
+        if not held_out.any():
+            raise ValueError(
+                "There is nothing to score: `truth` has no value at any missing cell that was "
+                "predicted. Hide some cells from the field, predict, and pass their values here."
+            )
+        return gaussian_scores(truth[held_out] - self.mean[held_out], self.sd[held_out], level)
+
+    def to_xarray(self) -> Any:
+        """A Dataset of `mean`, `sd`, `draws` and the mask `observed`, with the field's labels."""
+        import xarray as xr
+
+        grid, labels = self.field.grid, self.field.labels
+        variables = {
+            "mean": to_xarray(self.mean, grid, labels),
+            "sd": to_xarray(self.sd, grid, labels),
+            "draws": to_xarray(self.draws, grid, labels, leading=("draw",)),
+            "observed": to_xarray(grid.mask, grid, labels).drop_attrs(deep=False),
+        }
+        attrs = {name: getattr(self, name) for name in _RECORDED}
+        return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(self.warnings)})
+
+    def __repr__(self) -> str:
+        filled = ~self.field.grid.mask & ~np.isnan(self.mean)
+        shape = " × ".join(map(str, self.mean.shape))
+        lines = [
+            f"Prediction({self.target} on {shape}, {filled.sum():,} missing cells filled, "
+            f"{len(self.draws)} draws)"
+        ]
+        if filled.any():
+            lines.append(
+                f"sd in the gaps {self.sd[filled].min():.3g} to {self.sd[filled].max():.3g}, with "
+                f"a Monte Carlo error of {self.sd_error:.1%}"
+            )
+        lines.append(f"solved to {self.residual:.1e} in at most {self.iterations} iterations")
+        return "\n".join(lines + [f"warning: {message}" for message in self.warnings])
