@@ -17,7 +17,7 @@ from dwjax.inference.posterior import Posterior
 from dwjax.inference.priors import Prior, check_priors
 from dwjax.inference.replicates import Simulator
 from dwjax.inference.sample import sample
-from dwjax.inference.taper_choice import fit_with_best_taper
+from dwjax.inference.taper_choice import refit_with_best_taper
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.runtime.checks import require_float64, warn
@@ -35,7 +35,7 @@ class Pipeline:
     taper: Taper = "auto"
     frequencies: Any = None
     init: Mapping[str, float] | None = None
-    num_simulations: int | None = None
+    num_simulations: int | Mapping[str, int] | None = None
     simulator: Simulator | None = None
     interpolate: bool = True
     sampler: str = "nuts"
@@ -53,22 +53,17 @@ class Pipeline:
         check_priors(self.prior, free_space(self.kernel), ndim)
         chain_options(self.sampler, self.num_chains, self.num_samples, self.num_warmup)
         if adjustment not in (None, "none"):
-            check_adjust_options(adjustment, self.num_simulations, self.simulator)
+            check_adjust_options(adjustment, self._simulations(adjustment), self.simulator)
 
     def fit(self, field: Field, key: Array) -> Fit:
         """Choose the taper if asked to, and fit."""
-
-        def likelihood_for(taper: Taper) -> DebiasedWhittle:
-            return DebiasedWhittle(
-                field, trend=self.trend, taper=taper, frequencies=self.frequencies
-            )
-
+        taper = None if self.chooses_taper else self.taper
+        likelihood = DebiasedWhittle(
+            field, trend=self.trend, taper=taper, frequencies=self.frequencies
+        )
+        fit = fit_quietly(likelihood, self.kernel, self.init)
         if self.chooses_taper:
-            fit = fit_with_best_taper(
-                likelihood_for, self.kernel, self.init, jax.random.fold_in(key, 0)
-            )
-        else:
-            fit = fit_quietly(likelihood_for(self.taper), self.kernel, self.init)
+            fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
         warn(fit.warnings)
         return fit
 
@@ -80,7 +75,7 @@ class Pipeline:
                 fit,
                 adjustment,
                 key=jax.random.fold_in(key, 1),
-                num_simulations=self.num_simulations,
+                num_simulations=self._simulations(adjustment),
                 simulator=self.simulator,
                 interpolate=self.interpolate,
             )
@@ -94,6 +89,10 @@ class Pipeline:
             num_warmup=self.num_warmup,
             interpolate=None if self.interpolate else False,
         )
+
+    def _simulations(self, adjustment: str) -> int | None:
+        count = self.num_simulations
+        return count.get(adjustment) if isinstance(count, Mapping) else count
 
 
 def infer(

@@ -1,5 +1,6 @@
 """A checked polynomial stand-in for ℓ, so that a posterior draw costs the same on any grid."""
 
+import weakref
 from functools import partial
 
 import equinox as eqx
@@ -73,9 +74,16 @@ class GuardedInterpolant(eqx.Module):
         return _guarded(vector, self)
 
 
+_of_live_fits: dict[int, Interpolant | None] = {}
+
+
 def interpolate_fit(fit: Fit) -> Interpolant | None:
-    """An interpolant around the estimate, where the unadjusted posterior lies."""
-    return interpolate(ExactLikelihood(fit.likelihood.terms, fit.space), fit.vector, fit.covariance)
+    """An interpolant around the estimate. It is kept while the fit lives, for all its adjustments."""
+    if id(fit) not in _of_live_fits:
+        exact = ExactLikelihood(fit.likelihood.terms, fit.space)
+        _of_live_fits[id(fit)] = interpolate(exact, fit.vector, fit.covariance)
+        weakref.finalize(fit, _of_live_fits.pop, id(fit))
+    return _of_live_fits[id(fit)]
 
 
 def interpolate(
@@ -93,7 +101,7 @@ def interpolate(
     values, best = np.empty(0), None
     for degree in polynomial.DEGREES[size]:
         count = polynomial.node_count(size, degree)
-        points = polynomial.nodes(size, count + _FRESH_POINTS * size)
+        points = polynomial.nodes(size, count + _FRESH_POINTS + 2 * size)
         values = np.append(values, exact.at(region.from_unit(points[len(values) :])))
         if not np.isfinite(values).any():
             return None

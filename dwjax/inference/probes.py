@@ -34,7 +34,6 @@ class ScoreForms(NamedTuple):
     filters: Array
     embedding: Embedding
     scoring: Scoring
-    dynamic_range: Array  # the largest Ī over the smallest
 
 
 def score_forms(
@@ -88,8 +87,6 @@ def _forms(
         filters=slopes * (window.scale / 2 * chosen / mean)[None],
         embedding=embed(space.kernel(vector), window.grid, size),
         scoring=terms.scoring_from(mean, slopes),
-        dynamic_range=mean.max(where=chosen > 0, initial=0)
-        / mean.min(where=chosen > 0, initial=jnp.inf),
     )
 
 

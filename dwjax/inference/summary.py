@@ -92,6 +92,8 @@ def _details(posterior: Any) -> list[tuple[str, str]]:
         data = repr(likelihood.field.grid).removeprefix("Grid(").removesuffix(")")
         notes = labels.notes if labels else ()
         model = f"{type(likelihood).__name__}, {_trend(likelihood.trend)}, taper {posterior.taper}"
+        if (frequencies := getattr(likelihood, "frequencies", None)) is not None:
+            model += f", {frequencies.sum():,} frequencies"
         if posterior.interpolated:
             model += f"; interpolated to within {posterior.interpolation_error:.1g}"
         elif not (posterior.adjustment and posterior.adjustment.method == "auto"):

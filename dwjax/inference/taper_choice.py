@@ -1,63 +1,77 @@
 """Choose the taper that gives the estimate its smallest variance."""
 
-from collections.abc import Callable, Mapping
-
+import jax
 import numpy as np
 from jax import Array
 
 from dwjax.inference import probes
 from dwjax.inference.fit import Fit, fit_quietly
 from dwjax.inference.matrices import sandwich
-from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.spectral.embedding import tight_size
+from dwjax.spectral.periodogram import full_spectrum
+from dwjax.spectral.window import Window
 
 _SHARES = (0.05, 0.15, 0.4, 1.0)
 _ROUGH_ERROR = 0.15  # in J; the candidates share their random numbers
 _WORTH_CHANGING = 0.02  # in the mean log variance
-_WIDEST_DYNAMIC_RANGE = 1e12
+# Relative to the peak of Ī. If any frequency is below the first, those below the second are left out.
+_NEAR_ROUNDING, _CLEAR_OF_ROUNDING = 1e-11, 1e-8
+
+_expected = jax.jit(Window.expected_periodogram)
 
 
-def fit_with_best_taper(
-    likelihood_for: Callable[[str | None], DebiasedWhittle],
-    kernel: Kernel,
-    init: Mapping[str, float] | None,
-    key: Array,
-) -> Fit:
-    """Fit without a taper, compare tapers by G⁻¹ at that estimate, and refit with the best.
+def refit_with_best_taper(pilot: Fit, key: Array) -> Fit:
+    """Compare tapers by G⁻¹ at an untapered estimate, and refit with the best.
 
-    Tapers widen until the variance stops falling. On a grid with gaps, those that follow the
+    Tapers widen until the variance has twice failed to fall. On a grid with gaps, those that follow the
     gaps' edges are tried too.
     """
-    pilot = fit_quietly(likelihood_for(None), kernel, init)
     grid = pilot.likelihood.field.grid
     size = tight_size(pilot.kernel, grid)
 
     def log_variance(likelihood: DebiasedWhittle) -> float:
         forms = probes.score_forms(likelihood.terms, pilot.space, pilot.vector, size)
-        if not forms.dynamic_range < _WIDEST_DYNAMIC_RANGE:
-            return np.inf
         estimate = probes.probe_score_covariance(likelihood.terms.window, forms, key, _ROUGH_ERROR)
         variances = np.diag(sandwich(np.asarray(forms.scoring.information), estimate.matrix))
         return float(np.log(variances).mean()) if np.all(variances > 0) else np.inf
 
     untapered = log_variance(pilot.likelihood)  # type: ignore[arg-type]
-    better: dict[str, float] = {}
+    best, lowest = None, untapered - _WORTH_CHANGING
     for family in ("tukey",) if grid.num_observed == grid.size else ("tukey", "edge"):
-        previous = untapered
+        previous, setbacks = untapered, 0
         for share in _SHARES:
             if share * max(grid.shape) < 3:
                 continue  # a ramp of one cell is no taper
             name = "hann" if (family, share) == ("tukey", 1) else f"{family}:{share:g}"
-            value = log_variance(likelihood_for(name))
-            if value < untapered - _WORTH_CHANGING:
-                better[name] = value
-            if not value < previous:
-                break
+            candidate = _tapered(pilot, name)
+            value = log_variance(candidate)
+            if value < lowest:
+                best, lowest = candidate, value
+            del candidate  # on a large grid, gigabytes
+            setbacks += not value < previous
             previous = value
+            if setbacks == 2:
+                break
 
-    for name in sorted(better, key=better.__getitem__):
-        # A taper can take a smooth kernel down to rounding error, where a fit cannot converge.
-        if (fit := fit_quietly(likelihood_for(name), kernel, pilot.params)).converged:
-            return fit
-    return pilot
+    if best is None:
+        return pilot
+    fit = fit_quietly(best, pilot.space.template, pilot.params)
+    return fit if fit.converged or not pilot.converged else pilot
+
+
+def _tapered(pilot: Fit, taper: str) -> DebiasedWhittle:
+    """The pilot's likelihood with this taper, which can take a smooth kernel down to rounding error."""
+    assert isinstance(untapered := pilot.likelihood, DebiasedWhittle)
+    field, trend, chosen = untapered.field, untapered.trend, untapered.frequencies
+    likelihood = DebiasedWhittle(field, trend=trend, taper=taper, frequencies=chosen)
+    expected = np.asarray(_expected(likelihood.terms.window, pilot.kernel))
+    used = np.asarray(likelihood.terms.counts) > 0
+    if expected[used].min() > _NEAR_ROUNDING * expected.max():
+        return likelihood
+    clear = np.asarray(
+        full_spectrum(expected > _CLEAR_OF_ROUNDING * expected.max(), field.grid.shape)
+    )
+    return DebiasedWhittle(
+        field, trend=trend, taper=taper, frequencies=clear if chosen is None else clear & chosen
+    )

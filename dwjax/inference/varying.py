@@ -120,9 +120,7 @@ def tabulate_sandwich(
     variances, axes = principal_axes(covariance / np.outer(units, units))  # the tightest first
     sds = np.sqrt(np.maximum(variances, 1e-16 * variances[-1]))
     whitener, unwhitener = (axes / sds).T / units, units[:, None] * axes * sds
-    # From the edge of a plateau the knots must reach onto it, however few deviations it is away.
-    on_plateau = not np.array_equal(anchor, fit.vector)
-    spacing = np.minimum(np.inf if on_plateau else _KNOT_SPACING, _WIDEST_SPACING / sds)
+    spacing = np.minimum(_KNOT_SPACING, _WIDEST_SPACING / sds)
 
     def vector_at(axis: int, knot: int) -> np.ndarray:
         offsets = unwhitener[:, axis] * spacing[axis] * knot
@@ -154,7 +152,7 @@ def tabulate_sandwich(
         estimate=whitener @ _last_step(scoring, units),
         spacing=spacing,
         tables=np.stack([_filled(tables) for tables in known]),  # type: ignore[arg-type]
-        normalised=not on_plateau,
+        normalised=np.array_equal(anchor, fit.vector),
         peak=fit.log_likelihood,
     )
     missed = len(wanted) + size - sum(map(len, known))

@@ -61,6 +61,7 @@ def calibrate(
         limits: For some names, the lowest and highest truth to try. Others are skipped and counted.
         progress: Whether to show a progress bar. By default, in a terminal or notebook.
         options: Any other option of `infer`, such as `trend`, `taper` or `num_simulations`.
+            The last may map adjustments to numbers, as in `{"C2": 100}`.
     """
     require_float64()
     count, key = require_count("num_replicates", num_replicates), as_key(key)
