@@ -38,13 +38,14 @@ def parser() -> argparse.ArgumentParser:
         own.add_argument("--traceback", action="store_true", help="show where an error arose")
         return own
 
-    infer, demo = command(commands.infer), command(commands.demo)
+    infer, predict, demo = map(command, (commands.infer, commands.predict, commands.demo))
     for own in (infer, demo):
         own.add_argument("--out", metavar="FILE", help="save the posterior, as NetCDF")
     infer.add_argument("file", help="NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or a text table")
     _add_reading(infer.add_argument_group("reading the file").add_argument)
     _add_model(infer.add_argument_group("the model").add_argument)
     _add_sampling(infer.add_argument_group("computing").add_argument)
+    _add_prediction(predict.add_argument)
     return top
 
 
@@ -105,6 +106,18 @@ def _add_sampling(add: Callable[..., Any]) -> None:
             metavar="N",
             help=about,
         )
+
+
+def _add_prediction(add: Callable[..., Any]) -> None:
+    add("file", metavar="POSTERIOR", help="a file from `dwjax infer --out`, which holds the data")
+    add("--out", metavar="FILE", help="save the mean, the sd and the draws, as NetCDF")
+    add("--draws", type=_whole(0), default=20, metavar="N", help="joint draws to keep; default: 20")
+    add(
+        "--target",
+        choices=["observation", "latent"],
+        default="observation",
+        help="observation (default) includes the nugget, and latent leaves it out",
+    )
 
 
 def _whole(least: int, most: float = float("inf")) -> Callable[[str], int]:

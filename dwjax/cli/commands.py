@@ -1,16 +1,28 @@
 """The commands. Each returns what goes to standard output, and its docstring is its help."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from dwjax import datasets, plot
 from dwjax.cli.console import Console, with_flags
 from dwjax.cli.kernel_text import parse_kernel
-from dwjax.cli.outputs import check_outputs, posterior_json, save_figure
+from dwjax.cli.outputs import (
+    check_outputs,
+    posterior_json,
+    prediction_json,
+    save_figure,
+    save_prediction,
+)
 from dwjax.inference.infer import infer as infer_posterior
 from dwjax.inference.posterior import Posterior
 from dwjax.io.read import read
+from dwjax.io.saved import load
 from dwjax.kernels.isotropic import Matern
+from dwjax.prediction.predict import predict as predict_field
+from dwjax.runtime.checks import warn
 
 
 def infer(arguments: Namespace, console: Console) -> str:
@@ -40,6 +52,29 @@ def infer(arguments: Namespace, console: Console) -> str:
     return _deliver(posterior, arguments, console)
 
 
+def predict(arguments: Namespace, console: Console) -> str:
+    """Fill the gaps in the data of a saved posterior."""
+    if arguments.out is None and arguments.plot is None:
+        raise ValueError("Say where the prediction goes, with --out FILE or --plot FILE.")
+    check_outputs(arguments)
+    posterior = load(arguments.file)
+    if posterior.fit is None:
+        raise ValueError(f"{arguments.file} is from sample_model, so it holds no field to fill.")
+    warn(posterior.warnings)
+    field = posterior.fit.likelihood.field
+    console.step(f"Predicting {field!r}")
+    prediction = predict_field(
+        field, posterior, key=arguments.seed, num_draws=arguments.draws, target=arguments.target
+    )
+    _write(
+        arguments,
+        console,
+        partial(save_prediction, prediction),
+        lambda: plot.prediction(prediction)[0].figure,
+    )
+    return prediction_json(prediction) if arguments.json else repr(replace(prediction, warnings=()))
+
+
 def demo(arguments: Namespace, console: Console) -> str:
     """Fit a Matérn kernel to the land around Vancouver Island. Nothing is downloaded."""
     check_outputs(arguments)
@@ -52,13 +87,19 @@ def _deliver(posterior: Posterior, arguments: Namespace, console: Console) -> st
     # A doubt about the file, such as a likely fill value, is a doubt about the posterior too.
     warnings = tuple(dict.fromkeys([*console.warnings, *posterior.warnings]))
     posterior = replace(posterior, warnings=warnings)
-    if arguments.out:
-        posterior.save(arguments.out)
-        console.step(f"Wrote {arguments.out}")
-    if arguments.plot:
-        save_figure(lambda: plot.report(posterior), arguments.plot)
-        console.step(f"Wrote {arguments.plot}")
+    _write(arguments, console, posterior.save, lambda: plot.report(posterior))
     if arguments.json:
         return posterior_json(posterior)
     # The warnings have been given already, on standard error.
     return with_flags(replace(posterior, warnings=()).summary())
+
+
+def _write(
+    arguments: Namespace, console: Console, save: Callable[[str], None], draw: Callable[[], Any]
+) -> None:
+    if arguments.out:
+        save(arguments.out)
+        console.step(f"Wrote {arguments.out}")
+    if arguments.plot:
+        save_figure(draw, arguments.plot)
+        console.step(f"Wrote {arguments.plot}")

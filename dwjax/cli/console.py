@@ -16,7 +16,7 @@ from dwjax.runtime.progress import showing_progress
 # The library's messages name Python keywords, which here are flags.
 _FLAGS: dict[str, Any] = {
     r"`(variable|spacing|missing|coordinates|decimal|encoding|trend|taper|init)`": r"--\1",
-    r'spacing="km"( to Field or read)?': "--spacing km",
+    r'spacing="km"(\s+to\s+Field\s+or\s+read)?': "--spacing km",
     r"coordinates=\(\)": "--coordinates none",
     r"coordinates=[\[(](.+?)[\])]\.": lambda m: f"--coordinates {m[1].replace(', ', ',')}.",
     r"\b(variable|missing|decimal|encoding)=": r"--\1=",

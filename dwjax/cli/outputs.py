@@ -1,4 +1,4 @@
-"""What a command writes: figures and JSON, and the checks on where its files go."""
+"""What a command writes: figures, predictions and JSON, and the checks on where its files go."""
 
 import json
 import math
@@ -7,9 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dwjax.inference.posterior import Posterior
 from dwjax.inference.summary import _units
 from dwjax.io.atomic import replacing, require_writable
+from dwjax.io.netcdf_output import legal_names, write_netcdf
+from dwjax.prediction.result import Prediction
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg")
 
@@ -40,6 +44,29 @@ def save_figure(draw: Callable[[], Any], path: str) -> None:
             figure.savefig(draft, dpi=150)
     finally:
         plt.close(figure)
+
+
+def save_prediction(prediction: Prediction, path: str) -> None:
+    """Write `prediction.to_xarray()` atomically."""
+    import xarray as xr
+
+    dataset = prediction.to_xarray()
+    write_netcdf(xr.DataTree(dataset.rename(legal_names(dataset.dims))), path)
+
+
+def prediction_json(prediction: Prediction) -> str:
+    """How a prediction went, for programs."""
+    return strict_json(
+        {
+            "target": prediction.target,
+            "filled": int(np.sum(~prediction.field.grid.mask & ~np.isnan(prediction.mean))),
+            "draws": len(prediction.draws),
+            "sd_error": float(prediction.sd_error),
+            "iterations": int(prediction.iterations),
+            "residual": float(prediction.residual),
+            "warnings": prediction.warnings,
+        }
+    )
 
 
 def posterior_json(posterior: Posterior) -> str:

@@ -3,6 +3,7 @@
 from dwjax.plot.calibration import qq
 from dwjax.plot.page import report
 from dwjax.plot.posteriors import marginals
+from dwjax.plot.predictions import prediction
 from dwjax.plot.spectra import field, residuals
 
-__all__ = ["field", "marginals", "qq", "report", "residuals"]
+__all__ = ["field", "marginals", "prediction", "qq", "report", "residuals"]

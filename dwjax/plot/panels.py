@@ -9,29 +9,29 @@ import numpy as np
 _MOST_PANELS = 24
 
 
-def panels(axes: Any, count: int, size: tuple[float, float]) -> np.ndarray:
+def panels(axes: Any, count: int, size: tuple[float, float], most_columns: int = 4) -> np.ndarray:
     """A flat array of `count` axes: those given, or new ones of this size in inches."""
     if axes is None:
         import matplotlib.pyplot as plt
 
-        rows, columns = arrangement(count)
+        rows, columns = arrangement(count, most_columns)
         figure = plt.figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
-        return add_panels(figure, count)
+        return add_panels(figure, count, most_columns)
     given = np.asarray(axes, dtype=object).ravel()
     if len(given) != count:
         raise ValueError(f"This plot has {count} panel(s), and `axes` holds {len(given)}.")
     return given
 
 
-def add_panels(figure: Any, count: int) -> np.ndarray:
-    """This many new axes on a figure, in rows of at most four."""
-    cells = figure.add_gridspec(*arrangement(count))
+def add_panels(figure: Any, count: int, most_columns: int = 4) -> np.ndarray:
+    """This many new axes on a figure, row by row."""
+    cells = figure.add_gridspec(*arrangement(count, most_columns))
     return np.array([figure.add_subplot(cells[index]) for index in range(count)])
 
 
-def arrangement(count: int) -> tuple[int, int]:
+def arrangement(count: int, most_columns: int = 4) -> tuple[int, int]:
     """Rows and columns for this many panels."""
-    rows = math.ceil(count / 4)
+    rows = math.ceil(count / most_columns)
     return rows, math.ceil(count / rows)
 
 

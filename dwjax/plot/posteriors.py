@@ -10,7 +10,7 @@ from dwjax.inference.summary import _units, scalar_draws
 from dwjax.plot.panels import chosen_names, labelled, legend, panels, with_units
 
 _TAILS = (0.001, 0.999)
-_WIDEST_LINEAR_RATIO = 30.0
+_WIDEST_LINEAR_RATIO = 10.0
 
 
 def marginals(
@@ -22,7 +22,7 @@ def marginals(
 ) -> np.ndarray:
     """Kernel density estimates, with central 95% intervals shaded: a panel per parameter.
 
-    A positive parameter that spans more than a factor of 30 gets a logarithmic axis.
+    A positive parameter that spans more than a factor of 10 gets a logarithmic axis.
 
     Args:
         posteriors: One posterior, or a mapping from labels to several.
@@ -47,6 +47,8 @@ def marginals(
             np.hstack([d[name].ravel() for d in draws.values() if name in d]) * 1.0, _TAILS
         )
         logarithmic = low > 0 and high > _WIDEST_LINEAR_RATIO * low
+        if logarithmic:
+            _use_log_axis(ax, high / low)
         for colour, (label, scalars) in enumerate(draws.items()):
             if name in scalars:
                 entries[label] = _density(
@@ -64,11 +66,20 @@ def marginals(
     return axes
 
 
+def _use_log_axis(ax: Any, ratio: float) -> None:
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    if ratio < 300:  # too few powers of ten to read the scale from
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _density(ax: Any, draws: np.ndarray, logarithmic: bool, colour: str) -> Any:
     from scipy.stats import gaussian_kde
 
     if logarithmic:
-        ax.set_xscale("log")
         draws = np.log(draws[draws > 0])
     restore = np.exp if logarithmic else np.asarray
     low, high = np.quantile(draws, _TAILS)

@@ -44,6 +44,10 @@ def field(
         power.flat[0] = np.nan  # removing the mean leaves only rounding error here
     power = np.fft.fftshift(np.where(power > 0, power, np.nan))
 
+    # A few ordinates are close to zero, by chance or as in anomalies, and would use up the scale.
+    shown = frequencies.cut(power)
+    lowest = np.nanquantile(shown, 0.01) if np.isfinite(shown).any() else 1.0
+
     left, right = axes = panels(axes, 2, (5.0, 3.8))
     left.set_title(space.title("Field"))
     right.set_title(frequencies.title("Periodogram"))
@@ -51,13 +55,11 @@ def field(
         draw_line(left, space, field.values, value_label(field.labels), lw=0.7, marker=".", ms=1)
         right.set(xscale="log", yscale="log")
         draw_line(right, *_positive_half(frequencies, power), "periodogram", lw=0.7)
+        right.set_ylim(bottom=lowest / 10)
     else:
         draw_plane(left, space, field.values, value_label(field.labels))
-        log_power = np.log10(power)
-        shown = frequencies.cut(log_power)
-        # A few ordinates fall close to zero by chance, and would use up the colours.
-        lowest = np.nanquantile(shown, 0.01) if np.isfinite(shown).any() else None
-        draw_plane(right, frequencies, log_power, "log₁₀ periodogram", cmap="magma", vmin=lowest)
+        style = {"cmap": "magma", "vmin": np.log10(lowest)}
+        draw_plane(right, frequencies, np.log10(power), "log₁₀ periodogram", **style)
     return axes
 
 

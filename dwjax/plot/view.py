@@ -150,11 +150,12 @@ def _spatial_axis(grid: Grid, labels: Labels | None, axis: int) -> Axis:
 
 
 def _label_axis(drawn: Any, axis: Axis) -> None:
-    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
 
     drawn.set_label_text(axis.label)
     if axis.positions.dtype.kind == "M":
+        drawn.set_major_locator(AutoDateLocator(minticks=3, maxticks=7))
         drawn.set_major_formatter(ConciseDateFormatter(drawn.get_major_locator()))
     elif drawn.get_scale() == "linear":
         drawn.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))

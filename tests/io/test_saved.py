@@ -1,6 +1,7 @@
 import json
 import os
 from dataclasses import replace
+from pathlib import Path
 
 import arviz as az
 import netCDF4
@@ -223,3 +224,21 @@ def test_a_failed_save_leaves_the_old_file(posterior, path, monkeypatch):
         posterior.save(path)
     assert path.read_text() == "old"
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("method", "mean", "log_probs"),
+    [
+        ("auto", 5.7488617, [36.00282605, -1450.018919]),
+        ("C1", 5.6035648, [35.9379122, -8894.04059]),
+    ],
+)
+def test_files_of_format_1_mean_what_they_did(method, mean, log_probs):
+    """Users hold such files. If this fails, add a format: do not write these again."""
+    posterior = load(Path(__file__).parent / "format_1" / f"{method}.nc")
+    fit = posterior.fit
+    assert posterior.summary().table["rho"]["mean"] == pytest.approx(mean)
+    assert [posterior.adjustment.log_prob(p) for p in (NEAR, FAR)] == pytest.approx(log_probs)
+    assert fit.likelihood.log_prob(fit.kernel) == pytest.approx(36.30525323)
+    assert fit.space.template == dw.Exponential() + dw.Nugget(0.01)
+    assert fit.likelihood.field.labels.units == "°C"

@@ -1,0 +1,65 @@
+"""Maps of a prediction."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dwjax.plot.panels import legend, panels
+from dwjax.plot.view import View, draw_line, draw_plane, spatial_view, value_label
+from dwjax.prediction.result import Prediction
+from dwjax.runtime.checks import require_count
+
+
+def prediction(
+    prediction: Prediction,
+    *,
+    num_draws: int = 1,
+    index: int | Sequence[int] | None = None,
+    axes: Any = None,
+) -> np.ndarray:
+    """Maps of the data, the predictive mean, its sd and some draws. A series takes one panel.
+
+    Outside the region that was predicted, the mean and the draws show the data.
+
+    Args:
+        prediction: The result of `predict`.
+        num_draws: The most draws to show.
+        index: For more than two axes, the slice to show along the first ones; by default the
+            middle one.
+        axes: Three, and one for each draw; for a series, one. By default a new figure is made.
+    """
+    if not isinstance(prediction, Prediction):
+        raise TypeError(f"Expected the result of dwjax.predict, not {type(prediction).__name__}.")
+    field = prediction.field
+    view = spatial_view(field.grid, field.labels, index)
+    draws = prediction.draws[: require_count("num_draws", num_draws, minimum=0)]
+    if view.is_line:
+        axes = panels(axes, 1, (9.0, 3.2))
+        _draw_series(axes[0], view, prediction, draws)
+        return axes
+
+    predicted = {"Mean": prediction.mean} | {f"Draw {n}": draw for n, draw in enumerate(draws, 1)}
+    maps = {"Data": field.values}
+    maps |= {title: np.where(np.isnan(x), field.values, x) for title, x in predicted.items()}
+    shown = np.ma.masked_invalid([view.cut(values) for values in maps.values()])
+    scale = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
+
+    axes = panels(axes, len(maps) + 1, (4.6, 3.6), most_columns=3)
+    for ax, (title, values) in zip(np.delete(axes, 2), maps.items(), strict=True):
+        draw_plane(ax, view, values, value_label(field.labels), **scale)
+        ax.set_title(view.title(title))
+    draw_plane(axes[2], view, prediction.sd, value_label(field.labels, "sd"), cmap="magma", vmin=0)
+    axes[2].set_title(view.title("Standard deviation"))
+    return axes
+
+
+def _draw_series(ax: Any, view: View, prediction: Prediction, draws: np.ndarray) -> None:
+    field, mean, reach = prediction.field, prediction.mean, 1.96 * prediction.sd
+    label = value_label(field.labels)
+    band = ax.fill_between(view.axes[0].positions, mean - reach, mean + reach, alpha=0.25, lw=0)
+    entries = {"mean ± 1.96 sd": (band, draw_line(ax, view, mean, label, color="C0", lw=1))}
+    for draw in draws:
+        entries["draw"] = draw_line(ax, view, draw, label, color="C1", lw=0.6, zorder=1.5)
+    entries["data"] = draw_line(ax, view, field.values, label, color="k", ls="", marker=".", ms=2)
+    legend(ax, entries, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
