@@ -4,10 +4,7 @@ import os
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
-from blackjax import diagnostics
-from jax import Array
 
 from dwjax.inference.adjustment import Adjustment
 from dwjax.inference.fit import Fit
@@ -104,6 +101,8 @@ def make_posterior(
     interpolation_error: float | None = None,
 ) -> Posterior:
     """Diagnose the draws, warn if they are poor, and keep them."""
+    from dwjax.inference.samplers import diagnose
+
     scalars = scalar_draws(draws)
     found = np.asarray(diagnose(np.stack(list(scalars.values()))))
     r_hat, ess = (dict(zip(scalars, column.tolist(), strict=True)) for column in found.T)
@@ -132,12 +131,4 @@ def make_posterior(
         priors=priors,
         sampler=sampler,
         warnings=(*inherited, *warn(problems)),
-    )
-
-
-@jax.jit
-def diagnose(draws: Array) -> Array:
-    """R-hat and ESS for each `(chain, draw)` array in a stack."""
-    return jax.lax.map(
-        lambda x: jax.numpy.stack([diagnostics.rhat(x), diagnostics.ess_bulk(x)]), draws
     )

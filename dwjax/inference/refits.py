@@ -124,8 +124,8 @@ def values_at_nodes(
     index: Array, source: Source, window: Window, weights: Array, key: Array
 ) -> Array:
     """The part of ℓ that depends on the data, for a pair of replicates at every node."""
-    periodograms = jax.lax.map(window.periodogram, replicate(index, source, key))
-    return periodograms.reshape(2, -1) @ weights.T
+    pair = replicate(index, source, key)
+    return jax.lax.map(lambda field: weights @ window.periodogram(field).ravel(), pair)
 
 
 def polynomial_peak(tensor: Array, information: Array) -> Array:

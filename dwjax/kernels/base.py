@@ -51,7 +51,15 @@ class Kernel(eqx.Module):
 
     def lag_table(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
         """The covariance on the half space of a grid's lags, laid out as `lattice` describes."""
-        return lattice.tabulate(self.covariance, shape, spacing, even=self.is_even())
+        if self.is_even():
+            return lattice.join_blocks(self.lag_blocks(shape, spacing))
+        return lattice.tabulate(self.covariance, shape, spacing)
+
+    def lag_blocks(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> list[Array]:
+        """The blocks of `lag_table`, which for an even kernel are never stored side by side."""
+        if self.is_even():
+            return lattice.tabulate_even(self.covariance, shape, spacing)
+        return lattice.split_blocks(self.lag_table(shape, spacing))
 
     def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
         """The spectral density of the sampled field, on a grid's half spectrum.

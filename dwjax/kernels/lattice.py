@@ -2,7 +2,8 @@
 
 A stationary covariance has c(-u) = c(u), so half of the lags are enough. For a grid of shape
 (n₀, n₁, ...), a lag table has shape (n₀, 2n₁, ...): lags 0 to n₀ - 1 along the first axis, and
--n to n - 1 along each other. Spectra are kept on the half of the frequencies that `rfftn` gives.
+-n to n - 1 along each other. Cut at lag zero along those other axes, it falls into blocks of the grid's
+shape. Spectra are kept on the half of the frequencies that `rfftn` gives.
 """
 
 from collections.abc import Callable
@@ -19,30 +20,52 @@ def table_lags(shape: tuple[int, ...]) -> list[np.ndarray]:
 
 
 def tabulate(
-    function: Callable[[Array], Array],
-    shape: tuple[int, ...],
-    spacing: tuple[float, ...],
-    *,
-    even: bool,
+    function: Callable[[Array], Array], shape: tuple[int, ...], spacing: tuple[float, ...]
 ) -> Array:
-    """The lag table of a function. One that is even in each axis is evaluated on one orthant."""
+    """The lag table of a function."""
+    return _evaluate(function, table_lags(shape), spacing)
+
+
+def tabulate_even(
+    function: Callable[[Array], Array], shape: tuple[int, ...], spacing: tuple[float, ...]
+) -> list[Array]:
+    """The blocks of the lag table of a function that is even in each axis: mirror images of one."""
     orthant = [np.arange(shape[0]), *(np.arange(size + 1) for size in shape[1:])]
-    cells = orthant if even else table_lags(shape)
+    blocks = [_evaluate(function, orthant, spacing)]
+    for axis, size in list(enumerate(shape))[1:]:
+        halves = [[jax.lax.slice_in_dim(b, i, size + i, axis=axis) for i in (1, 0)] for b in blocks]
+        blocks = [half for far, near in halves for half in (jnp.flip(far, axis), near)]
+    return blocks
+
+
+def split_blocks(table: Array) -> list[Array]:
+    """The blocks of a lag table."""
+    blocks = [table]
+    for axis in range(1, table.ndim):
+        blocks = [half for block in blocks for half in jnp.split(block, 2, axis)]
+    return blocks
+
+
+def join_blocks(blocks: list[Array]) -> Array:
+    """The inverse of `split_blocks`."""
+    for axis in range(blocks[0].ndim - 1, 0, -1):
+        blocks = [
+            jnp.concatenate(pair, axis) for pair in zip(blocks[::2], blocks[1::2], strict=True)
+        ]
+    return blocks[0]
+
+
+def _evaluate(
+    function: Callable[[Array], Array], cells: list[np.ndarray], spacing: tuple[float, ...]
+) -> Array:
     lags = mesh([jnp.asarray(lag, float) * step for lag, step in zip(cells, spacing, strict=True)])
-    table = function(lags)
-    if jnp.shape(table) != lags.shape[:-1]:
+    values = function(lags)
+    if jnp.shape(values) != lags.shape[:-1]:
         raise ValueError(
             f"A covariance must give one value per lag: for lags of shape {lags.shape} it gave "
-            f"shape {jnp.shape(table)}. The last axis of the lags holds their components."
+            f"shape {jnp.shape(values)}. The last axis of the lags holds their components."
         )
-    if not even:
-        return table
-    # Without the barrier, XLA evaluates the function again for each mirror image.
-    table = jax.lax.optimization_barrier(table)
-    for axis, size in list(enumerate(shape))[1:]:
-        negative = jnp.flip(jax.lax.slice_in_dim(table, 1, size + 1, axis=axis), axis)
-        table = jnp.concatenate([negative, jax.lax.slice_in_dim(table, 0, size, axis=axis)], axis)
-    return table
+    return values
 
 
 def mesh(axes: list[Array]) -> Array:

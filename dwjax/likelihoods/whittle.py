@@ -68,8 +68,9 @@ class SpectralTerms(Terms):
 
     def information(self, slopes: Array) -> Array:
         """H = ½ Σ ∇log m ∇log mᵀ."""
-        weighted = (slopes * self.counts[None]).reshape(len(slopes), -1)
-        return weighted @ slopes.reshape(len(slopes), -1).T / 2
+        # Row by row: on a CPU, XLA is several times slower at one product of two wide matrices.
+        rows = slopes.reshape(len(slopes), -1)
+        return jnp.stack([rows @ (self.counts * slope).ravel() for slope in slopes]) / 2
 
     def with_values(self, values: Array) -> "SpectralTerms":
         """The same likelihood for other data on the same grid."""

@@ -154,7 +154,7 @@ def _candidates(kernel: Kernel, grid: Grid) -> Iterator[tuple[Embedding, Any]]:
             reach = tuple(m - n for m, n in zip(size, grid.shape, strict=True))
             table = np.asarray(lag_table(kernel, reach, grid.spacing))
             for eigenvalues in cutoff_eigenvalues(table, grid.shape, size):
-                yield Embedding(jnp.asarray(eigenvalues), grid.shape), _negative_share(eigenvalues)
+                yield Embedding(jnp.asarray(eigenvalues), grid.shape), negative_share(eigenvalues)
 
 
 def _grown_sizes(
@@ -187,10 +187,10 @@ def _fast_size(cells: float) -> int:
 @partial(jax.jit, static_argnums=2)
 def _embed_and_judge(kernel: Kernel, grid: Grid, size: tuple[int, ...]) -> tuple[Embedding, Array]:
     embedding = embed(kernel, grid, size)
-    return embedding, _negative_share(embedding.eigenvalues)
+    return embedding, negative_share(embedding.eigenvalues)
 
 
-def _negative_share(eigenvalues: Any) -> Any:
+def negative_share(eigenvalues: Any) -> Any:
     """Dropping negative eigenvalues changes no covariance by more than their share of the sum."""
     return abs(eigenvalues.clip(max=0).sum()) / eigenvalues.sum()
 

@@ -1,5 +1,6 @@
 """Gaussian random fields, drawn by circulant embedding."""
 
+import math
 from typing import Any
 
 import jax
@@ -19,17 +20,20 @@ from dwjax.spectral.embedding import (
     Embedding,
     embed,
     full_size,
+    negative_share,
     sampling_embedding,
 )
 from dwjax.spectral.truncation import truncation_problems
+
+_MOST_TRACED_CELLS = 2**21
 
 
 def simulate(kernel: Kernel, grid: Grid, *, key: KeyLike, num: int | None = None) -> Any:
     """Draw one zero-mean Gaussian field, or `num` of them stacked, with NaN outside the mask.
 
     The embedding grows until it is valid. If none is, a warning gives the error in the covariance.
-    A kernel that is traced by `jit` or `vmap` cannot choose a size: it gets twice the grid, and the
-    draws are NaN if that is not valid.
+    A kernel that `jit` or `vmap` traces cannot warn, so its draws are NaN if no embedding up to 16
+    times the grid (and two million cells) is valid.
     """
     require_float64()
     require_complete(require_kernel(kernel))
@@ -40,38 +44,51 @@ def simulate(kernel: Kernel, grid: Grid, *, key: KeyLike, num: int | None = None
         8 * grid.size * (count + 16), f"Simulating {count} field(s)", "Draw fewer or smaller ones."
     )
     indices = np.arange(-(-count // 2))
-    with jax.ensure_compile_time_eval():
-        if is_concrete((kernel, grid)):
+    if not is_concrete((kernel, grid)):
+        pairs = _draw_from_first_valid(kernel, grid, key, indices, _traced_sizes(grid.shape))
+    else:
+        with jax.ensure_compile_time_eval():
             chosen = sampling_embedding(kernel, grid)
             warn(chosen.problems() + truncation_problems(kernel, grid))
-            embedding = chosen.embedding
+        if is_concrete((key, jnp.zeros(()))):  # a new array is traced if the caller is
+            pairs = map_items(
+                _draw_pair,
+                indices,
+                chosen.embedding,
+                grid,
+                key,
+                item_bytes=chosen.embedding.working_bytes,
+                max_batch=1 if num is None else 32,
+                steps=1,
+                label="simulating",
+            )
         else:
-            embedding = _valid_or_nan(kernel, grid)
-    if is_concrete((embedding, key, jnp.zeros(()))):
-        pairs = map_items(
-            _draw_pair,
-            indices,
-            embedding,
-            grid,
-            key,
-            item_bytes=embedding.working_bytes,
-            max_batch=1 if num is None else 32,
-            steps=1,
-            label="simulating",
-        )
-    else:
-        pairs = jax.vmap(lambda index: _draw_pair(index, embedding, grid, key))(indices)
+            pairs = _draw_pairs(indices, chosen.embedding, grid, key)
     fields = pairs.reshape(-1, *grid.shape)
     return fields[0] if num is None else fields[:count]
 
 
 def _draw_pair(index: Array, embedding: Embedding, grid: Grid, key: Array) -> Array:
     pair = embedding.sample_pair(jax.random.fold_in(key, index))
-    # NaN eigenvalues would otherwise be clipped to zero.
-    return jnp.where(grid.mask[None] & ~jnp.isnan(embedding.eigenvalues.ravel()[0]), pair, jnp.nan)
+    return jnp.where(grid.mask[None], pair, jnp.nan)
 
 
-def _valid_or_nan(kernel: Kernel, grid: Grid) -> Embedding:
-    eigenvalues = embed(kernel, grid, full_size(grid.shape)).eigenvalues
-    valid = jnp.maximum(-eigenvalues, 0).sum() <= WORTH_REPORTING * eigenvalues.sum()
-    return Embedding(jnp.where(valid, eigenvalues, jnp.nan), grid.shape)
+_draw_pairs = jax.vmap(_draw_pair, (0, None, None, None))
+
+
+def _traced_sizes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    first, *larger = (tuple(factor * m for m in full_size(shape)) for factor in (1, 2, 4, 8))
+    return [first, *(size for size in larger if math.prod(size) <= _MOST_TRACED_CELLS)]
+
+
+def _draw_from_first_valid(
+    kernel: Kernel, grid: Grid, key: Array, indices: np.ndarray, sizes: list[tuple[int, ...]]
+) -> Array:
+    if not sizes:
+        return jnp.full((len(indices), 2, *grid.shape), jnp.nan)
+    embedding = embed(kernel, grid, sizes[0])
+    return jax.lax.cond(
+        negative_share(embedding.eigenvalues) <= WORTH_REPORTING,
+        lambda: _draw_pairs(indices, embedding, grid, key),
+        lambda: _draw_from_first_valid(kernel, grid, key, indices, sizes[1:]),
+    )

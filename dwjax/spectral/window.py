@@ -19,6 +19,7 @@ from dwjax.kernels.lattice import irfftn, rfftn
 # Below this share of white noise's power, a frequency has been wiped out by the projection.
 _WIPED_OUT = 1e-6
 _ROUNDING = 16 * sys.float_info.epsilon
+_STRIDE = 4  # rows of lags to skip in estimating the rounding error
 
 
 class Window(eqx.Module):
@@ -28,7 +29,7 @@ class Window(eqx.Module):
         grid: The lattice.
         weights: g, the mask times the taper.
         scale: (2π)^-d |δ| / Σg², which turns a squared transform into a periodogram.
-        lag_weights: The lag table of `scale` · Σ_s g_s g_(s+u), with its first row halved.
+        lag_weights: The blocks of `scale` · Σ_s g_s g_(s+u), with the first row halved.
         basis: Q, an orthonormal basis of the trend, with shape `(k, *grid.shape)`.
         basis_transforms: FFT(g q) for each column q.
         padded_basis_transforms: FFT(q) at twice the size, where a product with Σ does not wrap.
@@ -37,7 +38,7 @@ class Window(eqx.Module):
     grid: Grid
     weights: Array
     scale: Array
-    lag_weights: Array
+    lag_weights: list[Array]
     basis: Array
     basis_transforms: Array
     padded_basis_transforms: Array
@@ -61,10 +62,21 @@ class Window(eqx.Module):
 
     def expected_and_rounding(self, kernel: Kernel) -> tuple[Array, Array]:
         """Ī, and the level below which it is lost in the rounding of its own peak."""
-        table = kernel.lag_table(self.grid.shape, self.grid.spacing)
-        expected = lattice.lag_transform(table * self.lag_weights, self.grid.shape)
-        rounding = _ROUNDING * jax.lax.stop_gradient(expected).max()
-        return expected - self._lost_to_trend(table) if len(self.basis) else expected, rounding
+        blocks = kernel.lag_blocks(self.grid.shape, self.grid.spacing)
+        # Lags a whole grid apart have the same phase, so one FFT of the grid's size is enough.
+        weighted = [
+            block * weights for block, weights in zip(blocks, self.lag_weights, strict=True)
+        ]
+        expected = 2 * rfftn(sum(weighted[1:], weighted[0])).real
+        # The sum of the terms' sizes. As a second user, it also stops XLA evaluating the kernel
+        # again for each mirror image.
+        sizes = (
+            jnp.abs(jax.lax.stop_gradient(blocks[-1][::_STRIDE])) * self.lag_weights[-1][::_STRIDE]
+        )
+        rounding = _ROUNDING * 2**self.grid.ndim * _STRIDE * sizes.sum()
+        if len(self.basis):
+            expected -= self._lost_to_trend(lattice.join_blocks(blocks))
+        return expected, rounding
 
     def surviving_frequencies(self) -> Array:
         """False where the projection leaves nothing, as at frequency zero once a mean is gone."""
@@ -102,7 +114,7 @@ def _build(grid: Grid, weights: Array, basis: Array) -> Window:
         grid=grid,
         weights=weights,
         scale=scale,
-        lag_weights=scale * lattice.halve_first_row(overlaps),
+        lag_weights=lattice.split_blocks(scale * lattice.halve_first_row(overlaps)),
         basis=basis,
         basis_transforms=jax.lax.map(lambda column: rfftn(weights * column), basis),
         padded_basis_transforms=jax.lax.map(lambda column: rfftn(column, padded), basis),
