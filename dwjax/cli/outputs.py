@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dwjax.inference.posterior import Posterior
-from dwjax.inference.summary import _units
+from dwjax.inference.summary import parameter_units
 from dwjax.io.atomic import replacing, require_writable
 from dwjax.io.netcdf_output import legal_names, write_netcdf
 from dwjax.prediction.result import Prediction
@@ -72,7 +72,7 @@ def prediction_json(prediction: Prediction) -> str:
 def posterior_json(posterior: Posterior) -> str:
     """The content of the summary, for programs."""
     assert posterior.fit is not None
-    fit, adjustment, units = posterior.fit, posterior.adjustment, _units(posterior.fit)
+    fit, adjustment, units = posterior.fit, posterior.adjustment, parameter_units(posterior.fit)
     grid, labels = fit.likelihood.field.grid, fit.likelihood.field.labels
     parameters = {
         name: {**row, "estimate": fit.params[name], "units": units[name]}

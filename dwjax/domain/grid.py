@@ -70,7 +70,7 @@ def require_grid(grid: Any) -> Grid:
     """`grid`, if it is one."""
     if not isinstance(grid, Grid):
         raise TypeError(
-            f"Expected a grid, such as dwjax.Grid((64, 64)) or field.grid, not {type(grid).__name__}."
+            f"Expected a grid, as in dwjax.Grid((64, 64)) or field.grid, not {type(grid).__name__}."
         )
     return grid
 

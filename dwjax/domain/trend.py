@@ -28,7 +28,7 @@ def trend_columns(grid: Grid, trend: Trend) -> np.ndarray:
         return np.empty((0, *grid.shape))
     if isinstance(trend, numbers.Number | str):
         return _polynomials(grid.shape, require_count("A trend's degree", trend, minimum=0))
-    covariates = np.ma.filled(np.ma.asarray(trend, dtype=float), np.nan)
+    covariates: np.ndarray = np.ma.filled(np.ma.asarray(trend, dtype=float), np.nan)
     if covariates.shape == grid.shape:
         covariates = covariates[None]
     elif covariates.shape[:-1] == grid.shape:

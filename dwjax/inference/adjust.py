@@ -32,6 +32,7 @@ from dwjax.spectral.embedding import tight_size
 METHODS = ("auto", "C1", "C2")
 _DEFAULT_REFITS, _DEFAULT_SCORES = 500, 1000
 _SHARE_AT_KNOTS = 1 / 4  # of the draws at the estimate; common random numbers cancel most noise
+_KNOT_ERROR = 0.25  # past which a knot gets more than that share
 _ROUGH_ERROR = 0.15  # in a J that only has to place the nodes
 
 
@@ -80,7 +81,8 @@ def adjust(
     if count is None and (method == "C2" or simulator is not None):
         count = _DEFAULT_REFITS if method == "C2" else _DEFAULT_SCORES
 
-    varying, interpolant, problems = None, None, []
+    varying, interpolant = None, None
+    problems: list[str] = []
     with showing_progress(progress):
         if method == "C2":
             assert count is not None
@@ -92,12 +94,12 @@ def adjust(
         elif interpolate:
             interpolant = interpolate_fit(fit)
 
-    failed = count - measured.estimate.count if count else 0
+    failed = count - measured.estimate.draws if count else 0
     if failed:
         problems.append(
-            f"{failed} of {count} simulated fields gave no estimate or score, or ran to a boundary, "
-            "and were left out. Intervals may be too narrow. Where the range is long for the grid, "
-            'use method "auto".'
+            f"{failed} of {count} simulated fields gave no estimate or score, or ran to a "
+            "boundary, and were left out. Intervals may be too narrow. Where the range is long "
+            'for the grid, use method "auto".'
         )
     return Adjustment(
         fit=fit,
@@ -106,7 +108,7 @@ def adjust(
         covariance=measured.covariance,
         score_covariance=None if method == "C2" else measured.estimate.matrix,
         standard_error=measured.estimate.error,
-        num_probes=0 if count else measured.estimate.count,
+        num_probes=0 if count else measured.estimate.draws,
         num_simulations=count or 0,
         num_failed=failed,
         refit_error=measured.refit_error,
@@ -139,8 +141,8 @@ def _from_scores(
         estimate = probes.probe_score_covariance(terms.window, forms, key)
         if estimate.error > 2 * probes.ERROR_OF_1000_SIMULATIONS:
             problems.append(
-                f"After {estimate.count} probes J is still uncertain by {estimate.error:.0%}, and "
-                "so are the intervals. A taper usually mends this."
+                f"After {estimate.draws} probes J is still uncertain by {estimate.error:.0%}, and "
+                "so are the intervals. If the range is long, raise `trend` or add a Nugget."
             )
     else:
         source, problems = field_source(fit.space.kernel(vector), terms.window.grid, simulator)
@@ -188,7 +190,7 @@ def _varying(
     if anchor is not None:
         measured = _from_scores(fit, anchor, key, count, simulator)
     assert measured.scoring is not None
-    draws = int(_SHARE_AT_KNOTS * measured.estimate.count)
+    draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
     measure = partial(_covariances_at, fit, key, draws, simulator)
     anchor = fit.vector if anchor is None else anchor
     return tabulate_sandwich(fit, anchor, measured.scoring, measured.covariance, measure)
@@ -206,8 +208,10 @@ def _covariances_at(
         for vector in vectors:
             forms = probes.score_forms(terms, fit.space, vector, size)
             if simulator is None:
-                pairs = range(int(np.clip(draws // 2, 4, 32)))
-                matrix = probes.probe_samples(window, forms, key, pairs).mean(0)
+                pairs = int(np.clip(draws // 2, 4, 32))
+                matrix = probes.probe_score_covariance(
+                    window, forms, key, _KNOT_ERROR, pairs
+                ).matrix
             else:
                 source = field_source(fit.space.kernel(vector), grid, simulator)[0]
                 matrix = simulated_score_covariance(

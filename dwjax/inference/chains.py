@@ -24,7 +24,7 @@ class ChainOptions(NamedTuple):
 
 
 class Chains(NamedTuple):
-    """What a density's `report` gives at each draw, and which draws diverged: (chain, draw, ...)."""
+    """What a density's `report` gives, and which draws diverged, by chain and draw."""
 
     draws: Any
     diverging: np.ndarray

@@ -12,8 +12,9 @@ from jax import Array
 from dwjax.inference.matrices import inverse, is_positive_definite
 from dwjax.inference.optimize import Optimum, maximize
 from dwjax.inference.start import Search, plan_search
+from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel, require_kernel
-from dwjax.kernels.parameters import ParameterSpace
+from dwjax.kernels.parameters import ParameterSpace, all_parameters
 from dwjax.likelihoods.base import Likelihood, Terms
 from dwjax.runtime.checks import require_float64, warn
 
@@ -120,7 +121,11 @@ def fit_quietly(likelihood: Likelihood, kernel: Kernel, init: Mapping[str, float
         information=optimum.scoring.information,
         converged=bool(optimum.converged),
         at_boundary=at_boundary,
-        warnings=(*_problems(space, optimum, at_boundary), *likelihood.problems_at(estimate)),
+        warnings=(
+            *_mixed_units(likelihood, space),
+            *_problems(space, optimum, at_boundary),
+            *likelihood.problems_at(estimate),
+        ),
     )
 
 
@@ -147,6 +152,19 @@ def negative_hessian(terms: Terms, space: ParameterSpace, vector: Array) -> Arra
     gradient = jax.grad(lambda vector: terms.value(space.kernel(vector)))
     rows = jax.lax.map(lambda row: jax.jvp(gradient, (vector,), (row,))[1], jnp.eye(len(vector)))
     return -(rows + rows.T) / 2
+
+
+def _mixed_units(likelihood: Likelihood, space: ParameterSpace) -> list[str]:
+    labels = likelihood.field.labels
+    units = {unit for unit in labels.axis_units if unit} if labels else set()
+    ranges = [p for p in all_parameters(space.template) if p.role == "length"]
+    nodes = jax.tree.leaves(space.template, is_leaf=lambda node: isinstance(node, Anisotropic))
+    if len(units) < 2 or not ranges or any(isinstance(node, Anisotropic) for node in nodes):
+        return []
+    return [
+        f"The kernel has one range for axes in different units ({', '.join(sorted(units))}), so "
+        "the model is almost surely wrong. Use Anisotropic, with one range for each axis."
+    ]
 
 
 def _problems(space: ParameterSpace, optimum: Any, at_boundary: tuple[str, ...]) -> list[str]:

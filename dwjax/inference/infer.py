@@ -27,7 +27,7 @@ from dwjax.runtime.progress import showing_progress
 
 @dataclass(frozen=True)
 class Pipeline:
-    """`infer`'s two halves, apart so that a coverage study can put several posteriors on one fit."""
+    """`infer`'s two halves, so that a coverage study can put several posteriors on one fit."""
 
     kernel: Kernel
     prior: Prior | None

@@ -2,6 +2,7 @@
 
 import weakref
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -42,7 +43,7 @@ class Interpolant(eqx.Module):
     """A polynomial for ℓ on an ellipsoid, and the largest error found at fresh points."""
 
     region: Ellipsoid
-    tensor: Array
+    tensor: Any
     peak: float
     error: float
 
@@ -78,7 +79,7 @@ _of_live_fits: dict[int, Interpolant | None] = {}
 
 
 def interpolate_fit(fit: Fit) -> Interpolant | None:
-    """An interpolant around the estimate. It is kept while the fit lives, for all its adjustments."""
+    """An interpolant around the estimate, kept while the fit lives for all its adjustments."""
     if id(fit) not in _of_live_fits:
         exact = ExactLikelihood(fit.likelihood.terms, fit.space)
         _of_live_fits[id(fit)] = interpolate(exact, fit.vector, fit.covariance)
@@ -116,7 +117,7 @@ def interpolate(
         error = np.abs(fitted - drops)[matters].max() if matters[count:].any() else np.inf
         if best is None or error < best.error:
             tensor = polynomial.as_tensor(solution, size, degree)
-            best = Interpolant(region, tensor, peak, float(error))  # type: ignore[arg-type]
+            best = Interpolant(region, tensor, peak, float(error))
         if error <= TOLERANCE:
             break
     return best

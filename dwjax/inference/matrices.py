@@ -12,7 +12,7 @@ class MatrixEstimate(NamedTuple):
 
     matrix: np.ndarray
     error: float
-    count: int
+    draws: int
 
 
 def mean_matrix(samples: np.ndarray) -> MatrixEstimate:

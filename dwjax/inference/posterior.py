@@ -16,6 +16,13 @@ _POOR_R_HAT = 1.01
 _POOR_ESS = 100
 
 
+class _Descriptions(dict[str, str]):
+    """Hashable, as the static part of a pytree must be."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
+
+
 class Posterior(eqx.Module):
     """Posterior draws.
 
@@ -40,7 +47,7 @@ class Posterior(eqx.Module):
     fit: Fit | None
     adjustment: Adjustment | None
     interpolation_error: float | None
-    priors: dict[str, str] = eqx.field(static=True)
+    priors: dict[str, str] = eqx.field(static=True, converter=_Descriptions)
     sampler: str = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
 
@@ -57,7 +64,7 @@ class Posterior(eqx.Module):
     @property
     def taper(self) -> str:
         """The name of the taper that was used."""
-        return getattr(self.fit and self.fit.likelihood, "taper", "none")
+        return "none" if self.fit is None else self.fit.likelihood.taper
 
     @property
     def kernel(self) -> Kernel:
@@ -117,7 +124,7 @@ def make_posterior(
     if diverging.any():
         problems.append(
             f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so part of the "
-            "posterior may be missed. Give a firmer prior for a parameter the data say little about."
+            "posterior may be missed. Give a firmer prior where the data say little."
         )
     inherited = (*(fit.warnings if fit else ()), *(adjustment.warnings if adjustment else ()))
     return Posterior(

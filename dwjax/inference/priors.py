@@ -113,7 +113,7 @@ def check_priors(prior: Prior | None, space: ParameterSpace, ndim: int) -> Prior
             fixed = name in (parameter.name for parameter in all_parameters(space.template))
             cause = "which the kernel fixes: leave it out there" if fixed else "an unknown name"
             raise ValueError(
-                f"There is a prior for {name!r}, {cause}. The free parameters are {', '.join(free)}."
+                f"There is a prior for {name!r}, {cause}. Give priors for {', '.join(free)}."
             )
         if names.count(name) > 1:
             raise ValueError(f"There are two priors for {name!r}. Give one.")
@@ -179,8 +179,8 @@ def _check_distribution(distribution: Any, parameters: list[Parameter], ndim: in
         if support.is_discrete or low < parameter.lower or high > parameter.upper:
             raise ValueError(
                 f"The prior for {parameter.name}, {describe(distribution)}, has the wrong support: "
-                f"it must be continuous and lie between {parameter.lower:g} and {parameter.upper:g}."
-                " For a positive parameter use Gamma, LogNormal or a truncated distribution."
+                f"it must be continuous and lie between {parameter.lower:g} and "
+                f"{parameter.upper:g}. For a positive parameter use Gamma or LogNormal, say."
             )
 
 

@@ -1,4 +1,4 @@
-"""Fields simulated at a given θ, by circulant embedding or by a user's simulator, and J from them."""
+"""Fields simulated at one θ, by circulant embedding or a user's simulator, and J from them."""
 
 from collections.abc import Callable
 
@@ -71,7 +71,7 @@ def replicate(index: Array, source: Source, key: Array) -> Array:
 def map_replicates(
     function: Callable[..., Array], count: int, source: Source, *shared: object, label: str | None
 ) -> np.ndarray:
-    """`function(index, source, *shared)` gives results for one pair; these are the first `count`."""
+    """`function(index, source, *shared)` gives results for a pair; keep the first `count`."""
     pairs = np.arange(-(-count // 2))
     results = map_items(
         function, pairs, source, *shared, item_bytes=source.working_bytes, label=label

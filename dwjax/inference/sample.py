@@ -199,7 +199,7 @@ class _Runner:
 def _sample_warped(
     run: _Runner, fit: Fit, matrix: np.ndarray, interpolant: Interpolant | None
 ) -> tuple[Chains, float | None]:
-    """Sample ℓ(θ*) on an interpolant that holds at the draws, and return its error; or else exactly.
+    """Sample ℓ(θ*) on an interpolant that holds at the draws, giving its error; or else exactly.
 
     A prior can pull the draws away from the first interpolant, so a second is built around them.
     """
@@ -222,6 +222,6 @@ def _sample_warped(
 def _locate(
     model: _Model, vector: Array, key: Array, num_chains: int
 ) -> tuple[Array, Array, Array]:
-    """The estimate on NumPyro's scale, the Jacobian of that change, and noise to start chains with."""
+    """The estimate on NumPyro's scale, the Jacobian of that change, and noise for the starts."""
     noise = jax.random.uniform(jax.random.fold_in(key, num_chains), (num_chains, len(vector)))
     return model.position(vector), jax.jacfwd(model.position)(vector), 2 * noise - 1

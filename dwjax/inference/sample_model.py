@@ -59,7 +59,7 @@ def sample_model(
     """
     require_float64()
     options = chain_options(sampler, num_chains, num_samples, num_warmup)
-    start_key, key = jax.random.split(as_key(key))
+    start_key, chain_key = jax.random.split(as_key(key))
     args, kwargs = jax.tree.map(_unmasked, (args, dict(model_kwargs or {})))
     initial = initialize_model(
         jax.random.split(start_key, num_chains),
@@ -86,7 +86,7 @@ def sample_model(
     density = _ModelDensity(arrays, example, (tuple(leaves), tree), model)
     flat_starts = np.asarray(jax.vmap(lambda start: ravel_pytree(start)[0])(starts))
     with showing_progress(progress):
-        chains = run_chains(density, flat_starts, key, options)
+        chains = run_chains(density, flat_starts, chain_key, options)
     draws = {name: chains.draws[name] for name in initial.model_trace if name in chains.draws}
     priors = {name: describe(site["fn"]) for name, site in latent.items()}
     if len(latent) > 1:  # arguments may depend on other sites, so one trace's values would mislead
@@ -95,4 +95,4 @@ def sample_model(
 
 
 def _unmasked(leaf: Any) -> Any:
-    return leaf.astype(float).filled(np.nan) if np.ma.isMaskedArray(leaf) else leaf
+    return np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else leaf

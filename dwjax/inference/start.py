@@ -108,7 +108,7 @@ def _roughness(likelihood: Likelihood) -> _Roughness:
         lines = np.moveaxis(residuals, axis, 0)
         lines = np.array(lines[(slice(None), *[slice(None, None, stride)] * (grid.ndim - 1))])
         lags = 2 ** np.arange(max(2, size.bit_length() - 1))
-        semivariogram = np.array([_semivariance(lines, lag, variance) for lag in lags])
+        semivariogram = np.array([_semivariance(lines, int(lag), variance) for lag in lags])
         half_way = np.interp(variance / 2, np.maximum.accumulate(semivariogram), lags)
         ranges.append(1.2 * step * half_way)
         shortest.append(semivariogram[:2])

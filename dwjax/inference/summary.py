@@ -37,7 +37,7 @@ def summarise(posterior: Any, level: float) -> Summary:
         raise ValueError(f"level is a probability between 0 and 1, such as 0.95, not {level!r}.")
     widening = posterior.adjustment.widening if posterior.adjustment else {}
     tails = ((1 - level) / 2, (1 + level) / 2)
-    units = _units(posterior.fit) if posterior.fit else {}
+    units = parameter_units(posterior.fit) if posterior.fit else {}
     table = {}
     rows = [["", "mean", "sd", *(f"{100 * tail:.4g}%" for tail in tails), "R-hat", "ESS"]]
     rows[0] += ["widened"] * bool(widening)
@@ -72,7 +72,8 @@ def aligned(rows: list[list[str]]) -> str:
     )
 
 
-def _units(fit: Any) -> dict[str, str | None]:
+def parameter_units(fit: Any) -> dict[str, str | None]:
+    """The unit of each free parameter, where the field's labels give one."""
     labels = fit.likelihood.field.labels
     units = {"angle": "radians"}
     if labels is not None:
@@ -86,7 +87,8 @@ def _units(fit: Any) -> dict[str, str | None]:
 
 
 def _details(posterior: Any) -> list[tuple[str, str]]:
-    fit, details, notes = posterior.fit, [], ()
+    fit, details = posterior.fit, []
+    notes: tuple[str, ...] = ()
     if fit is not None:
         likelihood, labels = fit.likelihood, fit.likelihood.field.labels
         data = repr(likelihood.field.grid).removeprefix("Grid(").removesuffix(")")

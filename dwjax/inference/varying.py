@@ -47,19 +47,19 @@ class VaryingSandwich(eqx.Module):
         peak: Added, to make the value at the estimate that of ℓ.
     """
 
-    anchor: Array
-    linear: Array
-    whitener: Array
-    estimate: Array
-    spacing: Array
-    tables: Array
+    anchor: np.ndarray
+    linear: np.ndarray
+    whitener: np.ndarray
+    estimate: np.ndarray
+    spacing: np.ndarray
+    tables: np.ndarray
     normalised: bool
     peak: float
 
     def __call__(self, vector: Array) -> Array:
         point = self._point(vector)
         log_scales = jnp.diag(self._table(point))
-        z = jnp.exp(log_scales) * self._gaps(point)
+        z = jnp.exp(log_scales + self._growth(point)) * self._gaps(point)
         return self.peak + jnp.sum(self.normalised * log_scales - z**2 / 2)
 
     def off_ridge(self, vector: Array) -> Array:
@@ -78,6 +78,16 @@ class VaryingSandwich(eqx.Module):
         gap = point - self.estimate
         slopes = jnp.tril(self._table(point - gap / 2), -1)
         return gap + jnp.sum(gap[:, None] * slopes, axis=0)
+
+    def _growth(self, point: Array) -> Array:
+        """Where an axis's log scale is still rising at the last knot, it goes on rising.
+
+        Held constant, a vague estimate would leave room for values that the data rule out.
+        """
+        position = point / self.spacing
+        own = jnp.einsum("akaa->ak", self.tables)
+        slopes = jnp.where(position > 0, own[:, -1] - own[:, -2], own[:, 0] - own[:, 1])
+        return jnp.maximum(slopes, 0) * jnp.clip(jnp.abs(position) - _KNOTS[-1], 0, _KNOTS[-1])
 
     def _table(self, point: Array) -> Array:
         position = jnp.clip(point / self.spacing, _KNOTS[0], _KNOTS[-1])
@@ -146,12 +156,12 @@ def tabulate_sandwich(
             known[axis][knot] = table - measured[0]
 
     sandwich = VaryingSandwich(
-        anchor=anchor,  # type: ignore[arg-type]
+        anchor=anchor,
         linear=linear,
         whitener=whitener,
         estimate=whitener @ _last_step(scoring, units),
         spacing=spacing,
-        tables=np.stack([_filled(tables) for tables in known]),  # type: ignore[arg-type]
+        tables=np.stack([_filled(tables) for tables in known]),
         normalised=np.array_equal(anchor, fit.vector),
         peak=fit.log_likelihood,
     )

@@ -40,7 +40,7 @@ class WhittleField(dist.Distribution):
         frequencies: As for `DebiasedWhittle`.
     """
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
     pytree_data_fields = ("kernel", "grid", "adjustment", "loc", "terms")
 
     def __init__(
@@ -143,7 +143,7 @@ class WhittleField(dist.Distribution):
         value = value.values if isinstance(value, Field) else value
         if np.shape(value)[-len(self.event_shape) :] != self.event_shape:
             raise ValueError(
-                f"The values have shape {np.shape(value)}, and the grid has shape {self.event_shape}."
+                f"The values have shape {np.shape(value)}, and the grid {self.event_shape}."
             )
         if not is_concrete(value):
             return value
@@ -161,7 +161,7 @@ def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid) -> None:
         raise TypeError(f"adjustment must come from dwjax.adjust, not be {adjustment!r}.")
     fit = adjustment.fit
     fitted_kernel, fitted_grid = fit.space.kernel(fit.vector), fit.likelihood.field.grid
-    if jax.tree.structure(kernel) != jax.tree.structure(fitted_kernel):
+    if len(set(map(jax.tree.structure, (kernel, fitted_kernel)))) > 1:
         raise ValueError(
             f"The adjustment was made for {fit.space.template!r}. Use a kernel of that form here, "
             "or fit and adjust the one you want."

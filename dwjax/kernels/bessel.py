@@ -71,7 +71,7 @@ def _by_table(z: Array, nu: Array) -> Array:
     centres = np.arange(_PANELS) + 0.5
     values = _by_quadrature(jnp.exp(start + width * (centres[None] + nodes[:, None] / 2)), nu)
     # The fit is of differences, which are small, because it magnifies their rounding.
-    coefficients = np.linalg.inv(np.vander(nodes)) @ (values - values[:1])
+    coefficients = jnp.asarray(np.linalg.inv(np.vander(nodes))) @ (values - values[:1])
     coefficients = coefficients.at[-1].add(values[0])
 
     position = (jnp.log(z) - start) / width

@@ -2,8 +2,8 @@
 
 A stationary covariance has c(-u) = c(u), so half of the lags are enough. For a grid of shape
 (n₀, n₁, ...), a lag table has shape (n₀, 2n₁, ...): lags 0 to n₀ - 1 along the first axis, and
--n to n - 1 along each other. Cut at lag zero along those other axes, it falls into blocks of the grid's
-shape. Spectra are kept on the half of the frequencies that `rfftn` gives.
+-n to n - 1 along each other. Cut at lag zero along those other axes, it falls into blocks of the
+grid's shape. Spectra are kept on the half of the frequencies that `rfftn` gives.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""A kernel's parameters: their names, their ranges, and the unconstrained scale they are fitted on."""
+"""A kernel's parameters: their names and ranges, and the unconstrained scale they are fitted on."""
 
 import dataclasses
 import math
@@ -125,7 +125,7 @@ class ParameterSpace(eqx.Module):
         xp: Any = np if is_concrete(dict(params)) else jnp
         return xp.stack([p.unconstrain(xp.asarray(params[p.name], float)) for p in self.parameters])
 
-    def kernel(self, vector: Array) -> Any:
+    def kernel(self, vector: Array | np.ndarray) -> Any:
         """The kernel at an unconstrained vector."""
         return self.with_params(self.constrain(vector))
 
@@ -133,7 +133,7 @@ class ParameterSpace(eqx.Module):
         """The kernel with these values in place of its free parameters."""
         leaves, structure = jax.tree.flatten(self.template, is_leaf=lambda leaf: leaf is None)
         values = (params[name] for name in self.names)
-        return structure.unflatten(next(values) if leaf is None else leaf for leaf in leaves)
+        return jax.tree.unflatten(structure, [next(values) if x is None else x for x in leaves])
 
     def canonical(self, vector: np.ndarray) -> np.ndarray:
         """The vector to report, among those that give the same covariance."""

@@ -49,10 +49,12 @@ class Likelihood(eqx.Module):
     Attributes:
         field: The data, as given.
         trend: The model for the mean, as given.
+        taper: The name of the taper.
     """
 
     field: Field
     trend: Trend
+    taper: str = eqx.field(static=True)
     terms: Terms
     basis: Any
     scale: Any  # the root mean square of the residuals

@@ -63,7 +63,7 @@ class DenseTerms(Terms):
         return 8 * _MATRICES_HELD * len(self.residuals) ** 2
 
     def _whiten(self, covariance: Array) -> tuple[Array, Array, Array, Array]:
-        """ℓ, the Cholesky factor, and the whitened trend and generalised least-squares residuals."""
+        """ℓ, the Cholesky factor, and the whitened trend and residuals from it."""
         factor = jnp.linalg.cholesky(covariance)
         residuals = solve_triangular(factor, self.residuals, lower=True)
         log_determinant = 2 * jnp.log(jnp.diag(factor)).sum()
@@ -97,7 +97,7 @@ class Gaussian(Likelihood):
                 f"and the limit is {_MOST_CELLS:,}. {remedy}"
             )
         require_memory(8 * _MATRICES_HELD * count**2, "The exact likelihood", remedy)
-        self.trend = trend
+        self.trend, self.taper = trend, "none"
         self.basis = trend_basis(field.grid, trend)
         self.scale = residual_scale(field, self.basis)
         cells = np.nonzero(field.grid.mask)

@@ -1,7 +1,7 @@
 """The Whittle likelihoods: ℓ = -½ Σ [log m + I / m], for a model m of the periodogram's mean."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -89,13 +89,11 @@ class SpectralLikelihood(Likelihood):
     """What the two Whittle likelihoods share."""
 
     terms: SpectralTerms
-    taper: str = eqx.field(static=True)
     taper_weights: np.ndarray | None  # the user's own, if the taper has no name
     frequencies: np.ndarray | None
-    debiased: ClassVar[bool]
 
     def __init__(
-        self, field: Any, *, trend: Trend = 0, taper: Taper = None, frequencies: Any = None
+        self, field: Any, trend: Trend, taper: Taper, frequencies: Any, debiased: bool
     ) -> None:
         require_float64()
         self.field = field = as_field(field)
@@ -106,10 +104,10 @@ class SpectralLikelihood(Likelihood):
         self.basis = jnp.asarray(trend_basis(field.grid, trend))
         self.scale = residual_scale(field, self.basis)
         window = make_window(field.grid, taper, basis=self.basis)
-        self.terms = spectral_terms(window, field.values, frequencies, debiased=self.debiased)
+        self.terms = spectral_terms(window, field.values, frequencies, debiased=debiased)
 
     def undefined_at(self, kernel: Kernel) -> str:
-        what = "expected periodogram" if self.debiased else "spectral density"
+        what = "expected periodogram" if self.terms.debiased else "spectral density"
         return (
             f"The {what} of {kernel!r} is below rounding error, or not finite, at some "
             "frequencies. A very smooth kernel does this, above all with a taper: add a small "
@@ -118,7 +116,7 @@ class SpectralLikelihood(Likelihood):
         )
 
     def problems_at(self, kernel: Kernel) -> list[str]:
-        return truncation_problems(kernel, self.field.grid, density=not self.debiased)
+        return truncation_problems(kernel, self.field.grid, density=not self.terms.debiased)
 
 
 class DebiasedWhittle(SpectralLikelihood):
@@ -132,7 +130,10 @@ class DebiasedWhittle(SpectralLikelihood):
         frequencies: A boolean array of the grid's shape in `fftn` order, True for those to use.
     """
 
-    debiased: ClassVar[bool] = True
+    def __init__(
+        self, field: Any, *, trend: Trend = 0, taper: Taper = None, frequencies: Any = None
+    ) -> None:
+        super().__init__(field, trend, taper, frequencies, debiased=True)
 
 
 class Whittle(SpectralLikelihood):
@@ -140,7 +141,10 @@ class Whittle(SpectralLikelihood):
     and gaps, and is here for comparison. It takes the arguments of `DebiasedWhittle`.
     """
 
-    debiased: ClassVar[bool] = False
+    def __init__(
+        self, field: Any, *, trend: Trend = 0, taper: Taper = None, frequencies: Any = None
+    ) -> None:
+        super().__init__(field, trend, taper, frequencies, debiased=False)
 
 
 def spectral_terms(

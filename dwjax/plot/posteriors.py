@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dwjax.inference.posterior import Posterior
-from dwjax.inference.summary import _units, scalar_draws
+from dwjax.inference.summary import parameter_units, scalar_draws
 from dwjax.plot.panels import chosen_names, labelled, legend, panels, with_units
 
 _TAILS = (0.001, 0.999)
@@ -39,7 +39,7 @@ def marginals(
     names = chosen_names(draws.values(), names)
     if truth:
         chosen_names(draws.values(), list(truth))
-    units = [_units(posterior.fit) for posterior in posteriors.values() if posterior.fit]
+    units = [parameter_units(posterior.fit) for posterior in posteriors.values() if posterior.fit]
     axes = panels(axes, len(names), (3.4, 2.8))
     entries = {}
     for ax, name in zip(axes, names, strict=True):

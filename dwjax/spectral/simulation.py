@@ -73,7 +73,8 @@ def _draw_pair(index: Array, embedding: Embedding, grid: Grid, key: Array) -> Ar
     return jnp.where(grid.mask[None], pair, jnp.nan)
 
 
-_draw_pairs = jax.vmap(_draw_pair, (0, None, None, None))
+def _draw_pairs(indices: Any, embedding: Embedding, grid: Grid, key: Array) -> Array:
+    return jax.vmap(lambda index: _draw_pair(index, embedding, grid, key))(indices)
 
 
 def _traced_sizes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:

@@ -63,11 +63,7 @@ class Window(eqx.Module):
     def expected_and_rounding(self, kernel: Kernel) -> tuple[Array, Array]:
         """Ī, and the level below which it is lost in the rounding of its own peak."""
         blocks = kernel.lag_blocks(self.grid.shape, self.grid.spacing)
-        # Lags a whole grid apart have the same phase, so one FFT of the grid's size is enough.
-        weighted = [
-            block * weights for block, weights in zip(blocks, self.lag_weights, strict=True)
-        ]
-        expected = 2 * rfftn(sum(weighted[1:], weighted[0])).real
+        expected = self.expected_without_trend(blocks)
         # The sum of the terms' sizes. As a second user, it also stops XLA evaluating the kernel
         # again for each mirror image.
         sizes = (
@@ -77,6 +73,14 @@ class Window(eqx.Module):
         if len(self.basis):
             expected -= self._lost_to_trend(lattice.join_blocks(blocks))
         return expected, rounding
+
+    def expected_without_trend(self, blocks: list[Array]) -> Array:
+        """Ī before the projection, from the blocks of a covariance's lag table."""
+        # Lags a whole grid apart have the same phase, so one FFT of the grid's size is enough.
+        weighted = [
+            block * weights for block, weights in zip(blocks, self.lag_weights, strict=True)
+        ]
+        return 2 * rfftn(sum(weighted[1:], weighted[0])).real
 
     def surviving_frequencies(self) -> Array:
         """False where the projection leaves nothing, as at frequency zero once a mean is gone."""

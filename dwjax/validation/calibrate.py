@@ -126,7 +126,7 @@ class _Study:
         priors = check_priors(prior, space, grid.ndim)
         if missing := set(space.names).difference(*priors.groups):
             raise ValueError(
-                f"calibrate draws from the prior: give one for {', '.join(sorted(missing))}."
+                f"θ is drawn from the prior: give one for {', '.join(sorted(missing))}."
             )
         if unknown := sorted(set(limits or ()) - set(space.names)):
             raise ValueError(
@@ -136,12 +136,18 @@ class _Study:
         return cls(pipeline, space, priors, grid, adjustments, generator, dict(limits or {}))
 
     def header(self, key: Array) -> Record:
-        """Everything that decides the results, so that a file cannot be resumed as another study."""
+        """All that decides the results, so that a file cannot be resumed as another study."""
         settings = {
             field.name: getattr(self.pipeline, field.name) for field in dataclasses.fields(Pipeline)
         }
+        # NumPyro orders a distribution's leaves differently in each process.
         priors = [
-            (site, describe(d), jax.tree.leaves(d)) for site, d in self.priors.sites().items()
+            (
+                site,
+                describe(prior),
+                sorted(map(_fingerprint, map(np.asarray, jax.tree.leaves(prior)))),
+            )
+            for site, prior in self.priors.sites().items()
         ]
         settings |= {
             "kernel": (repr(self.pipeline.kernel), jax.tree.leaves(self.pipeline.kernel)),
@@ -170,7 +176,7 @@ class _Study:
                 raise ValueError("The simulated field is not finite at every observed cell.")
             fit = self.pipeline.fit(Field(values, self.grid.spacing, self.grid.mask), key)
         except _FAILURES as error:
-            return record | {"posteriors": dict.fromkeys(self.adjustments, {"error": str(error)})}
+            return record | {"posteriors": {m: {"error": str(error)} for m in self.adjustments}}
 
         outcomes: dict[str, Record] = {}
         for method in self.adjustments:
@@ -184,7 +190,7 @@ class _Study:
                 np.quantile(draws, 0.5 + sign * np.array(LEVELS), axis=1) for sign in (-0.5, 0.5)
             )
             outcomes[method] = {
-                "ranks": _rounded(np.mean(draws.T < list(truth.values()), axis=0)),
+                "ranks": _rounded(np.mean(draws < np.c_[list(truth.values())], axis=1)),
                 "widths": _rounded((high - low).T, digits=3),
             } | ({"warned": True} if problems or posterior.warnings else {})
         return record | {"taper": fit.likelihood.taper, "posteriors": outcomes}

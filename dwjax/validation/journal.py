@@ -1,4 +1,4 @@
-"""The file in which a coverage study saves itself: a header line, then a JSON line per replicate."""
+"""The file in which a coverage study saves itself: a JSON header, then a line per replicate."""
 
 import json
 import os

@@ -86,8 +86,8 @@ def goodness_of_fit(
     simulated = simulated[np.isfinite(simulated).all(1)]
     if len(simulated) < count / 2:
         raise ValueError(
-            f"Only {len(simulated)} of {count} simulated fields could be refitted, which is too few "
-            "for a test. See the fit's warnings."
+            f"Only {len(simulated)} of {count} simulated fields could be refitted, which is too "
+            "few for a test. See the fit's warnings."
         )
     if failed := count - len(simulated):
         problems.append(
