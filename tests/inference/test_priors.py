@@ -1,0 +1,57 @@
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import Predictive
+from scipy import stats
+
+import dwjax as dw
+from tests import cases
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_pc_prior_is_a_pair_of_exponentials(dim):
+    prior = dw.PCPrior(0.7, 2.0, 0.05, 0.1, dim)
+    rho = stats.invweibull(dim / 2, scale=0.7 * (-np.log(0.05)) ** (2 / dim))
+    sigma = stats.expon(scale=-2.0 / np.log(0.1))
+    assert (rho.cdf(0.7), sigma.sf(2.0)) == pytest.approx((0.05, 0.1))
+    values = np.array([[0.4, 0.1], [9.0, 3.0]])
+    found = jax.jit(lambda prior: prior.log_prob(values))(prior)
+    np.testing.assert_allclose(found, rho.logpdf(values[:, 0]) + sigma.logpdf(values[:, 1]))
+
+    draws = Predictive(lambda: numpyro.sample("theta", prior), num_samples=4000)(jax.random.key(0))
+    for column, exact in zip(draws["theta"].T, (rho, sigma), strict=True):
+        assert stats.kstest(column, exact.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("prior", "error", "message"),
+    [
+        ({"range": dist.Gamma(1, 1)}, ValueError, "unknown name.*rho, sigma"),
+        ({"nu": dist.Gamma(1, 1)}, ValueError, "which the kernel fixes"),
+        ({"rho": dist.Normal(5, 1)}, ValueError, "wrong support"),
+        ({"rho": dist.Uniform(-1, 9)}, ValueError, "wrong support"),
+        ({"rho": dist.Poisson(3)}, ValueError, "wrong support"),
+        ({"rho": 3.0}, TypeError, "NumPyro distribution"),
+        ({"rho": dw.PCPrior(1, 1, 0.1, 0.1)}, ValueError, "tuple of names"),
+        ({("sigma", "rho"): dw.PCPrior(1, 1, 0.1, 0.1)}, ValueError, "range and then"),
+        ({("rho", "sigma"): dw.PCPrior(1, 1, 0.1, 0.1, dim=3)}, ValueError, "dim=2"),
+        (
+            {("rho", "sigma"): dw.PCPrior(1, 1, 0.1, 0.1), "rho": dist.Gamma(1, 1)},
+            ValueError,
+            "two",
+        ),
+        (dist.Gamma(1, 1), TypeError, "maps names"),
+    ],
+)
+def test_bad_priors_are_refused_before_any_work(prior, error, message):
+    field = cases.field()
+    with cases.compilations() as compiled, pytest.raises(error, match=message):
+        dw.infer(field, dw.Matern(nu=2.5), prior)
+    assert not any("climb" in str(event) for event in compiled)
+
+
+def test_pc_prior_refuses_impossible_probabilities():
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        dw.PCPrior(1.0, 1.0, 5, 0.05)

@@ -1,0 +1,94 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import dwjax as dw
+from dwjax.inference import samplers  # noqa: F401  (loaded on first use, and watched below)
+from dwjax.runtime.checks import is_concrete
+from tests import cases
+from tests.runtime import device_job
+
+
+def run_jobs(*argument_lists):
+    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    environment["JAX_PLATFORMS"] = "cpu"
+    jobs = [
+        subprocess.Popen(
+            [sys.executable, device_job.__file__, *map(str, arguments)],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=environment,
+        )
+        for arguments in argument_lists
+    ]
+    try:
+        outputs = [job.communicate(timeout=400) for job in jobs]
+    finally:
+        for job in jobs:
+            job.kill()
+    assert all(job.returncode == 0 for job in jobs), [errors for _, errors in outputs]
+    return [
+        json.loads(next(x for x in out.splitlines() if x.startswith("{"))) for out, _ in outputs
+    ]
+
+
+def test_four_devices_give_the_results_of_one():
+    (found,) = run_jobs([4])
+    assert found["devices"] == 4
+    np.testing.assert_allclose(found["results"], device_job.job(), rtol=1e-6)
+
+
+def test_two_processes_give_the_results_of_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    for found in run_jobs([1, 0, port], [1, 1, port]):
+        assert found["devices"] == 2
+        np.testing.assert_allclose(found["results"], device_job.job(), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
+def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch):
+    jitted, lowered = type(jax.jit(abs)), {}
+
+    def watching(name, stage):
+        def watched(*arguments, **keywords):
+            label = f"{name} {getattr(arguments[0], '__name__', '')}".strip()
+            if label not in lowered and is_concrete(arguments):
+                traced = stage.trace(*arguments, **keywords)
+                lowered[label] = traced.lower(lowering_platforms=("cuda",)).as_text()
+            return stage(*arguments, **keywords)
+
+        return watched
+
+    for module in [module for name, module in sys.modules.items() if name.startswith("dwjax.")]:
+        for name, stage in list(vars(module).items()):
+            if isinstance(stage, jitted):
+                monkeypatch.setattr(module, name, watching(name, stage))
+
+    field = dw.Field(dw.simulate(dw.Exponential(**cases.TRUTH), cases.grid(), key=0))
+    result = dw.infer(field, dw.Exponential())
+    for method in ("C1", "C2"):
+        adjustment = dw.adjust(result.fit, method, num_simulations=50)
+    adjustment.log_prob(cases.TRUTH)
+    dw.goodness_of_fit(result, num_simulations=49)
+    dw.predict(field, result, num_draws=2)
+
+    stages = {"run_chain", "probe_pair", "score_pair", "refit_one", "values_at_nodes", "_draw_pair"}
+    assert {"climb", "negative_hessian", "diagnose", *(f"run_batches {s}" for s in stages)} <= set(
+        lowered
+    )
+    for likelihood in (dw.DebiasedWhittle, dw.Whittle, dw.Gaussian):
+        density = jax.jit(jax.value_and_grad(lambda kernel, terms: terms.value(kernel)))
+        traced = density.trace(dw.Matern(3.0, 1.0, 0.8), likelihood(field).terms)
+        lowered[likelihood.__name__] = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert [
+        label for label, text in lowered.items() if "callback" in text or "lapack" in text
+    ] == []
