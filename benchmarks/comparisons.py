@@ -1,0 +1,161 @@
+"""The comparisons in docs/calibration.md that are not coverage studies.
+
+python -m benchmarks.comparisons [paper] [widths] [detrending] [taper] [fit_test]
+"""
+
+import argparse
+import warnings
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from scipy import stats
+
+import dwjax as dw
+from benchmarks.harness import FIGURES, report
+
+
+def width(posterior: dw.Posterior, name: str) -> float:
+    row = posterior.summary().table[name]
+    return row["upper"] - row["lower"]
+
+
+def paper() -> None:
+    """The paper's 64² example. The exact likelihood needs a nugget, and gets the studies' 0.1."""
+    truth, nugget = {"rho": 10.0, "sigma": 1.0}, dw.Nugget(0.1)
+    kernel = dw.SquaredExponential() + nugget
+    values = dw.simulate(dw.SquaredExponential(**truth) + nugget, dw.Grid((64, 64)), key=0)
+    kinds = {
+        "exact Gaussian": dw.Gaussian,
+        "standard Whittle": dw.Whittle,
+        "debiased Whittle": dw.DebiasedWhittle,
+    }
+    fits = {label: dw.fit(kind(values, trend=None), kernel) for label, kind in kinds.items()}
+    posteriors = {label: dw.sample(fit) for label, fit in fits.items()}
+    posteriors["debiased, C1"] = dw.sample(dw.adjust(fits["debiased Whittle"], "C1"))
+    posteriors["dwjax's defaults"] = dw.infer(values, kernel, trend=None)
+    axes = np.ravel(dw.plot.marginals(posteriors, truth=truth))
+    axes[0].figure.savefig(FIGURES / "exact_64.png", dpi=100)
+    cell = "{mean:.2f} ({lower:.2f} to {upper:.2f})"
+    rows = [
+        {"posterior": label} | {name: cell.format(**row) for name, row in p.summary().table.items()}
+        for label, p in posteriors.items()
+    ]
+    report(
+        rows,
+        {"posterior": "{posterior}", "ρ (truth 10)": "{rho}", "σ (truth 1)": "{sigma}"},
+        "exact_64",
+    )
+
+
+def widths() -> None:
+    """Median 95% widths over three fields on 48², with ρ = 4, σ = 1 and priors of log sd ½."""
+    prior = {"rho": dist.LogNormal(np.log(4), 0.5), "sigma": dist.LogNormal(0.0, 0.5)}
+    kernels = {
+        "exponential": dw.Exponential,
+        "Matérn 3/2": lambda *given: dw.Matern(*given, nu=1.5),
+        "squared exponential, nugget 1e-3": lambda *given: (
+            dw.SquaredExponential(*given) + dw.Nugget(1e-3)
+        ),
+    }
+    rows = []
+    for label, make in kernels.items():
+        found = []
+        for values in dw.simulate(make(4.0, 1.0), dw.Grid((48, 48)), key=0, num=3):
+            exact = dw.sample(dw.fit(dw.Gaussian(values), make()), prior)
+            ours = dw.infer(values, make(), prior)
+            found.append([[width(p, name) for name in ("rho", "sigma")] for p in (ours, exact)])
+        ours, exact = np.median(found, axis=0).tolist()
+        rows.append({"kernel": label, "ours": ours, "exact": exact})
+    columns = {"kernel": "{kernel}", "ρ, dwjax": "{ours[0]:.2f}", "ρ, exact": "{exact[0]:.2f}"}
+    report(rows, columns | {"σ, dwjax": "{ours[1]:.2f}", "σ, exact": "{exact[1]:.2f}"}, "widths_48")
+
+
+def detrending() -> None:
+    """The error of log ρ̂ on 75², with ρ = 15 and a quadratic trend, over 1000 fields."""
+    fields = dw.simulate(dw.Exponential(15.0, 1.0), dw.Grid((75, 75)), key=0, num=1000)
+    likelihoods = {
+        "detrended, then `trend=None` (the paper)": lambda x: dw.DebiasedWhittle(
+            dw.Field(x).detrend(2), trend=None
+        ),
+        "`trend=2`": lambda x: dw.DebiasedWhittle(x, trend=2),
+    }
+    rows = []
+    for label, make in likelihoods.items():
+        fits = [dw.fit(make(values), dw.Exponential()) for values in fields]
+        errors = np.log([fit.params["rho"] / 15 for fit in fits])
+        low, median, high = np.quantile(errors, 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(fits)))
+        stopped = sum(bool(fit.at_boundary) or not fit.converged for fit in fits)
+        rows.append(
+            {"likelihood": label, "median": median, "error": (high - low) / 2, "stopped": stopped}
+        )
+    columns = {"likelihood": "{likelihood}", "median error of log ρ̂": "{median:+.3f} ± {error:.3f}"}
+    report(rows, columns | {"fits at a boundary or unconverged": "{stopped}"}, "detrending")
+
+
+def taper() -> None:
+    """The 95% width for ρ on five 256² fields: squared exponential, ρ = 6, nugget 1e-3."""
+    kernel, rows = dw.SquaredExponential() + dw.Nugget(1e-3), []
+    for values in dw.simulate(
+        dw.SquaredExponential(6.0, 1.2) + dw.Nugget(1e-3), dw.Grid((256, 256)), key=0, num=5
+    ):
+        chosen, untapered = (dw.infer(values, kernel, taper=taper) for taper in ("auto", None))
+        found = {"auto": width(chosen, "rho"), "none": width(untapered, "rho")}
+        rows.append(found | {"taper": chosen.taper, "ratio": found["auto"] / found["none"]})
+    report(
+        rows,
+        {
+            "chosen": "{taper}",
+            "width": "{auto:.3f}",
+            "untapered": "{none:.3f}",
+            "ratio": "{ratio:.2f}",
+        },
+        "taper",
+    )
+
+
+def fit_test() -> None:
+    """How often the test of fit rejects an exponential kernel at the 5% level, on 48²."""
+    rows = []
+    for truth, count in [(dw.Exponential(4.0, 1.0), 300), (dw.Matern(4.0, 1.0, 1.0), 30)]:
+        fields = dw.simulate(truth, dw.Grid((48, 48)), key=0, num=count)
+        fits = (dw.fit(dw.DebiasedWhittle(values), dw.Exponential()) for values in fields)
+        p_values = np.array(
+            [
+                dw.goodness_of_fit(fit, key=i, num_simulations=99).p_value
+                for i, fit in enumerate(fits)
+            ]
+        )
+        interval = stats.binomtest(int(np.sum(p_values <= 0.05)), count).proportion_ci()
+        rows.append(
+            {
+                "truth": repr(truth),
+                "count": count,
+                "rate": np.mean(p_values <= 0.05),
+                "interval": list(interval),
+            }
+        )
+    columns = {"truth": "`{truth}`", "fields": "{count}"}
+    report(
+        rows,
+        columns
+        | {"rejected (95% interval)": "{rate:.3f} ({interval[0]:.3f} to {interval[1]:.3f})"},
+        "fit_test",
+    )
+
+
+PARTS = {part.__name__: part for part in (paper, widths, detrending, taper, fit_test)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"unknown part {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("once", dw.DwjaxWarning)
+    for name in chosen:
+        print(f"\n{PARTS[name].__doc__}\n", flush=True)
+        PARTS[name]()

@@ -1,0 +1,164 @@
+"""dwjax against DSWL, step by step, on the same fields and on whatever device JAX finds.
+
+    python -m benchmarks.speed              # 512² and 1024², whole and masked
+    python -m benchmarks.speed --sizes 256  # a quick look
+
+It checks that the answers agree, and writes speed.json, speed.md and speed.png. DSWL needs NumPy 1,
+so the first run installs it in .venv-peer.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import speed_steps
+from benchmarks.harness import RESULTS, describe_machine, in_fresh_process, markdown_table
+
+PEER = "debiased-spatial-whittle==2.2.0"
+STEPS = {
+    "value": ("ℓ", 8),
+    "gradient": ("ℓ and its gradient", 15),
+    "fit": ("fit", 15),
+    "scores": ("J from 1000 simulated scores", 15),
+    "probes": ("J to that accuracy, by probes", 100),
+    "refits": ("C2 with 500 refits", 100),
+    "whole": ("fit, C1 and ESS 1000", 100),
+    "cold": ("the same, in a cold process", 25),
+}
+
+
+def peer_python() -> Path:
+    folder = Path(__file__).parent.parent / ".venv-peer"
+    python = folder / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", PEER], check=True)
+    return python
+
+
+def run_case(size: int, masked: bool, python: Path) -> dict[str, Any]:
+    values = in_fresh_process(speed_steps.make_values, (size, size), masked)
+    steps, answers = in_fresh_process(speed_steps.all_steps, values)
+    started = time.perf_counter()
+    cold = in_fresh_process(speed_steps.cold_job, values)
+    steps["cold"] = cold | {"seconds": time.perf_counter() - started}
+    with tempfile.TemporaryDirectory() as folder:
+        needed = {
+            name: answers.pop(name)
+            for name in ("start", "matrix", "proposal_root", "steps_for_ess_1000")
+        }
+        np.savez(Path(folder, "case.npz"), values=values, point=speed_steps.POINT, **needed)
+        command = [python, Path(__file__).with_name("speed_peer.py"), Path(folder, "case.npz")]
+        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    peer = json.loads(output.splitlines()[-1])
+    check_agreement(values, answers, peer)
+    return {
+        "name": f"{size}²{', masked' * masked}",
+        "steps": steps,
+        "answers": answers,
+        "peer": peer,
+    }
+
+
+def check_agreement(values: np.ndarray, ours: dict[str, Any], theirs: dict[str, Any]) -> None:
+    """DSWL minimises a mean, and its spectra are ours times (2π)^d mean(g²)."""
+    offset = np.log((2 * np.pi) ** 2 * np.mean(~np.isnan(values)))
+    factor = -values.size / 2
+    np.testing.assert_allclose(ours["value"], factor * (theirs["value"] - offset), rtol=1e-9)
+    np.testing.assert_allclose(ours["gradient"], factor * np.array(theirs["gradient"]), rtol=1e-7)
+    sds, errors = ours["sd_of_log_rho"], ours["standard_error"]
+    # DSWL stops on a tolerance in its mean, a fraction of a standard deviation short.
+    np.testing.assert_allclose(ours["estimate"], theirs["estimate"], rtol=sds["probes"] / 2)
+    for name in ("scores", "refits"):
+        error = np.hypot(errors[name], errors["probes"]) / 2
+        np.testing.assert_allclose(sds[name], sds["probes"], rtol=4 * error)
+
+
+def duration(seconds: float) -> str:
+    return (
+        f"{seconds * 1e3:.3g} ms"
+        if seconds < 0.9995
+        else f"{seconds:.3g} s"
+        if seconds < 100
+        else f"{seconds:,.0f} s"
+    )
+
+
+def ratio(case: dict[str, Any], step: str) -> float:
+    return case["peer"]["seconds"][step] / case["steps"][step]["seconds"]
+
+
+def tables(cases: list[dict[str, Any]], machine: str) -> str:
+    names = [case["name"] for case in cases]
+    speed = [["step", "target", *names]]
+    cost = [["step: programs, seconds compiling, peak GiB so far", *names]]
+    for step, (label, target) in STEPS.items():
+        times = [(c["steps"][step], c["peer"]["seconds"][step], ratio(c, step)) for c in cases]
+        speed.append(
+            [label, f"{target}×"]
+            + [
+                f"**{r:,.0f}×** ({duration(ours['seconds'])} / {duration(peer)})"
+                for ours, peer, r in times
+            ]
+        )
+        cost.append(
+            [label]
+            + ["{programs}, {compile_seconds:.1f}, {peak_gib:.2f}".format(**t[0]) for t in times]
+        )
+    for label, step, unit in [
+        ("ℓ, in units of one `rfft2`", "value", "rfft2"),
+        ("whole job with free ν, over exponential", "free_nu", "whole"),
+    ]:
+        found = [case["steps"][step]["seconds"] / case["steps"][unit]["seconds"] for case in cases]
+        speed.append([label, "3 or less", *(f"{value:.1f}" for value in found)])
+    peer = ", ".join(f"{name} {version}" for name, version in cases[0]["peer"]["versions"].items())
+    return f"{machine} Peer: {peer}.\n\n{markdown_table(speed)}\n\n{markdown_table(cost)}\n"
+
+
+def draw(cases: list[dict[str, Any]], machine: str, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(8, 4.2), layout="constrained")
+    rows = np.arange(len(STEPS))
+    for case, offset in zip(cases, np.linspace(-0.24, 0.24, len(cases)), strict=True):
+        axes.plot([ratio(case, step) for step in STEPS], rows + offset, "o", label=case["name"])
+    axes.vlines(
+        [target for _, target in STEPS.values()], rows - 0.4, rows + 0.4, "black", label="target"
+    )
+    axes.set_yticks(rows, [label for label, _ in STEPS.values()])
+    axes.set(xscale="log", xlabel="DSWL's time over dwjax's", ylim=(len(STEPS) - 0.5, -0.5))
+    axes.grid(axis="x", which="both", alpha=0.25)
+    axes.legend(loc="upper right")
+    figure.suptitle(machine, fontsize=8)
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--sizes", type=int, nargs="+", default=[512, 1024])
+    parser.add_argument("--results", type=Path, default=RESULTS, help="the folder to write to")
+    arguments = parser.parse_args()
+    arguments.results.mkdir(parents=True, exist_ok=True)
+    # JAX stays out of this process, or it would hold an accelerator's memory from the others.
+    python, machine, cases = peer_python(), in_fresh_process(describe_machine), []
+    for size in arguments.sizes:
+        for masked in (False, True):
+            cases.append(run_case(size, masked, python))
+            saved = json.dumps({"machine": machine, "cases": cases}, indent=1, ensure_ascii=False)
+            (arguments.results / "speed.json").write_text(saved + "\n", encoding="utf-8")
+            (arguments.results / "speed.md").write_text(tables(cases, machine), encoding="utf-8")
+    draw(cases, machine, arguments.results / "speed.png")
+    print(tables(cases, machine))
+
+
+if __name__ == "__main__":
+    main()

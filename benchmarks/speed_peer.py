@@ -1,0 +1,97 @@
+"""DSWL's side of `benchmarks.speed`. It runs in DSWL's own environment, which has NumPy 1.
+
+    python speed_peer.py CASE.npz    # prints JSON
+
+Loops that would take hours are timed over a few rounds, and `scaled_from` says how many.
+"""
+
+import json
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from debiased_spatial_whittle.grids.base import RectangularGrid
+from debiased_spatial_whittle.inference.likelihood import DebiasedWhittle, Estimator
+from debiased_spatial_whittle.inference.periodogram import ExpectedPeriodogram, Periodogram
+from debiased_spatial_whittle.models.univariate import ExponentialModel
+from debiased_spatial_whittle.sampling.samples import SampleOnRectangularGrid
+from debiased_spatial_whittle.sampling.simulation import SamplerOnRectangularGrid
+
+SCORES, REFITS, STEPS = 10, 2, 20
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - started)
+    return result, statistics.median(seconds)
+
+
+def model_at(values: np.ndarray) -> ExponentialModel:
+    return ExponentialModel(rho=float(values[0]), sigma=float(values[1]))
+
+
+def main(path: str) -> dict[str, Any]:
+    case = np.load(path)
+    mask = ~np.isnan(case["values"])
+    grid, periodogram = RectangularGrid(mask.shape, mask=mask * 1.0), Periodogram()
+    likelihood = DebiasedWhittle(periodogram, ExpectedPeriodogram(grid, periodogram))
+    # In this wrapper the periodogram is computed once, as it is in dwjax.
+    data = SampleOnRectangularGrid(grid, np.nan_to_num(case["values"]))
+    point = model_at(case["point"])
+    _, setup = timed(lambda: likelihood(data, point))
+    value, one_value = timed(lambda: likelihood(data, point), 7)
+    both = [point.param.rho, point.param.sigma]
+    (_, gradient), one_gradient = timed(lambda: likelihood(data, point, both), 5)
+    fitted, fit = timed(lambda: Estimator(likelihood)(model_at(case["start"]), data))
+    estimate = np.array([fitted.rho, fitted.sigma])
+    both = [fitted.param.rho, fitted.param.sigma]
+    _, scores = timed(lambda: likelihood.jmatrix_sample(fitted, both, SCORES, block_size=SCORES))
+    _, information = timed(lambda: likelihood.fisher(fitted, both))
+    sampler = SamplerOnRectangularGrid(fitted, grid)
+    _, refit = timed(
+        lambda: Estimator(likelihood)(model_at(estimate), SampleOnRectangularGrid(grid, sampler())),
+        REFITS,
+    )
+
+    def random_walk() -> np.ndarray:
+        rng, vector, current = np.random.default_rng(0), np.log(estimate), -np.inf
+        for _ in range(STEPS):
+            proposal = vector + case["proposal_root"] @ rng.normal(size=2)
+            warped = np.log(estimate) + case["matrix"] @ (proposal - np.log(estimate))
+            proposed = -mask.size / 2 * likelihood(data, model_at(np.exp(warped)))
+            if np.log(rng.random()) < proposed - current:
+                vector, current = proposal, proposed
+        return vector
+
+    steps = int(case["steps_for_ess_1000"])
+    walk, thousand_scores = timed(random_walk)[1] * steps / STEPS, scores * 1000 / SCORES
+    whole = setup + fit + information + thousand_scores + walk
+    seconds = {
+        "value": one_value,
+        "gradient": one_gradient,
+        "fit": fit,
+        "scores": thousand_scores,
+        "probes": thousand_scores,
+        "refits": 500 * refit,
+        "whole": whole,
+        "cold": whole,
+    }
+    return {
+        "seconds": seconds,
+        "scaled_from": {"scores": SCORES, "refits": REFITS, "steps": [STEPS, steps]},
+        "value": float(value),
+        "gradient": np.ravel(gradient).tolist(),
+        "estimate": estimate.tolist(),
+        "versions": {name: version(name) for name in ("debiased-spatial-whittle", "numpy")},
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(main(sys.argv[1])))

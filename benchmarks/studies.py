@@ -1,0 +1,196 @@
+"""Every coverage study in docs/calibration.md.
+
+    python -m benchmarks.studies                 # all of them
+    python -m benchmarks.studies 'simulation1-*' # those whose names match
+
+Each saves itself in benchmarks/results/calibration and resumes from there, so delete a file to
+repeat its study. `python -m benchmarks.calibration_report` makes the tables and figures.
+"""
+
+import argparse
+import fnmatch
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+import dwjax as dw
+
+RESULTS = Path(__file__).parent / "results" / "calibration"
+# The default adjustment was chosen on keys 0 and 1, which no reported study uses.
+FIRST_KEY = 1000
+SMALLEST_SIGMA, LONGEST_RHO_SHARE = 0.05, 1 / 16  # Simulation 3's extreme draws
+
+
+class Study(NamedTuple):
+    """`arguments()` gives those of `calibrate`, and is lazy because some need a download."""
+
+    title: str
+    num_replicates: int
+    arguments: Callable[[], dict[str, Any]]
+
+
+def simulation_1_prior() -> dict[str, dist.Distribution]:
+    return {"rho": dist.Gamma(60.0, 10.0), "sigma": dist.Gamma(60.0, 50.0)}
+
+
+def disc(size: int) -> dw.Grid:
+    rows, columns = np.indices((size, size)) - (size - 1) / 2
+    return dw.Grid((size, size), mask=np.hypot(rows, columns) < size / 2)
+
+
+def heavy_tailed(grid: dw.Grid) -> Callable[[jax.Array, dw.Kernel], jax.Array]:
+    """A moving average of Student t noise (6 degrees of freedom), with the kernel's covariance."""
+    padded = tuple(3 * size for size in grid.shape)
+    lags = np.stack(np.meshgrid(*(np.fft.fftfreq(m, 1 / m) for m in padded), indexing="ij"), -1)
+
+    def moving_average(key: jax.Array, kernel: dw.Kernel) -> jax.Array:
+        normal_key, uniform_key = jax.random.split(key)
+        half_chi_squared = -jnp.log(jax.random.uniform(uniform_key, (3, *padded)).prod(0))
+        noise = jax.random.normal(normal_key, padded) * jnp.sqrt(2 / half_chi_squared)
+        amplitudes = jnp.sqrt(jnp.maximum(jnp.fft.rfftn(kernel(lags)).real, 0))
+        field = jnp.fft.irfftn(amplitudes * jnp.fft.rfftn(noise), padded)
+        return field[tuple(slice(size) for size in grid.shape)]
+
+    return moving_average
+
+
+def defaults(title: str, kernel: Callable, grid: Callable, **options: Any) -> Study:
+    """`infer`'s defaults, with C1 on the same fits."""
+    extra = options.pop("extra_prior", dict)
+
+    def arguments() -> dict[str, Any]:
+        prior = simulation_1_prior() | extra()
+        return dict(kernel=kernel(), grid=grid(), prior=prior, adjustment=("auto", "C1"), **options)
+
+    return Study(title, 500, arguments)
+
+
+def paper(
+    title: str, count: int, grid: Callable, prior: Callable, nugget: float = 0.1, **options: Any
+) -> Study:
+    """The paper's method: a known mean, no taper and a random walk.
+
+    The paper gives neither a nugget nor, for Simulations 1 and 3, the number of refits. The
+    authors' coverage script has 0.1 and 100.
+    """
+
+    def arguments() -> dict[str, Any]:
+        return dict(
+            kernel=dw.SquaredExponential() + dw.Nugget(nugget),
+            grid=grid(),
+            prior=prior(),
+            adjustment=("none", "C1", "C2"),
+            trend=None,
+            taper=None,
+            num_simulations={"C2": 100},
+            sampler="metropolis",
+            num_chains=2,
+            num_samples=2500,
+            **options,
+        )
+
+    return Study(title, count, arguments)
+
+
+def student(title: str, *, with_simulator: bool) -> Study:
+    def arguments() -> dict[str, Any]:
+        grid = dw.Grid((48, 48))
+        options = (
+            {"simulator": heavy_tailed(grid), "num_simulations": 200} if with_simulator else {}
+        )
+        prior = {"rho": dist.Gamma(20.0, 10.0), "sigma": dist.Gamma(10.0, 10.0)}
+        return dict(
+            kernel=dw.Exponential(), grid=grid, prior=prior, generator=heavy_tailed(grid), **options
+        )
+
+    return Study(title, 200, arguments)
+
+
+def square(size: int) -> Callable[[], dw.Grid]:
+    return lambda: dw.Grid((size, size))
+
+
+def smooth() -> dw.Kernel:
+    return dw.SquaredExponential() + dw.Nugget(1e-3)
+
+
+def france_prior() -> dict[str, dist.Distribution]:
+    return {"rho": dist.Gamma(120.0, 20.0), "sigma": dist.Gamma(50.0, 50.0)}
+
+
+def pc_prior() -> dict[tuple[str, str], dist.Distribution]:
+    return {("rho", "sigma"): dw.PCPrior(0.7, 1.0, 0.05, 0.05)}
+
+
+REPLICATES = {256: 250, 512: 250, 1024: 100}
+STUDIES = {
+    "default-matern-75": defaults(
+        "Matérn, free ν, 75², quadratic trend",
+        dw.Matern,
+        square(75),
+        trend=2,
+        extra_prior=lambda: {"nu": dist.Gamma(20.0, 20.0)},
+    ),
+    "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64)),
+    "default-exponential-128": defaults("exponential, 128²", dw.Exponential, square(128)),
+    "default-matern32-128": defaults("Matérn 3/2, 128²", lambda: dw.Matern(nu=1.5), square(128)),
+    "default-smooth-disc": defaults("squared exponential, disc in 128²", smooth, lambda: disc(128)),
+    "default-smooth-256": defaults("squared exponential, 256²", smooth, square(256)),
+    "default-par": defaults(
+        "exponential, PAR mask, unknown mean", dw.Exponential, lambda: dw.datasets.par().grid
+    ),
+    "default-series": defaults("exponential, 500 points", dw.Exponential, lambda: dw.Grid(500)),
+    "default-cube": defaults("exponential, 24³", dw.Exponential, lambda: dw.Grid((24, 24, 24))),
+    **{
+        f"simulation1-{size}": paper(f"{size}²", count, square(size), simulation_1_prior)
+        for size, count in REPLICATES.items()
+    },
+    "simulation2-france": paper("France, 500²", 250, dw.datasets.france, france_prior),
+    **{
+        f"simulation3-{size}": paper(
+            f"{size}²",
+            count,
+            square(size),
+            pc_prior,
+            limits={"rho": (0, LONGEST_RHO_SHARE * size), "sigma": (SMALLEST_SIGMA, np.inf)},
+        )
+        for size, count in REPLICATES.items()
+    },
+    "student-gaussian": student("assumed Gaussian", with_simulator=False),
+    "student-simulator": student("with the simulator", with_simulator=True),
+    "no-nugget-128": paper("128², no nugget", 100, square(128), simulation_1_prior, nugget=0.0),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("patterns", nargs="*", default=["*"], metavar="PATTERN")
+    parser.add_argument("--results", type=Path, default=RESULTS, help="the folder to save in")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    arguments.results.mkdir(parents=True, exist_ok=True)
+    for pattern in arguments.patterns:
+        names = fnmatch.filter(STUDIES, pattern) or parser.error(
+            f"choose from {', '.join(STUDIES)}"
+        )
+        for name in names:
+            started, study = time.perf_counter(), STUDIES[name]
+            result = dw.calibrate(
+                **study.arguments(),
+                num_replicates=study.num_replicates,
+                key=FIRST_KEY + list(STUDIES).index(name),
+                path=arguments.results / f"{name}.jsonl",
+            )
+            print(f"\n{name} ({time.perf_counter() - started:.0f} s)\n{result}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
