@@ -101,9 +101,7 @@ def build_forms(
     chosen = terms.counts / multiplicity(window.grid.shape)
     embedding = embed(space.kernel(vector), window.grid, size)
     added = lattice.irfftn(2 * jnp.maximum(-embedding.half_eigenvalues(), 0), size)
-    added = window.expected_without_trend(
-        lattice.split_blocks(lattice.at_lags(added, window.grid.shape))
-    )
+    added = window.expected_without_trend(lattice.at_lags(added, window.grid.shape))
     return ScoreForms(
         filters=slopes * (window.scale / 2 * chosen / mean)[None],
         whitener=jnp.sqrt(window.scale / mean),

@@ -6,7 +6,7 @@ A stationary covariance has c(-u) = c(u), so half of the lags are enough. For a 
 grid's shape. Spectra are kept on the half of the frequencies that `rfftn` gives.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +27,17 @@ def tabulate(
 
 
 def tabulate_even(
-    function: Callable[[Array], Array], shape: tuple[int, ...], spacing: tuple[float, ...]
+    function: Callable[[Array], Array],
+    shape: tuple[int, ...],
+    spacing: tuple[float, ...],
+    rows: Array | None = None,
 ) -> list[Array]:
-    """The blocks of the lag table of a function that is even in each axis: mirror images of one."""
-    orthant = [np.arange(shape[0]), *(np.arange(size + 1) for size in shape[1:])]
+    """The blocks of the lag table of a function that is even in each axis: mirror images of one.
+
+    With `rows`, only those lags along the first axis.
+    """
+    first = np.arange(shape[0]) if rows is None else rows
+    orthant = [first, *(np.arange(size + 1) for size in shape[1:])]
     blocks = [_evaluate(function, orthant, spacing)]
     for axis, size in list(enumerate(shape))[1:]:
         halves = [[jax.lax.slice_in_dim(b, i, size + i, axis=axis) for i in (1, 0)] for b in blocks]
@@ -56,7 +63,9 @@ def join_blocks(blocks: list[Array]) -> Array:
 
 
 def _evaluate(
-    function: Callable[[Array], Array], cells: list[np.ndarray], spacing: tuple[float, ...]
+    function: Callable[[Array], Array],
+    cells: Sequence[Array | np.ndarray],
+    spacing: tuple[float, ...],
 ) -> Array:
     lags = mesh([jnp.asarray(lag, float) * step for lag, step in zip(cells, spacing, strict=True)])
     values = function(lags)

@@ -32,10 +32,10 @@ class SpectralTerms(Terms):
     periodogram: Array
     debiased: bool = eqx.field(static=True)
 
-    def mean(self, kernel: Kernel) -> Array:
+    def mean(self, kernel: Kernel, *, lean: bool = False) -> Array:
         """The model m: 1 at frequencies that are left out, and NaN where it is lost in rounding."""
         if self.debiased:
-            mean, rounding = self.window.expected_and_rounding(kernel)
+            mean, rounding = self.window.expected_and_rounding(kernel, lean=lean)
         else:
             mean = kernel.aliased_density(self.window.grid.shape, self.window.grid.spacing)
             rounding = jnp.zeros(())
@@ -50,7 +50,7 @@ class SpectralTerms(Terms):
         return mean, jax.lax.map(lambda direction: derivative(direction) / mean, directions)
 
     def value(self, kernel: Kernel) -> Array:
-        return self._value(self.mean(kernel))
+        return self._value(self.mean(kernel, lean=True))
 
     def scoring(self, space: ParameterSpace, vector: Array) -> Scoring:
         return self.scoring_from(*self.mean_and_slopes(space, vector))

@@ -20,6 +20,7 @@ from dwjax.kernels.lattice import irfftn, rfftn
 _WIPED_OUT = 1e-6
 _ROUNDING = 16 * sys.float_info.epsilon
 _STRIDE = 4  # rows of lags to skip in estimating the rounding error
+_LARGE_GRID, _STRIPS = 2**19, 4
 
 
 class Window(eqx.Module):
@@ -60,31 +61,48 @@ class Window(eqx.Module):
         """Ī, of the residuals: the expectation of `periodogram` under this kernel."""
         return self.expected_and_rounding(kernel)[0]
 
-    def expected_and_rounding(self, kernel: Kernel) -> tuple[Array, Array]:
-        """Ī, and the level below which it is lost in the rounding of its own peak."""
-        blocks = kernel.lag_blocks(self.grid.shape, self.grid.spacing)
-        expected = self.expected_without_trend(blocks)
-        # The sum of the terms' sizes. As a second user, it also stops XLA evaluating the kernel
-        # again for each mirror image.
-        sizes = (
-            jnp.abs(jax.lax.stop_gradient(blocks[-1][::_STRIDE])) * self.lag_weights[-1][::_STRIDE]
-        )
-        rounding = _ROUNDING * 2**self.grid.ndim * _STRIDE * sizes.sum()
-        if len(self.basis):
-            expected -= self._lost_to_trend(lattice.join_blocks(blocks))
-        return expected, rounding
+    def expected_and_rounding(self, kernel: Kernel, *, lean: bool = False) -> tuple[Array, Array]:
+        """Ī, and the level below which it is lost in rounding.
 
-    def expected_without_trend(self, blocks: list[Array]) -> Array:
-        """Ī before the projection, from the blocks of a covariance's lag table."""
-        # Lags a whole grid apart have the same phase, so one FFT of the grid's size is enough.
-        weighted = [
-            block * weights for block, weights in zip(blocks, self.lag_weights, strict=True)
-        ]
-        return 2 * rfftn(sum(weighted[1:], weighted[0])).real
+        `lean` asks for the way that suits reverse-mode differentiation, where there is one.
+        """
+        shape, spacing = self.grid.shape, self.grid.spacing
+        if lean and self.grid.size >= _LARGE_GRID and kernel.is_even() and not len(self.basis):
+            folded, rounding = self._fold_in_strips(kernel)
+            return 2 * rfftn(folded).real, rounding
+        blocks = kernel.lag_blocks(shape, spacing)
+        folded, rounding = _fold(blocks, self.lag_weights)
+        lost = self._lost_to_trend(lattice.join_blocks(blocks)) if len(self.basis) else 0
+        return 2 * rfftn(folded).real - lost, rounding
+
+    def expected_without_trend(self, table: Array) -> Array:
+        """Ī before the projection, for a covariance given by its lag table."""
+        return 2 * rfftn(_fold(lattice.split_blocks(table), self.lag_weights)[0]).real
 
     def surviving_frequencies(self) -> Array:
         """False where the projection leaves nothing, as at frequency zero once a mean is gone."""
         return _power(self.basis_transforms).sum(0) < (1 - _WIPED_OUT) * jnp.sum(self.weights**2)
+
+    def _fold_in_strips(self, kernel: Kernel) -> tuple[Array, Array]:
+        """`_fold`, with the kernel evaluated again in the gradient rather than stored.
+
+        That more than halves the gradient's memory, and with it the time that a CPU spends
+        mapping fresh pages.
+        """
+        shape = self.grid.shape
+        strips = math.gcd(shape[0], _STRIPS)
+
+        @jax.checkpoint
+        def fold_strip(strip: tuple[Array, list[Array]]) -> tuple[Array, Array]:
+            rows, weights = strip
+            return _fold(
+                lattice.tabulate_even(kernel.covariance, shape, self.grid.spacing, rows), weights
+            )
+
+        whole = (jnp.arange(shape[0]), self.lag_weights)
+        cut = jax.tree.map(lambda array: array.reshape(strips, -1, *array.shape[1:]), whole)
+        folded, rounding = jax.lax.map(fold_strip, cut)
+        return folded.reshape(shape), rounding.sum()
 
     def _lost_to_trend(self, table: Array) -> Array:
         """The periodogram of Σ - (1 - QQᵀ) Σ (1 - QQᵀ) = QRᵀ + RQᵀ, with R = (1 - QQᵀ/2) Σ Q."""
@@ -123,6 +141,17 @@ def _build(grid: Grid, weights: Array, basis: Array) -> Window:
         basis_transforms=jax.lax.map(lambda column: rfftn(weights * column), basis),
         padded_basis_transforms=jax.lax.map(lambda column: rfftn(column, padded), basis),
     )
+
+
+def _fold(blocks: list[Array], weights: list[Array]) -> tuple[Array, Array]:
+    """The weighted sum of a lag table's blocks, and the rounding error of its transform.
+
+    Lags a whole grid apart have the same phase, so one FFT of the grid's size serves them all.
+    """
+    terms = [block * weight for block, weight in zip(blocks, weights, strict=True)]
+    # As a second user of the table, this also stops XLA evaluating it anew for each mirror image.
+    sample = jnp.abs(jax.lax.stop_gradient(blocks[-1][::_STRIDE])) * weights[-1][::_STRIDE]
+    return sum(terms[1:], terms[0]), _ROUNDING * 2 * len(blocks) * _STRIDE * sample.sum()
 
 
 def _power(transform: Any) -> Array:
