@@ -14,13 +14,25 @@ from scipy import sparse
 
 from dwjax.prediction.neighbours import Neighbourhoods
 from dwjax.prediction.regression import regress
-from dwjax.prediction.solver import Problem, make_whitener, solve, trend_operators
+from dwjax.prediction.solver import (
+    Problem,
+    Solution,
+    Whitener,
+    make_whitener,
+    smoothed_spectrum,
+    solve,
+    trend_operators,
+)
 from dwjax.runtime.batching import map_items
 
 # Rounding can hold the true residual above the one that the iteration tracks. Up to here, that
-# moves a prediction by about this share of its sd, at most.
+# moves a prediction by about this share of the local predictor's sd.
 _LARGEST_RESIDUAL = 1e-3
-_SOLVE_BYTES_PER_CELL = 256
+_NEIGHBOURS = 20
+# Iterations grow as the root of the mismatch, and beyond this a new preconditioner is cheaper.
+# A few outlying frequencies cost only about one iteration each.
+_LARGEST_MISMATCH, _OUTLIERS = 16, 4
+_SOLVE_BYTES_PER_CELL, _SOLVE_BYTES_PER_LAG = 256, 64
 _SINGULAR = (
     "The covariance of the observed cells is singular to rounding error, or the kernel is not "
     "positive definite. A very smooth kernel needs a nugget: add a Nugget of 1e-6 of the variance "
@@ -57,9 +69,11 @@ class Kriging:
         self.targets, self.max_iterations = targets, max_iterations
         self.iterations, self.residual = 0, 0.0
         neighbourhoods = Neighbourhoods(mask, table)
-        self.whitener = make_whitener(neighbourhoods, table)
+        self.cells, self.earlier = neighbourhoods.order, neighbourhoods.earlier(_NEIGHBOURS)
+        self.table, self.columns = table, columns
+        self.whitener = self._whitener(table)
         local = regress(table, mask.shape, targets, neighbourhoods.around(targets), noise)
-        if not (np.isfinite(self.whitener.scales).all() and np.isfinite(local.variances).all()):
+        if not np.isfinite(local.variances).all():
             raise RuntimeError(_SINGULAR)
         starts = local.weights.shape[1] * np.arange(len(targets) + 1)
         self.weights = sparse.csr_array(
@@ -79,18 +93,57 @@ class Kriging:
     def corrections(
         self, fields: np.ndarray, tables: np.ndarray, noises: np.ndarray, tolerance: float
     ) -> np.ndarray:
-        """What exact kriging adds to `local`, for each field under its own table and noise."""
-        cells = fields.shape[1]
-        solved = map_items(
-            solve,
-            Problem(fields, tables, np.full(len(fields), tolerance)),  # type: ignore[arg-type]
-            self.whitener,
-            self.basis,
-            self.max_iterations,
-            item_bytes=(_SOLVE_BYTES_PER_CELL + 64 * math.prod(tables.shape[1:]) / cells) * cells,
-            max_batch=16,
-            steps=1,
-        )
+        """What exact kriging adds to `local`. `fields[i]` is a stack to solve under `tables[i]`."""
+        count, repeats, cells = fields.shape
+        typical = np.array([self._suits(table) for table in tables])
+        found = np.empty((count, repeats, len(self.targets)))
+        for group in [np.flatnonzero(typical), *np.flatnonzero(~typical)[:, None]]:
+            if not len(group):
+                continue
+            whitener, basis = self.whitener, self.basis
+            if not typical[group[0]]:
+                whitener = self._whitener(tables[group[0]])
+                if len(basis):
+                    basis = trend_operators(whitener, self.columns, tables[group[0]])[0]
+            each = np.repeat(group, repeats)
+            problems = (
+                fields[group].reshape(-1, cells),
+                tables[each],
+                np.full(len(each), tolerance),
+            )
+            solved = map_items(
+                solve,
+                Problem._make(problems),
+                whitener,
+                basis,
+                self.max_iterations,
+                item_bytes=_SOLVE_BYTES_PER_CELL * cells + _SOLVE_BYTES_PER_LAG * tables[0].size,
+                max_batch=16,
+                steps=1,
+            )
+            self._record(solved, tolerance)
+            at_targets = (solved.product - noises[each, None] * solved.weights)[:, self.targets]
+            found[group] = (at_targets - self.local(solved.product)).reshape(
+                len(group), repeats, -1
+            )
+        return found
+
+    def _suits(self, table: np.ndarray) -> bool:
+        """Whether the shared preconditioner will do: the ratio of spectra bounds the harm."""
+        if np.array_equal(table, self.table):
+            return True
+        ratios = np.sort(smoothed_spectrum(table) / smoothed_spectrum(self.table))
+        outliers = min(_OUTLIERS, len(ratios) // 4)
+        return bool(ratios[-1 - outliers] < _LARGEST_MISMATCH * ratios[outliers])
+
+    def _whitener(self, table: np.ndarray) -> Whitener:
+        whitener = make_whitener(table, self.cells, self.earlier)
+        if not np.isfinite(whitener.scales).all():
+            raise RuntimeError(_SINGULAR)
+        return whitener
+
+    def _record(self, solved: Solution, tolerance: float) -> None:
+        """Raise unless every solve converged."""
         iterations, residual = int(solved.iterations.max()), float(solved.residual.max())
         if math.isnan(residual) or (solved.converged.all() and residual > _LARGEST_RESIDUAL):
             raise RuntimeError(_SINGULAR)
@@ -102,8 +155,6 @@ class Kriging:
             )
         self.iterations = max(self.iterations, iterations)
         self.residual = max(self.residual, residual)
-        at_targets = (solved.product - noises[:, None] * solved.weights)[:, self.targets]
-        return at_targets - self.local(solved.product)
 
     def _from_neighbours(self, fields: np.ndarray) -> np.ndarray:
         return (self.weights @ fields.T).T

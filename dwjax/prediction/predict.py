@@ -24,7 +24,7 @@ _TARGETS = ("observation", "latent")
 _FEWEST_SIMULATIONS = 20
 _MEAN_TOLERANCE = 1e-9
 _DOUBTFUL_MEAN_RESIDUAL = 1e-6
-# A solve that feeds a Monte Carlo average is then off by about this share of the sd, or less.
+# Enough for a solve whose result carries Monte Carlo error anyway.
 _DRAW_TOLERANCE = 1e-4
 _DOUBTFUL_EMBEDDING = 1e-3  # as a share of the predictive variance
 _DOUBTFUL_ZERO_MEAN = 5  # standard deviations
@@ -137,7 +137,7 @@ def _condition(data: np.ndarray, models: Models, kriging: Kriging, draws: np.nda
     local = kriging.local(data)[0]
     problems = []
     if known := isinstance(models, OneKernel):
-        shift = kriging.corrections(data, *models.covariances(range(1)), _MEAN_TOLERANCE)
+        shift = kriging.corrections(data[None], *models.covariances(range(1)), _MEAN_TOLERANCE)[0]
         if kriging.residual > _DOUBTFUL_MEAN_RESIDUAL:
             problems.append(
                 f"Rounding error stopped the solve at a relative residual of {kriging.residual:.1g}"
@@ -153,11 +153,12 @@ def _condition(data: np.ndarray, models: Models, kriging: Kriging, draws: np.nda
             tables, noises = models.covariances(indices)
             signals, white = models.simulate(indices).swapaxes(0, 1)
             simulated = signals + np.sqrt(noises)[:, None] * white
-            gains = kriging.corrections(simulated, tables, noises, _DRAW_TOLERANCE)
+            fields = [simulated] if known else [simulated, np.broadcast_to(data, simulated.shape)]
+            found = kriging.corrections(np.stack(fields, axis=1), tables, noises, _DRAW_TOLERANCE)
+            gains = found[:, 0]
             errors = signals[:, kriging.targets] - kriging.local(simulated) - gains
             if not known:
-                repeated = np.broadcast_to(data, simulated.shape)
-                shift = kriging.corrections(repeated, tables, noises, _DRAW_TOLERANCE)
+                shift = found[:, 1]
                 shifts += shift.sum(axis=0)
                 squared_shifts += np.sum(shift**2, axis=0)
             squared_errors += np.sum(errors**2, axis=0)
@@ -166,16 +167,30 @@ def _condition(data: np.ndarray, models: Models, kriging: Kriging, draws: np.nda
             kept[:, kriging.targets] = (local + shift + errors)[: len(kept)]
             bar.update(len(indices))
 
-    # The local error is the kriging error plus the gain, which is independent of it. So the known
-    # variance of the first only has to be shared out between the two.
-    gained = _ratio(squared_gains, squared_gains + squared_errors)
-    within = kriging.local_variances * (1 - gained)
+    within, spread = _kriging_variance(
+        kriging.local_variances, squared_errors / count, squared_gains / count
+    )
     mean_shift = shift[0] if known else shifts / count
     between = 0.0 if known else np.maximum(squared_shifts - count * mean_shift**2, 0) / (count - 1)
     variance = within + between
-    relative = _ratio((gained * within) ** 2 + between**2 / 2, count * variance**2)
+    relative = _ratio(spread * within**2 + between**2, 2 * count * variance**2)
     problems += _embedding_problems(models, variance)
     return _Summary(local + mean_shift, variance, float(np.sqrt(relative.mean())), problems)
+
+
+def _kriging_variance(
+    total: np.ndarray, of_errors: np.ndarray, of_gains: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best estimate, and its sampling variance as a share of that of `of_errors` alone.
+
+    The local predictor's error is the kriging error plus the gain, which is independent of it. So
+    the known `total` only has to be shared out, in the proportions of the two simulated variances.
+    """
+    gained = _ratio(of_gains, of_gains + of_errors)
+    # Where the local predictor is poor, as for very smooth kernels, the errors alone say more.
+    trust = np.minimum((1 - gained) / (gained**2 + (1 - gained) ** 2), 1)
+    estimate = trust * total * (1 - gained) + (1 - trust) * of_errors
+    return estimate, (trust * gained + 1 - trust) ** 2 + (trust * gained) ** 2
 
 
 def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ A sparse inverse Cholesky factor (Vecchia's) has WΣWᵀ ≈ 1. With P the proje
 an entry for every cell of the grid, so that one compiled program serves every mask.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,11 +15,8 @@ import numpy as np
 from jax import Array
 
 from dwjax.kernels import lattice
-from dwjax.prediction.neighbours import Neighbourhoods
 from dwjax.prediction.regression import regress
 from dwjax.spectral.embedding import full_size
-
-_NEIGHBOURS = 20
 
 
 class Whitener(eqx.Module):
@@ -58,13 +56,16 @@ class Solution(NamedTuple):
     converged: Array
 
 
-def make_whitener(neighbourhoods: Neighbourhoods, table: np.ndarray) -> Whitener:
-    """The factor for this covariance. It is NaN if the covariance is singular to rounding."""
-    cells, size = neighbourhoods.order, int(np.prod(neighbourhoods.shape))
-    found = regress(table, neighbourhoods.shape, cells, neighbourhoods.earlier(_NEIGHBOURS))
+def make_whitener(table: np.ndarray, cells: np.ndarray, earlier: np.ndarray) -> Whitener:
+    """The factor for these observed cells, each with its earlier neighbours.
+
+    It is NaN if the covariance is singular to rounding error.
+    """
+    shape = _grid_shape(table)
+    found = regress(table, shape, cells, earlier)
 
     def on_grid(rows: np.ndarray) -> Array:
-        whole = np.zeros((size, *rows.shape[1:]), rows.dtype)
+        whole = np.zeros((math.prod(shape), *rows.shape[1:]), rows.dtype)
         whole[cells] = rows
         return jnp.asarray(whole)
 
@@ -126,7 +127,18 @@ def trend_operators(
     return basis.T, triangle, estimators, products
 
 
-def _grid_shape(table: Array) -> tuple[int, ...]:
+@jax.jit
+def smoothed_spectrum(table: Array) -> Array:
+    """The expected periodogram of a full grid, up to a constant factor, flat."""
+    shape = _grid_shape(table)
+    overlaps = [
+        1 - np.abs(lag) / n for lag, n in zip(lattice.table_lags(shape), shape, strict=True)
+    ]
+    weights = lattice.mesh(list(map(jnp.asarray, overlaps))).prod(axis=-1)
+    return lattice.lag_transform(lattice.halve_first_row(table * weights), shape).ravel()
+
+
+def _grid_shape(table: Any) -> tuple[int, ...]:
     return (len(table), *(size // 2 for size in table.shape[1:]))
 
 

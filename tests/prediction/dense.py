@@ -35,7 +35,7 @@ def regressors(shape, trend):
     if trend is None:
         return np.empty((cells.shape[1], 0))
     if np.ndim(trend):
-        return np.column_stack([np.ones(cells.shape[1]), np.ravel(trend)])
+        return np.column_stack([np.ones(cells.shape[1]), np.reshape(trend, (cells.shape[1], -1))])
     powers = itertools.product(range(trend + 1), repeat=len(shape))
     return np.column_stack([np.prod(cells.T**p, axis=1) for p in powers if sum(p) <= trend])
 

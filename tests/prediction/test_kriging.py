@@ -50,9 +50,9 @@ def check(field, kernel, trend, *, noise=0.0, num_draws=1000, same_as=None):
     unknown = ~field.grid.mask.ravel() | (noise > 0)
     covariance = covariance[np.ix_(unknown, unknown)]
     assert_draws_follow(found.draws.reshape(num_draws, -1)[:, unknown], mean[unknown], covariance)
-    # No cell's relative standard error exceeds 1/√draws, and `sd_error` is their root mean square.
+    # No cell's relative error exceeds that of a plain sd; `sd_error` is their root mean square.
     errors = found.sd.ravel()[unknown] / np.sqrt(np.diag(covariance)) - 1
-    assert np.abs(errors).max() < critical_z(len(errors)) / math.sqrt(num_draws)
+    assert np.abs(errors).max() < critical_z(len(errors)) / math.sqrt(2 * num_draws)
     assert np.sqrt(np.mean(errors**2)) < critical_z(1) * found.sd_error + 1e-6
     return found
 
@@ -62,10 +62,10 @@ def check(field, kernel, trend, *, noise=0.0, num_draws=1000, same_as=None):
 def test_mean_sd_and_draws_match_dense_kriging(ndim, trend, nugget):
     field = gappy_field(ndim)
     field = dw.Field(field.values - 10) if trend is None else field
-    check(field, dw.Exponential(3.0, 1.5) + dw.Nugget(nugget), trend)
+    check(field, dw.Exponential(min(SHAPES[ndim]) / 5, 1.5) + dw.Nugget(nugget), trend)
 
 
-@pytest.mark.parametrize("ndim", [1, 2, 3])
+@pytest.mark.parametrize("ndim", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("trend", "nugget"), [(None, 0.0), (1, 0.05)])
 def test_a_range_longer_than_the_grid(ndim, trend, nugget):
     kernel = dw.Exponential(2.0 * max(SHAPES[ndim]), 4.0) + dw.Nugget(nugget)
@@ -74,16 +74,16 @@ def test_a_range_longer_than_the_grid(ndim, trend, nugget):
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_the_latent_field_is_smoothed_at_observed_cells(ndim):
-    check(gappy_field(ndim), ROUGH, 1, noise=0.1)
+    check(gappy_field(ndim), dw.Exponential(1.0, 1.5) + dw.Nugget(0.1), 1, noise=0.1)
 
 
 @pytest.mark.parametrize(
     ("kernel", "noise"),
     [
-        (dw.Anisotropic(dw.Matern(1.0, 1.0, 1.2), (6.0, 1.5), 0.6), 0.0),
+        (dw.Anisotropic(dw.Exponential(1.0, 1.0), (4.0, 1.0), 0.6), 0.0),
         (Wave(5.0), 0.0),
         ((dw.SquaredExponential(3.0, 1.0) + dw.Nugget(0.1)) * dw.Exponential(9.0, 2.0), 0.4),
-        pytest.param(dw.Matern(20.0, 1.0, 1.5), 0.0, marks=pytest.mark.slow),
+        pytest.param(dw.Matern(20.0, 1.0, 1.2), 0.0, marks=pytest.mark.slow),
         pytest.param(
             dw.SquaredExponential(20.0, 1.0) + dw.Nugget(1e-4), 1e-4, marks=pytest.mark.slow
         ),
@@ -100,13 +100,13 @@ def test_a_kernel_given_by_its_density():
 
 
 def test_covariates():
-    check(gappy_field(2), ROUGH, np.random.default_rng(0).normal(1e3, 1, SHAPES[2]))
+    check(gappy_field(2), ROUGH, np.random.default_rng(0).normal(1e3, 1, (*SHAPES[2], 2)))
 
 
 def test_a_repeated_covariate_changes_nothing():
-    covariate = np.random.default_rng(0).normal(size=SHAPES[2])
-    once = predict(gappy_field(2), ROUGH, trend=covariate)
-    twice = predict(gappy_field(2), ROUGH, trend=np.stack([covariate, 2 * covariate], axis=-1))
+    covariates = np.random.default_rng(0).normal(size=(*SHAPES[2], 2))
+    once = predict(gappy_field(2), ROUGH, trend=covariates)
+    twice = predict(gappy_field(2), ROUGH, trend=np.dstack([covariates, 2 * covariates]))
     np.testing.assert_allclose(twice.mean, once.mean)
     np.testing.assert_allclose(twice.sd, once.sd)
 

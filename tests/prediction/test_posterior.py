@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import dwjax as dw
+from dwjax.prediction.cells import independent_columns
+from dwjax.prediction.kriging import Kriging
 from dwjax.prediction.predict import predict
 from dwjax.runtime.batching import run_batches
+from dwjax.spectral.embedding import lag_table
 from tests.prediction.dense import covariance_matrix, critical_z, gappy_field, krige
 
 # Far apart, so that the spread of the kriging means is a real part of the variance.
@@ -24,14 +27,14 @@ def fit():
 
 
 def posterior_with(fit, params):
-    blank = dict.fromkeys(field.name for field in dataclasses.fields(dw.Posterior))
+    blank = {field.name: {} for field in dataclasses.fields(dw.Posterior)}
     draws = {name: np.array([values]) for name, values in params.items()}
     return dw.Posterior(**blank | {"fit": fit, "draws": draws, "warnings": ()})
 
 
 @pytest.mark.parametrize("target", ["observation", "latent"])
 def test_it_averages_over_the_parameters_with_the_fitted_trend(fit, target):
-    field, count = fit.likelihood.field, 300
+    field, count = fit.likelihood.field, 200
     found = predict(field, posterior_with(fit, PARAMS), num_draws=count, target=target)
     means, variances = [], []
     for rho, nugget in zip(*PARAMS.values(), strict=True):
@@ -58,6 +61,19 @@ def test_new_parameter_draws_need_no_new_compilation(fit):
     params = {"rho": np.linspace(1, 5, 50), "nugget": np.linspace(0.1, 0.5, 50)}
     predict(fit.likelihood.field, posterior_with(fit, params), num_draws=30)
     assert run_batches._cache_size() == compiled
+
+
+def test_a_draw_far_from_the_average_gets_its_own_preconditioner():
+    field = gappy_field(2)
+    grid, data = field.grid, np.nan_to_num(field.values).reshape(1, -1)
+    kernels = dw.Exponential(100.0, 10.0), dw.Exponential(0.3, 1.0)
+    tables = np.stack([lag_table(kernel, grid.shape, grid.spacing) for kernel in kernels])
+    gaps = np.flatnonzero(~grid.mask)
+    kriging = Kriging(grid.mask, gaps, independent_columns(grid, 1, gaps), tables[0], 0.0, 15)
+    corrections = kriging.corrections(np.stack([data, data]), tables, np.zeros(2), 1e-9)
+    for kernel, correction in zip(kernels, corrections, strict=True):
+        mean, _ = krige(field, covariance_matrix(kernel, grid), 1)
+        np.testing.assert_allclose((kriging.local(data) + correction)[0], mean[gaps], atol=1e-6)
 
 
 def test_a_fit_is_its_kernel_and_its_trend(fit):

@@ -88,7 +88,9 @@ def test_scores_follow_their_definitions():
 
 
 def test_covariates_may_be_missing_outside_the_region():
-    covariate = np.where(GAPS & ~WEST, np.nan, np.random.default_rng(0).normal(size=SHAPES[2]))
+    covariate = np.where(
+        GAPS & ~WEST, np.nan, np.random.default_rng(0).normal(size=(2, *SHAPES[2]))
+    )
     assert np.isfinite(predict(FIELD, KERNEL, trend=covariate, region=WEST).sd[WEST]).all()
     with pytest.raises(ValueError, match="leave those cells out with `region`"):
         predict(FIELD, KERNEL, trend=covariate)

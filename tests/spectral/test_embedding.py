@@ -47,7 +47,7 @@ def test_a_short_range_keeps_the_tight_plain_embedding():
         (dw.Anisotropic(dw.Exponential(1.0, 1.0), (60.0, 20.0), 0.5), (16, 20), 6),
         (dw.Matern(20.0, 1.0, 1.5), (16, 20), 6),
         (dw.Matern(100.0, 1.0, 1.5), (50,), 8),
-        (dw.SquaredExponential(30.0, 1.0), (16, 20), 25),
+        pytest.param(dw.SquaredExponential(30.0, 1.0), (16, 20), 25, marks=pytest.mark.slow),
     ],
     ids=repr,
 )
