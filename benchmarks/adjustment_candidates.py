@@ -21,7 +21,7 @@ from dwjax.inference import probes
 from dwjax.inference.fit import fit_quietly, free_space
 from dwjax.validation.calibration import covered_share, ks_distance
 
-REPLICATES, PRIOR_DRAWS, NODES, PROBE_PAIRS = 1000, 30_000, 10, 16
+REPLICATES, PRIOR_DRAWS, NODES, PROBE_PAIRS = 1000, 20_000, 10, 16
 REACH = 3.2  # the priors of the log parameters are normals, cut off this many sds out
 CENTRE, NARROW, WIDE = np.log([6.0, 1.2]), np.array([0.13, 0.13]), np.array([0.45, 0.3])
 

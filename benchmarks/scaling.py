@@ -1,10 +1,10 @@
 """How the time and memory of a whole job grow with the grid and with the number of simulations.
 
-python -m benchmarks.scaling
+python -m benchmarks.scaling [time] [memory]
 """
 
+import argparse
 import math
-import time
 from typing import Any
 
 import numpy as np
@@ -14,56 +14,63 @@ from benchmarks import speed_steps
 from benchmarks.harness import in_fresh_process, report
 
 DEFAULTS = {"trend": 0, "taper": "auto", "adjustment": "auto"}
-# The name, the shape, infer's options, and how often to repeat the job once it is compiled.
-JOBS = [
-    *(("C1", (size, size), {}, 3 if size < 2048 else 1) for size in (512, 1024, 2048)),
-    ("C1", (4096, 4096), {}, 0),
-    ("C1", (128, 128, 128), {}, 0),
-    ("C1, 100 simulations", (512, 512), {"num_simulations": 100}, 0),
-    ("C1, 2000 simulations", (512, 512), {"num_simulations": 2000}, 0),
-    ("defaults", (1024, 1024), DEFAULTS, 1),
-    ("defaults", (4096, 4096), DEFAULTS, 0),
+Job = tuple[str, tuple[int, ...], dict[str, Any]]  # a name, a shape and infer's options
+TIMED: list[Job] = [
+    *(("C1", (size, size), {}) for size in (512, 1024, 2048)),
+    ("defaults", (1024, 1024), DEFAULTS),
 ]
-COLUMNS = {
-    "job": "{job}",
-    "grid": "{grid}",
-    "first call (s)": "{first_seconds:.0f}",
-    "compiled (s)": "{seconds}",
-    "over n log n, 512² as 1": "{growth}",
-    "peak (GiB)": "{peak_gib:.2f}",
-}
+WEIGHED: list[Job] = [
+    ("C1, 100 simulations", (512, 512), {"num_simulations": 100}),
+    ("C1, 2000 simulations", (512, 512), {"num_simulations": 2000}),
+    ("C1", (128, 128, 128), {}),
+    ("C1", (4096, 4096), {}),
+    ("defaults", (4096, 4096), DEFAULTS),
+]
 
 
-def run(values: np.ndarray, options: dict[str, Any], repeats: int) -> dict[str, Any]:
+def run(values: np.ndarray, options: dict[str, Any], repeats: int) -> dict[str, float]:
     speed_steps.configure()
-    seconds = []
-    for _ in range(1 + repeats):
-        started = time.perf_counter()
-        speed_steps.whole_job(values, dw.Exponential(), **options)
-        seconds.append(time.perf_counter() - started)
-    compiled = round(float(np.median(seconds[1:])), 2) if repeats else ""
-    return {
-        "first_seconds": seconds[0],
-        "seconds": compiled,
-        "peak_gib": speed_steps.device_peak_gib(),
+
+    def job() -> dw.Posterior:
+        return speed_steps.whole_job(values, dw.Exponential(), **options)
+
+    return speed_steps.measure(job if repeats else lambda: None, max(repeats, 1), warm_up=job)[1]
+
+
+def row(job: Job, repeats: int) -> dict[str, Any]:
+    name, shape, options = job
+    values = in_fresh_process(speed_steps.make_values, shape)
+    grid = f"{shape[0]}{'²³'[len(shape) - 2]}"
+    return {"job": name, "grid": grid} | in_fresh_process(run, values, options, repeats)
+
+
+def time() -> None:
+    rows = [row(job, repeats=3 if job[1][0] < 2048 and not job[2] else 1) for job in TIMED]
+    costs = [
+        r["seconds"] / (n * math.log(n))
+        for r, n in zip(rows, (math.prod(j[1]) for j in TIMED), strict=True)
+    ]
+    rows = [r | {"growth": cost / costs[0]} for r, cost in zip(rows, costs, strict=True)]
+    columns = {"job": "{job}", "grid": "{grid}", "seconds": "{seconds:.2f}"}
+    columns |= {
+        "over n log n, first row as 1": "{growth:.2f}",
+        "compiling (s)": "{compile_seconds:.0f}",
     }
+    report(rows, columns, save_as="scaling_time")
 
 
-def main() -> None:
-    rows, first = [], None
-    for job, shape, options, repeats in JOBS:
-        row = in_fresh_process(
-            run, in_fresh_process(speed_steps.make_values, shape), options, repeats
-        )
-        cells, growth = math.prod(shape), ""
-        if repeats and not options:
-            first = first or row["seconds"] / (cells * math.log(cells))
-            growth = round(row["seconds"] / (cells * math.log(cells)) / first, 2)
-        rows.append(
-            {"job": job, "grid": f"{shape[0]}{'²³'[len(shape) - 2]}", "growth": growth} | row
-        )
-        report(rows, COLUMNS, save_as="scaling")
+def memory() -> None:
+    rows = []
+    for job in WEIGHED:
+        found = row(job, repeats=0)
+        rows.append({name: found[name] for name in ("job", "grid", "peak_gib")})
+        columns = {"job": "{job}", "grid": "{grid}", "peak (GiB)": "{peak_gib:.2f}"}
+        report(rows, columns, save_as="scaling_memory")
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"time": time, "memory": memory}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    for name in parser.parse_args().parts or parts:
+        parts.get(name, lambda: parser.error("the parts are time and memory"))()

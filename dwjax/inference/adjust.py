@@ -33,6 +33,7 @@ METHODS = ("auto", "C1", "C2")
 _DEFAULT_REFITS, _DEFAULT_SCORES = 500, 1000
 _SHARE_AT_KNOTS = 1 / 4  # of the draws at the estimate; common random numbers cancel most noise
 _KNOT_ERROR = 0.25  # past which a knot gets more than that share
+_DEAR_PROBES = 2**16  # cells; on larger grids the knots would take most of the time
 _ROUGH_ERROR = 0.15  # in a J that only has to place the nodes
 
 
@@ -208,7 +209,7 @@ def _covariances_at(
         for vector in vectors:
             forms = probes.score_forms(terms, fit.space, vector, size)
             if simulator is None:
-                pairs = int(np.clip(draws // 2, 4, 32))
+                pairs = int(np.clip(draws // 2, 4, 32 if grid.size <= _DEAR_PROBES else 8))
                 matrix = probes.probe_score_covariance(
                     window, forms, key, _KNOT_ERROR, pairs
                 ).matrix
