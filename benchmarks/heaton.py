@@ -13,7 +13,7 @@ import argparse
 import time
 from typing import Any
 
-from benchmarks.prediction_report import in_fresh_process, peak_gib, report
+from benchmarks.harness import in_fresh_process, peak_gib, report
 
 TRENDS = {"satellite": 1, "simulated": 0}
 COLUMNS = {

@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import dwjax as dw
-from benchmarks.prediction_report import report
+from benchmarks.harness import report
 
 FIGURE = Path(__file__).parent.parent / "docs" / "figures" / "par_draws.png"
 COLUMNS = {

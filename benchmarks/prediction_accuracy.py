@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import dwjax as dw
-from benchmarks.prediction_report import report
+from benchmarks.harness import report
 from tests.prediction.dense import covariance_matrix, krige
 
 KERNELS = {

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import dwjax as dw
-from benchmarks.prediction_report import in_fresh_process, peak_gib, report
+from benchmarks.harness import in_fresh_process, peak_gib, report
 
 SIZES = (256, 512, 1024)
 MISSING = 0.3
