@@ -85,7 +85,7 @@ def test_the_latent_field_is_smoothed_at_observed_cells(ndim):
         ((dw.SquaredExponential(3.0, 1.0) + dw.Nugget(0.1)) * dw.Exponential(9.0, 2.0), 0.4),
         pytest.param(dw.Matern(20.0, 1.0, 1.2), 0.0, marks=pytest.mark.slow),
         pytest.param(
-            dw.SquaredExponential(20.0, 1.0) + dw.Nugget(1e-4), 1e-4, marks=pytest.mark.slow
+            dw.SquaredExponential(20.0, 1.0) + dw.Nugget(1e-4), 0.0, marks=pytest.mark.slow
         ),
     ],
     ids=["anisotropic", "own", "product", "long Matérn", "long squared exponential"],
