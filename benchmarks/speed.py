@@ -76,9 +76,9 @@ def check_agreement(values: np.ndarray, ours: dict[str, Any], theirs: dict[str, 
     sds, errors = ours["sd_of_log_rho"], ours["standard_error"]
     # DSWL stops on a tolerance in its mean, a fraction of a standard deviation short.
     np.testing.assert_allclose(ours["estimate"], theirs["estimate"], rtol=sds["probes"] / 2)
-    for name in ("scores", "refits"):
-        error = np.hypot(errors[name], errors["probes"]) / 2
-        np.testing.assert_allclose(sds[name], sds["probes"], rtol=4 * error)
+    # C2 is left out: refits have a variance of their own, of which J gives only the first order.
+    error = np.hypot(errors["scores"], errors["probes"]) / 2
+    np.testing.assert_allclose(sds["scores"], sds["probes"], rtol=4 * error)
 
 
 def duration(seconds: float) -> str:

@@ -17,7 +17,7 @@ from tests.runtime import device_job
 
 def run_jobs(*argument_lists):
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
-    environment["JAX_PLATFORMS"] = "cpu"
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     jobs = [
         subprocess.Popen(
             [sys.executable, device_job.__file__, *map(str, arguments)],

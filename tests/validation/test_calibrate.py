@@ -3,7 +3,6 @@ import subprocess
 import sys
 
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
@@ -22,10 +21,8 @@ def study(count, **options):
 
 def test_the_adjusted_posterior_covers_and_the_unadjusted_one_does_not():
     count = 120
-    # The longer the range, the more the frequencies depend on one another.
-    prior = {"rho": dist.Gamma(8.0, 1.0), "sigma": dist.Gamma(6.0, 6.0)}
-    options = {"adjustment": (None, "auto"), "taper": None, "num_chains": 1}
-    result = dw.calibrate(dw.Exponential(), cases.grid(), prior, num_replicates=count, **options)
+    # A Hann taper makes neighbouring frequencies dependent, which the raw likelihood ignores.
+    result = study(count, adjustment=(None, "auto"), taper="hann", num_chains=1)
     for name in cases.TRUTH:
         for level in (0.5, 0.8, 0.95):
             error = np.sqrt(level * (1 - level) / count)
@@ -33,7 +30,7 @@ def test_the_adjusted_posterior_covers_and_the_unadjusted_one_does_not():
         assert result.coverage()["none"][name].value < 0.95 - 3.5 * error
         assert result.ks["auto"][name] < stats.kstwo(count).isf(1e-3)
         assert result.width()["auto"][name].value > result.width()["none"][name].value
-    assert stats.kstest(result.truths["rho"], stats.gamma(8).cdf).pvalue > 1e-4
+    assert stats.kstest(result.truths["rho"], stats.gamma(9, scale=1 / 3).cdf).pvalue > 1e-4
 
 
 def test_a_killed_study_resumes_to_the_same_result_without_compiling(tmp_path):
@@ -59,7 +56,7 @@ import sys, jax, numpyro.distributions as dist, dwjax as dw
 from dwjax.validation.calibrate import _Study
 jax.config.update("jax_enable_x64", True)
 _Study.replicate = lambda self, key: {"truth": [1.0, 1.0]}
-prior = {("rho", "sigma"): dw.PCPrior(0.7, 1.0, 0.05, 0.1)}
+prior = {("rho", "sigma"): dw.PCPrior(0.7, 1.0, 0.05, 0.1, dim=1)}
 dw.calibrate(dw.Exponential(), dw.Grid(99), prior, num_replicates=int(sys.argv[1]), path="study")
 """
     for count in ("1", "2"):
