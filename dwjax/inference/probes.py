@@ -9,6 +9,7 @@ tapered spectrum it can exceed the true power by many decades. Then the probes a
 the whitened periodogram's own frequencies, which need only products with Σ.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -113,7 +114,7 @@ def build_forms(
 
 def probe_pair(index: Array, window: Window, forms: ScoreForms, key: Array) -> Array:
     """Two estimates of J."""
-    branches = [
+    branches: list[Callable[..., Array]] = [
         partial(_filtered_pair, signed=False),
         partial(_filtered_pair, signed=True),
         _whitened_pair,

@@ -3,6 +3,9 @@
 import abc
 import dataclasses
 import math
+import operator
+from collections.abc import Callable
+from functools import reduce
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -86,13 +89,14 @@ class Kernel(eqx.Module):
         return f"{type(self).__name__}({', '.join(texts)})"
 
 
-class Sum(Kernel):
-    """The covariance of a sum of independent fields. Written with `+`."""
+class _Combination(Kernel):
+    """Kernels combined lag by lag."""
 
     parts: tuple[Kernel, ...]
+    combine: ClassVar[Callable[[Array, Array], Array]]
 
     def covariance(self, lags: Array) -> Array:
-        return sum(part.covariance(lags) for part in self.parts)  # type: ignore[return-value]
+        return reduce(type(self).combine, (part.covariance(lags) for part in self.parts))
 
     def is_even(self) -> bool:
         return all(part.is_even() for part in self.parts)
@@ -100,8 +104,13 @@ class Sum(Kernel):
     def lag_table(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
         if self.is_even():
             return super().lag_table(shape, spacing)
-        tables = [part.lag_table(shape, spacing) for part in self.parts]
-        return sum(tables[1:], tables[0])
+        return reduce(type(self).combine, (part.lag_table(shape, spacing) for part in self.parts))
+
+
+class Sum(_Combination):
+    """The covariance of a sum of independent fields. Written with `+`."""
+
+    combine = operator.add
 
     def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
         densities = [part.aliased_density(shape, spacing) for part in self.parts]
@@ -111,22 +120,10 @@ class Sum(Kernel):
         return " + ".join(map(repr, self.parts))
 
 
-class Product(Kernel):
+class Product(_Combination):
     """The covariance of a product of independent fields. Written with `*`."""
 
-    parts: tuple[Kernel, ...]
-
-    def covariance(self, lags: Array) -> Array:
-        return math.prod(part.covariance(lags) for part in self.parts)  # type: ignore[return-value]
-
-    def is_even(self) -> bool:
-        return all(part.is_even() for part in self.parts)
-
-    def lag_table(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
-        if self.is_even():
-            return super().lag_table(shape, spacing)
-        tables = [part.lag_table(shape, spacing) for part in self.parts]
-        return math.prod(tables[1:], start=tables[0])
+    combine = operator.mul
 
     def __repr__(self) -> str:
         return " * ".join(f"({p!r})" if isinstance(p, Sum) else repr(p) for p in self.parts)
@@ -141,13 +138,9 @@ def require_kernel(kernel: Any) -> Kernel:
     return kernel
 
 
-def _parts(kernel: Kernel, combination: type[Sum] | type[Product]) -> tuple[Kernel, ...]:
+def _parts(kernel: Kernel, combination: type[_Combination]) -> tuple[Kernel, ...]:
     require_kernel(kernel)
-    return (
-        kernel.parts
-        if isinstance(kernel, Sum | Product) and type(kernel) is combination
-        else (kernel,)
-    )
+    return kernel.parts if isinstance(kernel, combination) else (kernel,)
 
 
 def _text(value: Any) -> str:
