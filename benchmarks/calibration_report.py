@@ -78,7 +78,8 @@ def main() -> None:
         "no-nugget-*",
         "student-*",
     ):
-        studies = saved(pattern)
+        if not (studies := saved(pattern)):
+            continue
         print(f"\n## {pattern}\n\n{table({title: s.ranks for title, s in studies.items()})}\n")
         for title, study in studies.items():
             failed = {method: len(failures) for method, failures in study.failures.items()}
