@@ -60,11 +60,14 @@ def table(studies: dict[str, Ranks]) -> str:
 
 def figure(studies: dict[str, Ranks], name: str) -> None:
     """A column of panels for each study."""
-    page = plt.figure(figsize=(3.1 * len(studies), 6.2), layout="constrained")
+    page = plt.figure(figsize=(3.4 * len(studies), 6.8), layout="constrained")
     for (title, ranks), panel in zip(
         studies.items(), np.ravel(page.subfigures(1, len(studies))), strict=True
     ):
-        dw.plot.qq({LABELS.get(m, m): r for m, r in ranks.items()}, axes=panel.subplots(2, 1))
+        labelled = {LABELS.get(method, method): named for method, named in ranks.items()}
+        for axes in dw.plot.qq(labelled, axes=panel.subplots(2, 1)):
+            axes.get_legend().remove()
+        panel.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
         panel.suptitle(title)
     page.savefig(FIGURES / f"{name}.png", dpi=80)
 
