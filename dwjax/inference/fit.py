@@ -13,7 +13,7 @@ from dwjax.inference.matrices import inverse, is_positive_definite
 from dwjax.inference.optimize import Optimum, maximize
 from dwjax.inference.start import Search, plan_search
 from dwjax.kernels.anisotropic import Anisotropic
-from dwjax.kernels.base import Kernel, require_kernel
+from dwjax.kernels.base import Kernel, has_part, require_kernel
 from dwjax.kernels.parameters import ParameterSpace, all_parameters
 from dwjax.likelihoods.base import Likelihood, Terms
 from dwjax.runtime.checks import require_float64, warn
@@ -158,8 +158,7 @@ def _mixed_units(likelihood: Likelihood, space: ParameterSpace) -> list[str]:
     labels = likelihood.field.labels
     units = {unit for unit in labels.axis_units if unit} if labels else set()
     ranges = [p for p in all_parameters(space.template) if p.role == "length"]
-    nodes = jax.tree.leaves(space.template, is_leaf=lambda node: isinstance(node, Anisotropic))
-    if len(units) < 2 or not ranges or any(isinstance(node, Anisotropic) for node in nodes):
+    if len(units) < 2 or not ranges or has_part(space.template, Anisotropic):
         return []
     return [
         f"The kernel has one range for axes in different units ({', '.join(sorted(units))}), so "

@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -150,3 +151,9 @@ def _text(value: Any) -> str:
         return f"{value:.6g}"
     except (TypeError, ValueError):
         return repr(value)
+
+
+def has_part(kernel: Kernel, kind: type) -> bool:
+    """Whether the kernel is of this class, or is built from one that is."""
+    nodes = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(node, kind) for node in nodes)

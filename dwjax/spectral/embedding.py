@@ -14,7 +14,7 @@ from scipy.fft import next_fast_len
 
 from dwjax.domain.grid import Grid
 from dwjax.kernels import lattice
-from dwjax.kernels.base import Kernel
+from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.runtime.keys import complex_normal
 from dwjax.runtime.memory import device_memory
@@ -170,8 +170,7 @@ def _grown_sizes(
 
 def _cutoff_sizes(kernel: Kernel, grid: Grid, limit: int) -> Iterator[tuple[int, ...]]:
     # A spectral kernel's table costs 4^d times its size, and is not accurate at such ranges.
-    nodes = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, SpectralKernel))
-    if grid.size == 1 or any(isinstance(node, SpectralKernel) for node in nodes):
+    if grid.size == 1 or has_part(kernel, SpectralKernel):
         return
     lags = enclosing_lags(np.asarray(lag_table(kernel, grid.shape, grid.spacing)), grid.shape)
     for factor in _CUTOFF_FACTORS:

@@ -8,7 +8,7 @@ from jax import Array
 
 from dwjax.domain.grid import Grid
 from dwjax.kernels import lattice
-from dwjax.kernels.base import Kernel
+from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.spectral import SpectralKernel
 
 _WORTH_REPORTING = 1e-3
@@ -19,8 +19,7 @@ def truncation_problems(kernel: Kernel, grid: Grid, *, density: bool = False) ->
 
     Either sum is repeated for a grid twice as large, which reaches twice as far.
     """
-    nodes = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, SpectralKernel))
-    if not (density or any(isinstance(node, SpectralKernel) for node in nodes)):
+    if not (density or has_part(kernel, SpectralKernel)):
         return []
     error = float(_change_on_doubling(kernel, grid, density))
     if error <= _WORTH_REPORTING:
