@@ -1,98 +1,134 @@
-"""Two ways to let G vary with θ, on the same fields: the comparison behind `adjustment="auto"`.
+"""Three ways to let G vary with θ, on the same fields: the comparison behind `adjustment="auto"`.
 
     python -m benchmarks.adjustment_candidates
 
-"estimate" is N(θ̂; θ, G(θ)⁻¹), and "score" is |G(θ)|^½ exp(-½ ∇ℓᵀ J(θ)⁻¹ ∇ℓ). Both are tabulated
-once over the whole prior and their posteriors found by importance sampling, which allows many more
-replicates than `calibrate` would.
+"estimate" is N(θ̂; θ, G(θ)⁻¹), "score" is |G(θ)|^½ exp(-½ ∇ℓᵀ J(θ)⁻¹ ∇ℓ), and "quasi" has the
+gradient H(θ) J(θ)⁻¹ ∇ℓ(θ). σ only scales a field, so it is integrated out by hand and the posterior
+of ρ is found on a grid, which allows many more replicates than `calibrate` would.
 """
 
-import itertools
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.polynomial import chebyshev
-from scipy import stats
+from scipy import integrate, interpolate, special
 
 import dwjax as dw
 from benchmarks.harness import report
-from benchmarks.studies import disc, smooth
 from dwjax.inference import probes
-from dwjax.inference.fit import fit_quietly, free_space
+from dwjax.inference.fit import free_space
+from dwjax.inference.replicates import field_source, map_replicates, replicate
+from dwjax.likelihoods.whittle import SpectralTerms
 from dwjax.validation.calibration import covered_share, ks_distance
 
-REPLICATES, PRIOR_DRAWS, NODES, PROBE_PAIRS = 1000, 20_000, 10, 16
-REACH = 3.2  # the priors of the log parameters are normals, cut off this many sds out
-CENTRE, NARROW, WIDE = np.log([6.0, 1.2]), np.array([0.13, 0.13]), np.array([0.45, 0.3])
+REPLICATES, J_NODES, PROBE_PAIRS = 3000, 5, 80
+UNITS = np.linspace(-3.2, 3.2, 61)  # the prior of log ρ is a normal on these points
+PRIOR = special.softmax(-(UNITS**2) / 2)
+SIGMA_SD = 0.5  # of its log
 
 
-def compare(
-    kernel: dw.Kernel, grid: dw.Grid, taper: str | None, spread: np.ndarray
-) -> dict[str, str]:
-    units = stats.truncnorm(-REACH, REACH).rvs((REPLICATES + PRIOR_DRAWS, 2), random_state=0)
-    truths, draws = np.split(CENTRE + spread * units, [REPLICATES])
-    space, estimates, periodograms = free_space(kernel), [], []
-    for key, truth in enumerate(truths):
-        values = dw.simulate(space.kernel(truth), grid, key=key)
-        likelihood = dw.DebiasedWhittle(values, taper=taper)
-        estimates.append(fit_quietly(likelihood, kernel, None).vector)
-        periodograms.append(np.ravel(likelihood.terms.periodogram))
+class Setting(NamedTuple):
+    kernel: dw.Kernel
+    shape: tuple[int, ...]
+    taper: str | None
+    trend: int
+    rho: float
+    rho_sd: float
 
-    terms, data = likelihood.terms, np.array(periodograms)
-    nodes = np.array(list(itertools.product(chebyshev.chebpts1(NODES), repeat=2)))
-    mean_and_slopes = jax.jit(lambda vector: terms.mean_and_slopes(space, vector))
-    roots, white_scores = [], []
-    for vector in CENTRE + spread * REACH * nodes:
-        forms = probes.score_forms(terms, space, vector)
-        variance = probes.probe_samples(
-            terms.window, forms, jax.random.key(0), range(PROBE_PAIRS)
-        ).mean(0)
-        mean, slopes = mean_and_slopes(vector)
-        weights = np.reshape(slopes * terms.counts, (2, -1)) / 2
-        scores = (weights / np.ravel(mean)) @ data.T - weights.sum(1, keepdims=True)
-        white_scores.append(np.linalg.solve(np.linalg.cholesky(variance), scores))
+
+def periodogram_pair(index, source, window, key):
+    return jax.lax.map(window.periodogram, replicate(index, source, key)).reshape(2, -1)
+
+
+class Model:
+    """ℓ and G as functions of log ρ, with σ measured from the ridge, where H is diagonal."""
+
+    def __init__(self, terms: SpectralTerms, kernel: dw.Kernel) -> None:
+        self.terms, self.space = terms, free_space(kernel)
+        self.counts = np.broadcast_to(terms.counts, terms.periodogram.shape).ravel()
+        self.shares = self.counts / self.counts.sum()
+        self._mean_and_slopes = jax.jit(lambda vector: terms.mean_and_slopes(self.space, vector))
+
+    def simulate(self, log_rho: float, count: int, key: jax.Array) -> np.ndarray:
+        window = self.terms.window
+        source = field_source(self.space.kernel(np.array([log_rho, 0])), window.grid, None)[0]
+        return map_replicates(periodogram_pair, count, source, window, key, label=None)
+
+    def profile(self, data: np.ndarray, log_rhos: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each field and range: the best log σ, the same from the ridge, and a scoring step."""
+        found = [self._mean_and_slopes(np.array([log_rho, 0])) for log_rho in log_rhos]
+        means = np.array([np.ravel(mean) for mean, _ in found])
+        slopes = np.array([np.ravel(slopes[0]) for _, slopes in found])
+        slopes -= (slopes @ self.shares)[:, None]
+        variances = data @ (self.shares / means).T
+        steps = data @ (self.shares * slopes / means).T / variances / (slopes**2 @ self.shares)
+        log_sigmas = np.log(variances) / 2
+        return log_sigmas, log_sigmas + np.log(means) @ self.shares / 2, steps
+
+    def sandwich(self, log_rho: float) -> list[float]:
+        """The log variance of log ρ̂, and the slope and log variance of log σ̂ given it."""
+        forms = probes.score_forms(self.terms, self.space, np.array([log_rho, 0]))
+        pairs = range(PROBE_PAIRS)
+        middle = probes.probe_samples(self.terms.window, forms, jax.random.key(0), pairs).mean(0)
         information = np.asarray(forms.scoring.information)
-        roots.append(np.linalg.cholesky(information @ np.linalg.solve(variance, information)))
+        bread = np.array([[1, 0], information[1] / information[1, 1]]) @ np.linalg.inv(information)
+        root = np.linalg.cholesky(bread @ middle @ bread.T)
+        return [2 * np.log(root[0, 0]), root[1, 0] / root[0, 0], 2 * np.log(root[1, 1])]
 
-    def basis(points: np.ndarray) -> np.ndarray:
-        return chebyshev.chebvander2d(*points.T, [NODES - 1] * 2)
 
-    interpolation = basis(units[REPLICATES:] / REACH) @ np.linalg.inv(basis(nodes))
-    root = np.tensordot(interpolation, roots, 1)
-    log_determinant = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(1)
-    white_scores, ranks = np.array(white_scores), {"estimate": [], "score": []}
-    for index, (truth, estimate) in enumerate(zip(truths, estimates, strict=True)):
-        whitened = (
-            np.einsum("ki,kij->kj", draws - estimate, root),
-            interpolation @ white_scores[..., index],
-        )
-        for found, z in zip(ranks.values(), whitened, strict=True):
-            log_weights = log_determinant - np.sum(z**2, axis=1) / 2
-            found.append(np.average(draws < truth, 0, np.exp(log_weights - log_weights.max())))
-    return {
-        name: "; ".join(
-            f"{ks_distance(r):.3f}, {covered_share(r, 0.95).value:.3f}" for r in np.transpose(found)
-        )
-        for name, found in ranks.items()
+def compare(setting: Setting) -> dict[str, str]:
+    generator = np.random.default_rng(1)
+    noise = generator.normal(size=setting.shape)
+    likelihood = dw.DebiasedWhittle(noise, taper=setting.taper, trend=setting.trend)
+    model = Model(likelihood.terms, setting.kernel)
+    log_rhos = np.log(setting.rho) + setting.rho_sd * UNITS
+    counts = generator.multinomial(REPLICATES, PRIOR)
+    truths, rows = np.repeat(np.arange(len(UNITS)), counts), np.arange(REPLICATES)
+    data = np.concatenate(
+        [model.simulate(log_rhos[i], counts[i], jax.random.key(i)) for i in np.flatnonzero(counts)]
+    ) * np.exp(2 * SIGMA_SD * generator.normal(size=(REPLICATES, 1)))
+
+    searched = np.linspace(np.log(0.5), np.log(20 * max(setting.shape)), 500)
+    heights = model.profile(data, searched)[1]  # ℓ falls as these rise
+    gaps = searched[heights.argmin(1), None] - log_rhos
+    log_sigmas, from_ridge, steps = model.profile(data, log_rhos)
+    nodes = np.linspace(log_rhos[0], log_rhos[-1], J_NODES)
+    tables = interpolate.CubicSpline(nodes, [model.sandwich(node) for node in nodes])(log_rhos).T
+    variance, slope, sigma_variance = np.exp(tables[0]), tables[1], np.exp(tables[2])
+
+    def sigma_term(centres: np.ndarray) -> np.ndarray:
+        return -(centres**2) / (SIGMA_SD**2 + sigma_variance) / 2
+
+    at_estimate = log_sigmas - from_ridge + heights.min(1, keepdims=True)
+    from_score = sigma_term(log_sigmas - slope * steps)
+    candidates = {
+        "estimate": sigma_term(at_estimate - slope * gaps) - (gaps**2 / variance + tables[0]) / 2,
+        "score": from_score - (steps**2 / variance + tables[0]) / 2,
+        "quasi": from_score + integrate.cumulative_trapezoid(steps / variance, log_rhos, initial=0),
     }
+    cells, ties = {}, generator.random(REPLICATES)
+    for name, log_likelihoods in candidates.items():
+        weights = special.softmax(log_likelihoods + np.log(PRIOR), axis=1)
+        ranks = weights.cumsum(1)[rows, truths] - ties * weights[rows, truths]
+        cells[name] = f"{ks_distance(ranks):.3f}, {covered_share(ranks, 0.95).value:.3f}"
+    return cells
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    rough, smoother = dw.Exponential(), dw.Matern(nu=1.5)
     settings = {
-        "exponential, 64²": (dw.Exponential(), dw.Grid((64, 64)), "tukey:0.15", NARROW),
-        "exponential, 64², untapered, wide prior": (
-            dw.Exponential(),
-            dw.Grid((64, 64)),
-            None,
-            WIDE,
+        "exponential, 64², narrow prior": Setting(rough, (64, 64), "tukey:0.15", 0, 6, 0.13),
+        "exponential, 64²": Setting(rough, (64, 64), "tukey:0.15", 0, 6, 0.45),
+        "exponential, 64², untapered": Setting(rough, (64, 64), None, 0, 6, 0.45),
+        "exponential, 75², ρ near 15, quadratic trend": Setting(
+            rough, (75, 75), "tukey:0.15", 2, 15, 0.45
         ),
-        "exponential, 500 points": (dw.Exponential(), dw.Grid(500), None, NARROW),
-        "squared exponential, disc in 128², untapered": (smooth(), disc(128), None, NARROW),
+        "exponential, 500 points, ρ near 50": Setting(rough, (500,), None, 0, 50, 0.8),
+        "Matérn 3/2, 48², ρ near 10, linear trend": Setting(
+            smoother, (48, 48), "tukey:0.4", 1, 10, 0.4
+        ),
     }
-    rows = [{"setting": name} | compare(*setting) for name, setting in settings.items()]
-    report(
-        rows,
-        {"setting": "{setting}", "estimate": "{estimate}", "score": "{score}"},
-        "adjustment_candidates",
-    )
+    rows = [{"setting": name} | compare(setting) for name, setting in settings.items()]
+    columns = {name: f"{{{name}}}" for name in rows[0]}
+    report(rows, columns, "adjustment_candidates")

@@ -19,20 +19,23 @@ from dwjax.inference.matrices import (
     sample_covariance,
     sandwich,
 )
+from dwjax.inference.profiles import Profiler, anchored_search
 from dwjax.inference.refits import Refits, refit_directly, refit_on_shared_nodes
 from dwjax.inference.replicates import Simulator, field_source, simulated_score_covariance
-from dwjax.inference.varying import VaryingSandwich, steadier_anchor, tabulate_sandwich
+from dwjax.inference.tabulation import tabulate
+from dwjax.inference.varying import QuasiLikelihood
 from dwjax.likelihoods.base import Scoring
 from dwjax.likelihoods.whittle import SpectralTerms
 from dwjax.runtime.checks import require_count, require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
-from dwjax.runtime.progress import progress_bar, showing_progress
+from dwjax.runtime.progress import showing_progress
 from dwjax.spectral.embedding import tight_size
 
 METHODS = ("auto", "C1", "C2")
 _DEFAULT_REFITS, _DEFAULT_SCORES = 500, 1000
 _SHARE_AT_KNOTS = 1 / 4  # of the draws at the estimate; common random numbers cancel most noise
 _KNOT_ERROR = 0.25  # past which a knot gets more than that share
+_KNOTS_REACH = 5.0  # standard deviations
 _DEAR_PROBES = 2**16  # cells; on larger grids the knots would take most of the time
 _ROUGH_ERROR = 0.15  # in a J that only has to place the nodes
 
@@ -63,7 +66,7 @@ def adjust(
     Args:
         fit: A fit of `DebiasedWhittle` or `Whittle`.
         method: "C1" and "C2" are the paper's, which hold G at its value at the estimate. "auto"
-            lets G vary with θ, which small grids need.
+            lets G vary with θ, which small grids and long ranges need.
         key: A JAX key or an integer.
         num_simulations: The paper's M. Without it J comes from trace probes, to the accuracy of
             1000 simulations, and C2 makes 500 refits.
@@ -186,41 +189,52 @@ def _from_refits(
 
 def _varying(
     fit: Fit, measured: _Measurement, key: Array, count: int | None, simulator: Simulator | None
-) -> tuple[VaryingSandwich, list[str]]:
-    anchor = steadier_anchor(fit, measured.covariance)
-    if anchor is not None:
-        measured = _from_scores(fit, anchor, key, count, simulator)
+) -> tuple[QuasiLikelihood, list[str]]:
+    search = anchored_search(fit, measured.covariance)
+    if not np.array_equal(search.start, fit.vector):
+        measured = _from_scores(fit, search.start, key, count, simulator)
     assert measured.scoring is not None
     draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
-    measure = partial(_covariances_at, fit, key, draws, simulator)
-    anchor = fit.vector if anchor is None else anchor
-    return tabulate_sandwich(fit, anchor, measured.scoring, measured.covariance, measure)
+    size = _shared_size(fit, search.start, measured.covariance)
+    measure = partial(_measure_knot, fit, key, draws, simulator, size)
+    profiler = Profiler(fit, search, measured.scoring, measured.estimate.matrix, measure)
+    likelihood = tabulate(profiler, float(measured.scoring.value))
+    problem = (
+        f"G could not be measured at some values of {', '.join(sorted(profiler.lost))} near the "
+        "estimate, so the likelihood is extrapolated there. A small nugget, or one parameter "
+        "fewer, usually mends this."
+    )
+    return likelihood, [problem] if profiler.lost else []
 
 
-def _covariances_at(
-    fit: Fit, key: Array, draws: int, simulator: Simulator | None, vectors: list[np.ndarray]
-) -> list[np.ndarray]:
-    """G⁻¹ at each vector. One key and one embedding size give them common random numbers."""
-    terms = _terms(fit)
+def _shared_size(fit: Fit, anchor: np.ndarray, covariance: np.ndarray) -> tuple[int, ...]:
+    """An embedding size for all the knots, without which one key gives them no common numbers."""
+    moves = covariance / np.sqrt(np.abs(np.diag(covariance)))[:, None]
+    vectors = anchor + _KNOTS_REACH * np.concatenate([moves, -moves])
+    vectors = np.clip(vectors, fit.search.lower, fit.search.upper)
+    return max(tight_size(fit.space.kernel(v), fit.likelihood.field.grid) for v in vectors)
+
+
+def _measure_knot(
+    fit: Fit,
+    key: Array,
+    draws: int,
+    simulator: Simulator | None,
+    size: tuple[int, ...],
+    vector: np.ndarray,
+) -> tuple[Scoring, np.ndarray]:
+    """ℓ's scoring and a rough J."""
+    terms, kernel = _terms(fit), fit.space.kernel(vector)
     window, grid = terms.window, terms.window.grid
-    size = max(tight_size(fit.space.kernel(vector), grid) for vector in vectors)
-    covariances = []
-    with progress_bar("G around the estimate", len(vectors)) as bar, showing_progress(False):
-        for vector in vectors:
-            forms = probes.score_forms(terms, fit.space, vector, size)
-            if simulator is None:
-                pairs = int(np.clip(draws // 2, 4, 32 if grid.size <= _DEAR_PROBES else 8))
-                matrix = probes.probe_score_covariance(
-                    window, forms, key, _KNOT_ERROR, pairs
-                ).matrix
-            else:
-                source = field_source(fit.space.kernel(vector), grid, simulator)[0]
-                matrix = simulated_score_covariance(
-                    window, forms, source, key, max(draws, 10)
-                ).matrix
-            covariances.append(sandwich(np.asarray(forms.scoring.information), matrix))
-            bar.update()
-    return covariances
+    forms = probes.score_forms(terms, fit.space, vector, max(size, tight_size(kernel, grid)))
+    with showing_progress(False):
+        if simulator is None:
+            pairs = int(np.clip(draws // 2, 4, 32 if grid.size <= _DEAR_PROBES else 8))
+            estimate = probes.probe_score_covariance(window, forms, key, _KNOT_ERROR, pairs)
+        else:
+            source = field_source(kernel, grid, simulator)[0]
+            estimate = simulated_score_covariance(window, forms, source, key, max(draws, 10))
+    return jax.device_get(forms.scoring), estimate.matrix
 
 
 def _require_finite(estimate: MatrixEstimate) -> MatrixEstimate:

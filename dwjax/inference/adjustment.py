@@ -14,10 +14,14 @@ from dwjax.inference.interpolant import (
     ExactLikelihood,
     GuardedInterpolant,
     Interpolant,
+    at_each,
     call,
 )
-from dwjax.inference.varying import VaryingSandwich
+from dwjax.inference.varying import VaryingLikelihood
 from dwjax.runtime.checks import require_float64
+
+_CHECKED_DRAWS, _TOLERATED_DRAWS = 32, 1
+_SLACK = 10.0  # in the adjusted log likelihood
 
 
 class Warped(eqx.Module):
@@ -63,7 +67,7 @@ class Adjustment(eqx.Module):
     num_simulations: int
     num_failed: int
     refit_error: float | None
-    varying: VaryingSandwich | None
+    varying: VaryingLikelihood | None
     interpolant: Interpolant | None
     interpolated: bool = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
@@ -109,6 +113,29 @@ class Adjustment(eqx.Module):
             work += " on shared nodes" if self.refit_error is not None else ""
             work += f" ({self.num_failed} failed)" if self.num_failed else ""
         return f"{name} from {work}, Monte Carlo error {self.standard_error:.1%}"
+
+
+def ruled_out_draws(adjustment: Adjustment, draws: np.ndarray) -> list[str]:
+    """A warning if "auto" has put unconstrained draws where ℓ itself rules them out.
+
+    Its profiles add, which misses how two vague parameters interact in their effect on a third.
+    """
+    fit, varying, size = adjustment.fit, adjustment.varying, len(adjustment.fit.vector)
+    if varying is None or size < 3:
+        return []
+    draws = draws.reshape(-1, size)
+    draws = draws[np.linspace(0, len(draws) - 1, _CHECKED_DRAWS).astype(int)]
+    falls = varying.peak - ExactLikelihood(fit.likelihood.terms, fit.space).at(draws)
+    # ℓ falls faster than the adjusted likelihood by at most the largest eigenvalue of H G⁻¹.
+    steepest = max(np.linalg.eigvals(fit.information @ adjustment.covariance).real.max(), 1)
+    allowed = steepest * (2 * (varying.peak - np.asarray(at_each(varying, draws))) + _SLACK)
+    if (count := int(np.sum(falls > allowed))) <= _TOLERATED_DRAWS:
+        return []
+    return [
+        f"The data rule out {count} of the {_CHECKED_DRAWS} draws that were checked, so these "
+        "intervals are unreliable. This happens when several parameters are vague at once, as in a "
+        "sum of like kernels. Fix one, or give firmer priors."
+    ]
 
 
 def passed(interpolant: Interpolant | None) -> bool:

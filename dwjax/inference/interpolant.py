@@ -61,7 +61,7 @@ class Interpolant(eqx.Module):
             return np.inf
         ranks = np.linspace(0, 1, _FRESH_POINTS) ** 3 * (len(radii) - 1)
         chosen = vectors[np.argsort(-radii)[ranks.astype(int)]]
-        errors = np.abs(exact.at(chosen) - _at_each(self, chosen))
+        errors = np.abs(exact.at(chosen) - at_each(self, chosen))
         return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
 
 
@@ -128,7 +128,7 @@ def call(vector: Array, function: eqx.Module) -> Array:
     return function(vector)  # type: ignore[operator]
 
 
-_at_each = jax.jit(lambda function, vectors: jax.vmap(partial(call, function=function))(vectors))
+at_each = jax.jit(lambda function, vectors: jax.vmap(partial(call, function=function))(vectors))
 
 
 @jax.custom_jvp

@@ -69,6 +69,14 @@ def power(matrix: np.ndarray, exponent: float, floor: float = 1e-16) -> np.ndarr
     return (vectors * np.maximum(values, floor * max(values[-1], 1e-200)) ** exponent) @ vectors.T
 
 
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower triangular root, of a matrix that noise or rounding may have left indefinite."""
+    correlation, scales = _standardised(matrix)
+    values, vectors = np.linalg.eigh(correlation)
+    definite = (vectors * np.maximum(np.abs(values), _SINGULAR)) @ vectors.T
+    return np.sqrt(np.diag(scales))[:, None] * np.linalg.cholesky(definite)
+
+
 def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ascending eigenvalues and their vectors, with signs that rounding error does not decide."""
     values, axes = np.linalg.eigh(matrix)

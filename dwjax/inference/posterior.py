@@ -1,6 +1,7 @@
 """Draws from a posterior, with their diagnostics and where they came from."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -106,15 +107,16 @@ def make_posterior(
     fit: Fit | None = None,
     adjustment: Adjustment | None = None,
     interpolation_error: float | None = None,
+    doubts: Sequence[str] = (),
 ) -> Posterior:
-    """Diagnose the draws, warn if they are poor, and keep them."""
+    """Diagnose the draws, warn of `doubts` and of poor chains, and keep them."""
     from dwjax.inference.samplers import diagnose
 
     scalars = scalar_draws(draws)
     found = np.asarray(diagnose(np.stack(list(scalars.values()))))
     r_hat, ess = (dict(zip(scalars, column.tolist(), strict=True)) for column in found.T)
 
-    problems = []
+    problems = list(doubts)
     moving = [name for name in scalars if fit is not None or np.ptp(scalars[name]) != 0]
     if poor := [n for n in moving if not (r_hat[n] <= _POOR_R_HAT and ess[n] >= _POOR_ESS)]:
         details = (f"{name} (R-hat {r_hat[name]:.3f}, ESS {ess[name]:.0f})" for name in poor[:5])

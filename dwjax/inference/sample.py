@@ -13,21 +13,20 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import potential_energy
 
 from dwjax.inference import interpolant as interpolation
-from dwjax.inference.adjustment import Adjustment, Warped
+from dwjax.inference.adjustment import Adjustment, Warped, ruled_out_draws
 from dwjax.inference.chains import ChainOptions, Chains, chain_options, run_chains
 from dwjax.inference.fit import Fit
 from dwjax.inference.interpolant import ExactLikelihood, Interpolant
 from dwjax.inference.matrices import inverse, principal_axes
 from dwjax.inference.posterior import Posterior, make_posterior
 from dwjax.inference.priors import Prior, Priors, check_priors, with_defaults
-from dwjax.inference.varying import VaryingSandwich
+from dwjax.inference.varying import QuasiLikelihood
 from dwjax.kernels.parameters import Parameter
 from dwjax.runtime.checks import require_float64
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
 
 _START_SPREAD = 1.5  # standard deviations, so that R-hat means something
-_LEAST_SLOPE = 0.5  # below this the tightest direction of the sampler does not cross the ridge
 
 
 class _Model(eqx.Module):
@@ -70,15 +69,15 @@ class _Model(eqx.Module):
 class _Density(eqx.Module):
     """The model's log density, in coordinates where it is roughly a standard normal.
 
-    The first coordinate is the tightest. Where the likelihood knows its ridge, that one is measured
-    from the ridge: a shear, which keeps volumes and straightens a curve that NUTS would fall off.
+    Where the likelihood knows its ridge, each coordinate is measured from it, given the earlier
+    ones: shears, which keep volumes and straighten a curve that NUTS would fall off.
     """
 
     model: _Model
     log_likelihood: Any
     centre: Any
     root: Any
-    shear: Any
+    shears: np.ndarray | None
 
     def __call__(self, whitened: Array) -> Array:
         sites = self.model.sites(self._position(whitened))
@@ -90,11 +89,16 @@ class _Density(eqx.Module):
         return self.model.vector_at(self._position(whitened))
 
     def _position(self, whitened: Array) -> Array:
-        across = self.centre + jnp.sum(self.root[:, 1:] * whitened[None, 1:], axis=1)
-        along = whitened[0]
-        if isinstance(self.log_likelihood, VaryingSandwich):
-            along -= self.shear * self.log_likelihood.off_ridge(self.model.vector_at(across))
-        return across + self.root[:, 0] * along
+        if self.shears is None:
+            return self.centre + jnp.sum(self.root * whitened[None], axis=1)
+        position = self.centre + self.root[:, 0] * whitened[0]
+        ridge = self.log_likelihood.ridge()
+        for axis in range(1, len(whitened)):
+            point = self.log_likelihood.whiten(self.model.vector_at(position))
+            ridge = self.log_likelihood.advance(ridge, axis - 1, point)
+            gap = point[axis] - ridge.centres[axis]
+            position += self.root[:, axis] * (whitened[axis] - self.shears[axis] * gap)
+        return position
 
 
 def sample(
@@ -137,12 +141,16 @@ def sample(
     priors, descriptions = with_defaults(given, fit)
     # Without its path, a parameter is the same in every kernel, and so is the compiled sampler.
     model = _Model(priors, tuple(parameter._replace(path=()) for parameter in fit.space.parameters))
-    covariance = fit.covariance if adjustment is None else adjustment.covariance
-    run = _Runner(model, fit.vector, covariance, as_key(key), options)
+    varying = None if adjustment is None else adjustment.varying
+    if varying is None:
+        centre, covariance = fit.vector, (adjustment or fit).covariance
+    else:
+        centre, covariance = varying.anchor, varying.axes @ varying.axes.T
+    run = _Runner(model, centre, covariance, as_key(key), options)
 
     with showing_progress(progress):
-        if adjustment is not None and adjustment.varying is not None:
-            chains, error = run(adjustment.varying), None
+        if varying is not None:
+            chains, error = run(varying), None
         else:
             interpolant = (
                 None if adjustment is None or interpolate is False else adjustment.interpolant
@@ -161,6 +169,7 @@ def sample(
         adjustment=adjustment,
         priors=descriptions,
         interpolation_error=error,
+        doubts=[] if adjustment is None else ruled_out_draws(adjustment, chains.draws),
     )
 
 
@@ -184,15 +193,19 @@ class _Runner:
         precision = inverse(jacobian @ covariance @ jacobian.T) + np.eye(len(centre))
         values, axes = principal_axes(precision)
         self.centre, self.root = centre, (axes / np.sqrt(np.maximum(values, 1)))[:, ::-1]
-        self.tightest = np.linalg.pinv(jacobian) @ self.root[:, 0]
+        self.jacobian = jacobian
         self.starts = _START_SPREAD * noise[:, : len(centre)]
 
     def __call__(self, log_likelihood: Any) -> Chains:
-        shear = 0.0
-        if isinstance(log_likelihood, VaryingSandwich):
-            slope = float(log_likelihood.whitener[0] @ self.tightest)
-            shear = 1 / slope if abs(slope) > _LEAST_SLOPE else 0.0
-        density = _Density(self.model, log_likelihood, self.centre, self.root, shear)
+        root, shears = self.root, None
+        if isinstance(log_likelihood, QuasiLikelihood) and len(root) == len(log_likelihood.anchor):
+            # Rotate, so that a coordinate moves no axis of the likelihood before its own.
+            axes = np.linalg.solve(root, self.jacobian @ log_likelihood.axes)
+            rotation, triangle = np.linalg.qr(axes[:, ::-1])
+            root, lengths = (root @ rotation)[:, ::-1], np.diag(triangle)[::-1]
+            # On a long axis it is the prior that confines the draws, so the shear fades.
+            shears = lengths / np.maximum(lengths**2, 1)
+        density = _Density(self.model, log_likelihood, self.centre, root, shears)
         return run_chains(density, self.starts, self.key, self.options)
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,21 +86,27 @@ def test_log_prob_is_exact_to_tolerance_near_the_estimate_and_far_from_it():
     np.testing.assert_allclose(found[far], exact[far], rtol=1e-12)
 
 
-def test_auto_follows_g_as_it_changes_along_the_ridge():
+def test_auto_has_the_slope_of_the_quasi_score_as_g_changes_along_the_ridge():
     adjustment, fit = cases.adjustment("auto"), cases.fit()
-    assert log_prob(adjustment, fit.vector) == pytest.approx(fit.log_likelihood)
-    variances, axes = np.linalg.eigh(adjustment.covariance)
-    for distance in (-2.0, 2.0):
-        offset = distance * np.sqrt(variances[1]) * axes[:, 1]
-        moved = dw.fit(fit.likelihood, dw.Exponential())
-        object.__setattr__(moved, "vector", fit.vector + offset)
-        there = dw.adjust(moved, "C1", interpolate=False)
-        ratio = np.linalg.det(there.covariance) / np.linalg.det(adjustment.covariance)
-        quadratic = offset @ np.linalg.solve(there.covariance, offset)
-        tolerance = 4 * np.hypot(there.standard_error, adjustment.standard_error) * quadratic / 2
-        drop = log_prob(adjustment, fit.vector + offset) - fit.log_likelihood
-        assert drop == pytest.approx(-(quadratic + np.log(ratio)) / 2, abs=tolerance)
-        assert abs(np.log(ratio)) > 0.3
+    terms = fit.likelihood.terms
+    assert log_prob(adjustment, fit.vector) == pytest.approx(fit.log_likelihood, abs=0.01)
+
+    @jax.jit
+    def marginal(log_rho):
+        log_sigmas = fit.vector[1] + jnp.linspace(-0.5, 0.5, 201)
+        return jax.nn.logsumexp(jax.vmap(lambda s: log_prob(adjustment, (log_rho, s)))(log_sigmas))
+
+    for distance in (-2.5, 3.0):
+        log_rho = fit.vector[0] + distance * np.sqrt(adjustment.covariance[0, 0])
+        log_sigma = dw.fit(fit.likelihood, dw.Exponential(rho=np.exp(log_rho))).vector[0]
+        vector = np.array([log_rho, log_sigma])
+        there = dw.adjust(replace(fit, vector=vector), "C1", key=1, interpolate=False)
+        scoring = jax.jit(type(terms).scoring)(terms, fit.space, vector)
+        expected = np.linalg.solve(scoring.information, scoring.score)[0] / there.covariance[0, 0]
+        found = (marginal(log_rho + 0.01) - marginal(log_rho - 0.01)) / 0.02
+        error = np.hypot(there.standard_error, adjustment.standard_error)
+        assert found == pytest.approx(expected, rel=4 * error)
+        assert abs(np.log(there.covariance[0, 0] / adjustment.covariance[0, 0])) > 4 * error
 
 
 def test_a_users_simulator_sets_the_variance_and_its_failures_are_counted():

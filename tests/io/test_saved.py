@@ -15,6 +15,7 @@ import dwjax as dw
 from dwjax.io.saved import load
 from dwjax.io.saved.kernel import kernel_from, kernel_record
 from dwjax.kernels.parameters import ParameterSpace
+from tests import cases
 
 SHAPE = (16, 20)
 NEAR, FAR = {"rho": 3.5, "sigma": 2.2}, {"rho": 60.0, "sigma": 0.5}
@@ -204,8 +205,8 @@ def test_newer_and_foreign_files_are_refused(posterior, path):
     with pytest.raises(OSError, match=r"'os\.system' is absent or unknown"):
         load(path)
     with netCDF4.Dataset(path, "a") as file:
-        file.dwjax_format = 2
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+        file.dwjax_format = 3
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
         load(path)
     for write in (xr.DataArray([1.0]).to_netcdf, lambda path: path.write_text("1,2\n")):
         write(path)
@@ -227,18 +228,25 @@ def test_a_failed_save_leaves_the_old_file(posterior, path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("method", "mean", "log_probs"),
+    ("name", "mean", "log_probs"),
     [
-        ("auto", 5.7488617, [36.00282605, -1450.018919]),
-        ("C1", 5.6035648, [35.9379122, -8894.04059]),
+        ("format_1/auto", 5.7488617, [36.00282605, -1450.018919]),
+        ("format_1/C1", 5.6035648, [35.9379122, -8894.04059]),
+        ("format_2/auto", 7.8445174, [35.9154895, -1885.020372]),
     ],
 )
-def test_files_of_format_1_mean_what_they_did(method, mean, log_probs):
+def test_files_of_every_format_mean_what_they_did(name, mean, log_probs, path):
     """Users hold such files. If this fails, add a format: do not write these again."""
-    posterior = load(Path(__file__).parent / "format_1" / f"{method}.nc")
-    fit = posterior.fit
-    assert posterior.summary().table["rho"]["mean"] == pytest.approx(mean)
-    assert [posterior.adjustment.log_prob(p) for p in (NEAR, FAR)] == pytest.approx(log_probs)
-    assert fit.likelihood.log_prob(fit.kernel) == pytest.approx(36.30525323)
-    assert fit.space.template == dw.Exponential() + dw.Nugget(0.01)
-    assert fit.likelihood.field.labels.units == "°C"
+    original = load(Path(__file__).parent / f"{name}.nc")
+    for posterior in (original, reopened(original, path)):
+        fit, log_prob = posterior.fit, posterior.adjustment.log_prob
+        assert posterior.summary().table["rho"]["mean"] == pytest.approx(mean)
+        assert [log_prob(params) for params in (NEAR, FAR)] == pytest.approx(log_probs)
+        assert fit.likelihood.log_prob(fit.kernel) == pytest.approx(36.30525323)
+        assert fit.space.template == dw.Exponential() + dw.Nugget(0.01)
+        assert fit.likelihood.field.labels.units == "°C"
+
+
+def test_the_adjustment_of_format_1_can_be_sampled_again():
+    saved = load(Path(__file__).parent / "format_1" / "auto.nc")
+    cases.assert_same_posterior(dw.sample(saved.adjustment, key=1), saved)

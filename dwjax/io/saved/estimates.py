@@ -10,12 +10,19 @@ from dwjax.inference.fit import Fit
 from dwjax.inference.interpolant import Interpolant
 from dwjax.inference.polynomial import Ellipsoid
 from dwjax.inference.start import Search
-from dwjax.inference.varying import VaryingSandwich
+from dwjax.inference.varying import QuasiLikelihood, VaryingLikelihood
+from dwjax.io.saved.format_1 import VaryingSandwich
 from dwjax.io.saved.kernel import kernel_record
 from dwjax.kernels.parameters import ParameterSpace
 from dwjax.likelihoods.base import Likelihood
 
 _VECTOR, _MATRIX = ("parameter",), ("parameter", "other_parameter")
+_QUASI_TABLES = {
+    "ends": ("axis", "side"),
+    "profiles": ("axis", "node", "derivative"),
+    "tails": ("axis", "side"),
+    "effects": ("axis", "node", "derivative", "row", "column"),
+}
 
 
 def fit_group(fit: Fit) -> Any:
@@ -58,7 +65,7 @@ def fit_from(group: Any, likelihood: Likelihood, space: ParameterSpace) -> Fit:
 
 
 def adjustment_groups(adjustment: Adjustment) -> dict[str, Any]:
-    """The group "adjustment", and "varying_sandwich" or "interpolant" if it has one."""
+    """The group "adjustment", and one for its varying likelihood or interpolant if it has one."""
     fit = adjustment.fit
     matrices = {
         "matrix": adjustment.matrix,
@@ -79,18 +86,8 @@ def adjustment_groups(adjustment: Adjustment) -> dict[str, Any]:
             warnings=json.dumps(adjustment.warnings),
         )
     }
-    if (varying := adjustment.varying) is not None:
-        arrays = {
-            "anchor": (_VECTOR, varying.anchor),
-            "linear": (_VECTOR, varying.linear),
-            "whitener": (("axis", "parameter"), varying.whitener),
-            "whitened_estimate": (("axis",), varying.estimate),
-            "knot_spacing": (("axis",), varying.spacing),
-            "tables": (("axis", "knot", "row", "column"), varying.tables),
-        }
-        groups["varying_sandwich"] = _group(
-            fit, arrays, normalised=int(varying.normalised), peak=float(varying.peak)
-        )
+    if adjustment.varying is not None:
+        groups |= _varying_groups(fit, adjustment.varying)
     if (interpolant := adjustment.interpolant) is not None:
         powers = tuple(f"power_{axis}" for axis in range(len(fit.vector)))
         arrays = {
@@ -121,7 +118,7 @@ def adjustment_from(groups: dict[str, Any], fit: Fit) -> Adjustment:
         num_simulations=int(group.attrs["num_simulations"]),
         num_failed=int(group.attrs["num_failed"]),
         refit_error=optional_float(group.attrs.get("refit_error")),
-        varying=_varying_from(groups["varying_sandwich"]) if method == "auto" else None,
+        varying=_varying_from(groups) if method == "auto" else None,
         interpolant=_interpolant_from(groups["interpolant"]) if has_interpolant else None,
         interpolated=interpolated,
         warnings=tuple(json.loads(group.attrs["warnings"])),
@@ -133,17 +130,37 @@ def optional_float(value: Any) -> float | None:
     return None if value is None else float(value)
 
 
-def _varying_from(group: Any) -> VaryingSandwich:
-    return VaryingSandwich(
-        anchor=group["anchor"].values,
-        linear=group["linear"].values,
-        whitener=group["whitener"].values,
-        estimate=group["whitened_estimate"].values,
-        spacing=group["knot_spacing"].values,
-        tables=group["tables"].values,
-        normalised=bool(group.attrs["normalised"]),
-        peak=float(group.attrs["peak"]),
-    )
+def _varying_groups(fit: Fit, varying: VaryingLikelihood) -> dict[str, Any]:
+    arrays: dict[str, Any] = {
+        "anchor": (_VECTOR, varying.anchor),
+        "linear": (_VECTOR, varying.linear),
+        "whitener": (("axis", "parameter"), varying.whitener),
+        "whitened_estimate": (("axis",), varying.estimate),
+    }
+    attrs: dict[str, Any] = {"peak": float(varying.peak)}
+    if isinstance(varying, VaryingSandwich):
+        arrays["knot_spacing"] = (("axis",), varying.spacing)
+        arrays["tables"] = (("axis", "knot", "row", "column"), varying.tables)
+        return {
+            "varying_sandwich": _group(fit, arrays, normalised=int(varying.normalised), **attrs)
+        }
+    arrays |= {name: (dims, getattr(varying, name)) for name, dims in _QUASI_TABLES.items()}
+    return {"quasi_likelihood": _group(fit, arrays, **attrs)}
+
+
+def _varying_from(groups: dict[str, Any]) -> VaryingLikelihood:
+    is_format_1 = "varying_sandwich" in groups
+    group = groups["varying_sandwich" if is_format_1 else "quasi_likelihood"]
+    shared: dict[str, Any] = {name: group[name].values for name in ("anchor", "linear", "whitener")}
+    shared |= {"estimate": group["whitened_estimate"].values, "peak": float(group.attrs["peak"])}
+    if is_format_1:
+        return VaryingSandwich(
+            spacing=group["knot_spacing"].values,
+            tables=group["tables"].values,
+            normalised=bool(group.attrs["normalised"]),
+            **shared,
+        )
+    return QuasiLikelihood(**shared, **{name: group[name].values for name in _QUASI_TABLES})
 
 
 def _interpolant_from(group: Any) -> Interpolant:

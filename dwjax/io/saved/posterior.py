@@ -27,7 +27,7 @@ from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import ParameterSpace
 from dwjax.runtime.checks import require_float64
 
-FORMAT = 1
+FORMAT = 2
 _SAME_LOG_LIKELIHOOD = 0.01
 
 
