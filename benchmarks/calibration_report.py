@@ -15,6 +15,7 @@ from dwjax.validation.calibration import covered_share, ks_distance
 
 Ranks = dict[str, dict[str, np.ndarray]]
 SYMBOLS = {"rho": "ρ", "sigma": "σ", "nu": "ν"}
+BATCH = 500
 LABELS = {"none": "unadjusted", "auto": "defaults"}
 
 
@@ -43,6 +44,18 @@ def with_extremes(study: dw.Calibration, limits: dict[str, tuple[float, float]])
     }
 
 
+def in_batches(studies: dict[str, dw.Calibration]) -> dict[str, Ranks]:
+    """The aims are set for 500 replicates, so a longer study gets a row for each 500."""
+    return {
+        title if start == 0 else f"the same, from replicate {start + 1}": {
+            method: {name: ranks[start : start + BATCH] for name, ranks in named.items()}
+            for method, named in study.ranks.items()
+        }
+        for title, study in studies.items()
+        for start in range(0, len(study.skipped), BATCH)
+    }
+
+
 def table(studies: dict[str, Ranks]) -> str:
     """Each cell has the KS distance and the 95% coverage."""
     methods = list(next(iter(studies.values())))
@@ -66,8 +79,9 @@ def figure(studies: dict[str, Ranks], name: str) -> None:
     ):
         labelled = {LABELS.get(method, method): named for method, named in ranks.items()}
         for axes in dw.plot.qq(labelled, axes=panel.subplots(2, 1)):
-            axes.get_legend().remove()
-        panel.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+            (key := axes.get_legend()).remove()
+        labels = [text.get_text() for text in key.get_texts()]
+        panel.legend(key.legend_handles, labels, loc="outside lower center", ncols=2, frameon=False)
         panel.suptitle(title)
     page.savefig(FIGURES / f"{name}.png", dpi=80)
 
@@ -75,6 +89,7 @@ def figure(studies: dict[str, Ranks], name: str) -> None:
 def main() -> None:
     for pattern in (
         "default-*",
+        "vague-*",
         "simulation1-*",
         "simulation2-*",
         "simulation3-*",
@@ -83,7 +98,7 @@ def main() -> None:
     ):
         if not (studies := saved(pattern)):
             continue
-        print(f"\n## {pattern}\n\n{table({title: s.ranks for title, s in studies.items()})}\n")
+        print(f"\n## {pattern}\n\n{table(in_batches(studies))}\n")
         for title, study in studies.items():
             failed = {method: len(failures) for method, failures in study.failures.items()}
             warned = {method: int(flags.sum()) for method, flags in study.warned.items()}

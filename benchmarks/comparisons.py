@@ -13,6 +13,7 @@ from scipy import stats
 
 import dwjax as dw
 from benchmarks.harness import FIGURES, report
+from dwjax.inference.infer import Pipeline
 
 
 def width(posterior: dw.Posterior, name: str) -> float:
@@ -74,21 +75,26 @@ def widths() -> None:
 def detrending() -> None:
     """The error of log ρ̂ on 75², with ρ = 15 and a quadratic trend, over 1000 fields."""
     fields = dw.simulate(dw.Exponential(15.0, 1.0), dw.Grid((75, 75)), key=0, num=1000)
-    likelihoods = {
-        "detrended, then `trend=None` (the paper)": lambda x: dw.DebiasedWhittle(
-            dw.Field(x).detrend(2), trend=None
+    kernel = dw.Exponential()
+    estimators = {
+        "the paper's: detrended, then `trend=None, taper=None`": lambda x, key: dw.fit(
+            dw.DebiasedWhittle(dw.Field(x).detrend(2), trend=None), kernel
         ),
-        "`trend=2`": lambda x: dw.DebiasedWhittle(x, trend=2),
+        "`trend=2, taper=None`": lambda x, key: dw.fit(dw.DebiasedWhittle(x, trend=2), kernel),
+        "`trend=2`, with `infer`'s choice of taper": lambda x, key: Pipeline(
+            kernel, None, trend=2
+        ).fit(dw.Field(x), jax.random.key(key)),
     }
     rows = []
-    for label, make in likelihoods.items():
-        fits = [dw.fit(make(values), dw.Exponential()) for values in fields]
-        errors = np.log([fit.params["rho"] / 15 for fit in fits])
-        low, median, high = np.quantile(errors, 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(fits)))
-        stopped = sum(bool(fit.at_boundary) or not fit.converged for fit in fits)
-        rows.append(
-            {"likelihood": label, "median": median, "error": (high - low) / 2, "stopped": stopped}
+    for label, estimate in estimators.items():
+        fits = (estimate(values, key) for key, values in enumerate(fields))
+        ranges, stopped = np.transpose(
+            [(fit.params["rho"], bool(fit.at_boundary) or not fit.converged) for fit in fits]
         )
+        shares = 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(fields))
+        low, median, high = np.quantile(np.log(ranges / 15), shares)
+        row = {"likelihood": label, "median": median, "error": (high - low) / 2}
+        rows.append(row | {"stopped": int(stopped.sum())})
     columns = {"likelihood": "{likelihood}", "median error of log ρ̂": "{median:+.3f} ± {error:.3f}"}
     report(rows, columns | {"fits at a boundary or unconverged": "{stopped}"}, "detrending")
 

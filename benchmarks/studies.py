@@ -22,7 +22,7 @@ import numpyro.distributions as dist
 import dwjax as dw
 
 RESULTS = Path(__file__).parent / "results" / "calibration"
-# The default adjustment was chosen on keys 0 and 1, which no reported study uses.
+# The default adjustment was chosen on keys below 10, which no reported study uses.
 FIRST_KEY = 1000
 SMALLEST_SIGMA, LONGEST_RHO_SHARE = 0.05, 1 / 16  # Simulation 3's extreme draws
 
@@ -60,7 +60,9 @@ def heavy_tailed(grid: dw.Grid) -> Callable[[jax.Array, dw.Kernel], jax.Array]:
     return moving_average
 
 
-def defaults(title: str, kernel: Callable, grid: Callable, **options: Any) -> Study:
+def defaults(
+    title: str, kernel: Callable, grid: Callable, count: int = 500, **options: Any
+) -> Study:
     """`infer`'s defaults, with C1 on the same fits."""
     extra = options.pop("extra_prior", dict)
 
@@ -68,7 +70,18 @@ def defaults(title: str, kernel: Callable, grid: Callable, **options: Any) -> St
         prior = simulation_1_prior() | extra()
         return dict(kernel=kernel(), grid=grid(), prior=prior, adjustment=("auto", "C1"), **options)
 
-    return Study(title, 500, arguments)
+    return Study(title, count, arguments)
+
+
+def vague(title: str, kernel: Callable, size: int, priors: dict, **options: Any) -> Study:
+    """`infer`'s defaults, with log-normal priors given by their medians and log sds."""
+
+    def arguments() -> dict[str, Any]:
+        spreads = {"sigma": (1.0, 0.5)} | priors
+        prior = {name: dist.LogNormal(np.log(median), sd) for name, (median, sd) in spreads.items()}
+        return dict(kernel=kernel(), grid=dw.Grid((size, size)), prior=prior, **options)
+
+    return Study(title, 300, arguments)
 
 
 def paper(
@@ -98,16 +111,16 @@ def paper(
     return Study(title, count, arguments)
 
 
-def student(title: str, *, with_simulator: bool) -> Study:
+def student(title: str, *, with_simulator: bool, rho: float | None = None) -> Study:
     def arguments() -> dict[str, Any]:
         grid = dw.Grid((48, 48))
         options = (
             {"simulator": heavy_tailed(grid), "num_simulations": 200} if with_simulator else {}
         )
-        prior = {"rho": dist.Gamma(20.0, 10.0), "sigma": dist.Gamma(10.0, 10.0)}
-        return dict(
-            kernel=dw.Exponential(), grid=grid, prior=prior, generator=heavy_tailed(grid), **options
-        )
+        prior = {"sigma": dist.Gamma(10.0, 10.0)}
+        prior = prior if rho else {"rho": dist.Gamma(20.0, 10.0)} | prior
+        kernel = dw.Exponential(rho=rho)
+        return dict(kernel=kernel, grid=grid, prior=prior, generator=heavy_tailed(grid), **options)
 
     return Study(title, 200, arguments)
 
@@ -137,7 +150,7 @@ STUDIES = {
         trend=2,
         extra_prior=lambda: {"nu": dist.Gamma(20.0, 20.0)},
     ),
-    "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64)),
+    "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64), count=1000),
     "default-exponential-128": defaults("exponential, 128²", dw.Exponential, square(128)),
     "default-matern32-128": defaults("Matérn 3/2, 128²", lambda: dw.Matern(nu=1.5), square(128)),
     "default-smooth-disc": defaults("squared exponential, disc in 128²", smooth, lambda: disc(128)),
@@ -165,6 +178,23 @@ STUDIES = {
     "student-gaussian": student("assumed Gaussian", with_simulator=False),
     "student-simulator": student("with the simulator", with_simulator=True),
     "no-nugget-128": paper("128², no nugget", 100, square(128), simulation_1_prior, nugget=0.0),
+    "vague-long": vague(
+        "exponential, long ranges, 75², quadratic trend",
+        dw.Exponential,
+        75,
+        {"rho": (15, 0.5)},
+        trend=2,
+    ),
+    "vague-short": vague("exponential, nearly white, 48²", dw.Exponential, 48, {"rho": (0.4, 0.8)}),
+    "vague-untapered": vague(
+        "exponential, 48², `taper=None`", dw.Exponential, 48, {"rho": (8, 0.5)}, taper=None
+    ),
+    "student-known-range-gaussian": student(
+        "ρ known, assumed Gaussian", with_simulator=False, rho=2.0
+    ),
+    "student-known-range-simulator": student(
+        "ρ known, with the simulator", with_simulator=True, rho=2.0
+    ),
 }
 
 
