@@ -14,6 +14,7 @@ from scipy import stats
 import dwjax as dw
 from benchmarks.harness import FIGURES, report
 from dwjax.inference.infer import Pipeline
+from dwjax.validation.calibration import median_with_error
 
 
 def width(posterior: dw.Posterior, name: str) -> float:
@@ -91,9 +92,8 @@ def detrending() -> None:
         ranges, stopped = np.transpose(
             [(fit.params["rho"], bool(fit.at_boundary) or not fit.converged) for fit in fits]
         )
-        shares = 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(fields))
-        low, median, high = np.quantile(np.log(ranges / 15), shares)
-        row = {"likelihood": label, "median": median, "error": (high - low) / 2}
+        median, error = median_with_error(np.log(ranges / 15))
+        row = {"likelihood": label, "median": median, "error": error}
         rows.append(row | {"stopped": int(stopped.sum())})
     columns = {"likelihood": "{likelihood}", "median error of log ρ̂": "{median:+.3f} ± {error:.3f}"}
     report(rows, columns | {"fits at a boundary or unconverged": "{stopped}"}, "detrending")

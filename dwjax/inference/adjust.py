@@ -9,6 +9,7 @@ from jax import Array
 
 from dwjax.inference import probes
 from dwjax.inference.adjustment import Adjustment, passed
+from dwjax.inference.anchor import anchored_search
 from dwjax.inference.fit import Fit
 from dwjax.inference.interpolant import interpolate_fit
 from dwjax.inference.matrices import (
@@ -19,7 +20,7 @@ from dwjax.inference.matrices import (
     sample_covariance,
     sandwich,
 )
-from dwjax.inference.profiles import Profiler, anchored_search
+from dwjax.inference.profiles import Profiler
 from dwjax.inference.refits import Refits, refit_directly, refit_on_shared_nodes
 from dwjax.inference.replicates import Simulator, field_source, simulated_score_covariance
 from dwjax.inference.tabulation import tabulate
@@ -199,12 +200,26 @@ def _varying(
     measure = partial(_measure_knot, fit, key, draws, simulator, size)
     profiler = Profiler(fit, search, measured.scoring, measured.estimate.matrix, measure)
     likelihood = tabulate(profiler, float(measured.scoring.value))
-    problem = (
-        f"G could not be measured at some values of {', '.join(sorted(profiler.lost))} near the "
-        "estimate, so the likelihood is extrapolated there. A small nugget, or one parameter "
-        "fewer, usually mends this."
-    )
-    return likelihood, [problem] if profiler.lost else []
+    return likelihood, _profile_problems(profiler)
+
+
+def _profile_problems(profiler: Profiler) -> list[str]:
+    problems = [
+        f"The data are smoother than this kernel allows: they pull {name} {-pull:.0f} standard "
+        "deviations below zero. Intervals and predictions that rest on the kernel may not cover. "
+        "Try a smoother one, or free ν."
+        for name, pull, is_variance in zip(
+            profiler.fit.space.names, profiler.pulls, profiler.linear, strict=True
+        )
+        if is_variance and pull < 0
+    ]
+    if profiler.lost:
+        problems.append(
+            f"G could not be measured at some values of {', '.join(sorted(profiler.lost))} near "
+            "the estimate, so the likelihood is extrapolated there. A small nugget, or one "
+            "parameter fewer, usually mends this."
+        )
+    return problems
 
 
 def _shared_size(fit: Fit, anchor: np.ndarray, covariance: np.ndarray) -> tuple[int, ...]:

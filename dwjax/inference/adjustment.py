@@ -118,10 +118,11 @@ class Adjustment(eqx.Module):
 def ruled_out_draws(adjustment: Adjustment, draws: np.ndarray) -> list[str]:
     """A warning if "auto" has put unconstrained draws where ℓ itself rules them out.
 
-    Its profiles add, which misses how two vague parameters interact in their effect on a third.
+    Its profiles add, which misses how two vague parameters interact in their effect on a third. And
+    from a boundary they can start far from where the score is zero.
     """
     fit, varying, size = adjustment.fit, adjustment.varying, len(adjustment.fit.vector)
-    if varying is None or size < 3:
+    if varying is None or (size < 3 and not fit.at_boundary):
         return []
     draws = draws.reshape(-1, size)
     draws = draws[np.linspace(0, len(draws) - 1, _CHECKED_DRAWS).astype(int)]
@@ -134,7 +135,7 @@ def ruled_out_draws(adjustment: Adjustment, draws: np.ndarray) -> list[str]:
     return [
         f"The data rule out {count} of the {_CHECKED_DRAWS} draws that were checked, so these "
         "intervals are unreliable. This happens when several parameters are vague at once, as in a "
-        "sum of like kernels. Fix one, or give firmer priors."
+        "sum of like kernels, or when one is at a boundary. Fix one, or give firmer priors."
     ]
 
 

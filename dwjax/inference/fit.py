@@ -15,7 +15,7 @@ from dwjax.inference.start import Search, plan_search
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel, has_part, require_kernel
 from dwjax.kernels.parameters import ParameterSpace, all_parameters
-from dwjax.likelihoods.base import Likelihood, Terms
+from dwjax.likelihoods.base import Likelihood, Scoring, Terms
 from dwjax.runtime.checks import require_float64, warn
 
 _CELLS_PER_PARAMETER = 5
@@ -143,7 +143,22 @@ def free_space(kernel: Kernel) -> ParameterSpace:
 @jax.jit
 def climb(terms: Terms, space: ParameterSpace, search: Search) -> Optimum:
     """The compiled stage of `fit`."""
-    return maximize(lambda vector: terms.scoring(space, vector), *search)  # type: ignore[arg-type]
+    optimum = maximize(lambda vector: terms.scoring(space, vector), *search)  # type: ignore[arg-type]
+    stalled = optimum.converged & held_at_zero(space, optimum.scoring)
+    return optimum._replace(at_bound=optimum.at_bound | stalled)
+
+
+def variances(space: ParameterSpace) -> np.ndarray:
+    """Which parameters are variances that can reach zero."""
+    return np.array([p.role == "variance" and p.lower == 0 for p in space.parameters])
+
+
+def held_at_zero(space: ParameterSpace, scoring: Scoring) -> Array:
+    """The variances that a scoring step on the linear scale would make negative.
+
+    ℓ is flat in their logs, so the search may stop short of its bound.
+    """
+    return (scoring.score < -scoring.information.diagonal()) & variances(space)
 
 
 @jax.jit

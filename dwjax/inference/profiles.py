@@ -4,20 +4,18 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dwjax.inference.fit import Fit, climb
-from dwjax.inference.matrices import cholesky, inverse
-from dwjax.inference.start import Search, length_unit
+from dwjax.inference.anchor import strong_pulls
+from dwjax.inference.fit import Fit, climb, variances
+from dwjax.inference.matrices import cholesky, inverse, sandwich
+from dwjax.inference.start import Search
 from dwjax.likelihoods.base import Scoring
 
 # ℓ's scoring and a rough J at an unconstrained vector, always from the same random numbers.
 Measure = Callable[[np.ndarray], tuple[Scoring, np.ndarray]]
 
-_VAGUE_SD = 1.0
-_SHORTEST_ANCHOR, _SMOOTHEST_ANCHOR = 0.3, 10.0  # a range in cells, and ν
 # On the unconstrained scale G changes appreciably over a distance of about 1. So across a profile
 # with the first sd it is constant, and with the second as good as linear.
 _NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
@@ -63,17 +61,18 @@ class Profiler:
         """`search` starts at the anchor, and bounds the parameters that a profile maximises."""
         self.fit, self.search, self.measure = fit, search, measure
         self.anchor, self.score_covariance = search.start, score_covariance
-        self.linear = np.array(
-            [p.role == "variance" and p.lower == 0 for p in fit.space.parameters]
-        )
-        bread = inverse(np.asarray(scoring.information))
-        sds = np.sqrt(np.abs(np.diag(bread @ score_covariance @ bread)))
+        self.linear = variances(fit.space)
+        covariance = sandwich(np.asarray(scoring.information), score_covariance)
+        sds = np.sqrt(np.abs(np.diag(covariance)))
         # A variance near zero is measured in its own standard deviations, so that sizes compare.
         largest = fit.likelihood.scale**2 * np.exp(-self.anchor * self.linear) / 2
         self.units = np.where(self.linear, np.maximum(np.minimum(sds, largest), 1), 1)
         # Given the rest an amplitude is always well determined, so those come last.
         amplitudes = np.array([p.role == "amplitude" for p in fit.space.parameters])
-        self.order = np.lexsort((-np.round(sds / self.units, 6), amplitudes))
+        self.pulls = strong_pulls(fit.space, search, scoring, score_covariance)
+        # A pinned parameter comes first: given an earlier one, it would be far out in its tail.
+        pinned = (self.pulls != 0) * (1 + self.linear)
+        self.order = np.lexsort((-np.round(sds / self.units, 6), amplitudes, -pinned))
         self.centre = self._knot(self.anchor, scoring, self._root(score_covariance))
         self.lost: set[str] = set()
 
@@ -145,6 +144,8 @@ class Profiler:
         stretch = self.units * np.exp(self.linear * (self.anchor - vector))
         inner_first = self.order[::-1]
         information = (scoring.information * stretch)[np.ix_(inner_first, self.order)]
+        if self.pulls.any():
+            score_root = self._decoupled(score_root, np.asarray(scoring.information))
         columns = np.column_stack([information, scoring.score[inner_first]])
         white = solve_triangular(score_root, columns, lower=True)
         damped = np.vstack([white[:, :-1], np.sqrt(_DAMPING) * np.eye(len(vector))])
@@ -153,6 +154,22 @@ class Profiler:
         root = solve_triangular(triangle, np.diag(np.sign(np.diag(triangle))), lower=True)
         point, slope = self._point(vector), white[:, :-1].T @ white[:, -1]
         return Knot(point, point + root @ (root.T @ slope), root)
+
+    def _decoupled(self, score_root: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """J's root, as if each pinned parameter's own score were independent of the later scores.
+
+        That score measures misfit, which J⁻¹ would pass on to the later parameters. This way they
+        follow the ridge of ℓ, with the variance that they have when the pinned one is known.
+        """
+        inner_first, root = self.order[::-1], score_root.copy()
+        information = information[np.ix_(inner_first, inner_first)]
+        for row in np.flatnonzero(self.pulls[inner_first]):
+            if row == 0:
+                continue  # nothing comes later
+            ridge = inverse(information[:row, :row]) @ information[:row, row]
+            root[row, :row] = ridge @ root[:row, :row]
+            root[row, row] = np.linalg.norm(score_root[row] - ridge @ score_root[:row])
+        return root
 
     def _root(self, score_covariance: np.ndarray) -> np.ndarray:
         """With the tightest first, so that each column means the same all along a ridge."""
@@ -166,27 +183,3 @@ class Profiler:
         if not np.isfinite(rough).all():
             return rough
         return solve_triangular(self._root(rough), self._root(self.score_covariance), lower=True)
-
-
-def anchored_search(fit: Fit, covariance: np.ndarray) -> Search:
-    """The fit's search, starting at the estimate unless that has drifted far along a plateau of ℓ.
-
-    Where a range is far beyond the grid or far below a cell, or ν is huge, the estimate's value
-    means nothing and J is noisy. The search then ends, and starts, at the plateau's edge.
-    """
-    grid, (start, lower, upper) = fit.likelihood.field.grid, map(np.copy, fit.search)
-    for index, parameter in enumerate(fit.space.parameters):
-        vague = not covariance[index, index] < _VAGUE_SD**2 or parameter.name in fit.at_boundary
-        if not vague or (parameter.lower, parameter.upper) != (0, np.inf):
-            continue
-        if parameter.role == "length":
-            edges = np.array([_SHORTEST_ANCHOR * min(grid.spacing), max(grid.extent)])
-            lower[index], upper[index] = np.log(edges / length_unit(parameter, fit.space))
-        elif parameter.role == "smoothness":
-            upper[index] = np.log(_SMOOTHEST_ANCHOR)
-    if not np.all((lower <= fit.vector) & (fit.vector <= upper)):
-        search = Search(np.clip(start, lower, upper), lower, upper)
-        optimum = jax.device_get(climb(fit.likelihood.terms, fit.space, search))
-        if optimum.converged:
-            return search._replace(start=optimum.vector)
-    return fit.search._replace(start=fit.vector)

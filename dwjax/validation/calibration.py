@@ -68,7 +68,7 @@ class Calibration:
         """The median width of the central interval at level 0.5, 0.8 or 0.95."""
         if level not in LEVELS:
             raise ValueError(f"Widths are recorded at the levels {LEVELS}, not at {level!r}.")
-        return _each(self.widths, lambda widths: _median(widths[:, LEVELS.index(level)]))
+        return _each(self.widths, lambda widths: median_with_error(widths[:, LEVELS.index(level)]))
 
     def summary(self) -> Summary:
         """A table of the distances, coverages and widths, with what failed."""
@@ -165,7 +165,8 @@ def covered_share(ranks: np.ndarray, level: float) -> Estimate:
     return Estimate(float(inside.mean()), float(np.sqrt(shrunk * (1 - shrunk) / len(inside))))
 
 
-def _median(values: np.ndarray) -> Estimate:
+def median_with_error(values: np.ndarray) -> Estimate:
+    """The median of the values that are not NaN, and its standard error."""
     values = values[~np.isnan(values)]
     if not len(values):
         return Estimate(np.nan, np.nan)

@@ -128,3 +128,21 @@ def test_one_range_for_axes_in_different_units_warns():
     likelihood = dw.DebiasedWhittle(xr.DataArray(cases.field().values, coords))
     with pytest.warns(dw.DwjaxWarning, match=r"different units \(km, m\).*Anisotropic"):
         dw.fit(likelihood, dw.Exponential())
+
+
+@pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
+def test_a_nugget_is_at_its_boundary_exactly_when_the_likelihood_falls_as_it_leaves_zero():
+    fields = dw.simulate(dw.Exponential(**cases.TRUTH), cases.grid(), key=0, num=10)
+    flagged, falling = [], []
+    for values in fields:
+        likelihood = dw.DebiasedWhittle(values, trend=None)
+        flagged.append(
+            dw.fit(likelihood, dw.Exponential() + dw.Nugget()).at_boundary == ("nugget",)
+        )
+        without = dw.fit(likelihood, dw.Exponential()).kernel
+        at_zero, above = (
+            likelihood.log_prob(without + dw.Nugget(nugget)) for nugget in (0.0, 1e-5)
+        )
+        falling.append(bool(above < at_zero))
+    assert flagged == falling
+    assert 0 < sum(flagged) < len(flagged)

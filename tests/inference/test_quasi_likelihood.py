@@ -7,8 +7,9 @@ from scipy import integrate, special
 
 import dwjax as dw
 from dwjax.inference.adjustment import ruled_out_draws
+from dwjax.inference.anchor import anchored_search
 from dwjax.inference.interpolant import ExactLikelihood, at_each
-from dwjax.inference.profiles import Profiler, anchored_search
+from dwjax.inference.profiles import Profiler
 from dwjax.inference.tabulation import tabulate
 from tests import cases, dense
 
@@ -113,6 +114,32 @@ def test_on_white_noise_any_range_well_under_a_cell_is_as_likely_as_another():
     # Neighbours are correlated by exp(-1/ρ): 0.0002 is far below what 1920 cells show, 0.24 is not.
     assert abs(shortest - short) < 0.3
     assert long < short - 10
+
+
+def test_a_nugget_pulled_below_zero_leaves_the_rest_as_if_it_were_fixed_there():
+    values = dw.simulate(dw.Matern(4.0, 1.0, 1.0), cases.grid(), key=0)
+    fixed, pinned = (
+        dw.adjust(dw.fit(dw.DebiasedWhittle(values, trend=None), kernel))
+        for kernel in (dw.Exponential(), dw.Exponential() + dw.Nugget())
+    )
+    normals = np.random.default_rng(0).normal(size=(40, 2))
+    vectors = fixed.fit.vector + normals @ np.linalg.cholesky(fixed.covariance).T
+    with_nugget = np.column_stack([vectors, np.full(len(vectors), pinned.fit.vector[-1])])
+    np.testing.assert_allclose(
+        at_each(pinned.varying, with_nugget) - fixed.fit.log_likelihood,
+        at_each(fixed.varying, vectors) - fixed.fit.log_likelihood,
+        rtol=0.1,
+        atol=0.1,
+    )
+    assert fixed.warnings == ()
+    assert any("smoother than this kernel" in message for message in pinned.warnings)
+
+
+def test_a_nugget_that_is_truly_zero_is_not_called_a_misfit():
+    fields = dw.simulate(dw.Exponential(**cases.TRUTH), cases.grid(), key=0, num=10)
+    kernel = dw.Exponential() + dw.Nugget()
+    fits = (dw.fit(dw.DebiasedWhittle(values, trend=None), kernel) for values in fields)
+    assert dw.adjust(next(fit for fit in fits if fit.at_boundary)).warnings == ()
 
 
 @pytest.mark.slow
