@@ -14,7 +14,7 @@ from benchmarks.studies import RESULTS, STUDIES
 from dwjax.validation.calibration import covered_share, ks_distance
 
 Ranks = dict[str, dict[str, np.ndarray]]
-SYMBOLS = {"rho": "ρ", "sigma": "σ", "nu": "ν"}
+SYMBOLS = {"rho": "ρ", "sigma": "σ", "nu": "ν", "nugget": "nugget"}
 BATCH = 500
 LABELS = {"none": "unadjusted", "auto": "defaults"}
 

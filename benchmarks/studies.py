@@ -152,7 +152,9 @@ STUDIES = {
     ),
     "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64), count=1000),
     "default-exponential-128": defaults("exponential, 128²", dw.Exponential, square(128)),
-    "default-matern32-128": defaults("Matérn 3/2, 128²", lambda: dw.Matern(nu=1.5), square(128)),
+    "default-matern32-128": defaults(
+        "Matérn 3/2, 128²", lambda: dw.Matern(nu=1.5), square(128), count=2000
+    ),
     "default-smooth-disc": defaults("squared exponential, disc in 128²", smooth, lambda: disc(128)),
     "default-smooth-256": defaults("squared exponential, 256²", smooth, square(256)),
     "default-par": defaults(
@@ -194,6 +196,12 @@ STUDIES = {
     ),
     "student-known-range-simulator": student(
         "ρ known, with the simulator", with_simulator=True, rho=2.0
+    ),
+    "vague-nugget": vague(
+        "exponential and a faint nugget, 64²",
+        lambda: dw.Exponential() + dw.Nugget(),
+        64,
+        {"rho": (5, 0.5), "nugget": (0.003, 1.5)},
     ),
 }
 
