@@ -47,7 +47,7 @@ def with_extremes(study: dw.Calibration, limits: dict[str, tuple[float, float]])
 def in_batches(studies: dict[str, dw.Calibration]) -> dict[str, Ranks]:
     """The aims are set for 500 replicates, so a longer study gets a row for each 500."""
     return {
-        title if start == 0 else f"the same, from replicate {start + 1}": {
+        title if start == 0 else f"{title}, from replicate {start + 1}": {
             method: {name: ranks[start : start + BATCH] for name, ranks in named.items()}
             for method, named in study.ranks.items()
         }
