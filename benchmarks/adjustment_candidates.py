@@ -89,8 +89,8 @@ def compare(setting: Setting) -> dict[str, str]:
     ) * np.exp(2 * SIGMA_SD * generator.normal(size=(REPLICATES, 1)))
 
     searched = np.linspace(np.log(0.5), np.log(20 * max(setting.shape)), 500)
-    heights = model.profile(data, searched)[1]  # ℓ falls as these rise
-    gaps = searched[heights.argmin(1), None] - log_rhos
+    heights = model.profile(data, searched)[1]  # ℓ falls as these rise; NaN if lost in rounding
+    gaps = searched[np.nanargmin(heights, 1), None] - log_rhos
     log_sigmas, from_ridge, steps = model.profile(data, log_rhos)
     nodes = np.linspace(log_rhos[0], log_rhos[-1], J_NODES)
     tables = interpolate.CubicSpline(nodes, [model.sandwich(node) for node in nodes])(log_rhos).T
@@ -99,7 +99,7 @@ def compare(setting: Setting) -> dict[str, str]:
     def sigma_term(centres: np.ndarray) -> np.ndarray:
         return -(centres**2) / (SIGMA_SD**2 + sigma_variance) / 2
 
-    at_estimate = log_sigmas - from_ridge + heights.min(1, keepdims=True)
+    at_estimate = log_sigmas - from_ridge + np.nanmin(heights, 1, keepdims=True)
     from_score = sigma_term(log_sigmas - slope * steps)
     candidates = {
         "estimate": sigma_term(at_estimate - slope * gaps) - (gaps**2 / variance + tables[0]) / 2,
@@ -119,6 +119,7 @@ if __name__ == "__main__":
     rough, smoother = dw.Exponential(), dw.Matern(nu=1.5)
     settings = {
         "exponential, 64², narrow prior": Setting(rough, (64, 64), "tukey:0.15", 0, 6, 0.13),
+        "Matérn 3/2, 128², narrow prior": Setting(smoother, (128, 128), "tukey:0.15", 0, 6, 0.13),
         "exponential, 64²": Setting(rough, (64, 64), "tukey:0.15", 0, 6, 0.45),
         "exponential, 64², untapered": Setting(rough, (64, 64), None, 0, 6, 0.45),
         "exponential, 75², ρ near 15, quadratic trend": Setting(
