@@ -14,7 +14,7 @@ from benchmarks.studies import RESULTS, STUDIES
 from dwjax.validation.calibration import covered_share, ks_distance
 
 Ranks = dict[str, dict[str, np.ndarray]]
-SYMBOLS = {"rho": "ρ", "sigma": "σ", "nu": "ν", "nugget": "nugget"}
+SYMBOLS = {"rho": "ρ", "sigma": "σ", "nu": "ν"}
 BATCH = 500
 LABELS = {"none": "unadjusted", "auto": "defaults"}
 
@@ -65,9 +65,8 @@ def table(studies: dict[str, Ranks]) -> str:
             columns = [ranks[method][name] for method in methods]
             counts = sorted({int(np.isfinite(column).sum()) for column in columns})
             cells = [f"{ks_distance(r):.3f}, {covered_share(r, 0.95).value:.3f}" for r in columns]
-            rows.append(
-                [title * (index == 0), SYMBOLS[name], " to ".join(map(str, counts)), *cells]
-            )
+            symbol = SYMBOLS.get(name, name)
+            rows.append([title * (index == 0), symbol, " to ".join(map(str, counts)), *cells])
     return markdown_table(rows)
 
 
