@@ -150,7 +150,7 @@ STUDIES = {
         trend=2,
         extra_prior=lambda: {"nu": dist.Gamma(20.0, 20.0)},
     ),
-    "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64), count=1000),
+    "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64), count=2000),
     "default-exponential-128": defaults("exponential, 128²", dw.Exponential, square(128)),
     "default-matern32-128": defaults(
         "Matérn 3/2, 128²", lambda: dw.Matern(nu=1.5), square(128), count=2000
