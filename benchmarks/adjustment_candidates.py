@@ -15,11 +15,11 @@ from scipy import integrate, interpolate, special
 
 import dwjax as dw
 from benchmarks.harness import report
-from dwjax.inference import probes
-from dwjax.inference.fit import free_space
-from dwjax.inference.replicates import field_source, map_replicates, replicate
+from dwjax.adjustment import probes
+from dwjax.adjustment.replicates import field_source, map_replicates, replicate
+from dwjax.fitting.fit import free_space
 from dwjax.likelihoods.whittle import SpectralTerms
-from dwjax.validation.calibration import covered_share, ks_distance
+from dwjax.workflows.calibration import covered_share, ks_distance
 
 REPLICATES, J_NODES, PROBE_PAIRS = 3000, 5, 80
 UNITS = np.linspace(-3.2, 3.2, 61)  # the prior of log ρ is a normal on these points

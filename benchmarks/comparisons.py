@@ -13,8 +13,8 @@ from scipy import stats
 
 import dwjax as dw
 from benchmarks.harness import FIGURES, report
-from dwjax.inference.infer import Pipeline
-from dwjax.validation.calibration import median_with_error
+from dwjax.workflows.calibration import median_with_error
+from dwjax.workflows.infer import Pipeline
 
 
 def width(posterior: dw.Posterior, name: str) -> float:

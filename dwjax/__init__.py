@@ -1,19 +1,13 @@
 """Calibrated Bayesian inference for large gridded random fields with gaps."""
 
 from dwjax import datasets, plot
+from dwjax.adjustment.adjust import adjust
+from dwjax.adjustment.base import Adjustment
+from dwjax.diagnostics.residuals import GoodnessOfFit, goodness_of_fit, residual_spectrum
 from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid
-from dwjax.inference.adjust import adjust
-from dwjax.inference.adjustment import Adjustment
-from dwjax.inference.fit import Fit, fit
-from dwjax.inference.infer import infer
-from dwjax.inference.posterior import Posterior
-from dwjax.inference.priors import PCPrior
-from dwjax.inference.sample import sample
-from dwjax.inference.sample_model import sample_model
-from dwjax.inference.whittle_field import WhittleField
-from dwjax.io.read import read
-from dwjax.io.saved import load
+from dwjax.files.read import read
+from dwjax.fitting.fit import Fit, fit
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import (
@@ -27,14 +21,20 @@ from dwjax.kernels.parameters import parameter
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.likelihoods.gaussian import Gaussian
 from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
+from dwjax.ppl.sample_model import sample_model
+from dwjax.ppl.whittle_field import WhittleField
 from dwjax.prediction.predict import predict
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import DwjaxWarning
+from dwjax.sampling.posterior import Posterior
+from dwjax.sampling.priors import PCPrior
+from dwjax.sampling.sample import sample
 from dwjax.spectral.periodogram import expected_periodogram, periodogram
 from dwjax.spectral.simulation import simulate
-from dwjax.validation.calibrate import calibrate
-from dwjax.validation.calibration import Calibration
-from dwjax.validation.residuals import GoodnessOfFit, goodness_of_fit, residual_spectrum
+from dwjax.storage import load
+from dwjax.workflows.calibrate import calibrate
+from dwjax.workflows.calibration import Calibration
+from dwjax.workflows.infer import infer
 
 __version__ = "0.1.0"
 

@@ -12,9 +12,9 @@ from urllib.parse import quote
 
 import numpy as np
 
-from dwjax.domain.coordinates import KM_PER_DEGREE
 from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid
+from dwjax.domain.labels.coordinates import KM_PER_DEGREE
 
 __all__ = ["HeldOut", "france", "heaton", "par", "par_land", "sst", "topography"]
 

@@ -15,10 +15,10 @@ from dwjax import cli
 from dwjax.cli import commands, settings
 from dwjax.cli.kernel_text import parse_kernel
 from dwjax.cli.outputs import strict_json
-from dwjax.io.saved import load
 from dwjax.prediction.predict import predict
+from dwjax.storage import load
 
-SAVED = Path(__file__).parent / "io" / "format_1" / "auto.nc"
+SAVED = Path(__file__).parent / "storage" / "format_1" / "auto.nc"
 
 
 @pytest.fixture(scope="module")

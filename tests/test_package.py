@@ -10,16 +10,23 @@ LAYERS = [
     {"runtime"},
     {"domain"},
     {"kernels"},
+    {"linalg"},
     {"spectral"},
     {"likelihoods"},
-    {"inference"},
+    {"fitting"},
+    {"adjustment"},
+    {"sampling"},
+    {"ppl"},
     {"prediction"},
-    {"validation"},
-    {"io", "plot", "datasets"},
+    {"diagnostics"},
+    {"workflows"},
+    {"storage"},
+    {"files", "datasets"},
+    {"plot"},
     {"cli", "__init__", "__main__"},
 ]
 # Posterior.save and .to_arviz hand over to the layer that knows the formats, when they are called.
-HANDED_OVER = {("inference/posterior.py", "io")}
+HANDED_OVER = {("sampling/posterior.py", "storage")}
 
 
 def level(name):

@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+from dwjax.adjustment.adjust import METHODS
 from dwjax.cli import commands
-from dwjax.inference.adjust import METHODS
 
 
 class _Parser(argparse.ArgumentParser):

@@ -16,13 +16,13 @@ from dwjax.cli.outputs import (
     save_figure,
     save_prediction,
 )
-from dwjax.inference.infer import infer as infer_posterior
-from dwjax.inference.posterior import Posterior
-from dwjax.io.read import read
-from dwjax.io.saved import load
+from dwjax.files.read import read
 from dwjax.kernels.isotropic import Matern
 from dwjax.prediction.predict import predict as predict_field
 from dwjax.runtime.checks import warn
+from dwjax.sampling.posterior import Posterior
+from dwjax.storage import load
+from dwjax.workflows.infer import infer as infer_posterior
 
 
 def infer(arguments: Namespace, console: Console) -> str:

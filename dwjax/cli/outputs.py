@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from dwjax.inference.posterior import Posterior
-from dwjax.inference.summary import parameter_units
-from dwjax.io.atomic import replacing, require_writable
-from dwjax.io.netcdf_output import legal_names, write_netcdf
 from dwjax.prediction.result import Prediction
+from dwjax.sampling.posterior import Posterior
+from dwjax.sampling.summary import parameter_units
+from dwjax.storage.atomic import replacing, require_writable
+from dwjax.storage.netcdf_output import legal_names, write_netcdf
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dwjax.domain.grid import Grid, as_mask
-from dwjax.domain.labels import Labels, from_xarray, to_xarray
+from dwjax.domain.labels.base import Labels, from_xarray, to_xarray
 from dwjax.domain.trend import Trend, remove_trend, trend_basis
 from dwjax.runtime.checks import is_concrete, require_float64
 

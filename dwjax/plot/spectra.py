@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from dwjax.diagnostics.residuals import residual_spectrum
 from dwjax.domain.field import as_field
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend
-from dwjax.inference.fit import Fit
-from dwjax.inference.posterior import Posterior
+from dwjax.fitting.fit import Fit
 from dwjax.plot.panels import labelled, legend, panels
 from dwjax.plot.view import View, draw_line, draw_plane, frequency_view, spatial_view, value_label
+from dwjax.sampling.posterior import Posterior
 from dwjax.spectral.periodogram import negated, periodogram
-from dwjax.validation.residuals import residual_spectrum
 
 _BINS = 20
 

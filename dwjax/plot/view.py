@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dwjax.domain.coordinates import as_numbers, geographic_role
 from dwjax.domain.grid import Grid
-from dwjax.domain.labels import Labels
+from dwjax.domain.labels.base import Labels
+from dwjax.domain.labels.coordinates import as_numbers, geographic_role
 from dwjax.plot.panels import literal, with_units
 
 _MOST_CELLS_ACROSS = 1500  # more than a panel has pixels

@@ -7,7 +7,7 @@ import numpy as np
 
 from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid, as_mask
-from dwjax.domain.labels import from_xarray
+from dwjax.domain.labels.base import from_xarray
 from dwjax.domain.trend import Trend, trend_columns
 
 _COLLINEAR = 1e-9

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from dwjax.prediction.neighbours import Neighbourhoods
-from dwjax.prediction.regression import regress
-from dwjax.prediction.solver import (
+from dwjax.linalg.neighbours import Neighbourhoods
+from dwjax.linalg.regression import regress
+from dwjax.linalg.solver import (
     Problem,
     Solution,
     Whitener,

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.grid import Grid
-from dwjax.inference.posterior import Posterior
 from dwjax.kernels import lattice
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import Nugget
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.keys import complex_normal
+from dwjax.sampling.posterior import Posterior
 from dwjax.spectral.embedding import Embedding, SamplingEmbedding, lag_table, sampling_embedding
 
 # The covariance is averaged over every draw if that means no more lags than this in all.

@@ -6,8 +6,7 @@ import numpy as np
 
 from dwjax.domain.field import Field, as_field
 from dwjax.domain.trend import Trend
-from dwjax.inference.fit import Fit
-from dwjax.inference.posterior import Posterior
+from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.prediction.cells import independent_columns, region_mask
@@ -18,6 +17,7 @@ from dwjax.runtime.checks import is_concrete, require_count, require_float64, wa
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.memory import batch_memory, require_memory
 from dwjax.runtime.progress import progress_bar, showing_progress
+from dwjax.sampling.posterior import Posterior
 from dwjax.spectral.truncation import truncation_problems
 
 _TARGETS = ("observation", "latent")

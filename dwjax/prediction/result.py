@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from dwjax.domain.field import Field
-from dwjax.domain.labels import to_xarray
+from dwjax.domain.labels.base import to_xarray
 from dwjax.prediction.cells import on_grid
 from dwjax.prediction.scores import gaussian_scores
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from dwjax import Field
-from dwjax.domain.labels import to_xarray
+from dwjax.domain.labels.base import to_xarray
 
 
 def labelled(**coords):

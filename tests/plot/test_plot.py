@@ -13,8 +13,8 @@ from scipy import stats
 
 import dwjax as dw
 from dwjax import plot
-from dwjax.io.saved import load
 from dwjax.prediction.result import Prediction
+from dwjax.storage import load
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dwjax as dw
-from dwjax.prediction import solver
+from dwjax.linalg import solver
 from dwjax.prediction.predict import predict
 from dwjax.runtime import memory
 from dwjax.spectral import embedding

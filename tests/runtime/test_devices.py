@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import dwjax as dw
-from dwjax.inference import samplers  # noqa: F401  (loaded on first use, and watched below)
 from dwjax.runtime.checks import is_concrete
+from dwjax.sampling import samplers  # noqa: F401  (loaded on first use, and watched below)
 from tests import cases
 from tests.runtime import device_job
 

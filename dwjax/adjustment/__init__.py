@@ -1,0 +1,1 @@
+"""The covariance of the score, the adjustments made from it, and surrogates of ℓ."""

@@ -1,0 +1,185 @@
+"""Walk along each parameter's profile of ℓ, and measure the quasi-likelihood's slope on the way."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from dwjax.adjustment.quasi.anchor import strong_pulls
+from dwjax.fitting.fit import Fit, climb, variances
+from dwjax.fitting.start import Search
+from dwjax.likelihoods.base import Scoring
+from dwjax.linalg.matrices import cholesky, inverse, sandwich
+
+# ℓ's scoring and a rough J at an unconstrained vector, always from the same random numbers.
+Measure = Callable[[np.ndarray], tuple[Scoring, np.ndarray]]
+
+# On the unconstrained scale G changes appreciably over a distance of about 1. So across a profile
+# with the first sd it is constant, and with the second as good as linear.
+_NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
+_LONGEST_STEP, _LONGEST_TURN, _PLATEAU_SD = 0.8, 0.25, 1.5
+_FAR_ENOUGH, _MOST_STEPS = 3.0, 8  # standard deviations, and steps on each side
+_ABRUPT_CHANGE = 1.2  # in the log sd, over a step that then gets a knot half way
+_DAMPING = 0.1  # a precision that keeps a scoring step finite along a plateau
+_NEAREST_ZERO = 0.02  # of a variance's value at the anchor
+
+
+class Knot(NamedTuple):
+    """The normal likelihood N(mean, root rootᵀ) that has the right slope and G at `point`."""
+
+    point: np.ndarray
+    mean: np.ndarray
+    root: np.ndarray
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The point's standardised distance from the mean, each axis given the earlier ones."""
+        return np.linalg.solve(self.root, self.point - self.mean)
+
+    def moved(self, axis: int, step: float) -> "Knot":
+        """The same likelihood, seen from further along this axis's profile."""
+        return self._replace(point=self.point + step * self.root[:, axis] / self.root[axis, axis])
+
+
+class Profiler:
+    """Finds knots around an anchor, where J is known accurately.
+
+    Points are offsets from the anchor, linear for a variance. Their axes are the parameters in
+    `order`: a profile holds the earlier ones at the anchor, and maximises ℓ over the later ones.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        search: Search,
+        scoring: Scoring,
+        score_covariance: np.ndarray,
+        measure: Measure,
+    ) -> None:
+        """`search` starts at the anchor, and bounds the parameters that a profile maximises."""
+        self.fit, self.search, self.measure = fit, search, measure
+        self.anchor, self.score_covariance = search.start, score_covariance
+        self.linear = variances(fit.space)
+        covariance = sandwich(np.asarray(scoring.information), score_covariance)
+        sds = np.sqrt(np.abs(np.diag(covariance)))
+        # A variance near zero is measured in its own standard deviations, so that sizes compare.
+        largest = fit.likelihood.scale**2 * np.exp(-self.anchor * self.linear) / 2
+        self.units = np.where(self.linear, np.maximum(np.minimum(sds, largest), 1), 1)
+        # Given the rest an amplitude is always well determined, so those come last.
+        amplitudes = np.array([p.role == "amplitude" for p in fit.space.parameters])
+        self.pulls = strong_pulls(fit.space, search, scoring, score_covariance)
+        # A pinned parameter comes first: given an earlier one, it would be far out in its tail.
+        pinned = (self.pulls != 0) * (1 + self.linear)
+        self.order = np.lexsort((-np.round(sds / self.units, 6), amplitudes, -pinned))
+        self.centre = self._knot(self.anchor, scoring, self._root(score_covariance))
+        self.lost: set[str] = set()
+
+    def knots(self, axis: int) -> list[Knot]:
+        """In rising order along the axis. Where ℓ or J is undefined, its name goes in `lost`."""
+        below, above = [], []
+        if np.abs(self.centre.root[:, axis]).max() >= _NEGLIGIBLE_SD:
+            below, above = (list(self._walk(axis, direction)) for direction in (-1, 1))
+        if not below and not above:
+            above = [self.centre.moved(axis, self.centre.root[axis, axis])]
+        return [*below[::-1], self.centre, *above]
+
+    def _walk(self, axis: int, direction: int) -> Iterator[Knot]:
+        last, end = self.centre, self._end(axis, direction)
+        for _ in range(_MOST_STEPS):
+            step, room = self._step(last, axis), direction * (end - last.point[axis])
+            if room < step / 5:
+                return
+            step = direction * (room if room < 1.3 * step else step)
+            if (knot := self._knot_past(last, axis, step)) is None:
+                return
+            if abs(np.log(knot.root[axis, axis] / last.root[axis, axis])) > _ABRUPT_CHANGE:
+                yield from filter(None, [self._knot_past(last, axis, step / 2)])
+            yield (last := knot)
+            if direction * knot.deviations[axis] > _FAR_ENOUGH:
+                return
+
+    def _knot_past(self, last: Knot, axis: int, step: float) -> Knot | None:
+        vector = self._on_profile(last.moved(axis, step).point, axis)
+        scoring, rough = self.measure(vector)
+        if not np.isfinite(scoring.information + scoring.score + rough + self._correction).all():
+            self.lost.add(self.fit.space.names[self.order[axis]])
+            return None
+        return self._knot(vector, scoring, self._root(rough) @ self._correction)
+
+    def _step(self, knot: Knot, axis: int) -> float:
+        sd = knot.root[axis, axis]
+        if knot is self.centre and np.abs(knot.root[:, axis]).max() < _LINEAR_SD:
+            return 4 * sd
+        if self.fit.space.parameters[self.order[axis]].role == "angle":
+            return min(2 * sd, _LONGEST_TURN)
+        return min(2 * sd, _LONGEST_STEP * (2 if sd > _PLATEAU_SD else 1))
+
+    def _end(self, axis: int, direction: int) -> float:
+        """The fit's own bound; but a smooth kernel's ℓ may be undefined with no nugget at all."""
+        nearest_zero = np.where(self.linear, self.anchor + np.log(_NEAREST_ZERO), -np.inf)
+        _, lower, upper = self.fit.search
+        return self._point(upper if direction > 0 else np.maximum(lower, nearest_zero))[axis]
+
+    def _on_profile(self, guess: np.ndarray, axis: int) -> np.ndarray:
+        """The unconstrained vector that keeps the guess up to this axis, and is best after it."""
+        rank = np.argsort(self.order)
+        offsets = guess[rank] * self.units
+        offsets = np.where(self.linear, np.log(np.maximum(1 + offsets, 1e-3)), offsets)
+        start, held = self.anchor + offsets, rank <= axis
+        if held.all():
+            return start
+        lower, upper = (np.where(held, start, bound) for bound in self.search[1:])
+        search = Search(np.clip(start, lower, upper), lower, upper)
+        return np.asarray(climb(self.fit.likelihood.terms, self.fit.space, search).vector)
+
+    def _point(self, vector: np.ndarray) -> np.ndarray:
+        offsets = vector - self.anchor
+        offsets = np.where(self.linear, np.expm1(np.where(self.linear, offsets, 0)), offsets)
+        return (offsets / self.units)[self.order]
+
+    def _knot(self, vector: np.ndarray, scoring: Scoring, score_root: np.ndarray) -> Knot:
+        """From H, ∇ℓ and a root of J. With W = J^-½ H, G is WᵀW and the slope is Wᵀ J^-½ ∇ℓ."""
+        stretch = self.units * np.exp(self.linear * (self.anchor - vector))
+        inner_first = self.order[::-1]
+        information = (scoring.information * stretch)[np.ix_(inner_first, self.order)]
+        if self.pulls.any():
+            score_root = self._decoupled(score_root, np.asarray(scoring.information))
+        columns = np.column_stack([information, scoring.score[inner_first]])
+        white = solve_triangular(score_root, columns, lower=True)
+        damped = np.vstack([white[:, :-1], np.sqrt(_DAMPING) * np.eye(len(vector))])
+        # A QL factorisation gives the root of the inverse without squaring the condition number.
+        triangle = np.linalg.qr(damped[:, ::-1]).R[::-1, ::-1]
+        root = solve_triangular(triangle, np.diag(np.sign(np.diag(triangle))), lower=True)
+        point, slope = self._point(vector), white[:, :-1].T @ white[:, -1]
+        return Knot(point, point + root @ (root.T @ slope), root)
+
+    def _decoupled(self, score_root: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """J's root, as if each pinned parameter's own score were independent of the later scores.
+
+        That score measures misfit, which J⁻¹ would pass on to the later parameters. This way they
+        follow the ridge of ℓ, with the variance that they have when the pinned one is known.
+        """
+        inner_first, root = self.order[::-1], score_root.copy()
+        information = information[np.ix_(inner_first, inner_first)]
+        for row in np.flatnonzero(self.pulls[inner_first]):
+            if row == 0:
+                continue  # nothing comes later
+            ridge = inverse(information[:row, :row]) @ information[:row, row]
+            root[row, :row] = ridge @ root[:row, :row]
+            root[row, row] = np.linalg.norm(score_root[row] - ridge @ score_root[:row])
+        return root
+
+    def _root(self, score_covariance: np.ndarray) -> np.ndarray:
+        """With the tightest first, so that each column means the same all along a ridge."""
+        inner_first = self.order[::-1]
+        return cholesky(score_covariance[np.ix_(inner_first, inner_first)])
+
+    @cached_property
+    def _correction(self) -> np.ndarray:
+        """Takes the rough J's root to the accurate one's, which cancels the knots' shared noise."""
+        rough = self.measure(self.anchor)[1]
+        if not np.isfinite(rough).all():
+            return rough
+        return solve_triangular(self._root(rough), self._root(self.score_covariance), lower=True)

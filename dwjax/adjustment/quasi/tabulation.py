@@ -1,0 +1,72 @@
+"""From the knots along each profile to the tables of a quasi-likelihood, whose shapes are fixed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import solve_triangular
+
+from dwjax.adjustment.quasi.profiles import Knot, Profiler
+from dwjax.adjustment.quasi.tables import QuasiLikelihood
+from dwjax.runtime.progress import progress_bar
+
+_NODES = 33
+_LONGEST_RISE = 3.0  # on the unconstrained scale, of a profile that is still rising at its end
+
+
+class _Tables(NamedTuple):
+    ends: np.ndarray
+    profiles: np.ndarray
+    tails: np.ndarray
+    effects: np.ndarray
+
+
+def tabulate(profiler: Profiler, peak: float) -> QuasiLikelihood:
+    """The quasi-likelihood, with the value `peak` at the anchor."""
+    centre, size = profiler.centre, len(profiler.anchor)
+    whitener = solve_triangular(centre.root, np.eye(size), lower=True)
+    estimate, tables = whitener @ centre.mean, []
+    with progress_bar("G along each profile", size) as bar:
+        for axis in range(size):
+            knots = [Knot(*(whitener @ part for part in knot)) for knot in profiler.knots(axis)]
+            tables.append(_tables(knots, axis, estimate, _LONGEST_RISE * whitener[axis, axis]))
+            bar.update()
+    return QuasiLikelihood(
+        profiler.anchor,
+        profiler.linear,
+        whitener[:, np.argsort(profiler.order)] / profiler.units,
+        estimate,
+        peak,
+        *map(np.stack, zip(*tables, strict=True)),
+    )
+
+
+def _tables(knots: list[Knot], axis: int, estimate: np.ndarray, longest_rise: float) -> _Tables:
+    positions = np.array([knot.point[axis] for knot in knots])
+    nodes = np.linspace(positions[0], positions[-1], _NODES)
+
+    def spline(values: list[Any]) -> CubicSpline:
+        return CubicSpline(positions, np.array(values))
+
+    def with_slopes(curve: Any) -> np.ndarray:
+        return np.stack([curve(nodes), curve(nodes, 1)], axis=1)
+
+    # The slope grows exponentially along a ridge, but these two factors of it are nearly straight.
+    deviations = spline([knot.deviations[axis] for knot in knots])
+    log_sds = spline([np.log(knot.root[axis, axis]) for knot in knots])
+    profile = CubicSpline(nodes, -deviations(nodes) * np.exp(-log_sds(nodes))).antiderivative()
+    ends = nodes[[0, -1]]
+    rising = np.maximum(profile(ends, 1) * [-1, 1], 0)
+    return _Tables(
+        ends=ends,
+        profiles=with_slopes(profile) - [profile(0.0), 0],
+        tails=np.maximum(-profile(ends, 2), rising / longest_rise),
+        effects=with_slopes(spline([_effect(knot, axis, estimate) for knot in knots])),
+    )
+
+
+def _effect(knot: Knot, axis: int, estimate: np.ndarray) -> np.ndarray:
+    later, sds = np.arange(len(estimate)) > axis, np.diag(knot.root)
+    effect = later * (np.tril(knot.root / sds, -1) + np.diag(np.log(sds)))
+    effect[:, axis] = later * (knot.mean + knot.root @ (knot.deviations * ~later) - estimate)
+    return effect

@@ -1,0 +1,1 @@
+"""Checks of a fitted model: residuals and the test of fit."""

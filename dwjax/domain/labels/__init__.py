@@ -1,0 +1,1 @@
+"""What a field's values and axes mean: names, units and coordinates."""

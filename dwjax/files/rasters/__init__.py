@@ -1,0 +1,1 @@
+"""Readers of formats that hold a grid as an array."""

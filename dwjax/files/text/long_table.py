@@ -1,0 +1,172 @@
+"""Text with one row for each observed cell: its coordinates, then its values."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dwjax.domain.labels.coordinates import as_numbers, calendar_months, even_step, geographic_role
+from dwjax.domain.labels.variables import choose_variable
+from dwjax.files.limits import require_cells
+from dwjax.files.text.numerals import is_missing, is_number
+from dwjax.files.text.sheet import Sheet
+
+# Customary names of coordinate columns, in the order of the axes. "z" is usually the value.
+_AXIS_NAMES = (
+    ("time", "date", "datetime", "timestamp"),
+    ("y", "lat", "latitude", "northing"),
+    ("x", "lon", "long", "lng", "longitude", "easting"),
+)
+_INDEX_NAMES = (("row",), ("col", "column"))
+_SPARSE = 0.01
+
+
+def name_and_units(heading: str) -> tuple[str, dict[str, str]]:
+    """Split a heading such as "depth (m)" into a name and attributes."""
+    match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
+    return (match[1], {"units": match[2]}) if match else (heading, {})
+
+
+def coordinate_columns(names: list[str], variable: str | int | None) -> list[str]:
+    """The headings that name coordinates. With both x and longitude, the first is taken."""
+    plain = {name: name_and_units(name)[0].casefold() for name in names if name != variable}
+    axes = [[name for name in plain if plain[name] in axis] for axis in _AXIS_NAMES]
+    if not any(axes) and "row" in plain.values() and {"col", "column"} & set(plain.values()):
+        axes = [[name for name in plain if plain[name] in axis] for axis in _INDEX_NAMES]
+    lettered = len(names) > 23 and names[:3] == ["A", "B", "C"]  # columns X and Y of a matrix
+    return [] if lettered else [matches[0] for matches in axes if matches]
+
+
+def is_lattice(pairs: np.ndarray) -> bool:
+    """Whether two columns look like x and y: few distinct values, and no pair twice."""
+    distinct = [len(set(column)) for column in pairs.T]
+    few = min(distinct) > 1 and 2 * max(distinct) <= len(pairs)
+    return few and len(pairs) > 8 and len(set(map(tuple, pairs))) == len(pairs)
+
+
+def read_long_table(
+    sheet: Sheet, names: list[str], variable: str | int | None, coordinates: Sequence[str]
+) -> tuple[Any, list[str]]:
+    """The values on the lattice that the coordinates span, ascending, with absent rows missing."""
+    import xarray as xr
+
+    sheet = sheet.without_blank_rows()
+    axes = [_column(names, names, name, "for `coordinates`") for name in coordinates]
+    others = [name for i, name in enumerate(names) if name and i not in axes]
+    if variable is None:
+        others = [name for name in others if any(map(is_number, sheet.cells[:, names.index(name)]))]
+    column = _column(names, others, variable, "with `variable`")
+
+    # Parsed together, because one column can settle the decimal mark of another.
+    numeric = [axis for axis in axes if is_number(sheet.cells[0, axis])] + [column]
+    numbers = dict(zip(numeric, sheet.numbers(sheet.cells[:, numeric]).T, strict=True))
+    coords, indices = [], []
+    for axis in axes:
+        dim, attrs = name_and_units(names[axis])
+        if absent := [i for i, cell in enumerate(sheet.cells[:, axis]) if is_missing(cell)]:
+            raise ValueError(
+                f"Line {sheet.lines[absent[0]]} has no {dim!r}. Fill it in or delete it."
+            )
+        positions = numbers[axis] if axis in numbers else _times(sheet, axis, dim)
+        if axis in numbers and geographic_role(dim, attrs) == "longitude":
+            positions = _joined_across_the_seam(positions)
+        lattice, index = _lattice(dim, positions)
+        coords.append((dim, lattice, attrs))
+        indices.append(index)
+    shape = tuple(len(lattice) for _, lattice, _ in coords)
+    require_cells(shape)
+    cells = np.ravel_multi_index(indices, shape)
+    _refuse_duplicates(cells, sheet.lines, coordinates)
+    values = np.full(shape, np.nan)
+    values.flat[cells] = numbers[column]
+
+    doubts = []
+    if len(cells) < _SPARSE * values.size:
+        doubts.append(
+            f"The {len(cells):,} rows fill under {_SPARSE:.0%} of a lattice of shape {shape}. "
+            "Check for a mistyped coordinate, and that these are not scattered points."
+        )
+    name, attrs = name_and_units(names[column])
+    return xr.DataArray(values, coords, name=name, attrs=attrs), doubts
+
+
+def _column(names: list[str], choices: list[str], wanted: str | int | None, remedy: str) -> int:
+    """The position of a heading, which may be given in any case and without its units."""
+    if wanted is not None and wanted not in choices:
+        alike = [c for c in choices if name_and_units(c)[0].casefold() == str(wanted).casefold()]
+        wanted = alike[0] if len(alike) == 1 else wanted
+    return names.index(choose_variable(choices, wanted, remedy))
+
+
+def _times(sheet: Sheet, axis: int, dim: str) -> np.ndarray:
+    import pandas as pd
+
+    cells = sheet.cells[:, axis]
+    times = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+    if times.hasnans:
+        row = int(np.argmax(times.isna()))
+        raise ValueError(
+            f"{dim!r} is {cells[row]!r} in line {sheet.lines[row]}. Write coordinates as numbers, "
+            "or as dates in the form 2024-01-31 or 2024-01-31 12:00."
+        )
+    return times.tz_localize(None).to_numpy()
+
+
+def _joined_across_the_seam(longitudes: np.ndarray) -> np.ndarray:
+    """Longitudes that keep a region in one piece where it crosses 180° or 0°."""
+    distinct = np.unique(longitudes)
+    gaps = np.diff(distinct)
+    if not gaps.size or np.ptp(distinct) > 360 or gaps.max() < 2 * (360 - np.ptp(distinct)):
+        return longitudes
+    if gaps.max() < 90:  # a global grid with some columns absent
+        return longitudes
+    return np.where(longitudes <= distinct[np.argmax(gaps)], longitudes + 360, longitudes)
+
+
+def _lattice(dim: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The evenly spaced coordinates that include these positions, and the index of each."""
+    distinct, inverse = np.unique(positions, return_inverse=True)
+    if len(distinct) == 1:
+        return distinct, inverse
+    months = calendar_months(distinct) if distinct.dtype.kind == "M" else None
+    numbers = as_numbers(distinct if months is None else months)
+    gaps = np.diff(numbers)
+    # The usual gap is the step. The smallest would let one stray point define a finer lattice.
+    rounding = 1e-6 * min(gaps.max(), np.median(np.abs(numbers)))
+    real = np.sort(gaps[gaps > rounding])
+    usual = real[(len(real) - 1) // 2]
+    step = real[np.abs(real - usual) < usual / 4].mean()
+    index = np.concatenate([[0], np.cumsum(np.rint(gaps / step))])
+    require_cells([index[-1] + 1])
+    if even_step(numbers, index) is None:
+        worst = np.argmax(np.abs(gaps / step - np.rint(gaps / step)))
+        raise ValueError(
+            f"The coordinates in {dim!r} are off a lattice: {distinct[worst]} is followed by "
+            f"{distinct[worst + 1]}, which is not a whole number of the usual steps. Correct them, "
+            "save them with more digits, or bin scattered points onto a grid."
+        )
+    index = index.astype(int)
+    if months is not None:
+        first = distinct[0].astype("datetime64[M]")
+        stride = int(months[-1] - months[0]) // index[-1]
+        starts = first + stride * np.arange(index[-1] + 1)
+        # No month ends before its 28th, so an absent date stays in its own month.
+        lattice = starts.astype(distinct.dtype) + min(distinct[0] - first, np.timedelta64(27, "D"))
+    else:
+        lattice = distinct[0] + (distinct[-1] - distinct[0]) / index[-1] * np.arange(index[-1] + 1)
+    if distinct.dtype.kind == "M":
+        lattice[index] = distinct
+    return lattice, index[inverse]
+
+
+def _refuse_duplicates(cells: np.ndarray, lines: np.ndarray, coordinates: Sequence[str]) -> None:
+    order = np.argsort(cells, kind="stable")
+    repeats = np.flatnonzero(np.diff(cells[order]) == 0)
+    if repeats.size:
+        first, second = lines[order[repeats[0] : repeats[0] + 2]]
+        raise ValueError(
+            f"{repeats.size:,} row(s) are duplicates: lines {first} and {second} have the same "
+            f"{' and '.join(map(str, coordinates))}. Average or delete them or, if another column "
+            "tells them apart, list every axis in `coordinates`."
+        )

@@ -1,1 +1,0 @@
-"""From a likelihood to a calibrated posterior: fit, adjust, sample."""

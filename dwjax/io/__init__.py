@@ -1,1 +1,0 @@
-"""Files: the formats that fields come in, and saved posteriors."""

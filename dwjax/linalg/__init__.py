@@ -1,0 +1,1 @@
+"""Lag tables, circulants, neighbours, sparse factors and conjugate gradients."""

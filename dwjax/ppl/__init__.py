@@ -1,0 +1,1 @@
+"""The likelihood inside a user's NumPyro model."""

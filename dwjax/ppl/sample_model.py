@@ -1,0 +1,98 @@
+"""Any NumPyro model, sampled with BlackJAX."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from numpyro.infer import init_to_median
+from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
+
+from dwjax.runtime.checks import require_float64
+from dwjax.runtime.keys import KeyLike, as_key
+from dwjax.runtime.progress import showing_progress
+from dwjax.sampling.chains import chain_options, run_chains
+from dwjax.sampling.posterior import Posterior, make_posterior
+from dwjax.sampling.priors import describe
+
+
+class _ModelDensity(eqx.Module):
+    """The log density of a model's latent sites, flattened. Arrays among its arguments are traced,
+    so new data of the same shape compile nothing; everything else is structure.
+    """
+
+    arrays: Any
+    example: dict[str, Array]
+    structure: Any = eqx.field(static=True)
+    model: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, position: Array) -> Array:
+        return -potential_energy(*self._arguments(position))
+
+    def report(self, position: Array) -> dict[str, Array]:
+        return constrain_fn(*self._arguments(position), return_deterministic=True)
+
+    def _arguments(self, position: Array) -> tuple:
+        leaves, tree = self.structure
+        args, kwargs = eqx.combine(self.arrays, tree.unflatten(leaves))
+        return self.model, args, kwargs, ravel_pytree(self.example)[1](position)
+
+
+def sample_model(
+    model: Callable[..., Any],
+    *args: Any,
+    key: KeyLike = 0,
+    model_kwargs: Mapping[str, Any] | None = None,
+    sampler: str = "nuts",
+    num_chains: int = 4,
+    num_samples: int = 1000,
+    num_warmup: int = 500,
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample `model(*args, **model_kwargs)`, a NumPyro model with continuous latent sites.
+
+    The posterior's `draws` holds the latent and deterministic sites. The other options are those
+    of `sample`.
+    """
+    require_float64()
+    options = chain_options(sampler, num_chains, num_samples, num_warmup)
+    start_key, chain_key = jax.random.split(as_key(key))
+    args, kwargs = jax.tree.map(_unmasked, (args, dict(model_kwargs or {})))
+    initial = initialize_model(
+        jax.random.split(start_key, num_chains),
+        model,
+        init_strategy=init_to_median(num_samples=3),
+        model_args=args,
+        model_kwargs=kwargs,
+    )
+    starts = initial.param_info.z
+    latent = {
+        n: s
+        for n, s in initial.model_trace.items()
+        if s["type"] == "sample" and not s["is_observed"]
+    }
+    if not starts or set(latent) != set(starts):
+        raise ValueError(
+            "sample_model needs at least one latent site, and all must be continuous. For discrete "
+            "ones use NumPyro's own MCMC."
+        )
+    arrays, others = eqx.partition((args, kwargs), eqx.is_array_like)
+    arrays, integers = eqx.partition(arrays, lambda leaf: not isinstance(leaf, int))
+    leaves, tree = jax.tree.flatten(eqx.combine(others, integers))
+    example = {name: values[0] for name, values in starts.items()}
+    density = _ModelDensity(arrays, example, (tuple(leaves), tree), model)
+    flat_starts = np.asarray(jax.vmap(lambda start: ravel_pytree(start)[0])(starts))
+    with showing_progress(progress):
+        chains = run_chains(density, flat_starts, chain_key, options)
+    draws = {name: chains.draws[name] for name in initial.model_trace if name in chains.draws}
+    priors = {name: describe(site["fn"]) for name, site in latent.items()}
+    if len(latent) > 1:  # arguments may depend on other sites, so one trace's values would mislead
+        priors = {name: text.partition("(")[0] for name, text in priors.items()}
+    return make_posterior(draws, chains.diverging, sampler=sampler, priors=priors)
+
+
+def _unmasked(leaf: Any) -> Any:
+    return np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else leaf

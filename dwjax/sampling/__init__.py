@@ -1,0 +1,1 @@
+"""Priors, Markov chains, and the posterior with its summary."""

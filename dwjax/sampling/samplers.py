@@ -1,0 +1,97 @@
+"""The compiled stages that use BlackJAX: one chain, and the diagnostics of several.
+
+Importing BlackJAX starts JAX's backends, after which a user can no longer choose devices or join a
+cluster. So this module is imported on first use, and never with the package.
+"""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax import diagnostics
+from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.window_adaptation import build_schedule
+from blackjax.mcmc import nuts, random_walk
+from jax import Array
+
+from dwjax.sampling.chains import TARGET_ACCEPTANCE, ChainOptions
+
+_LARGEST_DENSE = 30
+_STEP_SIZE_LEVELS = 32  # per factor of e
+
+
+@jax.jit
+def diagnose(draws: Array) -> Array:
+    """R-hat and ESS for each `(chain, draw)` array in a stack."""
+    return jax.lax.map(lambda x: jnp.stack([diagnostics.rhat(x), diagnostics.ess_bulk(x)]), draws)
+
+
+def run_chain(item: tuple[Array, Array], density: Any, key: Array, options: ChainOptions) -> Any:
+    """Warm-up and sampling in one loop, so that the sampler is compiled once."""
+    index, start = item
+    size, key = len(start), jax.random.fold_in(key, index)
+    init, transition = (_nuts if options.sampler == "nuts" else _metropolis)(density)
+    step_init, step_update, _ = dual_averaging_adaptation(TARGET_ACCEPTANCE[options.sampler])
+    mass_init, mass_update, mass_final = mass_matrix_adaptation(size > _LARGEST_DENSE)
+
+    def iterate(carry: tuple, plan: tuple) -> tuple[tuple, tuple]:
+        (state, step, mass), (iteration, learns_mass, ends_window) = carry, plan
+        warming = iteration < options.num_warmup
+        log_step = jnp.where(warming, step.log_step_size, step.log_step_size_avg)
+        # Tuning feeds rounding error back and magnifies it. On a ladder of step sizes it cannot,
+        # so a key gives the same chain on any number of devices.
+        step_size = jnp.exp(jnp.round(log_step * _STEP_SIZE_LEVELS) / _STEP_SIZE_LEVELS)
+        state, acceptance, diverged = transition(
+            jax.random.fold_in(key, iteration), state, step_size, mass.inverse_mass_matrix
+        )
+        step = jax.lax.cond(warming, step_update, lambda step, _: step, step, acceptance)
+        mass = jax.lax.cond(learns_mass, mass_update, lambda mass, _: mass, mass, state.position)
+        step, mass = jax.lax.cond(
+            ends_window,
+            lambda: (_floats(step_init(jnp.exp(step.log_step_size_avg))), mass_final(mass)),
+            lambda: (step, mass),
+        )
+        return (state, step, mass), (state.position, diverged)
+
+    first = (init(start), _floats(step_init(0.5)), mass_init(size))
+    plan = _plan(options.num_warmup, options.num_samples)
+    positions, diverged = jax.lax.scan(iterate, first, plan)[1]
+    kept = slice(options.num_warmup, None)
+    return jax.lax.map(density.report, positions[kept]), diverged[kept]
+
+
+def _nuts(density: Any) -> tuple[Any, Any]:
+    kernel = nuts.build_kernel()
+
+    def transition(key: Array, state: Any, step_size: Array, covariance: Array) -> tuple:
+        state, info = kernel(key, state, density, step_size, covariance)
+        return state, info.acceptance_rate, info.is_divergent
+
+    return lambda start: nuts.init(start, density), transition
+
+
+def _metropolis(density: Any) -> tuple[Any, Any]:
+    kernel = random_walk.build_additive_step()
+
+    def transition(key: Array, state: Any, step_size: Array, covariance: Array) -> tuple:
+        root = jnp.sqrt(covariance) if covariance.ndim == 1 else jnp.linalg.cholesky(covariance)
+        state, info = kernel(key, state, density, random_walk.normal(step_size * root))
+        return state, info.acceptance_rate, jnp.array(False)
+
+    return lambda start: random_walk.init(start, density), transition
+
+
+@cache
+def _plan(num_warmup: int, num_samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each iteration: its index, whether it feeds the mass matrix, and whether it renews it."""
+    with jax.ensure_compile_time_eval():
+        schedule = np.asarray(build_schedule(num_warmup), bool)
+    schedule = np.pad(schedule, ((0, num_samples), (0, 0)))
+    return np.arange(len(schedule)), schedule[:, 0], schedule[:, 1]
+
+
+def _floats(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)

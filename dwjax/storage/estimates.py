@@ -1,0 +1,183 @@
+"""The fit and the adjustment in a saved posterior."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from dwjax.adjustment.base import Adjustment
+from dwjax.adjustment.interpolant import Interpolant
+from dwjax.adjustment.polynomial import Ellipsoid
+from dwjax.adjustment.quasi.tables import QuasiLikelihood, VaryingLikelihood
+from dwjax.fitting.fit import Fit
+from dwjax.fitting.start import Search
+from dwjax.kernels.parameters import ParameterSpace
+from dwjax.likelihoods.base import Likelihood
+from dwjax.storage.format_1 import VaryingSandwich
+from dwjax.storage.kernel import kernel_record
+
+_VECTOR, _MATRIX = ("parameter",), ("parameter", "other_parameter")
+_QUASI_TABLES = {
+    "ends": ("axis", "side"),
+    "profiles": ("axis", "node", "derivative"),
+    "tails": ("axis", "side"),
+    "effects": ("axis", "node", "derivative", "row", "column"),
+}
+
+
+def fit_group(fit: Fit) -> Any:
+    """The kernel, the estimate and how the search for it went."""
+    arrays = {
+        "estimate": (_VECTOR, list(fit.params.values())),
+        "unconstrained_estimate": (_VECTOR, fit.vector),
+        "information": (_MATRIX, fit.information),
+        "search_start": (_VECTOR, fit.search.start),
+        "search_lower": (_VECTOR, fit.search.lower),
+        "search_upper": (_VECTOR, fit.search.upper),
+        "at_boundary": (_VECTOR, [name in fit.at_boundary for name in fit.space.names]),
+    }
+    return _group(
+        fit,
+        arrays,
+        kernel=json.dumps(kernel_record(fit.space.template)),
+        kernel_text=repr(fit.space.template),
+        log_likelihood=float(fit.log_likelihood),
+        converged=int(fit.converged),
+        warnings=json.dumps(fit.warnings),
+    )
+
+
+def fit_from(group: Any, likelihood: Likelihood, space: ParameterSpace) -> Fit:
+    """The inverse of `fit_group`."""
+    if (names := tuple(group["parameter"].values)) != space.names:
+        raise ValueError(f"the estimates are of {names}, and the kernel has {space.names}")
+    return Fit(
+        likelihood=likelihood,
+        space=space,
+        search=Search(*(group[f"search_{part}"].values for part in ("start", "lower", "upper"))),
+        vector=group["unconstrained_estimate"].values,
+        log_likelihood=float(group.attrs["log_likelihood"]),
+        information=group["information"].values,
+        converged=bool(group.attrs["converged"]),
+        at_boundary=tuple(np.array(space.names)[group["at_boundary"].values].tolist()),
+        warnings=tuple(json.loads(group.attrs["warnings"])),
+    )
+
+
+def adjustment_groups(adjustment: Adjustment) -> dict[str, Any]:
+    """The group "adjustment", and one for its varying likelihood or interpolant if it has one."""
+    fit = adjustment.fit
+    matrices = {
+        "matrix": adjustment.matrix,
+        "covariance": adjustment.covariance,
+        "score_covariance": adjustment.score_covariance,
+    }
+    groups = {
+        "adjustment": _group(
+            fit,
+            {name: (_MATRIX, matrix) for name, matrix in matrices.items() if matrix is not None},
+            method=adjustment.method,
+            standard_error=float(adjustment.standard_error),
+            num_probes=int(adjustment.num_probes),
+            num_simulations=int(adjustment.num_simulations),
+            num_failed=int(adjustment.num_failed),
+            refit_error=optional_float(adjustment.refit_error),
+            interpolated=int(adjustment.interpolated),
+            warnings=json.dumps(adjustment.warnings),
+        )
+    }
+    if adjustment.varying is not None:
+        groups |= _varying_groups(fit, adjustment.varying)
+    if (interpolant := adjustment.interpolant) is not None:
+        powers = tuple(f"power_{axis}" for axis in range(len(fit.vector)))
+        arrays = {
+            "centre": (_VECTOR, interpolant.region.centre),
+            "axes": (_MATRIX, interpolant.region.axes),
+            "inverse_axes": (_MATRIX, interpolant.region.inverse_axes),
+            "coefficients": (powers, interpolant.tensor),
+        }
+        groups["interpolant"] = _group(
+            fit, arrays, peak=float(interpolant.peak), error=float(interpolant.error)
+        )
+    return groups
+
+
+def adjustment_from(groups: dict[str, Any], fit: Fit) -> Adjustment:
+    """The inverse of `adjustment_groups`."""
+    group = groups["adjustment"]
+    method, interpolated = group.attrs["method"], bool(group.attrs["interpolated"])
+    has_interpolant = interpolated or "interpolant" in groups
+    return Adjustment(
+        fit=fit,
+        method=method,
+        matrix=group["matrix"].values,
+        covariance=group["covariance"].values,
+        score_covariance=group["score_covariance"].values if "score_covariance" in group else None,
+        standard_error=float(group.attrs["standard_error"]),
+        num_probes=int(group.attrs["num_probes"]),
+        num_simulations=int(group.attrs["num_simulations"]),
+        num_failed=int(group.attrs["num_failed"]),
+        refit_error=optional_float(group.attrs.get("refit_error")),
+        varying=_varying_from(groups) if method == "auto" else None,
+        interpolant=_interpolant_from(groups["interpolant"]) if has_interpolant else None,
+        interpolated=interpolated,
+        warnings=tuple(json.loads(group.attrs["warnings"])),
+    )
+
+
+def optional_float(value: Any) -> float | None:
+    """A Python number, unless there is none."""
+    return None if value is None else float(value)
+
+
+def _varying_groups(fit: Fit, varying: VaryingLikelihood) -> dict[str, Any]:
+    arrays: dict[str, Any] = {
+        "anchor": (_VECTOR, varying.anchor),
+        "linear": (_VECTOR, varying.linear),
+        "whitener": (("axis", "parameter"), varying.whitener),
+        "whitened_estimate": (("axis",), varying.estimate),
+    }
+    attrs: dict[str, Any] = {"peak": float(varying.peak)}
+    if isinstance(varying, VaryingSandwich):
+        arrays["knot_spacing"] = (("axis",), varying.spacing)
+        arrays["tables"] = (("axis", "knot", "row", "column"), varying.tables)
+        return {
+            "varying_sandwich": _group(fit, arrays, normalised=int(varying.normalised), **attrs)
+        }
+    arrays |= {name: (dims, getattr(varying, name)) for name, dims in _QUASI_TABLES.items()}
+    return {"quasi_likelihood": _group(fit, arrays, **attrs)}
+
+
+def _varying_from(groups: dict[str, Any]) -> VaryingLikelihood:
+    is_format_1 = "varying_sandwich" in groups
+    group = groups["varying_sandwich" if is_format_1 else "quasi_likelihood"]
+    shared: dict[str, Any] = {name: group[name].values for name in ("anchor", "linear", "whitener")}
+    shared |= {"estimate": group["whitened_estimate"].values, "peak": float(group.attrs["peak"])}
+    if is_format_1:
+        return VaryingSandwich(
+            spacing=group["knot_spacing"].values,
+            tables=group["tables"].values,
+            normalised=bool(group.attrs["normalised"]),
+            **shared,
+        )
+    return QuasiLikelihood(**shared, **{name: group[name].values for name in _QUASI_TABLES})
+
+
+def _interpolant_from(group: Any) -> Interpolant:
+    return Interpolant(
+        region=Ellipsoid(*(group[name].values for name in ("centre", "axes", "inverse_axes"))),
+        tensor=group["coefficients"].values,
+        peak=float(group.attrs["peak"]),
+        error=float(group.attrs["error"]),
+    )
+
+
+def _group(fit: Fit, arrays: dict[str, Any], **attrs: Any) -> Any:
+    """A Dataset with the parameters' names as a coordinate. An attribute of `None` is left out."""
+    import xarray as xr
+
+    return xr.Dataset(
+        {name: (dims, np.asarray(values)) for name, (dims, values) in arrays.items()},
+        {"parameter": list(fit.space.names)},
+        {name: value for name, value in attrs.items() if value is not None},
+    )

@@ -1,0 +1,192 @@
+"""The saved file as a whole: its version, its groups, and what can be wrong with it."""
+
+import json
+import numbers
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from dwjax.fitting.fit import Fit
+from dwjax.kernels.base import Kernel, require_kernel
+from dwjax.kernels.parameters import ParameterSpace
+from dwjax.runtime.checks import require_float64
+from dwjax.sampling.posterior import Posterior
+from dwjax.sampling.summary import scalar_draws
+from dwjax.storage.data import field_from, field_group, likelihood_from, likelihood_group
+from dwjax.storage.estimates import (
+    adjustment_from,
+    adjustment_groups,
+    fit_from,
+    fit_group,
+    optional_float,
+)
+from dwjax.storage.export import arviz_groups
+from dwjax.storage.kernel import is_built_in, kernel_from, kernel_record
+from dwjax.storage.netcdf_output import write_netcdf
+
+FORMAT = 2
+_SAME_LOG_LIKELIHOOD = 0.01
+
+
+def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+    """Write a NetCDF file that `load` and ArviZ open. If that fails, `path` is left as it was."""
+    import xarray as xr
+
+    groups = arviz_groups(posterior) | {"diagnostics": _diagnostics_group(posterior)}
+    if (fit := posterior.fit) is not None:
+        groups["observed_data"] = field_group(fit.likelihood.field)
+        groups["likelihood"] = likelihood_group(fit.likelihood)
+        groups["fit"] = fit_group(fit)
+    if posterior.adjustment is not None:
+        groups |= adjustment_groups(posterior.adjustment)
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {
+        "dwjax_format": FORMAT,
+        "dwjax_version": _version(),
+        "dwjax_groups": " ".join(groups),
+    }
+    write_netcdf(tree, path)
+
+
+def load(path: str | os.PathLike[str], *, kernel: Kernel | None = None) -> Posterior:
+    """Open a file from `Posterior.save`, with its data, fit and adjustment. No code in it is run.
+
+    Args:
+        path: The file.
+        kernel: Needed only if the kernel had a class of your own: the whole kernel, as you gave it
+            to `infer` or `fit`. It is checked against the file.
+    """
+    require_float64()
+    file = Path(path).expanduser()
+    groups = _read_groups(file)
+    fit = _fit(file, groups, kernel) if "fit" in groups else None
+    if fit is None and kernel is not None:
+        raise ValueError(f"{file} is from sample_model, and has no kernel. Leave `kernel` out.")
+    with _explaining_damage(file):
+        stored, diagnostics = groups["posterior"], groups["diagnostics"]
+        names = json.loads(stored.attrs["names"])
+        draws = {name: stored[variable].values for name, variable in names.items()}
+        r_hat, ess = (
+            dict(zip(scalar_draws(draws), diagnostics[column].values.tolist(), strict=True))
+            for column in ("r_hat", "ess")
+        )
+        return Posterior(
+            draws=draws,
+            diverging=groups["sample_stats"]["diverging"].values,
+            r_hat=r_hat,
+            ess=ess,
+            fit=fit,
+            adjustment=adjustment_from(groups, fit) if fit and "adjustment" in groups else None,
+            interpolation_error=optional_float(diagnostics.attrs.get("interpolation_error")),
+            priors=json.loads(diagnostics.attrs["priors"]),
+            sampler=diagnostics.attrs["sampler"],
+            warnings=tuple(json.loads(diagnostics.attrs["warnings"])),
+        )
+
+
+def _diagnostics_group(posterior: Posterior) -> Any:
+    import xarray as xr
+
+    scalars = list(scalar_draws(posterior.draws))
+    columns = {"r_hat": posterior.r_hat, "ess": posterior.ess}
+    attrs: dict[str, Any] = {
+        "sampler": posterior.sampler,
+        "priors": json.dumps(posterior.priors),
+        "warnings": json.dumps(posterior.warnings),
+    }
+    if posterior.interpolation_error is not None:
+        attrs["interpolation_error"] = float(posterior.interpolation_error)
+    arrays = {
+        key: ("scalar", [column[name] for name in scalars]) for key, column in columns.items()
+    }
+    return xr.Dataset(arrays, {"scalar": scalars}, attrs)
+
+
+def _read_groups(file: Path) -> dict[str, Any]:
+    """Every group in memory, so that the file is closed and may be replaced."""
+    import xarray as xr
+    from netCDF4 import Dataset
+
+    if not file.is_file():
+        raise FileNotFoundError(f"{file} is not a file that exists. Check the path.")
+    with file.open("rb") as stream:
+        if not b"\x89HDF".startswith(stream.read(4)):
+            raise _foreign(file)
+    with _explaining_damage(file), Dataset(file.resolve()) as root:
+        attrs = dict(root.__dict__)
+    if not isinstance(version := attrs.get("dwjax_format"), numbers.Integral) or int(version) < 1:
+        raise _foreign(file)
+    if int(version) > FORMAT:
+        raise ValueError(
+            f"{file} has format {version}, from dwjax {attrs.get('dwjax_version')}, and this "
+            f"release reads up to format {FORMAT}. Upgrade dwjax."
+        )
+    decoding: dict[str, Any] = {
+        "decode_times": xr.coders.CFDatetimeCoder(time_unit="s"),
+        "decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False),
+    }
+    with (
+        _explaining_damage(file),
+        xr.open_datatree(file.resolve(), engine="netcdf4", **decoding) as tree,
+    ):
+        # By the list, so that a lost group is not taken for one that the posterior never had.
+        return {name: tree[name].to_dataset().load() for name in attrs["dwjax_groups"].split()}
+
+
+def _fit(file: Path, groups: dict[str, Any], given: Kernel | None) -> Fit:
+    with _explaining_damage(file):
+        record, text = json.loads(groups["fit"].attrs["kernel"]), groups["fit"].attrs["kernel_text"]
+        built_in = is_built_in(record)
+    if given is None and not built_in:
+        raise ValueError(
+            f"{file} was made with the kernel {text}, and a file holds no code for a class of your "
+            f"own. In Python, define it and call `dwjax.load(path, kernel={text})`. ArviZ's "
+            "`from_netcdf` opens the draws without it."
+        )
+    if given is not None and kernel_record(require_kernel(given)) != record:
+        raise ValueError(
+            f"{file} was made with the kernel {text}, not {given!r}. Pass it as it was before the "
+            "fit, with exactly the same fixed values."
+        )
+    with _explaining_damage(file):
+        likelihood = likelihood_from(groups["likelihood"], field_from(groups["observed_data"]))
+        space = ParameterSpace(kernel_from(record) if given is None else given)
+        fit = fit_from(groups["fit"], likelihood, space)
+    if not built_in:
+        # A class can keep its name and parameters while its formula changes.
+        value = float(likelihood.log_prob(fit.kernel))
+        if abs(value - fit.log_likelihood) > _SAME_LOG_LIKELIHOOD:
+            raise ValueError(
+                f"{given!r} has changed since {file} was saved: the log likelihood at the estimate "
+                f"was {fit.log_likelihood:.2f}, and is now {value:.2f}. Restore it, or fit again."
+            )
+    return fit
+
+
+def _foreign(file: Path) -> ValueError:
+    return ValueError(
+        f"{file} is not a posterior saved by dwjax. To open a data file, use dwjax.read, or "
+        "`dwjax infer` on the command line."
+    )
+
+
+@contextmanager
+def _explaining_damage(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
+        cause = f"{error} is absent or unknown" if isinstance(error, KeyError) else error
+        raise OSError(
+            f"{file} is truncated or damaged ({getattr(error, 'strerror', None) or cause}). Copy "
+            "it again, or save the posterior again."
+        ) from error
+
+
+def _version() -> str:
+    try:
+        return metadata.version("dwjax")
+    except metadata.PackageNotFoundError:  # run from a checkout that is not installed
+        return "unknown"

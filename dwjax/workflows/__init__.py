@@ -1,0 +1,1 @@
+"""Whole jobs in one call: short recipes over the layers below."""

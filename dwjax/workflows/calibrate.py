@@ -1,0 +1,230 @@
+"""The coverage study of Monahan and Boos, and of Cook, Gelman and Rubin, as the paper runs it."""
+
+import dataclasses
+import hashlib
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from dwjax.adjustment.replicates import Simulator, Source, field_source
+from dwjax.domain.field import Field
+from dwjax.domain.grid import Grid, require_grid
+from dwjax.domain.taper import taper_weights
+from dwjax.domain.trend import trend_columns
+from dwjax.fitting.fit import free_space
+from dwjax.kernels.base import Kernel
+from dwjax.kernels.parameters import ParameterSpace
+from dwjax.runtime.checks import DwjaxWarning, require_count, require_float64, warn
+from dwjax.runtime.keys import KeyLike, as_key
+from dwjax.runtime.progress import progress_bar, showing_progress
+from dwjax.sampling.priors import Prior, Priors, check_priors, describe
+from dwjax.workflows.calibration import LEVELS, Calibration, from_records
+from dwjax.workflows.infer import Pipeline
+from dwjax.workflows.journal import Record, append_record, resume_journal
+
+_FAILURES = (ValueError, ArithmeticError)
+
+
+def calibrate(
+    kernel: Kernel,
+    grid: Grid,
+    prior: Prior,
+    *,
+    num_replicates: int,
+    key: KeyLike = 0,
+    adjustment: str | Sequence[str | None] | None = "auto",
+    path: str | os.PathLike[str] | None = None,
+    generator: Simulator | None = None,
+    limits: Mapping[str, tuple[float, float]] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Calibration:
+    """Draw θ from the prior and a field from θ, run `infer`, and record where the truth fell.
+
+    Args:
+        kernel: Parameters that are left out are drawn and then estimated.
+        grid: The lattice and its mask.
+        prior: One for every free parameter, because the defaults depend on data.
+        num_replicates: How many fields. The first ones do not depend on this number.
+        key: A JAX key or an integer.
+        adjustment: One of `infer`'s, or several to compare on the same fields and fits.
+        path: A file that gets each replicate as it ends. A second call resumes from it, or extends
+            it, with the same result as an unbroken run.
+        generator: Makes the fields, as `generator(key, kernel)`. By default they come from the
+            `simulator` option if there is one, and are otherwise Gaussian.
+        limits: For some names, the lowest and highest truth to try. Others are skipped and counted.
+        progress: Whether to show a progress bar. By default, in a terminal or notebook.
+        options: Any other option of `infer`, such as `trend`, `taper` or `num_simulations`.
+            The last may map adjustments to numbers, as in `{"C2": 100}`.
+    """
+    require_float64()
+    count, key = require_count("num_replicates", num_replicates), as_key(key)
+    study = _Study.checked(
+        kernel, require_grid(grid), prior, adjustment, generator, limits, options
+    )
+    file, writing = None if path is None else Path(path), jax.process_index() == 0
+    records = resume_journal(file, study.header(key), writing=writing)[:count] if file else []
+    with showing_progress(progress), progress_bar("replicates", count, len(records)) as bar:
+        for index in range(len(records), count):
+            with showing_progress(False), warnings.catch_warnings():
+                warnings.simplefilter("ignore", DwjaxWarning)  # the record counts them
+                records.append(study.replicate(jax.random.fold_in(key, index)))
+            if file and writing:
+                append_record(file, records[-1])
+            bar.update()
+    result = from_records(list(study.space.names), list(study.adjustments), records)
+    warn(
+        f"With adjustment {method}, {len(failures)} of {count} replicates failed, and are not in "
+        f"its results. The first: {next(iter(failures.values()))}"
+        for method, failures in result.failures.items()
+        if failures
+    )
+    return result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Study:
+    pipeline: Pipeline
+    space: ParameterSpace
+    priors: Priors
+    grid: Grid
+    adjustments: tuple[str, ...]
+    generator: Simulator | None
+    limits: dict[str, tuple[float, float]]
+
+    @classmethod
+    def checked(
+        cls,
+        kernel: Kernel,
+        grid: Grid,
+        prior: Prior,
+        adjustment: Any,
+        generator: Any,
+        limits: Any,
+        options: dict,
+    ) -> "_Study":
+        """Bad options raise here, once, and are never counted as failed replicates."""
+        known = [field.name for field in dataclasses.fields(Pipeline)][2:]
+        if unknown := sorted(set(options) - set(known)):
+            raise TypeError(f"Unknown option {', '.join(unknown)}. infer's are {', '.join(known)}.")
+        pipeline, space = Pipeline(kernel, prior, **options), free_space(kernel)
+        several = [adjustment] if isinstance(adjustment, str | None) else adjustment
+        adjustments = tuple(dict.fromkeys(method or "none" for method in several))
+        if not adjustments:
+            raise ValueError("Give at least one adjustment.")
+        for method in adjustments:
+            pipeline.check(grid.ndim, method)
+        trend_columns(grid, pipeline.trend)
+        if not pipeline.chooses_taper:
+            taper_weights(grid, pipeline.taper)
+        priors = check_priors(prior, space, grid.ndim)
+        if missing := set(space.names).difference(*priors.groups):
+            raise ValueError(
+                f"θ is drawn from the prior: give one for {', '.join(sorted(missing))}."
+            )
+        if unknown := sorted(set(limits or ()) - set(space.names)):
+            raise ValueError(
+                f"limits names {', '.join(unknown)}; the parameters are {space.names}."
+            )
+        generator = generator or pipeline.simulator
+        return cls(pipeline, space, priors, grid, adjustments, generator, dict(limits or {}))
+
+    def header(self, key: Array) -> Record:
+        """All that decides the results, so that a file cannot be resumed as another study."""
+        settings = {
+            field.name: getattr(self.pipeline, field.name) for field in dataclasses.fields(Pipeline)
+        }
+        # NumPyro orders a distribution's leaves differently in each process.
+        priors = [
+            (
+                site,
+                describe(prior),
+                sorted(map(_fingerprint, map(np.asarray, jax.tree.leaves(prior)))),
+            )
+            for site, prior in self.priors.sites().items()
+        ]
+        settings |= {
+            "kernel": (repr(self.pipeline.kernel), jax.tree.leaves(self.pipeline.kernel)),
+            "prior": priors,
+            "grid": (self.grid.shape, self.grid.spacing, self.grid.mask),
+            "generator": self.generator,
+            "limits": self.limits,
+            "key": jax.random.key_data(key),
+        }
+        named = {"names": list(self.space.names), "adjustments": list(self.adjustments)}
+        return named | {name: _fingerprint(value) for name, value in settings.items()}
+
+    def replicate(self, key: Array) -> Record:
+        truth_key, field_key, key = jax.random.split(key, 3)
+        drawn = jax.device_get(_draw(self.priors, truth_key))
+        truth = {name: float(drawn[name]) for name in self.space.names}
+        record: Record = {"truth": _rounded(list(truth.values()))}
+        if not all(low <= truth[name] <= high for name, (low, high) in self.limits.items()):
+            return record
+        try:
+            source, problems = field_source(
+                self.space.with_params(truth), self.grid, self.generator
+            )
+            values = np.asarray(_first_of_pair(source, field_key))
+            if not np.isfinite(values[self.grid.mask]).all():
+                raise ValueError("The simulated field is not finite at every observed cell.")
+            fit = self.pipeline.fit(Field(values, self.grid.spacing, self.grid.mask), key)
+        except _FAILURES as error:
+            return record | {"posteriors": {m: {"error": str(error)} for m in self.adjustments}}
+
+        outcomes: dict[str, Record] = {}
+        for method in self.adjustments:
+            try:
+                posterior = self.pipeline.posterior(fit, method, key)
+            except _FAILURES as error:
+                outcomes[method] = {"error": str(error)}
+                continue
+            draws = np.stack([posterior.draws[name].ravel() for name in truth])
+            low, high = (
+                np.quantile(draws, 0.5 + sign * np.array(LEVELS), axis=1) for sign in (-0.5, 0.5)
+            )
+            outcomes[method] = {
+                "ranks": _rounded(np.mean(draws < np.c_[list(truth.values())], axis=1)),
+                "widths": _rounded((high - low).T, digits=3),
+            } | ({"warned": True} if problems or posterior.warnings else {})
+        return record | {"taper": fit.likelihood.taper, "posteriors": outcomes}
+
+
+@jax.jit
+def _draw(priors: Priors, key: Array) -> dict[str, Array]:
+    keys = jax.random.split(key, len(priors.distributions))
+    return priors.named(
+        [prior.sample(k) for prior, k in zip(priors.distributions, keys, strict=True)]
+    )
+
+
+@jax.jit
+def _first_of_pair(source: Source, key: Array) -> Array:
+    return source.sample_pair(key)[0]
+
+
+def _rounded(values: Any, digits: int = 6) -> Any:
+    """Short numbers keep the file small. Results use them too, so a resumed run matches."""
+    return (
+        [_rounded(v, digits) for v in values] if np.ndim(values) else float(f"{values:.{digits}g}")
+    )
+
+
+def _fingerprint(value: Any) -> str:
+    """A plain value as text; anything else as a digest. A function is known only by its name."""
+    if isinstance(value, str | int | float | None):
+        return str(value)
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(value):
+        if callable(leaf):
+            leaf = getattr(leaf, "__qualname__", type(leaf).__qualname__)
+        digest.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf, "<f8").tobytes())
+    if isinstance(value, Mapping):
+        digest.update(" ".join(sorted(value)).encode())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,152 @@
+"""From a field to a calibrated posterior, in one call."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+
+from dwjax.adjustment.adjust import adjust, check_adjust_options
+from dwjax.adjustment.replicates import Simulator
+from dwjax.domain.field import Field, as_field
+from dwjax.domain.taper import Taper
+from dwjax.domain.trend import Trend
+from dwjax.fitting.fit import Fit, fit_quietly, free_space
+from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.whittle import DebiasedWhittle
+from dwjax.runtime.checks import require_float64, warn
+from dwjax.runtime.keys import KeyLike, as_key
+from dwjax.runtime.progress import showing_progress
+from dwjax.sampling.chains import chain_options
+from dwjax.sampling.posterior import Posterior
+from dwjax.sampling.priors import Prior, check_priors
+from dwjax.sampling.sample import sample
+from dwjax.workflows.taper_choice import refit_with_best_taper
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """`infer`'s two halves, so that a coverage study can put several posteriors on one fit."""
+
+    kernel: Kernel
+    prior: Prior | None
+    trend: Trend = 0
+    taper: Taper = "auto"
+    frequencies: Any = None
+    init: Mapping[str, float] | None = None
+    num_simulations: int | Mapping[str, int] | None = None
+    simulator: Simulator | None = None
+    interpolate: bool = True
+    sampler: str = "nuts"
+    num_chains: int = 4
+    num_samples: int = 1000
+    num_warmup: int = 300
+
+    @property
+    def chooses_taper(self) -> bool:
+        """Whether the taper is "auto"."""
+        return isinstance(self.taper, str) and self.taper == "auto"
+
+    def check(self, ndim: int, adjustment: str | None) -> None:
+        """Raise now for any option that would raise after the slow steps."""
+        check_priors(self.prior, free_space(self.kernel), ndim)
+        chain_options(self.sampler, self.num_chains, self.num_samples, self.num_warmup)
+        if adjustment not in (None, "none"):
+            check_adjust_options(adjustment, self._simulations(adjustment), self.simulator)
+
+    def fit(self, field: Field, key: Array) -> Fit:
+        """Choose the taper if asked to, and fit."""
+        taper = None if self.chooses_taper else self.taper
+        likelihood = DebiasedWhittle(
+            field, trend=self.trend, taper=taper, frequencies=self.frequencies
+        )
+        fit = fit_quietly(likelihood, self.kernel, self.init)
+        if self.chooses_taper:
+            fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
+        warn(fit.warnings)
+        return fit
+
+    def posterior(self, fit: Fit, adjustment: str | None, key: Array) -> Posterior:
+        """Adjust the fit, unless `adjustment` is `None` or "none", and sample."""
+        target: Any = fit
+        if adjustment is not None and adjustment != "none":
+            target = adjust(
+                fit,
+                adjustment,
+                key=jax.random.fold_in(key, 1),
+                num_simulations=self._simulations(adjustment),
+                simulator=self.simulator,
+                interpolate=self.interpolate,
+            )
+        return sample(
+            target,
+            self.prior,
+            key=jax.random.fold_in(key, 2),
+            sampler=self.sampler,
+            num_chains=self.num_chains,
+            num_samples=self.num_samples,
+            num_warmup=self.num_warmup,
+            interpolate=None if self.interpolate else False,
+        )
+
+    def _simulations(self, adjustment: str) -> int | None:
+        count = self.num_simulations
+        return count.get(adjustment) if isinstance(count, Mapping) else count
+
+
+def infer(
+    field: Any,
+    kernel: Kernel,
+    prior: Prior | None = None,
+    *,
+    trend: Trend = 0,
+    taper: Taper = "auto",
+    adjustment: str | None = "auto",
+    key: KeyLike = 0,
+    frequencies: Any = None,
+    init: Mapping[str, float] | None = None,
+    num_simulations: int | None = None,
+    simulator: Simulator | None = None,
+    interpolate: bool = True,
+    sampler: str = "nuts",
+    num_chains: int = 4,
+    num_samples: int = 1000,
+    num_warmup: int = 300,
+    progress: bool | None = None,
+) -> Posterior:
+    """The calibrated posterior of the parameters that `kernel` leaves out.
+
+    This is `DebiasedWhittle`, `fit`, `adjust` and `sample` in turn, which describe the options not
+    listed here.
+
+    Args:
+        field: A `Field`, or an array to make one from.
+        kernel: Parameters that are given stay fixed.
+        prior: Names map to NumPyro distributions. Names left out get weak defaults.
+        trend: `None` for a mean known to be zero, a polynomial degree, or covariates.
+        taper: "auto" chooses the one that gives the most precise estimate, which the posterior's
+            `taper` names. Otherwise `None`, a name or an array of weights.
+        adjustment: "auto", the paper's "C1" or "C2", or `None` for the unadjusted posterior.
+        key: A JAX key or an integer.
+    """
+    require_float64()
+    field, key = as_field(field), as_key(key)
+    pipeline = Pipeline(
+        kernel=kernel,
+        prior=prior,
+        trend=trend,
+        taper=taper,
+        frequencies=frequencies,
+        init=init,
+        num_simulations=num_simulations,
+        simulator=simulator,
+        interpolate=interpolate,
+        sampler=sampler,
+        num_chains=num_chains,
+        num_samples=num_samples,
+        num_warmup=num_warmup,
+    )
+    pipeline.check(field.grid.ndim, adjustment)
+    with showing_progress(progress):
+        return pipeline.posterior(pipeline.fit(field, key), adjustment, key)
