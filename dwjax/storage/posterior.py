@@ -15,7 +15,6 @@ from dwjax.kernels.parameters import ParameterSpace
 from dwjax.runtime.checks import require_float64
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.summary import scalar_draws
-from dwjax.storage.data import field_from, field_group, likelihood_from, likelihood_group
 from dwjax.storage.estimates import (
     adjustment_from,
     adjustment_groups,
@@ -24,7 +23,9 @@ from dwjax.storage.estimates import (
     optional_float,
 )
 from dwjax.storage.export import arviz_groups
+from dwjax.storage.field import field_from, field_group
 from dwjax.storage.kernel import is_built_in, kernel_from, kernel_record
+from dwjax.storage.likelihood import likelihood_from, likelihood_group
 from dwjax.storage.netcdf_output import write_netcdf
 
 FORMAT = 2

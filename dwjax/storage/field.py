@@ -1,0 +1,64 @@
+"""The field in a saved posterior, with its labels."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from dwjax.domain.field import Field
+from dwjax.domain.labels.base import Labels
+from dwjax.storage.netcdf_output import legal_names
+
+
+def field_group(field: Field) -> Any:
+    """The data under their own names, as far as NetCDF allows; `labels` holds them exactly."""
+    import xarray as xr
+
+    labels, attrs = field.labels, {"spacing": np.array(field.grid.spacing)}
+    if labels is None:
+        return xr.Dataset({"values": (axis_names(field), field.values)}, attrs=attrs)
+    dims = legal_names(labels.dims)
+    coords = {
+        stored: (stored, labels.coords[dim], _harmless(labels.coord_attrs.get(dim, {})))
+        for dim, stored in dims.items()
+        if dim in labels.coords
+    }
+    [name] = legal_names([labels.name or "values"], dims.values()).values()
+    values = (tuple(dims.values()), field.values, _harmless({"units": labels.units}))
+    record = {
+        "name": labels.name,
+        "units": labels.units,
+        "dims": labels.dims,
+        "axis_units": labels.axis_units,
+        "coord_attrs": labels.coord_attrs,
+    }
+    text = json.dumps(record, default=lambda value: np.asarray(value).astype(str).tolist())
+    return xr.Dataset({name: values}, coords, attrs | {"labels": text})
+
+
+def field_from(group: Any) -> Field:
+    """The inverse of `field_group`."""
+    [array] = group.data_vars.values()
+    labels = None
+    if "labels" in group.attrs:
+        record = json.loads(group.attrs["labels"])
+        pairs = zip(record["dims"], array.dims, strict=True)
+        labels = Labels(
+            name=record["name"],
+            units=record["units"],
+            dims=tuple(record["dims"]),
+            coords={dim: array[stored].values for dim, stored in pairs if stored in array.coords},
+            axis_units=tuple(record["axis_units"]),
+            coord_attrs=record["coord_attrs"],
+        )
+    return Field(array.values, group.attrs["spacing"], labels=labels)
+
+
+def axis_names(field: Field) -> tuple[str, ...]:
+    """What a file calls the axes of a field that has no labels."""
+    return tuple(f"dim_{axis}" for axis in range(field.grid.ndim))
+
+
+def _harmless(attrs: dict[str, Any]) -> dict[str, str]:
+    """Without units such as "months since 1960", on which xarray and ArviZ refuse the file."""
+    return {k: v for k, v in attrs.items() if isinstance(v, str) and "since" not in v}
