@@ -1,17 +1,24 @@
 """Values on a grid."""
 
-import sys
-from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.grid import Grid, as_mask
-from dwjax.domain.labels.base import Labels, from_xarray, to_xarray
+from dwjax.domain.labels.base import Labels, from_xarray, is_xarray, to_xarray
+from dwjax.domain.labels.crs import parse_crs
+from dwjax.domain.labels.fill_values import fill_value_warnings
+from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.trend import Trend, remove_trend, trend_basis
-from dwjax.runtime.checks import is_concrete, require_float64
+from dwjax.runtime.checks import is_concrete, require_float64, warn
+
+if TYPE_CHECKING:
+    import pyproj
+    import xarray as xr
 
 
 class Field(eqx.Module):
@@ -23,25 +30,29 @@ class Field(eqx.Module):
     Args:
         values: A NumPy, masked, JAX or xarray array with any number of axes.
         spacing: One number, or one per axis. By default 1, or what xarray coordinates give.
-            "km" converts coordinates in degrees of latitude and longitude, or in metres.
-        mask: True where a cell is observed. A DataArray is matched to xarray values by axis name.
-        labels: Names, units and coordinates. By default those of an xarray input.
+            "km" gives kilometres on the ground, from a CRS or from latitude and longitude.
+        mask: True where a cell is observed. A DataArray or a `Field` is matched to xarray values
+            by its coordinates.
+        labels: Those of the field that these values come from. Values without them are new, and
+            get a warning if they seem to hold an undeclared fill value.
     """
 
-    values: Any
+    values: np.ndarray
     grid: Grid
     labels: Labels | None = eqx.field(static=True)
 
     def __init__(
         self,
-        values: Any,
-        spacing: float | Sequence[float] | str | None = None,
-        mask: Any = None,
+        values: "ArrayLike | xr.Dataset",
+        spacing: Spacing = None,
+        mask: "ArrayLike | Field | None" = None,
         *,
         labels: Labels | None = None,
     ) -> None:
-        xarray = sys.modules.get("xarray")  # an xarray input implies that it has been imported
-        if xarray is not None and isinstance(values, xarray.DataArray | xarray.Dataset):
+        is_new = labels is None
+        if isinstance(mask, Field):
+            mask = mask.to_xarray() if mask.labels and is_xarray(values) else mask.values
+        if is_xarray(values):
             values, spacing, mask, own_labels = from_xarray(values, spacing, mask)
             labels = labels or own_labels
         if isinstance(spacing, str):
@@ -49,38 +60,45 @@ class Field(eqx.Module):
                 f"spacing={spacing!r} needs coordinates, and these values have none. Give the "
                 'spacing as numbers, or use "km" with an xarray input.'
             )
-        observed: Any
+        observed: ArrayLike
         if is_concrete((values, mask)):
-            values, observed = _checked_values(values, mask)
+            self.values, observed = _checked_values(values, mask)
+            warn(fill_value_warnings(self.values) if is_new else ())
         else:
-            observed = as_mask(mask, values.shape) if mask is not None else ~jnp.isnan(values)
-            values = jnp.where(observed, values, jnp.nan).astype(float)
-        self.values = values
-        self.grid = Grid(values.shape, 1.0 if spacing is None else spacing, observed)
+            traced = jnp.asarray(values)
+            observed = as_mask(mask, traced.shape) if mask is not None else ~jnp.isnan(traced)
+            self.values = cast(np.ndarray, jnp.where(observed, traced, jnp.nan).astype(float))
+        self.grid = Grid(self.values.shape, 1.0 if spacing is None else spacing, observed)
         self.labels = labels
+
+    @property
+    def crs(self) -> "pyproj.CRS | None":
+        """The coordinate reference system, if the input declared one."""
+        return parse_crs(self.labels.crs) if self.labels and self.labels.crs else None
 
     def detrend(self, degree: Trend) -> "Field":
         """The least-squares residuals from a polynomial of this degree, or from covariates."""
         require_float64()
-        residuals = remove_trend(self.values, self.grid.mask, trend_basis(self.grid, degree))
+        basis = trend_basis(self.grid, resolve_trend(self, degree).trend)
+        residuals = remove_trend(self.values, self.grid.mask, basis)
         return Field(residuals, self.grid.spacing, self.grid.mask, labels=self.labels)
 
-    def to_xarray(self) -> Any:
-        """The values as a DataArray, from which `Field` recovers the spacing and labels."""
+    def to_xarray(self) -> "xr.DataArray":
+        """The values as a DataArray, from which `Field` recovers the spacing, labels and CRS."""
         return to_xarray(self.values, self.grid, self.labels)
 
     def __repr__(self) -> str:
         return "Field" + repr(self.grid).removeprefix("Grid")
 
 
-def as_field(data: Any) -> Field:
+def as_field(data: "Field | ArrayLike | xr.Dataset") -> Field:
     """`data` if it is a field, and otherwise the field that holds it."""
     return data if isinstance(data, Field) else Field(data)
 
 
-def _checked_values(values: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
+def _checked_values(values: object, mask: object) -> tuple[np.ndarray, np.ndarray]:
     """A read-only float64 copy with NaN in the gaps, and where it is observed."""
-    array = np.ma.asarray(values)
+    array: np.ma.MaskedArray = np.ma.asarray(values)
     if array.dtype.kind not in "fiub":
         raise TypeError(
             f"A field holds real numbers, and these values have type {array.dtype}. Convert them "

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dwjax.domain.field import Field
-from dwjax.files.fill_values import fill_value_warnings, without_values
+from dwjax.domain.labels.base import from_xarray
+from dwjax.domain.labels.fill_values import fill_value_warnings, without_values
 from dwjax.files.rasters.esri_ascii import is_esri_ascii, read_esri_ascii
 from dwjax.files.rasters.geotiff import read_geotiff
 from dwjax.files.rasters.netcdf import read_netcdf
@@ -68,10 +69,12 @@ def read(
         array = array.copy(data=without_values(array.values, missing))
         if array.size and np.isnan(array.values).all():
             raise ValueError("Every cell is missing. Check the variable and the fill value.")
-        field = Field(array, spacing)
+        values, steps, _, labels = from_xarray(array, spacing, None)
+        field = Field(values, steps, labels=labels)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error
-    warn(f"{file}: {doubt}" for doubt in [*doubts, *fill_value_warnings(field.values)])
+    doubts += fill_value_warnings(field.values, "pass missing={}")
+    warn(f"{file}: {doubt}" for doubt in doubts)
     return field
 
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dwjax.domain.grid import Grid
+from dwjax.domain.labels.axes import geographic_role, map_direction
 from dwjax.domain.labels.base import Labels
-from dwjax.domain.labels.coordinates import as_numbers, geographic_role
+from dwjax.domain.labels.coordinates import as_numbers
 from dwjax.plot.panels import literal, with_units
 
 _MOST_CELLS_ACROSS = 1500  # more than a panel has pixels
 _MOST_ELONGATED = 5.0
 _GAP_COLOUR = "0.85"
-_HORIZONTAL = ("x", "easting")
 _DOWNWARD = ("row", "dim_0", "dim_1")  # a bare matrix is shown as it is printed
 
 
@@ -65,10 +65,7 @@ def spatial_view(grid: Grid, labels: Labels | None, index: int | Sequence[int] |
     places = (f"{a.label} = {_text(a.positions[i])}" for a, i in zip(axes, chosen, strict=False))
     shown = tuple(axes[-2:])
     attrs = [labels.coord_attrs.get(axis.name, {}) if labels else {} for axis in shown]
-    transposed = len(shown) == 2 and (
-        shown[0].name.lower() in _HORIZONTAL
-        or geographic_role(shown[0].name, attrs[0]) == "longitude"
-    )
+    transposed = len(shown) == 2 and map_direction(shown[0].name, attrs[0]) == "X"
     downward = shown[transposed].name in _DOWNWARD or attrs[transposed].get("positive") == "down"
     return View(shown, tuple(chosen), ", ".join(places), transposed, downward)
 
@@ -145,7 +142,7 @@ def _spatial_axis(grid: Grid, labels: Labels | None, axis: int) -> Axis:
     scale = step * (size - 1) / np.ptp(positions)
     if role == "latitude" and unit == "degrees":
         scale /= np.cos(np.radians(positions.mean()))
-    shown_unit = {"latitude": "°N", "longitude": "°E"}.get(role or "", attrs.get("units"))
+    shown_unit = {"latitude": "°N", "longitude": "°E"}.get(role or "", str(attrs.get("units", "")))
     return Axis(name, positions, with_units(name, shown_unit), scale, unit)
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
 from dwjax.domain.labels.base import to_xarray
-from dwjax.prediction.cells import on_grid
 from dwjax.prediction.scores import gaussian_scores
 
 _RECORDED = ("target", "sd_error", "iterations", "residual")

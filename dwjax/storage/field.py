@@ -1,7 +1,7 @@
 """The field in a saved posterior, with its labels."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,8 +9,11 @@ from dwjax.domain.field import Field
 from dwjax.domain.labels.base import Labels
 from dwjax.storage.netcdf_output import legal_names
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def field_group(field: Field) -> Any:
+
+def field_group(field: Field) -> "xr.Dataset":
     """The data under their own names, as far as NetCDF allows; `labels` holds them exactly."""
     import xarray as xr
 
@@ -31,12 +34,15 @@ def field_group(field: Field) -> Any:
         "dims": labels.dims,
         "axis_units": labels.axis_units,
         "coord_attrs": labels.coord_attrs,
+        "crs": labels.crs,
+        "transform": labels.transform,
+        "notes": labels.notes,  # for other readers: a loaded field works out its own
     }
     text = json.dumps(record, default=lambda value: np.asarray(value).astype(str).tolist())
     return xr.Dataset({name: values}, coords, attrs | {"labels": text})
 
 
-def field_from(group: Any) -> Field:
+def field_from(group: "xr.Dataset") -> Field:
     """The inverse of `field_group`."""
     [array] = group.data_vars.values()
     labels = None
@@ -50,6 +56,9 @@ def field_from(group: Any) -> Field:
             coords={dim: array[stored].values for dim, stored in pairs if stored in array.coords},
             axis_units=tuple(record["axis_units"]),
             coord_attrs=record["coord_attrs"],
+            spacing=tuple(np.atleast_1d(group.attrs["spacing"]).tolist()),
+            crs=record.get("crs"),  # formats 1 and 2 have neither
+            transform=tuple(record.get("transform") or ()) or None,
         )
     return Field(array.values, group.attrs["spacing"], labels=labels)
 
@@ -59,6 +68,6 @@ def axis_names(field: Field) -> tuple[str, ...]:
     return tuple(f"dim_{axis}" for axis in range(field.grid.ndim))
 
 
-def _harmless(attrs: dict[str, Any]) -> dict[str, str]:
+def _harmless(attrs: dict[str, object]) -> dict[str, str]:
     """Without units such as "months since 1960", on which xarray and ArviZ refuse the file."""
     return {k: v for k, v in attrs.items() if isinstance(v, str) and "since" not in v}

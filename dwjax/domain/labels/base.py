@@ -1,22 +1,37 @@
-"""Names, units and coordinates, carried from an xarray input to the results."""
+"""Names, units, coordinates and the CRS, carried from an xarray input to the results."""
 
+import sys
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dwjax.domain.grid import Grid
-from dwjax.domain.labels.coordinates import KM_PER_DEGREE, as_numbers, axis_step, geographic_role
-from dwjax.domain.labels.variables import choose_variable, decoded, gridded_variables
+from dwjax.domain.grid import Grid, as_mask
+from dwjax.domain.labels.alignment import aligned
+from dwjax.domain.labels.axes import geographic_role, with_cf_attributes
+from dwjax.domain.labels.coordinates import axis_values, order_across_the_seam
+from dwjax.domain.labels.crs import (
+    GRID_MAPPING,
+    Transform,
+    declared_transform,
+    find_crs,
+    grid_mapping,
+    with_crs_attributes,
+)
+from dwjax.domain.labels.encoding import decoded
+from dwjax.domain.labels.notes import distance_notes
+from dwjax.domain.labels.plane import Plane, find_plane
+from dwjax.domain.labels.spacing import Spacing, axis_steps, recorded_step, step_record
+from dwjax.domain.labels.variables import only_variable
+from dwjax.runtime.checks import warn
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "axis", "positive")
-# Attributes that carry a spacing which the coordinates do not give, such as kilometres. The
-# extent shows whether the axis has since been cut or thinned, which makes that spacing stale.
-_SPACING, _SPACING_UNITS, _EXTENT = "dwjax_spacing", "dwjax_spacing_units", "dwjax_extent"
-
-_Step = tuple[float, str | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +42,24 @@ class Labels:
         name: The variable's name.
         units: The units of its values.
         dims: The name of each axis.
-        coords: The coordinates along each axis, by its name.
+        coords: The coordinates along each axis that has any, by its name.
         axis_units: The unit of the grid's spacing along each axis, or None if it is not known.
         coord_attrs: The attributes of each coordinate. Its "units" can differ from `axis_units`:
             latitudes stay in degrees when the spacing is in kilometres.
+        spacing: The grid's spacing, in `axis_units`.
+        crs: The coordinate reference system as WKT, if the input had one.
+        transform: The input's own transform, which coordinates give back only to rounding.
     """
 
     name: str | None
     units: str | None
     dims: tuple[str, ...]
-    coords: dict[str, Any]
+    coords: dict[str, np.ndarray]
     axis_units: tuple[str | None, ...]
-    coord_attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    coord_attrs: dict[str, dict[str, object]] = field(default_factory=dict)
+    spacing: tuple[float, ...] = ()
+    crs: str | None = None
+    transform: Transform | None = None
 
     @property
     def distance_units(self) -> str | None:
@@ -46,66 +67,94 @@ class Labels:
         return self.axis_units[0] if len(set(self.axis_units)) == 1 else None
 
     @property
+    def plane(self) -> Plane | None:
+        """The map axes, if the field has both."""
+        return find_plane(self.coords, self.coord_attrs, self.crs)
+
+    @cached_property
     def notes(self) -> tuple[str, ...]:
         """What a reader must know about distances on this grid to interpret a range."""
-        notes = _geographic_notes(self)
-        if len(set(self.axis_units)) > 1:
-            axes = zip(self.dims, self.axis_units, strict=True)
-            listed = ", ".join(f"{dim}: {unit or 'no unit'}" for dim, unit in axes)
-            notes += (
-                f"The axes have different units ({listed}), so one range for all of them has no "
-                "meaning. Use Anisotropic, which gives each axis its own.",
-            )
-        return notes
+        steps = zip(self.spacing or (1.0,) * len(self.dims), self.axis_units, strict=True)
+        by_axis = dict(zip(self.dims, steps, strict=True))
+        return tuple(distance_notes(by_axis, self.coords, self.coord_attrs, self.plane))
 
 
-def from_xarray(array: Any, spacing: Any, mask: Any) -> tuple[Any, Any, Any, Labels]:
+def is_xarray(data: object) -> TypeGuard["xr.DataArray | xr.Dataset"]:
+    """Whether this is a DataArray or a Dataset, found without importing xarray."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset)
+
+
+def understood(data: "xr.DataArray | xr.Dataset") -> tuple["xr.DataArray", str | None]:
+    """The decoded array, with the units that its CRS gives its axes, and that CRS."""
+    array, doubts = decoded(only_variable(data))
+    crs, crs_doubts = find_crs(array)
+    warn([*doubts, *crs_doubts])
+    for dim in set(array.dims) & set(array.coords):
+        array[dim].attrs = with_crs_attributes(str(dim), array[dim].attrs, crs)
+    return array, crs
+
+
+def from_xarray(
+    data: "xr.DataArray | xr.Dataset", spacing: Spacing, mask: ArrayLike | None
+) -> tuple[np.ndarray, tuple[float, ...], np.ndarray | None, Labels]:
     """Split a labelled array into values, spacing, mask and labels."""
-    import xarray as xr
-
-    if isinstance(array, xr.Dataset):
-        array = array[choose_variable(gridded_variables(array), None, "as in dataset[name]")]
-    whole = decoded(array)
-    kept = [
-        size != 1 or _recorded_step(whole[dim]) is not None for dim, size in whole.sizes.items()
-    ]
+    whole, crs = understood(data)
+    kept = [size != 1 or recorded_step(whole[dim]) is not None for dim, size in whole.sizes.items()]
     array = whole.squeeze([dim for dim, keep in zip(whole.dims, kept, strict=True) if not keep])
     if array.ndim == 0 or array.size == 0:
         raise ValueError(f"A field needs more than one cell, and this has shape {whole.shape}.")
-    if isinstance(mask, xr.DataArray):
-        mask = _aligned_mask(decoded(mask), array)
-    elif mask is not None and np.shape(mask) == whole.shape:
-        mask = np.reshape(mask, array.shape)
-    if np.shape(spacing) == (whole.ndim,):
-        spacing = np.asarray(spacing)[kept]
+    cells = None
+    if is_xarray(mask):
+        labelled, mask_crs = understood(mask)
+        cells = aligned(labelled, array, "The mask", (mask_crs, crs))
+    elif mask is not None:
+        cells = np.reshape(mask, array.shape) if np.shape(mask) == whole.shape else np.asarray(mask)
+    if not isinstance(spacing, str | None) and np.shape(spacing) == (whole.ndim,):
+        spacing = np.asarray(spacing)[kept].tolist()
+    for axis, dim in enumerate(array.dims):
+        if geographic_role(str(dim), array[dim].attrs) != "longitude":
+            continue
+        if (order := order_across_the_seam(array[dim].values)) is not None:
+            array = array.isel({dim: order})
+            cells = None if cells is None else as_mask(cells, array.shape).take(order, axis)
 
-    steps, axis_units = zip(*_steps(array, spacing), strict=True)
-    coords, coord_attrs = {}, {}
-    for dim, step in zip(array.dims, steps, strict=True):
-        axis = array[dim]
-        coords[str(dim)] = _values(axis) if dim in array.coords else step * np.arange(axis.size)
-        coord_attrs[str(dim)] = {k: v for k, v in axis.attrs.items() if k in _KEPT_ATTRIBUTES}
-    name = None if array.name is None else str(array.name)
-    units = str(array.attrs.get("units", "")) or None
-    labels = Labels(name, units, tuple(coords), coords, axis_units, coord_attrs)
-    return array.values, steps, mask, labels
+    steps, axis_units = zip(*axis_steps(array, spacing, crs), strict=True)
+    axes = {str(dim): array[dim] for dim in array.dims}
+    labels = Labels(
+        name=None if array.name is None else str(array.name),
+        units=str(array.attrs.get("units", "")) or None,
+        dims=tuple(axes),
+        coords={dim: axis_values(axis) for dim, axis in axes.items() if dim in array.coords},
+        axis_units=axis_units,
+        coord_attrs={
+            dim: {key: value for key, value in axis.attrs.items() if key in _KEPT_ATTRIBUTES}
+            for dim, axis in axes.items()
+        },
+        spacing=steps,
+        crs=crs,
+    )
+    plane, transform = labels.plane, declared_transform(array)
+    if plane and transform and plane.fits(transform):
+        labels = replace(labels, transform=transform)
+    return array.values, steps, cells, labels
 
 
 def to_xarray(
-    values: Any,
+    values: ArrayLike,
     grid: Grid,
     labels: Labels | None,
     *,
     leading: Sequence[str] = (),
     name: str | None = None,
-) -> Any:
+) -> "xr.DataArray":
     """A DataArray of values on this grid, from which `Field` recovers the spacing and labels.
 
     Args:
         values: An array of the grid's shape, after any leading axes. It is copied.
         grid: The grid.
-        labels: A field's labels. Without them the axes are "dim_0", "dim_1" and so on, and their
-            coordinates count up from zero in steps of the spacing.
+        labels: A field's labels. Without them the axes are "dim_0", "dim_1" and so on. An axis
+            with no coordinates counts up from zero in steps of the spacing.
         leading: The names of the leading axes, such as `("draw",)`.
         name: The array's name, by default that of the labels.
     """
@@ -123,139 +172,14 @@ def to_xarray(
     axes = zip(labels.dims, grid.shape, grid.spacing, labels.axis_units, strict=True)
     for dim, size, step, unit in axes:
         positions = np.asarray(labels.coords.get(dim, float(step) * np.arange(size)))
-        record = {_SPACING: float(step), _SPACING_UNITS: unit or "", _EXTENT: _extent(positions)}
-        coords[dim] = (dim, positions, labels.coord_attrs.get(dim, {}) | record)
+        described = labels.coord_attrs.get(dim, {})
+        if dim in labels.coords and positions.dtype.kind in "fiu":
+            described = with_cf_attributes(dim, described)
+        described = described | step_record(positions, step, unit)
+        coords[dim] = xr.Variable(dim, positions, described, {"_FillValue": None})
     attrs = {"units": labels.units} if labels.units else {}
+    if labels.crs is not None:
+        coords[GRID_MAPPING] = xr.Variable((), 0, grid_mapping(labels.crs, labels.transform))
+        attrs["grid_mapping"] = GRID_MAPPING
     dims = (*leading, *labels.dims)
     return xr.DataArray(np.array(values), coords, dims, name or labels.name, attrs)
-
-
-def _steps(array: Any, spacing: Any) -> list[_Step]:
-    if spacing is None:
-        recorded = [step for dim in array.dims if (step := _recorded_step(array[dim]))]
-        if len(recorded) == array.ndim:
-            return recorded
-        return [_coordinate_step(array, dim) for dim in array.dims]
-    if isinstance(spacing, str):
-        if spacing != "km":
-            raise ValueError(f'spacing must be a number, one per axis, or "km", not {spacing!r}.')
-        return _kilometre_steps(array)
-    steps = Grid(array.shape, spacing).spacing
-    return [(step, _unit_of(step, array, dim)) for step, dim in zip(steps, array.dims, strict=True)]
-
-
-def _unit_of(step: float, array: Any, dim: str) -> str | None:
-    """A spacing given by hand is in the coordinates' unit only if it agrees with them."""
-    with suppress(ValueError):
-        own_step, unit = _coordinate_step(array, dim)
-        if np.isclose(step, own_step, rtol=1e-3, atol=0):
-            return unit
-    return None
-
-
-def _coordinate_step(array: Any, dim: str) -> _Step:
-    if dim not in array.coords or array.sizes[dim] == 1:
-        return 1.0, None
-    return axis_step(str(dim), _values(array[dim]), array[dim].attrs)
-
-
-def _recorded_step(axis: Any) -> _Step | None:
-    if _SPACING not in axis.attrs or axis.size == 0:
-        return None
-    if not np.allclose(axis.attrs.get(_EXTENT, np.nan), _extent(_values(axis)), 1e-9, 0):
-        return None
-    return float(axis.attrs[_SPACING]), axis.attrs.get(_SPACING_UNITS) or None
-
-
-def _extent(positions: np.ndarray) -> np.ndarray:
-    numbers = as_numbers(positions)
-    lowest = numbers.min() if positions.dtype.kind in "fiu" else 0.0
-    return np.array([len(numbers), lowest, np.ptp(numbers)])
-
-
-def _values(axis: Any) -> np.ndarray:
-    index = axis.to_index()
-    return np.array(index.to_timestamp() if hasattr(index, "to_timestamp") else axis.values)
-
-
-def _kilometre_steps(array: Any) -> list[_Step]:
-    """An equirectangular projection, true along the grid's central latitude."""
-    roles = {geographic_role(str(dim), array[dim].attrs): dim for dim in array.dims}
-    steps = {dim: _coordinate_step(array, dim) for dim in array.dims}
-    scales = {dim: {"m": 1e-3, "km": 1.0}.get(unit or "") for dim, (_, unit) in steps.items()}
-    if "latitude" in roles and roles["latitude"] in array.coords:
-        latitudes = array[roles["latitude"]].values
-        if np.abs(latitudes).max() > 90.001:
-            raise ValueError('spacing="km" needs latitudes in degrees, from -90 to 90.')
-        scales[roles["latitude"]] = KM_PER_DEGREE
-        if "longitude" in roles and roles["longitude"] in array.coords:
-            scales[roles["longitude"]] = KM_PER_DEGREE * _cosine(_centre(latitudes))
-    if not any(scales.values()) or ("longitude" in roles and not scales[roles["longitude"]]):
-        raise ValueError(
-            'spacing="km" needs latitude and longitude coordinates, or coordinates whose "units" '
-            f'are "m" or "km", and the axes here are {array.dims}. Give the spacing as numbers.'
-        )
-    return [
-        (step * scale, "km") if (scale := scales[dim]) else (step, unit)
-        for dim, (step, unit) in steps.items()
-    ]
-
-
-def _geographic_notes(labels: Labels) -> tuple[str, ...]:
-    roles = {geographic_role(dim, labels.coord_attrs.get(dim, {})): dim for dim in labels.coords}
-    if not {"latitude", "longitude"} <= set(roles):
-        return ()
-    unit = labels.axis_units[labels.dims.index(roles["longitude"])]
-    if unit not in ("degrees", "km"):
-        return ()
-    latitudes = labels.coords[roles["latitude"]]
-    centre = _centre(latitudes)
-    place = f"{abs(centre):.3g}°{'S' if centre < 0 else 'N'}"
-    widths = _cosine(latitudes)
-    if unit == "degrees":
-        return (
-            "Distances are in degrees, and cells are not square on the ground: a degree of "
-            f"longitude is {widths.min():.3f} to {widths.max():.3f} of a degree of latitude here. "
-            'For kilometres, pass spacing="km" to Field or read.',
-        )
-    widths = widths / _cosine(centre)
-    return (
-        f"East-west distances are in kilometres at {place}. Across the grid the true ones are "
-        f"{widths.min():.2f} to {widths.max():.2f} times as long.",
-    )
-
-
-def _centre(latitudes: np.ndarray) -> float:
-    return (float(latitudes.min()) + float(latitudes.max())) / 2
-
-
-def _cosine(degrees: Any) -> Any:
-    return np.cos(np.radians(np.asarray(degrees, dtype=float)))
-
-
-def _aligned_mask(mask: Any, array: Any) -> np.ndarray:
-    """The mask in the array's axis order and directions, repeated along the axes that it lacks."""
-    mask = mask.squeeze([dim for dim in mask.dims if dim not in array.dims and mask[dim].size == 1])
-    if any(array.sizes.get(dim) != size for dim, size in mask.sizes.items()):
-        raise ValueError(
-            f"The mask has axes {dict(mask.sizes)} and the values have {dict(array.sizes)}. Give "
-            "them the same names and sizes, or pass `mask.values` to match cells by position."
-        )
-    for dim in set(mask.dims) & set(mask.coords) & set(array.coords):
-        ours, theirs = _values(array[dim]), _values(mask[dim])
-        if _same_cells(ours, theirs):
-            continue
-        if not _same_cells(ours, theirs[::-1]):
-            raise ValueError(
-                f"The mask and the values have different coordinates along {dim!r}. Use "
-                '`mask.reindex_like(values, method="nearest")`, or pass `mask.values`.'
-            )
-        mask = mask.isel({dim: slice(None, None, -1)})
-    return mask.variable.set_dims(dict(array.sizes)).transpose(*array.dims).values
-
-
-def _same_cells(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    if ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu":
-        cell = np.ptp(as_numbers(ours)) / len(ours)
-        return np.allclose(ours, theirs, rtol=0, atol=0.1 * cell)
-    return np.array_equal(ours, theirs)

@@ -1,10 +1,15 @@
 """The distance between cells, and its unit, from the coordinates along one axis."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+import re
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+from dwjax.domain.labels.axes import Attributes, geographic_role
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 KM_PER_DEGREE = math.radians(6371.0088)  # on a sphere of the Earth's mean radius
 
@@ -16,47 +21,67 @@ _SECONDS = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 _SPELLINGS = {
     "m": ("meter", "meters", "metre", "metres"),
     "km": ("kilometer", "kilometers", "kilometre", "kilometres"),
+    "ft": ("foot", "feet", "international_foot", "0.3048 metre"),
+    "US survey ft": ("us survey foot", "us_survey_foot", "us_survey_feet", "foot_us", "us-ft"),
     "degrees": ("degree", "deg", "°"),
 }
-_GEOGRAPHIC = {
-    "latitude": (("lat", "lats", "latitude"), ("north", "n")),
-    "longitude": (("lon", "lons", "long", "lng", "longitude"), ("east", "e")),
-}
+_METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "US survey ft": 1200 / 3937}
 
 
-def geographic_role(dim: str, attrs: Mapping[str, Any]) -> str | None:
-    """Whether an axis is "latitude", "longitude" or neither, by its CF attributes or its name."""
-    units = str(attrs.get("units", "")).lower()
-    if units and not units.startswith(("deg", "°")):
-        return None
-    direction = units.removeprefix("degree").removeprefix("s").strip("_ °")
-    for role, (names, directions) in _GEOGRAPHIC.items():
-        if direction in directions or attrs.get("standard_name") == role or dim.lower() in names:
-            return role
-    return None
-
-
-def axis_step(dim: str, values: np.ndarray, attrs: Mapping[str, Any]) -> tuple[float, str | None]:
+def axis_step(dim: str, values: np.ndarray, attrs: Attributes) -> tuple[float, str | None]:
     """The positive step between evenly spaced coordinates, and its unit if that is known."""
     role = geographic_role(dim, attrs)
     if values.dtype.kind in "fiu":
         positions = np.unwrap(values.astype(float), period=360) if role == "longitude" else values
-        step, unit = even_step(positions), "degrees" if role else _unit(attrs)
+        step, unit = even_step(positions), "degrees" if role else unit_of(attrs)
     elif _is_time(values):
         step, unit = _time_step(values)
     else:
         raise ValueError(
             f"The coordinates of {dim!r} are neither numbers nor times, so they give no spacing. "
-            "Convert them, select one of them, or pass `spacing`."
+            f"Convert them, or pass `spacing`. {_how_to_select(dim, values)}"
         )
     if step is None:
         shown = ", ".join(map(str, values[_most_uneven(values)]))
+        ordered = abs(np.sign(np.diff(as_numbers(values))).sum()) == len(values) - 1
         raise ValueError(
             f"The coordinates of {dim!r} are not evenly spaced (they include {shown}), and dwjax "
-            "needs a regular grid. Sort them, add absent cells as NaN with `reindex`, or "
+            f"needs a regular grid. {_how_to_select(dim, values)} To keep them all, "
+            f"{'' if ordered else 'sort them, '}add absent cells as NaN with `reindex`, or "
             "interpolate. To treat them as even all the same, pass `spacing`."
         )
     return step, unit
+
+
+def order_across_the_seam(longitudes: np.ndarray) -> np.ndarray | None:
+    """The order that joins a region which sorting has cut in two at 180° or 0°, if it has."""
+    if longitudes.dtype.kind not in "fiu" or len(longitudes) < 3:
+        return None
+    degrees = longitudes.astype(float)
+    if even_step(np.unwrap(degrees, period=360)):
+        return None
+    order = np.roll(np.arange(len(degrees)), -1 - np.argmax(np.abs(np.diff(degrees))))
+    return order if even_step(np.unwrap(degrees[order], period=360)) else None
+
+
+def metres_in(unit: str | None) -> float | None:
+    """The length of a unit, or None if it is not a known one of length."""
+    # pyproj and rioxarray write the rarer units as multiples.
+    multiple = re.fullmatch(r"(\d+\.?\d*) (m|metre|meter)s?", unit or "")
+    return float(multiple[1]) if multiple else _METRES.get(unit_of({"units": unit or ""}) or "")
+
+
+def axis_values(axis: "xr.DataArray") -> np.ndarray:
+    """A copy of an axis's coordinates, with periods as the times at which they start."""
+    index = axis.to_index()
+    return np.array(index.to_timestamp() if hasattr(index, "to_timestamp") else axis.values)
+
+
+def as_text(coordinate: object) -> str:
+    """A coordinate as one would type it."""
+    if isinstance(coordinate, np.datetime64):
+        return str(np.datetime_as_string(coordinate, "auto"))
+    return str(coordinate)
 
 
 def even_step(positions: np.ndarray, indices: np.ndarray | None = None) -> float | None:
@@ -121,9 +146,16 @@ def _time_step(times: np.ndarray) -> tuple[float | None, str | None]:
     return step / _SECONDS[unit], unit
 
 
-def _unit(attrs: Mapping[str, Any]) -> str | None:
+def unit_of(attrs: Attributes) -> str | None:
+    """The "units" attribute, in one spelling."""
     unit = str(attrs.get("units", "")).split(" since ")[0].strip()
     return next((name for name, other in _SPELLINGS.items() if unit.lower() in other), unit or None)
+
+
+def _how_to_select(dim: str, values: np.ndarray) -> str:
+    first = values[0].item() if values.dtype.kind in "iu" else as_text(values[0])
+    choice = f"{{{dim!r}: {first if values.dtype.kind == 'f' else repr(first)}}}"
+    return f"To use one of them, pass select={choice} to read, or call `.sel({choice})` in xarray."
 
 
 def _most_uneven(values: np.ndarray) -> slice:

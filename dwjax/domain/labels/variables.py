@@ -1,15 +1,26 @@
-"""Choose one variable among several, and undo its CF encoding."""
+"""Choose one variable among several, and one time or level of it."""
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
-_ENCODING_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+import numpy as np
+
+from dwjax.domain.labels.coordinates import as_text, axis_values
+from dwjax.domain.labels.crs import with_grid_mapping
+from dwjax.domain.labels.encoding import decoded_axis
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Name = TypeVar("Name", bound=Hashable)
+
 _MOST_LISTED = 20
 
 
-def choose_variable(names: Iterable[Any], variable: Any, remedy: str = "with `variable`") -> Any:
+def choose_variable(
+    names: Iterable[Name], variable: str | int | None, remedy: str = "with `variable`"
+) -> Name:
     """The name that `variable` asks for, or the only one there is."""
     names = list(names)
     if not names:
@@ -22,11 +33,10 @@ def choose_variable(names: Iterable[Any], variable: Any, remedy: str = "with `va
     if matches:
         raise ValueError(f"{len(matches)} variables are named {variable!r}. Rename all but one.")
     problem = "are several variables" if variable is None else f"is no variable {variable!r}"
-    listed = ", ".join(map(repr, names[:_MOST_LISTED])) + ", ..." * (len(names) > _MOST_LISTED)
-    raise ValueError(f"There {problem}. Choose one {remedy}: {listed}.")
+    raise ValueError(f"There {problem}. Choose one {remedy}: {_listed(map(repr, names))}.")
 
 
-def gridded_variables(dataset: Any) -> list[Any]:
+def gridded_variables(dataset: "xr.Dataset") -> list[Hashable]:
     """The names of a Dataset's numeric arrays, without those that only describe its grid."""
     describing = {
         name
@@ -41,35 +51,48 @@ def gridded_variables(dataset: Any) -> list[Any]:
     ]
 
 
-def decoded(array: Any) -> Any:
-    """A DataArray with fill values as NaN, packing undone, and "days since" axes as times."""
+def only_variable(data: "xr.DataArray | xr.Dataset") -> "xr.DataArray":
+    """A DataArray as it is, or a Dataset's one variable with its CRS."""
     import xarray as xr
 
-    coords = {}
-    for dim in set(array.dims) & set(array.coords):
-        coords[dim] = _unpacked(array[dim].variable)
-        if " since " in str(coords[dim].attrs.get("units")):
-            # "months since" has no dates in most calendars, and its numbers serve as they are.
-            with suppress(ValueError, OverflowError):
-                coords[dim] = _decode_cf(coords[dim], decode_times=True)
-    return xr.DataArray(_unpacked(array.variable), coords, name=array.name)
+    if isinstance(data, xr.DataArray):
+        return data
+    name = choose_variable(gridded_variables(data), None, "as in dataset[name]")
+    return with_grid_mapping(data, name)
 
 
-def _unpacked(variable: Any) -> Any:
-    encoded = _ENCODING_ATTRIBUTES & set(variable.attrs)
-    return _decode_cf(variable, decode_times=False) if encoded else variable
+def selected(array: "xr.DataArray", select: Mapping[str, object]) -> "xr.DataArray":
+    """The slice at one coordinate of each axis that `select` names. No values are loaded."""
+    for dim, wanted in select.items():
+        if dim not in array.dims:
+            raise ValueError(
+                f"There is no axis {dim!r} to select along. The axes are "
+                f"{_listed(map(repr, array.dims))}."
+            )
+        array = array.isel({dim: _position(decoded_axis(array[dim]), wanted)})
+    return array
 
 
-def _decode_cf(variable: Any, *, decode_times: bool) -> Any:
-    import xarray as xr
-
-    variable = variable.to_base_variable().copy(deep=False)
-    variable.encoding = {}
-    with warnings.catch_warnings():
-        # These announce what is wanted here: every fill value masked, cftime for distant dates.
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        dataset = xr.Dataset({"_decoded": variable})
-        dataset = xr.decode_cf(
-            dataset, decode_times=decode_times, decode_timedelta=False, decode_coords=False
+def _position(axis: "xr.DataArray", wanted: object) -> int:
+    coordinates = axis_values(axis)
+    found = np.array([], int)
+    with suppress(KeyError, ValueError, TypeError):
+        if coordinates.dtype.kind in "fiu":
+            # Float32 coordinates match the decimals that they print as.
+            rounding = 2e-7 if (coordinates.astype(np.float32) == coordinates).all() else 1e-12
+            found = np.flatnonzero(np.isclose(coordinates, float(str(wanted)), rounding, 0))
+        else:
+            positions = axis.copy(data=np.arange(axis.size))
+            found = np.ravel(positions.sel({axis.name: wanted}).values)
+    if len(found) != 1:
+        choices = coordinates[found] if len(found) else coordinates
+        raise ValueError(
+            f"{wanted!r} matches {len(found) or 'none'} of the coordinates of {axis.name!r}. "
+            f"Select one of {_listed(map(as_text, choices[: _MOST_LISTED + 1]))}."
         )
-        return dataset["_decoded"].variable.load()
+    return int(found[0])
+
+
+def _listed(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(names[:_MOST_LISTED]) + ", ..." * (len(names) > _MOST_LISTED)

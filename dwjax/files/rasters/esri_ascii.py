@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dwjax.files.fill_values import without_values
+from dwjax.domain.labels.fill_values import without_values
 from dwjax.files.limits import require_cells
 from dwjax.files.text.numerals import as_floats
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dwjax.domain.labels.variables import choose_variable, decoded, gridded_variables
+from dwjax.domain.labels.crs import with_grid_mapping
+from dwjax.domain.labels.encoding import decoded
+from dwjax.domain.labels.variables import choose_variable, gridded_variables
 from dwjax.files.limits import require_cells
 
 
@@ -19,25 +21,20 @@ def read_netcdf(path: Path, variable: str | int | None) -> tuple[Any, list[str]]
                 "There is no variable that holds an array of numbers. If the file has groups, "
                 'name one as variable="group/name".'
             )
-        lazy = dataset[choose_variable(names, None if variable is None else name)]
+        lazy = with_grid_mapping(
+            dataset, choose_variable(names, None if variable is None else name)
+        )
         require_cells(lazy.shape)
         try:
-            raw = lazy.drop_vars(set(lazy.coords) - set(lazy.dims)).load()
+            auxiliary = [key for key, at in lazy.coords.items() if at.ndim and key not in lazy.dims]
+            raw = lazy.drop_vars(auxiliary).load()
         except RuntimeError as error:
             raise _damaged(path, error) from error
-    array = decoded(raw)
+    raw.encoding |= {"source": str(path), "dtype": raw.dtype}  # which SciPy's reader leaves out
+    array, doubts = decoded(raw)
     if array.name == "__xarray_dataarray_variable__":
         array.name = None
-    values = np.where(_never_written(raw), np.nan, array.values)
-    invalid = _outside_valid_range(raw, values) & ~np.isnan(values)
-    doubts = []
-    if invalid.any():
-        values[invalid] = np.nan
-        doubts.append(
-            f"{invalid.sum():,} cell(s) are outside the valid range that the file declares, and "
-            "were read as missing. To keep them, open it with xarray and pass the array to Field."
-        )
-    return array.copy(data=values), doubts
+    return array, doubts
 
 
 def _open(path: Path, group: str) -> Any:
@@ -89,29 +86,3 @@ def _damaged(path: Path, cause: object) -> OSError:
         f"{path} cannot be read as NetCDF ({cause}). If it is truncated or damaged, copy or "
         "download it again."
     )
-
-
-def _never_written(raw: Any) -> Any:
-    """Cells that hold the format's own fill value, which applies when none is declared."""
-    from netCDF4 import default_fillvals
-
-    if "_FillValue" in raw.attrs or "_Unsigned" in raw.attrs or raw.dtype.itemsize == 1:
-        return False
-    return raw.values == raw.dtype.type(default_fillvals[raw.dtype.str[1:]])
-
-
-def _outside_valid_range(raw: Any, unpacked: np.ndarray) -> np.ndarray:
-    limits = raw.attrs.get("valid_range", [raw.attrs.get(f"valid_{end}") for end in ("min", "max")])
-    outside = np.zeros(raw.shape, bool)
-    if np.shape(limits) != (2,):
-        return outside
-    for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
-        kind = np.asarray(limit).dtype.kind
-        if kind == "f":
-            # CF gives limits in packed units, but float limits on integers mean unpacked ones.
-            outside |= beyond(raw.values if raw.dtype.kind == "f" else unpacked, limit)
-        elif kind in "iu":
-            stored = f"u{raw.dtype.itemsize}" if raw.attrs.get("_Unsigned") == "true" else None
-            both = [np.asarray(x).astype(stored or np.asarray(x).dtype) for x in (raw, limit)]
-            outside |= beyond(*both)
-    return outside

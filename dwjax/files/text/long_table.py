@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dwjax.domain.labels.coordinates import as_numbers, calendar_months, even_step, geographic_role
+from dwjax.domain.labels.axes import geographic_role
+from dwjax.domain.labels.coordinates import as_numbers, calendar_months, even_step
 from dwjax.domain.labels.variables import choose_variable
 from dwjax.files.limits import require_cells
 from dwjax.files.text.numerals import is_missing, is_number

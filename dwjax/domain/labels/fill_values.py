@@ -1,4 +1,4 @@
-"""Numbers that stand for missing cells although the file does not say so."""
+"""Numbers that stand for missing cells although nothing declares them."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
 _CUSTOMARY = np.array([*_NINES, *np.negative(_NINES), -32768, -32767, 32767, 65535, -(2**31)])
 _ENORMOUS = 1e19
+_IN_MEMORY = "set it to NaN"
 _PRINTED_PRECISION = 1e-6  # of a float32 shown to seven digits
 # A customary value is suspect when it is this share of the other values' range away from them.
 _GAP = 0.2
@@ -22,11 +23,14 @@ def without_values(values: np.ndarray, missing: float | Sequence[float]) -> np.n
     return values
 
 
-def fill_value_warnings(values: np.ndarray) -> list[str]:
-    """A message for each extreme value that looks like a code for a missing cell."""
-    rest = values[~np.isnan(values)]
+def fill_value_warnings(values: np.ndarray, remedy: str = _IN_MEMORY) -> list[str]:
+    """A message for each extreme value that looks like a code for a missing cell.
+
+    "{}" in `remedy` stands for the value.
+    """
+    rest = values[np.isfinite(values)]
     messages = []
-    for extreme in (np.min, np.max):
+    for extreme in (np.min, np.max) if rest.size else ():
         value = extreme(rest)
         customary = np.isclose(value, _CUSTOMARY, rtol=_PRINTED_PRECISION, atol=0).any()
         if not customary and abs(value) < _ENORMOUS:
@@ -38,7 +42,8 @@ def fill_value_warnings(values: np.ndarray) -> list[str]:
         if gap > _GAP * spread and (customary or gap > 0.9 * abs(value)):
             messages.append(
                 f"{rest.size - others.size:,} cell(s) hold {value:.8g}, far from the other values. "
-                f"If that marks a missing cell, pass missing={value:.8g}; it was read as data."
+                f"If that marks a missing cell, {remedy.format(f'{value:.8g}')}; it was read as "
+                "data."
             )
             rest = others
     return messages

@@ -1,0 +1,155 @@
+"""The coordinate reference system, to and from CF's grid mapping. It is held as WKT."""
+
+import re
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+from dwjax.domain.labels.axes import Attributes, geographic_role, map_axes, map_direction
+from dwjax.domain.labels.coordinates import metres_in, unit_of
+
+if TYPE_CHECKING:
+    import pyproj
+    import xarray as xr
+
+GRID_MAPPING = "spatial_ref"  # rioxarray's name for the variable that holds the CRS
+
+_TEXT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string", "crs")
+_LAST_RESORTS = ("proj4", "proj4text", "proj4string", "proj4_params", "epsg_code")
+_IGNORED = "The field has no CRS, so its outputs have none, and map units are taken as true."
+
+# GDAL's order: the first corner's x, the cell's width, 0, the corner's y, 0, the cell's height.
+Transform = tuple[float, ...]
+
+
+@lru_cache(maxsize=32)
+def parse_crs(text: str) -> "pyproj.CRS":
+    """The CRS from WKT, a PROJ string or a code."""
+    import pyproj
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # "+init=epsg:4326", in older files
+        return pyproj.CRS.from_user_input(text)
+
+
+def horizontal_crs(wkt: str) -> "pyproj.CRS":
+    """The CRS without its heights, and without any shift to another datum."""
+    crs = parse_crs(wkt)
+    while crs.is_compound or crs.is_bound:
+        crs = crs.sub_crs_list[0] if crs.is_compound else crs.source_crs or crs
+    return crs
+
+
+def with_grid_mapping(dataset: "xr.Dataset", name: Hashable) -> "xr.DataArray":
+    """A variable, with the one that describes its CRS as a scalar coordinate."""
+    array = dataset[name]
+    mapping = _mapping_name(array) or next(
+        (key for key in (GRID_MAPPING, "crs") if key in dataset.variables and key != name), None
+    )
+    if mapping not in dataset.variables or mapping in array.dims:
+        return array
+    array = array.assign_coords({mapping: ((), 0, dataset[mapping].attrs)})
+    return array.assign_attrs(grid_mapping=mapping)
+
+
+def grid_mapping(wkt: str, transform: Transform | None) -> dict[str, object]:
+    """The attributes from which CF readers, GDAL and rioxarray take the CRS."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # what CF cannot say is in the WKT
+        attrs = parse_crs(wkt).to_cf() | {"crs_wkt": wkt, "spatial_ref": wkt}
+    return attrs | ({"GeoTransform": " ".join(map(repr, transform))} if transform else {})
+
+
+def find_crs(array: "xr.DataArray") -> tuple[str | None, list[str]]:
+    """The CRS that an array declares, and the reason if that cannot be used."""
+    axes = {str(dim): array[dim].attrs for dim in array.dims if dim in array.coords}
+    name, attrs = _mapping_name(array), _mapping_attributes(array)
+    true_degrees = any(geographic_role(*axis) for axis in axes.items())
+    if not attrs:
+        if name is None or true_degrees:
+            return None, []
+        return None, [
+            f"The CRS is in the variable {name!r}, which did not come with this array. {_IGNORED} "
+            'Pass the Dataset, or open it with decode_coords="all".'
+        ]
+    from pyproj.exceptions import CRSError
+
+    directions = map_axes(axes)
+    units = [unit_of(axes[dim]) for dim in directions.values()]
+    try:
+        wkt = _declared_wkt(attrs, metres_in(units[0]) if units else None)
+    except (CRSError, KeyError, ValueError, TypeError) as error:
+        problem = f"The CRS cannot be read ({str(error)[:200]})."
+    else:
+        if not directions:
+            problem = "There is a CRS, but no x and y coordinates for it to place."
+            if array.ndim < 2:
+                return None, []
+        elif any(map(metres_in, units)) if horizontal_crs(wkt).is_geographic else true_degrees:
+            problem = f"The CRS, {parse_crs(wkt).name}, does not fit the coordinates' units."
+        else:
+            return wkt, []
+    return None, [f"{problem} {_IGNORED} Correct it, as with rioxarray's `write_crs`."]
+
+
+def declared_transform(array: "xr.DataArray") -> Transform | None:
+    """GDAL's transform, if the array carries one. Cutting the array may have left it stale."""
+    try:
+        return tuple(map(float, str(_mapping_attributes(array)["GeoTransform"]).split()))
+    except (KeyError, ValueError):
+        return None
+
+
+def with_crs_attributes(dim: str, attrs: Attributes, wkt: str | None) -> dict[str, object]:
+    """An axis's attributes, with the units and standard name that the CRS implies."""
+    direction = map_direction(dim, attrs)
+    if wkt is None or direction is None:
+        return dict(attrs)
+    crs, north = horizontal_crs(wkt), direction == "Y"
+    unit = crs.axis_info[0]
+    if not crs.is_geographic:
+        known = metres_in(unit.unit_name)
+        name = f"projection_{direction.lower()}_coordinate"
+        units = unit.unit_name if known else f"{unit.unit_conversion_factor!r} metre"
+        units = {"metre": "m", "US survey foot": "US_survey_foot"}.get(units, units)
+        return {"standard_name": name, "units": units, "axis": direction, **attrs}
+    name = "latitude" if north else "longitude"
+    if crs.is_derived:  # a rotated pole, whatever the axes are called
+        return {**attrs, "standard_name": f"grid_{name}", "units": "degrees", "axis": direction}
+    units = f"degrees_{'north' if north else 'east'}"
+    units = units if unit.unit_name.lower().startswith("deg") else unit.unit_name
+    return {"standard_name": name, "units": units, "axis": direction, **attrs}
+
+
+def _mapping_name(array: "xr.DataArray") -> str | None:
+    text = str(array.attrs.get("grid_mapping", array.encoding.get("grid_mapping", ""))).strip()
+    # CF's long form lists several, as in "osgb: x y wgs84: lat lon".
+    for name, coordinates in re.findall(r"(\S+):((?:\s+[^\s:]+(?!\S))+)", text):
+        if set(coordinates.split()) & set(array.dims):
+            return str(name)
+    return text or None
+
+
+def _mapping_attributes(array: "xr.DataArray") -> Attributes:
+    for name in _mapping_name(array), GRID_MAPPING, "crs":
+        if name in array.coords and array[name].attrs and name not in array.dims:
+            return array[name].attrs
+    return {key: array.attrs[key] for key in _TEXT_KEYS if key in array.attrs}
+
+
+def _declared_wkt(attrs: Attributes, metres: float | None) -> str:
+    import pyproj
+
+    keys = _TEXT_KEYS if "grid_mapping_name" in attrs else (*_TEXT_KEYS, *_LAST_RESORTS)
+    if text := _first(attrs, keys):
+        return parse_crs(text).to_wkt()
+    parameters = dict(attrs)
+    for key in {"false_easting", "false_northing"} & set(attrs):
+        # CF gives these in the coordinates' unit, and pyproj takes them for metres.
+        parameters[key] = float(str(attrs[key])) * (metres or 1)
+    return pyproj.CRS.from_cf(parameters).to_wkt()
+
+
+def _first(attrs: Mapping[str, object], keys: Sequence[str]) -> str | None:
+    return next((text for key in keys if (text := str(attrs.get(key, "")).strip())), None)

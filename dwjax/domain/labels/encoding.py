@@ -1,0 +1,174 @@
+"""Undo an array's CF encoding: signedness, fill values, valid ranges, packing and dates."""
+
+import warnings
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FILLS = ("_FillValue", "missing_value")
+_ENCODING = {*_FILLS, "scale_factor", "add_offset", "_Unsigned"}
+_LIMITS = ("valid_range", "valid_min", "valid_max")
+
+
+def decoded(array: "xr.DataArray") -> tuple["xr.DataArray", list[str]]:
+    """The array with missing cells as NaN and dates as times, and any reasons to doubt it.
+
+    The result is the same whether or not xarray has decoded the array already.
+    """
+    import xarray as xr
+
+    variable, doubts = _decoded_values(array.variable)
+    coords = {name: coord.variable for name, coord in array.coords.items() if coord.ndim == 0}
+    coords |= {dim: decoded_axis(array[dim]).variable for dim in array.dims if dim in array.coords}
+    return xr.DataArray(variable, coords, name=array.name), doubts
+
+
+def decoded_axis(axis: "xr.DataArray") -> "xr.DataArray":
+    """An axis's coordinates unpacked, with "days since" as times."""
+    import xarray as xr
+
+    variable = _unpacked(axis.variable)
+    if " since " in str(variable.attrs.get("units")):
+        # "months since" has no dates in most calendars, and its numbers serve as they are.
+        with suppress(ValueError, OverflowError):
+            variable = _decode_cf(variable, decode_times=True)
+    return xr.Dataset(coords={axis.name: variable})[axis.name]
+
+
+def _decoded_values(original: "xr.Variable") -> tuple["xr.Variable", list[str]]:
+    variable = _with_true_sign(original)
+    result = _unpacked(variable).copy(deep=False)
+    result.attrs = {key: value for key, value in result.attrs.items() if key not in _LIMITS}
+    result.encoding = {k: v for k, v in original.encoding.items() if k == "grid_mapping"}
+    # Arithmetic drops the encoding but may keep the attributes, whose limits are then stale.
+    as_stored = "dtype" in original.encoding or _ENCODING & set(original.attrs)
+    if not as_stored or variable.dtype.kind not in "fiu":
+        return result, []
+    values = np.asarray(result.values)
+    absent = _never_written(original) | _is_nodata(original)
+    invalid = _outside_valid_range(variable, values) & ~absent & ~np.isnan(values)
+    if (absent | invalid).any():
+        result = result.copy(data=np.where(absent | invalid, np.nan, values))
+    if not invalid.any():
+        return result, []
+    return result, [
+        f"{invalid.sum():,} cell(s) are outside the valid range that the variable declares, and "
+        "were read as missing. To keep them, open it with xarray, delete its valid_range, "
+        "valid_min and valid_max attributes, and pass the array to Field."
+    ]
+
+
+def _with_true_sign(variable: "xr.Variable") -> "xr.Variable":
+    """Integers as signed or unsigned as they are declared. xarray knows only a lower-case flag."""
+    keys = [key for key in variable.attrs if str(key).lower() == "_unsigned"]
+    flag = variable.attrs[keys[0]] if keys else variable.encoding.get("_Unsigned")
+    kind = {"true": "u", "false": "i"}.get(str(flag).strip().lower())
+    stored = _stored_type(variable)
+    upper = _limits(variable)[1]
+    if flag is None and stored == np.int8 and upper.dtype.kind in "iu" and 127 < upper < 256:
+        kind = "u"  # the classic format's older way to mark bytes as unsigned
+    if kind is None or stored.kind not in "iu":
+        return variable
+    true_type = np.dtype(f"{kind}{stored.itemsize}")
+    span, bounds = 2.0 ** (8 * stored.itemsize), np.iinfo(true_type)
+    if variable.dtype.kind in "iu":
+        result = variable.copy(data=variable.values.astype(true_type))
+    else:
+        numbers = np.rint(_stored_numbers(variable))
+        turns = (numbers < bounds.min).astype(float) - (numbers > bounds.max)
+        result = variable.copy(data=variable.values + turns * span * _packing(variable.encoding)[0])
+    result.encoding["dtype"] = true_type
+    result.attrs = {key: value for key, value in variable.attrs.items() if key not in keys}
+    for key in {*_FILLS, *_LIMITS} & set(result.attrs):
+        value = np.asarray(result.attrs[key])
+        if value.dtype.kind in "iu" and (value.dtype.itemsize <= stored.itemsize or key in _FILLS):
+            result.attrs[key] = value.astype(true_type)[()]
+    return result
+
+
+def _stored_type(variable: "xr.Variable") -> np.dtype:
+    return np.dtype(variable.encoding.get("dtype", variable.dtype))
+
+
+def _packing(record: dict) -> tuple[float, float]:
+    scale, offset = record.get("scale_factor", 1), record.get("add_offset", 0)
+    return float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
+
+
+def _stored_numbers(variable: "xr.Variable") -> np.ndarray:
+    """The numbers in the file, from before any unpacking that xarray has done."""
+    scale, offset = _packing(variable.encoding)
+    if (scale, offset) == (1, 0):
+        return variable.values
+    numbers = (variable.values.astype(float) - offset) / scale
+    return np.rint(numbers) if _stored_type(variable).kind in "iu" else numbers
+
+
+def _never_written(variable: "xr.Variable") -> np.ndarray:
+    """Cells that hold NetCDF's own fill value, which applies when none is declared."""
+    declared, stored = {*variable.attrs, *variable.encoding}, _stored_type(variable)
+    exempt = declared & {"_FillValue", "_Unsigned", "rasterio_dtype"} or stored.itemsize == 1
+    if "source" not in variable.encoding or exempt:
+        return np.zeros(variable.shape, bool)
+    from netCDF4 import default_fillvals
+
+    return _stored_numbers(variable) == stored.type(default_fillvals.get(stored.str[1:], np.nan))
+
+
+def _is_nodata(variable: "xr.Variable") -> np.ndarray:
+    """Cells that hold the value of rasterio's attribute, which xarray does not apply."""
+    nodata = np.ravel(variable.attrs.get("nodata", variable.attrs.get("nodatavals", ())))
+    return np.isin(_stored_numbers(variable), nodata if nodata.dtype.kind in "fiu" else ())
+
+
+def _limits(variable: "xr.Variable") -> list[np.ndarray]:
+    """The least and the greatest valid value, or NaN for one that is not declared."""
+    given = variable.attrs.get("valid_range", ())
+    if np.shape(given) != (2,):
+        given = [variable.attrs.get(key) for key in _LIMITS[1:]]
+    limits = map(np.squeeze, given)
+    return [x if x.dtype.kind in "fiu" and x.ndim == 0 else np.array(np.nan) for x in limits]
+
+
+def _outside_valid_range(variable: "xr.Variable", values: np.ndarray) -> np.ndarray:
+    limits, stored = _limits(variable), _stored_type(variable)
+    given = [limit for limit in limits if not np.isnan(limit)]
+    if not given:
+        return np.zeros(variable.shape, bool)
+    if stored.kind == "f":
+        with np.errstate(over="ignore"):
+            limits = [limit.astype(stored) for limit in limits]
+    numbers = _stored_numbers(variable)
+    packed = (numbers < limits[0]) | (numbers > limits[1])
+    if stored.kind == "f" or all(limit.dtype.kind in "iu" for limit in given):
+        return packed
+    # CF gives limits in packed units, but float limits on integers usually mean unpacked ones.
+    slack = abs(_packing(variable.encoding | variable.attrs)[0]) / 100
+    unpacked = (values < limits[0] - slack) | (values > limits[1] + slack)
+    present = ~np.isnan(values)
+    half = present.sum() / 2
+    return packed if unpacked.sum() > half > (packed & present).sum() else unpacked
+
+
+def _unpacked(variable: "xr.Variable") -> "xr.Variable":
+    encoded = _ENCODING & set(variable.attrs)
+    return _decode_cf(variable, decode_times=False) if encoded else variable
+
+
+def _decode_cf(variable: "xr.Variable", *, decode_times: bool) -> "xr.Variable":
+    import xarray as xr
+
+    variable = variable.to_base_variable().copy(deep=False)
+    variable.encoding = {}
+    with warnings.catch_warnings():
+        # These announce what is wanted here: every fill value masked, cftime for distant dates.
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        dataset = xr.Dataset({"_decoded": variable})
+        dataset = xr.decode_cf(
+            dataset, decode_times=decode_times, decode_timedelta=False, decode_coords=False
+        )
+        return dataset["_decoded"].variable.load()
