@@ -7,7 +7,7 @@ offline, put them in a folder and name it in the environment variable `DWJAX_DAT
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -15,6 +15,10 @@ import numpy as np
 from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.coordinates import KM_PER_DEGREE
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 __all__ = ["HeldOut", "france", "heaton", "par", "par_land", "sst", "topography"]
 
@@ -148,7 +152,9 @@ def topography() -> Field:
     return _measured_in("km", Field(array, spacing, heights > 0))
 
 
-def _geographic(values: Any, latitudes: Any, longitudes: Any, name: str, units: str) -> Any:
+def _geographic(
+    values: np.ndarray, latitudes: np.ndarray, longitudes: np.ndarray, name: str, units: str
+) -> "xr.DataArray":
     import xarray as xr
 
     coords = [
@@ -164,7 +170,7 @@ def _measured_in(unit: str, field: Field) -> Field:
     return Field(field.values, field.grid.spacing, labels=labels)
 
 
-def _read_r(name: str) -> dict[str, Any]:
+def _read_r(name: str) -> dict[str, "np.ndarray | pd.DataFrame"]:
     import rdata
 
     return rdata.read_rda(_fetch(name))

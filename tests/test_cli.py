@@ -3,18 +3,20 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+import rasterio
 import xarray as xr
 
 import dwjax as dw
 from dwjax import cli
 from dwjax.cli import commands, settings
 from dwjax.cli.kernel_text import parse_kernel
-from dwjax.cli.outputs import strict_json
+from dwjax.cli.outputs import posterior_json, strict_json
 from dwjax.prediction.predict import predict
 from dwjax.storage import load
 
@@ -86,6 +88,78 @@ def test_flags_reach_the_library_and_warnings_come_once(run, monkeypatch, saved)
     assert "-9999" in load("out.nc").warnings[0]
 
 
+@pytest.fixture
+def inferred(run, monkeypatch, saved):
+    """Runs `dwjax infer` up to the library's call, and gives its field, options and messages."""
+
+    def inferred(flags):
+        calls = []
+        monkeypatch.setattr(
+            commands, "infer_posterior", lambda field, _, **kw: calls.append((field, kw)) or saved
+        )
+        _, _, err = run(f"infer {flags}")
+        return *(calls[0] if calls else (None, None)), err
+
+    return inferred
+
+
+def test_a_level_is_selected_and_covariates_follow_the_data(inferred):
+    values = np.random.default_rng(0).normal(size=(3, 4, 5))
+    cube = xr.DataArray(values, {"level": [1, 2, 10], "lat": np.arange(4), "lon": np.arange(5)})
+    xr.Dataset({"t": cube, "wind": 2 * cube}).to_netcdf("cube.nc")
+    dw.Field(cube[0].rename("height")).save("height.tif")  # north first, unlike the data
+    assert "pass --select level=1." in inferred("cube.nc --variable t")[2]
+    data = "cube.nc --variable t --select level=10"
+    assert "--covariate cube.nc:NAME" in inferred(f"{data} --covariate cube.nc")[2]
+    field, options, _ = inferred(
+        f"{data} --covariate cube.nc:wind --covariate height.tif --trend 1"
+    )
+    np.testing.assert_array_equal(field.values, values[2])
+    assert list(options["trend"]) == ["wind", "height", "polynomial_1", "polynomial_2"]
+    np.testing.assert_array_equal(list(options["trend"].values())[:2], [2 * values[2], values[0]])
+
+
+def test_a_covariates_fill_value_has_its_own_flag(inferred):
+    np.save("c.npy", np.where(np.isnan(np.loadtxt("data.csv", delimiter=",")), -9999, 1))
+    assert "pass --covariate-missing=-9999;" in inferred("data.csv --covariate c.npy")[2]
+    flags = "--covariate c.npy --covariate-missing=-9999 --decimal ."
+    field, options, _ = inferred(f"data.csv {flags}")
+    np.testing.assert_array_equal(np.isnan(options["trend"]["c"]), ~field.grid.mask)
+
+
+def test_priors_and_the_order_of_dates_reach_the_library(inferred):
+    Path("days.csv").write_text("date,v\n01/02/2024,1\n02/02/2024,2\n03/02/2024,4\n")
+    assert "--date-order dmy or --date-order mdy" in inferred("days.csv")[2]
+    priors = "--prior nu=Gamma(5,rate=2) --prior rho,sigma=pc_prior(3,2,0.1,0.2)"
+    field, options, _ = inferred(f"days.csv --date-order mdy {priors}")
+    assert field.labels.axis_units == ("months",)
+    assert options["prior"]["nu",].mean == 2.5
+    assert (options["prior"]["rho", "sigma"].dim, options["prior"]["rho", "sigma"].rho0) == (1, 3)
+
+
+def test_a_geotiff_comes_out_where_it_went_in(run, saved):
+    values = saved.fit.likelihood.field.values
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(2, 0, 500000, 0, -2, 5200000)}
+    with rasterio.open(
+        "in.tif", "w", "GTiff", *values.shape[::-1], 1, dtype=float, **place
+    ) as file:
+        file.write(values, 1)
+    covariate = np.random.default_rng(0).normal(size=values.shape)
+    covariate[unknown := tuple(np.argwhere(np.isnan(values))[0])] = np.nan
+    likelihood = dw.DebiasedWhittle(dw.read("in.tif"), trend=covariate)
+    posterior = replace(saved, fit=replace(saved.fit, likelihood=likelihood), adjustment=None)
+    assert json.loads(posterior_json(posterior))["trend"] == "covariates"
+    posterior.save("posterior.nc")
+    status, _, err = run("predict posterior.nc --out filled.tif --draws 2")
+    assert status == 0
+    assert "1 cell(s) have no value for a covariate" in err
+    with rasterio.open("filled.tif") as file:
+        assert {"crs": file.crs, "transform": file.transform} == place
+        mean = file.read(1)
+    np.testing.assert_array_equal(mean[~np.isnan(values)], values[~np.isnan(values)])
+    assert np.argwhere(np.isnan(mean)).tolist() == [list(unknown)]
+
+
 def test_predict_gives_the_librarys_prediction(run, saved):
     status, out, _ = run("predict posterior.nc --out filled.nc --plot f.svg --draws 2 --json")
     expected = predict(saved.fit.likelihood.field, saved, num_draws=2)
@@ -107,6 +181,16 @@ def test_predict_gives_the_librarys_prediction(run, saved):
         ("infer data.csv --out ./data.csv", 1, "same file as the input"),
         ("infer data.csv --out link.nc", 1, "same file as the input"),
         ("infer data.csv --out a.png --plot a.png", 1, "same file as --out"),
+        ("infer data.csv --out out.tif", 1, "dwjax predict"),
+        ("infer data.csv --covariate posterior.nc --out posterior.nc", 1, "as the covariate"),
+        ("infer data.csv --covariate data.csv --trend none", 1, "leave it out"),
+        ("infer data.csv --select 3", 2, "level=500"),
+        ("infer data.csv --prior gamma(5,1)", 1, "cannot be read"),
+        ("infer data.csv --prior rho=print(1)", 1, "no prior 'print'"),
+        ("infer data.csv --prior rho=gamma(5)", 1, "concentration, rate"),
+        ("infer data.csv --prior rho=gamma(5,-1)", 1, "no distribution"),
+        ("infer data.csv --prior rho=uniform(5,1)", 1, "low below high"),
+        ("infer data.csv --prior range=gamma(5,1)", 1, "unknown name"),
         ("demo --out absent/out.nc", 1, "no folder"),
         ("demo --out .", 1, "is a folder"),
         ("demo --plot out.docx", 1, ".png"),

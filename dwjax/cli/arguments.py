@@ -2,10 +2,11 @@
 
 import argparse
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from dwjax.adjustment.adjust import METHODS
 from dwjax.cli import commands
+from dwjax.cli.reading import add_covariates, add_reading
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,36 +42,15 @@ def parser() -> argparse.ArgumentParser:
     infer, predict, demo = map(command, (commands.infer, commands.predict, commands.demo))
     for own in (infer, demo):
         own.add_argument("--out", metavar="FILE", help="save the posterior, as NetCDF")
-    infer.add_argument("file", help="NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or a text table")
-    _add_reading(infer.add_argument_group("reading the file").add_argument)
+    add_reading(infer)
     _add_model(infer.add_argument_group("the model").add_argument)
+    add_covariates(infer)
     _add_sampling(infer.add_argument_group("computing").add_argument)
     _add_prediction(predict.add_argument)
     return top
 
 
-def _add_reading(add: Callable[..., Any]) -> None:
-    add("--variable", metavar="NAME", help="the variable, column or band, if there are several")
-    add("--spacing", type=_spacing, help="a number, one per axis as in 2,0.5, or km")
-    add(
-        "--missing",
-        type=float,
-        action="append",
-        default=[],
-        metavar="VALUE",
-        help="a value that marks a missing cell, as in --missing=-9999; may be repeated",
-    )
-    add(
-        "--coordinates",
-        type=lambda text: () if text == "none" else [name.strip() for name in text.split(",")],
-        metavar="NAMES",
-        help="the columns that place each row of a long table, as in y,x; or none for a matrix",
-    )
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a text file's decimal mark: . or ,")
-    add("--encoding", help="the encoding of a text file that is not Unicode")
-
-
-def _add_model(add: Callable[..., Any]) -> None:
+def _add_model(add: Callable[..., object]) -> None:
     add(
         "--kernel",
         default="matern",
@@ -85,11 +65,18 @@ def _add_model(add: Callable[..., Any]) -> None:
         metavar="DEGREE",
         help="of the polynomial mean (default: 0), or none for a mean known to be zero",
     )
+    add(
+        "--prior",
+        action="append",
+        default=[],
+        metavar="NAME=PRIOR",
+        help='as in "rho=gamma(5, 1)" or "rho,sigma=pc_prior(10, 2, 0.05, 0.05)"; may be repeated',
+    )
     add("--taper", default="auto", help="auto (default), none, hann, tukey[:SHARE] or edge[:SHARE]")
     add("--adjustment", choices=[*METHODS, "none"], default="auto", help="default: auto")
 
 
-def _add_sampling(add: Callable[..., Any]) -> None:
+def _add_sampling(add: Callable[..., object]) -> None:
     add("--init", type=_named_values, metavar="VALUES", help="starting values, as in rho=3,nu=1")
     counts = {
         "chains": "the number of chains",
@@ -108,9 +95,13 @@ def _add_sampling(add: Callable[..., Any]) -> None:
         )
 
 
-def _add_prediction(add: Callable[..., Any]) -> None:
+def _add_prediction(add: Callable[..., object]) -> None:
     add("file", metavar="POSTERIOR", help="a file from `dwjax infer --out`, which holds the data")
-    add("--out", metavar="FILE", help="save the mean, the sd and the draws, as NetCDF")
+    add(
+        "--out",
+        metavar="FILE",
+        help="save the mean, sd and draws, as NetCDF or GeoTIFF (.tif)",
+    )
     add("--draws", type=_whole(0), default=20, metavar="N", help="joint draws to keep; default: 20")
     add(
         "--target",
@@ -129,15 +120,6 @@ def _whole(least: int, most: float = float("inf")) -> Callable[[str], int]:
         return int(text)
 
     return convert
-
-
-def _spacing(text: str) -> str | float | list[float]:
-    if text == "km":
-        return text
-    try:
-        return [float(step) for step in text.split(",")] if "," in text else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give numbers or km, not {text!r}") from None
 
 
 def _named_values(text: str) -> dict[str, float]:

@@ -4,19 +4,25 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from dwjax import datasets, plot
 from dwjax.cli.console import Console, with_flags
 from dwjax.cli.kernel_text import parse_kernel
 from dwjax.cli.outputs import (
+    check_map_output,
     check_outputs,
     posterior_json,
     prediction_json,
     save_figure,
     save_prediction,
 )
-from dwjax.files.read import read
+from dwjax.cli.prior_text import parse_priors
+from dwjax.cli.reading import read_data, read_trend
+from dwjax.domain.trend import trend_columns
+from dwjax.fitting.fit import Fit
 from dwjax.kernels.isotropic import Matern
 from dwjax.prediction.predict import predict as predict_field
 from dwjax.runtime.checks import warn
@@ -24,30 +30,29 @@ from dwjax.sampling.posterior import Posterior
 from dwjax.storage import load
 from dwjax.workflows.infer import infer as infer_posterior
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 def infer(arguments: Namespace, console: Console) -> str:
     """Find the posterior of a kernel's parameters from a data file."""
-    check_outputs(arguments)
-    field = read(
-        arguments.file,
-        arguments.variable,
-        spacing=arguments.spacing,
-        missing=arguments.missing,
-        coordinates=arguments.coordinates,
-        decimal=arguments.decimal,
-        encoding=arguments.encoding,
-    )
+    check_outputs(arguments, is_map=False)
+    field = read_data(arguments)
+    trend = read_trend(arguments, field)
     kernel = parse_kernel(arguments.kernel, field.grid.ndim)
+    given = {name: value for name, value in vars(arguments).items() if name.startswith("num_")}
+    if arguments.prior:
+        given["prior"] = parse_priors(arguments.prior, field.grid.ndim)
     console.step(f"Fitting {kernel!r} to {field!r}")
     posterior = infer_posterior(
         field,
         kernel,
-        trend=arguments.trend,
+        trend=trend,
         taper=arguments.taper,
         adjustment=arguments.adjustment,
         key=arguments.seed,
         init=arguments.init,
-        **{name: count for name, count in vars(arguments).items() if name.startswith("num_")},
+        **given,
     )
     return _deliver(posterior, arguments, console)
 
@@ -56,15 +61,21 @@ def predict(arguments: Namespace, console: Console) -> str:
     """Fill the gaps in the data of a saved posterior."""
     if arguments.out is None and arguments.plot is None:
         raise ValueError("Say where the prediction goes, with --out FILE or --plot FILE.")
-    check_outputs(arguments)
+    check_outputs(arguments, is_map=True)
     posterior = load(arguments.file)
     if posterior.fit is None:
         raise ValueError(f"{arguments.file} is from sample_model, so it holds no field to fill.")
     warn(posterior.warnings)
     field = posterior.fit.likelihood.field
+    check_map_output(arguments.out, field)
     console.step(f"Predicting {field!r}")
     prediction = predict_field(
-        field, posterior, key=arguments.seed, num_draws=arguments.draws, target=arguments.target
+        field,
+        posterior,
+        key=arguments.seed,
+        num_draws=arguments.draws,
+        target=arguments.target,
+        region=_where_the_trend_is_known(posterior.fit),
     )
     _write(
         arguments,
@@ -77,10 +88,19 @@ def predict(arguments: Namespace, console: Console) -> str:
 
 def demo(arguments: Namespace, console: Console) -> str:
     """Fit a Matérn kernel to the land around Vancouver Island. Nothing is downloaded."""
-    check_outputs(arguments)
+    check_outputs(arguments, is_map=False)
     field = datasets.topography()
     console.step(f"Fitting Matern() to the heights of the land around Vancouver Island, {field!r}")
     return _deliver(infer_posterior(field, Matern(), key=arguments.seed), arguments, console)
+
+
+def _where_the_trend_is_known(fit: Fit) -> np.ndarray | None:
+    """A covariate such as height has no value at sea, and nothing can be predicted there."""
+    known = np.isfinite(trend_columns(fit.likelihood.field.grid, fit.likelihood.trend)).all(axis=0)
+    if known.all():
+        return None
+    warn([f"{np.sum(~known):,} cell(s) have no value for a covariate, and are left missing."])
+    return known
 
 
 def _deliver(posterior: Posterior, arguments: Namespace, console: Console) -> str:
@@ -95,7 +115,10 @@ def _deliver(posterior: Posterior, arguments: Namespace, console: Console) -> st
 
 
 def _write(
-    arguments: Namespace, console: Console, save: Callable[[str], None], draw: Callable[[], Any]
+    arguments: Namespace,
+    console: Console,
+    save: Callable[[str], None],
+    draw: Callable[[], "Figure"],
 ) -> None:
     if arguments.out:
         save(arguments.out)

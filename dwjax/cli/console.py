@@ -4,9 +4,8 @@ import io
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from tqdm import tqdm
 
@@ -14,12 +13,15 @@ from dwjax.runtime.checks import DwjaxWarning
 from dwjax.runtime.progress import showing_progress
 
 # The library's messages name Python keywords, which here are flags.
-_FLAGS: dict[str, Any] = {
-    r"`(variable|spacing|missing|coordinates|decimal|encoding|trend|taper|init)`": r"--\1",
+_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
+    r"`date_order`": "--date-order",
+    r'date_order="(\w+)"': r"--date-order \1",
+    r"select=\{'(.+?)': (.+?)\} to read, or call .+? in xarray": r"--select \1=\2",
+    r"`(variable|select|spacing|missing|coordinates|decimal|encoding|trend|taper|init)`": r"--\1",
     r'spacing="km"(\s+to\s+Field\s+or\s+read)?': "--spacing km",
     r"coordinates=\(\)": "--coordinates none",
     r"coordinates=[\[(](.+?)[\])]\.": lambda m: f"--coordinates {m[1].replace(', ', ',')}.",
-    r"\b(variable|missing|decimal|encoding)=": r"--\1=",
+    r"(?<!-)\b(variable|missing|decimal|encoding)=": r"--\1=",
     r"\bnum_(chains|samples|warmup|simulations|draws)\b": r"--\1",
 }
 
@@ -51,7 +53,9 @@ class Console:
         """Say why the run has ended."""
         tqdm.write(f"dwjax: error: {with_flags(text)}", sys.stderr)
 
-    def _show_warning(self, message: Any, category: type[Warning], *where: Any, **_: Any) -> None:
+    def _show_warning(
+        self, message: object, category: type[Warning], *where: object, **_: object
+    ) -> None:
         if (text := str(message)) in self._said:
             return
         self._said.add(text)

@@ -2,7 +2,7 @@
 
 import ast
 import inspect
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel
@@ -14,7 +14,9 @@ from dwjax.kernels.isotropic import (
     SquaredExponential,
 )
 
-_KERNELS: dict[str, Any] = {
+Value = float | tuple["Value", ...] | None
+
+_KERNELS: dict[str, Callable[..., Kernel]] = {
     kind.__name__.lower(): kind
     for kind in (Matern, Exponential, SquaredExponential, RationalQuadratic, Nugget, Anisotropic)
 }
@@ -47,22 +49,32 @@ def _built(name: str, args: list[ast.expr], keywords: list[ast.keyword], ndim: i
     kind = _KERNELS.get(name.lower().replace("_", "").replace("é", "e"))
     if kind is None:
         raise ValueError(f"There is no kernel {name!r}. Use {', '.join(_KERNELS)}, with + and *.")
-    known = list(inspect.signature(kind).parameters)
-    nodes = dict(zip(known, args, strict=False)) | {str(k.arg): k.value for k in keywords}
-    if len(nodes) != len(args) + len(keywords) or not set(nodes) <= set(known):
-        raise ValueError(f"{name} takes {', '.join(known)}, each at most once.")
+    nodes = call_arguments(name, list(inspect.signature(kind).parameters), args, keywords)
     if kind is not Anisotropic:
-        return kind(**{key: _value(node) for key, node in nodes.items()})
+        return kind(**{key: literal_value(node) for key, node in nodes.items()})
     if "kernel" not in nodes:
         raise ValueError(f"{name} stretches another kernel, as in {name}(matern).")
     inner = _kernel(nodes.pop("kernel"), ndim)
-    options: Any = {"ranges": (None,) * ndim} | {key: _value(node) for key, node in nodes.items()}
+    options: dict[str, Value] = {"ranges": (None,) * ndim} | {
+        key: literal_value(node) for key, node in nodes.items()
+    }
     if not isinstance(options["ranges"], tuple) or len(options["ranges"]) != ndim:
         raise ValueError(f"{name} needs one range per axis, as in ranges={(None,) * ndim}.")
-    return Anisotropic(inner, **options)
+    return _KERNELS["anisotropic"](inner, **options)
 
 
-def _value(node: ast.expr) -> Any:
+def call_arguments(
+    name: str, known: Sequence[str], args: list[ast.expr], keywords: list[ast.keyword]
+) -> dict[str, ast.expr]:
+    """The arguments of a call to `name`, by the names in `known`."""
+    nodes = dict(zip(known, args, strict=False)) | {str(k.arg): k.value for k in keywords}
+    if len(nodes) != len(args) + len(keywords) or not set(nodes) <= set(known):
+        raise ValueError(f"{name} takes {', '.join(known)}, each at most once.")
+    return nodes
+
+
+def literal_value(node: ast.expr) -> Value:
+    """A number, None, or a tuple of them."""
     match node:
         case ast.Constant(None) | ast.Name("none"):
             return None
@@ -71,5 +83,5 @@ def _value(node: ast.expr) -> Any:
         case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as number)):
             return -float(number)
         case ast.Tuple(items) | ast.List(items):
-            return tuple(map(_value, items))
-    raise ValueError(f"A kernel's parameter is a number or None, not {ast.unparse(node)}.")
+            return tuple(map(literal_value, items))
+    raise ValueError(f"A parameter is a number or None, not {ast.unparse(node)}.")

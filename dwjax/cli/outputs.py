@@ -5,24 +5,36 @@ import math
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax.domain.field import Field
+from dwjax.files.rasters.geotiff_output import check_geotiff
+from dwjax.files.write import is_geotiff, write_cf
 from dwjax.prediction.result import Prediction
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.summary import parameter_units
 from dwjax.storage.atomic import replacing, require_writable
-from dwjax.storage.netcdf_output import legal_names, write_netcdf
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg")
 
 
-def check_outputs(arguments: Namespace) -> None:
+def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
     """Raise now for an output that would fail after the slow work, or destroy another file."""
     if arguments.plot is not None and Path(arguments.plot).suffix.lower() not in _FIGURE_TYPES:
         raise ValueError(f"--plot needs a name that ends in one of {', '.join(_FIGURE_TYPES)}.")
+    if not is_map and arguments.out is not None and is_geotiff(arguments.out):
+        raise ValueError(
+            "--out saves the posterior, which is NetCDF: end its name in .nc. Then `dwjax predict` "
+            "writes the filled GeoTIFF."
+        )
     taken = {"the input": Path(arguments.file).expanduser()} if "file" in arguments else {}
+    for path, _ in getattr(arguments, "covariate", ()):
+        taken[f"the covariate {path}"] = Path(path).expanduser()
     for flag, name in {"--out": arguments.out, "--plot": arguments.plot}.items():
         if name is None:
             continue
@@ -33,7 +45,13 @@ def check_outputs(arguments: Namespace) -> None:
         taken[flag] = target
 
 
-def save_figure(draw: Callable[[], Any], path: str) -> None:
+def check_map_output(path: str | None, field: Field) -> None:
+    """Raise now if the format of --out cannot hold this field."""
+    if path is not None and is_geotiff(path):
+        check_geotiff(field.grid, field.labels)
+
+
+def save_figure(draw: Callable[[], "Figure"], path: str) -> None:
     """Draw a figure with no display, and write it atomically."""
     import matplotlib.pyplot as plt
 
@@ -47,11 +65,11 @@ def save_figure(draw: Callable[[], Any], path: str) -> None:
 
 
 def save_prediction(prediction: Prediction, path: str) -> None:
-    """Write `prediction.to_xarray()` atomically."""
-    import xarray as xr
-
-    dataset = prediction.to_xarray()
-    write_netcdf(xr.DataTree(dataset.rename(legal_names(dataset.dims))), path)
+    """Write a GeoTIFF if the name asks for one, and NetCDF under any other name."""
+    if is_geotiff(path):
+        prediction.save(path)
+    else:
+        write_cf(prediction.to_xarray(), prediction.field.labels, path)
 
 
 def prediction_json(prediction: Prediction) -> str:
@@ -88,7 +106,7 @@ def posterior_json(posterior: Posterior) -> str:
                 "observed": grid.num_observed,
             },
             "kernel": repr(fit.space.template),
-            "trend": fit.likelihood.trend,
+            "trend": "covariates" if np.ndim(fit.likelihood.trend) else fit.likelihood.trend,
             "taper": posterior.taper,
             "adjustment": adjustment.method if adjustment else "none",
             "priors": posterior.priors,
@@ -101,10 +119,10 @@ def posterior_json(posterior: Posterior) -> str:
     )
 
 
-def strict_json(record: dict[str, Any]) -> str:
+def strict_json(record: dict[str, object]) -> str:
     """JSON with null for NaN and infinity, which the standard lacks."""
 
-    def finite(value: Any) -> Any:
+    def finite(value: object) -> object:
         if isinstance(value, dict):
             return {key: finite(item) for key, item in value.items()}
         return None if isinstance(value, float) and not math.isfinite(value) else value

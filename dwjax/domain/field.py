@@ -1,5 +1,6 @@
 """Values on a grid."""
 
+import os
 from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
@@ -86,6 +87,14 @@ class Field(eqx.Module):
     def to_xarray(self) -> "xr.DataArray":
         """The values as a DataArray, from which `Field` recovers the spacing, labels and CRS."""
         return to_xarray(self.values, self.grid, self.labels)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write NetCDF (.nc) or GeoTIFF (.tif), placed as the input was, whole or not at all."""
+        from dwjax.files.write import write_maps
+
+        array = self.to_xarray()
+        name = array.name if array.name and array.name not in array.coords else "values"
+        write_maps(array.to_dataset(name=name), self.grid, self.labels, path)
 
     def __repr__(self) -> str:
         return "Field" + repr(self.grid).removeprefix("Grid")

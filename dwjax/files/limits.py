@@ -14,7 +14,8 @@ def require_cells(shape: Sequence[float]) -> None:
     if math.prod(sizes) > MAX_CELLS:
         raise ValueError(
             f"The grid has {' × '.join(f'{size:,}' for size in sizes)} cells, and the limit is "
-            f"{MAX_CELLS:,}. Load the part that you need yourself, and pass it to Field."
+            f"{MAX_CELLS:,}. Choose a time or a level with `select`, or load the part that you "
+            "need yourself and pass it to Field."
         )
 
 

@@ -1,15 +1,24 @@
 """Axes to draw on, and the text that goes around them."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
 _MOST_PANELS = 24
 
 
-def panels(axes: Any, count: int, size: tuple[float, float], most_columns: int = 4) -> np.ndarray:
+def panels(
+    axes: GivenAxes, count: int, size: tuple[float, float], most_columns: int = 4
+) -> np.ndarray:
     """A flat array of `count` axes: those given, or new ones of this size in inches."""
     if axes is None:
         import matplotlib.pyplot as plt
@@ -23,7 +32,7 @@ def panels(axes: Any, count: int, size: tuple[float, float], most_columns: int =
     return given
 
 
-def add_panels(figure: Any, count: int, most_columns: int = 4) -> np.ndarray:
+def add_panels(figure: "FigureBase", count: int, most_columns: int = 4) -> np.ndarray:
     """This many new axes on a figure, row by row."""
     cells = figure.add_gridspec(*arrangement(count, most_columns))
     return np.array([figure.add_subplot(cells[index]) for index in range(count)])
@@ -35,17 +44,17 @@ def arrangement(count: int, most_columns: int = 4) -> tuple[int, int]:
     return rows, math.ceil(count / rows)
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Text that matplotlib prints as it stands, and does not take for mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def with_units(name: Any, units: str | None) -> str:
+def with_units(name: object, units: str | None) -> str:
     """An axis label such as "depth (m)"."""
     return literal(f"{name} ({units})" if units else name)
 
 
-def labelled(results: Any, label: str) -> dict[str, Any]:
+def labelled(results: object, label: str) -> dict:
     """Results by their labels, from a mapping of them or from one alone."""
     if not isinstance(results, Mapping):
         return {label: results}
@@ -65,8 +74,11 @@ def chosen_names(groups: Iterable[Iterable[str]], names: str | Sequence[str] | N
     return chosen
 
 
-def legend(ax: Any, entries: Mapping[str, Any], **options: Any) -> None:
+def legend(
+    ax: "Axes", entries: Mapping[str, "Artist | tuple[Artist, ...]"], **options: object
+) -> None:
     """A legend from labels to artists."""
     # Older matplotlib leaves out a label that starts with an underscore.
     labels = [" " * label.startswith("_") + literal(label) for label in entries]
-    ax.legend(list(entries.values()), labels, fontsize="small", frameon=False, **options)
+    draw: Callable[..., object] = ax.legend  # the options are matplotlib's to check
+    draw(list(entries.values()), labels, fontsize="small", frameon=False, **options)

@@ -1,14 +1,18 @@
 """Maps of a prediction."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.plot.panels import legend, panels
+from dwjax.plot.panels import GivenAxes, legend, panels
 from dwjax.plot.view import View, draw_line, draw_plane, spatial_view, value_label
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import require_count
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 
 def prediction(
@@ -16,7 +20,7 @@ def prediction(
     *,
     num_draws: int = 1,
     index: int | Sequence[int] | None = None,
-    axes: Any = None,
+    axes: GivenAxes = None,
 ) -> np.ndarray:
     """Maps of the data, the predictive mean, its sd and some draws. A series takes one panel.
 
@@ -54,11 +58,12 @@ def prediction(
     return axes
 
 
-def _draw_series(ax: Any, view: View, prediction: Prediction, draws: np.ndarray) -> None:
+def _draw_series(ax: "Axes", view: View, prediction: Prediction, draws: np.ndarray) -> None:
     field, mean, reach = prediction.field, prediction.mean, 1.96 * prediction.sd
     label = value_label(field.labels)
     band = ax.fill_between(view.axes[0].positions, mean - reach, mean + reach, alpha=0.25, lw=0)
-    entries = {"mean ± 1.96 sd": (band, draw_line(ax, view, mean, label, color="C0", lw=1))}
+    line = draw_line(ax, view, mean, label, color="C0", lw=1)
+    entries: dict[str, Artist | tuple[Artist, ...]] = {"mean ± 1.96 sd": (band, line)}
     for draw in draws:
         entries["draw"] = draw_line(ax, view, draw, label, color="C1", lw=0.6, zorder=1.5)
     entries["data"] = draw_line(ax, view, field.values, label, color="k", ls="", marker=".", ms=2)

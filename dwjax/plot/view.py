@@ -1,15 +1,22 @@
 """How an array on a grid, or on its frequencies, is laid on the page."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.axes import geographic_role, map_direction
 from dwjax.domain.labels.base import Labels
 from dwjax.domain.labels.coordinates import as_numbers
 from dwjax.plot.panels import literal, with_units
+
+if TYPE_CHECKING:
+    import matplotlib.axis
+    from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+    from matplotlib.lines import Line2D
 
 _MOST_CELLS_ACROSS = 1500  # more than a panel has pixels
 _MOST_ELONGATED = 5.0
@@ -41,7 +48,7 @@ class View(NamedTuple):
         """Whether the grid has one axis."""
         return len(self.axes) == 1
 
-    def cut(self, values: Any) -> np.ndarray:
+    def cut(self, values: ArrayLike) -> np.ndarray:
         """The part of an array of the grid's shape that is shown."""
         return np.asarray(values)[self.place]
 
@@ -88,22 +95,26 @@ def frequency_view(grid: Grid, labels: Labels | None) -> View:
     return space._replace(axes=tuple(axes), caption=caption)
 
 
-def draw_line(ax: Any, view: View, values: Any, label: str, **style: Any) -> Any:
+def draw_line(ax: "Axes", view: View, values: ArrayLike, label: str, **style: object) -> "Line2D":
     """Values along a grid's one axis."""
-    [line] = ax.plot(view.axes[0].positions, values, **style)
+    draw: Callable[..., list[Line2D]] = ax.plot  # the style is matplotlib's to check
+    [line] = draw(view.axes[0].positions, values, **style)
     _label_axis(ax.xaxis, view.axes[0])
     ax.set_ylabel(label)
     return line
 
 
-def draw_plane(ax: Any, view: View, values: Any, label: str | None, **style: Any) -> Any:
+def draw_plane(
+    ax: "Axes", view: View, values: ArrayLike, label: str | None, **style: object
+) -> "QuadMesh":
     """A map, with gaps in grey, and with a colour bar if it has a label."""
     plane, (vertical, horizontal) = view.cut(values), view.axes
     if view.transposed:
         plane, vertical, horizontal = plane.T, horizontal, vertical
     rows, columns = (slice(None, None, -(-size // _MOST_CELLS_ACROSS)) for size in plane.shape)
     x, y = horizontal.positions[columns], vertical.positions[rows]
-    mesh = ax.pcolormesh(x, y, plane[rows, columns], shading="nearest", rasterized=True, **style)
+    draw: Callable[..., QuadMesh] = ax.pcolormesh  # the style is matplotlib's to check
+    mesh = draw(x, y, plane[rows, columns], shading="nearest", rasterized=True, **style)
     ax.set_facecolor(_GAP_COLOUR)
     ax.yaxis.set_inverted(view.downward)
     _label_axis(ax.xaxis, horizontal)
@@ -146,7 +157,7 @@ def _spatial_axis(grid: Grid, labels: Labels | None, axis: int) -> Axis:
     return Axis(name, positions, with_units(name, shown_unit), scale, unit)
 
 
-def _label_axis(drawn: Any, axis: Axis) -> None:
+def _label_axis(drawn: "matplotlib.axis.Axis", axis: Axis) -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
 
@@ -158,7 +169,7 @@ def _label_axis(drawn: Any, axis: Axis) -> None:
         drawn.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
 
 
-def _text(position: Any) -> str:
+def _text(position: float | np.datetime64) -> str:
     if isinstance(position, np.datetime64):
         return str(np.datetime_as_string(position, "auto"))
     return f"{position:g}"

@@ -1,14 +1,19 @@
 """A predicted field."""
 
-from typing import Any
+import os
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
 from dwjax.domain.labels.base import to_xarray
 from dwjax.prediction.scores import gaussian_scores
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _RECORDED = ("target", "sd_error", "iterations", "residual")
 
@@ -39,7 +44,7 @@ class Prediction(eqx.Module):
     target: str = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
 
-    def score(self, truth: Any, level: float = 0.95) -> dict[str, float]:
+    def score(self, truth: ArrayLike | Field, level: float = 0.95) -> dict[str, float]:
         """Scores at held-out cells: those that were missing, were predicted, and are in `truth`.
 
         The predictive distribution of a cell is taken as normal, with `mean` and `sd`.
@@ -52,16 +57,16 @@ class Prediction(eqx.Module):
             The averages "mae", "rmse", "crps" and "interval_score", for which lower is better, and
             "coverage", which should be near `level`.
         """
-        truth = on_grid(truth, self.field, "truth")
-        held_out = ~self.field.grid.mask & np.isfinite(truth) & ~np.isnan(self.mean)
+        known = on_grid(truth, self.field, "truth")
+        held_out = ~self.field.grid.mask & np.isfinite(known) & ~np.isnan(self.mean)
         if not held_out.any():
             raise ValueError(
                 "There is nothing to score: `truth` has no value at any missing cell that was "
                 "predicted. Hide some cells from the field, predict, and pass their values here."
             )
-        return gaussian_scores(truth[held_out] - self.mean[held_out], self.sd[held_out], level)
+        return gaussian_scores(known[held_out] - self.mean[held_out], self.sd[held_out], level)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xr.Dataset":
         """A Dataset of `mean`, `sd`, `draws` and the mask `observed`, with the field's labels."""
         import xarray as xr
 
@@ -70,10 +75,20 @@ class Prediction(eqx.Module):
             "mean": to_xarray(self.mean, grid, labels),
             "sd": to_xarray(self.sd, grid, labels),
             "draws": to_xarray(self.draws, grid, labels, leading=("draw",)),
-            "observed": to_xarray(grid.mask, grid, labels).drop_attrs(deep=False),
+            "observed": to_xarray(grid.mask, grid, labels),
         }
+        variables["observed"].attrs.pop("units", None)
         attrs = {name: getattr(self, name) for name in _RECORDED}
         return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(self.warnings)})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write NetCDF (.nc) or GeoTIFF (.tif), placed as the input was, whole or not at all.
+
+        NetCDF holds `to_xarray()`. A GeoTIFF's bands are mean, sd, observed, draw_1 and so on.
+        """
+        from dwjax.files.write import write_maps
+
+        write_maps(self.to_xarray(), self.field.grid, self.field.labels, path)
 
     def __repr__(self) -> str:
         filled = ~self.field.grid.mask & ~np.isnan(self.mean)

@@ -4,9 +4,12 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dwjax.storage.atomic import replacing
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _LONGEST_NAME = 200  # bytes; the limit is 256, and a suffix may follow
 
@@ -23,12 +26,15 @@ def legal_names(names: Iterable[str], taken: Iterable[str] = ()) -> dict[str, st
     return {name: legal[name] for name in names}
 
 
-def write_netcdf(tree: Any, path: str | os.PathLike[str]) -> None:
-    """Write a DataTree atomically. Its numbers are compressed, and checksums expose damage."""
+def write_netcdf(tree: "xr.DataTree", path: str | os.PathLike[str]) -> None:
+    """Write a DataTree atomically. Its numbers are compressed, and checksums expose damage.
+
+    Coordinates get no fill value, because CF allows them no gaps.
+    """
     packed = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
     encoding = {
         group.path: {
-            name: packed
+            name: packed | ({"_FillValue": None} if name in group.coords else {})
             for name, variable in group.variables.items()
             if variable.dtype.kind in "fiub" and variable.ndim and variable.size
         }

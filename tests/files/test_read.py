@@ -107,7 +107,8 @@ def test_geotiff(tmp_path):
     field = read(path, 2)
     np.testing.assert_array_equal(field.values, UNPACKED)
     assert (field.grid.spacing, field.labels.distance_units) == ((20, 30), "m")
-    assert read(path, "2", spacing="km").grid.spacing == pytest.approx((0.02, 0.03))
+    on_the_ground = 0.02 / 0.9996, 0.03 / 0.9996  # UTM's scale on its central meridian
+    assert read(path, "2", spacing="km").grid.spacing == pytest.approx(on_the_ground)
     with pytest.raises(ValueError, match="'1', '2'"):
         read(path)
     with pytest.raises(ValueError, match="rotated"):

@@ -147,7 +147,7 @@ def test_a_region_across_the_date_line_stays_in_one_piece(read_text):
         (LONG + "101,0,3\n", "'x' are off a lattice"),
         (LONG + "4e12,0,3\n", "limit"),
         ("x,y,a,b\n0,0,1,2\n1,0,3,4\n", "several variables.*'a', 'b'"),
-        ("date,v\n01/02/2024,1\n02/02/2024,2\n", "2024-01-31"),
+        ("date,v\n01/02/2024,1\n02/02/2024,2\n", "date_order"),
         ("east,north,a,b\n0,0,1,2\n1,0,3,4\n", r"coordinates=\['north', 'east'\]"),
         ("".join(f"{i**0.5},{i**0.3},1\n" for i in range(20)), "matrix or of a long table"),
         (ESRI[:-6], "truncated"),

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from dwjax.domain.grid import Grid, as_mask
 from dwjax.domain.labels.alignment import aligned
-from dwjax.domain.labels.axes import geographic_role, with_cf_attributes
-from dwjax.domain.labels.coordinates import axis_values, order_across_the_seam
+from dwjax.domain.labels.axes import geographic_role, map_axes, with_cf_attributes
+from dwjax.domain.labels.coordinates import axis_values, order_across_the_seam, unit_of
 from dwjax.domain.labels.crs import (
     GRID_MAPPING,
     Transform,
@@ -179,7 +179,9 @@ def to_xarray(
         coords[dim] = xr.Variable(dim, positions, described, {"_FillValue": None})
     attrs = {"units": labels.units} if labels.units else {}
     if labels.crs is not None:
-        coords[GRID_MAPPING] = xr.Variable((), 0, grid_mapping(labels.crs, labels.transform))
+        along = next(iter(map_axes(labels.coord_attrs).values()), "")
+        unit = unit_of(labels.coord_attrs.get(along, {}))
+        coords[GRID_MAPPING] = xr.Variable((), 0, grid_mapping(labels.crs, labels.transform, unit))
         attrs["grid_mapping"] = GRID_MAPPING
     dims = (*leading, *labels.dims)
     return xr.DataArray(np.array(values), coords, dims, name or labels.name, attrs)

@@ -1,5 +1,6 @@
 """The coordinate reference system, to and from CF's grid mapping. It is held as WKT."""
 
+import json
 import re
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
@@ -17,6 +18,7 @@ GRID_MAPPING = "spatial_ref"  # rioxarray's name for the variable that holds the
 
 _TEXT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string", "crs")
 _LAST_RESORTS = ("proj4", "proj4text", "proj4string", "proj4_params", "epsg_code")
+_FALSE_ORIGIN = {"false_easting", "false_northing"}
 _IGNORED = "The field has no CRS, so its outputs have none, and map units are taken as true."
 
 # GDAL's order: the first corner's x, the cell's width, 0, the corner's y, 0, the cell's height.
@@ -53,12 +55,33 @@ def with_grid_mapping(dataset: "xr.Dataset", name: Hashable) -> "xr.DataArray":
     return array.assign_attrs(grid_mapping=mapping)
 
 
-def grid_mapping(wkt: str, transform: Transform | None) -> dict[str, object]:
-    """The attributes from which CF readers, GDAL and rioxarray take the CRS."""
+def grid_mapping(wkt: str, transform: Transform | None, unit: str | None) -> dict[str, object]:
+    """The attributes from which CF readers, GDAL and rioxarray place coordinates in this unit."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # what CF cannot say is in the WKT
-        attrs = parse_crs(wkt).to_cf() | {"crs_wkt": wkt, "spatial_ref": wkt}
+        attrs = parse_crs(wkt).to_cf()
+    if (metres := metres_in(unit)) and (scale := crs_units_in(unit, wkt)) != 1:
+        # GDAL takes the coordinates to be in the unit of the WKT.
+        record = horizontal_crs(wkt).to_json_dict()
+        record.pop("id", None)
+        for axis in record["coordinate_system"]["axis"]:
+            axis["unit"] = {"type": "LinearUnit", "name": unit, "conversion_factor": metres}
+        wkt, transform = parse_crs(json.dumps(record)).to_wkt(), None
+        attrs |= {key: attrs[key] / scale for key in _FALSE_ORIGIN & set(attrs)}
+    attrs |= {"crs_wkt": wkt, "spatial_ref": wkt}
     return attrs | ({"GeoTransform": " ".join(map(repr, transform))} if transform else {})
+
+
+def crs_units_in(unit: str | None, wkt: str) -> float:
+    """How many of the CRS's units make one of the coordinates'."""
+    crs, metres = horizontal_crs(wkt), metres_in(unit)
+    if crs.is_geographic:
+        return 1.0
+    if unit in ("rad", "radian", "radians"):  # a geostationary satellite's scanning angles
+        metres = crs.to_cf().get("perspective_point_height")
+    scale = metres / crs.axis_info[0].unit_conversion_factor if metres else 1.0
+    # Files say "feet" for either foot, and the CRS knows which.
+    return 1.0 if abs(scale - 1) < 1e-5 else scale
 
 
 def find_crs(array: "xr.DataArray") -> tuple[str | None, list[str]]:
@@ -66,7 +89,7 @@ def find_crs(array: "xr.DataArray") -> tuple[str | None, list[str]]:
     axes = {str(dim): array[dim].attrs for dim in array.dims if dim in array.coords}
     name, attrs = _mapping_name(array), _mapping_attributes(array)
     true_degrees = any(geographic_role(*axis) for axis in axes.items())
-    if not attrs:
+    if not set(attrs) - {"GeoTransform"}:
         if name is None or true_degrees:
             return None, []
         return None, [
@@ -145,7 +168,7 @@ def _declared_wkt(attrs: Attributes, metres: float | None) -> str:
     if text := _first(attrs, keys):
         return parse_crs(text).to_wkt()
     parameters = dict(attrs)
-    for key in {"false_easting", "false_northing"} & set(attrs):
+    for key in _FALSE_ORIGIN & set(attrs):
         # CF gives these in the coordinates' unit, and pyproj takes them for metres.
         parameters[key] = float(str(attrs[key])) * (metres or 1)
     return pyproj.CRS.from_cf(parameters).to_wkt()

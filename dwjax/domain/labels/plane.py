@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dwjax.domain.labels.axes import Attributes, geographic_role, map_axes
-from dwjax.domain.labels.coordinates import even_step, metres_in, unit_of
-from dwjax.domain.labels.crs import Transform, horizontal_crs
+from dwjax.domain.labels.coordinates import even_step, unit_of
+from dwjax.domain.labels.crs import Transform, crs_units_in, horizontal_crs
 
 _SAMPLES = 9  # along each axis; odd, so that one is the centre
 _SAME_PLACE = 1e-4  # of a cell
@@ -121,16 +121,5 @@ def find_plane(
     along_x = numeric[dims[1]]
     if geographic_role(dims[1], along_x) or along_x.get("standard_name") == "grid_longitude":
         x = np.unwrap(x, period=360)
-    scale = 1.0 if crs is None else _crs_units_in(unit_of(along_x), crs)
+    scale = 1.0 if crs is None else crs_units_in(unit_of(along_x), crs)
     return Plane(dims, y * scale, x * scale, scale, crs)
-
-
-def _crs_units_in(unit: str | None, wkt: str) -> float:
-    crs, metres = horizontal_crs(wkt), metres_in(unit)
-    if crs.is_geographic:
-        return 1.0
-    if unit in ("rad", "radian", "radians"):  # a geostationary satellite's scanning angles
-        metres = crs.to_cf().get("perspective_point_height")
-    scale = metres / crs.axis_info[0].unit_conversion_factor if metres else 1.0
-    # Files say "feet" for either foot, and the CRS knows which.
-    return 1.0 if abs(scale - 1) < 1e-5 else scale

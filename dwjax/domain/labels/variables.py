@@ -64,11 +64,11 @@ def only_variable(data: "xr.DataArray | xr.Dataset") -> "xr.DataArray":
 def selected(array: "xr.DataArray", select: Mapping[str, object]) -> "xr.DataArray":
     """The slice at one coordinate of each axis that `select` names. No values are loaded."""
     for dim, wanted in select.items():
+        if dim not in array.dims and dim in array.coords and array[dim].ndim == 0:
+            array = array.expand_dims(dim)  # so that a different time is refused
         if dim not in array.dims:
-            raise ValueError(
-                f"There is no axis {dim!r} to select along. The axes are "
-                f"{_listed(map(repr, array.dims))}."
-            )
+            axes = _listed(map(repr, array.dims))
+            raise ValueError(f"There is no axis {dim!r} to select along. The axes are {axes}.")
         array = array.isel({dim: _position(decoded_axis(array[dim]), wanted)})
     return array
 

@@ -1,14 +1,20 @@
 """ESRI ASCII grids."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dwjax.domain.labels.fill_values import without_values
 from dwjax.files.limits import require_cells
+from dwjax.files.rasters.gdal import read_prj
+from dwjax.files.rasters.placed import placed
 from dwjax.files.text.numerals import as_floats
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DEFAULT_NODATA = -9999
 _KEYS = {
     *("ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter"),
     *("cellsize", "dx", "dy", "nodata_value"),
@@ -22,10 +28,8 @@ def is_esri_ascii(lines: list[str]) -> bool:
 
 def read_esri_ascii(
     path: Path, lines: list[str], variable: str | int | None, decimal: str | None
-) -> Any:
-    """The grid, with row 0 north. A .prj file beside it says if it is in degrees."""
-    import xarray as xr
-
+) -> tuple["xr.DataArray", list[str]]:
+    """The grid, with row 0 north. A .prj file beside it gives its CRS."""
     if variable is not None:
         raise ValueError("An ESRI ASCII grid holds one array with no name. Leave out `variable`.")
     header, start = _header(lines)
@@ -41,11 +45,11 @@ def read_esri_ascii(
             "follow it. The file is truncated, or its header is wrong."
         )
     values = as_floats(cells, decimal, " ", lambda index: start + 1 + int((ends <= index).sum()))
-    values = without_values(values, header.get("nodata_value", ())).reshape(shape)
-    rows, columns = _centres(header, "y", shape[0])[::-1], _centres(header, "x", shape[1])
-    projection = path.with_suffix(".prj")
-    geographic = projection.is_file() and projection.read_bytes().lstrip().startswith(b"GEOG")
-    return xr.DataArray(values, [rows, columns], ("lat", "lon") if geographic else ("y", "x"))
+    values = without_values(values, header.get("nodata_value", _DEFAULT_NODATA)).reshape(shape)
+    (left, width), (bottom, height) = _edge_and_step(header, "x"), _edge_and_step(header, "y")
+    transform = left, width, 0.0, bottom + height * shape[0], 0.0, -height
+    crs, scale, doubts = read_prj(path)
+    return placed(values, tuple(scale * term for term in transform), crs), doubts
 
 
 def _header(lines: list[str]) -> tuple[dict[str, float], int]:
@@ -66,9 +70,10 @@ def _header(lines: list[str]) -> tuple[dict[str, float], int]:
     return header, start
 
 
-def _centres(header: dict[str, float], axis: str, size: int) -> np.ndarray:
+def _edge_and_step(header: dict[str, float], axis: str) -> tuple[float, float]:
     step = header.get("cellsize", header.get(f"d{axis}", 0.0))
     if not step > 0:
         raise ValueError("The header of an ESRI ASCII grid needs a positive cellsize.")
-    first = header.get(f"{axis}llcenter", header.get(f"{axis}llcorner", 0.0) + step / 2)
-    return first + step * np.arange(size)
+    if f"{axis}llcenter" in header:
+        return header[f"{axis}llcenter"] - step / 2, step
+    return header.get(f"{axis}llcorner", 0.0), step

@@ -1,65 +1,77 @@
-"""GeoTIFF, through rasterio."""
+"""Read a GeoTIFF, through rasterio."""
 
-import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dwjax.domain.labels.variables import choose_variable
 from dwjax.files.limits import require_cells
+from dwjax.files.rasters.gdal import read_prj, using_rasterio
+from dwjax.files.rasters.placed import placed
 
-
-def read_geotiff(path: Path, variable: str | int | None) -> tuple[Any, list[str]]:
-    """One band, chosen by its description or its number."""
+if TYPE_CHECKING:
     import xarray as xr
-
-    try:
-        import rasterio
-    except ImportError as error:
-        raise ImportError(
-            f'Reading the GeoTIFF {path} needs rasterio, the "geotiff" extra of dwjax. Install it '
-            "with: pip install rasterio"
-        ) from error
-
-    try:
-        with warnings.catch_warnings():
-            # A plain TIFF is a matrix with no coordinates, which is no cause for doubt.
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            source = rasterio.open(path.resolve(), driver="GTiff")
-        with source:
-            require_cells(source.shape)
-            band = _band_index(source.descriptions, variable)
-            coords = _coordinates(source)
-            values = source.read(band + 1, masked=True)
-            scale, offset = np.float64(source.scales[band]), source.offsets[band]
-            name, units = source.descriptions[band], source.units[band]
-    except rasterio.errors.RasterioIOError as error:
-        raise OSError(
-            f"{path} cannot be read as a GeoTIFF ({error}). If it is truncated or damaged, copy "
-            "or download it again."
-        ) from error
-    values = np.where(np.ma.getmaskarray(values), np.nan, values.data) * scale + offset
-    dims = tuple(coords) or ("y", "x")
-    return xr.DataArray(values, coords, dims, name, {"units": units} if units else {}), []
+    from rasterio.io import DatasetReader
 
 
-def _band_index(descriptions: tuple[str | None, ...], variable: str | int | None) -> int:
+def read_geotiff(path: Path, variable: str | int | None) -> tuple["xr.DataArray", list[str]]:
+    """One band, chosen by its description or its number."""
+    with using_rasterio(f"Reading the GeoTIFF {path}") as rasterio:
+        try:
+            with rasterio.open(path.resolve(), driver="GTiff") as source:
+                require_cells(source.shape)
+                alphas = [i for i, kind in enumerate(source.colorinterp) if kind.name == "alpha"]
+                band = _band_index(source.descriptions, alphas, variable)
+                array, doubts = _placed(path, source, _values(source, band, alphas))
+                name, units = source.descriptions[band], source.units[band]
+        except rasterio.errors.RasterioIOError as error:
+            raise OSError(
+                f"{path} cannot be read as a GeoTIFF ({error}). If it is truncated or damaged, "
+                "copy or download it again."
+            ) from error
+    array.name = name
+    return array.assign_attrs({"units": units} if units else {}), doubts
+
+
+def _band_index(
+    descriptions: tuple[str | None, ...], alphas: list[int], variable: str | int | None
+) -> int:
     numbers = [str(number + 1) for number in range(len(descriptions))]
     if str(variable) in numbers and variable not in descriptions:
         return numbers.index(str(variable))
     names = [name or number for name, number in zip(descriptions, numbers, strict=True)]
-    return names.index(choose_variable(names, variable))
+    data = [name for band, name in enumerate(names) if band not in alphas or name == variable]
+    return names.index(choose_variable(data or names, variable))
 
 
-def _coordinates(source: Any) -> dict[str, Any]:
-    transform, crs = source.transform, source.crs
-    if transform.is_identity:
-        return {}
+def _values(source: "DatasetReader", band: int, alphas: list[int]) -> np.ndarray:
+    stored = source.read(band + 1, masked=True)
+    hidden = np.ma.getmaskarray(stored)
+    # GDAL applies an alpha band only to one or three others, of bytes or words, with no nodata.
+    for alpha in set(alphas) - {band}:
+        hidden = hidden | ~(source.read(alpha + 1) > 0)
+    if (nodata := source.nodatavals[band]) is not None:  # which GDAL ignores if there is a mask
+        hidden = hidden | (stored.data == nodata)
+    values = np.where(hidden, np.nan, stored.data)
+    return values * np.float64(source.scales[band]) + source.offsets[band]
+
+
+def _placed(
+    path: Path, source: "DatasetReader", values: np.ndarray
+) -> tuple["xr.DataArray", list[str]]:
+    import xarray as xr
+
+    transform = source.transform
+    if transform.is_identity and not source.crs:
+        doubts = [
+            "The raster is placed by control points, which are not used, so the field has no "
+            "coordinates. To keep its place, resample it with gdalwarp."
+        ]
+        return xr.DataArray(values, dims=("y", "x")), doubts if source.gcps[0] else []
     if transform.b or transform.d:
         raise ValueError("The raster is rotated. Resample it to be north up, as gdalwarp does.")
-    dims = ("lat", "lon") if crs and crs.is_geographic else ("y", "x")
-    attrs = {"units": crs.linear_units} if crs and crs.is_projected else {}
-    rows = transform.f + transform.e * (np.arange(source.height) + 0.5)
-    columns = transform.c + transform.a * (np.arange(source.width) + 0.5)
-    return {dim: (dim, axis, attrs) for dim, axis in zip(dims, (rows, columns), strict=True)}
+    if source.crs:
+        return placed(values, transform.to_gdal(), source.crs.to_wkt(version="WKT2_2019")), []
+    crs, scale, doubts = read_prj(path)
+    return placed(values, tuple(scale * term for term in transform.to_gdal()), crs), doubts

@@ -1,17 +1,23 @@
 """NetCDF 3 and 4."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.encoding import decoded
-from dwjax.domain.labels.variables import choose_variable, gridded_variables
+from dwjax.domain.labels.variables import choose_variable, gridded_variables, selected
 from dwjax.files.limits import require_cells
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def read_netcdf(path: Path, variable: str | int | None) -> tuple[Any, list[str]]:
+
+def read_netcdf(
+    path: Path, variable: str | int | None, select: Mapping[str, object]
+) -> tuple["xr.DataArray", list[str]]:
     """One variable with its coordinates. "group/name" names a variable inside a group."""
     group, _, name = str(variable).rpartition("/")
     with _open(path, group) as dataset:
@@ -24,8 +30,11 @@ def read_netcdf(path: Path, variable: str | int | None) -> tuple[Any, list[str]]
         lazy = with_grid_mapping(
             dataset, choose_variable(names, None if variable is None else name)
         )
-        require_cells(lazy.shape)
         try:
+            for dim in set(select) & set(lazy.dims):
+                require_cells([lazy.sizes[dim]])  # its coordinates are about to be loaded
+            lazy = selected(lazy, select)
+            require_cells(lazy.shape)
             auxiliary = [key for key, at in lazy.coords.items() if at.ndim and key not in lazy.dims]
             raw = lazy.drop_vars(auxiliary).load()
         except RuntimeError as error:
@@ -37,7 +46,7 @@ def read_netcdf(path: Path, variable: str | int | None) -> tuple[Any, list[str]]
     return array, doubts
 
 
-def _open(path: Path, group: str) -> Any:
+def _open(path: Path, group: str) -> "xr.Dataset":
     import xarray as xr
 
     with path.open("rb") as stream:
@@ -60,14 +69,14 @@ def _open(path: Path, group: str) -> Any:
     return dataset
 
 
-def _least_cdf5_size(dataset: Any) -> int:
+def _least_cdf5_size(dataset: "xr.Dataset") -> int:
     """Bytes of header and data in the 64-bit classic format, which SciPy cannot open."""
 
-    def counted(item: Any) -> int:  # an 8-byte length, then the content padded to 4 bytes
+    def counted(item: object) -> int:  # an 8-byte length, then the content padded to 4 bytes
         size = len(item) if isinstance(item, str | bytes) else np.asarray(item).nbytes
         return 8 + 4 * -(-size // 4)
 
-    def attributes(attrs: dict[str, Any]) -> int:
+    def attributes(attrs: dict) -> int:
         return 12 + sum(counted(name) + 4 + counted(value) for name, value in attrs.items())
 
     return (

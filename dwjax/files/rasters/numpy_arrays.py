@@ -4,15 +4,18 @@ import math
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
 from dwjax.domain.labels.variables import choose_variable
 from dwjax.files.limits import require_cells
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def read_npy(path: Path, variable: str | int | None) -> tuple[Any, list[str]]:
+
+def read_npy(path: Path, variable: str | int | None) -> tuple["xr.DataArray", list[str]]:
     """The file's one array."""
     if variable is not None:
         raise ValueError("A .npy file holds one array with no name. Leave out `variable`.")
@@ -20,7 +23,7 @@ def read_npy(path: Path, variable: str | int | None) -> tuple[Any, list[str]]:
         return _read_array(stream, path.stat().st_size, None), []
 
 
-def read_npz(path: Path, variable: str | int | None) -> tuple[Any, list[str]]:
+def read_npz(path: Path, variable: str | int | None) -> tuple["xr.DataArray", list[str]]:
     """One array of the archive."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -38,7 +41,7 @@ def read_npz(path: Path, variable: str | int | None) -> tuple[Any, list[str]]:
         raise OSError(f"{path} is truncated or damaged ({error}). Copy it again.") from error
 
 
-def _read_array(stream: IO[bytes], size: int, name: str | None) -> Any:
+def _read_array(stream: IO[bytes], size: int, name: str | None) -> "xr.DataArray":
     import xarray as xr
 
     npy = np.lib.format

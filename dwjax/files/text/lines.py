@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dwjax.files.limits import require_text_size
+from dwjax.files.text.dates import is_date
 from dwjax.files.text.numerals import is_missing, is_number
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
@@ -74,7 +75,7 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
-    """The delimiter that turns the largest share of the text into numbers; " " is any space."""
+    """The delimiter that turns the largest share of the text into values; " " is any space."""
     bare_commas = decimal == "," and not any('"' in line for line in lines)
 
     def score(delimiter: str) -> float:
@@ -82,7 +83,9 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         if 2 * sum(len(row) > 1 for row in rows) < len(rows) or (delimiter == "," and bare_commas):
             return 0.0
         cells = [cell for row in rows for cell in row[:_SAMPLE_LINES]]
-        share = sum(is_number(cell) or is_missing(cell) for cell in cells) / max(len(cells), 1)
+        # A date counts for more than the numbers into which its spaces would split it.
+        understood = sum(is_number(c) or is_missing(c) or 1.25 * is_date(c) for c in cells)
+        share = understood / max(len(cells), 1)
         # Semicolons and bars are never part of a number or a date, so their presence decides.
         return share + (delimiter in ";|")
 

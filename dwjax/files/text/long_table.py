@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,8 +10,12 @@ from dwjax.domain.labels.axes import geographic_role
 from dwjax.domain.labels.coordinates import as_numbers, calendar_months, even_step
 from dwjax.domain.labels.variables import choose_variable
 from dwjax.files.limits import require_cells
+from dwjax.files.text.dates import are_compact_dates
 from dwjax.files.text.numerals import is_missing, is_number
 from dwjax.files.text.sheet import Sheet
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # Customary names of coordinate columns, in the order of the axes. "z" is usually the value.
 _AXIS_NAMES = (
@@ -48,7 +52,7 @@ def is_lattice(pairs: np.ndarray) -> bool:
 
 def read_long_table(
     sheet: Sheet, names: list[str], variable: str | int | None, coordinates: Sequence[str]
-) -> tuple[Any, list[str]]:
+) -> tuple["xr.DataArray", list[str]]:
     """The values on the lattice that the coordinates span, ascending, with absent rows missing."""
     import xarray as xr
 
@@ -60,7 +64,9 @@ def read_long_table(
     column = _column(names, others, variable, "with `variable`")
 
     # Parsed together, because one column can settle the decimal mark of another.
-    numeric = [axis for axis in axes if is_number(sheet.cells[0, axis])] + [column]
+    numeric = [axis for axis in axes if _holds_numbers(sheet.cells[:, axis], names[axis])] + [
+        column
+    ]
     numbers = dict(zip(numeric, sheet.numbers(sheet.cells[:, numeric]).T, strict=True))
     coords, indices = [], []
     for axis in axes:
@@ -69,7 +75,7 @@ def read_long_table(
             raise ValueError(
                 f"Line {sheet.lines[absent[0]]} has no {dim!r}. Fill it in or delete it."
             )
-        positions = numbers[axis] if axis in numbers else _times(sheet, axis, dim)
+        positions = numbers[axis] if axis in numbers else sheet.times(axis, dim)
         if axis in numbers and geographic_role(dim, attrs) == "longitude":
             positions = _joined_across_the_seam(positions)
         lattice, index = _lattice(dim, positions)
@@ -100,18 +106,8 @@ def _column(names: list[str], choices: list[str], wanted: str | int | None, reme
     return names.index(choose_variable(choices, wanted, remedy))
 
 
-def _times(sheet: Sheet, axis: int, dim: str) -> np.ndarray:
-    import pandas as pd
-
-    cells = sheet.cells[:, axis]
-    times = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
-    if times.hasnans:
-        row = int(np.argmax(times.isna()))
-        raise ValueError(
-            f"{dim!r} is {cells[row]!r} in line {sheet.lines[row]}. Write coordinates as numbers, "
-            "or as dates in the form 2024-01-31 or 2024-01-31 12:00."
-        )
-    return times.tz_localize(None).to_numpy()
+def _holds_numbers(cells: np.ndarray, heading: str) -> bool:
+    return any(map(is_number, cells[:3])) and not are_compact_dates(cells, heading)
 
 
 def _joined_across_the_seam(longitudes: np.ndarray) -> np.ndarray:

@@ -2,8 +2,9 @@
 
 import re
 import string
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from dwjax.domain.labels.variables import choose_variable
 from dwjax.files.text.long_table import name_and_units
 from dwjax.files.text.numerals import is_missing, is_number
 from dwjax.files.text.sheet import Sheet
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _CORNERS = {"", "rownames", "row.names", "row", "index", "id", "unnamed: 0"}
 
@@ -26,7 +30,7 @@ def is_serial(names: list[str]) -> bool:
 
 def read_matrix(
     sheet: Sheet, header: list[str] | None, variable: str | int | None, *, declared: bool
-) -> tuple[Any, list[str]]:
+) -> tuple["xr.DataArray", list[str]]:
     """The values, with numeric row and column names as their coordinates.
 
     `declared` says that the user has vouched for the layout, so that it needs no warning.
@@ -72,7 +76,7 @@ def read_matrix(
 
 def _read_series(
     sheet: Sheet, header: list[str] | None, variable: str | int | None
-) -> tuple[Any, list[str]]:
+) -> tuple["xr.DataArray", list[str]]:
     import xarray as xr
 
     if variable is not None:
@@ -123,7 +127,7 @@ def _is_text(column: np.ndarray) -> bool:
     return not any(map(is_number, column)) and not all(map(is_missing, column))
 
 
-def _is_even(cells: Any) -> bool:
+def _is_even(cells: Iterable[str]) -> bool:
     try:
         numbers = [float(cell.replace(",", ".").replace("−", "-")) for cell in cells if cell]
     except ValueError:

@@ -1,14 +1,18 @@
 """The rectangle of cells in a text file, apart from its titles, header and margins."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dwjax.files.text.dates import as_times, is_date
 from dwjax.files.text.lines import Row, split_rows
 from dwjax.files.text.numerals import as_floats, is_missing, is_number
 
 _SAMPLE_ROWS = 50
+# As in "about 5" or "<0.1", but not in the units "m2" or "s-1".
+_LONE_NUMBER = re.compile(r"(?:^|[\s<>~≈])-?\d+([.,]\d)?")
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Sheet:
     trimmed: bool
     delimiter: str
     decimal: str | None
+    date_order: str | None
 
     def rows(self, kept: np.ndarray | slice) -> "Sheet":
         """The sheet with only these rows."""
@@ -42,8 +47,12 @@ class Sheet:
         """The numbers in some columns of `cells`."""
         return as_floats(cells, self.decimal, self.delimiter, lambda row: self.lines[row])
 
+    def times(self, column: int, name: str) -> np.ndarray:
+        """The dates in one column, which messages call `name`."""
+        return as_times(self.cells[:, column], self.date_order, name, lambda row: self.lines[row])
 
-def as_sheet(lines: list[str], decimal: str | None) -> Sheet:
+
+def as_sheet(lines: list[str], decimal: str | None, date_order: str | None) -> Sheet:
     """Split lines into cells, and find where the data start."""
     rows, comment, delimiter = split_rows(lines, decimal)
     total = len(rows)
@@ -59,6 +68,11 @@ def as_sheet(lines: list[str], decimal: str | None) -> Sheet:
     words = Counter(column for row in sample for column in _word_columns(row))
     text_columns = {column for column, count in words.items() if 2 * count > len(sample)}
     start = next((i for i, row in enumerate(rows) if _is_data(row, width, text_columns)), len(rows))
+    dated = {i for row in sample for i, cell in enumerate(row.cells) if is_date(cell)}
+    while 0 < start < len(rows) and _is_spoilt_data(
+        rows[start - 1], rows[: start - 1], width, dated
+    ):
+        start -= 1
     above, body = rows[:start], rows[start:]
     if not body:
         raise ValueError(f"Line {sample[0].line} mixes numbers with text, and no line has data.")
@@ -78,7 +92,7 @@ def as_sheet(lines: list[str], decimal: str | None) -> Sheet:
     blank_top = bool(above) and not any(cell for row in above for cell in row.cells)
     trimmed = blank_top or len(rows) < total or not used[[0, -1]].all()
     numbers = np.array([row.line for row in body])
-    return Sheet(cells[:, kept], numbers, headers, comment, trimmed, delimiter, decimal)
+    return Sheet(cells[:, kept], numbers, headers, comment, trimmed, delimiter, decimal, date_order)
 
 
 def _word_columns(row: Row) -> set[int]:
@@ -98,6 +112,18 @@ def _is_data(row: Row, width: int, text_columns: set[int]) -> bool:
         return count > 0 or any(cell and is_missing(cell) for cell in row.cells)
     mostly_numbers = count >= max(len(strays), (width - len(text_columns)) / 2)
     return mostly_numbers and len(row.cells) >= width - 1
+
+
+def _is_spoilt_data(row: Row, above: list[Row], width: int, dated: set[int]) -> bool:
+    """Whether the row above the data is more of them, with a fault, and no header or units."""
+    if any(is_date(cell) for column, cell in enumerate(row.cells) if column in dated):
+        return True
+    headers = [other for other in above if len(other.cells) == width and all(other.cells)]
+    if not headers or width > 1:
+        return bool(headers) and is_number(row.cells[0])
+    # Under a title of several words, the likes of "Band 1" are the heading.
+    number = _LONE_NUMBER.search(row.cells[0])
+    return bool(number and (number[1] or " " not in headers[-1].cells[0]))
 
 
 def _fitted(row: Row, width: int) -> list[str]:

@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dwjax.files.text.long_table import coordinate_columns, is_lattice, read_long_table
 from dwjax.files.text.matrix import is_serial, read_matrix
 from dwjax.files.text.sheet import Sheet, as_sheet
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # A tall table may list points, if it is also narrow or its first columns repeat.
 _NARROW, _TALL = 4, 4
@@ -17,9 +20,10 @@ def read_table(
     variable: str | int | None,
     coordinates: Sequence[str] | None,
     decimal: str | None,
-) -> tuple[Any, list[str]]:
+    date_order: str | None,
+) -> tuple["xr.DataArray", list[str]]:
     """A DataArray, and any reasons to doubt it."""
-    sheet = as_sheet(lines, decimal)
+    sheet = as_sheet(lines, decimal, date_order)
     height, width = sheet.cells.shape
     header = max(
         reversed(sheet.headers),

@@ -1,0 +1,179 @@
+"""The flags that say how to read the data and its covariates, and the reading itself."""
+
+import argparse
+import os
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import TypedDict, cast
+
+import numpy as np
+
+from dwjax.domain.covariates import on_grid
+from dwjax.domain.field import Field
+from dwjax.domain.labels.variables import selected
+from dwjax.domain.trend import trend_columns
+from dwjax.files.formats import file_format
+from dwjax.files.read import read
+from dwjax.files.text.dates import DATE_ORDERS
+
+
+class _TextFlags(TypedDict, total=False):
+    decimal: str | None
+    encoding: str | None
+    date_order: str | None
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """The data file, and the flags that `read_data` follows."""
+    parser.add_argument("file", help="NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or a text table")
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--variable", metavar="NAME", help="the variable, column or band, if there are several")
+    add("--spacing", type=_spacing, help="a number, one per axis as in 2,0.5, or km")
+    add(
+        "--select",
+        type=_selection,
+        action="append",
+        default=[],
+        metavar="AXIS=VALUE",
+        help="one time or level, as in --select time=2024-01-31; may be repeated",
+    )
+    add(
+        "--missing",
+        type=float,
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="a value that marks a missing cell, as in --missing=-9999; may be repeated",
+    )
+    add(
+        "--coordinates",
+        type=lambda text: () if text == "none" else [name.strip() for name in text.split(",")],
+        metavar="NAMES",
+        help="the columns that place each row of a long table, as in y,x; or none for a matrix",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a text file's decimal mark: . or ,")
+    add("--encoding", help="the encoding of a text file that is not Unicode")
+    add("--date-order", choices=DATE_ORDERS, help="for dates such as 01/02/2024")
+
+
+def add_covariates(parser: argparse.ArgumentParser) -> None:
+    """The flags that `read_trend` follows, besides --trend."""
+    add = parser.add_argument_group("covariates").add_argument
+    add(
+        "--covariate",
+        type=_source,
+        action="append",
+        default=[],
+        metavar="FILE[:VARIABLE]",
+        help="a covariate on the same grid as the data; may be repeated",
+    )
+    add(
+        "--covariate-missing",
+        type=float,
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="as --missing, for the covariates",
+    )
+
+
+def read_data(arguments: Namespace) -> Field:
+    """The field in the data file."""
+    select = dict(arguments.select)
+    if len(select) < len(arguments.select):
+        raise ValueError("--select names an axis twice. Give one value for each.")
+    return read(
+        arguments.file,
+        arguments.variable,
+        spacing=arguments.spacing,
+        select=select,
+        missing=arguments.missing,
+        coordinates=arguments.coordinates,
+        **_text_options(arguments),
+    )
+
+
+def read_trend(arguments: Namespace, field: Field) -> int | dict[str, np.ndarray] | None:
+    """The degree, or the covariates by name, followed by the polynomial's terms."""
+    if not arguments.covariate:
+        return arguments.trend
+    if arguments.trend is None:
+        raise ValueError("--trend none fixes the mean at zero. With --covariate, leave it out.")
+    trend: dict[str, np.ndarray] = {}
+    for path, variable in arguments.covariate:
+        covariate = _read_covariate(path, variable, arguments)
+        name = (covariate.labels and covariate.labels.name) or Path(path).stem
+        while name in trend:
+            name += f"_{len(trend)}"
+        trend[name] = on_grid(covariate, field, path)
+    terms = trend_columns(field.grid, arguments.trend)[1:]
+    return trend | {f"polynomial_{index}": term for index, term in enumerate(terms, 1)}
+
+
+def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Field:
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            # Only its coordinates matter, and they need be no more even than the data's.
+            covariate = read(
+                path,
+                variable,
+                spacing=1.0,
+                missing=arguments.covariate_missing,
+                **_text_options(arguments, path),
+            )
+        except ValueError as error:
+            raise ValueError(_for_a_covariate(str(error), path)) from error
+    for doubt in caught:
+        warnings.warn(_for_a_covariate(str(doubt.message), path), doubt.category, stacklevel=2)
+    array = covariate.to_xarray()
+    select = {axis: value for axis, value in arguments.select if axis in array.dims}
+    if not select:
+        return covariate
+    try:
+        return Field(selected(array, select), 1.0)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _for_a_covariate(message: str, path: str) -> str:
+    message = message.replace("with `variable`", f"as in --covariate {path}:NAME")
+    return message.replace("pass missing=", "pass --covariate-missing=")
+
+
+def _text_options(arguments: Namespace, path: str | None = None) -> _TextFlags:
+    """They serve for every text file, and are an error only if no file is text."""
+    files = [arguments.file, *(name for name, _ in getattr(arguments, "covariate", ()))]
+    are_text = {name: _is_text(name) for name in files}
+    applies = are_text[path or arguments.file] or not any(are_text.values())
+    names = ("decimal", "encoding", "date_order") if applies else ()
+    return cast(_TextFlags, {name: getattr(arguments, name) for name in names})
+
+
+def _is_text(path: str) -> bool:
+    try:
+        return file_format(Path(path).expanduser()) == "text"
+    except (OSError, ValueError):  # which `read` explains
+        return False
+
+
+def _source(text: str) -> tuple[str, str | None]:
+    path, _, variable = text.rpartition(":")
+    whole = os.path.exists(os.path.expanduser(text)) or not os.path.isfile(os.path.expanduser(path))
+    return (text, None) if whole else (path, variable)
+
+
+def _selection(text: str) -> tuple[str, str]:
+    axis, _, value = map(str.strip, text.partition("="))
+    if not axis or not value:
+        raise argparse.ArgumentTypeError(f"write it as in level=500, not {text!r}")
+    return axis, value
+
+
+def _spacing(text: str) -> str | float | list[float]:
+    if text == "km":
+        return text
+    try:
+        return [float(step) for step in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give numbers or km, not {text!r}") from None

@@ -1,0 +1,48 @@
+"""A file's format, from its first bytes."""
+
+import bz2
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from io import BufferedIOBase
+from pathlib import Path
+
+_BINARY = {
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"): "netcdf",
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "geotiff",
+    (b"\x93NUMPY",): "npy",
+    (b"PK\x03\x04",): "npz",
+}
+_COMPRESSED: dict[bytes, Callable[[Path], BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.GzipFile,
+    b"BZh": bz2.BZ2File,
+    b"\xfd7zXZ": lzma.LZMAFile,
+}
+# What save() writes, in each of its forms and versions, and what saveRDS() does.
+_R_DATA = (*(f"RD{form}{n}\n".encode() for form in "XAB" for n in "23"), b"X\n\0\0\0")
+_UNREADABLE = {
+    _R_DATA: (
+        "This is an R data file. Open it with `rdata.read_rda` or `rdata.read_rds` and pass the "
+        "array to Field, or export it from R as CSV, NetCDF or GeoTIFF."
+    ),
+    tuple(_COMPRESSED): "The file is compressed. Decompress it first.",
+    (b"GRIB",): "This is a GRIB file. Open it with xarray and cfgrib, and pass the array to Field.",
+    (b"\xd0\xcf\x11\xe0",): "This is an Excel workbook. Save the sheet as CSV.",
+    (b"version https://git-lfs",): "This is a Git LFS pointer. Fetch the data with `git lfs pull`.",
+}
+
+
+def file_format(file: Path) -> str:
+    """One of "netcdf", "geotiff", "npy", "npz" and "text". Other known formats are refused."""
+    with file.open("rb") as stream:
+        start = stream.read(32)
+    for signature, opener in _COMPRESSED.items():
+        if start.startswith(signature):  # as R's files are, unless it is told otherwise
+            with suppress(OSError, EOFError, lzma.LZMAError, zlib.error), opener(file) as inside:
+                start = content if (content := inside.read(8)).startswith(_R_DATA) else start
+    for signatures, problem in _UNREADABLE.items():
+        if start.startswith(signatures):
+            raise ValueError(problem)
+    return next((name for marks, name in _BINARY.items() if start.startswith(marks)), "text")

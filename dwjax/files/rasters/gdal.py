@@ -1,0 +1,68 @@
+"""rasterio, which is optional, and the .prj files that need it."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
+
+from dwjax.domain.labels.crs import parse_crs
+
+_ONE_CELL = "ncols 1\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n0\n"
+_LONGEST_PRJ = 100_000
+
+
+def require_rasterio(purpose: str) -> ModuleType:
+    """The module, or an error that says how to get it."""
+    try:
+        import rasterio
+    except ImportError as error:
+        raise ImportError(
+            f'{purpose} needs rasterio, the "geotiff" extra of dwjax. Install it with: '
+            "pip install rasterio"
+        ) from error
+    return rasterio
+
+
+@contextmanager
+def using_rasterio(purpose: str) -> Iterator[ModuleType]:
+    """The module, for a block without its warnings of a plain TIFF or of an unused alpha band."""
+    rasterio = require_rasterio(purpose)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
+        yield rasterio
+
+
+def read_prj(raster: Path) -> tuple[str | None, float, list[str]]:
+    """The CRS beside a raster, its units in one of the raster's, and why it could not be read."""
+    beside = (raster.with_suffix(suffix) for suffix in (".prj", ".PRJ"))
+    if (path := next(filter(Path.is_file, beside), None)) is None:
+        return None, 1.0, []
+    from pyproj.exceptions import CRSError
+
+    with path.open(encoding="utf-8-sig", errors="replace") as stream:
+        text = stream.read(_LONGEST_PRJ).strip()
+    problem = f"{path.name} holds no CRS that can be read. Export it again as WKT."
+    if not text.lower().startswith("projection"):
+        with suppress(CRSError):
+            return parse_crs(text).to_wkt(), 1.0, []
+    else:
+        try:
+            if found := _old_style(text):
+                return *found, []
+        except ImportError as error:
+            problem = f"{error}."
+    return None, 1.0, [f"{problem} Until then the field has no CRS."]
+
+
+def _old_style(text: str) -> tuple[str, float] | None:
+    """ArcInfo's keywords, which GDAL reads only from beside a grid. They may count arc seconds."""
+    with using_rasterio("An old-style .prj file") as rasterio, tempfile.TemporaryDirectory() as tmp:
+        grid = Path(tmp) / "grid.asc"
+        grid.write_text(_ONE_CELL)
+        grid.with_suffix(".prj").write_text(text + "\n", encoding="utf-8")
+        with rasterio.open(grid, driver="AAIGrid") as source:
+            known = source.crs and (source.crs.is_projected or source.crs.is_geographic)
+            return (source.crs.to_wkt(version="WKT2_2019"), source.transform.a) if known else None

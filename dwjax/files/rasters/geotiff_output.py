@@ -1,0 +1,88 @@
+"""Write maps as the bands of a GeoTIFF."""
+
+import os
+import shutil
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dwjax.domain.grid import Grid
+from dwjax.domain.labels.axes import geographic_role
+from dwjax.domain.labels.base import Labels
+from dwjax.domain.labels.crs import Transform
+from dwjax.files.rasters.gdal import require_rasterio, using_rasterio
+from dwjax.storage.atomic import replacing, require_writable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# GDAL prefers these to what is in the file, so those of a file that is replaced must go too.
+_SIDECARS = (".aux.xml", ".ovr", ".msk")
+_PURPOSE = "Writing a GeoTIFF"
+
+
+def check_geotiff(grid: Grid, labels: Labels | None) -> None:
+    """Raise if a GeoTIFF cannot hold this grid in its place."""
+    require_rasterio(_PURPOSE)
+    if grid.ndim != 2:
+        raise ValueError(
+            f"A GeoTIFF holds maps with two axes, and this field has {grid.ndim}. Save it as "
+            "NetCDF, with a name that ends in .nc."
+        )
+    if labels and (plane := labels.plane) and not (labels.transform or plane.north_up()):
+        raise ValueError(
+            "A GeoTIFF needs evenly spaced coordinates, and this field's are not. Save it as "
+            "NetCDF, with a name that ends in .nc."
+        )
+
+
+def write_geotiff(
+    dataset: "xr.Dataset", grid: Grid, labels: Labels | None, path: str | os.PathLike[str]
+) -> None:
+    """One band for each variable, or for each slice along its first axis if it has three."""
+    check_geotiff(grid, labels)
+    dataset, transform, crs = _on_the_map(dataset, grid, labels)
+    bands = [
+        (f"{str(name).removesuffix('s')}_{index + 1}" if array.ndim > 2 else str(name), band)
+        for name, array in sorted(dataset.data_vars.items(), key=lambda item: item[1].ndim)
+        for index, band in enumerate(array if array.ndim > 2 else [array])
+    ]
+    height, width = bands[0][1].shape
+    target = require_writable(path)
+    with using_rasterio(_PURPOSE) as rasterio, replacing(path) as draft:
+        profile = {"height": height, "width": width, "count": len(bands), "dtype": "float64"}
+        place = {"crs": crs, "transform": rasterio.Affine.from_gdal(*transform)}
+        layout = {"compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
+        with rasterio.open(
+            draft, "w", "GTiff", nodata=np.nan, **profile, **place, **layout
+        ) as file:
+            for number, (name, band) in enumerate(bands, 1):
+                file.write(band.values.astype(float), number)
+                file.set_band_description(number, name)
+                file.set_band_unit(number, band.attrs.get("units", ""))
+            file.update_tags(**dataset.attrs)
+        with rasterio.open(draft) as file:  # GDAL only logs a failure to flush
+            file.read(len(bands))
+        for suffix in _SIDECARS:
+            target.with_name(target.name + suffix).unlink(missing_ok=True)
+        # Where GDAL keeps a CRS for which the format has no keys, such as a rotated pole.
+        if (sidecar := draft.with_name(draft.name + _SIDECARS[0])).exists():
+            shutil.move(sidecar, target.with_name(target.name + _SIDECARS[0]))
+
+
+def _on_the_map(
+    dataset: "xr.Dataset", grid: Grid, labels: Labels | None
+) -> tuple["xr.Dataset", Transform, str | None]:
+    """The maps in the order of a transform's cells, that transform, and the CRS."""
+    if labels is None or (plane := labels.plane) is None:
+        return dataset, (0.0, grid.spacing[1], 0.0, 0.0, 0.0, -grid.spacing[0]), None
+    y, x = plane.dims
+    dataset = dataset.transpose(..., y, x)
+    crs = labels.crs
+    if crs is None and all(geographic_role(d, labels.coord_attrs.get(d, {})) for d in (y, x)):
+        crs = "EPSG:4326"  # nothing else in the format says that these are degrees
+    if labels.transform is not None:
+        return dataset, labels.transform, crs
+    transform = plane.north_up()
+    assert transform is not None
+    return dataset.isel({y: np.argsort(-plane.y), x: np.argsort(plane.x)}), transform, crs
