@@ -141,7 +141,7 @@ def test_a_geotiff_comes_out_where_it_went_in(run, saved):
     values = saved.fit.likelihood.field.values
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(2, 0, 500000, 0, -2, 5200000)}
     with rasterio.open(
-        "in.tif", "w", "GTiff", *values.shape[::-1], 1, dtype=float, **place
+        "in.tif", "w", "GTiff", *values.shape[::-1], 1, dtype="float64", **place
     ) as file:
         file.write(values, 1)
     covariate = np.random.default_rng(0).normal(size=values.shape)
