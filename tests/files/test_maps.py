@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 
 import netCDF4
 import numpy as np
@@ -120,6 +121,13 @@ def test_a_rioxarray_array_keeps_its_place_when_it_is_cut(tmp_path):
                 assert found.crs == crs
                 placed = found.transform() if callable(found.transform) else found.transform
                 assert placed[:6] == pytest.approx(expected[:6], rel=1e-11)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.nc"])
+def test_a_prediction_may_have_no_draws(tmp_path, name):
+    whole = prediction_of(dw.read(write_geotiff(tmp_path / "in.tif", *PLACES["projected"])))
+    replace(whole, draws=whole.draws[:0], warnings=()).save(tmp_path / name)
+    np.testing.assert_array_equal(dw.read(tmp_path / name, "sd").values, whole.sd)
 
 
 def test_what_a_saved_prediction_holds(tmp_path):
