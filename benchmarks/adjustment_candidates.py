@@ -15,10 +15,10 @@ from scipy import integrate, interpolate, special
 
 import dwjax as dw
 from benchmarks.harness import report
-from dwjax.adjustment import probes
-from dwjax.adjustment.replicates import field_source, map_replicates, replicate
+from dwjax.adjustment.replicates import map_replicates, replicate
+from dwjax.adjustment.variability import Meter
 from dwjax.fitting.fit import free_space
-from dwjax.likelihoods.whittle import SpectralTerms
+from dwjax.likelihoods.base import expand
 from dwjax.workflows.calibration import covered_share, ks_distance
 
 REPLICATES, J_NODES, PROBE_PAIRS = 3000, 5, 80
@@ -43,20 +43,22 @@ def periodogram_pair(index, source, window, key):
 class Model:
     """ℓ and G as functions of log ρ, with σ measured from the ridge, where H is diagonal."""
 
-    def __init__(self, terms: SpectralTerms, kernel: dw.Kernel) -> None:
-        self.terms, self.space = terms, free_space(kernel)
+    def __init__(self, likelihood: dw.DebiasedWhittle, kernel: dw.Kernel) -> None:
+        self.likelihood, self.space = likelihood, free_space(kernel)
+        self.terms = terms = likelihood.terms
         self.counts = np.broadcast_to(terms.counts, terms.periodogram.shape).ravel()
         self.shares = self.counts / self.counts.sum()
-        self._mean_and_slopes = jax.jit(lambda vector: terms.mean_and_slopes(self.space, vector))
 
     def simulate(self, log_rho: float, count: int, key: jax.Array) -> np.ndarray:
         window = self.terms.window
-        source = field_source(self.space.kernel(np.array([log_rho, 0])), window.grid, None)[0]
+        source = self.likelihood.gaussian_source(self.space.kernel(np.array([log_rho, 0])))[0]
         return map_replicates(periodogram_pair, count, source, window, key, label=None)
 
     def profile(self, data: np.ndarray, log_rhos: np.ndarray) -> tuple[np.ndarray, ...]:
         """For each field and range: the best log σ, the same from the ridge, and a scoring step."""
-        found = [self._mean_and_slopes(np.array([log_rho, 0])) for log_rho in log_rhos]
+        found = [
+            expand(self.terms, self.space, np.array([log_rho, 0])).forms for log_rho in log_rhos
+        ]
         means = np.array([np.ravel(mean) for mean, _ in found])
         slopes = np.array([np.ravel(slopes[0]) for _, slopes in found])
         slopes -= (slopes @ self.shares)[:, None]
@@ -67,10 +69,9 @@ class Model:
 
     def sandwich(self, log_rho: float) -> list[float]:
         """The log variance of log ρ̂, and the slope and log variance of log σ̂ given it."""
-        forms = probes.score_forms(self.terms, self.space, np.array([log_rho, 0]))
-        pairs = range(PROBE_PAIRS)
-        middle = probes.probe_samples(self.terms.window, forms, jax.random.key(0), pairs).mean(0)
-        information = np.asarray(forms.scoring.information)
+        meter = Meter(self.likelihood, self.space, jax.random.key(0))
+        found = meter(np.array([log_rho, 0]), np.inf, PROBE_PAIRS)
+        information, middle = found.scoring.information, found.estimate.matrix
         bread = np.array([[1, 0], information[1] / information[1, 1]]) @ np.linalg.inv(information)
         root = np.linalg.cholesky(bread @ middle @ bread.T)
         return [2 * np.log(root[0, 0]), root[1, 0] / root[0, 0], 2 * np.log(root[1, 1])]
@@ -80,7 +81,7 @@ def compare(setting: Setting) -> dict[str, str]:
     generator = np.random.default_rng(1)
     noise = generator.normal(size=setting.shape)
     likelihood = dw.DebiasedWhittle(noise, taper=setting.taper, trend=setting.trend)
-    model = Model(likelihood.terms, setting.kernel)
+    model = Model(likelihood, setting.kernel)
     log_rhos = np.log(setting.rho) + setting.rho_sd * UNITS
     counts = generator.multinomial(REPLICATES, PRIOR)
     truths, rows = np.repeat(np.arange(len(UNITS)), counts), np.arange(REPLICATES)

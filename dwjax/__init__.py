@@ -26,8 +26,8 @@ from dwjax.ppl.whittle_field import WhittleField
 from dwjax.prediction.predict import predict
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import DwjaxWarning
+from dwjax.sampling.pc_prior import PCPrior
 from dwjax.sampling.posterior import Posterior
-from dwjax.sampling.priors import PCPrior
 from dwjax.sampling.sample import sample
 from dwjax.spectral.periodogram import expected_periodogram, periodogram
 from dwjax.spectral.simulation import simulate

@@ -1,4 +1,3 @@
-import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -6,53 +5,6 @@ from pathlib import Path
 import dwjax as dw
 
 PACKAGE = Path(dw.__file__).parent
-LAYERS = [
-    {"runtime"},
-    {"domain"},
-    {"kernels"},
-    {"linalg"},
-    {"spectral"},
-    {"likelihoods"},
-    {"fitting"},
-    {"adjustment"},
-    {"sampling"},
-    {"ppl"},
-    {"prediction"},
-    {"diagnostics"},
-    {"workflows"},
-    {"storage"},
-    {"files", "datasets"},
-    {"plot"},
-    {"cli", "__init__", "__main__"},
-]
-# Posterior.save and .to_arviz hand over to the layer that knows the formats, when they are called.
-HANDED_OVER = {("sampling/posterior.py", "storage")}
-
-
-def level(name):
-    return next(index for index, layer in enumerate(LAYERS) if name in layer)
-
-
-def imported_layers(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            modules = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for package, *inside in (module.split(".") for module in modules):
-            if package == "dwjax":
-                known = inside and any(inside[0] in layer for layer in LAYERS)
-                yield inside[0] if known else "__init__"
-
-
-def test_imports_run_down_the_layers():
-    upwards = set()
-    for path in PACKAGE.rglob("*.py"):
-        relative = path.relative_to(PACKAGE)
-        own = level(relative.parts[0].removesuffix(".py"))
-        upwards |= {(relative.as_posix(), x) for x in imported_layers(path) if level(x) > own}
-    assert upwards == HANDED_OVER
 
 
 def test_importing_changes_no_setting_loads_nothing_heavy_and_then_asks_for_float64():

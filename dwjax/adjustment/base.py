@@ -1,42 +1,42 @@
 """A likelihood whose curvature has been corrected, so that its credible intervals cover."""
 
+import abc
 from collections.abc import Mapping
-from typing import Any
+from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
-from dwjax.adjustment.interpolant import (
-    TOLERANCE,
-    ExactLikelihood,
-    GuardedInterpolant,
-    Interpolant,
-    at_each,
-    call,
-)
-from dwjax.adjustment.quasi.tables import VaryingLikelihood
+from dwjax.adjustment.functions import LogLikelihood, evaluate
 from dwjax.fitting.fit import Fit
+from dwjax.kernels.base import Kernel
+from dwjax.kernels.parameters import value_at
+from dwjax.likelihoods.base import Terms
 from dwjax.runtime.checks import require_float64
-
-_CHECKED_DRAWS, _TOLERATED_DRAWS = 32, 1
-_SLACK = 10.0  # in the adjusted log likelihood
+from dwjax.runtime.types import Scalar, Vector
 
 
-class Warped(eqx.Module):
-    """θ ↦ ℓ(θ̂ + C (θ - θ̂)), for some way of computing ℓ."""
+class Chains(NamedTuple):
+    """Draws and the sampler's statistics, by chain and then by draw."""
 
-    likelihood: Any
-    centre: Any
-    matrix: Any
+    draws: np.ndarray
+    statistics: dict[str, np.ndarray]
 
-    def warp(self, vectors: Any) -> Any:
-        """θ*, for one vector or for NumPy rows of them."""
-        return self.centre + (vectors - self.centre) @ self.matrix.T
 
-    def __call__(self, vector: Array) -> Array:
-        return self.likelihood(self.warp(vector))
+class Sampler(Protocol):
+    """Draws unconstrained vectors from a posterior, given its likelihood's rough shape."""
+
+    def __call__(self, function: LogLikelihood, centre: Vector, covariance: np.ndarray) -> Chains:
+        """The chains."""
+
+
+class Sampled(NamedTuple):
+    """Chains, the error of any stand-in for ℓ that they ran on, and reasons to doubt them."""
+
+    chains: Chains
+    interpolation_error: float | None = None
+    doubts: tuple[str, ...] = ()
 
 
 class Adjustment(eqx.Module):
@@ -47,38 +47,44 @@ class Adjustment(eqx.Module):
         method: "auto", "C1" or "C2".
         matrix: C. For "auto", in which G varies, it is C1's matrix at the estimate.
         covariance: G⁻¹, the sampling covariance of the estimate.
-        score_covariance: J, or `None` for C2, which does without.
         standard_error: The largest relative Monte Carlo error in J, or in G⁻¹ for C2.
         num_probes: The trace probes behind J, if it came from probes.
         num_simulations: The fields that were simulated, if any.
         num_failed: How many of them gave no estimate or score, and were left out.
-        refit_error: For C2, the largest gap in standard deviations between a refit on shared nodes
-            and its direct check; `None` if all were direct.
         warnings: Reasons to doubt the adjustment.
     """
 
     fit: Fit
-    method: str = eqx.field(static=True)
     matrix: np.ndarray
     covariance: np.ndarray
-    score_covariance: np.ndarray | None
     standard_error: float
     num_probes: int
     num_simulations: int
     num_failed: int
-    refit_error: float | None
-    varying: VaryingLikelihood | None
-    interpolant: Interpolant | None
-    interpolated: bool = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
+    method: ClassVar[str]
+
+    @property
+    def score_covariance(self) -> np.ndarray | None:
+        """J, or `None` for C2, which does without."""
+        return None
+
+    @property
+    def refit_error(self) -> float | None:
+        """For C2, the largest gap in standard deviations between a refit on shared nodes and its
+        direct check; `None` if all were direct.
+        """
+        return None
+
+    @property
+    def interpolated(self) -> bool:
+        """Whether an interpolant of ℓ passed its check, so that `log_prob` uses it."""
+        return False
 
     @property
     def interpolation_error(self) -> float | None:
-        """The largest error found in the interpolant of ℓ, if one was tried.
-
-        `interpolated` says whether it passed, and so whether `log_prob` uses it.
-        """
-        return None if self.interpolant is None else self.interpolant.error
+        """The largest error found in the interpolant of ℓ, if one was tried."""
+        return None
 
     @property
     def widening(self) -> dict[str, float]:
@@ -86,62 +92,45 @@ class Adjustment(eqx.Module):
         ratios = np.sqrt(np.diag(self.covariance) / np.diag(self.fit.covariance))
         return dict(zip(self.fit.space.names, ratios.tolist(), strict=True))
 
-    def log_prob(self, params: Mapping[str, Any]) -> Array:
+    def log_prob(self, params: Mapping[str, Scalar]) -> Array:
         """The adjusted log likelihood at named values, in the data's units. It holds no prior."""
         require_float64()
-        return _call(self.fit.space.unconstrain(params), self._function())
+        return evaluate(self.fit.space.unconstrain(params), self.function())
 
-    def _function(self) -> eqx.Module:
-        if self.varying is not None:
-            return self.varying
-        likelihood: Any = ExactLikelihood(self.fit.likelihood.terms, self.fit.space)
-        if self.interpolated:
-            likelihood = GuardedInterpolant(self.interpolant, likelihood)  # type: ignore[arg-type]
-        return Warped(likelihood, self.fit.vector, self.matrix)
+    @abc.abstractmethod
+    def function(self) -> LogLikelihood:
+        """The adjusted log likelihood of the unconstrained vector."""
+
+    @abc.abstractmethod
+    def log_prob_of(self, terms: Terms, kernel: Kernel) -> Array:
+        """The adjusted log likelihood of other values, at a kernel of the fitted form."""
+
+    @abc.abstractmethod
+    def draw(self, sampler: Sampler, interpolate: bool | None) -> Sampled:
+        """Run the sampler on this likelihood, and check its draws."""
+
+    def params_of(self, kernel: Kernel) -> dict[str, Scalar]:
+        """The values that a kernel of the fitted form gives to the free parameters."""
+        return {p.name: value_at(kernel, p.path) for p in self.fit.space.parameters}
+
+    def moved(self, kernel: Kernel, vector: Vector) -> Kernel:
+        """A kernel of the fitted form, with its free parameters at this vector."""
+        values = list(self.fit.space.constrain(vector).values())
+        return eqx.tree_at(lambda kernel: list(self.params_of(kernel).values()), kernel, values)
+
+    def describe(self) -> str:
+        """The method, what it was measured from, and how accurately."""
+        work = self._simulated() if self.num_simulations else f"{self.num_probes} probes"
+        work += f" ({self.num_failed} failed)" if self.num_failed else ""
+        return f"{self._title()} from {work}, Monte Carlo error {self.standard_error:.1%}"
+
+    def _title(self) -> str:
+        return self.method
+
+    def _simulated(self) -> str:
+        return f"{self.num_simulations} simulations"
 
     def __repr__(self) -> str:
         widening = ", ".join(f"{name} ×{ratio:.2g}" for name, ratio in self.widening.items())
         lines = [f"Adjustment({self.describe()}; widens {widening})"]
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings])
-
-    def describe(self) -> str:
-        """The method, what it was measured from, and how accurately."""
-        name = "auto (G varies with θ)" if self.method == "auto" else self.method
-        work = f"{self.num_probes} probes"
-        if self.num_simulations:
-            work = f"{self.num_simulations} {'refits' if self.method == 'C2' else 'simulations'}"
-            work += " on shared nodes" if self.refit_error is not None else ""
-            work += f" ({self.num_failed} failed)" if self.num_failed else ""
-        return f"{name} from {work}, Monte Carlo error {self.standard_error:.1%}"
-
-
-def ruled_out_draws(adjustment: Adjustment, draws: np.ndarray) -> list[str]:
-    """A warning if "auto" has put unconstrained draws where ℓ itself rules them out.
-
-    Its profiles add, which misses how two vague parameters interact in their effect on a third. And
-    from a boundary they can start far from where the score is zero.
-    """
-    fit, varying, size = adjustment.fit, adjustment.varying, len(adjustment.fit.vector)
-    if varying is None or (size < 3 and not fit.at_boundary):
-        return []
-    draws = draws.reshape(-1, size)
-    draws = draws[np.linspace(0, len(draws) - 1, _CHECKED_DRAWS).astype(int)]
-    falls = varying.peak - ExactLikelihood(fit.likelihood.terms, fit.space).at(draws)
-    # ℓ falls faster than the adjusted likelihood by at most the largest eigenvalue of H G⁻¹.
-    steepest = max(np.linalg.eigvals(fit.information @ adjustment.covariance).real.max(), 1)
-    allowed = steepest * (2 * (varying.peak - np.asarray(at_each(varying, draws))) + _SLACK)
-    if (count := int(np.sum(falls > allowed))) <= _TOLERATED_DRAWS:
-        return []
-    return [
-        f"The data rule out {count} of the {_CHECKED_DRAWS} draws that were checked, so these "
-        "intervals are unreliable. This happens when several parameters are vague at once, as in a "
-        "sum of like kernels, or when one is at a boundary. Fix one, or give firmer priors."
-    ]
-
-
-def passed(interpolant: Interpolant | None) -> bool:
-    """Whether there is an interpolant and it is within tolerance."""
-    return interpolant is not None and interpolant.error <= TOLERANCE
-
-
-_call = jax.jit(call)

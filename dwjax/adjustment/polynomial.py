@@ -5,8 +5,9 @@ A tensor grid would spend most of its nodes in the corners of a box, where no po
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,31 +15,77 @@ from jax import Array
 from scipy.special import ndtri
 
 from dwjax.linalg.matrices import power
+from dwjax.runtime.types import AnyArray, Matrix, Vector
 
 # The degrees to try for each number of parameters. With more there are too many coefficients.
 DEGREES = {1: (4, 8, 12), 2: (4, 6, 8, 12), 3: (4, 6, 8, 10), 4: (4, 6, 8), 5: (4, 6), 6: (4, 5)}
 _NODES_PER_COEFFICIENT = 1.5
+FRESH_POINTS = 12
 
 
 class Ellipsoid(NamedTuple):
     """The image of the unit ball: `centre + axes @ x`."""
 
-    centre: Any
-    axes: Any
-    inverse_axes: Any
+    centre: Vector
+    axes: Matrix
+    inverse_axes: Matrix
 
     @classmethod
-    def around(cls, centre: np.ndarray, covariance: np.ndarray, radius: float) -> "Ellipsoid":
+    def around(cls, centre: Vector, covariance: np.ndarray, radius: float) -> "Ellipsoid":
         """The points within `radius` standard deviations of `centre`."""
         return cls(centre, radius * power(covariance, 0.5), power(covariance, -0.5) / radius)
 
-    def to_unit(self, vectors: Any) -> Any:
+    def to_unit(self, vectors: AnyArray) -> AnyArray:
         """Where vectors, along the last axis, lie in the unit ball."""
         return vectors @ self.inverse_axes - (self.centre @ self.inverse_axes)[_new_axes(vectors)]
 
-    def from_unit(self, points: Any) -> Any:
+    def from_unit(self, points: AnyArray) -> AnyArray:
         """The inverse of `to_unit`."""
         return points @ self.axes + self.centre[_new_axes(points)]
+
+
+class Approximation(NamedTuple):
+    """A polynomial for a function less its `peak`, and the largest error found in it."""
+
+    degree: int
+    coefficients: np.ndarray
+    peak: float
+    error: float
+
+
+def lowest_degree(
+    values_at: Callable[[AnyArray], np.ndarray],
+    region: Ellipsoid,
+    tolerance: float,
+    trusted_drop: float = math.inf,
+    most_nodes: float = math.inf,
+) -> Approximation | None:
+    """Raise the degree until the error, at fresh points too, is within tolerance; else the best.
+
+    More than `trusted_drop` below its peak the function need only stay low, which leaves the degree
+    for where it matters. The result is `None` if no degree can be tried.
+    """
+    size, values, best = len(region.centre), np.empty(0), None
+    for degree in DEGREES.get(size, ()):
+        if (count := node_count(size, degree)) > most_nodes:
+            break
+        points = nodes(size, count + FRESH_POINTS + 2 * size)
+        values = np.append(values, values_at(region.from_unit(points[len(values) :])))
+        if not np.isfinite(values).any():
+            return None
+        peak = float(np.nanmax(values))
+        drops = np.nan_to_num(peak - values, nan=1e30, posinf=1e30)
+        weights = 1 / (1 + (drops[:count] / (2 * trusted_drop)) ** 4)
+        design = monomials(points, degree)
+        solution = np.linalg.lstsq(design[:count] * weights[:, None], -drops[:count] * weights)[0]
+        fitted = -design @ solution
+        matters = np.minimum(drops, fitted) < trusted_drop
+        error = np.abs(fitted - drops)[matters].max() if matters[count:].any() else np.inf
+        if best is None or error < best.error:
+            best = Approximation(degree, solution, peak, float(error))
+        if error <= tolerance:
+            break
+    return best
 
 
 def node_count(size: int, degree: int) -> int:
@@ -73,12 +120,12 @@ def as_tensor(coefficients: np.ndarray, size: int, degree: int) -> np.ndarray:
     return tensor
 
 
-def evaluate(tensor: Array, point: Array) -> Array:
+def evaluate(tensor: AnyArray, point: AnyArray) -> Array:
     """The polynomial at one point of the unit ball."""
     powers = jnp.stack([point**exponent for exponent in range(len(tensor))], axis=1)
     for row in powers[::-1]:
         tensor = jnp.sum(tensor * row[_new_axes(tensor)], axis=-1)
-    return tensor
+    return jnp.asarray(tensor)
 
 
 @cache
@@ -87,5 +134,5 @@ def _exponents(size: int, degree: int) -> np.ndarray:
     return exponents[exponents.sum(1) <= degree]
 
 
-def _new_axes(array: Any) -> tuple[None, ...]:
+def _new_axes(array: AnyArray) -> tuple[None, ...]:
     return (None,) * (array.ndim - 1)

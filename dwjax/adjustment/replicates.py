@@ -1,6 +1,7 @@
-"""Fields simulated at one θ, by circulant embedding or a user's simulator, and J from them."""
+"""Data simulated at one θ, Gaussian or from a user's simulator, and the estimates from them."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,25 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.adjustment.probes import ScoreForms
-from dwjax.domain.grid import Grid
+from dwjax.fitting.fit import Fit, climb_compiled
+from dwjax.fitting.optimize import Search
 from dwjax.kernels.base import Kernel
-from dwjax.linalg.matrices import MatrixEstimate, sample_covariance
+from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import Likelihood, Source, Terms
 from dwjax.runtime.batching import map_items
-from dwjax.spectral.embedding import Embedding, sampling_embedding
-from dwjax.spectral.periodogram import multiplicity
-from dwjax.spectral.window import Window
+from dwjax.runtime.types import PyTree, Shape
 
 # (key, kernel) -> one field of the grid's shape, whose covariance is that kernel.
 Simulator = Callable[[Array, Kernel], Array]
 
 
+class Refitted(NamedTuple):
+    """For each replicate: its estimate, how the search ended, and any statistic asked for."""
+
+    vectors: np.ndarray
+    converged: np.ndarray
+    at_bound: np.ndarray
+    statistics: PyTree
+
+
 class UserFields(eqx.Module):
-    """A user's simulator at one kernel, with the interface of an `Embedding`."""
+    """A user's simulator at one kernel, as a `Source`."""
 
     kernel: Kernel
     simulator: Simulator = eqx.field(static=True)
-    shape: tuple[int, ...] = eqx.field(static=True)
+    shape: Shape = eqx.field(static=True)
 
     @property
     def working_bytes(self) -> int:
@@ -50,17 +59,13 @@ class UserFields(eqx.Module):
         return pair
 
 
-Source = Embedding | UserFields
-
-
 def field_source(
-    kernel: Kernel, grid: Grid, simulator: Simulator | None
+    likelihood: Likelihood, kernel: Kernel, simulator: Simulator | None
 ) -> tuple[Source, list[str]]:
     """Where replicates come from, and any reasons to doubt them."""
-    if simulator is not None:
-        return UserFields(kernel, simulator, grid.shape), []
-    chosen = sampling_embedding(kernel, grid)
-    return chosen.embedding, chosen.problems()
+    if simulator is None:
+        return likelihood.gaussian_source(kernel)
+    return UserFields(kernel, simulator, likelihood.data_shape), []
 
 
 def replicate(index: Array, source: Source, key: Array) -> Array:
@@ -69,7 +74,7 @@ def replicate(index: Array, source: Source, key: Array) -> Array:
 
 
 def map_replicates(
-    function: Callable[..., Array], count: int, source: Source, *shared: object, label: str | None
+    function: Callable[..., Array], count: int, source: Source, *shared: PyTree, label: str | None
 ) -> np.ndarray:
     """`function(index, source, *shared)` gives results for a pair; keep the first `count`."""
     pairs = np.arange(-(-count // 2))
@@ -79,19 +84,34 @@ def map_replicates(
     return results.reshape(-1, *results.shape[2:])[:count]
 
 
-def simulated_score_covariance(
-    window: Window, forms: ScoreForms, source: Source, key: Array, count: int
-) -> MatrixEstimate:
-    """The sample covariance of `count` simulated scores: the paper's Algorithm 1."""
-    scores = map_replicates(score_pair, count, source, window, forms.filters, key, label="scores")
-    return sample_covariance(scores)
+def simulate_and_refit(
+    fit: Fit,
+    source: Source,
+    key: Array,
+    indices: np.ndarray,
+    statistic: Callable[[Terms, Kernel], PyTree] | None = None,
+) -> Refitted:
+    """Maximise ℓ for these replicates. `statistic`, a pytree, sees each at its own estimate."""
+    terms, search = fit.likelihood.terms, fit.search._replace(start=fit.vector)
+    item_bytes = source.working_bytes + len(fit.vector) * terms.working_bytes()
+    shared = (source, terms, fit.space, search, statistic, key)
+    found = map_items(
+        refit_one, indices, *shared, item_bytes=item_bytes, max_batch=8, label="refits"
+    )
+    return Refitted(*found)
 
 
-def score_pair(index: Array, source: Source, window: Window, filters: Array, key: Array) -> Array:
-    """The scores of a pair of replicates, up to a constant."""
-
-    def score(field: Array) -> Array:
-        power = window.periodogram(field) * (multiplicity(field.shape) / window.scale)
-        return filters.reshape(len(filters), -1) @ power.ravel()
-
-    return jax.lax.map(score, replicate(index, source, key))
+def refit_one(
+    index: Array,
+    source: Source,
+    terms: Terms,
+    space: ParameterSpace,
+    search: Search,
+    statistic: Callable[[Terms, Kernel], PyTree] | None,
+    key: Array,
+) -> tuple[PyTree, ...]:
+    """One row of `Refitted`."""
+    terms = terms.with_values(replicate(index // 2, source, key)[index % 2])
+    optimum = climb_compiled(terms, space, search)
+    found = None if statistic is None else statistic(terms, space.kernel(optimum.vector))
+    return optimum.vector, optimum.converged, optimum.at_bound, found

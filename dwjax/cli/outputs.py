@@ -106,7 +106,9 @@ def posterior_json(posterior: Posterior) -> str:
                 "observed": grid.num_observed,
             },
             "kernel": repr(fit.space.template),
-            "trend": "covariates" if np.ndim(fit.likelihood.trend) else fit.likelihood.trend,
+            "trend": "covariates"
+            if isinstance(fit.likelihood.trend, np.ndarray)
+            else fit.likelihood.trend,
             "taper": posterior.taper,
             "adjustment": adjustment.method if adjustment else "none",
             "priors": posterior.priors,

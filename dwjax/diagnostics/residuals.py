@@ -2,24 +2,24 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.adjustment.replicates import Simulator, Source, field_source, replicate
+from dwjax.adjustment.replicates import Simulator, field_source, simulate_and_refit
 from dwjax.domain.grid import Grid
-from dwjax.fitting.fit import Fit, climb
-from dwjax.fitting.start import Search
+from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel
-from dwjax.kernels.parameters import ParameterSpace
-from dwjax.likelihoods.whittle import SpectralTerms
-from dwjax.runtime.batching import map_items
+from dwjax.likelihoods.base import Terms
+from dwjax.likelihoods.spectral_terms import SpectralTerms
+from dwjax.linalg.fourier import full_spectrum, half_cycles
 from dwjax.runtime.checks import require_count, require_float64, warn
+from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
 from dwjax.sampling.posterior import Posterior
-from dwjax.spectral.periodogram import full_spectrum
 
 _RINGS = 6
 
@@ -40,11 +40,11 @@ def residual_spectrum(fit_or_posterior: Fit | Posterior) -> np.ndarray:
     Ī is taken at the estimate, or at the posterior medians. Frequencies that the likelihood leaves
     out are NaN. Where ω = -ω the ratio is χ²₁, and goes through that distribution instead.
     """
-    fit, terms = _fit_and_terms(fit_or_posterior)
-    half = _residuals(terms, fit_or_posterior.kernel)
-    return np.asarray(
-        full_spectrum(jnp.where(terms.counts > 0, half, jnp.nan), fit.likelihood.field.grid.shape)
+    _, terms = _fit_and_terms(fit_or_posterior)
+    half = np.where(
+        np.asarray(terms.counts) > 0, _residuals(terms, fit_or_posterior.kernel), np.nan
     )
+    return np.asarray(full_spectrum(half, terms.window.grid.shape))
 
 
 def goodness_of_fit(
@@ -63,27 +63,11 @@ def goodness_of_fit(
     """
     fit, terms = _fit_and_terms(fit_or_posterior)
     count = require_count("num_simulations", num_simulations, minimum=49)
-    source, problems = field_source(fit.kernel, terms.window.grid, simulator)
-    bands, size = _bands(terms.window.grid)
-    shared = (
-        source,
-        terms,
-        fit.space,
-        fit.search._replace(start=fit.vector),
-        bands,
-        np.zeros(size),
-    )
+    source, problems = field_source(fit.likelihood, fit.kernel, simulator)
+    band_sums = _BandSums(*_bands(terms.window.grid))
     with showing_progress(progress):
-        simulated = map_items(
-            refitted_band_sums,
-            np.arange(count),
-            *shared,
-            as_key(key),
-            item_bytes=source.working_bytes + len(fit.vector) * terms.working_bytes(),
-            max_batch=8,
-            label="null distribution",
-        )
-    simulated = simulated[np.isfinite(simulated).all(1)]
+        refitted = simulate_and_refit(fit, source, as_key(key), np.arange(count), band_sums)
+    simulated = refitted.statistics[refitted.converged & np.isfinite(refitted.statistics).all(1)]
     if len(simulated) < count / 2:
         raise ValueError(
             f"Only {len(simulated)} of {count} simulated fields could be refitted, which is too "
@@ -95,7 +79,7 @@ def goodness_of_fit(
         )
 
     # The data go into the mean and covariance too, which makes all rows exchangeable.
-    rows = np.vstack([_band_sums(terms, fit.kernel, bands, np.zeros(size)), simulated])
+    rows = np.vstack([band_sums(terms, fit.kernel), simulated])
     rows = rows[:, np.ptp(rows, axis=0) > 0]
     rows = (rows - rows.mean(0)) / rows.std(0)
     distances = (len(rows) - 1) * np.sum(rows * np.linalg.pinv(rows, rcond=1e-8).T, axis=1)
@@ -103,29 +87,23 @@ def goodness_of_fit(
     return GoodnessOfFit(float(distances[0]), p_value, count, failed, warn(problems))
 
 
-def refitted_band_sums(
-    index: Array,
-    source: Source,
-    terms: SpectralTerms,
-    space: ParameterSpace,
-    search: Search,
-    bands: Array,
-    zeros: Array,
-    key: Array,
-) -> Array:
-    """The residuals of one replicate at its own estimate, summed over each band."""
-    terms = terms.with_values(replicate(index // 2, source, key)[index % 2])
-    optimum = climb(terms, space, search)
-    sums = _band_sums(terms, space.kernel(optimum.vector), bands, zeros)
-    return jnp.where(optimum.converged, sums, jnp.nan)
+class _BandSums(eqx.Module):
+    """The residuals, summed over each band of frequencies."""
+
+    bands: np.ndarray
+    count: int = eqx.field(static=True)
+
+    def __call__(self, terms: Terms, kernel: Kernel) -> Array:
+        assert isinstance(terms, SpectralTerms)
+        return _band_sums(self, terms, kernel)
 
 
-@jax.jit
-def _band_sums(terms: SpectralTerms, kernel: Kernel, bands: Array, zeros: Array) -> Array:
-    return zeros.at[bands].add(terms.counts * _residuals(terms, kernel))
+@stage()
+def _band_sums(sums: _BandSums, terms: SpectralTerms, kernel: Kernel) -> Array:
+    return jnp.zeros(sums.count).at[sums.bands].add(terms.counts * _residuals(terms, kernel))
 
 
-@jax.jit
+@stage()
 def _residuals(terms: SpectralTerms, kernel: Kernel) -> Array:
     ratio = terms.periodogram / terms.mean(kernel)
     self_conjugate = np.all(
@@ -136,8 +114,7 @@ def _residuals(terms: SpectralTerms, kernel: Kernel) -> Array:
 
 def _cycles(grid: Grid) -> np.ndarray:
     """The frequencies of the half spectrum, in cycles per cell, with their components first."""
-    axes = [np.fft.fftfreq(size) for size in grid.shape[:-1]] + [np.fft.rfftfreq(grid.shape[-1])]
-    return np.stack(np.meshgrid(*axes, indexing="ij"))
+    return np.stack(np.meshgrid(*half_cycles(grid.shape), indexing="ij"))
 
 
 def _bands(grid: Grid) -> tuple[np.ndarray, int]:

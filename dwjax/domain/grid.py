@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from dwjax.runtime.checks import is_concrete, require_count
+from dwjax.runtime.types import Shape, Spacing
 
 
 class Grid(eqx.Module):
@@ -19,12 +22,15 @@ class Grid(eqx.Module):
         mask: True where a cell is observed. All cells are by default.
     """
 
-    shape: tuple[int, ...] = eqx.field(static=True)
-    spacing: tuple[float, ...]
-    mask: Any
+    shape: Shape = eqx.field(static=True)
+    spacing: Spacing
+    mask: np.ndarray  # or a JAX array, under a transformation
 
     def __init__(
-        self, shape: int | Sequence[int], spacing: float | Sequence[float] = 1.0, mask: Any = None
+        self,
+        shape: int | Sequence[int],
+        spacing: float | Sequence[float] = 1.0,
+        mask: ArrayLike | None = None,
     ) -> None:
         sizes = np.atleast_1d(shape).tolist()
         if not sizes:
@@ -66,7 +72,7 @@ class Grid(eqx.Module):
         return f"Grid({shape}, spacing {spacing}, {self.num_observed:,} of {self.size:,} observed)"
 
 
-def require_grid(grid: Any) -> Grid:
+def require_grid(grid: object) -> Grid:
     """`grid`, if it is one."""
     if not isinstance(grid, Grid):
         raise TypeError(
@@ -75,7 +81,7 @@ def require_grid(grid: Any) -> Grid:
     return grid
 
 
-def as_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
+def as_mask(mask: Any, shape: Shape, name: str = "mask") -> np.ndarray:
     """A read-only boolean array of this shape; `None` is True everywhere."""
     if mask is None:
         return np.broadcast_to(True, shape)
@@ -86,7 +92,7 @@ def as_mask(mask: Any, shape: tuple[int, ...], name: str = "mask") -> Any:
             f"value for each cell.{hint}"
         )
     if not is_concrete(mask):
-        return mask.astype(bool)
+        return cast(np.ndarray, jnp.asarray(mask, bool))
     array = np.asarray(mask)
     if array.dtype != bool and not np.isin(array, (0, 1)).all():
         raise ValueError(

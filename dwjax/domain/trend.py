@@ -2,20 +2,43 @@
 
 import itertools
 import numbers
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dwjax.domain.grid import Grid
 from dwjax.runtime.checks import is_concrete, require_count
+from dwjax.runtime.types import AnyArray, Cells, Columns, Shape
 
 # None (the mean is known to be zero), a polynomial degree, or an array of covariates.
-Trend = Any
+Trend: TypeAlias = int | AnyArray | None
+# The same as a user may write it, before `resolve_trend` has matched any covariates to the cells.
+TrendLike: TypeAlias = "Trend | HasValues | Sequence[TrendLike] | Mapping[str, TrendLike]"
 
 _COLLINEAR = 1e-9
+
+
+class HasValues(Protocol):
+    """A `Field` or an xarray object."""
+
+    @property
+    def values(self) -> object: ...
+
+
+class TrendBasis(NamedTuple):
+    """A trend's columns, made orthonormal over the observed cells and extended to the others.
+
+    Attributes:
+        columns: The basis.
+        leftovers: For each column that the earlier ones span where the field is observed, the part
+            that they do not span elsewhere, relative to its length. It is not in the basis.
+    """
+
+    columns: Columns
+    leftovers: list[Cells]
 
 
 def trend_columns(grid: Grid, trend: Trend) -> np.ndarray:
@@ -38,7 +61,7 @@ def trend_columns(grid: Grid, trend: Trend) -> np.ndarray:
             f"Covariates have shape {covariates.shape}. Give the grid's shape, {grid.shape}, for "
             "one covariate, or add a last axis for several."
         )
-    if not np.isfinite(covariates[:, np.asarray(grid.mask)]).all():
+    if is_concrete(grid) and not np.isfinite(covariates[:, np.asarray(grid.mask)]).all():
         raise ValueError(
             "Covariates are missing or infinite at some observed cells. Fill them in, or mask "
             "those cells."
@@ -46,36 +69,58 @@ def trend_columns(grid: Grid, trend: Trend) -> np.ndarray:
     return np.concatenate([np.ones((1, *grid.shape)), covariates])
 
 
-def trend_basis(grid: Grid, trend: Trend) -> Any:
-    """An orthonormal basis of the trend over the observed cells, zero elsewhere.
+def trend_basis(grid: Grid, trend: Trend) -> Columns:
+    """Q: an orthonormal basis of the trend over the observed cells, zero elsewhere."""
+    columns = extended_basis(grid, trend).columns
+    return (
+        columns.__array_namespace__().where(grid.mask[None], columns, 0.0)
+        if len(columns)
+        else columns
+    )
 
-    A column that the earlier ones already span adds nothing to the projection, and is left out.
-    """
-    columns = trend_columns(grid, trend)
+
+def extended_basis(grid: Grid, trend: Trend) -> TrendBasis:
+    """Gram-Schmidt on whole columns, in the inner product of the observed cells."""
     concrete = is_concrete(grid.mask)
-    xp: Any = np if concrete else jnp
-    basis: list[Any] = []
-    for column in columns:
-        vector = xp.where(grid.mask, column, 0.0)
-        length = xp.sqrt(xp.sum(vector**2))
-        for earlier in 2 * basis:  # the second pass removes the rounding of the first
-            vector = vector - earlier * xp.sum(earlier * vector)
-        remainder = xp.sqrt(xp.sum(vector**2))
-        if not concrete or remainder > _COLLINEAR * length:
-            basis.append(vector / remainder)
-    return xp.stack(basis) if basis else columns[:0]
+    xp = np if concrete else jnp
+
+    def inner(first: Cells, second: Cells) -> Array:
+        return xp.sum(xp.where(grid.mask, first * second, 0.0))
+
+    basis: list[Cells] = []
+    leftovers = []
+    with np.errstate(invalid="ignore", over="ignore"):  # covariates may be anything in the gaps
+        for column in trend_columns(grid, trend):
+            length = xp.sqrt(inner(column, column))
+            for earlier in 2 * basis:  # the second pass removes the rounding of the first
+                column = column - earlier * inner(earlier, column)
+            remainder = xp.sqrt(inner(column, column))
+            if not concrete or remainder > _COLLINEAR * length:
+                basis.append(column / remainder)
+            else:
+                leftovers.append(column / (length or max(np.nanmax(np.abs(column)), 1e-300)))
+    return TrendBasis(xp.stack(basis) if basis else np.empty((0, *grid.shape)), leftovers)
 
 
-@jax.jit
-def remove_trend(values: Array, mask: Array, basis: Array) -> Array:
+def describe_trend(trend: Trend) -> str:
+    """What a summary says of it."""
+    if trend is None:
+        return "zero mean"
+    if not isinstance(trend, numbers.Integral):
+        return "trend from covariates"
+    return "unknown mean" if trend == 0 else f"trend of degree {trend}"
+
+
+def remove_trend(values: Cells, mask: Cells, basis: Columns) -> Cells:
     """`(1 - QQᵀ) x` at observed cells, and zero elsewhere whatever is stored there."""
-    values = jnp.where(mask, values, 0.0)
+    xp = np if is_concrete((values, mask, basis)) else jnp
+    values = xp.where(mask, values, 0.0)
     if len(basis) == 0:
         return values
-    return values - jnp.tensordot(jnp.tensordot(basis, values, values.ndim), basis, 1)
+    return values - xp.tensordot(xp.tensordot(basis, values, values.ndim), basis, 1)
 
 
-def _polynomials(shape: tuple[int, ...], degree: int) -> np.ndarray:
+def _polynomials(shape: Shape, degree: int) -> np.ndarray:
     axes = np.meshgrid(*(np.linspace(-1, 1, size) for size in shape), indexing="ij", sparse=True)
     columns = []
     for order in range(degree + 1):

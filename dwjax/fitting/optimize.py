@@ -5,103 +5,160 @@ L-BFGS then learns how the observed curvature differs from H, as it does when th
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from dwjax.likelihoods.base import Scoring
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.progress import progress_bar
+from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Vector
 
 _MAX_EVALUATIONS = 150
 _LONGEST_STEP = 1.0
 _SHORTEST_FRACTION = 1e-5
 _FLAT = 1e-14  # a curvature this far below the largest is rounding error
 # Distances from the maximum, in standard deviations from H.
-_TARGET_DISTANCE = 1e-5
+TARGET_DISTANCE = 1e-5
 _ACCEPTABLE_DISTANCE = 0.02
+_LBFGS = optax.scale_by_lbfgs(memory_size=3, scale_init_precond=False)
+
+
+class Search(NamedTuple):
+    """Where to start, and how far to go."""
+
+    start: Vector
+    lower: Vector
+    upper: Vector
 
 
 class Optimum(NamedTuple):
     """Where the search ended. `scoring.value` is not finite if the start was undefined."""
 
-    vector: Array
+    vector: Vector
     scoring: Scoring
-    converged: Array
-    at_bound: Array
+    converged: AnyArray
+    at_bound: AnyArray
 
 
 class _State(NamedTuple):
-    vector: Array
+    vector: Vector
     scoring: Scoring
-    whitener: Array  # takes a step in whitened coordinates to one in the parameters
-    direction: Array
-    fraction: Array
-    position: Array  # the sum of the whitened steps, which is what L-BFGS sees
-    memory: Any
-    evaluations: Array
+    whitener: Matrix  # takes a step in whitened coordinates to one in the parameters
+    direction: Vector
+    fraction: Scalar
+    position: Vector  # the sum of the whitened steps, which is what L-BFGS sees
+    memory: optax.OptState
+    evaluations: Scalar
 
 
-def maximize(
-    scoring_at: Callable[[Array], Scoring], start: Array, lower: Array, upper: Array
-) -> Optimum:
-    """Climb from `start`. Each round makes one evaluation, so it compiles once and suits `vmap`."""
-    size = len(start)
-    lbfgs = optax.scale_by_lbfgs(memory_size=3, scale_init_precond=False)
-    zeros = jnp.zeros(size)
-    no_memory = lbfgs.init(zeros)
-
-    def distance(state: _State) -> Array:
-        return jnp.linalg.norm(state.scoring.score @ state.whitener)
-
-    def unfinished(state: _State) -> Array:
-        searching = (distance(state) > _TARGET_DISTANCE) & (state.fraction > _SHORTEST_FRACTION)
-        return (state.evaluations == 0) | (searching & (state.evaluations < _MAX_EVALUATIONS))
-
-    def advance(state: _State) -> _State:
-        step = state.whitener @ state.direction
-        fraction = state.fraction / jnp.maximum(1, jnp.abs(step).max() / (2 * _LONGEST_STEP))
-        proposal = optax.apply_updates(state.vector, fraction * step)
-        vector = jnp.clip(proposal, lower, upper)
-        scoring = scoring_at(vector)
-        whitener = _whitener(scoring, vector <= lower, vector >= upper)
-        gradient = scoring.score @ whitener
-
-        # Secants mean little while H itself is changing fast.
-        steady = jnp.all(vector == proposal) & (jnp.abs(fraction * step).max() < _LONGEST_STEP / 2)
-        memory = _select(steady, state.memory, no_memory)
-        position = state.position + fraction * state.direction
-        descent, memory = lbfgs.update(-gradient, memory, position)
-        uphill = jnp.all(memory.weights_memory >= 0) & (descent @ gradient < 0)
-        moved = _State(
-            vector=vector,
-            scoring=scoring,
-            whitener=whitener,
-            direction=jnp.where(uphill, -descent, gradient),
-            fraction=jnp.ones(()),
-            position=position,
-            memory=_select(uphill, memory, no_memory),
-            evaluations=state.evaluations + 1,
-        )
-        stayed = state._replace(
-            direction=state.scoring.score @ state.whitener,
-            fraction=state.fraction / 4,
-            evaluations=state.evaluations + 1,
-        )
-        # Near the top, gains in ℓ are lost in its rounding, and only the gradient shows progress.
-        gain = scoring.value - state.scoring.value
-        improved = (gain > 0) | ((gain > -0.01) & (distance(moved) < 0.9 * distance(state)))
-        return _select(improved & jnp.isfinite(distance(moved)), moved, stayed)
-
-    nowhere = Scoring(jnp.array(-jnp.inf), zeros, jnp.eye(size))
-    first = _State(
-        start, nowhere, jnp.eye(size), zeros, jnp.ones(()), zeros, no_memory, jnp.array(0)
+def maximize(scoring_at: Callable[[Vector], Scoring], search: Search) -> Optimum:
+    """The whole search as one loop, for use inside a compiled program and under `vmap`."""
+    last = jax.lax.while_loop(
+        lambda state: _unfinished(state, TARGET_DISTANCE) & (state.evaluations < _MAX_EVALUATIONS),
+        lambda state: _advance(state, scoring_at(_trial(state, search)[0]), search),
+        _first_state(search.start),
     )
-    last = jax.lax.while_loop(unfinished, advance, first)
-    converged = jnp.isfinite(last.scoring.value) & (distance(last) < _ACCEPTABLE_DISTANCE)
-    at_bound = (last.vector <= lower) | (last.vector >= upper)
-    return Optimum(last.vector, last.scoring, converged, at_bound)
+    return _optimum(last, search)
+
+
+def maximize_stepwise(
+    scoring_at: Callable[[Vector], Scoring], search: Search, distance: float = TARGET_DISTANCE
+) -> Optimum:
+    """The same search, driven from the host so that ℓ's program serves other purposes too."""
+    state = _first_state(search.start)
+    vector: Vector = np.clip(*search)
+    with progress_bar("fitting", None) as bar:
+        for _ in range(_MAX_EVALUATIONS):
+            state, vector, unfinished, optimum = _step(state, scoring_at(vector), search, distance)
+            bar.update()
+            if not unfinished:
+                break
+    return jax.device_get(optimum)
+
+
+@stage()
+def _step(
+    state: _State, scoring: Scoring, search: Search, distance: Scalar
+) -> tuple[_State, Vector, Array, Optimum]:
+    state = _advance(state, scoring, search)
+    return state, _trial(state, search)[0], _unfinished(state, distance), _optimum(state, search)
+
+
+def _first_state(start: Vector) -> _State:
+    zeros, identity = np.zeros(len(start)), np.eye(len(start))
+    nowhere = Scoring(np.array(-np.inf), zeros, identity)
+    return _State(
+        start, nowhere, identity, zeros, np.ones(()), zeros, _no_memory(len(start)), np.array(0)
+    )
+
+
+@cache
+def _no_memory(size: int) -> optax.OptState:
+    shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def _trial(state: _State, search: Search) -> tuple[Array, AnyArray, Array]:
+    """The vector to evaluate next, the share of the full step taken, and whether it is modest."""
+    step = state.whitener @ state.direction
+    fraction = state.fraction / jnp.maximum(1, jnp.abs(step).max() / (2 * _LONGEST_STEP))
+    proposal = optax.apply_updates(state.vector, fraction * step)
+    vector = jnp.clip(proposal, search.lower, search.upper)
+    modest = jnp.all(vector == proposal) & (jnp.abs(fraction * step).max() < _LONGEST_STEP / 2)
+    return vector, fraction, modest
+
+
+def _advance(state: _State, scoring: Scoring, search: Search) -> _State:
+    """The state once the trial has been found to have this scoring."""
+    vector, fraction, modest = _trial(state, search)
+    whitener = _whitener(scoring, vector <= search.lower, vector >= search.upper)
+    gradient, no_memory = scoring.score @ whitener, _no_memory(len(vector))
+
+    # Secants mean little while H itself is changing fast.
+    memory = _select(modest, state.memory, no_memory)
+    position = state.position + fraction * state.direction
+    descent, memory = _LBFGS.update(-gradient, memory, position)
+    uphill = jnp.all(memory.weights_memory >= 0) & (descent @ gradient < 0)
+    moved = _State(
+        vector=vector,
+        scoring=scoring,
+        whitener=whitener,
+        direction=jnp.where(uphill, -descent, gradient),
+        fraction=jnp.ones(()),
+        position=position,
+        memory=_select(uphill, memory, no_memory),
+        evaluations=state.evaluations + 1,
+    )
+    stayed = state._replace(
+        direction=state.scoring.score @ state.whitener,
+        fraction=state.fraction / 4,
+        evaluations=state.evaluations + 1,
+    )
+    # Near the top, gains in ℓ are lost in its rounding, and only the gradient shows progress.
+    gain = scoring.value - state.scoring.value
+    improved = (gain > 0) | ((gain > -0.01) & (_distance(moved) < 0.9 * _distance(state)))
+    return _select(improved & jnp.isfinite(_distance(moved)), moved, stayed)
+
+
+def _distance(state: _State) -> Array:
+    return jnp.linalg.norm(state.scoring.score @ state.whitener)
+
+
+def _unfinished(state: _State, distance: Scalar) -> Array:
+    searching = (_distance(state) > distance) & (state.fraction > _SHORTEST_FRACTION)
+    return searching | (state.evaluations == 0)
+
+
+def _optimum(state: _State, search: Search) -> Optimum:
+    converged = jnp.isfinite(state.scoring.value) & (_distance(state) < _ACCEPTABLE_DISTANCE)
+    at_bound = (state.vector <= search.lower) | (state.vector >= search.upper)
+    return Optimum(state.vector, state.scoring, converged, at_bound)
 
 
 def _whitener(scoring: Scoring, at_lower: Array, at_upper: Array) -> Array:
@@ -118,7 +175,7 @@ def _whitener(scoring: Scoring, at_lower: Array, at_upper: Array) -> Array:
         scales = jnp.maximum(curvatures, jnp.maximum(least, 1e-200)) ** -0.5
         return jnp.where(pairs, (axes * scales[None]) @ axes.T, 0)
 
-    def outwards(direction: Array) -> Array:
+    def outwards(direction: Vector) -> Array:
         return (at_lower & (direction < 0)) | (at_upper & (direction > 0))
 
     free = ~outwards(scoring.score)
@@ -126,5 +183,5 @@ def _whitener(scoring: Scoring, at_lower: Array, at_upper: Array) -> Array:
     return over(free & ~outwards(whitener @ (scoring.score @ whitener)))
 
 
-def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def _select(condition: AnyArray, chosen: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -2,45 +2,30 @@
 
 import math
 from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
 
-from dwjax.domain.grid import Grid
-from dwjax.domain.trend import remove_trend
-from dwjax.kernels.parameters import Parameter, ParameterSpace, value_at
+from dwjax.domain.scales import Roughness, Scales
+from dwjax.fitting.optimize import Search
+from dwjax.kernels.parameters import Parameter, value_at
+from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Likelihood
 
-_CELLS_SAMPLED = 2**15
 _OTHER_REACH = 10.0  # on the unconstrained scale
-
-
-class Search(NamedTuple):
-    """Unconstrained vectors: where to start, and how far to go."""
-
-    start: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-class _Roughness(NamedTuple):
-    ranges: np.ndarray  # per axis
-    at_one_cell: float  # the semivariogram at lags of one and two cells
-    at_two_cells: float
 
 
 def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
     """Starting values from the semivariogram, and bounds past which the data can say nothing."""
-    grid, scale = likelihood.field.grid, likelihood.scale
-    roughness = _roughness(likelihood)
-    one, two = roughness.at_one_cell, roughness.at_two_cells
+    scales, roughness = likelihood.scales, likelihood.roughness()
+    scale = scales.spread
+    one, two = roughness.at_one_step, roughness.at_two_steps
     counts = Counter(parameter.role for parameter in space.parameters)
     lengths = [p for p in space.parameters if p.role == "length" and not _is_per_axis(p)]
 
     def start_and_bounds(parameter: Parameter) -> tuple[float, float, float] | None:
         match parameter.role:
             case "length":
-                return _length(parameter, lengths, roughness, grid, space)
+                return _length(parameter, lengths, roughness, scales, space)
             case "amplitude":
                 return scale / math.sqrt(counts["amplitude"]), 1e-4 * scale, 1e4 * scale
             case "variance":
@@ -79,12 +64,12 @@ def _is_per_axis(parameter: Parameter) -> bool:
 def _length(
     parameter: Parameter,
     lengths: list[Parameter],
-    roughness: _Roughness,
-    grid: Grid,
+    roughness: Roughness,
+    scales: Scales,
     space: ParameterSpace,
 ) -> tuple[float, float, float]:
     if _is_per_axis(parameter):
-        axis = int(parameter.path[-1]) % grid.ndim
+        axis = int(parameter.path[-1]) % len(scales.steps)
         # Equal ranges would leave an angle with no effect, and so no gradient.
         start = roughness.ranges[axis] * 1.05**-axis
     else:
@@ -92,31 +77,4 @@ def _length(
         offset = lengths.index(parameter) - (len(lengths) - 1) / 2
         start = np.exp(np.log(roughness.ranges).mean()) * 4.0**offset
     unit = length_unit(parameter, space)
-    return start / unit, 0.1 * min(grid.spacing) / unit, 20 * max(grid.extent) / unit
-
-
-def _roughness(likelihood: Likelihood) -> _Roughness:
-    grid, variance = likelihood.field.grid, likelihood.scale**2
-    residuals = likelihood.field.values
-    if len(likelihood.basis):
-        residuals = np.where(
-            grid.mask, remove_trend(residuals, grid.mask, likelihood.basis), np.nan
-        )
-    ranges, shortest = [], []
-    for axis, (size, step) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
-        stride = math.ceil((grid.size / _CELLS_SAMPLED) ** (1 / max(grid.ndim - 1, 1)))
-        lines = np.moveaxis(residuals, axis, 0)
-        lines = np.array(lines[(slice(None), *[slice(None, None, stride)] * (grid.ndim - 1))])
-        lags = 2 ** np.arange(max(2, size.bit_length() - 1))
-        semivariogram = np.array([_semivariance(lines, int(lag), variance) for lag in lags])
-        half_way = np.interp(variance / 2, np.maximum.accumulate(semivariogram), lags)
-        ranges.append(1.2 * step * half_way)
-        shortest.append(semivariogram[:2])
-    one, two = np.maximum(np.mean(shortest, axis=0), 1e-10 * variance)
-    return _Roughness(np.array(ranges), one, two)
-
-
-def _semivariance(lines: np.ndarray, lag: int, default: float) -> float:
-    steps = lines[lag:] - lines[:-lag]
-    steps = steps[~np.isnan(steps)]
-    return float(np.mean(steps**2)) / 2 if len(steps) else default
+    return start / unit, 0.1 * min(scales.steps) / unit, 20 * max(scales.extents) / unit

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dwjax.kernels.base import Kernel, Value, require_kernel
-from dwjax.kernels.parameters import ParameterSpace, parameter
+from dwjax.kernels.parameters import parameter
+from dwjax.kernels.space import ParameterSpace
 
 
 @jax.tree_util.register_static
@@ -44,7 +45,7 @@ class Anisotropic(Kernel):
         is_zero = isinstance(angle, numbers.Real) and angle == 0
         if len(ranges) != 2 and not (angle is None or is_zero):
             raise ValueError(f"An angle needs two axes, and there are {len(ranges)} ranges.")
-        space = ParameterSpace(require_kernel(kernel))
+        space = ParameterSpace(require_kernel(kernel, batched=True))
         lengths = [p.name for p in space.parameters if p.role == "length"]
         self.kernel = space.with_params(
             dict.fromkeys(space.names) | dict.fromkeys(lengths[:1], 1.0)

@@ -2,25 +2,22 @@
 
 import abc
 import dataclasses
-import math
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from dwjax.kernels import lattice
-from dwjax.kernels.parameters import check_values, require_complete
+from dwjax.kernels.parameters import check_values, require_complete, require_single
 from dwjax.runtime.checks import require_float64
 
-# A number, or None for a parameter that is to be estimated.
-Value = Any
-
-_DENSITY_PERIODS = 4
+# A number, or None for a parameter that is to be estimated. Formulas only ever see numbers.
+Value: TypeAlias = Any
 
 
 class Kernel(eqx.Module):
@@ -40,10 +37,10 @@ class Kernel(eqx.Module):
     def covariance(self, lags: Array) -> Array:
         """The covariance at lags of shape `(..., d)`, in the units of the grid's spacing."""
 
-    def __call__(self, lags: Any) -> Array:
+    def __call__(self, lags: ArrayLike) -> Array:
         """The covariance at lags of shape `(..., d)`, after checking the input."""
         require_float64()
-        require_complete(self)
+        require_complete(require_kernel(self))
         lags = jnp.asarray(lags, dtype=float)
         if lags.ndim == 0:
             raise ValueError("Lags have shape (..., d), so a lag in one dimension is [u], not u.")
@@ -52,27 +49,6 @@ class Kernel(eqx.Module):
     def is_even(self) -> bool:
         """Whether one orthant of lags determines the covariance."""
         return self.even
-
-    def lag_table(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
-        """The covariance on the half space of a grid's lags, laid out as `lattice` describes."""
-        if self.is_even():
-            return lattice.join_blocks(self.lag_blocks(shape, spacing))
-        return lattice.tabulate(self.covariance, shape, spacing)
-
-    def lag_blocks(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> list[Array]:
-        """The blocks of `lag_table`, which for an even kernel are never stored side by side."""
-        if self.is_even():
-            return lattice.tabulate_even(self.covariance, shape, spacing)
-        return lattice.split_blocks(self.lag_table(shape, spacing))
-
-    def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
-        """The spectral density of the sampled field, on a grid's half spectrum.
-
-        With no formula for the density, this sums the covariance over lags out to four grids.
-        """
-        table = self.lag_table(tuple(_DENSITY_PERIODS * size for size in shape), spacing)
-        scale = math.prod(step / (2 * math.pi) for step in spacing)
-        return scale * lattice.lag_transform(lattice.halve_first_row(table), shape)
 
     def canonical(self, params: dict[str, float]) -> dict[str, float]:
         """Of the values of this kernel's free fields that mean the same, the ones to report."""
@@ -90,7 +66,7 @@ class Kernel(eqx.Module):
         return f"{type(self).__name__}({', '.join(texts)})"
 
 
-class _Combination(Kernel):
+class Combination(Kernel):
     """Kernels combined lag by lag."""
 
     parts: tuple[Kernel, ...]
@@ -102,26 +78,17 @@ class _Combination(Kernel):
     def is_even(self) -> bool:
         return all(part.is_even() for part in self.parts)
 
-    def lag_table(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
-        if self.is_even():
-            return super().lag_table(shape, spacing)
-        return reduce(type(self).combine, (part.lag_table(shape, spacing) for part in self.parts))
 
-
-class Sum(_Combination):
+class Sum(Combination):
     """The covariance of a sum of independent fields. Written with `+`."""
 
     combine = operator.add
-
-    def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
-        densities = [part.aliased_density(shape, spacing) for part in self.parts]
-        return sum(densities[1:], densities[0])
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
 
-class Product(_Combination):
+class Product(Combination):
     """The covariance of a product of independent fields. Written with `*`."""
 
     combine = operator.mul
@@ -130,21 +97,23 @@ class Product(_Combination):
         return " * ".join(f"({p!r})" if isinstance(p, Sum) else repr(p) for p in self.parts)
 
 
-def require_kernel(kernel: Any) -> Kernel:
-    """`kernel`, if it is one."""
+def require_kernel(kernel: object, *, batched: bool = False) -> Kernel:
+    """`kernel`, if it is one. Unless `batched`, each parameter must be a single number."""
     if isinstance(kernel, type) and issubclass(kernel, Kernel):
         raise TypeError(f"Pass a kernel, not its class: write {kernel.__name__}().")
     if not isinstance(kernel, Kernel):
         raise TypeError(f"Expected a kernel such as dwjax.Matern(), not {kernel!r}.")
+    if not batched:
+        require_single(kernel)
     return kernel
 
 
-def _parts(kernel: Kernel, combination: type[_Combination]) -> tuple[Kernel, ...]:
-    require_kernel(kernel)
+def _parts(kernel: Kernel, combination: type[Combination]) -> tuple[Kernel, ...]:
+    require_kernel(kernel, batched=True)
     return kernel.parts if isinstance(kernel, combination) else (kernel,)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(_text, value))})"
     try:

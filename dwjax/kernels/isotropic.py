@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dwjax.kernels import lattice
-from dwjax.kernels.aliasing import aliased
 from dwjax.kernels.base import Kernel, Value
 from dwjax.kernels.bessel import matern_correlation
 from dwjax.kernels.parameters import parameter
+from dwjax.kernels.spectral import WithDensity
 
 _LARGEST_CLOSED_FORM = 10
 
@@ -22,20 +21,7 @@ class HalfInteger(float):
     """A fixed ν with a closed form. It is part of a kernel's structure, not a value to trace."""
 
 
-class _WithDensity(Kernel):
-    """An isotropic kernel whose spectral density has a formula."""
-
-    even: ClassVar[bool] = True
-
-    def spectral_density(self, omega: Array) -> Array:
-        """f(ω) at angular frequencies of shape `(..., d)`, where c(u) = ∫ f(ω) exp(iω·u) dω."""
-        raise NotImplementedError
-
-    def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
-        return aliased(self.spectral_density, shape, spacing)
-
-
-class Matern(_WithDensity):
+class Matern(WithDensity):
     """σ² 2^(1-ν) z^ν K_ν(z) / Γ(ν), with z = √(2ν) r / ρ.
 
     ν = ½ is `Exponential`, and the limit of large ν is `SquaredExponential`.
@@ -44,6 +30,7 @@ class Matern(_WithDensity):
     rho: Value = parameter("length")
     sigma: Value = parameter("amplitude")
     nu: Value = parameter("smoothness")
+    even: ClassVar[bool] = True
 
     def __init__(self, rho: Value = None, sigma: Value = None, nu: Value = None) -> None:
         if isinstance(nu, numbers.Real) and nu == math.inf:
@@ -67,11 +54,12 @@ class Matern(_WithDensity):
         return self.sigma**2 * _matern_density(omega, self.rho, self.nu + 0.0)
 
 
-class Exponential(_WithDensity):
+class Exponential(WithDensity):
     """σ² exp(-r / ρ)."""
 
     rho: Value = parameter("length")
     sigma: Value = parameter("amplitude")
+    even: ClassVar[bool] = True
 
     def covariance(self, lags: Array) -> Array:
         return self.sigma**2 * jnp.exp(_length(lags) * (-1 / self.rho))
@@ -80,11 +68,12 @@ class Exponential(_WithDensity):
         return self.sigma**2 * _matern_density(omega, self.rho, 0.5)
 
 
-class SquaredExponential(_WithDensity):
+class SquaredExponential(WithDensity):
     """σ² exp(-r² / 2ρ²)."""
 
     rho: Value = parameter("length")
     sigma: Value = parameter("amplitude")
+    even: ClassVar[bool] = True
 
     def covariance(self, lags: Array) -> Array:
         return self.sigma**2 * jnp.exp(_squared_length(lags) * (-0.5 / self.rho**2))
@@ -115,10 +104,6 @@ class Nugget(Kernel):
 
     def covariance(self, lags: Array) -> Array:
         return self.variance * (_squared_length(lags) == 0).astype(float)
-
-    def aliased_density(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
-        level = self.variance * math.prod(step / (2 * math.pi) for step in spacing)
-        return jnp.full(lattice.half_shape(shape), level)
 
 
 def _squared_length(vectors: Array) -> Array:

@@ -3,16 +3,16 @@
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from dwjax.runtime.checks import is_concrete
+from dwjax.runtime.types import AnyArray
 
 _ROLES = ("length", "amplitude", "variance", "smoothness", "angle", "other")
 _ROLE_OF_NAME = {"rho": "length", "sigma": "amplitude", "nu": "smoothness"}
@@ -52,9 +52,9 @@ class Parameter(NamedTuple):
     upper: float
     path: tuple[str | int, ...]
 
-    def constrain(self, free: Any) -> Any:
+    def constrain(self, free: AnyArray) -> AnyArray:
         """From the real line to the parameter's range: `exp` for a positive parameter."""
-        xp: Any = jnp if isinstance(free, jax.Array) else np
+        xp = jnp if isinstance(free, jax.Array) else np
         match math.isfinite(self.lower), math.isfinite(self.upper):
             case True, True:
                 return self.lower + (self.upper - self.lower) * (1 + xp.tanh(free / 2)) / 2
@@ -64,17 +64,18 @@ class Parameter(NamedTuple):
                 return self.upper - xp.exp(-free)
         return free
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: AnyArray) -> AnyArray:
         """The inverse of `constrain`."""
-        xp: Any = jnp if isinstance(value, jax.Array) else np
+        xp = jnp if isinstance(value, jax.Array) else np
         if math.isinf(self.lower) and math.isinf(self.upper):
             return value
         above = xp.log(value - self.lower) if math.isfinite(self.lower) else 0.0
-        return above - (xp.log(self.upper - value) if math.isfinite(self.upper) else 0.0)
+        below = xp.log(self.upper - value) if math.isfinite(self.upper) else 0.0
+        return xp.subtract(above, below)
 
-    def check(self, value: Any, owner: str) -> None:
-        """Raise unless `value` is one number in range. Traced values cannot be checked."""
-        if np.ndim(value) != 0:
+    def check(self, value: Any, owner: str, *, batched: bool = False) -> None:
+        """Raise unless `value` is one number in range, or if `batched` an array of them."""
+        if np.ndim(value) != 0 and not (batched and isinstance(value, AnyArray)):
             raise ValueError(
                 f"{owner}: {self.name} must be one number, not {value!r}. For one range per axis, "
                 "use Anisotropic; for many values, use jax.vmap."
@@ -83,8 +84,9 @@ class Parameter(NamedTuple):
             return
         if np.asarray(value).dtype.kind not in "fiu":
             raise TypeError(f"{owner}: {self.name} must be a number or None, not {value!r}.")
-        number = float(value)
-        if not (self.lower < number < self.upper or (self.role == "variance" and number == 0)):
+        for number in np.ravel(np.asarray(value, float)):
+            if self.lower < number < self.upper or (self.role == "variance" and number == 0):
+                continue
             allowed = f"between {self.lower:g} and {self.upper:g}"
             if (self.lower, self.upper) == (0, math.inf):
                 allowed = "positive and finite"
@@ -94,63 +96,7 @@ class Parameter(NamedTuple):
             )
 
 
-class ParameterSpace(eqx.Module):
-    """The free parameters of a kernel, as one unconstrained vector."""
-
-    template: Any
-    parameters: tuple[Parameter, ...] = eqx.field(static=True)
-
-    def __init__(self, template: Any) -> None:
-        self.template = template
-        self.parameters = tuple(free_parameters(template))
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The names, in the order of the vector."""
-        return tuple(parameter.name for parameter in self.parameters)
-
-    def constrain(self, vector: Any) -> dict[str, Any]:
-        """Named values, from vectors along the last axis."""
-        return {p.name: p.constrain(vector[..., i]) for i, p in enumerate(self.parameters)}
-
-    def unconstrain(self, params: Mapping[str, Any]) -> Any:
-        """The vector for named values, which must be exactly the free parameters."""
-        if set(params) != set(self.names):
-            raise ValueError(
-                f"Give a value for each of {', '.join(self.names)}, and no other; got "
-                f"{', '.join(map(str, params)) or 'none'}."
-            )
-        for parameter in self.parameters:
-            parameter.check(params[parameter.name], "params")
-        xp: Any = np if is_concrete(dict(params)) else jnp
-        return xp.stack([p.unconstrain(xp.asarray(params[p.name], float)) for p in self.parameters])
-
-    def kernel(self, vector: Array | np.ndarray) -> Any:
-        """The kernel at an unconstrained vector."""
-        return self.with_params(self.constrain(vector))
-
-    def with_params(self, params: Mapping[str, Any]) -> Any:
-        """The kernel with these values in place of its free parameters."""
-        leaves, structure = jax.tree.flatten(self.template, is_leaf=lambda leaf: leaf is None)
-        values = (params[name] for name in self.names)
-        return jax.tree.unflatten(structure, [next(values) if x is None else x for x in leaves])
-
-    def canonical(self, vector: np.ndarray) -> np.ndarray:
-        """The vector to report, among those that give the same covariance."""
-        params = self.constrain(vector)
-        owners: dict[tuple[str | int, ...], dict[str, str]] = {}
-        for parameter in self.parameters:
-            depth = 2 if isinstance(parameter.path[-1], int) else 1
-            field = "_".join(map(str, parameter.path[-depth:]))
-            owners.setdefault(parameter.path[:-depth], {})[field] = parameter.name
-        for path, names in owners.items():
-            own = {field: params[name] for field, name in names.items()}
-            chosen = value_at(self.template, path).canonical(own)
-            params |= {name: chosen[field] for field, name in names.items()}
-        return self.unconstrain(params)
-
-
-def all_parameters(kernel: Any) -> list[Parameter]:
+def all_parameters(kernel: eqx.Module) -> list[Parameter]:
     """Every parameter, fixed or free. Names that occur more than once get `_1`, `_2`."""
     found = list(_walk(kernel, ()))
     totals = Counter(parameter.name for parameter in found)
@@ -162,7 +108,7 @@ def all_parameters(kernel: Any) -> list[Parameter]:
     return found
 
 
-def free_parameters(kernel: Any) -> list[Parameter]:
+def free_parameters(kernel: eqx.Module) -> list[Parameter]:
     """The parameters that were left out."""
     return [p for p in all_parameters(kernel) if value_at(kernel, p.path) is None]
 
@@ -174,14 +120,21 @@ def value_at(kernel: Any, path: tuple[str | int, ...]) -> Any:
     return kernel
 
 
-def check_values(kernel: Any) -> None:
+def check_values(kernel: eqx.Module) -> None:
     """Raise if a parameter that was given is out of range."""
     for parameter in all_parameters(kernel):
         if (value := value_at(kernel, parameter.path)) is not None:
+            parameter.check(value, type(kernel).__name__, batched=True)
+
+
+def require_single(kernel: eqx.Module) -> None:
+    """Raise if a parameter holds an array, which only `WhittleField` takes, as a batch."""
+    for parameter in all_parameters(kernel):
+        if np.ndim(value := value_at(kernel, parameter.path)):
             parameter.check(value, type(kernel).__name__)
 
 
-def require_complete(kernel: Any) -> None:
+def require_complete(kernel: eqx.Module) -> None:
     """Raise if any parameter was left out."""
     if missing := [parameter.name for parameter in free_parameters(kernel)]:
         raise ValueError(
@@ -190,7 +143,7 @@ def require_complete(kernel: Any) -> None:
         )
 
 
-def _walk(module: Any, path: tuple[str | int, ...]) -> Iterator[Parameter]:
+def _walk(module: eqx.Module, path: tuple[str | int, ...]) -> Iterator[Parameter]:
     for field in dataclasses.fields(module):
         if field.metadata.get("static"):
             continue

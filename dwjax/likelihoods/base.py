@@ -1,30 +1,65 @@
-"""What the likelihoods share: the checks on their data, and the interface that inference uses."""
+"""All that fitting, adjusting, sampling and saving ask of a likelihood.
+
+A new one subclasses `Terms`, for its arrays and formulas, and `Likelihood`, for what it says of its
+data. If it is a true log density, the abstract methods are all it needs. If not, it also defines
+those that measure its sampling variance.
+"""
 
 import abc
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.field import Field
-from dwjax.domain.trend import Trend, remove_trend
+from dwjax.domain.scales import Roughness, Scales
 from dwjax.kernels.base import Kernel, require_kernel
-from dwjax.kernels.parameters import ParameterSpace, require_complete
+from dwjax.kernels.parameters import require_complete
+from dwjax.kernels.space import ParameterSpace
 from dwjax.runtime.checks import is_concrete, require_float64
-
-_FEWEST_CELLS = 4
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Shape, Vector
 
 
 class Scoring(NamedTuple):
     """ℓ, its gradient and the expected information H, in unconstrained coordinates."""
 
-    value: Array
-    score: Array
-    information: Array
+    value: Scalar
+    score: Vector
+    information: Matrix
+
+
+class Expansion(NamedTuple):
+    """A scoring, and whatever else of that evaluation serves to score other data at the same θ."""
+
+    scoring: Scoring
+    forms: PyTree = None
+
+
+class Source(Protocol):
+    """A pytree that draws data sets like the observed one."""
+
+    @property
+    def working_bytes(self) -> int:
+        """About the memory that one pair takes."""
+
+    def sample_pair(self, key: Array) -> Array:
+        """Two independent data sets, stacked."""
+
+
+class Probes(Protocol):
+    """A pytree that draws unbiased estimates of J, the covariance of the score."""
+
+    @property
+    def working_bytes(self) -> int:
+        """About the memory that one pair takes."""
+
+    def estimate_pair(self, key: Array) -> Array:
+        """Two independent estimates, stacked."""
 
 
 class Terms(eqx.Module):
@@ -35,12 +70,28 @@ class Terms(eqx.Module):
         """ℓ, or NaN where rounding error leaves it undefined."""
 
     @abc.abstractmethod
-    def scoring(self, space: ParameterSpace, vector: Array) -> Scoring:
+    def expand(self, space: ParameterSpace, vector: Vector) -> Expansion:
         """ℓ and what an optimiser needs, at an unconstrained vector."""
 
     @abc.abstractmethod
     def working_bytes(self) -> int:
         """About the memory that one evaluation takes."""
+
+    def with_values(self, values: AnyArray) -> "Terms":
+        """The same likelihood for other values at the same places."""
+        raise NotImplementedError
+
+    def score_from(self, forms: PyTree) -> Array:
+        """∇ℓ, from the `forms` of an expansion for any values."""
+        raise NotImplementedError
+
+    def statistic(self) -> AnyArray:
+        """A vector T through which alone ℓ depends on the values, and linearly."""
+        raise NotImplementedError
+
+    def linear_form(self, kernel: Kernel) -> tuple[Array, Array]:
+        """The a and b for which ℓ = a + b · T."""
+        raise NotImplementedError
 
 
 class Likelihood(eqx.Module):
@@ -48,16 +99,19 @@ class Likelihood(eqx.Module):
 
     Attributes:
         field: The data, as given.
-        trend: The model for the mean, as given.
+        trend: The model for the mean.
+        covariate_names: One for each covariate, if the trend has any.
         taper: The name of the taper.
     """
 
     field: Field
-    trend: Trend
+    trend: int | np.ndarray | None
+    covariate_names: tuple[str, ...] = eqx.field(static=True)
     taper: str = eqx.field(static=True)
     terms: Terms
-    basis: Any
-    scale: Any  # the root mean square of the residuals
+
+    # True for a log density of the data, whose score has covariance H.
+    is_exact: ClassVar[bool] = True
 
     def log_prob(self, kernel: Kernel) -> Array:
         """ℓ for a kernel with every parameter given.
@@ -71,6 +125,19 @@ class Likelihood(eqx.Module):
             raise ValueError(self.undefined_at(kernel))
         return value
 
+    @property
+    @abc.abstractmethod
+    def scales(self) -> Scales:
+        """The sizes that default priors and the bounds of a search follow."""
+
+    @abc.abstractmethod
+    def roughness(self) -> Roughness:
+        """What starting values follow."""
+
+    @abc.abstractmethod
+    def describe(self) -> tuple[str, str]:
+        """The data and the likelihood, each in a line of a summary."""
+
     @abc.abstractmethod
     def undefined_at(self, kernel: Kernel) -> str:
         """Why ℓ is not finite for this kernel, and what to do."""
@@ -79,32 +146,45 @@ class Likelihood(eqx.Module):
         """Reasons to doubt a finite ℓ for this kernel."""
         return []
 
+    def options(self) -> dict[str, str | np.ndarray]:
+        """What a file must keep, beside the data and the trend, for `restore`."""
+        return {}
+
+    @classmethod
+    def restore(
+        cls, field: Field, trend: ResolvedTrend, options: dict[str, PyTree]
+    ) -> "Likelihood":
+        """The likelihood that gave these `options`."""
+        return cls(field, **{"trend": trend, **options})
+
+    @property
+    def named_trend(self) -> ResolvedTrend:
+        """The trend, in the form that gives another likelihood the same names for it."""
+        return ResolvedTrend(self.trend, self.covariate_names)
+
+    @property
+    def data_shape(self) -> Shape:
+        """The shape of the values that `Terms.with_values` takes."""
+        return self.field.values.shape
+
+    def gaussian_source(self, kernel: Kernel) -> tuple[Source, list[str]]:
+        """Where Gaussian replicates come from, and any reasons to doubt them."""
+        raise NotImplementedError
+
+    def probes(self, kernel: Kernel, forms: PyTree, peers: Sequence[Kernel] = ()) -> Probes:
+        """Probes of J at this kernel. A key gives it and its `peers` the same random numbers."""
+        raise NotImplementedError
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.field!r})"
 
 
-def residual_scale(field: Field, basis: Any) -> Any:
-    """The root mean square of the residuals, after checking that there is something to fit."""
-    residuals = remove_trend(field.values, field.grid.mask, basis)
-    if not is_concrete(residuals):
-        return jnp.sqrt(jnp.sum(residuals**2) / jnp.sum(field.grid.mask))
-    count = field.grid.num_observed
-    if count < len(basis) + _FEWEST_CELLS:
-        raise ValueError(
-            f"Too few cells: {count} are observed, and the trend uses up {len(basis)}. At least "
-            f"{_FEWEST_CELLS} must be left. Check the mask, or use a simpler trend."
-        )
-    lowest, highest = np.nanmin(field.values), np.nanmax(field.values)
-    scale = float(np.linalg.norm(np.asarray(residuals))) / math.sqrt(count)
-    if lowest == highest or scale <= 1e-14 * max(-lowest, highest):
-        what = f"all {lowest:g}" if lowest == highest else "equal to their trend"
-        raise ValueError(
-            f"The data are constant ({what}), so they say nothing about a covariance. Check that "
-            "this is the variable you meant."
-        )
-    return scale
+@stage()
+def expand(terms: Terms, space: ParameterSpace, vector: Vector) -> Expansion:
+    """`Terms.expand`, as the one program that fits, profiles and probes share."""
+    return terms.expand(space, vector)
 
 
-@jax.jit
+@stage()
 def _value(terms: Terms, kernel: Kernel) -> Array:
     return terms.value(kernel)

@@ -1,50 +1,46 @@
 """The exact Gaussian likelihood, by dense linear algebra."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 
-from dwjax.domain.field import as_field
+from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid
-from dwjax.domain.trend import Trend, remove_trend, trend_basis
+from dwjax.domain.trend import TrendLike, remove_trend
 from dwjax.kernels.base import Kernel
-from dwjax.kernels.parameters import ParameterSpace
-from dwjax.likelihoods.base import Likelihood, Scoring, Terms, residual_scale
-from dwjax.runtime.checks import require_float64
+from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import Expansion, Scoring, Terms
+from dwjax.likelihoods.gridded import GridLikelihood
+from dwjax.linalg.lag_table import at_differences, cell_numbers, lag_table
 from dwjax.runtime.memory import require_memory
-from dwjax.spectral.truncation import truncation_problems
+from dwjax.runtime.types import AnyArray, Vector
 
 _MOST_CELLS = 10_000
 _MATRICES_HELD = 8
 
 
 class DenseTerms(Terms):
-    """The observed cells' indices, and their residuals and trend basis as columns."""
+    """The observed cells' numbers, and their residuals and trend basis as columns."""
 
     grid: Grid
-    cells: Array
-    residuals: Array
-    basis: Array
+    cells: AnyArray
+    residuals: AnyArray
+    basis: AnyArray
 
     def covariance(self, kernel: Kernel) -> Array:
         """Σ, gathered from a lag table so that each lag is evaluated once."""
-        table = kernel.lag_table(self.grid.shape, self.grid.spacing)
-        lags = [index[:, None] - index[None, :] for index in self.cells]
-        sign = jnp.where(lags[0] < 0, -1, 1)
-        others = (
-            sign * lag + size for lag, size in zip(lags[1:], self.grid.shape[1:], strict=True)
-        )
-        return table[(sign * lags[0], *others)]
+        table = lag_table(kernel, self.grid.shape, self.grid.spacing)
+        return at_differences(table, self.cells[:, None] - self.cells[None, :])
 
     def value(self, kernel: Kernel) -> Array:
         return self._whiten(self.covariance(kernel))[0]
 
-    def scoring(self, space: ParameterSpace, vector: Array) -> Scoring:
+    def expand(self, space: ParameterSpace, vector: Vector) -> Expansion:
         covariance, derivative = jax.linearize(lambda v: self.covariance(space.kernel(v)), vector)
         value, factor, white_basis, white_residuals = self._whiten(covariance)
         whitener = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
@@ -57,7 +53,7 @@ class DenseTerms(Terms):
             return (weights @ change @ weights - jnp.trace(relative)) / 2, relative
 
         score, relative = jax.lax.map(along, jnp.eye(len(vector)))
-        return Scoring(value, score, jnp.einsum("jab,kba->jk", relative, relative) / 2)
+        return Expansion(Scoring(value, score, jnp.einsum("jab,kba->jk", relative, relative) / 2))
 
     def working_bytes(self) -> int:
         return 8 * _MATRICES_HELD * len(self.residuals) ** 2
@@ -67,7 +63,7 @@ class DenseTerms(Terms):
         factor = jnp.linalg.cholesky(covariance)
         residuals = solve_triangular(factor, self.residuals, lower=True)
         log_determinant = 2 * jnp.log(jnp.diag(factor)).sum()
-        basis = self.basis
+        basis = jnp.asarray(self.basis)
         if basis.shape[1]:
             basis, triangle = jnp.linalg.qr(solve_triangular(factor, basis, lower=True))
             residuals -= basis @ (basis.T @ residuals)
@@ -76,7 +72,7 @@ class DenseTerms(Terms):
         return -(constant + log_determinant + residuals @ residuals) / 2, factor, basis, residuals
 
 
-class Gaussian(Likelihood):
+class Gaussian(GridLikelihood):
     """The exact likelihood, for at most 10,000 observed cells.
 
     Args:
@@ -87,26 +83,24 @@ class Gaussian(Likelihood):
 
     terms: DenseTerms
 
-    def __init__(self, field: Any, *, trend: Trend = 0) -> None:
-        require_float64()
-        self.field = field = as_field(field)
-        count, remedy = field.grid.num_observed, "Use DebiasedWhittle, or crop the field."
+    def __init__(self, field: Field | ArrayLike, *, trend: TrendLike = 0) -> None:
+        self._take(field, trend)
+        self.taper, field = "none", self.field
+        self.terms = DenseTerms(
+            grid=field.grid,
+            cells=cell_numbers(field.grid.shape)[np.ravel(field.grid.mask)],
+            residuals=remove_trend(field.values, field.grid.mask, self.basis)[field.grid.mask],
+            basis=np.asarray(self.basis)[:, field.grid.mask].T,
+        )
+
+    def _require_room(self) -> None:
+        count, remedy = self.field.grid.num_observed, "Use DebiasedWhittle, or crop the field."
         if count > _MOST_CELLS:
             raise ValueError(
                 f"The grid is too large for the exact likelihood: {count:,} cells are observed, "
                 f"and the limit is {_MOST_CELLS:,}. {remedy}"
             )
         require_memory(8 * _MATRICES_HELD * count**2, "The exact likelihood", remedy)
-        self.trend, self.taper = trend, "none"
-        self.basis = trend_basis(field.grid, trend)
-        self.scale = residual_scale(field, self.basis)
-        cells = np.nonzero(field.grid.mask)
-        self.terms = DenseTerms(
-            grid=field.grid,
-            cells=jnp.asarray(np.stack(cells), jnp.int32),
-            residuals=remove_trend(field.values, field.grid.mask, self.basis)[cells],
-            basis=jnp.asarray(self.basis[(slice(None), *cells)].T),
-        )
 
     def undefined_at(self, kernel: Kernel) -> str:
         return (
@@ -114,6 +108,3 @@ class Gaussian(Likelihood):
             f"a small nugget, as in `+ Nugget({1e-8 * self.scale**2:.0e})`. If the kernel is your "
             "own, check that it is a valid covariance."
         )
-
-    def problems_at(self, kernel: Kernel) -> list[str]:
-        return truncation_problems(kernel, self.field.grid)

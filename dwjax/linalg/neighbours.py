@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from dwjax.kernels import lattice
+from dwjax.linalg.lag_table import lag_zero, table_lags
 
 NO_CELL = -1
 
@@ -66,13 +66,13 @@ class Neighbourhoods:
 
 def _metric(table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The map of cell indices that makes the peak of the covariance round, at constant volume."""
-    flat = np.delete(table, origin := np.ravel_multi_index((0, *shape[1:]), table.shape))
+    flat = np.delete(table, origin := np.ravel_multi_index(lag_zero(table), table.shape))
     if not (count := min(_LAGS_FOR_METRIC, flat.size // 8)):
         return np.eye(len(shape))
     highest = np.argpartition(-flat, count)[: count + 1]
     heights = flat[highest] - flat[highest].min()
     indices = np.unravel_index(highest + (highest >= origin), table.shape)
-    lags = np.stack([lag[i] for lag, i in zip(lattice.table_lags(shape), indices, strict=True)])
+    lags = np.stack([lag[i] for lag, i in zip(table_lags(shape), indices, strict=True)])
     heights = np.where(lags[0] == 0, heights / 2, heights)  # these come with their mirror images
     # A cell's own width keeps the spread positive along an axis with no correlation.
     spread = (lags * heights) @ lags.T / (heights.sum() or 1) + np.eye(len(shape)) / 12

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.kernels import lattice
+from dwjax.linalg.lag_table import LagTable, at_differences, cell_numbers, grid_shape, lag_zero
 from dwjax.linalg.neighbours import NO_CELL
 from dwjax.runtime.batching import map_items
 
@@ -25,8 +25,7 @@ class Regression(NamedTuple):
 
 
 def regress(
-    table: np.ndarray,
-    shape: tuple[int, ...],
+    table: LagTable,
     cells: np.ndarray,
     neighbours: np.ndarray,
     noise: float = 0.0,
@@ -35,20 +34,17 @@ def regress(
 
     Args:
         table: The lag table of the neighbours' covariance.
-        shape: The shape of the grid.
         cells: Flat indices into the grid.
         neighbours: One row of them for each cell, padded with `NO_CELL`.
         noise: The part of the variance that the neighbours have and the predicted values do not.
     """
-    # With cells numbered in the table's strides, the difference of two numbers locates their lag.
-    numbers = np.ravel_multi_index(np.indices(shape).reshape(len(shape), -1), table.shape)
-    places = np.append(numbers, NO_CELL).astype(np.int32)  # last, so that padding stays padding
-    from_lag_zero = table.ravel()[np.ravel_multi_index((0, *shape[1:]), table.shape) :]
+    # The padding comes last, where its own index finds it.
+    places = np.append(cell_numbers(grid_shape(table)), np.int32(NO_CELL))
     weights, variances = map_items(
         _regress_one,
         (places[cells], places[neighbours]),
-        jnp.asarray(from_lag_zero),
-        float(lattice.at_lag_zero(table)) - noise,  # type: ignore[arg-type]
+        jax.device_put(table),
+        noise,
         item_bytes=32 * neighbours.shape[1] ** 2,
         max_batch=256,
         steps=64,
@@ -57,19 +53,17 @@ def regress(
     return Regression(np.maximum(neighbours, 0), weights, variances)
 
 
-def _regress_one(item: tuple[Array, Array], covariances: Array, own: Array) -> tuple[Array, Array]:
+def _regress_one(item: tuple[Array, Array], table: Array, noise: Array) -> tuple[Array, Array]:
     place, others = item
     present, identity = others != NO_CELL, jnp.eye(len(others))
-
-    def at(lags: Array) -> Array:
-        return covariances.at[jnp.abs(lags)].get(mode="clip")
-
-    among = at(others[:, None] - others[None])
-    among = jnp.where(present[:, None] & present[None], among, covariances[0] * identity)
-    across = jnp.where(present, jnp.where(others == place, own, at(others - place)), 0.0)
-    factor = jax.lax.linalg.cholesky(
-        among + _JITTER * covariances[0] * identity, symmetrize_input=False
+    variance = table[lag_zero(table)]
+    own = variance - noise
+    among = at_differences(table, others[:, None] - others[None])
+    among = jnp.where(present[:, None] & present[None], among, variance * identity)
+    across = jnp.where(
+        present, jnp.where(others == place, own, at_differences(table, others - place)), 0.0
     )
+    factor = jax.lax.linalg.cholesky(among + _JITTER * variance * identity, symmetrize_input=False)
     weights = jax.scipy.linalg.cho_solve((factor, True), across)
     # (C + εI) w = k turns c - 2 wᵀk + wᵀCw into this.
-    return weights, own - weights @ across - _JITTER * covariances[0] * weights @ weights
+    return weights, own - weights @ across - _JITTER * variance * weights @ weights

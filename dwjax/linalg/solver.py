@@ -1,41 +1,22 @@
 """The universal kriging equations, Σα + Fβ = y and Fᵀα = 0, by conjugate gradients.
 
-A sparse inverse Cholesky factor (Vecchia's) has WΣWᵀ ≈ 1. With P the projection that removes WF,
-α = WᵀPz where P WΣWᵀ P z = PWy, so the trend costs no extra solve. Arrays here are flat, with
-an entry for every cell of the grid, so that one compiled program serves every mask.
+With W a `Whitener` and P the projection that removes WF, α = WᵀPz where P WΣWᵀ P z = PWy, so the
+trend costs no extra solve. Arrays are flat.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.kernels import lattice
-from dwjax.linalg.regression import regress
-from dwjax.spectral.embedding import full_size
-
-
-class Whitener(eqx.Module):
-    """W: each observed cell less its prediction from earlier ones, over the sd of that."""
-
-    neighbours: Array
-    weights: Array
-    scales: Array  # zero at missing cells
-
-    def __call__(self, values: Array) -> Array:
-        """W x. Values at missing cells must be finite, and have no effect."""
-        nearby = values.at[self.neighbours].get(mode="promise_in_bounds")
-        return self.scales * (values - jnp.sum(self.weights * nearby, axis=1))
-
-    def transpose(self, values: Array) -> Array:
-        """Wᵀ z, which is zero at missing cells."""
-        scaled = self.scales * values
-        shares = -self.weights * scaled[:, None]
-        return scaled.at[self.neighbours].add(shares, mode="promise_in_bounds")
+from dwjax.linalg.circulant import Circulant, periodic_spectrum
+from dwjax.linalg.fourier import mesh
+from dwjax.linalg.lag_table import LagTable, grid_shape, table_lags
+from dwjax.linalg.whitener import Whitener
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.types import AnyArray
 
 
 class Problem(NamedTuple):
@@ -56,33 +37,16 @@ class Solution(NamedTuple):
     converged: Array
 
 
-def make_whitener(table: np.ndarray, cells: np.ndarray, earlier: np.ndarray) -> Whitener:
-    """The factor for these observed cells, each with its earlier neighbours.
-
-    It is NaN if the covariance is singular to rounding error.
-    """
-    shape = _grid_shape(table)
-    found = regress(table, shape, cells, earlier)
-
-    def on_grid(rows: np.ndarray) -> Array:
-        whole = np.zeros((math.prod(shape), *rows.shape[1:]), rows.dtype)
-        whole[cells] = rows
-        return jnp.asarray(whole)
-
-    scales = np.where(found.variances > 0, found.variances, np.nan) ** -0.5
-    return Whitener(on_grid(found.neighbours), on_grid(found.weights), on_grid(scales))
-
-
 def solve(problem: Problem, whitener: Whitener, basis: Array, max_iterations: Array) -> Solution:
     """The compiled stage. The rows of `basis` are an orthonormal basis of WF."""
-    eigenvalues = _eigenvalues(problem.table)
+    covariance = Circulant.holding(problem.table)
 
     def project(vector: Array) -> Array:
         return vector - (basis @ vector) @ basis
 
     def apply(vector: Array) -> tuple[Array, Array, Array]:
         weights = whitener.transpose(project(vector))
-        product = _multiply(eigenvalues, weights, _grid_shape(problem.table))
+        product = _flat_product(covariance, weights)
         return project(whitener(product)), weights, product
 
     # The second pass removes the rounding of the first, which matters under a large mean.
@@ -112,9 +76,9 @@ def solve(problem: Problem, whitener: Whitener, basis: Array, max_iterations: Ar
     return Solution(weights, product, count, residual, squared <= goal)
 
 
-@jax.jit
+@stage()
 def trend_operators(
-    whitener: Whitener, columns: Array, table: Array
+    whitener: Whitener, columns: AnyArray, table: LagTable
 ) -> tuple[Array, Array, Array, Array]:
     """For trend columns F, as rows: Q and R with WF = QR, then WᵀQ and ΣWᵀQ.
 
@@ -122,36 +86,19 @@ def trend_operators(
     """
     basis, triangle = jnp.linalg.qr(jax.lax.map(whitener, columns).T)
     estimators = jax.lax.map(whitener.transpose, basis.T)
-    eigenvalues, shape = _eigenvalues(table), _grid_shape(table)
-    products = jax.lax.map(lambda row: _multiply(eigenvalues, row, shape), estimators)
+    covariance = Circulant.holding(table)
+    products = jax.lax.map(lambda row: _flat_product(covariance, row), estimators)
     return basis.T, triangle, estimators, products
 
 
-@jax.jit
-def smoothed_spectrum(table: Array) -> Array:
+@stage()
+def smoothed_spectrum(table: LagTable) -> Array:
     """The expected periodogram of a full grid, up to a constant factor, flat."""
-    shape = _grid_shape(table)
-    overlaps = [
-        1 - np.abs(lag) / n for lag, n in zip(lattice.table_lags(shape), shape, strict=True)
-    ]
-    weights = lattice.mesh(list(map(jnp.asarray, overlaps))).prod(axis=-1)
-    return lattice.lag_transform(lattice.halve_first_row(table * weights), shape).ravel()
+    shape = grid_shape(table)
+    overlaps = [1 - np.abs(lag) / n for lag, n in zip(table_lags(shape), shape, strict=True)]
+    weights = mesh(list(map(jnp.asarray, overlaps))).prod(axis=-1)
+    return periodic_spectrum(weights * table, shape).ravel()
 
 
-def _grid_shape(table: Any) -> tuple[int, ...]:
-    return (len(table), *(size // 2 for size in table.shape[1:]))
-
-
-def _eigenvalues(table: Array) -> Array:
-    """The half spectrum of a circulant that holds Σ. Products are exact whatever its signs."""
-    shape = _grid_shape(table)
-    size = full_size(shape)
-    margins = [(m // 2 - n,) * 2 for m, n in zip(size[1:], shape[1:], strict=True)]
-    padded = jnp.pad(lattice.halve_first_row(table), [(0, 0), *margins])
-    return 2 * lattice.rfftn(jnp.fft.ifftshift(padded, range(1, table.ndim)), size).real
-
-
-def _multiply(eigenvalues: Array, vector: Array, shape: tuple[int, ...]) -> Array:
-    size = full_size(shape)
-    spectrum = eigenvalues * lattice.rfftn(vector.reshape(shape), size)
-    return lattice.crop(lattice.irfftn(spectrum, size), shape).ravel()
+def _flat_product(covariance: Circulant, vector: Array) -> Array:
+    return (covariance @ vector.reshape(covariance.shape)).ravel()

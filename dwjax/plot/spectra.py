@@ -10,10 +10,11 @@ from dwjax.domain.field import as_field
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend
 from dwjax.fitting.fit import Fit
+from dwjax.linalg.fourier import negated
 from dwjax.plot.panels import labelled, legend, panels
 from dwjax.plot.view import View, draw_line, draw_plane, frequency_view, spatial_view, value_label
 from dwjax.sampling.posterior import Posterior
-from dwjax.spectral.periodogram import negated, periodogram
+from dwjax.spectral.periodogram import periodogram
 
 _BINS = 20
 

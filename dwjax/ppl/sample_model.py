@@ -14,19 +14,22 @@ from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 from dwjax.runtime.checks import require_float64
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
-from dwjax.sampling.chains import chain_options, run_chains
+from dwjax.runtime.types import PyTree
+from dwjax.sampling.chains import run_chains
+from dwjax.sampling.density import Density
+from dwjax.sampling.options import chain_options
 from dwjax.sampling.posterior import Posterior, make_posterior
-from dwjax.sampling.priors import describe
+from dwjax.sampling.prior_text import describe
 
 
-class _ModelDensity(eqx.Module):
+class _ModelDensity(Density):
     """The log density of a model's latent sites, flattened. Arrays among its arguments are traced,
     so new data of the same shape compile nothing; everything else is structure.
     """
 
-    arrays: Any
+    arrays: PyTree
     example: dict[str, Array]
-    structure: Any = eqx.field(static=True)
+    structure: tuple[tuple, jax.tree_util.PyTreeDef] = eqx.field(static=True)
     model: Callable[..., Any] = eqx.field(static=True)
 
     def __call__(self, position: Array) -> Array:
@@ -86,13 +89,13 @@ def sample_model(
     density = _ModelDensity(arrays, example, (tuple(leaves), tree), model)
     flat_starts = np.asarray(jax.vmap(lambda start: ravel_pytree(start)[0])(starts))
     with showing_progress(progress):
-        chains = run_chains(density, flat_starts, chain_key, options)
-    draws = {name: chains.draws[name] for name in initial.model_trace if name in chains.draws}
+        reports, statistics = run_chains(density, flat_starts, chain_key, options)
+    draws = {name: reports[name] for name in initial.model_trace if name in reports}
     priors = {name: describe(site["fn"]) for name, site in latent.items()}
     if len(latent) > 1:  # arguments may depend on other sites, so one trace's values would mislead
         priors = {name: text.partition("(")[0] for name, text in priors.items()}
-    return make_posterior(draws, chains.diverging, sampler=sampler, priors=priors)
+    return make_posterior(draws, statistics, sampler=sampler, priors=priors)
 
 
-def _unmasked(leaf: Any) -> Any:
+def _unmasked(leaf: PyTree) -> PyTree:
     return np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else leaf

@@ -1,27 +1,33 @@
 """The debiased Whittle likelihood as a NumPyro distribution."""
 
 import math
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from dwjax.adjustment.base import Adjustment, Warped
+from dwjax.adjustment.base import Adjustment
 from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid, require_grid
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import all_parameters, require_complete, value_at
-from dwjax.likelihoods.whittle import SpectralTerms, spectral_terms
-from dwjax.runtime.checks import is_concrete, require_float64
+from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import Scoring, Terms
+from dwjax.likelihoods.spectral_terms import spectral_terms
+from dwjax.linalg.matrices import inverse
+from dwjax.runtime.checks import is_concrete, require_float64, warn
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.types import AnyArray, Shape, Vector
 from dwjax.spectral.simulation import simulate
 from dwjax.spectral.window import make_window
+
+_STRANGE_DISTANCE = 8.0
 
 
 class WhittleField(dist.Distribution):
@@ -29,18 +35,19 @@ class WhittleField(dist.Distribution):
     draws Gaussian fields. What an unobserved cell holds is never read.
 
     Args:
-        kernel: With every parameter given, usually by `numpyro.sample`.
+        kernel: With every parameter given, usually by `numpyro.sample`. Arrays of parameters, as
+            from a plate, make a batch of independent fields.
         grid: The lattice and its mask.
         adjustment: From `adjust`, for this kernel and grid. It calibrates the kernel's parameters,
             not the mean, and brings the trend, taper and frequencies of its fit.
-        mean: A number, or an array of the grid's shape.
+        mean: A number, or an array of the grid's shape. Either may have batch axes in front.
         trend: As for `DebiasedWhittle`, but none by default. Any part of `mean` that the trend
             spans is projected out, and so cannot be estimated.
         taper: As for `DebiasedWhittle`.
         frequencies: As for `DebiasedWhittle`.
     """
 
-    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     pytree_data_fields = ("kernel", "grid", "adjustment", "loc", "terms")
 
     def __init__(
@@ -49,29 +56,19 @@ class WhittleField(dist.Distribution):
         grid: Grid,
         *,
         adjustment: Adjustment | None = None,
-        mean: Any = None,
+        mean: ArrayLike | None = None,
         trend: Trend = None,
         taper: Taper = None,
-        frequencies: Any = None,
+        frequencies: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
         require_float64()
-        require_complete(require_kernel(kernel))
-        if mean is not None and np.shape(mean) not in ((), require_grid(grid).shape):
-            raise ValueError(
-                f"mean must be a number or have shape {grid.shape}, not {np.shape(mean)}."
-            )
-        self.kernel, self.grid, self.adjustment, self.loc = (
-            kernel,
-            require_grid(grid),
-            adjustment,
-            mean,
-        )
+        require_complete(require_kernel(kernel, batched=True))
+        self.kernel, self.grid, self.adjustment = kernel, require_grid(grid), adjustment
+        self.loc = None if mean is None else _as_fields(mean, grid.shape)
         if adjustment is None:
-            # Done once, not at every step of a sampler, wherever the grid is known.
-            with jax.ensure_compile_time_eval():
-                window = make_window(grid, taper, trend)
-                self.terms = spectral_terms(window, np.zeros(grid.shape), frequencies)
+            window = make_window(grid, taper, trend)
+            self.terms: Terms = spectral_terms(window, np.zeros(grid.shape), frequencies)
         else:
             if any(option is not None for option in (trend, taper, frequencies)):
                 raise ValueError(
@@ -79,51 +76,67 @@ class WhittleField(dist.Distribution):
                     "brings them with it. Leave them out here."
                 )
             _check_match(adjustment, kernel, grid)
-            self.terms = adjustment.fit.likelihood.terms  # type: ignore[assignment]
-        super().__init__(event_shape=grid.shape, validate_args=validate_args)
+            self.terms = adjustment.fit.likelihood.terms
+        batch_shape = np.broadcast_shapes(
+            self._kernel_batch, () if self.loc is None else self.loc.shape[: -grid.ndim]
+        )
+        super().__init__(batch_shape, grid.shape, validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         return constraints.independent(constraints.real, len(self.event_shape))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        fields = simulate(self.kernel, self.grid, key=key, num=math.prod(sample_shape))
-        fields = fields if self.loc is None else jax.vmap(lambda field: field + self.loc)(fields)
-        return jnp.reshape(fields, (*sample_shape, *self.event_shape))
+    @property
+    def mean(self) -> Array:
+        """The mean of every cell."""
+        return jnp.broadcast_to(0.0 if self.loc is None else self.loc, self.shape())
 
-    def log_prob(self, value: Any) -> Array:
-        value = self._checked(value)
-        if self.adjustment is not None and self.loc is None and self._is_fitted_data(value):
-            return self.adjustment.log_prob(self._params())
-        leading = value.shape[: -len(self.event_shape)]
-        return jax.vmap(self._log_prob_of)(value.reshape(-1, *self.event_shape)).reshape(leading)
+    def sample(self, key: Array | None, sample_shape: Shape = ()) -> Array:
+        assert key is not None
+        count = math.prod(sample_shape)
+        if self._kernel_batch:
+            fields = jax.lax.map(
+                lambda member: simulate(member[0], self.grid, key=member[1], num=count),
+                (
+                    self._kernels(self.batch_shape),
+                    jax.random.split(key, math.prod(self.batch_shape)),
+                ),
+            ).swapaxes(0, 1)
+        else:
+            fields = simulate(
+                self.kernel, self.grid, key=key, num=count * math.prod(self.batch_shape)
+            )
+        shape = self.shape(sample_shape)
+        return jnp.reshape(fields, shape) + jnp.broadcast_to(self.mean, shape)
 
-    def _log_prob_of(self, values: Array) -> Array:
-        terms: SpectralTerms = self.terms.with_values(
-            values if self.loc is None else values - self.loc
-        )
+    def log_prob(self, value: Field | ArrayLike) -> Array:
+        values = self._checked(value)
+        if self.adjustment is not None:
+            if self.loc is None and not self.batch_shape and self._is_fitted_data(values):
+                return self.adjustment.log_prob(self.adjustment.params_of(self.kernel))
+            warn(_strangeness(self.adjustment, values) if self.loc is None else [])
+        leading = np.broadcast_shapes(values.shape[: -self.grid.ndim], self.batch_shape)
+        shape = (*leading, *self.event_shape)
+        residuals = jnp.broadcast_to(values, shape) - jnp.broadcast_to(self.mean, shape)
+        kernels, axis = (self._kernels(leading), 0) if self._kernel_batch else (self.kernel, None)
+        each = jax.vmap(self._log_prob_of, (0, axis))
+        return each(residuals.reshape(-1, *self.event_shape), kernels).reshape(leading)
+
+    def _log_prob_of(self, residuals: Array, kernel: Kernel) -> Array:
+        terms = self.terms.with_values(residuals)
         if self.adjustment is None:
-            return terms.value(self.kernel)
-        fit = self.adjustment.fit
-        vector = fit.space.unconstrain(self._params())
-        warped = Warped(None, fit.vector, self.adjustment.matrix).warp(jnp.asarray(vector))
-        kernel = eqx.tree_at(
-            lambda kernel: [value_at(kernel, p.path) for p in fit.space.parameters],
-            self.kernel,
-            list(fit.space.constrain(warped).values()),
-        )
-        if self.adjustment.varying is None:
             return terms.value(kernel)
-        # A varying G is a statement about the fitted data. Other values, such as residuals from
-        # another mean, add their difference in the likelihood that C1 adjusts.
-        difference = terms.value(kernel) - self.terms.value(fit.space.kernel(warped))
-        return self.adjustment.varying(vector) + difference
+        return self.adjustment.log_prob_of(terms, kernel)
 
-    def _params(self) -> dict[str, Any]:
-        assert self.adjustment is not None
-        return {p.name: value_at(self.kernel, p.path) for p in self.adjustment.fit.space.parameters}
+    @property
+    def _kernel_batch(self) -> Shape:
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self.kernel)))
 
-    def _is_fitted_data(self, value: Any) -> bool:
+    def _kernels(self, shape: Shape) -> Kernel:
+        """The kernel with each parameter broadcast to this shape, and flat."""
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), self.kernel)
+
+    def _is_fitted_data(self, value: AnyArray) -> bool:
         """Whether the adjustment's own `log_prob`, which costs no FFT, gives the same answer."""
         assert self.adjustment is not None
         fit = self.adjustment.fit
@@ -139,14 +152,21 @@ class WhittleField(dist.Distribution):
             value[mask], np.asarray(field.values)[mask]
         )
 
-    def _checked(self, value: Any) -> Any:
+    def _checked(self, value: Field | ArrayLike) -> AnyArray:
         value = value.values if isinstance(value, Field) else value
         if np.shape(value)[-len(self.event_shape) :] != self.event_shape:
             raise ValueError(
                 f"The values have shape {np.shape(value)}, and the grid {self.event_shape}."
             )
+        given = np.broadcast_shapes(np.shape(value)[: -self.grid.ndim], self._kernel_batch)
+        if math.prod(np.broadcast_shapes(given, self.batch_shape)) > math.prod(given):
+            raise ValueError(
+                f"mean was taken for a batch of shape {self.batch_shape}, which neither the values "
+                f"nor the kernel have. For one field, give a number or the shape "
+                f"{self.event_shape}."
+            )
         if not is_concrete(value):
-            return value
+            return jnp.asarray(value)
         value = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
         if is_concrete(self.grid) and not np.isfinite(value[..., np.asarray(self.grid.mask)]).all():
             raise ValueError(
@@ -154,6 +174,36 @@ class WhittleField(dist.Distribution):
                 "the grid of dwjax.Field(values), which masks the gaps."
             )
         return value
+
+
+def _as_fields(mean: ArrayLike, shape: Shape) -> AnyArray:
+    """The mean with an axis for each of the grid's. Any other shape is a batch of numbers."""
+    array = np.asarray(mean, float) if is_concrete(mean) else jnp.asarray(mean, float)
+    last = array.shape[-len(shape) :]
+    if len(last) == len(shape) and (last == shape or set(last) == {1}):
+        return array
+    return array.reshape(array.shape + (1,) * len(shape))
+
+
+def _strangeness(adjustment: Adjustment, values: AnyArray) -> list[str]:
+    """A warning if one field, where it can be seen, is far from the one that was adjusted."""
+    fit = adjustment.fit
+    if not is_concrete((adjustment, values)) or values.shape != fit.likelihood.data_shape:
+        return []
+    scoring = _scoring_of(fit.likelihood.terms, fit.space, fit.vector, values)
+    step = fit.covariance @ np.asarray(scoring.score)
+    distance = np.sqrt(step @ inverse(adjustment.covariance) @ step)
+    if not distance > _STRANGE_DISTANCE:
+        return []
+    return [
+        f"These values put the kernel's parameters {distance:.0f} standard deviations from the "
+        "fit's. An adjustment is accurate only near its own field: fit and adjust this one."
+    ]
+
+
+@stage()
+def _scoring_of(terms: Terms, space: ParameterSpace, vector: Vector, values: AnyArray) -> Scoring:
+    return terms.with_values(values).expand(space, vector).scoring
 
 
 def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid) -> None:

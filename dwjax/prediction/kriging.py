@@ -8,7 +8,6 @@ found by simulation.
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -17,13 +16,13 @@ from dwjax.linalg.regression import regress
 from dwjax.linalg.solver import (
     Problem,
     Solution,
-    Whitener,
-    make_whitener,
     smoothed_spectrum,
     solve,
     trend_operators,
 )
+from dwjax.linalg.whitener import Whitener, make_whitener
 from dwjax.runtime.batching import map_items
+from dwjax.runtime.types import AnyArray
 
 # Rounding can hold the true residual above the one that the iteration tracks. Up to here, that
 # moves a prediction by about this share of the local predictor's sd.
@@ -72,7 +71,7 @@ class Kriging:
         self.cells, self.earlier = neighbourhoods.order, neighbourhoods.earlier(_NEIGHBOURS)
         self.table, self.columns = table, columns
         self.whitener = self._whitener(table)
-        local = regress(table, mask.shape, targets, neighbourhoods.around(targets), noise)
+        local = regress(table, targets, neighbourhoods.around(targets), noise)
         if not np.isfinite(local.variances).all():
             raise RuntimeError(_SINGULAR)
         starts = local.weights.shape[1] * np.arange(len(targets) + 1)
@@ -80,7 +79,7 @@ class Kriging:
             (local.weights.ravel(), local.neighbours.ravel(), starts), (len(targets), mask.size)
         )
         self.local_variances = local.variances
-        self.basis = jnp.zeros((0, mask.size))
+        self.basis: AnyArray = np.zeros((0, mask.size))
         self.estimators, self.trend_gaps = np.zeros((0, mask.size)), np.zeros((0, len(targets)))
         if len(columns):
             self._add_trend(columns, table, noise)

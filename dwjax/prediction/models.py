@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.grid import Grid
-from dwjax.kernels import lattice
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import Nugget
+from dwjax.linalg.lag_table import LagTable, lag_table, lag_zero
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.keys import complex_normal
 from dwjax.sampling.posterior import Posterior
-from dwjax.spectral.embedding import Embedding, SamplingEmbedding, lag_table, sampling_embedding
+from dwjax.spectral.embedding import Embedding, SamplingEmbedding, sampling_embedding
 
 # The covariance is averaged over every draw if that means no more lags than this in all.
 _AVERAGED_LAGS = 2**26
@@ -137,8 +137,8 @@ def _without_nuggets(kernel: Kernel) -> Kernel:
     return jax.tree.map(silenced, kernel, is_leaf=is_nugget)
 
 
-def _variance(table: np.ndarray | Array) -> float:
-    return float(lattice.at_lag_zero(np.asarray(table)))  # type: ignore[arg-type]
+def _variance(table: LagTable) -> float:
+    return float(np.asarray(table)[lag_zero(table)])
 
 
 def _draw_pair(index: Array, embedding: Embedding, key: Array) -> Array:

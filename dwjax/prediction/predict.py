@@ -1,11 +1,14 @@
 """Fill the gaps of a field, with a kernel or with a posterior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
+from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.field import Field, as_field
-from dwjax.domain.trend import Trend
+from dwjax.domain.labels.base import to_xarray
+from dwjax.domain.trend import Trend, TrendLike
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
@@ -42,13 +45,13 @@ class _Summary(NamedTuple):
 
 
 def predict(
-    field: Any,
+    field: Field | ArrayLike,
     posterior_or_kernel: Posterior | Fit | Kernel,
     *,
     key: KeyLike = 0,
     num_draws: int = 20,
-    trend: Trend = "auto",
-    region: Any = None,
+    trend: TrendLike = "auto",
+    region: ArrayLike | None = None,
     target: str = "observation",
     max_iterations: int = 2000,
     progress: bool | None = None,
@@ -86,8 +89,8 @@ def predict(
     if not is_concrete((field, kernel, key)):
         raise TypeError("predict compiles its own stages: call it outside jit, vmap and grad.")
     if isinstance(trend, str) and trend == "auto":
-        trend = 0 if fit is None else fit.likelihood.trend
-        _require_same_cells(trend, field, fit)
+        trend = 0 if fit is None else _fitted_trend(fit, field)
+    trend = resolve_trend(field, trend).trend
     region = region_mask(region, field)
     require_memory(
         (_BYTES_PER_CELL + 8 * num_draws) * grid.size,
@@ -197,7 +200,7 @@ def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return part / np.where(whole > 0, whole, 1)
 
 
-def _kernel_and_fit(source: Any) -> tuple[Kernel, Fit | None]:
+def _kernel_and_fit(source: object) -> tuple[Kernel, Fit | None]:
     """A typical kernel, and the fit behind it if there is one."""
     if isinstance(source, Posterior):
         if source.fit is None:
@@ -217,11 +220,18 @@ def _kernel_and_fit(source: Any) -> tuple[Kernel, Fit | None]:
     return source, None  # type: ignore[return-value]
 
 
-def _require_same_cells(trend: Trend, field: Field, fit: Fit | None) -> None:
-    if fit is not None and np.ndim(trend) and fit.likelihood.field.grid.shape != field.grid.shape:
+def _fitted_trend(fit: Fit, field: Field) -> TrendLike:
+    """The fit's trend, with any covariates carrying the coordinates of the cells that they had."""
+    trend, fitted = fit.likelihood.trend, fit.likelihood.field
+    if not isinstance(trend, np.ndarray):
+        return trend
+    layers = [to_xarray(layer, fitted.grid, fitted.labels) for layer in np.moveaxis(trend, -1, 0)]
+    try:
+        return resolve_trend(field, layers if fitted.labels and layers else trend).trend
+    except ValueError as error:
         raise ValueError(
             "The covariates of the fit belong to another grid. Pass this field's own as `trend`."
-        )
+        ) from error
 
 
 def _model_problems(

@@ -1,8 +1,6 @@
 """Map a function over many items, in memory-bounded vmap batches spread over all devices."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +9,21 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from dwjax.runtime import memory
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.devices import job_devices
 from dwjax.runtime.progress import progress_bar
+from dwjax.runtime.types import PyTree, Scalar
 
 
 def map_items(
-    function: Callable[..., Any],
-    items: Any,
-    *shared: Any,
+    function: Callable[..., PyTree],
+    items: PyTree,
+    *shared: PyTree,
     item_bytes: float,
     max_batch: int = 32,
     steps: int = 16,
     label: str | None = None,
-) -> Any:
+) -> PyTree:
     """`function(item, *shared)` for each item, stacked into NumPy arrays.
 
     The compiled program does not depend on the number of items, and the results depend on neither
@@ -40,7 +41,7 @@ def map_items(
     """
     items = jax.tree.map(np.asarray, items)
     count = len(jax.tree.leaves(items)[0])
-    devices = tuple(jax.devices())
+    devices = job_devices()
     batch = int(np.clip(memory.batch_memory() // item_bytes, 1, -(-max_batch // len(devices))))
     layout = (steps, len(devices), batch)
     capacity = int(np.prod(layout))
@@ -62,19 +63,21 @@ def map_items(
     return results
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@stage(static=2)
 def run_batches(
-    function: Callable[..., Any],
-    devices: tuple[Any, ...],
-    chunk: Any,
-    used_steps: Array,
-    shared: tuple[Any, ...],
-) -> Any:
+    function: Callable[..., PyTree],
+    devices: tuple[jax.Device, ...],
+    chunk: PyTree,
+    used_steps: Scalar,
+    shared: tuple[PyTree, ...],
+) -> PyTree:
     """The compiled stage of `map_items`. Arrays in `chunk` lead with (step, device, batch)."""
 
-    def on_device(chunk: Any, used_steps: Array, shared: tuple[Any, ...], device: Any) -> Any:
+    def on_device(
+        chunk: PyTree, used_steps: Scalar, shared: tuple[PyTree, ...], device: Array | int
+    ) -> PyTree:
         @jax.jit  # traced once, for both the shapes and the loop
-        def run(step: Array) -> Any:
+        def run(step: Array) -> PyTree:
             items = jax.tree.map(lambda leaf: leaf[step, device], chunk)
             if len(jax.tree.leaves(items)[0]) > 1:
                 return jax.vmap(lambda item: function(item, *shared))(items)
@@ -82,7 +85,7 @@ def run_batches(
             output = function(jax.tree.map(lambda leaf: leaf[0], items), *shared)
             return jax.tree.map(lambda leaf: leaf[None], output)
 
-        def store(step: Array, outputs: Any) -> Any:
+        def store(step: Array, outputs: PyTree) -> PyTree:
             return jax.tree.map(lambda whole, part: whole.at[step].set(part), outputs, run(step))
 
         steps = len(jax.tree.leaves(chunk)[0])
@@ -93,7 +96,7 @@ def run_batches(
     if len(devices) == 1:
         return jax.tree.map(lambda leaf: leaf[:, None], on_device(chunk, used_steps, shared, 0))
 
-    def gathered(*arguments: Any) -> Any:
+    def gathered(*arguments: PyTree) -> PyTree:
         outputs = on_device(*arguments, jax.lax.axis_index("device"))  # type: ignore[call-arg]
         return jax.lax.all_gather(outputs, "device", axis=1)
 

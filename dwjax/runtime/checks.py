@@ -3,9 +3,10 @@
 import numbers
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import jax
+
+from dwjax.runtime.types import PyTree
 
 
 class DwjaxWarning(UserWarning):
@@ -30,12 +31,12 @@ def require_float64() -> None:
         )
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether the values in a pytree can be looked at, as they cannot under `jit` or `grad`."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def require_count(name: str, value: Any, minimum: int = 1) -> int:
+def require_count(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int, or raise if it is not a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dwjax.runtime.checks import is_concrete
+from dwjax.runtime.devices import unpinned
+
 KeyLike = int | Array
 
 
@@ -15,6 +18,7 @@ def as_key(key: KeyLike) -> Array:
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         return jax.random.key(int(key))
     if isinstance(key, jax.Array):
+        key = jnp.asarray(unpinned(key)) if is_concrete(key) else key
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
         if key.dtype == jnp.uint32 and key.shape == (2,):

@@ -1,34 +1,29 @@
 """How much memory the device has, and the refusal of jobs that need more."""
 
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
 import jax
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from dwjax.runtime.devices import home_device
+
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # A CPU is fastest while a batch stays in its cache; an accelerator while it is kept full.
 _CPU_BATCH_BYTES = 8 * 2**20
 _ACCELERATOR_BATCH_SHARE = 0.25
 
 
-@cache
 def device_memory() -> int:
-    """Bytes of memory on one device: the accelerator's, or else the machine's or container's."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return int(statistics["bytes_limit"])
-    limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    """Bytes of memory on one device: the accelerator's, or else what this process may use."""
+    return _memory_of(home_device())
 
 
 def batch_memory() -> int:
     """Bytes that one vmapped batch may occupy."""
     share = int(_ACCELERATOR_BATCH_SHARE * device_memory())
-    return min(share, _CPU_BATCH_BYTES) if jax.default_backend() == "cpu" else share
+    return min(share, _CPU_BATCH_BYTES) if home_device().platform == "cpu" else share
 
 
 def require_memory(needed: float, job: str, remedy: str) -> None:
@@ -39,3 +34,34 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
             f"{job} needs about {needed / 2**30:.3g} GiB, and the device has "
             f"{available / 2**30:.3g} GiB. {remedy}"
         )
+
+
+@cache
+def _memory_of(device: jax.Device) -> int:
+    statistics = device.memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return int(statistics["bytes_limit"])
+    return min([psutil.virtual_memory().total, *_cgroup_limits()])
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The limits on this process's control group and its ancestors, as schedulers set them."""
+    for line in _text(_MEMBERSHIPS).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers == "":  # version 2
+            root, name = _CGROUPS, "memory.max"
+        elif "memory" in controllers.split(","):
+            root, name = _CGROUPS / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            if (limit := _text(root / folder / name).strip()).isdigit():
+                yield int(limit)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

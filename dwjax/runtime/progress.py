@@ -2,9 +2,15 @@
 
 import sys
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+Result = TypeVar("Result")
 
 _SECONDS_BEFORE_SHOWING = 2.0
 _wanted: ContextVar[bool | None] = ContextVar("progress", default=None)
@@ -20,7 +26,7 @@ def showing_progress(wanted: bool | None) -> Iterator[None]:
         _wanted.reset(token)
 
 
-def progress_bar(label: str | None, total: int | None, initial: int = 0) -> Any:
+def progress_bar(label: str | None, total: int | None, initial: int = 0) -> "tqdm":
     """A tqdm bar for a step that turns out long; by default only in a terminal or notebook."""
     from tqdm import tqdm
 
@@ -35,3 +41,13 @@ def progress_bar(label: str | None, total: int | None, initial: int = 0) -> Any:
         delay=_SECONDS_BEFORE_SHOWING,
         leave=False,
     )
+
+
+def waiting_for(future: Future[Result], label: str) -> Result:
+    """The result of work in another thread, with a clock to show that it is under way."""
+    if not future.done():
+        with progress_bar(label, None) as bar:
+            bar.bar_format = "{desc}: {elapsed}"
+            while not wait([future], timeout=0.5).done:
+                bar.update()
+    return future.result()

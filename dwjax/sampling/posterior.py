@@ -11,7 +11,7 @@ from dwjax.adjustment.base import Adjustment
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.runtime.checks import warn
-from dwjax.sampling.summary import Summary, scalar_draws, summarise
+from dwjax.sampling.summary import Summary, parameter_units, scalar_draws, summarise
 
 _POOR_R_HAT = 1.01
 _POOR_ESS = 100
@@ -29,7 +29,7 @@ class Posterior(eqx.Module):
 
     Attributes:
         draws: For each name, an array of shape `(chain, draw)` in the data's units.
-        diverging: Which draws ended in a divergence.
+        statistics: The sampler's record of each draw, under ArviZ's names.
         r_hat: For each name, the rank-normalised split R-hat.
         ess: For each name, the bulk effective sample size.
         fit: The fit behind the posterior; `None` for one from `sample_model`.
@@ -42,7 +42,7 @@ class Posterior(eqx.Module):
     """
 
     draws: dict[str, np.ndarray]
-    diverging: np.ndarray
+    statistics: dict[str, np.ndarray]
     r_hat: dict[str, float]
     ess: dict[str, float]
     fit: Fit | None
@@ -56,6 +56,11 @@ class Posterior(eqx.Module):
     def interpolated(self) -> bool:
         """Whether a polynomial stood in for ℓ."""
         return self.interpolation_error is not None
+
+    @property
+    def diverging(self) -> np.ndarray:
+        """Which draws ended in a divergence."""
+        return self.statistics["diverging"]
 
     @property
     def num_divergences(self) -> int:
@@ -77,7 +82,9 @@ class Posterior(eqx.Module):
 
     def summary(self, level: float = 0.95) -> Summary:
         """A table with central intervals at this level, and how the posterior was made."""
-        return summarise(self, level)
+        widening = self.adjustment.widening if self.adjustment else {}
+        units = parameter_units(self.fit) if self.fit else {}
+        return summarise(self.draws, self.r_hat, self.ess, widening, units, self._details(), level)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's own container: a `DataTree`, or before ArviZ 1 `InferenceData`."""
@@ -91,6 +98,29 @@ class Posterior(eqx.Module):
 
         save(self, path)
 
+    def _details(self) -> list[tuple[str, str]]:
+        """How the posterior was made, as labelled lines."""
+        details = []
+        notes: tuple[str, ...] = ()
+        if self.fit is not None:
+            (data, model), labels = self.fit.likelihood.describe(), self.fit.likelihood.field.labels
+            notes = labels.notes if labels else ()
+            if self.interpolated:
+                model += f"; interpolated to within {self.interpolation_error:.1g}"
+            elif self.adjustment is None or self.adjustment.function().reads_data:
+                model += "; not interpolated"
+            details = [
+                ("data", f"{labels.name}: {data}" if labels and labels.name else data),
+                ("kernel", repr(self.fit.space.template)),
+                ("likelihood", model),
+                ("adjustment", self.adjustment.describe() if self.adjustment else "none"),
+            ]
+        details += [("prior", f"{name} ~ {text}") for name, text in self.priors.items()]
+        chains, draws = self.diverging.shape
+        run = f"{chains} chains of {draws} draws, {self.num_divergences} divergences"
+        details.append(("sampler", f"{self.sampler}, {run}"))
+        return details + [("note", n) for n in notes] + [("warning", w) for w in self.warnings]
+
     def __repr__(self) -> str:
         return str(self.summary())
 
@@ -100,7 +130,7 @@ class Posterior(eqx.Module):
 
 def make_posterior(
     draws: dict[str, np.ndarray],
-    diverging: np.ndarray,
+    statistics: dict[str, np.ndarray],
     *,
     sampler: str,
     priors: dict[str, str],
@@ -123,7 +153,7 @@ def make_posterior(
         problems.append(
             f"The chains have not mixed for {', '.join(details)}. Raise num_samples and num_warmup."
         )
-    if diverging.any():
+    if (diverging := statistics["diverging"]).any():
         problems.append(
             f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so part of the "
             "posterior may be missed. Give a firmer prior where the data say little."
@@ -131,7 +161,7 @@ def make_posterior(
     inherited = (*(fit.warnings if fit else ()), *(adjustment.warnings if adjustment else ()))
     return Posterior(
         draws=draws,
-        diverging=diverging,
+        statistics=statistics,
         r_hat=r_hat,
         ess=ess,
         fit=fit,

@@ -5,75 +5,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
-from numpyro.distributions.util import validate_sample
 
 from dwjax.fitting.fit import Fit
 from dwjax.fitting.start import length_unit
-from dwjax.kernels.parameters import Parameter, ParameterSpace, all_parameters
-from dwjax.runtime.checks import is_concrete
+from dwjax.kernels.parameters import Parameter, all_parameters
+from dwjax.kernels.space import ParameterSpace
+from dwjax.sampling.pc_prior import PCPrior
+from dwjax.sampling.prior_text import describe
 
 # Names map to distributions, and tuples of names to joint ones.
 Prior = Mapping[Any, dist.Distribution]
-
-
-class PCPrior(dist.Distribution):
-    """The penalised complexity prior for (ρ, σ), of Fuglstad and others (2019).
-
-    P(ρ < rho0) = alpha1 and P(σ > sigma0) = alpha2 on a grid with `dim` axes. Under it ρ^(-dim/2)
-    and σ are independent exponentials. Use it as `{("rho", "sigma"): PCPrior(...)}`.
-    """
-
-    arg_constraints = {  # noqa: RUF012
-        "rho0": constraints.positive,
-        "sigma0": constraints.positive,
-        "alpha1": constraints.open_interval(0, 1),
-        "alpha2": constraints.open_interval(0, 1),
-    }
-    support = constraints.independent(constraints.positive, 1)
-    pytree_aux_fields = ("dim",)
-
-    def __init__(
-        self,
-        rho0: float,
-        sigma0: float,
-        alpha1: float,
-        alpha2: float,
-        dim: int = 2,
-        *,
-        validate_args: bool | None = None,
-    ) -> None:
-        if is_concrete(given := (rho0, sigma0, alpha1, alpha2)) and not (
-            min(given) > 0 and max(alpha1, alpha2) < 1 and dim >= 1
-        ):
-            raise ValueError(
-                "PCPrior needs positive rho0, sigma0 and dim, and probabilities alpha1 and alpha2 "
-                f"between 0 and 1; got {(*given, dim)}."
-            )
-        self.rho0, self.sigma0, self.alpha1, self.alpha2, self.dim = *given, dim
-        super().__init__(event_shape=(2,), validate_args=validate_args)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        rho_rate, sigma_rate = self._rates()
-        first, second = jax.random.exponential(key, (2, *sample_shape))
-        return jnp.stack([(first / rho_rate) ** (-2 / self.dim), second / sigma_rate], axis=-1)
-
-    @validate_sample
-    def log_prob(self, value: Any) -> Array:
-        (rho_rate, sigma_rate), half = self._rates(), self.dim / 2
-        rho, sigma = value[..., 0], value[..., 1]
-        exponents = rho_rate * rho**-half + sigma_rate * sigma
-        return jnp.log(half * rho_rate * sigma_rate) - (half + 1) * jnp.log(rho) - exponents
-
-    def _rates(self) -> tuple[Array, Array]:
-        rho_rate = -jnp.log(self.alpha1) * self.rho0 ** (self.dim / 2)
-        return rho_rate, -jnp.log(self.alpha2) / self.sigma0
 
 
 class Priors(eqx.Module):
@@ -136,20 +83,7 @@ def with_defaults(given: Priors, fit: Fit) -> tuple[Priors, dict[str, str]]:
     }
 
 
-def describe(distribution: dist.Distribution) -> str:
-    """A distribution's name and arguments."""
-    arguments = []
-    for name in distribution.arg_constraints:
-        value = np.asarray(getattr(distribution, name, None))
-        if value.dtype.kind in "fiu" and value.size <= 4:
-            text = ", ".join(f"{number:.4g}" for number in value.ravel())
-            arguments.append(f"{name}={text if value.ndim == 0 else f'[{text}]'}")
-    if not arguments and hasattr(distribution, "base_dist"):
-        arguments.append(describe(distribution.base_dist))
-    return f"{type(distribution).__name__}({', '.join(arguments)})"
-
-
-def _check_distribution(distribution: Any, parameters: list[Parameter], ndim: int) -> None:
+def _check_distribution(distribution: object, parameters: list[Parameter], ndim: int) -> None:
     label = ", ".join(parameter.name for parameter in parameters)
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
@@ -186,14 +120,14 @@ def _check_distribution(distribution: Any, parameters: list[Parameter], ndim: in
 
 def _default(parameter: Parameter, fit: Fit) -> dist.Distribution:
     """Wide on the log scale, and centred where the grid and the data's spread suggest."""
-    grid, scale = fit.likelihood.field.grid, fit.likelihood.scale
+    scales = fit.likelihood.scales
     if (parameter.lower, parameter.upper) == (0, math.inf):
-        shortest, longest = min(grid.spacing), max(grid.extent)
+        shortest, longest = min(scales.steps), max(scales.extents)
         middle = math.sqrt(shortest * longest) / length_unit(parameter, fit.space)
         median, spread = {
             "length": (middle, max(1.0, math.log(longest / shortest) / 3)),
-            "amplitude": (scale, 1.5),
-            "variance": (0.01 * scale**2, 3.0),
+            "amplitude": (scales.spread, 1.5),
+            "variance": (0.01 * scales.spread**2, 3.0),
             "smoothness": (1.0, 1.0),
         }.get(parameter.role, (1.0, 2.0))
         return dist.LogNormal(math.log(median), spread, validate_args=False)

@@ -4,8 +4,8 @@ Importing BlackJAX starts JAX's backends, after which a user can no longer choos
 cluster. So this module is imported on first use, and never with the package.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,24 @@ from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc import nuts, random_walk
 from jax import Array
 
-from dwjax.sampling.chains import TARGET_ACCEPTANCE, ChainOptions
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.types import AnyArray, PyTree
+from dwjax.sampling.density import Density
+from dwjax.sampling.options import TARGET_ACCEPTANCE, ChainOptions
 
 _LARGEST_DENSE = 30
 _STEP_SIZE_LEVELS = 32  # per factor of e
 
 
-@jax.jit
-def diagnose(draws: Array) -> Array:
+@stage()
+def diagnose(draws: AnyArray) -> Array:
     """R-hat and ESS for each `(chain, draw)` array in a stack."""
     return jax.lax.map(lambda x: jnp.stack([diagnostics.rhat(x), diagnostics.ess_bulk(x)]), draws)
 
 
-def run_chain(item: tuple[Array, Array], density: Any, key: Array, options: ChainOptions) -> Any:
+def run_chain(
+    item: tuple[Array, Array], density: Density, key: Array, options: ChainOptions
+) -> PyTree:
     """Warm-up and sampling in one loop, so that the sampler is compiled once."""
     index, start = item
     size, key = len(start), jax.random.fold_in(key, index)
@@ -44,42 +49,53 @@ def run_chain(item: tuple[Array, Array], density: Any, key: Array, options: Chai
         # Tuning feeds rounding error back and magnifies it. On a ladder of step sizes it cannot,
         # so a key gives the same chain on any number of devices.
         step_size = jnp.exp(jnp.round(log_step * _STEP_SIZE_LEVELS) / _STEP_SIZE_LEVELS)
-        state, acceptance, diverged = transition(
+        state, statistics = transition(
             jax.random.fold_in(key, iteration), state, step_size, mass.inverse_mass_matrix
         )
-        step = jax.lax.cond(warming, step_update, lambda step, _: step, step, acceptance)
+        step = jax.lax.cond(
+            warming, step_update, lambda step, _: step, step, statistics["acceptance_rate"]
+        )
         mass = jax.lax.cond(learns_mass, mass_update, lambda mass, _: mass, mass, state.position)
         step, mass = jax.lax.cond(
             ends_window,
             lambda: (_floats(step_init(jnp.exp(step.log_step_size_avg))), mass_final(mass)),
             lambda: (step, mass),
         )
-        return (state, step, mass), (state.position, diverged)
+        return (state, step, mass), (
+            state.position,
+            statistics | {"lp": state.logdensity, "step_size": step_size},
+        )
 
     first = (init(start), _floats(step_init(0.5)), mass_init(size))
     plan = _plan(options.num_warmup, options.num_samples)
-    positions, diverged = jax.lax.scan(iterate, first, plan)[1]
-    kept = slice(options.num_warmup, None)
-    return jax.lax.map(density.report, positions[kept]), diverged[kept]
+    history = jax.lax.scan(iterate, first, plan)[1]
+    positions, statistics = jax.tree.map(lambda leaf: leaf[options.num_warmup :], history)
+    return jax.lax.map(density.report, positions), statistics
 
 
-def _nuts(density: Any) -> tuple[Any, Any]:
+def _nuts(density: Density) -> tuple[Callable, Callable]:
     kernel = nuts.build_kernel()
 
-    def transition(key: Array, state: Any, step_size: Array, covariance: Array) -> tuple:
+    def transition(key: Array, state: PyTree, step_size: Array, covariance: Array) -> tuple:
         state, info = kernel(key, state, density, step_size, covariance)
-        return state, info.acceptance_rate, info.is_divergent
+        return state, {
+            "acceptance_rate": info.acceptance_rate,
+            "diverging": info.is_divergent,
+            "energy": info.energy,
+            "n_steps": info.num_integration_steps,
+            "tree_depth": info.num_trajectory_expansions,
+        }
 
     return lambda start: nuts.init(start, density), transition
 
 
-def _metropolis(density: Any) -> tuple[Any, Any]:
+def _metropolis(density: Density) -> tuple[Callable, Callable]:
     kernel = random_walk.build_additive_step()
 
-    def transition(key: Array, state: Any, step_size: Array, covariance: Array) -> tuple:
+    def transition(key: Array, state: PyTree, step_size: Array, covariance: Array) -> tuple:
         root = jnp.sqrt(covariance) if covariance.ndim == 1 else jnp.linalg.cholesky(covariance)
         state, info = kernel(key, state, density, random_walk.normal(step_size * root))
-        return state, info.acceptance_rate, jnp.array(False)
+        return state, {"acceptance_rate": info.acceptance_rate, "diverging": jnp.array(False)}
 
     return lambda start: random_walk.init(start, density), transition
 
@@ -93,5 +109,5 @@ def _plan(num_warmup: int, num_samples: int) -> tuple[np.ndarray, np.ndarray, np
     return np.arange(len(schedule)), schedule[:, 0], schedule[:, 1]
 
 
-def _floats(tree: Any) -> Any:
+def _floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)

@@ -1,7 +1,6 @@
 """Gaussian random fields, drawn by circulant embedding."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,16 @@ from jax import Array
 from dwjax.domain.grid import Grid, require_grid
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
+from dwjax.linalg.circulant import full_size
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.memory import require_memory
+from dwjax.runtime.types import AnyArray, Shape
 from dwjax.spectral.embedding import (
     WORTH_REPORTING,
     Embedding,
     embed,
-    full_size,
-    negative_share,
     sampling_embedding,
 )
 from dwjax.spectral.truncation import truncation_problems
@@ -28,7 +27,7 @@ from dwjax.spectral.truncation import truncation_problems
 _MOST_TRACED_CELLS = 2**21
 
 
-def simulate(kernel: Kernel, grid: Grid, *, key: KeyLike, num: int | None = None) -> Any:
+def simulate(kernel: Kernel, grid: Grid, *, key: KeyLike, num: int | None = None) -> AnyArray:
     """Draw one zero-mean Gaussian field, or `num` of them stacked, with NaN outside the mask.
 
     The embedding grows until it is valid. If none is, a warning gives the error in the covariance.
@@ -47,10 +46,9 @@ def simulate(kernel: Kernel, grid: Grid, *, key: KeyLike, num: int | None = None
     if not is_concrete((kernel, grid)):
         pairs = _draw_from_first_valid(kernel, grid, key, indices, _traced_sizes(grid.shape))
     else:
-        with jax.ensure_compile_time_eval():
-            chosen = sampling_embedding(kernel, grid)
-            warn(chosen.problems() + truncation_problems(kernel, grid))
-        if is_concrete((key, jnp.zeros(()))):  # a new array is traced if the caller is
+        chosen = sampling_embedding(kernel, grid)
+        warn(chosen.problems() + truncation_problems(kernel, grid))
+        if is_concrete(key):
             pairs = map_items(
                 _draw_pair,
                 indices,
@@ -73,23 +71,23 @@ def _draw_pair(index: Array, embedding: Embedding, grid: Grid, key: Array) -> Ar
     return jnp.where(grid.mask[None], pair, jnp.nan)
 
 
-def _draw_pairs(indices: Any, embedding: Embedding, grid: Grid, key: Array) -> Array:
+def _draw_pairs(indices: np.ndarray, embedding: Embedding, grid: Grid, key: Array) -> Array:
     return jax.vmap(lambda index: _draw_pair(index, embedding, grid, key))(indices)
 
 
-def _traced_sizes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+def _traced_sizes(shape: Shape) -> list[Shape]:
     first, *larger = (tuple(factor * m for m in full_size(shape)) for factor in (1, 2, 4, 8))
     return [first, *(size for size in larger if math.prod(size) <= _MOST_TRACED_CELLS)]
 
 
 def _draw_from_first_valid(
-    kernel: Kernel, grid: Grid, key: Array, indices: np.ndarray, sizes: list[tuple[int, ...]]
+    kernel: Kernel, grid: Grid, key: Array, indices: np.ndarray, sizes: list[Shape]
 ) -> Array:
     if not sizes:
         return jnp.full((len(indices), 2, *grid.shape), jnp.nan)
     embedding = embed(kernel, grid, sizes[0])
     return jax.lax.cond(
-        negative_share(embedding.eigenvalues) <= WORTH_REPORTING,
+        embedding.negative_share() <= WORTH_REPORTING,
         lambda: _draw_pairs(indices, embedding, grid, key),
         lambda: _draw_from_first_valid(kernel, grid, key, indices, sizes[1:]),
     )

@@ -1,15 +1,14 @@
 """A check on the two places where an infinite sum over lags is cut short."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dwjax.domain.grid import Grid
-from dwjax.kernels import lattice
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.spectral import SpectralKernel
+from dwjax.linalg.lag_table import lag_table, lag_zero, restricted
+from dwjax.runtime.compilation import stage
+from dwjax.spectral.density import aliased_density
 
 _WORTH_REPORTING = 1e-3
 
@@ -21,7 +20,7 @@ def truncation_problems(kernel: Kernel, grid: Grid, *, density: bool = False) ->
     """
     if not (density or has_part(kernel, SpectralKernel)):
         return []
-    error = float(_change_on_doubling(kernel, grid, density))
+    error = float(_change_on_doubling(density, kernel, grid))
     if error <= _WORTH_REPORTING:
         return []
     what, unit = ("spectral density", "itself") if density else ("covariance", "the variance")
@@ -32,13 +31,12 @@ def truncation_problems(kernel: Kernel, grid: Grid, *, density: bool = False) ->
     ]
 
 
-@partial(jax.jit, static_argnums=2)
-def _change_on_doubling(kernel: Kernel, grid: Grid, density: bool) -> Array:
+@stage(static=1)
+def _change_on_doubling(density: bool, kernel: Kernel, grid: Grid) -> Array:
     doubled = tuple(2 * size for size in grid.shape)
     if density:
-        first = kernel.aliased_density(grid.shape, grid.spacing)
-        second = kernel.aliased_density(doubled, grid.spacing)[(slice(None, None, 2),) * grid.ndim]
+        first = aliased_density(kernel, grid.shape, grid.spacing)
+        second = aliased_density(kernel, doubled, grid.spacing)[(slice(None, None, 2),) * grid.ndim]
         return jnp.max(jnp.abs(first / second - 1))
-    first, second = (kernel.lag_table(shape, grid.spacing) for shape in (grid.shape, doubled))
-    inner = (slice(grid.shape[0]), *(slice(size, 3 * size) for size in grid.shape[1:]))
-    return jnp.max(jnp.abs(first - second[inner])) / lattice.at_lag_zero(second)
+    first, second = (lag_table(kernel, shape, grid.spacing) for shape in (grid.shape, doubled))
+    return jnp.max(jnp.abs(first - restricted(second, grid.shape))) / second[lag_zero(second)]

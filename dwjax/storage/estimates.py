@@ -1,31 +1,37 @@
 """The fit and the adjustment in a saved posterior."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.interpolant import Interpolant
+from dwjax.adjustment.linear import C1, C2, LinearAdjustment
 from dwjax.adjustment.polynomial import Ellipsoid
-from dwjax.adjustment.quasi.tables import QuasiLikelihood, VaryingLikelihood
+from dwjax.adjustment.quasi.adjustment import QuasiAdjustment
+from dwjax.adjustment.quasi.tables import QuasiLikelihood, TabulatedLikelihood
 from dwjax.fitting.fit import Fit
-from dwjax.fitting.start import Search
-from dwjax.kernels.parameters import ParameterSpace
+from dwjax.fitting.optimize import Search
+from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Likelihood
 from dwjax.storage.format_1 import VaryingSandwich
 from dwjax.storage.kernel import kernel_record
 
+if TYPE_CHECKING:
+    from xarray import Dataset
+
 _VECTOR, _MATRIX = ("parameter",), ("parameter", "other_parameter")
+# For each name in a file: the field of `QuasiLikelihood`, and its axes.
 _QUASI_TABLES = {
-    "ends": ("axis", "side"),
-    "profiles": ("axis", "node", "derivative"),
-    "tails": ("axis", "side"),
-    "effects": ("axis", "node", "derivative", "row", "column"),
+    "ends": ("ends", ("axis", "side")),
+    "profiles": ("profiles", ("axis", "node", "derivative")),
+    "tails": ("tails", ("axis", "side")),
+    "effects": ("conditionals", ("axis", "node", "derivative", "row", "column")),
 }
 
 
-def fit_group(fit: Fit) -> Any:
+def fit_group(fit: Fit) -> "Dataset":
     """The kernel, the estimate and how the search for it went."""
     arrays = {
         "estimate": (_VECTOR, list(fit.params.values())),
@@ -47,7 +53,7 @@ def fit_group(fit: Fit) -> Any:
     )
 
 
-def fit_from(group: Any, likelihood: Likelihood, space: ParameterSpace) -> Fit:
+def fit_from(group: "Dataset", likelihood: Likelihood, space: ParameterSpace) -> Fit:
     """The inverse of `fit_group`."""
     if (names := tuple(group["parameter"].values)) != space.names:
         raise ValueError(f"the estimates are of {names}, and the kernel has {space.names}")
@@ -64,7 +70,7 @@ def fit_from(group: Any, likelihood: Likelihood, space: ParameterSpace) -> Fit:
     )
 
 
-def adjustment_groups(adjustment: Adjustment) -> dict[str, Any]:
+def adjustment_groups(adjustment: Adjustment) -> dict[str, "Dataset"]:
     """The group "adjustment", and one for its varying likelihood or interpolant if it has one."""
     fit = adjustment.fit
     matrices = {
@@ -86,9 +92,9 @@ def adjustment_groups(adjustment: Adjustment) -> dict[str, Any]:
             warnings=json.dumps(adjustment.warnings),
         )
     }
-    if adjustment.varying is not None:
-        groups |= _varying_groups(fit, adjustment.varying)
-    if (interpolant := adjustment.interpolant) is not None:
+    if isinstance(adjustment, QuasiAdjustment):
+        groups |= _varying_groups(fit, adjustment.tables)
+    if isinstance(adjustment, LinearAdjustment) and (interpolant := adjustment.interpolant):
         powers = tuple(f"power_{axis}" for axis in range(len(fit.vector)))
         arrays = {
             "centre": (_VECTOR, interpolant.region.centre),
@@ -102,27 +108,27 @@ def adjustment_groups(adjustment: Adjustment) -> dict[str, Any]:
     return groups
 
 
-def adjustment_from(groups: dict[str, Any], fit: Fit) -> Adjustment:
+def adjustment_from(groups: dict[str, "Dataset"], fit: Fit) -> Adjustment:
     """The inverse of `adjustment_groups`."""
     group = groups["adjustment"]
     method, interpolated = group.attrs["method"], bool(group.attrs["interpolated"])
+    shared: dict[str, Any] = {
+        "fit": fit,
+        "matrix": group["matrix"].values,
+        "covariance": group["covariance"].values,
+        "standard_error": float(group.attrs["standard_error"]),
+        "warnings": tuple(json.loads(group.attrs["warnings"])),
+    } | {name: int(group.attrs[name]) for name in ("num_probes", "num_simulations", "num_failed")}
+    if method == "auto":
+        variability = group["score_covariance"].values
+        return QuasiAdjustment(**shared, variability=variability, tables=_varying_from(groups))
     has_interpolant = interpolated or "interpolant" in groups
-    return Adjustment(
-        fit=fit,
-        method=method,
-        matrix=group["matrix"].values,
-        covariance=group["covariance"].values,
-        score_covariance=group["score_covariance"].values if "score_covariance" in group else None,
-        standard_error=float(group.attrs["standard_error"]),
-        num_probes=int(group.attrs["num_probes"]),
-        num_simulations=int(group.attrs["num_simulations"]),
-        num_failed=int(group.attrs["num_failed"]),
-        refit_error=optional_float(group.attrs.get("refit_error")),
-        varying=_varying_from(groups) if method == "auto" else None,
-        interpolant=_interpolant_from(groups["interpolant"]) if has_interpolant else None,
-        interpolated=interpolated,
-        warnings=tuple(json.loads(group.attrs["warnings"])),
+    shared["interpolant"] = (
+        _interpolant_from(groups["interpolant"], interpolated) if has_interpolant else None
     )
+    if method == "C2":
+        return C2(**shared, node_error=optional_float(group.attrs.get("refit_error")))
+    return C1(**shared, variability=group["score_covariance"].values)
 
 
 def optional_float(value: Any) -> float | None:
@@ -130,9 +136,9 @@ def optional_float(value: Any) -> float | None:
     return None if value is None else float(value)
 
 
-def _varying_groups(fit: Fit, varying: VaryingLikelihood) -> dict[str, Any]:
+def _varying_groups(fit: Fit, varying: TabulatedLikelihood) -> dict[str, "Dataset"]:
     arrays: dict[str, Any] = {
-        "anchor": (_VECTOR, varying.anchor),
+        "anchor": (_VECTOR, varying.reference),
         "linear": (_VECTOR, varying.linear),
         "whitener": (("axis", "parameter"), varying.whitener),
         "whitened_estimate": (("axis",), varying.estimate),
@@ -144,14 +150,17 @@ def _varying_groups(fit: Fit, varying: VaryingLikelihood) -> dict[str, Any]:
         return {
             "varying_sandwich": _group(fit, arrays, normalised=int(varying.normalised), **attrs)
         }
-    arrays |= {name: (dims, getattr(varying, name)) for name, dims in _QUASI_TABLES.items()}
+    arrays |= {
+        name: (dims, getattr(varying, field)) for name, (field, dims) in _QUASI_TABLES.items()
+    }
     return {"quasi_likelihood": _group(fit, arrays, **attrs)}
 
 
-def _varying_from(groups: dict[str, Any]) -> VaryingLikelihood:
+def _varying_from(groups: dict[str, "Dataset"]) -> TabulatedLikelihood:
     is_format_1 = "varying_sandwich" in groups
     group = groups["varying_sandwich" if is_format_1 else "quasi_likelihood"]
-    shared: dict[str, Any] = {name: group[name].values for name in ("anchor", "linear", "whitener")}
+    shared: dict[str, Any] = {name: group[name].values for name in ("linear", "whitener")}
+    shared["reference"] = group["anchor"].values
     shared |= {"estimate": group["whitened_estimate"].values, "peak": float(group.attrs["peak"])}
     if is_format_1:
         return VaryingSandwich(
@@ -160,19 +169,21 @@ def _varying_from(groups: dict[str, Any]) -> VaryingLikelihood:
             normalised=bool(group.attrs["normalised"]),
             **shared,
         )
-    return QuasiLikelihood(**shared, **{name: group[name].values for name in _QUASI_TABLES})
+    shared |= {field: group[name].values for name, (field, _) in _QUASI_TABLES.items()}
+    return QuasiLikelihood(**shared)
 
 
-def _interpolant_from(group: Any) -> Interpolant:
+def _interpolant_from(group: "Dataset", accurate: bool) -> Interpolant:
     return Interpolant(
         region=Ellipsoid(*(group[name].values for name in ("centre", "axes", "inverse_axes"))),
         tensor=group["coefficients"].values,
         peak=float(group.attrs["peak"]),
         error=float(group.attrs["error"]),
+        accurate=accurate,
     )
 
 
-def _group(fit: Fit, arrays: dict[str, Any], **attrs: Any) -> Any:
+def _group(fit: Fit, arrays: dict[str, Any], **attrs: Any) -> "Dataset":
     """A Dataset with the parameters' names as a coordinate. An attribute of `None` is left out."""
     import xarray as xr
 

@@ -12,7 +12,7 @@ _SAMPLE_DIMS = ("chain", "draw")
 
 
 def to_arviz(posterior: Posterior) -> Any:
-    """The draws and divergences as a `DataTree`, or before ArviZ 1 as `InferenceData`."""
+    """The draws and their statistics as a `DataTree`, or before ArviZ 1 as `InferenceData`."""
     import arviz
     import xarray as xr
 
@@ -36,5 +36,7 @@ def arviz_groups(posterior: Posterior) -> dict[str, Any]:
         variables[names[name]] = (dims, np.array(draws))
     return {
         "posterior": dataset(variables, names=json.dumps(names)),
-        "sample_stats": dataset({"diverging": (_SAMPLE_DIMS, np.array(posterior.diverging))}),
+        "sample_stats": dataset(
+            {name: (_SAMPLE_DIMS, np.array(x)) for name, x in posterior.statistics.items()}
+        ),
     }

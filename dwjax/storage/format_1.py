@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.adjustment.quasi.tables import VaryingLikelihood
+from dwjax.adjustment.quasi.tables import TabulatedLikelihood
+from dwjax.runtime.types import Vector
 
 _KNOTS = np.arange(-2, 3)
 
 
-class VaryingSandwich(VaryingLikelihood):
+class VaryingSandwich(TabulatedLikelihood):
     """The density of the estimate, with G tabulated along its principal axes, the tightest first.
 
     Attributes:
@@ -23,7 +24,7 @@ class VaryingSandwich(VaryingLikelihood):
     tables: np.ndarray
     normalised: bool
 
-    def __call__(self, vector: Array) -> Array:
+    def __call__(self, vector: Vector) -> Array:
         point = self.whiten(vector)
         log_scales = jnp.diag(self._table(point))
         z = jnp.exp(log_scales + self._growth(point)) * self._gaps(point)

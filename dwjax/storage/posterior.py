@@ -11,7 +11,7 @@ from typing import Any
 
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
-from dwjax.kernels.parameters import ParameterSpace
+from dwjax.kernels.space import ParameterSpace
 from dwjax.runtime.checks import require_float64
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.summary import scalar_draws
@@ -76,7 +76,7 @@ def load(path: str | os.PathLike[str], *, kernel: Kernel | None = None) -> Poste
         )
         return Posterior(
             draws=draws,
-            diverging=groups["sample_stats"]["diverging"].values,
+            statistics={str(name): x.values for name, x in groups["sample_stats"].items()},
             r_hat=r_hat,
             ess=ess,
             fit=fit,

@@ -12,18 +12,23 @@ import jax
 import numpy as np
 from jax import Array
 
-from dwjax.adjustment.replicates import Simulator, Source, field_source
+from dwjax.adjustment.replicates import Simulator, UserFields
+from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid, require_grid
 from dwjax.domain.taper import taper_weights
 from dwjax.domain.trend import trend_columns
 from dwjax.fitting.fit import free_space
 from dwjax.kernels.base import Kernel
-from dwjax.kernels.parameters import ParameterSpace
+from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import Source
 from dwjax.runtime.checks import DwjaxWarning, require_count, require_float64, warn
+from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import progress_bar, showing_progress
-from dwjax.sampling.priors import Prior, Priors, check_priors, describe
+from dwjax.sampling.prior_text import outline
+from dwjax.sampling.priors import Prior, Priors, check_priors
+from dwjax.spectral.embedding import sampling_embedding
 from dwjax.workflows.calibration import LEVELS, Calibration, from_records
 from dwjax.workflows.infer import Pipeline
 from dwjax.workflows.journal import Record, append_record, resume_journal
@@ -104,9 +109,9 @@ class _Study:
         kernel: Kernel,
         grid: Grid,
         prior: Prior,
-        adjustment: Any,
-        generator: Any,
-        limits: Any,
+        adjustment: str | Sequence[str | None] | None,
+        generator: Simulator | None,
+        limits: Mapping[str, tuple[float, float]] | None,
         options: dict,
     ) -> "_Study":
         """Bad options raise here, once, and are never counted as failed replicates."""
@@ -120,7 +125,8 @@ class _Study:
             raise ValueError("Give at least one adjustment.")
         for method in adjustments:
             pipeline.check(grid.ndim, method)
-        trend_columns(grid, pipeline.trend)
+        trend = resolve_trend(Field(np.zeros(grid.shape), grid.spacing, grid.mask), pipeline.trend)
+        trend_columns(grid, trend.trend)
         if not pipeline.chooses_taper:
             taper_weights(grid, pipeline.taper)
         priors = check_priors(prior, space, grid.ndim)
@@ -144,7 +150,7 @@ class _Study:
         priors = [
             (
                 site,
-                describe(prior),
+                outline(prior),
                 sorted(map(_fingerprint, map(np.asarray, jax.tree.leaves(prior)))),
             )
             for site, prior in self.priors.sites().items()
@@ -160,6 +166,12 @@ class _Study:
         named = {"names": list(self.space.names), "adjustments": list(self.adjustments)}
         return named | {name: _fingerprint(value) for name, value in settings.items()}
 
+    def _source(self, kernel: Kernel) -> tuple[Source, list[str]]:
+        if self.generator is not None:
+            return UserFields(kernel, self.generator, self.grid.shape), []
+        chosen = sampling_embedding(kernel, self.grid)
+        return chosen.embedding, chosen.problems()
+
     def replicate(self, key: Array) -> Record:
         truth_key, field_key, key = jax.random.split(key, 3)
         drawn = jax.device_get(_draw(self.priors, truth_key))
@@ -168,9 +180,7 @@ class _Study:
         if not all(low <= truth[name] <= high for name, (low, high) in self.limits.items()):
             return record
         try:
-            source, problems = field_source(
-                self.space.with_params(truth), self.grid, self.generator
-            )
+            source, problems = self._source(self.space.with_params(truth))
             values = np.asarray(_first_of_pair(source, field_key))
             if not np.isfinite(values[self.grid.mask]).all():
                 raise ValueError("The simulated field is not finite at every observed cell.")
@@ -196,7 +206,7 @@ class _Study:
         return record | {"taper": fit.likelihood.taper, "posteriors": outcomes}
 
 
-@jax.jit
+@stage()
 def _draw(priors: Priors, key: Array) -> dict[str, Array]:
     keys = jax.random.split(key, len(priors.distributions))
     return priors.named(
@@ -204,7 +214,7 @@ def _draw(priors: Priors, key: Array) -> dict[str, Array]:
     )
 
 
-@jax.jit
+@stage()
 def _first_of_pair(source: Source, key: Array) -> Array:
     return source.sample_pair(key)[0]
 

@@ -2,23 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
 from dwjax.adjustment.adjust import adjust, check_adjust_options
+from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.replicates import Simulator
 from dwjax.domain.field import Field, as_field
 from dwjax.domain.taper import Taper
-from dwjax.domain.trend import Trend
+from dwjax.domain.trend import TrendLike
 from dwjax.fitting.fit import Fit, fit_quietly, free_space
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
-from dwjax.sampling.chains import chain_options
+from dwjax.sampling.options import chain_options
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.priors import Prior, check_priors
 from dwjax.sampling.sample import sample
@@ -31,9 +32,9 @@ class Pipeline:
 
     kernel: Kernel
     prior: Prior | None
-    trend: Trend = 0
+    trend: TrendLike = 0
     taper: Taper = "auto"
-    frequencies: Any = None
+    frequencies: ArrayLike | None = None
     init: Mapping[str, float] | None = None
     num_simulations: int | Mapping[str, int] | None = None
     simulator: Simulator | None = None
@@ -69,7 +70,7 @@ class Pipeline:
 
     def posterior(self, fit: Fit, adjustment: str | None, key: Array) -> Posterior:
         """Adjust the fit, unless `adjustment` is `None` or "none", and sample."""
-        target: Any = fit
+        target: Fit | Adjustment = fit
         if adjustment is not None and adjustment != "none":
             target = adjust(
                 fit,
@@ -96,15 +97,15 @@ class Pipeline:
 
 
 def infer(
-    field: Any,
+    field: Field | ArrayLike,
     kernel: Kernel,
     prior: Prior | None = None,
     *,
-    trend: Trend = 0,
+    trend: TrendLike = 0,
     taper: Taper = "auto",
     adjustment: str | None = "auto",
     key: KeyLike = 0,
-    frequencies: Any = None,
+    frequencies: ArrayLike | None = None,
     init: Mapping[str, float] | None = None,
     num_simulations: int | None = None,
     simulator: Simulator | None = None,

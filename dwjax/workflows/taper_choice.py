@@ -1,28 +1,20 @@
 """Choose the taper that gives the estimate its smallest variance."""
 
-from typing import Any
-
-import jax
 import numpy as np
 from jax import Array
 
-from dwjax.adjustment import probes
+from dwjax.adjustment.variability import ROUGH_ERROR, Meter
 from dwjax.fitting.fit import Fit, fit_quietly
 from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.base import Likelihood
 from dwjax.likelihoods.whittle import DebiasedWhittle
-from dwjax.linalg.matrices import sandwich
-from dwjax.spectral.embedding import tight_size
-from dwjax.spectral.periodogram import full_spectrum
-from dwjax.spectral.window import Window
+from dwjax.spectral.periodogram import full_expected_periodogram
 
 _SHARES = (0.05, 0.15, 0.4, 1.0)
 _RESCUE_SHARE = 0.15
-_ROUGH_ERROR = 0.15  # in J; the candidates share their random numbers
 _WORTH_CHANGING = 0.02  # in the mean log variance
 # Relative to the peak of Ī. If any frequency is below the first, those below the second go.
 _NEAR_ROUNDING, _CLEAR_OF_ROUNDING = 1e-11, 1e-8
-
-_expected = jax.jit(Window.expected_periodogram)
 
 
 def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:
@@ -31,24 +23,25 @@ def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:
     Tapers widen until the variance has twice failed to fall. On a grid with gaps, those that follow
     the gaps' edges are tried too.
     """
-    grid = untapered_fit.likelihood.field.grid
+    untapered = untapered_fit.likelihood
+    assert isinstance(untapered, DebiasedWhittle)
+    grid = untapered.field.grid
     families = ("tukey",) if grid.num_observed == grid.size else ("tukey", "edge")
     pilot = untapered_fit
     if not _is_clean(pilot):
         # Leakage can send an untapered fit to a boundary, where tapers cannot be compared.
         start = pilot.space.kernel(pilot.search.start)
-        rescued = _tapered(pilot.likelihood, f"{families[-1]}:{_RESCUE_SHARE}", start)
+        rescued = _tapered(untapered, f"{families[-1]}:{_RESCUE_SHARE}", start)
         if _is_clean(second := fit_quietly(rescued, pilot.space.template, None)):
             pilot = second
-    size = tight_size(pilot.kernel, grid)
 
-    def log_variance(likelihood: DebiasedWhittle) -> float:
-        forms = probes.score_forms(likelihood.terms, pilot.space, pilot.vector, size)
-        estimate = probes.probe_score_covariance(likelihood.terms.window, forms, key, _ROUGH_ERROR)
-        variances = np.diag(sandwich(np.asarray(forms.scoring.information), estimate.matrix))
+    def log_variance(likelihood: Likelihood) -> float:
+        variances = np.diag(
+            Meter(likelihood, pilot.space, key)(pilot.vector, ROUGH_ERROR).covariance
+        )
         return float(np.log(variances).mean()) if np.all(variances > 0) else np.inf
 
-    first = log_variance(pilot.likelihood)  # type: ignore[arg-type]
+    first = log_variance(pilot.likelihood)
     best, lowest = None, first - _WORTH_CHANGING
     for family in families:
         previous, setbacks = first if pilot is untapered_fit else np.inf, 0
@@ -56,7 +49,7 @@ def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:
             if share * max(grid.shape) < 3:
                 continue  # a ramp of one cell is no taper
             name = "hann" if (family, share) == ("tukey", 1) else f"{family}:{share:g}"
-            candidate = _tapered(untapered_fit.likelihood, name, pilot.kernel)
+            candidate = _tapered(untapered, name, pilot.kernel)
             value = log_variance(candidate)
             if value < lowest:
                 best, lowest = candidate, value
@@ -78,17 +71,15 @@ def _is_clean(fit: Fit) -> bool:
     return fit.converged and all(parameter.role == "variance" for parameter in stopped)
 
 
-def _tapered(untapered: Any, taper: str, kernel: Kernel) -> DebiasedWhittle:
+def _tapered(untapered: DebiasedWhittle, taper: str, kernel: Kernel) -> DebiasedWhittle:
     """The likelihood with this taper, which can take a smooth kernel to rounding error."""
-    field, trend, chosen = untapered.field, untapered.trend, untapered.frequencies
+    field, trend, chosen = untapered.field, untapered.named_trend, untapered.frequencies
     likelihood = DebiasedWhittle(field, trend=trend, taper=taper, frequencies=chosen)
-    expected = np.asarray(_expected(likelihood.terms.window, kernel))
+    expected = np.asarray(full_expected_periodogram(likelihood.terms.window, kernel))
     used = np.asarray(likelihood.terms.counts) > 0
-    if expected[used].min() > _NEAR_ROUNDING * expected.max():
+    if expected[..., : used.shape[-1]][used].min() > _NEAR_ROUNDING * expected.max():
         return likelihood
-    clear = np.asarray(
-        full_spectrum(expected > _CLEAR_OF_ROUNDING * expected.max(), field.grid.shape)
-    )
+    clear = expected > _CLEAR_OF_ROUNDING * expected.max()
     return DebiasedWhittle(
         field, trend=trend, taper=taper, frequencies=clear if chosen is None else clear & chosen
     )

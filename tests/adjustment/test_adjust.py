@@ -8,7 +8,8 @@ from scipy import linalg
 
 import dwjax as dw
 from dwjax.adjustment import refits
-from dwjax.adjustment.replicates import field_source, replicate
+from dwjax.adjustment.replicates import replicate
+from dwjax.likelihoods.base import expand
 from tests import cases, dense
 
 
@@ -45,7 +46,7 @@ def test_giving_a_number_of_simulations_runs_algorithm_1():
 
 def test_shared_node_refits_agree_with_direct_ones_and_with_fit():
     fit, key = cases.fit(), jax.random.key(0)
-    source = field_source(fit.kernel, cases.grid(), None)[0]
+    source = fit.likelihood.gaussian_source(fit.kernel)[0]
     covariance = cases.adjustment("C1").covariance
     shared = refits.refit_on_shared_nodes(fit, source, key, 60, covariance)
     direct = refits.refit_directly(fit, source, key, np.arange(60))
@@ -101,7 +102,7 @@ def test_auto_has_the_slope_of_the_quasi_score_as_g_changes_along_the_ridge():
         log_sigma = dw.fit(fit.likelihood, dw.Exponential(rho=np.exp(log_rho))).vector[0]
         vector = np.array([log_rho, log_sigma])
         there = dw.adjust(replace(fit, vector=vector), "C1", key=1, interpolate=False)
-        scoring = jax.jit(type(terms).scoring)(terms, fit.space, vector)
+        scoring = expand(terms, fit.space, vector).scoring
         expected = np.linalg.solve(scoring.information, scoring.score)[0] / there.covariance[0, 0]
         found = (marginal(log_rho + 0.01) - marginal(log_rho - 0.01)) / 0.02
         error = np.hypot(there.standard_error, adjustment.standard_error)

@@ -6,27 +6,28 @@ import pytest
 from scipy import integrate, special
 
 import dwjax as dw
-from dwjax.adjustment.base import ruled_out_draws
-from dwjax.adjustment.interpolant import ExactLikelihood, at_each
-from dwjax.adjustment.quasi.anchor import anchored_search
+from dwjax.adjustment.functions import ExactLikelihood
 from dwjax.adjustment.quasi.profiles import Profiler
+from dwjax.adjustment.quasi.reference import reference_search
 from dwjax.adjustment.quasi.tabulation import tabulate
+from dwjax.likelihoods.base import expand
 from tests import cases, dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
 SERIES = dw.Grid(120)
 
-scoring_at = jax.jit(lambda fit_terms, space, vector: fit_terms.scoring(space, vector))
+
+def scoring_at(terms, space, vector):
+    return jax.device_get(expand(terms, space, vector).scoring)
 
 
 def tabulated(fit, score_covariance):
-    def measure(vector):
-        scoring = jax.device_get(scoring_at(fit.likelihood.terms, fit.space, vector))
-        return scoring, score_covariance(vector, scoring.information)
+    def measure(vector, scoring):
+        return score_covariance(vector, scoring.information)
 
-    search = anchored_search(fit, fit.covariance)
-    scoring, middle = measure(search.start)
-    profiler = Profiler(fit, search, scoring, middle, measure)
+    search = reference_search(fit, fit.covariance)
+    scoring = scoring_at(fit.likelihood.terms, fit.space, search.start)
+    profiler = Profiler(fit, search, scoring, measure(search.start, scoring), measure)
     return tabulate(profiler, float(scoring.value)), profiler
 
 
@@ -62,7 +63,7 @@ def test_the_marginal_of_the_range_is_the_integral_of_the_dense_quasi_score(on_p
     expected = integrate.cumulative_simpson(slopes, x=log_rhos, initial=0)
     columns = np.broadcast_arrays(log_rhos[:, None], log_sigmas[:, None] + np.linspace(-2, 2, 201))
     vectors = np.stack(columns, -1).reshape(-1, 2)
-    found = special.logsumexp(np.reshape(at_each(likelihood, vectors), (len(log_rhos), -1)), axis=1)
+    found = special.logsumexp(np.reshape(likelihood.at(vectors), (len(log_rhos), -1)), axis=1)
     matters = expected > expected.max() - 5
     assert matters.sum() > 10
     np.testing.assert_allclose(
@@ -88,7 +89,7 @@ def test_where_j_is_a_multiple_of_h_it_is_that_fraction_of_the_likelihood():
     exact = ExactLikelihood(fit.likelihood.terms, fit.space).at(vectors)
     factors = np.array([half_log_determinant(v) for v in vectors])
     expected = (exact - fit.log_likelihood) / 2 + factors - half_log_determinant(fit.vector)
-    found = at_each(likelihood, vectors) - fit.log_likelihood
+    found = likelihood.at(vectors) - fit.log_likelihood
     np.testing.assert_allclose(found, expected, rtol=0.1, atol=0.1)
     assert not np.allclose(-np.sum(normals**2, axis=1) / 2, expected, rtol=0.1, atol=0.1)
 
@@ -126,8 +127,8 @@ def test_a_nugget_pulled_below_zero_leaves_the_rest_as_if_it_were_fixed_there():
     vectors = fixed.fit.vector + normals @ np.linalg.cholesky(fixed.covariance).T
     with_nugget = np.column_stack([vectors, np.full(len(vectors), pinned.fit.vector[-1])])
     np.testing.assert_allclose(
-        at_each(pinned.varying, with_nugget) - fixed.fit.log_likelihood,
-        at_each(fixed.varying, vectors) - fixed.fit.log_likelihood,
+        pinned.tables.at(with_nugget) - fixed.fit.log_likelihood,
+        fixed.tables.at(vectors) - fixed.fit.log_likelihood,
         rtol=0.1,
         atol=0.1,
     )
@@ -146,4 +147,4 @@ def test_a_nugget_that_is_truly_zero_is_not_called_a_misfit():
 def test_draws_that_the_data_rule_out_are_reported():
     posterior = dw.infer(cases.field(), dw.Exponential() + dw.Exponential(), taper="tukey:0.15")
     assert any("The data rule out" in message for message in posterior.warnings)
-    assert ruled_out_draws(posterior.adjustment, posterior.fit.vector[None]) == []
+    assert posterior.adjustment.ruled_out(posterior.fit.vector[None]) == ()

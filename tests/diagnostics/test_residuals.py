@@ -17,14 +17,16 @@ def test_the_residual_spectrum_follows_its_formula():
     np.testing.assert_allclose(dw.residual_spectrum(fit), residuals, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
 def test_the_test_of_fit_holds_its_level():
-    count = 40
-    fields = dw.simulate(dw.Exponential(**cases.TRUTH), cases.grid(), key=1, num=count)
-    fits = (dw.fit(dw.DebiasedWhittle(values), dw.Exponential()) for values in fields)
+    count, grid = 400, dw.Grid(120)
+    fields = dw.simulate(dw.Exponential(2.0, 1.0), grid, key=1, num=count)
+    fits = (dw.fit(dw.DebiasedWhittle(values, trend=None), dw.Exponential()) for values in fields)
     p_values = np.array(
         [dw.goodness_of_fit(fit, key=i, num_simulations=49).p_value for i, fit in enumerate(fits)]
     )
-    assert stats.binom(count, 0.1).sf(np.sum(p_values <= 0.1) - 1) > 1e-3
+    # This allows a rate from 0.055 to 0.155.
+    assert stats.binomtest(int(np.sum(p_values <= 0.1)), count, 0.1).pvalue > 1e-3
     assert abs(p_values.mean() - 0.51) < 4 / np.sqrt(12 * count)
 
 

@@ -5,7 +5,6 @@ from scipy import optimize
 
 import dwjax as dw
 from dwjax.fitting import optimize as search
-from dwjax.fitting.fit import climb
 from tests import cases
 
 
@@ -86,7 +85,6 @@ def test_parameters_that_cannot_be_told_apart_are_reported():
 
 def test_a_search_cut_short_is_not_called_converged(monkeypatch):
     monkeypatch.setattr(search, "_MAX_EVALUATIONS", 2)
-    monkeypatch.setattr("dwjax.fitting.fit.climb", climb.__wrapped__)
     with pytest.warns(dw.DwjaxWarning, match="did not converge"):
         fit = dw.fit(cases.fit().likelihood, dw.Exponential(), init={"sigma": 100.0})
     assert not fit.converged

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import dwjax as dw
-from dwjax.kernels.parameters import ParameterSpace
+from dwjax.kernels.space import ParameterSpace
+from dwjax.linalg.lag_table import lag_table
 
 LAGS = np.array([[0.0, 0.0], [1.0, 0.0], [0.6, -0.8], [3.0, 4.0]])
 DISTANCES = np.array([0.0, 1.0, 1.0, 5.0])
@@ -110,7 +111,7 @@ def test_free_parameters_are_named_and_filled_in_order(kernel, names):
 @pytest.mark.parametrize("shape", [(64,), (20, 24), (10, 12, 10)])
 def test_a_users_spectral_density_gives_the_matching_covariance(shape):
     spacing = (1.0, 0.7, 1.3)[: len(shape)]
-    tables = jax.jit(lambda k: k.lag_table(shape, spacing))
+    tables = jax.jit(lambda k: lag_table(k, shape, spacing))
     np.testing.assert_allclose(
         tables(ExponentialSpectrum(1.5, 2.0)), tables(dw.Exponential(1.5, 2.0)), atol=2e-4
     )

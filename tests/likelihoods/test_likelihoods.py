@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 import dwjax as dw
-from dwjax.kernels.parameters import ParameterSpace
+from dwjax.kernels.space import ParameterSpace
 from tests import dense
 
 RNG = np.random.default_rng(0)
@@ -50,7 +50,7 @@ def test_gaussian_is_the_density_of_the_contrasts(degree):
 def test_gaussian_score_and_information_follow_their_definitions():
     space, vector = ParameterSpace(dw.Exponential()), np.array([0.7, 0.2])
     terms = dw.Gaussian(FIELD, trend=1).terms
-    scoring = jax.jit(lambda vector: terms.scoring(space, vector))(vector)
+    scoring = jax.jit(lambda vector: terms.expand(space, vector).scoring)(vector)
     gradient = jax.jit(jax.grad(lambda vector: terms.value(space.kernel(vector))))(vector)
     np.testing.assert_allclose(scoring.score, gradient, rtol=1e-9)
 

@@ -19,7 +19,7 @@ from dwjax.storage import load
 
 @pytest.fixture(scope="module")
 def posterior():
-    return load(Path(__file__).parents[1] / "io" / "format_1" / "auto.nc")
+    return load(Path(__file__).parents[1] / "storage" / "format_1" / "auto.nc")
 
 
 @pytest.fixture(autouse=True)

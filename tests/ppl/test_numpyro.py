@@ -52,7 +52,9 @@ def test_numpyros_mcmc_and_sample_model_agree_with_sample():
     mcmc = MCMC(NUTS(model, dense_mass=True), num_warmup=400, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(0), cases.field().values, cases.adjustment("auto"))
     draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
-    theirs = make_posterior(draws, np.zeros((1, 4000), bool), sampler="nuts", priors={})
+    theirs = make_posterior(
+        draws, {"diverging": np.zeros((1, 4000), bool)}, sampler="nuts", priors={}
+    )
     cases.assert_same_posterior(cases.posterior("auto"), theirs)
 
     ours = dw.sample_model(factor_model, cases.adjustment("C1"))

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import dwjax as dw
+from dwjax.linalg.lag_table import lag_table
 from dwjax.prediction.cells import independent_columns
 from dwjax.prediction.kriging import Kriging
 from dwjax.prediction.predict import predict
 from dwjax.runtime.batching import run_batches
-from dwjax.spectral.embedding import lag_table
 from tests.prediction.dense import covariance_matrix, critical_z, gappy_field, krige
 
 # Far apart, so that the spread of the kriging means is a real part of the variance.
@@ -57,10 +57,10 @@ def test_it_averages_over_the_parameters_with_the_fitted_trend(fit, target):
 
 def test_new_parameter_draws_need_no_new_compilation(fit):
     predict(fit.likelihood.field, posterior_with(fit, PARAMS))
-    compiled = run_batches._cache_size()
+    compiled = len(run_batches._programs)
     params = {"rho": np.linspace(1, 5, 50), "nugget": np.linspace(0.1, 0.5, 50)}
     predict(fit.likelihood.field, posterior_with(fit, params), num_draws=30)
-    assert run_batches._cache_size() == compiled
+    assert len(run_batches._programs) == compiled
 
 
 def test_a_draw_far_from_the_average_gets_its_own_preconditioner():

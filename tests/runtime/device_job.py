@@ -7,21 +7,42 @@ import jax
 import numpy as np
 
 import dwjax as dw
+from dwjax.runtime import batching
 
 
-def job():
-    fields = dw.simulate(dw.Exponential(3.0, 1.0), dw.Grid(400), key=0, num=9)
+def job(place=lambda array: array):
+    key, kernel = place(jax.random.key(0)), dw.Exponential(place(np.array(3.0)), 1.0)
+    fields = dw.simulate(kernel, dw.Grid(400), key=key, num=9)
     fit = dw.fit(dw.DebiasedWhittle(fields[8], trend=None), dw.Exponential())
-    probed = dw.adjust(fit, "auto")
+    probed = dw.adjust(fit, "auto", key=key)
     refitted = dw.adjust(fit, "C2", num_simulations=50, interpolate=False)
-    posterior = dw.sample(probed)
+    posterior = dw.sample(probed, key=key)
     results = [
         fields[:, 0],
+        fit.likelihood.log_prob(kernel),
         probed.covariance,
         refitted.covariance,
         posterior.draws["rho"][:, ::50],
     ]
     return np.concatenate([np.ravel(result) for result in results]).tolist()
+
+
+def placed_jobs():
+    """The job with each of JAX's ways to choose devices, and where the default device put work."""
+    last, used, run = jax.devices()[-1], set(), batching.run_batches
+    found = {"device_put": job(lambda array: jax.device_put(array, last))}
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("mine",))):
+        found["set_mesh"] = job()
+
+    def watched(*arguments):
+        results = run(*arguments)
+        used.update(device.id for leaf in jax.tree.leaves(results) for device in leaf.devices())
+        return results
+
+    batching.run_batches = watched
+    with jax.default_device(last):
+        dw.simulate(dw.Exponential(3.0, 1.0), dw.Grid(400), key=0, num=9)
+    return {"placed": found, "used": sorted(used)}
 
 
 if __name__ == "__main__":
@@ -37,4 +58,8 @@ if __name__ == "__main__":
             process_id=cluster[0],
             cluster_detection_method="deactivate",
         )
-    print(json.dumps({"devices": jax.device_count(), "results": job()}))
+    print(
+        json.dumps(
+            {"devices": jax.device_count(), "results": job()} | ({} if cluster else placed_jobs())
+        )
+    )

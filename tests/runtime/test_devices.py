@@ -10,7 +10,7 @@ import pytest
 
 import dwjax as dw
 from dwjax.runtime.checks import is_concrete
-from dwjax.sampling import samplers  # noqa: F401  (loaded on first use, and watched below)
+from dwjax.runtime.compilation import Stage
 from tests import cases
 from tests.runtime import device_job
 
@@ -39,10 +39,25 @@ def run_jobs(*argument_lists):
     ]
 
 
-def test_four_devices_give_the_results_of_one():
-    (found,) = run_jobs([4])
-    assert found["devices"] == 4
-    np.testing.assert_allclose(found["results"], device_job.job(), rtol=1e-6)
+@pytest.fixture(scope="module")
+def on_four_devices():
+    return run_jobs([4])[0]
+
+
+def test_four_devices_give_the_results_of_one(on_four_devices):
+    assert on_four_devices["devices"] == 4
+    np.testing.assert_allclose(on_four_devices["results"], device_job.job(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("how", ["device_put", "set_mesh"])
+def test_arrays_that_the_user_has_placed_change_nothing(on_four_devices, how):
+    np.testing.assert_allclose(
+        on_four_devices["placed"][how], on_four_devices["results"], rtol=1e-6
+    )
+
+
+def test_work_stays_on_the_default_device(on_four_devices):
+    assert on_four_devices["used"] == [3]
 
 
 def test_two_processes_give_the_results_of_one():
@@ -56,23 +71,16 @@ def test_two_processes_give_the_results_of_one():
 
 @pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
 def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch):
-    jitted, lowered = type(jax.jit(abs)), {}
+    lowered, run = {}, Stage.__call__
 
-    def watching(name, stage):
-        def watched(*arguments, **keywords):
-            label = f"{name} {getattr(arguments[0], '__name__', '')}".strip()
-            if label not in lowered and is_concrete(arguments):
-                traced = stage.trace(*arguments, **keywords)
-                lowered[label] = traced.lower(lowering_platforms=("cuda",)).as_text()
-            return stage(*arguments, **keywords)
+    def watched(stage, *arguments):
+        label = f"{stage.__name__} {getattr(arguments[0], '__name__', '')}".strip()
+        if label not in lowered and is_concrete(arguments):
+            traced = stage.jitted.trace(*arguments)
+            lowered[label] = traced.lower(lowering_platforms=("cuda",)).as_text()
+        return run(stage, *arguments)
 
-        return watched
-
-    for module in [module for name, module in sys.modules.items() if name.startswith("dwjax.")]:
-        for name, stage in list(vars(module).items()):
-            if isinstance(stage, jitted):
-                monkeypatch.setattr(module, name, watching(name, stage))
-
+    monkeypatch.setattr(Stage, "__call__", watched)
     field = dw.Field(dw.simulate(dw.Exponential(**cases.TRUTH), cases.grid(), key=0))
     result = dw.infer(field, dw.Exponential())
     for method in ("C1", "C2"):
@@ -82,7 +90,7 @@ def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch
     dw.predict(field, result, num_draws=2)
 
     stages = {"run_chain", "probe_pair", "score_pair", "refit_one", "values_at_nodes", "_draw_pair"}
-    assert {"climb", "negative_hessian", "diagnose", *(f"run_batches {s}" for s in stages)} <= set(
+    assert {"expand", "negative_hessian", "diagnose", *(f"run_batches {s}" for s in stages)} <= set(
         lowered
     )
     for likelihood in (dw.DebiasedWhittle, dw.Whittle, dw.Gaussian):

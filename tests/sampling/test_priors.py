@@ -7,6 +7,7 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import dwjax as dw
+from dwjax.sampling.prior_text import describe
 from tests import cases
 
 
@@ -49,9 +50,30 @@ def test_bad_priors_are_refused_before_any_work(prior, error, message):
     field = cases.field()
     with cases.compilations() as compiled, pytest.raises(error, match=message):
         dw.infer(field, dw.Matern(nu=2.5), prior)
-    assert not any("climb" in str(event) for event in compiled)
+    assert not any("expand" in str(event) for event in compiled)
 
 
 def test_pc_prior_refuses_impossible_probabilities():
     with pytest.raises(ValueError, match="between 0 and 1"):
         dw.PCPrior(1.0, 1.0, 5, 0.05)
+
+
+@pytest.mark.parametrize(
+    ("prior", "text"),
+    [
+        (dist.TruncatedNormal(5.0, 2.0, low=1.0), "(Normal(loc=5, scale=2), low=1)"),
+        (
+            dist.TruncatedCauchy(5.0, 2.0, low=1.0, high=9.0),
+            "(Cauchy(loc=5, scale=2), low=1, high=9)",
+        ),
+        (
+            dist.TransformedDistribution(
+                dist.Beta(2.0, 3.0), dist.transforms.AffineTransform(1.0, 8.0)
+            ),
+            "(Beta(concentration1=2, concentration0=3), AffineTransform(loc=1, scale=8))",
+        ),
+        (dist.LogNormal(1.0, 2.0), "LogNormal(loc=1, scale=2)"),
+    ],
+)
+def test_a_prior_is_recorded_with_all_that_defines_it(prior, text):
+    assert describe(prior).endswith(text)

@@ -1,4 +1,6 @@
+import arviz as az
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -124,3 +126,15 @@ def test_the_summary_reports_the_draws_and_how_they_were_made():
         "C1",
     ):
         assert text in summary
+
+
+def test_the_samplers_statistics_reach_arviz_and_a_saved_file(tmp_path):
+    posterior = cases.posterior("auto")
+    posterior.save(tmp_path / "posterior.nc")
+    for data in (posterior.to_arviz(), dw.load(tmp_path / "posterior.nc").to_arviz()):
+        az.plot_energy(data)
+        # What the energy has beyond the potential is kinetic, and is χ²₂ / 2 with two parameters.
+        kinetic = (data.sample_stats["energy"] + data.sample_stats["lp"]).values
+        assert kinetic.min() > 0
+        assert kinetic.mean() == pytest.approx(1, abs=4 / np.sqrt(min(posterior.ess.values())))
+    plt.close("all")

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dwjax as dw
-from dwjax.spectral.periodogram import full_spectrum
+from dwjax.linalg.fourier import full_spectrum
+from dwjax.spectral.density import aliased_density
 from tests import dense
 
 seeds = st.integers(0, 2**32 - 1)
@@ -87,7 +88,7 @@ def test_expected_periodogram_agrees_with_dswl(shape, seed):
 )
 def test_expected_periodogram_tends_to_the_aliased_density(kernel):
     spacing, shape = (1.0, 0.7), (16, 16)
-    half = jax.jit(lambda kernel: kernel.aliased_density(shape, spacing))(kernel)
+    half = jax.jit(lambda kernel: aliased_density(kernel, shape, spacing))(kernel)
     density = full_spectrum(half, shape)
     coarse, fine = (
         dw.expected_periodogram(kernel, dw.Grid((16 * m, 16 * m), spacing))[::m, ::m]

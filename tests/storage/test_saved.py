@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import dwjax as dw
-from dwjax.kernels.parameters import ParameterSpace
+from dwjax.kernels.space import ParameterSpace
 from dwjax.storage import load
 from dwjax.storage.kernel import kernel_from, kernel_record
 from tests import cases
@@ -158,7 +158,7 @@ def test_a_users_own_kernel_is_asked_for_and_checked(posterior, path):
 
 def test_arviz_takes_the_posterior_and_its_file(posterior, path):
     diverging = np.arange(4000).reshape(4, 1000) % 1500 == 0
-    posterior = replace(posterior, diverging=diverging)
+    posterior = replace(posterior, statistics={"diverging": diverging})
     posterior.save(path)
     for data in (posterior.to_arviz(), az.from_netcdf(path)):
         table = az.summary(data, round_to=8)

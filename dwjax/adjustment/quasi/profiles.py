@@ -1,4 +1,4 @@
-"""Walk along each parameter's profile of ℓ, and measure the quasi-likelihood's slope on the way."""
+"""Walk along each parameter's profile of ℓ, and find equation (2) at its knots."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -7,27 +7,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dwjax.adjustment.quasi.anchor import strong_pulls
-from dwjax.fitting.fit import Fit, climb, variances
-from dwjax.fitting.start import Search
+from dwjax.adjustment.quasi.reference import boundary_statistics
+from dwjax.fitting.fit import Fit, climb
+from dwjax.fitting.optimize import Search
 from dwjax.likelihoods.base import Scoring
 from dwjax.linalg.matrices import cholesky, inverse, sandwich
+from dwjax.runtime.types import Vector
 
-# ℓ's scoring and a rough J at an unconstrained vector, always from the same random numbers.
-Measure = Callable[[np.ndarray], tuple[Scoring, np.ndarray]]
+# J at a vector with this scoring, up to an error that is much the same at every knot.
+RoughVariability = Callable[[Vector, Scoring], np.ndarray]
 
 # On the unconstrained scale G changes appreciably over a distance of about 1. So across a profile
 # with the first sd it is constant, and with the second as good as linear.
 _NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
-_LONGEST_STEP, _LONGEST_TURN, _PLATEAU_SD = 0.8, 0.25, 1.5
+_LONGEST_STEP = 0.8
 _FAR_ENOUGH, _MOST_STEPS = 3.0, 8  # standard deviations, and steps on each side
-_ABRUPT_CHANGE = 1.2  # in the log sd, over a step that then gets a knot half way
 _DAMPING = 0.1  # a precision that keeps a scoring step finite along a plateau
-_NEAREST_ZERO = 0.02  # of a variance's value at the anchor
+_NEAREST_ZERO = 0.02  # of a variance's value at the reference
 
 
 class Knot(NamedTuple):
-    """The normal likelihood N(mean, root rootᵀ) that has the right slope and G at `point`."""
+    """x, m and L of equation (2)."""
 
     point: np.ndarray
     mean: np.ndarray
@@ -35,7 +35,7 @@ class Knot(NamedTuple):
 
     @property
     def deviations(self) -> np.ndarray:
-        """The point's standardised distance from the mean, each axis given the earlier ones."""
+        """z: the point's standardised distance from the mean, each axis given the earlier ones."""
         return np.linalg.solve(self.root, self.point - self.mean)
 
     def moved(self, axis: int, step: float) -> "Knot":
@@ -44,10 +44,10 @@ class Knot(NamedTuple):
 
 
 class Profiler:
-    """Finds knots around an anchor, where J is known accurately.
+    """Finds knots around a reference point, where J is known accurately.
 
-    Points are offsets from the anchor, linear for a variance. Their axes are the parameters in
-    `order`: a profile holds the earlier ones at the anchor, and maximises ℓ over the later ones.
+    Points are offsets from the reference, linear for a variance. Their axes are the parameters in
+    `order`: a profile holds the earlier ones at the reference, and maximises ℓ over the later ones.
     """
 
     def __init__(
@@ -55,25 +55,26 @@ class Profiler:
         fit: Fit,
         search: Search,
         scoring: Scoring,
-        score_covariance: np.ndarray,
-        measure: Measure,
+        variability: np.ndarray,
+        rough: RoughVariability,
     ) -> None:
-        """`search` starts at the anchor, and bounds the parameters that a profile maximises."""
-        self.fit, self.search, self.measure = fit, search, measure
-        self.anchor, self.score_covariance = search.start, score_covariance
-        self.linear = variances(fit.space)
-        covariance = sandwich(np.asarray(scoring.information), score_covariance)
+        """`search` starts at the reference, and bounds the parameters that a profile maximises."""
+        self.fit, self.search, self.rough = fit, search, rough
+        self.reference, self.variability = search.start, variability
+        self.scoring = scoring
+        self.linear = fit.space.variances
+        covariance = sandwich(np.asarray(scoring.information), variability)
         sds = np.sqrt(np.abs(np.diag(covariance)))
         # A variance near zero is measured in its own standard deviations, so that sizes compare.
-        largest = fit.likelihood.scale**2 * np.exp(-self.anchor * self.linear) / 2
+        largest = fit.likelihood.scales.spread**2 * np.exp(-self.reference * self.linear) / 2
         self.units = np.where(self.linear, np.maximum(np.minimum(sds, largest), 1), 1)
         # Given the rest an amplitude is always well determined, so those come last.
         amplitudes = np.array([p.role == "amplitude" for p in fit.space.parameters])
-        self.pulls = strong_pulls(fit.space, search, scoring, score_covariance)
-        # A pinned parameter comes first: given an earlier one, it would be far out in its tail.
-        pinned = (self.pulls != 0) * (1 + self.linear)
-        self.order = np.lexsort((-np.round(sds / self.units, 6), amplitudes, -pinned))
-        self.centre = self._knot(self.anchor, scoring, self._root(score_covariance))
+        self.statistics = boundary_statistics(fit.space, search, scoring, variability)
+        # One that a bound holds comes first: given an earlier one, it would be far out in its tail.
+        held = (self.statistics != 0) * (1 + self.linear)
+        self.order = np.lexsort((-np.round(sds / self.units, 6), amplitudes, -held))
+        self.centre = self._knot(self.reference, scoring, self._root(variability))
         self.lost: set[str] = set()
 
     def knots(self, axis: int) -> list[Knot]:
@@ -94,15 +95,17 @@ class Profiler:
             step = direction * (room if room < 1.3 * step else step)
             if (knot := self._knot_past(last, axis, step)) is None:
                 return
-            if abs(np.log(knot.root[axis, axis] / last.root[axis, axis])) > _ABRUPT_CHANGE:
-                yield from filter(None, [self._knot_past(last, axis, step / 2)])
             yield (last := knot)
             if direction * knot.deviations[axis] > _FAR_ENOUGH:
                 return
 
     def _knot_past(self, last: Knot, axis: int, step: float) -> Knot | None:
-        vector = self._on_profile(last.moved(axis, step).point, axis)
-        scoring, rough = self.measure(vector)
+        vector, scoring = self._on_profile(last.moved(axis, step).point, axis)
+        rough = (
+            self.rough(vector, scoring)
+            if np.isfinite(scoring.value)
+            else np.full_like(self.variability, np.nan)
+        )
         if not np.isfinite(scoring.information + scoring.score + rough + self._correction).all():
             self.lost.add(self.fit.space.names[self.order[axis]])
             return None
@@ -112,39 +115,40 @@ class Profiler:
         sd = knot.root[axis, axis]
         if knot is self.centre and np.abs(knot.root[:, axis]).max() < _LINEAR_SD:
             return 4 * sd
-        if self.fit.space.parameters[self.order[axis]].role == "angle":
-            return min(2 * sd, _LONGEST_TURN)
-        return min(2 * sd, _LONGEST_STEP * (2 if sd > _PLATEAU_SD else 1))
+        return min(2 * sd, _LONGEST_STEP)
 
     def _end(self, axis: int, direction: int) -> float:
         """The fit's own bound; but a smooth kernel's ℓ may be undefined with no nugget at all."""
-        nearest_zero = np.where(self.linear, self.anchor + np.log(_NEAREST_ZERO), -np.inf)
-        _, lower, upper = self.fit.search
+        nearest_zero = np.where(self.linear, self.reference + np.log(_NEAREST_ZERO), -np.inf)
+        # An angle has no bound, but half a period either way covers all its values.
+        turn = np.array(
+            [np.pi / 2 if p.role == "angle" else np.inf for p in self.fit.space.parameters]
+        )
+        lower, upper = np.clip(self.fit.search[1:], self.reference - turn, self.reference + turn)
         return self._point(upper if direction > 0 else np.maximum(lower, nearest_zero))[axis]
 
-    def _on_profile(self, guess: np.ndarray, axis: int) -> np.ndarray:
+    def _on_profile(self, guess: np.ndarray, axis: int) -> tuple[Vector, Scoring]:
         """The unconstrained vector that keeps the guess up to this axis, and is best after it."""
         rank = np.argsort(self.order)
         offsets = guess[rank] * self.units
         offsets = np.where(self.linear, np.log(np.maximum(1 + offsets, 1e-3)), offsets)
-        start, held = self.anchor + offsets, rank <= axis
-        if held.all():
-            return start
+        start, held = self.reference + offsets, rank <= axis
         lower, upper = (np.where(held, start, bound) for bound in self.search[1:])
         search = Search(np.clip(start, lower, upper), lower, upper)
-        return np.asarray(climb(self.fit.likelihood.terms, self.fit.space, search).vector)
+        optimum = climb(self.fit.likelihood.terms, self.fit.space, search)
+        return optimum.vector, optimum.scoring
 
-    def _point(self, vector: np.ndarray) -> np.ndarray:
-        offsets = vector - self.anchor
+    def _point(self, vector: Vector) -> np.ndarray:
+        offsets = vector - self.reference
         offsets = np.where(self.linear, np.expm1(np.where(self.linear, offsets, 0)), offsets)
         return (offsets / self.units)[self.order]
 
-    def _knot(self, vector: np.ndarray, scoring: Scoring, score_root: np.ndarray) -> Knot:
+    def _knot(self, vector: Vector, scoring: Scoring, score_root: np.ndarray) -> Knot:
         """From H, ∇ℓ and a root of J. With W = J^-½ H, G is WᵀW and the slope is Wᵀ J^-½ ∇ℓ."""
-        stretch = self.units * np.exp(self.linear * (self.anchor - vector))
+        stretch = self.units * np.exp(self.linear * (self.reference - vector))
         inner_first = self.order[::-1]
         information = (scoring.information * stretch)[np.ix_(inner_first, self.order)]
-        if self.pulls.any():
+        if self.statistics.any():
             score_root = self._decoupled(score_root, np.asarray(scoring.information))
         columns = np.column_stack([information, scoring.score[inner_first]])
         white = solve_triangular(score_root, columns, lower=True)
@@ -156,14 +160,14 @@ class Profiler:
         return Knot(point, point + root @ (root.T @ slope), root)
 
     def _decoupled(self, score_root: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """J's root, as if each pinned parameter's own score were independent of the later scores.
+        """J's root, as if each held parameter's own score were independent of the later scores.
 
         That score measures misfit, which J⁻¹ would pass on to the later parameters. This way they
-        follow the ridge of ℓ, with the variance that they have when the pinned one is known.
+        follow the ridge of ℓ, with the variance that they have when the held one is known.
         """
         inner_first, root = self.order[::-1], score_root.copy()
         information = information[np.ix_(inner_first, inner_first)]
-        for row in np.flatnonzero(self.pulls[inner_first]):
+        for row in np.flatnonzero(self.statistics[inner_first]):
             if row == 0:
                 continue  # nothing comes later
             ridge = inverse(information[:row, :row]) @ information[:row, row]
@@ -171,15 +175,15 @@ class Profiler:
             root[row, row] = np.linalg.norm(score_root[row] - ridge @ score_root[:row])
         return root
 
-    def _root(self, score_covariance: np.ndarray) -> np.ndarray:
+    def _root(self, variability: np.ndarray) -> np.ndarray:
         """With the tightest first, so that each column means the same all along a ridge."""
         inner_first = self.order[::-1]
-        return cholesky(score_covariance[np.ix_(inner_first, inner_first)])
+        return cholesky(variability[np.ix_(inner_first, inner_first)])
 
     @cached_property
     def _correction(self) -> np.ndarray:
         """Takes the rough J's root to the accurate one's, which cancels the knots' shared noise."""
-        rough = self.measure(self.anchor)[1]
+        rough = self.rough(self.reference, self.scoring)
         if not np.isfinite(rough).all():
             return rough
-        return solve_triangular(self._root(rough), self._root(self.score_covariance), lower=True)
+        return solve_triangular(self._root(rough), self._root(self.variability), lower=True)

@@ -1,65 +1,58 @@
-"""The default adjustment: a quasi-likelihood, whose gradient is H(θ) J(θ)⁻¹ ∇ℓ(θ) at every θ.
+"""Evaluate a quasi-likelihood from its tables: equation (5) of this package."""
 
-That gradient has mean zero, and its variance and expected slope are both G(θ), as for a true
-likelihood. It is integrated along one parameter at a time, each given those before it. This module
-evaluates the resulting tables, which `tabulation` makes from the knots of `profiles`.
-"""
+from typing import NamedTuple
 
-import abc
-from typing import Any, NamedTuple
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dwjax.adjustment.functions import LogLikelihood
+from dwjax.runtime.types import AnyArray, Vector
 
-class VaryingLikelihood(eqx.Module):
+
+class TabulatedLikelihood(LogLikelihood):
     """A log likelihood of the unconstrained vector, in which G varies with θ.
 
     Attributes:
-        anchor: The unconstrained vector around which it is tabulated.
+        reference: The unconstrained vector around which it is tabulated.
         linear: Which parameters are variances. Their estimates are normal on the linear scale, and
             remain so at zero, where on the log scale they run to -∞.
-        whitener: Takes offsets from the anchor to axes on which G there is the identity.
-        estimate: One scoring step from the anchor, on those axes: zero at a maximum.
-        peak: Added, to make the value at the anchor that of ℓ.
+        whitener: Takes offsets from the reference to axes on which G there is the identity.
+        estimate: m̂, one scoring step from the reference, on those axes: zero at a maximum.
+        peak: Added, to make the value at the reference that of ℓ.
     """
 
-    anchor: np.ndarray
+    reference: np.ndarray
     linear: np.ndarray
     whitener: np.ndarray
     estimate: np.ndarray
     peak: float
-
-    @abc.abstractmethod
-    def __call__(self, vector: Array) -> Array:
-        """The log likelihood."""
 
     @property
     def axes(self) -> np.ndarray:
         """The whitened axes, as columns of unconstrained offsets."""
         return np.linalg.inv(self.whitener)
 
-    def whiten(self, vector: Array) -> Array:
+    def whiten(self, vector: Vector) -> Array:
         """The point on the whitened axes."""
-        offsets = vector - self.anchor
+        offsets = vector - self.reference
         linear = jnp.expm1(jnp.where(self.linear, offsets, 0))
         return jnp.sum(self.whitener * jnp.where(self.linear, linear, offsets)[None], axis=1)
 
+    def standardised(self, vector: Vector) -> Array:
+        """`whiten`, with each axis measured from the ridge if the ridge is known."""
+        return self.whiten(vector)
 
-class Ridge(NamedTuple):
-    """Where the later axes are likely to lie, given the position on the earlier ones.
 
-    Their covariance is L D Lᵀ. `spread` holds L's strict triangle, with ½ log D on the diagonal.
-    """
+class _Conditionals(NamedTuple):
+    """Equation (4) for every axis: μ, and β below the diagonal of a matrix with λ on it."""
 
-    centres: Array
+    means: Array
     spread: Array
 
 
-class QuasiLikelihood(VaryingLikelihood):
+class QuasiLikelihood(TabulatedLikelihood):
     """The sum of one profile for each axis, from the vaguest to the tightest.
 
     Tables are indexed by axis, then by evenly spaced node, then by 0 for a value and 1 for its
@@ -67,41 +60,51 @@ class QuasiLikelihood(VaryingLikelihood):
 
     Attributes:
         ends: The first and last node of each axis.
-        profiles: The log likelihood along the axis, with the earlier axes at the anchor.
-        tails: Minus its second derivative beyond each end.
-        effects: What the axis adds to the `Ridge`: its own column to the centres, and the rest to
-            the spread.
+        profiles: q.
+        tails: -q'' beyond each end.
+        conditionals: The changes in (4) along the profile: μ in its own column, then β and λ.
     """
 
     ends: np.ndarray
     profiles: np.ndarray
     tails: np.ndarray
-    effects: np.ndarray
+    conditionals: np.ndarray
 
-    def __call__(self, vector: Array) -> Array:
-        point, ridge = self.whiten(vector), self.ridge()
-        for axis in range(len(point) - 1):
-            ridge = self.advance(ridge, axis, point)
-        log_sds = jnp.diag(ridge.spread)
-        points = self.estimate + (point - ridge.centres) * jnp.exp(-log_sds)
+    def __call__(self, vector: Vector) -> Array:
+        points, log_sds = self._standardised(vector)
         values, slopes, beyond = jax.vmap(_read)(self.profiles, self.ends, points)
         curvatures = jnp.where(beyond > 0, self.tails[:, 1], self.tails[:, 0])
         return self.peak + jnp.sum(values + beyond * (slopes - curvatures * beyond / 2) - log_sds)
 
-    def ridge(self) -> Ridge:
-        """The ridge at the anchor."""
-        return Ridge(jnp.asarray(self.estimate), jnp.zeros_like(self.whitener))
+    def standardised(self, vector: Vector) -> Array:
+        return self._standardised(vector)[0]
 
-    def advance(self, ridge: Ridge, axis: int, point: Array) -> Ridge:
-        """The ridge once it is also given this axis of a whitened point."""
-        gap, later = point[axis] - ridge.centres[axis], np.arange(len(point)) > axis
-        position = self.estimate[axis] + gap
-        effect, slope, beyond = _read(self.effects[axis], self.ends[axis], position)
-        shift = effect[:, axis] + slope[:, axis] * beyond + later * ridge.spread[:, axis] * gap
-        return Ridge(ridge.centres + shift, ridge.spread + effect)
+    @property
+    def ridge_axes(self) -> np.ndarray:
+        return self.axes
+
+    def off_ridge(self, vector: Vector) -> Array:
+        point = self.whiten(vector)
+        return point - self._given_earlier(point).means
+
+    def _standardised(self, vector: Vector) -> tuple[Array, Array]:
+        """The arguments of each q in equation (5), and λ."""
+        point = self.whiten(vector)
+        means, spread = self._given_earlier(point)
+        return self.estimate + (point - means) * jnp.exp(-jnp.diag(spread)), jnp.diag(spread)
+
+    def _given_earlier(self, point: Array) -> _Conditionals:
+        means, spread = jnp.asarray(self.estimate), jnp.zeros_like(self.whitener)
+        for axis in range(len(point) - 1):
+            gap, later = point[axis] - means[axis], np.arange(len(point)) > axis
+            position = self.estimate[axis] + gap
+            change, slope, beyond = _read(self.conditionals[axis], self.ends[axis], position)
+            means += change[:, axis] + slope[:, axis] * beyond + later * spread[:, axis] * gap
+            spread += change
+        return _Conditionals(means, spread)
 
 
-def _read(table: Any, ends: Any, position: Any) -> tuple[Array, Array, Array]:
+def _read(table: AnyArray, ends: AnyArray, position: Array) -> tuple[Array, Array, Array]:
     """The cubic Hermite interpolant, held at its ends; that end's slope; and the overshoot."""
     nodes = jnp.asarray(table)
     last = len(nodes) - 1

@@ -1,9 +1,9 @@
-"""From the knots along each profile to the tables of a quasi-likelihood, whose shapes are fixed."""
+"""From the knots along each profile to tables of fixed shape: equations (3) and (4)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 from scipy.linalg import solve_triangular
 
 from dwjax.adjustment.quasi.profiles import Knot, Profiler
@@ -18,12 +18,12 @@ class _Tables(NamedTuple):
     ends: np.ndarray
     profiles: np.ndarray
     tails: np.ndarray
-    effects: np.ndarray
+    conditionals: np.ndarray
 
 
 def tabulate(profiler: Profiler, peak: float) -> QuasiLikelihood:
-    """The quasi-likelihood, with the value `peak` at the anchor."""
-    centre, size = profiler.centre, len(profiler.anchor)
+    """The quasi-likelihood, with the value `peak` at the reference."""
+    centre, size = profiler.centre, len(profiler.reference)
     whitener = solve_triangular(centre.root, np.eye(size), lower=True)
     estimate, tables = whitener @ centre.mean, []
     with progress_bar("G along each profile", size) as bar:
@@ -32,7 +32,7 @@ def tabulate(profiler: Profiler, peak: float) -> QuasiLikelihood:
             tables.append(_tables(knots, axis, estimate, _LONGEST_RISE * whitener[axis, axis]))
             bar.update()
     return QuasiLikelihood(
-        profiler.anchor,
+        np.asarray(profiler.reference),
         profiler.linear,
         whitener[:, np.argsort(profiler.order)] / profiler.units,
         estimate,
@@ -45,10 +45,10 @@ def _tables(knots: list[Knot], axis: int, estimate: np.ndarray, longest_rise: fl
     positions = np.array([knot.point[axis] for knot in knots])
     nodes = np.linspace(positions[0], positions[-1], _NODES)
 
-    def spline(values: list[Any]) -> CubicSpline:
+    def spline(values: list[np.ndarray]) -> CubicSpline:
         return CubicSpline(positions, np.array(values))
 
-    def with_slopes(curve: Any) -> np.ndarray:
+    def with_slopes(curve: PPoly) -> np.ndarray:
         return np.stack([curve(nodes), curve(nodes, 1)], axis=1)
 
     # The slope grows exponentially along a ridge, but these two factors of it are nearly straight.
@@ -61,12 +61,15 @@ def _tables(knots: list[Knot], axis: int, estimate: np.ndarray, longest_rise: fl
         ends=ends,
         profiles=with_slopes(profile) - [profile(0.0), 0],
         tails=np.maximum(-profile(ends, 2), rising / longest_rise),
-        effects=with_slopes(spline([_effect(knot, axis, estimate) for knot in knots])),
+        conditionals=with_slopes(spline([_conditionals(knot, axis, estimate) for knot in knots])),
     )
 
 
-def _effect(knot: Knot, axis: int, estimate: np.ndarray) -> np.ndarray:
+def _conditionals(knot: Knot, axis: int, estimate: np.ndarray) -> np.ndarray:
+    """Equation (4), laid out as `QuasiLikelihood.conditionals` is. At the reference it is zero."""
     later, sds = np.arange(len(estimate)) > axis, np.diag(knot.root)
-    effect = later * (np.tril(knot.root / sds, -1) + np.diag(np.log(sds)))
-    effect[:, axis] = later * (knot.mean + knot.root @ (knot.deviations * ~later) - estimate)
-    return effect
+    slopes = np.tril(knot.root / sds, -1)
+    table = later * (slopes + np.diag(np.log(sds)))
+    means = knot.mean + knot.root @ (knot.deviations * ~later)
+    table[:, axis] = later * (means - estimate)
+    return table

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
-from dwjax.kernels.lattice import mesh
+from dwjax.linalg.fourier import half_cycles, mesh
+from dwjax.runtime.types import Shape, Spacing
 
 Density = Callable[[Array], Array]
 
@@ -19,7 +20,7 @@ _SMOOTH_NODES = 8
 _TAIL_LOG_REACH = 30.0
 
 
-def aliased(density: Density, shape: tuple[int, ...], spacing: tuple[float, ...]) -> Array:
+def aliased(density: Density, shape: Shape, spacing: Spacing) -> Array:
     """Σ_k f(ω + 2πk/δ) over all integer vectors k, on a grid's half spectrum.
 
     A rough field's sum converges slowly, so it has three parts. The nearest aliases are added at
@@ -36,7 +37,7 @@ def aliased(density: Density, shape: tuple[int, ...], spacing: tuple[float, ...]
     shifts = np.array(list(itertools.product(range(-reach, reach + 1), repeat=ndim)), float)
     shifts = shifts.reshape(-1, *(1,) * ndim, ndim)
     is_near = np.abs(shifts).reshape(len(shifts), -1).max(1) <= 1
-    axes = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
+    axes = half_cycles(shape)
     cycles = mesh(list(map(jnp.asarray, axes)))
 
     @jax.checkpoint

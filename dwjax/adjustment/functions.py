@@ -1,0 +1,69 @@
+"""Log likelihoods as functions of the unconstrained vector, which is what a sampler takes."""
+
+import abc
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import Terms
+from dwjax.runtime.batching import map_items
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.types import AnyArray, Vector
+
+
+class LogLikelihood(eqx.Module):
+    """ℓ, a stand-in for it, or an adjusted version."""
+
+    @abc.abstractmethod
+    def __call__(self, vector: Vector) -> Array:
+        """The value at one vector."""
+
+    def at(self, vectors: AnyArray) -> np.ndarray:
+        """The values at rows of vectors."""
+        return np.asarray(_at_each(vectors, self))
+
+    @property
+    def reads_data(self) -> bool:
+        """Whether an evaluation goes through the data, and so is worth an accelerator."""
+        return False
+
+    @property
+    def ridge_axes(self) -> np.ndarray | None:
+        """Axes, as columns, along which `off_ridge` measures; `None` if it knows no ridge."""
+        return None
+
+    def off_ridge(self, vector: Vector) -> Array:
+        """Along each of those axes, the distance from its mean given the earlier ones."""
+        raise NotImplementedError
+
+
+class ExactLikelihood(LogLikelihood):
+    """ℓ itself."""
+
+    terms: Terms
+    space: ParameterSpace
+
+    def __call__(self, vector: Vector) -> Array:
+        return self.terms.value(self.space.kernel(vector))
+
+    def at(self, vectors: AnyArray) -> np.ndarray:
+        item_bytes = self.terms.working_bytes()
+        return map_items(evaluate, vectors, self, item_bytes=item_bytes, max_batch=4, label="ℓ")
+
+    @property
+    def reads_data(self) -> bool:
+        return True
+
+
+@stage()
+def evaluate(vector: Vector, function: LogLikelihood) -> Array:
+    """`function(vector)`, compiled."""
+    return function(vector)
+
+
+@stage()
+def _at_each(vectors: AnyArray, function: LogLikelihood) -> Array:
+    return jax.vmap(function)(vectors)

@@ -1,0 +1,68 @@
+"""From a fit, and a way to measure J, to the tables of the quasi-likelihood."""
+
+import numpy as np
+
+from dwjax.adjustment.quasi.profiles import Profiler, RoughVariability
+from dwjax.adjustment.quasi.reference import reference_search
+from dwjax.adjustment.quasi.tables import QuasiLikelihood
+from dwjax.adjustment.quasi.tabulation import tabulate
+from dwjax.adjustment.variability import Meter, Variability, require_finite
+from dwjax.fitting.advice import more_noise, smoother_kernel
+from dwjax.fitting.fit import Fit
+from dwjax.likelihoods.base import Scoring
+from dwjax.runtime.progress import showing_progress
+from dwjax.runtime.types import Vector
+
+_SHARE_AT_KNOTS = 1 / 4  # of the draws at the estimate; common random numbers cancel most noise
+_KNOT_ERROR = 0.25  # past which a knot gets more than that share
+_KNOTS_REACH = 5.0  # standard deviations
+_DEAR_PROBES = 2**16  # cells; on larger grids the knots would take most of the time
+
+
+def quasi_likelihood(
+    fit: Fit, meter: Meter, at_estimate: Variability
+) -> tuple[QuasiLikelihood, list[str]]:
+    """The tables, and reasons to doubt them."""
+    search, measured = reference_search(fit, at_estimate.covariance), at_estimate
+    if not np.array_equal(search.start, fit.vector):
+        measured = meter(search.start)
+    rough = _at_knots(fit, meter, search.start, measured)
+    profiler = Profiler(
+        fit, search, measured.scoring, require_finite(measured.estimate).matrix, rough
+    )
+    return tabulate(profiler, float(measured.scoring.value)), _problems(profiler)
+
+
+def _at_knots(fit: Fit, meter: Meter, reference: Vector, measured: Variability) -> RoughVariability:
+    """J from a share of the draws, with the same random numbers at every knot."""
+    draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
+    meter = meter._replace(num_simulations=None if meter.simulator is None else max(draws, 10))
+    dear = np.prod(fit.likelihood.data_shape) > _DEAR_PROBES
+    pairs = int(np.clip(draws // 2, 4, 8 if dear else 32))
+    covariance = measured.covariance
+    moves = _KNOTS_REACH * covariance / np.sqrt(np.abs(np.diag(covariance)))[:, None]
+    farthest = np.clip(reference + np.concatenate([moves, -moves]), *fit.search[1:])
+    peers = [fit.space.kernel(vector) for vector in farthest]
+
+    def rough(vector: Vector, _: Scoring) -> np.ndarray:
+        with showing_progress(False):
+            return meter(vector, _KNOT_ERROR, pairs, peers).estimate.matrix
+
+    return rough
+
+
+def _problems(profiler: Profiler) -> list[str]:
+    space = profiler.fit.space
+    problems = [
+        f"The data are smoother than this kernel allows: they put {space.names[index]} "
+        f"{-profiler.statistics[index]:.0f} standard deviations below zero. Intervals and "
+        f"predictions that rest on the kernel may not cover. {smoother_kernel(space.template)}"
+        for index in np.flatnonzero(space.variances & (profiler.statistics < 0))
+    ]
+    if profiler.lost:
+        problems.append(
+            f"G could not be measured at some values of {', '.join(sorted(profiler.lost))} near "
+            "the estimate, so the likelihood is extrapolated there. Fix a parameter, or "
+            f"{more_noise(space.template)}."
+        )
+    return problems

@@ -1,0 +1,56 @@
+"""Where the profiles start, when the estimate is not a clean maximum."""
+
+import numpy as np
+
+from dwjax.fitting.fit import Fit, climb, held_at_zero
+from dwjax.fitting.optimize import Search
+from dwjax.fitting.start import length_unit
+from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import Scoring
+from dwjax.linalg.matrices import inverse, sandwich
+
+_VAGUE_SD = 1.0
+_SHORTEST_RANGE, _SMOOTHEST = 0.3, 10.0  # in cells, and ν
+_IMPLAUSIBLE = 3.0  # standard deviations
+
+
+def reference_search(fit: Fit, covariance: np.ndarray) -> Search:
+    """The fit's search, starting at the estimate unless that has drifted far along a plateau of ℓ.
+
+    Where a range is far beyond the grid or far below a cell, or ν is huge, the estimate's value
+    means nothing and J is noisy. The search then ends, and starts, at the plateau's edge.
+    """
+    scales, (_, lower, upper) = fit.likelihood.scales, map(np.array, fit.search)
+    for index, parameter in enumerate(fit.space.parameters):
+        vague = not covariance[index, index] < _VAGUE_SD**2 or parameter.name in fit.at_boundary
+        if not vague or (parameter.lower, parameter.upper) != (0, np.inf):
+            continue
+        if parameter.role == "length":
+            edges = np.array([_SHORTEST_RANGE * min(scales.steps), max(scales.extents)])
+            lower[index], upper[index] = np.log(edges / length_unit(parameter, fit.space))
+        elif parameter.role == "smoothness":
+            upper[index] = np.log(_SMOOTHEST)
+    if not np.all((lower <= fit.vector) & (fit.vector <= upper)):
+        search = Search(np.clip(fit.search.start, lower, upper), lower, upper)
+        optimum = climb(fit.likelihood.terms, fit.space, search)
+        if optimum.converged:
+            return search._replace(start=optimum.vector)
+    return fit.search._replace(start=fit.vector)
+
+
+def boundary_statistics(
+    space: ParameterSpace, search: Search, scoring: Scoring, variability: np.ndarray
+) -> np.ndarray:
+    """The score statistic of each parameter that a bound holds, or 0 unless it is implausible.
+
+    It is standard normal if the kernel is right and the parameter's true value is the bound.
+    """
+    on_bound = np.isclose(search.start, np.array(search[1:]), rtol=0, atol=1e-6).any(0)
+    on_bound |= held_at_zero(space, scoring)
+    statistics = np.zeros(len(on_bound))
+    for index in np.flatnonzero(on_bound):
+        moving = np.append(index, np.flatnonzero(~on_bound))
+        information = np.asarray(scoring.information)[np.ix_(moving, moving)]
+        variance = sandwich(information, variability[np.ix_(moving, moving)])[0, 0]
+        statistics[index] = inverse(information)[0] @ scoring.score[moving] / np.sqrt(abs(variance))
+    return np.where(np.abs(statistics) > _IMPLAUSIBLE, statistics, 0)

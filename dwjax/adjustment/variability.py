@@ -1,0 +1,142 @@
+"""J, the covariance of the score: from trace probes, or from simulated scores."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from dwjax.adjustment.replicates import Simulator, field_source, map_replicates, replicate
+from dwjax.fitting.advice import more_noise
+from dwjax.kernels.base import Kernel
+from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import Likelihood, Probes, Scoring, Source, Terms, expand
+from dwjax.linalg.matrices import (
+    MatrixEstimate,
+    is_positive_definite,
+    mean_matrix,
+    sample_covariance,
+    sandwich,
+)
+from dwjax.runtime.batching import map_items
+from dwjax.runtime.types import PyTree, Vector
+
+# The relative standard error of a variance estimated from 1000 simulated scores.
+ERROR_OF_1000_SIMULATIONS = (2 / 999) ** 0.5
+ROUGH_ERROR = 0.15  # enough to place nodes, or to compare candidates on common random numbers
+_FEWEST_PAIRS, _MOST_PAIRS = 4, 1024
+
+
+class Variability(NamedTuple):
+    """ℓ's scoring at one θ, J there, and reasons to doubt it."""
+
+    scoring: Scoring
+    estimate: MatrixEstimate
+    problems: list[str]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """G⁻¹ = H⁻¹ J H⁻¹."""
+        return sandwich(np.asarray(self.scoring.information), self.estimate.matrix)
+
+
+class Meter(NamedTuple):
+    """Measures J at any θ from one key: by simulated scores, or without a number by probes."""
+
+    likelihood: Likelihood
+    space: ParameterSpace
+    key: Array
+    num_simulations: int | None = None
+    simulator: Simulator | None = None
+
+    def __call__(
+        self,
+        vector: Vector,
+        error: float = ERROR_OF_1000_SIMULATIONS,
+        pairs: int = _FEWEST_PAIRS,
+        peers: Sequence[Kernel] = (),
+    ) -> Variability:
+        """Probes start with this many pairs, and are added until J has this relative error."""
+        terms, kernel = self.likelihood.terms, self.space.kernel(vector)
+        scoring, forms = expand(terms, self.space, vector)
+        if self.num_simulations is None:
+            probes = self.likelihood.probes(kernel, forms, peers)
+            del forms  # on a large grid, gigabytes
+            estimate = probe_score_covariance(probes, self.key, error, pairs)
+            problems = []
+            if estimate.error > 2 * error:
+                problems.append(
+                    f"After {estimate.draws} probes J is still uncertain by {estimate.error:.0%}, "
+                    "and so are the intervals. If the range is long, raise `trend` or "
+                    f"{more_noise(self.space.template)}."
+                )
+        else:
+            source, problems = field_source(self.likelihood, kernel, self.simulator)
+            estimate = simulated_score_covariance(
+                terms, forms, source, self.key, self.num_simulations
+            )
+        if not is_positive_definite(estimate.matrix):
+            problems.append(
+                "The covariance of the score is not positive definite, so the adjustment is "
+                "unreliable. Fix a parameter that the data do not determine."
+            )
+        return Variability(jax.device_get(scoring), estimate, problems)
+
+
+def probe_score_covariance(
+    probes: Probes, key: Array, error: float = ERROR_OF_1000_SIMULATIONS, pairs: int = _FEWEST_PAIRS
+) -> MatrixEstimate:
+    """Start with this many pairs of probes, and add more until J's relative error is `error`."""
+    samples = _probe_samples(probes, key, range(pairs))
+    while True:
+        estimate, pairs = mean_matrix(samples), len(samples) // 2
+        if not estimate.error > error or pairs >= _MOST_PAIRS:
+            return estimate
+        wanted = min(1.1 * pairs * (estimate.error / error) ** 2, 4 * pairs, _MOST_PAIRS)
+        more = _probe_samples(probes, key, range(pairs, 4 * int(np.ceil(wanted / 4))))
+        samples = np.concatenate([samples, more])
+
+
+def simulated_score_covariance(
+    terms: Terms, forms: PyTree, source: Source, key: Array, count: int
+) -> MatrixEstimate:
+    """The sample covariance of `count` simulated scores: the paper's Algorithm 1."""
+    return sample_covariance(
+        map_replicates(score_pair, count, source, terms, forms, key, label="scores")
+    )
+
+
+def require_finite(estimate: MatrixEstimate) -> MatrixEstimate:
+    """The estimate, if there is one."""
+    if not np.isfinite(estimate.matrix).all():
+        raise ValueError(
+            "The adjustment could not be measured: too few simulated fields gave a finite score or "
+            "estimate. See the fit's warnings; and if you gave a simulator, check that it returns "
+            "finite values at every observed cell."
+        )
+    return estimate
+
+
+def probe_pair(index: Array, probes: Probes, key: Array) -> Array:
+    """Two estimates of J."""
+    return probes.estimate_pair(jax.random.fold_in(key, index))
+
+
+def score_pair(index: Array, source: Source, terms: Terms, forms: PyTree, key: Array) -> Array:
+    """The scores of a pair of replicates."""
+    pair = replicate(index, source, key)
+    return jax.lax.map(lambda values: terms.with_values(values).score_from(forms), pair)
+
+
+def _probe_samples(probes: Probes, key: Array, pairs: range) -> np.ndarray:
+    samples = map_items(
+        probe_pair,
+        np.array(pairs),
+        probes,
+        key,
+        item_bytes=probes.working_bytes,
+        max_batch=4,
+        label="probing J",
+    )
+    return samples.reshape(-1, *samples.shape[2:])

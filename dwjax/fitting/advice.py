@@ -1,0 +1,95 @@
+"""Reasons to doubt an estimate, each with a remedy that applies to the kernel at hand."""
+
+import numpy as np
+
+from dwjax.domain.labels.base import Labels
+from dwjax.fitting.optimize import Optimum, Search
+from dwjax.kernels.anisotropic import Anisotropic
+from dwjax.kernels.base import Kernel, Sum, has_part
+from dwjax.kernels.isotropic import Exponential, Matern, Nugget
+from dwjax.kernels.parameters import Parameter, all_parameters, free_parameters
+from dwjax.kernels.space import ParameterSpace
+from dwjax.linalg.matrices import inverse, is_positive_definite
+
+_VAGUE_SD = 1.0  # of a log parameter, from H, which understates it
+_FIX = "Fix a parameter, or use a simpler kernel."
+
+
+def fit_problems(space: ParameterSpace, search: Search, optimum: Optimum) -> list[str]:
+    """What is wrong with the way that a search ended."""
+    params, information = space.constrain(optimum.vector), np.asarray(optimum.scoring.information)
+    problems = []
+    if not optimum.converged:
+        problems.append(
+            "The fit did not converge. Try other starting values with `init`, fix a parameter, "
+            f"or if the kernel is very smooth, {more_noise(space.template)}."
+        )
+    for index in np.flatnonzero(optimum.at_bound):
+        parameter, high = space.parameters[index], optimum.vector[index] >= search.upper[index]
+        problems.append(
+            f"The estimate of {parameter.name} ran to a boundary, {params[parameter.name]:.3g}, so "
+            f"the data do not determine it. {_at_boundary(parameter, bool(high), space.template)}"
+        )
+    if not is_positive_definite(information):
+        amplitudes = [p.name for p in space.parameters if p.role == "amplitude"]
+        problems.append(
+            "The information matrix is not positive definite: the data cannot tell some of "
+            f"{', '.join(space.names)} apart. Fix one"
+            + ("; a product of kernels has one amplitude." if len(amplitudes) > 1 else ".")
+        )
+        return problems
+    vague = (np.diag(inverse(information)) > _VAGUE_SD**2) & ~optimum.at_bound
+    if vague.any():
+        problems.append(
+            f"The data say little about {', '.join(np.array(space.names)[vague])}, so the estimate "
+            "is uncertain by a factor of three or more, and a posterior will lean on the prior. "
+            + _FIX
+        )
+    return problems
+
+
+def mixed_units(labels: Labels | None, kernel: Kernel) -> list[str]:
+    """Say so if one range is to serve axes in different units."""
+    units = {unit for unit in labels.axis_units if unit} if labels else set()
+    ranges = [p for p in all_parameters(kernel) if p.role == "length"]
+    if len(units) < 2 or not ranges or has_part(kernel, Anisotropic):
+        return []
+    return [
+        f"The kernel has one range for axes in different units ({', '.join(sorted(units))}), so "
+        "the model is almost surely wrong. Use Anisotropic, with one range for each axis."
+    ]
+
+
+def more_noise(kernel: Kernel) -> str:
+    """How to lift the floor of this kernel's spectrum."""
+    return "fix the Nugget at a larger value" if has_part(kernel, Nugget) else "add a small Nugget"
+
+
+def smoother_kernel(kernel: Kernel) -> str:
+    """What to do when the finest scale has less power than this kernel must give it."""
+    if any(parameter.role == "smoothness" for parameter in free_parameters(kernel)):
+        return (
+            "The smoothness is estimated already, so it differs from scale to scale, as in a "
+            "resampled or blurred image. Put a smooth kernel of short range in the Nugget's place, "
+            "as in `+ Matern(nu=2.5)`, or thin the grid."
+        )
+    if has_part(kernel, Matern) or has_part(kernel, Exponential):
+        return "Try a smoother one, or free ν with `Matern()`."
+    return "Leave out the Nugget, or thin the grid if it was resampled or blurred."
+
+
+def _at_boundary(parameter: Parameter, high: bool, kernel: Kernel) -> str:
+    noisy = has_part(kernel, Nugget)
+    match parameter.role, high:
+        case "length", True:
+            return "A range far beyond the grid suggests a trend, so raise `trend`."
+        case "length", False:
+            subject = "that part" if has_part(kernel, Sum) else "the field"
+            return f"A range far below a cell means that {subject} is close to white noise."
+        case "variance", False:
+            return "A nugget near zero can be left out."
+        case "smoothness", True:
+            return f"Fix it, or use SquaredExponential{'' if noisy else ' with a Nugget'}."
+        case "smoothness", False if not noisy:
+            return "Noise drags it down, so add a Nugget."
+    return _FIX

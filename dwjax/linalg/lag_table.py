@@ -1,0 +1,174 @@
+"""Functions of lag, tabulated on a lattice. Only this module knows the layout.
+
+A stationary covariance has c(-u) = c(u), so half of the lags are enough. For a grid of shape
+(n₀, n₁, ...), a lag table has shape (n₀, 2n₁, ...): lags 0 to n₀ - 1 along the first axis, and
+-n to n - 1 along each other. Cut at lag zero along those other axes, it falls into blocks of the
+grid's shape.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Annotated, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dwjax.kernels.base import Combination, Kernel
+from dwjax.kernels.spectral import SpectralKernel
+from dwjax.linalg.aliasing import aliased
+from dwjax.linalg.fourier import irfftn, mesh
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.types import AnyArray, Shape, Spacing
+
+LagTable: TypeAlias = Annotated[AnyArray, "*lags"]
+
+_SPECTRAL_PERIODS = 4
+
+
+def lag_table(kernel: Kernel, shape: Shape, spacing: Spacing) -> Array:
+    """The kernel's covariance at the lags of a grid."""
+    return _lag_table(shape, kernel, spacing)
+
+
+def lag_blocks(kernel: Kernel, shape: Shape, spacing: Spacing) -> list[Array]:
+    """The blocks of `lag_table`, which for an even kernel are never stored side by side."""
+    if kernel.is_even():
+        return tabulate_even(kernel.covariance, shape, spacing)
+    return split_blocks(lag_table(kernel, shape, spacing))
+
+
+@stage(static=1)
+def _lag_table(shape: Shape, kernel: Kernel, spacing: Spacing) -> Array:
+    if kernel.is_even():
+        return join_blocks(lag_blocks(kernel, shape, spacing))
+    if isinstance(kernel, Combination):
+        return reduce(type(kernel).combine, (lag_table(p, shape, spacing) for p in kernel.parts))
+    if isinstance(kernel, SpectralKernel):
+        period = tuple(_SPECTRAL_PERIODS * size for size in shape)
+        volume = math.prod(2 * math.pi / step for step in spacing)
+        density = aliased(kernel.spectral_density, period, spacing)
+        return from_periodic(volume * irfftn(density, period), shape)
+    return _evaluate(kernel.covariance, table_lags(shape), spacing)
+
+
+def table_lags(shape: Shape) -> list[np.ndarray]:
+    """The lags, in cells, along each axis of a grid's lag table."""
+    return [np.arange(shape[0]), *(np.arange(-size, size) for size in shape[1:])]
+
+
+def grid_shape(table: LagTable) -> Shape:
+    """The shape of the grid that has this table."""
+    return (len(table), *(size // 2 for size in table.shape[1:]))
+
+
+def lag_zero(table: LagTable) -> Shape:
+    """The index of lag zero, where a covariance has its variance."""
+    return (0, *grid_shape(table)[1:])
+
+
+def along_axis(table: LagTable, axis: int) -> np.ndarray:
+    """The entries from lag zero outwards along one axis."""
+    origin = lag_zero(table)
+    index: list[int | slice] = [*origin[:axis], slice(origin[axis], None), *origin[axis + 1 :]]
+    return np.asarray(table)[tuple(index)]
+
+
+def restricted(table: LagTable, shape: Shape) -> LagTable:
+    """The table of a smaller grid."""
+    middles = zip(lag_zero(table)[1:], shape[1:], strict=True)
+    return table[(slice(shape[0]), *(slice(zero - n, zero + n) for zero, n in middles))]
+
+
+def cell_numbers(shape: Shape) -> np.ndarray:
+    """A number for each cell, flat, such that the difference of two locates their lag."""
+    table_shape = tuple(map(len, table_lags(shape)))
+    cells = np.indices(shape).reshape(len(shape), -1)
+    return np.asarray(np.ravel_multi_index(tuple(cells), table_shape), np.int32)
+
+
+def at_differences(table: LagTable, differences: AnyArray) -> Array:
+    """The entries for these differences of `cell_numbers`."""
+    origin = int(np.ravel_multi_index(lag_zero(table), table.shape))
+    return jnp.ravel(table).at[origin + jnp.abs(differences)].get(mode="clip")
+
+
+def from_periodic(periodic: Array, shape: Shape) -> Array:
+    """The lag table of a periodic function that is stored with lag zero first."""
+    for axis, lags in enumerate(table_lags(shape)):
+        periodic = jnp.take(periodic, lags % periodic.shape[axis], axis=axis, mode="clip")
+    return periodic
+
+
+def half_periodic(table: LagTable, period: Shape) -> Array:
+    """The table wrapped onto one period, lag zero first, with lags that coincide added up.
+
+    This and its mirror image together count every lag once.
+    """
+    wrapped = halve_first_row(table)
+    for axis, (zero, cells) in enumerate(zip(lag_zero(table), period, strict=True)):
+        before = -zero % cells
+        after = -(before + table.shape[axis]) % cells
+        padding = [(before, after) if other == axis else (0, 0) for other in range(table.ndim)]
+        padded = jnp.pad(wrapped, padding)
+        wrapped = reduce(jnp.add, jnp.split(padded, padded.shape[axis] // cells, axis))
+    return wrapped
+
+
+def halve_first_row(table: LagTable) -> Array:
+    """Halve the lags that are their own half space's mirror image, so that none counts twice."""
+    halves = jnp.where(jnp.arange(len(table)) == 0, 0.5, 1.0)
+    return halves.reshape((-1,) + (1,) * (table.ndim - 1)) * table
+
+
+def tabulate_even(
+    function: Callable[[Array], Array],
+    shape: Shape,
+    spacing: Spacing,
+    rows: Array | None = None,
+) -> list[Array]:
+    """The blocks of the lag table of a function that is even in each axis: mirror images of one.
+
+    With `rows`, only those lags along the first axis.
+    """
+    first = np.arange(shape[0]) if rows is None else rows
+    orthant = [first, *(np.arange(size + 1) for size in shape[1:])]
+    blocks = [_evaluate(function, orthant, spacing)]
+    for axis, size in list(enumerate(shape))[1:]:
+        halves = [[jax.lax.slice_in_dim(b, i, size + i, axis=axis) for i in (1, 0)] for b in blocks]
+        blocks = [half for far, near in halves for half in (jnp.flip(far, axis), near)]
+    return blocks
+
+
+def split_blocks(table: Array) -> list[Array]:
+    """The blocks of a lag table."""
+    blocks = [table]
+    for axis in range(1, table.ndim):
+        blocks = [half for block in blocks for half in jnp.split(block, 2, axis)]
+    return blocks
+
+
+def join_blocks(blocks: list[Array]) -> Array:
+    """The inverse of `split_blocks`."""
+    for axis in range(blocks[0].ndim - 1, 0, -1):
+        blocks = [
+            jnp.concatenate(pair, axis) for pair in zip(blocks[::2], blocks[1::2], strict=True)
+        ]
+    return blocks[0]
+
+
+def _evaluate(
+    function: Callable[[Array], Array],
+    cells: Sequence[AnyArray],
+    spacing: Spacing,
+) -> Array:
+    lags = mesh([jnp.asarray(lag, float) * step for lag, step in zip(cells, spacing, strict=True)])
+    values = function(lags)
+    if jnp.shape(values) != lags.shape[:-1]:
+        raise ValueError(
+            f"A covariance must give one value per lag: for lags of shape {lags.shape} it gave "
+            f"shape {jnp.shape(values)}. The last axis of the lags holds their components."
+        )
+    return values

@@ -1,0 +1,142 @@
+"""Chains on the posterior of a kernel's parameters, in coordinates where it is nearly normal."""
+
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro.distributions import biject_to
+from numpyro.infer.util import potential_energy
+
+from dwjax.adjustment.base import Chains
+from dwjax.adjustment.functions import LogLikelihood
+from dwjax.kernels.parameters import Parameter
+from dwjax.linalg.matrices import inverse, principal_axes
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.devices import on_the_cpu
+from dwjax.runtime.types import Matrix, Vector
+from dwjax.sampling.chains import run_chains
+from dwjax.sampling.density import Density
+from dwjax.sampling.options import ChainOptions
+from dwjax.sampling.priors import Priors
+
+_START_SPREAD = 1.5  # standard deviations, so that R-hat means something
+
+
+class Model(eqx.Module):
+    """The NumPyro model: priors, and a log likelihood of the unconstrained vector."""
+
+    priors: Priors
+    parameters: tuple[Parameter, ...] = eqx.field(static=True)
+
+    def __call__(self, log_likelihood: LogLikelihood) -> None:
+        numpyro.factor("likelihood", log_likelihood(self.vector(self.priors())))
+
+    def vector(self, params: dict[str, Array]) -> Array:
+        return jnp.stack([p.unconstrain(params[p.name]) for p in self.parameters])
+
+    def sites(self, position: Array) -> dict[str, Array]:
+        """Each site's value on NumPyro's own unconstrained scale, from a flat vector."""
+        shapes = {
+            name: biject_to(prior.support).inverse_shape(prior.shape())
+            for name, prior in self.priors.sites().items()
+        }
+        ends = np.cumsum([int(np.prod(shape)) for shape in shapes.values()])
+        parts = jnp.split(position, ends[:-1])
+        return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+
+    def position(self, vector: Vector) -> Array:
+        """The inverse of `vector_at`. It is not finite outside the priors' support."""
+        params = {p.name: p.constrain(vector[i]) for i, p in enumerate(self.parameters)}
+        parts = []
+        for group, prior in zip(self.priors.groups, self.priors.distributions, strict=True):
+            value = jnp.stack([params[name] for name in group]).reshape(prior.shape())
+            inside = jnp.all(prior.support(value))
+            parts.append(jnp.where(inside, biject_to(prior.support).inv(value), jnp.nan).ravel())
+        return jnp.concatenate(parts)
+
+    def vector_at(self, position: Array) -> Array:
+        sites = zip(self.priors.distributions, self.sites(position).values(), strict=True)
+        return self.vector(self.priors.named([biject_to(d.support)(value) for d, value in sites]))
+
+
+class _WhitenedDensity(Density):
+    """The model's log density, in coordinates where it is roughly a standard normal.
+
+    Where the likelihood knows its ridge, each coordinate is centred on its conditional mean given
+    the earlier ones, to the extent of `centring`. That keeps volumes, and straightens a curve that
+    NUTS would fall off.
+    """
+
+    model: Model
+    log_likelihood: LogLikelihood
+    centre: Vector
+    root: Matrix
+    centring: Vector | None
+
+    def __call__(self, position: Array) -> Array:
+        sites = self.model.sites(self._unwhitened(position))
+        # A NaN is the likelihood's status for "undefined here", which the samplers reject.
+        with numpyro.validation_enabled(False):
+            return -potential_energy(self.model, (self.log_likelihood,), {}, sites)
+
+    def report(self, position: Array) -> Array:
+        return self.model.vector_at(self._unwhitened(position))
+
+    def _unwhitened(self, whitened: Array) -> Array:
+        if self.centring is None:
+            return jnp.sum(self.root * whitened[None], axis=1) + self.centre
+        position = whitened[0] * self.root[:, 0] + self.centre
+        for axis in range(1, len(whitened)):
+            gap = self.log_likelihood.off_ridge(self.model.vector_at(position))[axis]
+            position += self.root[:, axis] * (whitened[axis] - self.centring[axis] * gap)
+        return jnp.asarray(position)
+
+
+class KernelSampler(NamedTuple):
+    """Runs the chains of one model on any version of its log likelihood."""
+
+    model: Model
+    key: Array
+    options: ChainOptions
+
+    def __call__(self, function: LogLikelihood, centre: Vector, covariance: np.ndarray) -> Chains:
+        with nullcontext() if function.reads_data else on_the_cpu():
+            located = _locate(self.options.num_chains, self.model, centre, self.key)
+            centre, jacobian, noise = jax.device_get(located)
+            density = _whitened(self.model, function, centre, jacobian, covariance)
+            starts = _START_SPREAD * noise[:, : len(centre)]
+            return Chains(*run_chains(density, starts, self.key, self.options))
+
+
+def _whitened(
+    model: Model, function: LogLikelihood, centre: Vector, jacobian: Matrix, covariance: Matrix
+) -> _WhitenedDensity:
+    if not (np.isfinite(centre).all() and np.isfinite(jacobian).all()):
+        # The estimate is outside a prior's support, so start in the middle of that.
+        centre, jacobian = np.nan_to_num(centre, posinf=0, neginf=0), np.eye(*jacobian.shape)
+    # The identity stands for the prior, and bounds the scale where the data say nothing.
+    precision = inverse(np.asarray(jacobian @ covariance @ jacobian.T)) + np.eye(len(centre))
+    values, axes = principal_axes(precision)
+    root, centring = (axes / np.sqrt(np.maximum(values, 1)))[:, ::-1], None
+    if function.ridge_axes is not None and len(root) == len(covariance):
+        # Rotate, so that a coordinate moves no axis of the likelihood before its own.
+        axes = np.linalg.solve(root, jacobian @ function.ridge_axes)
+        rotation, triangle = np.linalg.qr(axes[:, ::-1])
+        root, lengths = (root @ rotation)[:, ::-1], np.diag(triangle)[::-1]
+        # On a long axis it is the prior that confines the draws, so the centring fades.
+        centring = lengths / np.maximum(lengths**2, 1)
+    return _WhitenedDensity(model, function, centre, root, centring)
+
+
+@stage(static=1)
+def _locate(
+    num_chains: int, model: Model, vector: Vector, key: Array
+) -> tuple[Array, Array, Array]:
+    """The estimate on NumPyro's scale, the Jacobian of that change, and noise for the starts."""
+    noise = jax.random.uniform(jax.random.fold_in(key, num_chains), (num_chains, len(vector)))
+    return model.position(vector), jax.jacfwd(model.position)(vector), 2 * noise - 1

@@ -1,0 +1,149 @@
+"""Random probes of J, the covariance of a Whittle score.
+
+Score j is xᵀA_j x plus a constant, so for a Gaussian field J_jk = 2 tr(A_j Σ A_k Σ), which is
+2 E[(A_j x)ᵀ Σ (A_k y)] for any x and y with E[x yᵀ] = Σ. There are two ways to make such a pair.
+
+Random signs filtered by √|Λ| and by sign(Λ) √|Λ| are one, even where the embedding has negative
+eigenvalues. But those eigenvalues add power to x that cancels only on average, and under a smooth,
+tapered spectrum it can exceed the true power by many decades. Then the probes are random signs on
+the whitened periodogram's own frequencies, which need only products with Σ.
+"""
+
+import abc
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dwjax.kernels.base import Kernel
+from dwjax.linalg.fourier import HalfSpectrum, irfftn, multiplicity, negated
+from dwjax.linalg.lag_table import from_periodic, split_blocks
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.keys import complex_signs
+from dwjax.runtime.types import AnyArray, Shape
+from dwjax.spectral.embedding import Embedding, embed
+from dwjax.spectral.window import Window
+
+# Of the power that negative eigenvalues add to a probe, relative to Ī.
+_NEGLIGIBLE_EXCESS, _TOLERABLE_EXCESS = 1e-6, 5.0
+
+
+class ScoreForms(NamedTuple):
+    """What makes the score ½ Σ ∇log Ī (I / Ī - 1) at one θ a quadratic form in the field."""
+
+    mean: HalfSpectrum
+    slopes: Array  # ∂ log Ī for each parameter, stacked
+
+
+class SpectralProbes(eqx.Module):
+    """Unbiased estimates of J at one θ.
+
+    Attributes:
+        window: The transform F.
+        embedding: Gives products with Σ.
+        whitener: The diagonal W that gives W F x unit variance.
+        diagonals: The D_j for which A_j = Fᴴ W D_j W F.
+    """
+
+    window: Window
+    embedding: Embedding
+    whitener: HalfSpectrum
+    diagonals: Array
+
+    @property
+    def working_bytes(self) -> int:
+        """About the memory that one pair takes."""
+        return self.embedding.working_bytes * len(self.diagonals)
+
+    @abc.abstractmethod
+    def estimate_pair(self, key: Array) -> Array:
+        """Two independent estimates, stacked."""
+
+
+class FilteredProbes(SpectralProbes):
+    """Probes from the real and imaginary parts of one complex FFT. Unless `signed`, y is x."""
+
+    signed: bool = eqx.field(static=True)
+
+    def estimate_pair(self, key: Array) -> Array:
+        window, embedding = self.window, self.embedding
+        noise = complex_signs(key, embedding.size)
+        weights = embedding.eigenvalues * multiplicity(embedding.size) / math.prod(embedding.size)
+
+        def applied(field: Array) -> Array:
+            """The transforms of A_j x, in which a product with Σ is one with Λ."""
+            spectrum = self.whitener**2 * window.transform(field)
+            return jax.lax.map(
+                lambda diagonal: embedding.transform(window.adjoint(diagonal * spectrum)),
+                self.diagonals,
+            )
+
+        def estimate(fields: Array) -> Array:
+            transforms = jax.lax.map(applied, fields)
+            return _symmetric_products(weights, transforms[0], transforms[-1])
+
+        signs = jnp.sign(embedding.eigenvalues)
+        signs = jnp.stack([jnp.abs(signs), signs][: 1 + self.signed])
+        fields = jax.lax.map(lambda signs: embedding.filter(noise, signs), signs)
+        return jax.lax.map(estimate, fields.swapaxes(0, 1))
+
+
+class WhitenedProbes(SpectralProbes):
+    """Probes of 2 tr(D_j K D_k K), where K is the correlation matrix of the window's transform."""
+
+    def estimate_pair(self, key: Array) -> Array:
+        return jax.lax.map(self._estimate, jax.random.split(key))
+
+    def _estimate(self, key: Array) -> Array:
+        shape = self.window.grid.shape
+        counts = multiplicity(shape)
+        signs = complex_signs(key, self.whitener.shape) / np.sqrt(2)
+        # Where the half spectrum holds both ω and -ω, they must be conjugates.
+        paired = (signs + negated(signs, range(len(shape) - 1)).conj()) / np.sqrt(2)
+        signs = jnp.where(counts == 1, paired, signs)[None]
+        products = jax.lax.map(self._correlated, jnp.concatenate([signs, self.diagonals * signs]))
+        return _symmetric_products(counts, self.diagonals * products[:1], products[1:])
+
+    def _correlated(self, spectrum: HalfSpectrum) -> HalfSpectrum:
+        """K z."""
+        field = self.window.adjoint(self.whitener * spectrum)
+        return self.whitener * self.window.transform(self.embedding @ field)
+
+
+def make_probes(
+    window: Window, counts: HalfSpectrum, forms: ScoreForms, kernel: Kernel, size: Shape
+) -> SpectralProbes:
+    """The cheapest kind that is accurate with an embedding of this size."""
+    embedding, whitener, diagonals, excess = _prepare(size, window, counts, forms, kernel)
+    if float(excess) > _TOLERABLE_EXCESS:
+        return WhitenedProbes(window, embedding, whitener, diagonals)
+    return FilteredProbes(
+        window, embedding, whitener, diagonals, signed=float(excess) > _NEGLIGIBLE_EXCESS
+    )
+
+
+@stage(static=1)
+def _prepare(
+    size: Shape, window: Window, counts: HalfSpectrum, forms: ScoreForms, kernel: Kernel
+) -> tuple[Embedding, HalfSpectrum, Array, Array]:
+    """The probes' arrays, and the mean power that negative eigenvalues add, relative to Ī."""
+    shape, embedding = window.grid.shape, embed(kernel, window.grid, size)
+    added = from_periodic(irfftn(2 * jnp.maximum(-embedding.eigenvalues, 0), size), shape)
+    excess = jnp.sum(counts * window.weighting.expected(split_blocks(added))[0] / forms.mean)
+    diagonals = forms.slopes * (counts / multiplicity(shape) / 2)[None]
+    return embedding, jnp.sqrt(window.scale / forms.mean), diagonals, excess / counts.sum()
+
+
+def _symmetric_products(weights: AnyArray, left: Array, right: Array) -> Array:
+    """M + Mᵀ, where M_jk = Re Σ weights · left_j · conj(right_k)."""
+
+    def entry(j: int, k: int) -> Array:
+        return jnp.sum(weights * (left[j] * right[k].conj() + left[k] * right[j].conj()).real)
+
+    indices = range(len(left))
+    lower = {(j, k): entry(j, k) for j in indices for k in range(j + 1)}
+    return jnp.array([[lower[max(j, k), min(j, k)] for k in indices] for j in indices])

@@ -1,0 +1,84 @@
+"""The Fourier transform of a weighted field, and the mean of its square."""
+
+import math
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dwjax.domain.grid import Grid
+from dwjax.kernels.base import Kernel
+from dwjax.linalg.circulant import full_size
+from dwjax.linalg.fourier import HalfSpectrum, irfftn, power, rfftn
+from dwjax.linalg.lag_table import from_periodic, halve_first_row, split_blocks, tabulate_even
+from dwjax.runtime.types import Cells
+
+ROUNDING = 16 * sys.float_info.epsilon
+_STRIDE = 4  # rows of lags to skip in estimating the rounding error
+_STRIPS = 4
+
+
+class Weighting(eqx.Module):
+    """The linear map x ↦ FFT(g x).
+
+    Attributes:
+        weights: g, the mask times the taper.
+        scale: (2π)^-d |δ| / Σg², which turns a squared transform into a periodogram.
+        lag_weights: The blocks of `scale` · Σ_s g_s g_(s+u), with the first row halved.
+    """
+
+    weights: Array
+    scale: Array
+    lag_weights: list[Array]
+
+    @classmethod
+    def of(cls, grid: Grid, weights: Array) -> "Weighting":
+        """The map for these weights."""
+        size = full_size(grid.shape)
+        scale = math.prod(step / (2 * math.pi) for step in grid.spacing) / jnp.sum(weights**2)
+        overlaps = from_periodic(irfftn(power(rfftn(weights, size)), size), grid.shape)
+        return cls(weights, scale, split_blocks(scale * halve_first_row(overlaps)))
+
+    def transform(self, values: Cells) -> HalfSpectrum:
+        """FFT(g x)."""
+        return rfftn(self.weights * values)
+
+    def adjoint(self, spectrum: HalfSpectrum) -> Array:
+        """The transpose of `transform`, as a map from the full spectrum."""
+        return self.weights.size * self.weights * irfftn(spectrum, self.weights.shape)
+
+    def expected(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
+        """Ī for the covariance with these blocks of lags, and the level of its rounding error."""
+        folded, rounding = _fold(blocks, self.lag_weights)
+        return 2 * rfftn(folded).real, rounding
+
+    def expected_in_strips(self, kernel: Kernel, grid: Grid) -> tuple[HalfSpectrum, Array]:
+        """`expected` for an even kernel, which a gradient evaluates again rather than stores.
+
+        That more than halves the gradient's memory, and with it the time that a CPU spends
+        mapping fresh pages.
+        """
+        strips = math.gcd(grid.shape[0], _STRIPS)
+
+        @jax.checkpoint
+        def fold_strip(strip: tuple[Array, list[Array]]) -> tuple[Array, Array]:
+            rows, weights = strip
+            return _fold(tabulate_even(kernel.covariance, grid.shape, grid.spacing, rows), weights)
+
+        whole = (jnp.arange(grid.shape[0]), self.lag_weights)
+        cut = jax.tree.map(lambda array: array.reshape(strips, -1, *array.shape[1:]), whole)
+        folded, rounding = jax.lax.map(fold_strip, cut)
+        return 2 * rfftn(folded.reshape(grid.shape)).real, rounding.sum()
+
+
+def _fold(blocks: list[Array], weights: list[Array]) -> tuple[Array, Array]:
+    """The weighted sum of a lag table's blocks, and the rounding error of its transform.
+
+    Lags a whole grid apart have the same phase, so one FFT of the grid's size serves them all.
+    """
+    terms = [block * weight for block, weight in zip(blocks, weights, strict=True)]
+    # As a second user of the table, this also stops XLA evaluating it anew for each mirror image.
+    sample = jnp.abs(jax.lax.stop_gradient(blocks[-1][::_STRIDE])) * weights[-1][::_STRIDE]
+    return sum(terms[1:], terms[0]), ROUNDING * 2 * len(blocks) * _STRIDE * sample.sum()

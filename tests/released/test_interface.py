@@ -1,0 +1,61 @@
+"""Every name, argument and flag in `interface.json` was released, and must stay as it is there."""
+
+import dataclasses
+import inspect
+import json
+import re
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+import dwjax as dw
+from dwjax import cli
+
+RELEASED = json.loads((Path(__file__).parent / "interface.json").read_text(encoding="utf-8"))
+
+
+def written(parameter):
+    kinds = {
+        parameter.VAR_POSITIONAL: "*",
+        parameter.VAR_KEYWORD: "**",
+        parameter.KEYWORD_ONLY: "keyword ",
+    }
+    default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+    return kinds.get(parameter.kind, "") + parameter.name + default
+
+
+def test_names_and_attributes():
+    assert set(RELEASED["names"].split()) <= set(dw.__all__)
+    for name, attributes in RELEASED["attributes"].items():
+        kind = getattr(dw, name)
+        fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+        present = {
+            *dir(kind),
+            *(field.name for field in fields),
+            *getattr(kind, "__annotations__", ()),
+        }
+        assert set(attributes.split()) <= present, name
+
+
+@pytest.mark.parametrize(
+    ("name", "signature"), RELEASED["signatures"].items(), ids=RELEASED["signatures"]
+)
+def test_arguments_keep_their_places_and_defaults(name, signature):
+    called = reduce(getattr, name.split("."), dw)
+    parameters = inspect.signature(
+        called.__init__ if inspect.isclass(called) else called
+    ).parameters
+    present = [written(parameter) for key, parameter in parameters.items() if key != "self"]
+    released = signature.split("; ") if signature else []
+    positional = [text for text in released if not text.startswith(("keyword ", "**"))]
+    assert present[: len(positional)] == positional
+    assert set(released) <= set(present)
+    assert all("=" in text for text in set(present) - set(released))
+
+
+@pytest.mark.parametrize(("command", "flags"), RELEASED["flags"].items(), ids=RELEASED["flags"])
+def test_flags(command, flags, capsys):
+    with pytest.raises(SystemExit):
+        cli.main([command, "--help"])
+    assert set(flags.split()) <= set(re.findall(r"--[a-z]+", capsys.readouterr().out))

@@ -1,0 +1,72 @@
+"""Imports run down the layers and never in a circle, those inside functions included."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import dwjax as dw
+
+PACKAGE = Path(dw.__file__).parent
+LAYERS = [
+    {"runtime"},
+    {"domain"},
+    {"kernels"},
+    {"linalg"},
+    {"spectral"},
+    {"likelihoods"},
+    {"fitting"},
+    {"adjustment"},
+    {"sampling"},
+    {"ppl"},
+    {"prediction"},
+    {"diagnostics"},
+    {"workflows"},
+    {"storage"},
+    {"files", "datasets"},
+    {"plot"},
+    {"cli", "__main__", ""},
+]
+# `save` and `to_arviz` hand over to the layer that knows the formats, when they are called.
+HANDED_OVER = {
+    ("sampling.posterior", "storage"),
+    ("domain.field", "files"),
+    ("prediction.result", "files"),
+}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
+    .removesuffix("__init__")
+    .rstrip("."): path
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def layer(module):
+    return module.partition(".")[0]
+
+
+def level(module):
+    return next(index for index, names in enumerate(LAYERS) if layer(module) in names)
+
+
+def imported_by(module):
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for package, _, inside in (name.partition(".") for name in names):
+            if package == "dwjax":
+                yield inside if inside in MODULES else inside.rpartition(".")[0]
+
+
+IMPORTS = {module: set(imported_by(module)) for module in MODULES}
+
+
+def test_imports_run_down_the_layers():
+    upwards = {(m, layer(x)) for m in MODULES for x in IMPORTS[m] if level(x) > level(m)}
+    assert upwards == HANDED_OVER
+
+
+def test_no_imports_form_a_cycle():
+    graph = {m: {x for x in IMPORTS[m] if (m, layer(x)) not in HANDED_OVER} for m in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
