@@ -59,10 +59,11 @@ class Meter(NamedTuple):
     ) -> Variability:
         """Probes start with this many pairs, and are added until J has this relative error."""
         terms, kernel = self.likelihood.terms, self.space.kernel(vector)
-        scoring, forms = expand(terms, self.space, vector)
+        expansion = expand(terms, self.space, vector)
+        scoring = jax.device_get(expansion.scoring)
         if self.num_simulations is None:
-            probes = self.likelihood.probes(kernel, forms, peers)
-            del forms  # on a large grid, gigabytes
+            probes = self.likelihood.probes(kernel, expansion, peers)
+            del expansion  # on a large grid, gigabytes
             estimate = probe_score_covariance(probes, self.key, error, pairs)
             problems = []
             if estimate.error > 2 * error:
@@ -74,14 +75,14 @@ class Meter(NamedTuple):
         else:
             source, problems = field_source(self.likelihood, kernel, self.simulator)
             estimate = simulated_score_covariance(
-                terms, forms, source, self.key, self.num_simulations
+                terms, expansion.forms, source, self.key, self.num_simulations
             )
         if not is_positive_definite(estimate.matrix):
             problems.append(
                 "The covariance of the score is not positive definite, so the adjustment is "
                 "unreliable. Fix a parameter that the data do not determine."
             )
-        return Variability(jax.device_get(scoring), estimate, problems)
+        return Variability(scoring, estimate, problems)
 
 
 def probe_score_covariance(

@@ -14,7 +14,7 @@ from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Terms
 from dwjax.likelihoods.spectral_terms import SpectralTerms
-from dwjax.linalg.fourier import full_spectrum, half_cycles
+from dwjax.linalg.fourier import full_spectrum, half_cycles, half_shape
 from dwjax.runtime.checks import require_count, require_float64, warn
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import KeyLike, as_key
@@ -38,12 +38,14 @@ def residual_spectrum(fit_or_posterior: Fit | Posterior) -> np.ndarray:
     """1 - exp(-I / Ī) in `fftn` order, which is uniform on (0, 1) if the model is right.
 
     Ī is taken at the estimate, or at the posterior medians. Frequencies that the likelihood leaves
-    out are NaN. Where ω = -ω the ratio is χ²₁, and goes through that distribution instead.
+    out are NaN. Where ω = -ω the ratio is χ²₁, and goes through that distribution instead. For a
+    prewhitened likelihood, I and Ī are those of the part with the most weight.
     """
     _, terms = _fit_and_terms(fit_or_posterior)
-    half = np.where(
-        np.asarray(terms.counts) > 0, _residuals(terms, fit_or_posterior.kernel), np.nan
-    )
+    counts = np.asarray(terms.counts).reshape(-1, *half_shape(terms.window.grid.shape))
+    residuals = np.reshape(_residuals(terms, fit_or_posterior.kernel), counts.shape)
+    part = np.argmax(counts.reshape(len(counts), -1).sum(1))
+    half = np.where(counts[part] > 0, residuals[part], np.nan)
     return np.asarray(full_spectrum(half, terms.window.grid.shape))
 
 
@@ -100,7 +102,8 @@ class _BandSums(eqx.Module):
 
 @stage()
 def _band_sums(sums: _BandSums, terms: SpectralTerms, kernel: Kernel) -> Array:
-    return jnp.zeros(sums.count).at[sums.bands].add(terms.counts * _residuals(terms, kernel))
+    parts = (terms.counts * _residuals(terms, kernel)).reshape(-1, *sums.bands.shape)
+    return jnp.zeros(sums.count).at[sums.bands].add(parts.sum(0))
 
 
 @stage()
@@ -109,7 +112,11 @@ def _residuals(terms: SpectralTerms, kernel: Kernel) -> Array:
     self_conjugate = np.all(
         [np.isin(axis, (0, 0.5, -0.5)) for axis in _cycles(terms.window.grid)], 0
     )
-    return jnp.where(self_conjugate, jax.lax.erf(jnp.sqrt(ratio / 2)), -jnp.expm1(-ratio))
+    return jnp.where(
+        np.broadcast_to(self_conjugate, ratio.shape),
+        jax.lax.erf(jnp.sqrt(ratio / 2)),
+        -jnp.expm1(-ratio),
+    )
 
 
 def _cycles(grid: Grid) -> np.ndarray:

@@ -111,13 +111,16 @@ def describe_trend(trend: Trend) -> str:
     return "unknown mean" if trend == 0 else f"trend of degree {trend}"
 
 
-def remove_trend(values: Cells, mask: Cells, basis: Columns) -> Cells:
-    """`(1 - QQᵀ) x` at observed cells, and zero elsewhere whatever is stored there."""
+def remove_trend(
+    values: Cells, mask: Cells, basis: Columns, estimators: Columns | None = None
+) -> Cells:
+    """(1 - QBᵀ) x at observed cells, and zero elsewhere whatever they hold. By default B = Q."""
     xp = np if is_concrete((values, mask, basis)) else jnp
     values = xp.where(mask, values, 0.0)
     if len(basis) == 0:
         return values
-    return values - xp.tensordot(xp.tensordot(basis, values, values.ndim), basis, 1)
+    coefficients = xp.tensordot(basis if estimators is None else estimators, values, values.ndim)
+    return values - xp.tensordot(coefficients, basis, 1)
 
 
 def _polynomials(shape: Shape, degree: int) -> np.ndarray:

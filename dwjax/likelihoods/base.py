@@ -158,6 +158,11 @@ class Likelihood(eqx.Module):
         return cls(field, **{"trend": trend, **options})
 
     @property
+    def nearly_efficient(self) -> bool:
+        """Whether J stays in proportion to H as θ moves, so that it need be measured only once."""
+        return self.is_exact
+
+    @property
     def named_trend(self) -> ResolvedTrend:
         """The trend, in the form that gives another likelihood the same names for it."""
         return ResolvedTrend(self.trend, self.covariate_names)
@@ -171,7 +176,7 @@ class Likelihood(eqx.Module):
         """Where Gaussian replicates come from, and any reasons to doubt them."""
         raise NotImplementedError
 
-    def probes(self, kernel: Kernel, forms: PyTree, peers: Sequence[Kernel] = ()) -> Probes:
+    def probes(self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()) -> Probes:
         """Probes of J at this kernel. A key gives it and its `peers` the same random numbers."""
         raise NotImplementedError
 

@@ -1,5 +1,8 @@
 """ℓ = -½ Σ [log m + I / m], for a model m of the periodogram's mean, and its derivatives."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,18 +18,31 @@ from dwjax.linalg.fourier import HalfSpectrum, multiplicity, negated
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.memory import batch_memory
-from dwjax.runtime.types import AnyArray, Cells, Vector
+from dwjax.runtime.types import AnyArray, Cells, Scalar, Vector
 from dwjax.spectral.density import aliased_density
+from dwjax.spectral.prewhitening import Prewhitening
 from dwjax.spectral.probes import ScoreForms
 from dwjax.spectral.window import Window
 
+_FLOOR_OVER_ERROR = 1e4
+
 
 class SpectralTerms(Terms):
-    """The sum over the half spectrum. `counts` says how many chosen frequencies each term is."""
+    """The sum over the half spectrum, and over the parts of a prewhitened field.
+
+    Attributes:
+        window: What gives I and Ī.
+        counts: How many chosen frequencies each term stands for, times its part's weight.
+        periodogram: I, plus `floor`.
+        floor: Added to both I and m, which leaves the score's mean at zero, so that ℓ passes over
+            frequencies where a filtered covariance is lost in rounding.
+        debiased: Whether m is Ī, or else the aliased spectral density.
+    """
 
     window: Window
     counts: HalfSpectrum
     periodogram: HalfSpectrum
+    floor: Array | None
     debiased: bool = eqx.field(static=True)
 
     def mean(self, kernel: Kernel, *, lean: bool = False) -> HalfSpectrum:
@@ -36,6 +52,7 @@ class SpectralTerms(Terms):
         else:
             mean = aliased_density(kernel, self.window.grid.shape, self.window.grid.spacing)
             rounding = jnp.zeros(())
+        mean = _lifted(mean, self.floor)
         return jnp.where(self.counts > 0, jnp.where(mean > rounding, mean, jnp.nan), 1.0)
 
     def value(self, kernel: Kernel) -> Array:
@@ -55,8 +72,7 @@ class SpectralTerms(Terms):
         return forms.slopes.reshape(len(forms.slopes), -1) @ misfit.ravel() / 2
 
     def with_values(self, values: Cells) -> "SpectralTerms":
-        periodogram = self.window.periodogram(values)
-        return SpectralTerms(self.window, self.counts, periodogram, self.debiased)
+        return replace(self, periodogram=_lifted(self.window.periodogram(values), self.floor))
 
     def statistic(self) -> Array:
         return self.periodogram.ravel()
@@ -66,7 +82,9 @@ class SpectralTerms(Terms):
         return -jnp.sum(self.counts * jnp.log(mean)) / 2, (-self.counts / mean / 2).ravel()
 
     def working_bytes(self) -> int:
-        copies = 2**self.window.grid.ndim * (4 if len(self.window.basis) else 1)
+        copies = 2**self.window.grid.ndim * (
+            self.window.scale.size + 3 * bool(len(self.window.basis))
+        )
         return 8 * copies * self.window.grid.size
 
     def _value(self, mean: HalfSpectrum) -> Array:
@@ -86,21 +104,41 @@ class SpectralTerms(Terms):
 
 
 def spectral_terms(
-    window: Window, values: Cells, frequencies: ArrayLike | None = None, *, debiased: bool = True
+    window: Window,
+    values: Cells,
+    frequencies: ArrayLike | None = None,
+    *,
+    debiased: bool = True,
+    shares: Sequence[float] = (),
+    variance: Scalar = 0.0,
 ) -> SpectralTerms:
-    """The terms for these data, without the frequencies that the trend wipes out."""
+    """The terms for these data, without the frequencies that the trend wipes out.
+
+    A prewhitened window also needs each part's share of the weight, and the data's variance.
+    """
     shape = window.grid.shape
     wanted = multiplicity(shape)
     if frequencies is not None:
         chosen = as_mask(frequencies, shape, "choice of frequencies") * 1.0
         both_signs = (chosen + negated(chosen, range(len(shape)))) / 2
         wanted = wanted * both_signs[..., : wanted.shape[-1]]
-    counts, periodogram = _counts_and_periodogram(window, wanted, values)
+    if shares:
+        wanted = np.multiply.outer(shares, wanted)
+    counts, periodogram, floor = _own_arrays(window, wanted, values, variance)
     if frequencies is not None and is_concrete(counts) and not np.any(counts):
         raise ValueError("No frequencies are left. `frequencies` is True for those to use.")
-    return SpectralTerms(window, counts, periodogram, debiased)
+    return SpectralTerms(window, counts, periodogram, floor, debiased)
 
 
 @stage()
-def _counts_and_periodogram(window: Window, counts: AnyArray, values: Cells) -> tuple[Array, Array]:
-    return window.surviving_frequencies() * counts, window.periodogram(values)
+def _own_arrays(
+    window: Window, wanted: AnyArray, values: Cells, variance: Scalar
+) -> tuple[Array, Array, Array | None]:
+    floor = None
+    if isinstance(window.weighting, Prewhitening):
+        floor = window.weighting.cancellation_error() * _FLOOR_OVER_ERROR * variance
+    return window.surviving * wanted, _lifted(window.periodogram(values), floor), floor
+
+
+def _lifted(spectrum: HalfSpectrum, floor: Array | None) -> HalfSpectrum:
+    return spectrum if floor is None else spectrum + floor

@@ -4,20 +4,31 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar
 
+import equinox as eqx
 import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.field import Field
-from dwjax.domain.taper import Taper, taper_name
-from dwjax.domain.trend import Trend, TrendLike
+from dwjax.domain.taper import Taper, taper_name, taper_weights
+from dwjax.domain.trend import Trend, TrendLike, remove_trend
 from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.base import Expansion, Likelihood
 from dwjax.likelihoods.gridded import GridLikelihood
 from dwjax.likelihoods.spectral_terms import SpectralTerms, spectral_terms
+from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import PyTree, Shape
 from dwjax.spectral.embedding import tight_size
-from dwjax.spectral.probes import ScoreForms, SpectralProbes, make_probes
+from dwjax.spectral.filter_choice import choose_filters
+from dwjax.spectral.probes import SpectralProbes, make_probes
+from dwjax.spectral.stencils import (
+    BROKEN_SHARE,
+    Filter,
+    filters_as_text,
+    filters_from_text,
+    unbroken_share,
+)
 from dwjax.spectral.truncation import truncation_problems
 from dwjax.spectral.window import make_window
 
@@ -30,22 +41,29 @@ class SpectralLikelihood(GridLikelihood):
     frequencies: np.ndarray | None
     is_exact: ClassVar[bool] = False
 
-    def __init__(
+    def _observe(
         self,
-        field: Field | ArrayLike,
-        trend: TrendLike,
         taper: Taper,
         frequencies: ArrayLike | None,
         debiased: bool,
+        filters: tuple[Filter, ...] = (),
     ) -> None:
-        self._take(field, trend)
-        self.taper, field = taper_name(taper), self.field
+        """Make the terms, once the data have been taken."""
+        self.taper = taper_name(taper)
         self.taper_weights = (
             None if taper is None or isinstance(taper, str) else np.array(taper, float)
         )
         self.frequencies = None if frequencies is None else np.array(frequencies, bool)
-        window = make_window(field.grid, taper, basis=self.basis)
-        self.terms = spectral_terms(window, field.values, frequencies, debiased=debiased)
+        window = make_window(self.field.grid, taper, basis=self.basis, filters=filters)
+        shares, variance = [each.weight for each in filters], self.scale**2
+        self.terms = spectral_terms(
+            window,
+            self.field.values,
+            frequencies,
+            debiased=debiased,
+            shares=shares,
+            variance=variance,
+        )
 
     def _require_room(self) -> None:
         require_spectral_memory(self.field.grid.shape, self.trend)
@@ -73,17 +91,17 @@ class SpectralLikelihood(GridLikelihood):
         return {"taper": self.taper} | {name: x for name, x in arrays.items() if x is not None}
 
     @classmethod
-    def restore(
-        cls, field: Field, trend: ResolvedTrend, options: dict[str, PyTree]
-    ) -> "SpectralLikelihood":
-        taper = options.get("taper_weights", options["taper"])
-        return cls(field, trend=trend, taper=taper, frequencies=options.get("frequencies"))  # type: ignore[call-arg]
+    def restore(cls, field: Field, trend: ResolvedTrend, options: dict[str, PyTree]) -> Likelihood:
+        given = dict(options)
+        given["taper"] = given.pop("taper_weights", given["taper"])
+        return super().restore(field, trend, given)
 
     def probes(
-        self, kernel: Kernel, forms: ScoreForms, peers: Sequence[Kernel] = ()
+        self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()
     ) -> SpectralProbes:
         size = max(tight_size(each, self.field.grid) for each in (kernel, *peers))
-        return make_probes(self.terms.window, self.terms.counts, forms, kernel, size)
+        (_, _, information), forms = expansion
+        return make_probes(self.terms.window, self.terms.counts, information, forms, kernel, size)
 
 
 class DebiasedWhittle(SpectralLikelihood):
@@ -95,7 +113,11 @@ class DebiasedWhittle(SpectralLikelihood):
             removed by least squares, and the likelihood is that of the residuals.
         taper: `None`, a name such as "hann" or "tukey:0.2", or an array of weights.
         frequencies: A boolean array of the grid's shape in `fftn` order, True for those to use.
+        prewhiten: Whether to add the likelihoods of filtered versions of the field, which leak
+            little at the edges of gaps. The filters and their weights are chosen from the data.
     """
+
+    filters: tuple[Filter, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -104,13 +126,72 @@ class DebiasedWhittle(SpectralLikelihood):
         trend: TrendLike = 0,
         taper: Taper = None,
         frequencies: ArrayLike | None = None,
+        prewhiten: bool | tuple[Filter, ...] = False,
     ) -> None:
-        super().__init__(field, trend, taper, frequencies, debiased=True)
+        self._take(field, trend)
+        self.filters = self._filters_for(prewhiten, taper)
+        self._observe(taper, frequencies, debiased=True, filters=self.filters)
+
+    @property
+    def nearly_efficient(self) -> bool:
+        return bool(self.filters) and unbroken_share(self.field.grid.mask) >= BROKEN_SHARE
+
+    def problems_at(self, kernel: Kernel) -> list[str]:
+        problems = super().problems_at(kernel)
+        if self.filters and not self.nearly_efficient:
+            problems.append(
+                f"Only {unbroken_share(self.field.grid.mask):.0%} of the observed cells keep a "
+                "stencil of neighbours, so the gaps have cost precision. The intervals hold, but "
+                "for a smooth field they may be several times as wide as the exact likelihood's."
+            )
+        return problems
+
+    def describe(self) -> tuple[str, str]:
+        (data, model), grid = super().describe(), self.field.grid
+        parts = [
+            f"{each.name} (weight {each.weight:.2g}, "
+            f"{np.count_nonzero(each.support(grid.mask)) / grid.num_observed:.0%} of cells)"
+            for each in self.filters
+            if each.weight
+        ]
+        return data, f"{model}, prewhitened: {', '.join(parts)}" if parts else model
+
+    def options(self) -> dict[str, str | np.ndarray]:
+        return super().options() | (
+            {"filters": filters_as_text(self.filters)} if self.filters else {}
+        )
+
+    @classmethod
+    def restore(cls, field: Field, trend: ResolvedTrend, options: dict[str, PyTree]) -> Likelihood:
+        given = dict(options)
+        given["prewhiten"] = (
+            filters_from_text(given.pop("filters")) if "filters" in given else False
+        )
+        return super().restore(field, trend, given)
+
+    def _filters_for(
+        self, prewhiten: bool | tuple[Filter, ...], taper: Taper
+    ) -> tuple[Filter, ...]:
+        if isinstance(prewhiten, tuple) and all(isinstance(each, Filter) for each in prewhiten):
+            return prewhiten  # chosen before, for a likelihood that was saved
+        if not isinstance(prewhiten, bool | np.bool_):
+            raise ValueError(
+                f'prewhiten is True or False, not {prewhiten!r}. Only `infer` takes "auto".'
+            )
+        if not prewhiten:
+            return ()
+        if not is_concrete(self.field):
+            raise TypeError(
+                "prewhiten=True looks at the data: make the likelihood outside jit and vmap."
+            )
+        grid = self.field.grid
+        residuals = remove_trend(self.field.values, grid.mask, self.basis) / self.scale
+        return choose_filters(np.asarray(residuals), np.asarray(taper_weights(grid, taper)) > 0)
 
 
 class Whittle(SpectralLikelihood):
     """The standard Whittle likelihood, with the aliased spectral density. It is biased by edges
-    and gaps, and is here for comparison. It takes the arguments of `DebiasedWhittle`.
+    and gaps, and is here for comparison. Its arguments mean what `DebiasedWhittle`'s do.
     """
 
     def __init__(
@@ -121,7 +202,8 @@ class Whittle(SpectralLikelihood):
         taper: Taper = None,
         frequencies: ArrayLike | None = None,
     ) -> None:
-        super().__init__(field, trend, taper, frequencies, debiased=False)
+        self._take(field, trend)
+        self._observe(taper, frequencies, debiased=False)
 
 
 def require_spectral_memory(shape: Shape, trend: Trend) -> None:

@@ -19,7 +19,7 @@ from jax import Array
 from dwjax.kernels.base import Combination, Kernel
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.linalg.aliasing import aliased
-from dwjax.linalg.fourier import irfftn, mesh
+from dwjax.linalg.fourier import irfftn, mesh, negated
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Shape, Spacing
 
@@ -80,6 +80,12 @@ def restricted(table: LagTable, shape: Shape) -> LagTable:
     """The table of a smaller grid."""
     middles = zip(lag_zero(table)[1:], shape[1:], strict=True)
     return table[(slice(shape[0]), *(slice(zero - n, zero + n) for zero, n in middles))]
+
+
+def with_earlier_rows(table: Array, count: int) -> Array:
+    """The table, continued back to lag `-count` along the first axis."""
+    mirrored = negated(table[1 : count + 1][::-1], range(1, table.ndim))
+    return jnp.concatenate([mirrored, table])
 
 
 def cell_numbers(shape: Shape) -> np.ndarray:

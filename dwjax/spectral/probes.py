@@ -22,10 +22,12 @@ from jax import Array
 from dwjax.kernels.base import Kernel
 from dwjax.linalg.fourier import HalfSpectrum, irfftn, multiplicity, negated
 from dwjax.linalg.lag_table import from_periodic, split_blocks
+from dwjax.linalg.matrices import inverse
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import complex_signs
-from dwjax.runtime.types import AnyArray, Shape
+from dwjax.runtime.types import AnyArray, Matrix, Shape
 from dwjax.spectral.embedding import Embedding, embed
+from dwjax.spectral.prewhitening import Prewhitening
 from dwjax.spectral.window import Window
 
 # Of the power that negative eigenvalues add to a probe, relative to Ī.
@@ -93,19 +95,29 @@ class FilteredProbes(SpectralProbes):
 
 
 class WhitenedProbes(SpectralProbes):
-    """Probes of 2 tr(D_j K D_k K), where K is the correlation matrix of the window's transform."""
+    """Probes of 2 tr(S K D_j K D_k S⁻¹), where K is the correlation matrix of W F x.
+
+    The diagonal `balance`, S, leaves the trace as it is. With S² the size of D the matrix is nearly
+    symmetric, which can save nine probes in ten.
+    """
+
+    balance: HalfSpectrum
 
     def estimate_pair(self, key: Array) -> Array:
         return jax.lax.map(self._estimate, jax.random.split(key))
 
     def _estimate(self, key: Array) -> Array:
         shape = self.window.grid.shape
-        counts = multiplicity(shape)
+        counts = multiplicity(shape).reshape((1,) * (self.whitener.ndim - 1) + (-1,))
         signs = complex_signs(key, self.whitener.shape) / np.sqrt(2)
         # Where the half spectrum holds both ω and -ω, they must be conjugates.
-        paired = (signs + negated(signs, range(len(shape) - 1)).conj()) / np.sqrt(2)
+        paired = (
+            signs + negated(signs, range(signs.ndim - len(shape), signs.ndim - 1)).conj()
+        ) / np.sqrt(2)
         signs = jnp.where(counts == 1, paired, signs)[None]
-        products = jax.lax.map(self._correlated, jnp.concatenate([signs, self.diagonals * signs]))
+        right = signs / jnp.where(self.balance > 0, self.balance, 1)[None]
+        starts = jnp.concatenate([signs * self.balance[None], self.diagonals * right])
+        products = jax.lax.map(self._correlated, starts)
         return _symmetric_products(counts, self.diagonals * products[:1], products[1:])
 
     def _correlated(self, spectrum: HalfSpectrum) -> HalfSpectrum:
@@ -115,12 +127,20 @@ class WhitenedProbes(SpectralProbes):
 
 
 def make_probes(
-    window: Window, counts: HalfSpectrum, forms: ScoreForms, kernel: Kernel, size: Shape
+    window: Window,
+    counts: HalfSpectrum,
+    information: Matrix,
+    forms: ScoreForms,
+    kernel: Kernel,
+    size: Shape,
 ) -> SpectralProbes:
-    """The cheapest kind that is accurate with an embedding of this size."""
-    embedding, whitener, diagonals, excess = _prepare(size, window, counts, forms, kernel)
-    if float(excess) > _TOLERABLE_EXCESS:
-        return WhitenedProbes(window, embedding, whitener, diagonals)
+    """The cheapest kind that is accurate, given H and the score's forms, at this embedding size."""
+    covariance = inverse(np.asarray(information))
+    embedding, whitener, diagonals, balance, excess = _prepare(
+        size, window, counts, forms, covariance, kernel
+    )
+    if excess is None or float(excess) > _TOLERABLE_EXCESS:
+        return WhitenedProbes(window, embedding, whitener, diagonals, balance)
     return FilteredProbes(
         window, embedding, whitener, diagonals, signed=float(excess) > _NEGLIGIBLE_EXCESS
     )
@@ -128,14 +148,24 @@ def make_probes(
 
 @stage(static=1)
 def _prepare(
-    size: Shape, window: Window, counts: HalfSpectrum, forms: ScoreForms, kernel: Kernel
-) -> tuple[Embedding, HalfSpectrum, Array, Array]:
+    size: Shape,
+    window: Window,
+    counts: HalfSpectrum,
+    forms: ScoreForms,
+    covariance: Matrix,
+    kernel: Kernel,
+) -> tuple[Embedding, HalfSpectrum, Array, HalfSpectrum, Array | None]:
     """The probes' arrays, and the mean power that negative eigenvalues add, relative to Ī."""
     shape, embedding = window.grid.shape, embed(kernel, window.grid, size)
+    diagonals = forms.slopes * (counts / multiplicity(counts.shape[:-1] + shape[-1:]) / 2)[None]
+    sizes = jnp.sum(diagonals * jnp.tensordot(covariance, diagonals, 1), axis=0)
+    whitener, balance = jnp.sqrt(window.scale / forms.mean), jnp.sqrt(jnp.sqrt(jnp.abs(sizes)))
+    if isinstance(window.weighting, Prewhitening):
+        # Filters magnify that power, and keeping to one kind of probe means one program.
+        return embedding, whitener, diagonals, balance, None
     added = from_periodic(irfftn(2 * jnp.maximum(-embedding.eigenvalues, 0), size), shape)
     excess = jnp.sum(counts * window.weighting.expected(split_blocks(added))[0] / forms.mean)
-    diagonals = forms.slopes * (counts / multiplicity(shape) / 2)[None]
-    return embedding, jnp.sqrt(window.scale / forms.mean), diagonals, excess / counts.sum()
+    return embedding, whitener, diagonals, balance, excess / counts.sum()
 
 
 def _symmetric_products(weights: AnyArray, left: Array, right: Array) -> Array:

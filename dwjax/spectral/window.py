@@ -1,4 +1,4 @@
-"""How a field is seen: through a mask and a taper, with a trend projected out."""
+"""How a field is seen: with a trend taken out, perhaps filtered, and through a mask and a taper."""
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from dwjax.linalg.fourier import HalfSpectrum, power, rfftn
 from dwjax.linalg.lag_table import LagTable, join_blocks, lag_blocks
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import Cells, Columns
+from dwjax.spectral.prewhitening import FilterArrays, Prewhitening
+from dwjax.spectral.stencils import Filter
 from dwjax.spectral.weighting import Weighting
 
 # Below this share of white noise's power, a frequency has been wiped out by the projection.
@@ -22,21 +24,25 @@ _LARGE_GRID = 2**19
 
 
 class Window(eqx.Module):
-    """The linear map x ↦ FFT(g (1 - QQᵀ) x), and its second moments.
+    """The linear map x ↦ F (1 - QBᵀ) x, and its second moments.
 
     Attributes:
         grid: The lattice.
-        weighting: The map x ↦ FFT(g x).
+        weighting: F, which is x ↦ FFT(g x), or that for several filtered versions of x.
         basis: Q, an orthonormal basis of the trend.
-        basis_transforms: FFT(g q) for each column q.
-        padded_basis_transforms: FFT(q) at a size where a product with Σ does not wrap.
+        estimators: B, with BᵀQ = 1. Without filters it is Q, and the fit is least squares.
+        basis_transforms: F q for each column q.
+        padded_estimators: FFT(b) for each column b, at a size where a product with Σ does not wrap.
+        surviving: False where nothing is left of white noise, as at frequency zero with a mean.
     """
 
     grid: Grid
-    weighting: Weighting
+    weighting: Weighting | Prewhitening
     basis: Array
+    estimators: Array
     basis_transforms: Array
-    padded_basis_transforms: Array
+    padded_estimators: Array
+    surviving: Array
 
     @property
     def scale(self) -> Array:
@@ -49,7 +55,8 @@ class Window(eqx.Module):
 
     def adjoint(self, spectrum: HalfSpectrum) -> Cells:
         """The transpose of `transform`, as a map from the full spectrum."""
-        return self._residuals(self.weighting.adjoint(spectrum))
+        values = self.weighting.adjoint(spectrum)
+        return remove_trend(values, self.grid.mask, self.estimators, self.basis)
 
     def periodogram(self, values: Cells) -> HalfSpectrum:
         """I, of the residuals."""
@@ -66,23 +73,19 @@ class Window(eqx.Module):
 
         `lean` asks for the way that suits reverse-mode differentiation, where there is one.
         """
-        if lean and self.grid.size >= _LARGE_GRID and kernel.is_even() and not len(self.basis):
+        lean = lean and self.grid.size >= _LARGE_GRID and kernel.is_even() and not len(self.basis)
+        if lean and isinstance(self.weighting, Weighting):
             return self.weighting.expected_in_strips(kernel, self.grid)
         blocks = lag_blocks(kernel, self.grid.shape, self.grid.spacing)
         expected, rounding = self.weighting.expected(blocks)
         lost = self._lost_to_trend(join_blocks(blocks)) if len(self.basis) else 0
         return expected - lost, rounding
 
-    def surviving_frequencies(self) -> Array:
-        """False where the projection leaves nothing, as at frequency zero once a mean is gone."""
-        total = jnp.sum(self.weighting.weights**2)
-        return power(self.basis_transforms).sum(0) < (1 - _WIPED_OUT) * total
-
     def _residuals(self, values: Cells) -> Cells:
-        return remove_trend(values, self.grid.mask, self.basis)
+        return remove_trend(values, self.grid.mask, self.basis, self.estimators)
 
     def _lost_to_trend(self, table: LagTable) -> HalfSpectrum:
-        """The periodogram of Σ - (1 - QQᵀ) Σ (1 - QQᵀ) = QRᵀ + RQᵀ, with R = (1 - QQᵀ/2) Σ Q."""
+        """The periodogram of Σ - (1 - QBᵀ) Σ (1 - BQᵀ) = QRᵀ + RQᵀ, with R = (1 - QBᵀ/2) Σ B."""
         covariance = Circulant.holding(table)
 
         def add_column(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
@@ -91,26 +94,42 @@ class Window(eqx.Module):
             remainder = (product + self._residuals(product)) / 2
             return total + (self.weighting.transform(remainder) * transform.conj()).real, None
 
-        columns = (self.basis_transforms, self.padded_basis_transforms)
+        columns = (self.basis_transforms, self.padded_estimators)
         total, _ = jax.lax.scan(add_column, jnp.zeros(self.basis_transforms.shape[1:]), columns)
         return 2 * self.scale * total
 
 
 def make_window(
-    grid: Grid, taper: Taper = None, trend: Trend = None, basis: Columns | None = None
+    grid: Grid,
+    taper: Taper = None,
+    trend: Trend = None,
+    basis: Columns | None = None,
+    filters: tuple[Filter, ...] = (),
 ) -> Window:
-    """The window for a grid, a taper, and a trend or the basis already made from it."""
+    """The window for a grid, a taper, a trend or the basis made from it, and any filters."""
     basis = trend_basis(grid, trend) if basis is None else basis
-    return _build(grid, taper_weights(grid, taper), basis)
+    arrays = FilterArrays.of(filters, grid) if filters else None
+    return _build(grid, taper_weights(grid, taper), basis, arrays)
 
 
 @stage()
-def _build(grid: Grid, weights: Cells, basis: Columns) -> Window:
-    weighting = Weighting.of(grid, jnp.asarray(weights))
+def _build(grid: Grid, weights: Cells, basis: Columns, filters: FilterArrays | None) -> Window:
+    weights, basis = jnp.asarray(weights), jnp.asarray(basis)
+    weighting: Weighting | Prewhitening
+    if filters is None:
+        weighting, estimators = Weighting.of(grid, weights), basis
+    else:
+        weighting = Prewhitening.of(grid, weights, filters)
+        estimators = weighting.trend_estimators(basis, filters.precisions) if len(basis) else basis
+    transforms = jax.lax.map(weighting.transform, basis)
+    # The first part is always the raw field.
+    removed = power(transforms if filters is None else transforms[:, :1]).sum(0)
     return Window(
         grid=grid,
         weighting=weighting,
-        basis=jnp.asarray(basis),
-        basis_transforms=jax.lax.map(weighting.transform, basis),
-        padded_basis_transforms=jax.lax.map(lambda q: rfftn(q, full_size(grid.shape)), basis),
+        basis=basis,
+        estimators=estimators,
+        basis_transforms=transforms,
+        padded_estimators=jax.lax.map(lambda b: rfftn(b, full_size(grid.shape)), estimators),
+        surviving=removed < (1 - _WIPED_OUT) * jnp.sum(weights**2),
     )

@@ -31,7 +31,7 @@ from dwjax.sampling.priors import Prior, Priors, check_priors
 from dwjax.spectral.embedding import sampling_embedding
 from dwjax.workflows.calibration import LEVELS, Calibration, from_records
 from dwjax.workflows.infer import Pipeline
-from dwjax.workflows.journal import Record, append_record, resume_journal
+from dwjax.workflows.journal import Record, append_record, begun_before_prewhitening, resume_journal
 
 _FAILURES = (ValueError, ArithmeticError)
 
@@ -74,6 +74,10 @@ def calibrate(
         kernel, require_grid(grid), prior, adjustment, generator, limits, options
     )
     file, writing = None if path is None else Path(path), jax.process_index() == 0
+    if file and begun_before_prewhitening(file) and "prewhiten" not in options:
+        study = dataclasses.replace(
+            study, pipeline=dataclasses.replace(study.pipeline, prewhiten=False)
+        )
     records = resume_journal(file, study.header(key), writing=writing)[:count] if file else []
     with showing_progress(progress), progress_bar("replicates", count, len(records)) as bar:
         for index in range(len(records), count):
@@ -127,7 +131,7 @@ class _Study:
             pipeline.check(grid.ndim, method)
         trend = resolve_trend(Field(np.zeros(grid.shape), grid.spacing, grid.mask), pipeline.trend)
         trend_columns(grid, trend.trend)
-        if not pipeline.chooses_taper:
+        if not pipeline.leaves_taper:
             taper_weights(grid, pipeline.taper)
         priors = check_priors(prior, space, grid.ndim)
         if missing := set(space.names).difference(*priors.groups):
@@ -159,6 +163,7 @@ class _Study:
             "kernel": (repr(self.pipeline.kernel), jax.tree.leaves(self.pipeline.kernel)),
             "prior": priors,
             "grid": (self.grid.shape, self.grid.spacing, self.grid.mask),
+            "prewhiten": self.pipeline.prewhitens,
             "generator": self.generator,
             "limits": self.limits,
             "key": jax.random.key_data(key),

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -43,27 +44,42 @@ class Pipeline:
     num_chains: int = 4
     num_samples: int = 1000
     num_warmup: int = 300
+    prewhiten: bool | str = "auto"
 
     @property
-    def chooses_taper(self) -> bool:
+    def prewhitens(self) -> bool:
+        """Whether it is asked for, or is "auto" in a call that spells out no other method."""
+        if isinstance(self.prewhiten, bool | np.bool_):
+            return bool(self.prewhiten)
+        if not (isinstance(self.prewhiten, str) and self.prewhiten == "auto"):
+            raise ValueError(f'prewhiten is "auto", True or False, not {self.prewhiten!r}.')
+        return self.leaves_taper and self.frequencies is None
+
+    @property
+    def leaves_taper(self) -> bool:
         """Whether the taper is "auto"."""
         return isinstance(self.taper, str) and self.taper == "auto"
 
     def check(self, ndim: int, adjustment: str | None) -> None:
         """Raise now for any option that would raise after the slow steps."""
+        _ = self.prewhitens
         check_priors(self.prior, free_space(self.kernel), ndim)
         chain_options(self.sampler, self.num_chains, self.num_samples, self.num_warmup)
         if adjustment not in (None, "none"):
             check_adjust_options(adjustment, self._simulations(adjustment), self.simulator)
 
     def fit(self, field: Field, key: Array) -> Fit:
-        """Choose the taper if asked to, and fit."""
-        taper = None if self.chooses_taper else self.taper
+        """Fit, with the filters or else the taper chosen from the data if they were left to us."""
+        taper = None if self.leaves_taper else self.taper
         likelihood = DebiasedWhittle(
-            field, trend=self.trend, taper=taper, frequencies=self.frequencies
+            field,
+            trend=self.trend,
+            taper=taper,
+            frequencies=self.frequencies,
+            prewhiten=self.prewhitens,
         )
         fit = fit_quietly(likelihood, self.kernel, self.init)
-        if self.chooses_taper:
+        if self.leaves_taper and not self.prewhitens:
             fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
         warn(fit.warnings)
         return fit
@@ -103,6 +119,7 @@ def infer(
     *,
     trend: TrendLike = 0,
     taper: Taper = "auto",
+    prewhiten: bool | str = "auto",
     adjustment: str | None = "auto",
     key: KeyLike = 0,
     frequencies: ArrayLike | None = None,
@@ -126,8 +143,10 @@ def infer(
         kernel: Parameters that are given stay fixed.
         prior: Names map to NumPyro distributions. Names left out get weak defaults.
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates.
-        taper: "auto" chooses the one that gives the most precise estimate, which the posterior's
-            `taper` names. Otherwise `None`, a name or an array of weights.
+        taper: `None`, a name or an array of weights. "auto" is none if the field is prewhitened,
+            and otherwise the one that gives the most precise estimate.
+        prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set, so that a call written
+            as the paper's method is the paper's method.
         adjustment: "auto", the paper's "C1" or "C2", or `None` for the unadjusted posterior.
         key: A JAX key or an integer.
     """
@@ -138,6 +157,7 @@ def infer(
         prior=prior,
         trend=trend,
         taper=taper,
+        prewhiten=prewhiten,
         frequencies=frequencies,
         init=init,
         num_simulations=num_simulations,

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-_FORMAT, _VERSION = "dwjax calibration", 1
+_FORMAT, _VERSION = "dwjax calibration", 2
 
 Record = dict[str, Any]
 
@@ -36,6 +36,7 @@ def resume_journal(path: Path, study: Record, *, writing: bool) -> list[Record]:
             append_record(path, {"format": _FORMAT, "version": _VERSION} | study)
         return []
     header, records = read_journal(path)
+    header.setdefault("prewhiten", "False")  # as it was in every study of format 1
     if changed := [name for name, value in study.items() if header.get(name) != value]:
         raise ValueError(
             f"{path} holds a different study: these differ: {', '.join(changed)}. Give another "
@@ -44,6 +45,11 @@ def resume_journal(path: Path, study: Record, *, writing: bool) -> list[Record]:
     if writing:
         os.truncate(path, path.read_bytes().rindex(b"\n") + 1)
     return records
+
+
+def begun_before_prewhitening(path: Path) -> bool:
+    """Whether the file holds a study of format 1, whose defaults chose a taper instead."""
+    return path.exists() and path.stat().st_size > 0 and read_journal(path)[0]["version"] == 1
 
 
 def append_record(path: Path, record: Record) -> None:

@@ -26,12 +26,12 @@ def problem(rho, degree=1):
     field = dw.Field(RNG.normal(size=GRID.shape), GRID.spacing, GRID.mask)
     likelihood = dw.DebiasedWhittle(field, trend=degree, taper=TAPER)
     vector = np.log([rho, 1.3])
-    scoring, forms = expand(likelihood.terms, ParameterSpace(dw.Exponential()), vector)
+    expansion = expand(likelihood.terms, ParameterSpace(dw.Exponential()), vector)
     information, exact = dense.information_and_score_covariance(
         dw.Exponential, vector, GRID, TAPER, degree
     )
-    np.testing.assert_allclose(scoring.information, information, rtol=1e-5)
-    return likelihood, forms, exact
+    np.testing.assert_allclose(expansion.scoring.information, information, rtol=1e-5)
+    return likelihood, expansion, exact
 
 
 @pytest.mark.parametrize(
@@ -39,13 +39,13 @@ def problem(rho, degree=1):
     [
         (2.0, partial(FilteredProbes, signed=False)),
         (30.0, partial(FilteredProbes, signed=True)),
-        (30.0, WhitenedProbes),
+        (30.0, partial(WhitenedProbes, balance=1 + np.abs(np.fft.rfft2(TAPER)) / 9)),
     ],
     ids=["definite", "signed", "whitened"],
 )
 def test_probes_agree_with_the_dense_trace(rho, kind):
-    likelihood, forms, exact = problem(rho)
-    made = likelihood.probes(dw.Exponential(rho, 1.3), forms)
+    likelihood, expansion, exact = problem(rho)
+    made = likelihood.probes(dw.Exponential(rho, 1.3), expansion)
     assert (made.embedding.eigenvalues.min() < 0) == (rho > 2)
     probes = kind(made.window, made.embedding, made.whitener, made.diagonals)
     estimate = probe_score_covariance(probes, KEY, error=0.01)
@@ -69,8 +69,8 @@ def test_probes_stay_accurate_for_a_smooth_tapered_kernel_longer_than_the_grid()
 
 
 def test_the_reported_error_is_the_spread_between_keys():
-    likelihood, forms, exact = problem(2.0)
-    probes = likelihood.probes(dw.Exponential(2.0, 1.3), forms)
+    likelihood, expansion, exact = problem(2.0)
+    probes = likelihood.probes(dw.Exponential(2.0, 1.3), expansion)
     estimates = [probe_score_covariance(probes, key) for key in jax.random.split(KEY, 100)]
     assert max(estimate.error for estimate in estimates) <= ERROR_OF_1000_SIMULATIONS
     spread = np.std([estimate.matrix[0, 0] / exact[0, 0] for estimate in estimates])
@@ -78,9 +78,9 @@ def test_the_reported_error_is_the_spread_between_keys():
 
 
 def test_simulated_scores_agree_with_the_dense_trace():
-    likelihood, forms, exact = problem(2.0)
+    likelihood, expansion, exact = problem(2.0)
     source = likelihood.gaussian_source(dw.Exponential(2.0, 1.3))[0]
-    estimate = simulated_score_covariance(likelihood.terms, forms, source, KEY, 20_001)
+    estimate = simulated_score_covariance(likelihood.terms, expansion.forms, source, KEY, 20_001)
     assert estimate.draws == 20_001
     assert estimate.error < 0.02
     assert dense.relative_error(estimate.matrix, exact) < 4 * estimate.error

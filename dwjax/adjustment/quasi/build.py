@@ -34,7 +34,9 @@ def quasi_likelihood(
 
 
 def _at_knots(fit: Fit, meter: Meter, reference: Vector, measured: Variability) -> RoughVariability:
-    """J from a share of the draws, with the same random numbers at every knot."""
+    """H if that will do; or J from a share of the draws, with the same ones at every knot."""
+    if fit.likelihood.nearly_efficient:
+        return lambda _, scoring: np.asarray(scoring.information)
     draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
     meter = meter._replace(num_simulations=None if meter.simulator is None else max(draws, 10))
     dear = np.prod(fit.likelihood.data_shape) > _DEAR_PROBES

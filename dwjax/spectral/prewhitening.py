@@ -1,0 +1,147 @@
+"""Filter first and mask afterwards, so that the edge of a gap has little power to leak."""
+
+import operator
+import sys
+from collections.abc import Callable
+from functools import cache, reduce
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dwjax.domain.grid import Grid
+from dwjax.linalg.fourier import HalfSpectrum
+from dwjax.linalg.lag_table import join_blocks, split_blocks, with_earlier_rows
+from dwjax.runtime.types import AnyArray, Cells, Columns, PyTree
+from dwjax.spectral.stencils import Filter, Offsets, footprint, shifted
+from dwjax.spectral.weighting import Weighting
+
+
+class FilterArrays(NamedTuple):
+    """Filters in a form whose shapes depend on the grid alone, with a first axis over the parts.
+
+    Attributes:
+        coefficients: a, over the grid's whole `footprint`.
+        supports: Where each filtered field exists.
+        precisions: Each part's weight over its variance.
+    """
+
+    coefficients: np.ndarray
+    supports: np.ndarray
+    precisions: np.ndarray
+
+    @classmethod
+    def of(cls, filters: tuple[Filter, ...], grid: Grid) -> "FilterArrays":
+        """The arrays for these filters."""
+        by_offset = [dict(zip(f.offsets, f.coefficients, strict=True)) for f in filters]
+        return cls(
+            np.array([[each.get(t, 0.0) for t in footprint(grid.shape)] for each in by_offset]),
+            np.stack([each.support(grid.mask) for each in filters]),
+            np.array([each.weight / each.variance for each in filters]),
+        )
+
+
+class Prewhitening(eqx.Module):
+    """The linear maps x ↦ FFT(g_k (a_k ⋆ x)), with the interface of a `Weighting`.
+
+    Spectra gain a first axis, over the parts k. A filtered field is stationary, with the covariance
+    (a ⋆ a) * c, so its Ī is the usual one for its own weights g_k.
+    """
+
+    weightings: Weighting  # stacked
+    coefficients: Array
+
+    @classmethod
+    def of(cls, grid: Grid, weights: Array, filters: FilterArrays) -> "Prewhitening":
+        """The maps for these filters, with each g_k the weights on its support."""
+        weightings = jax.lax.map(lambda kept: Weighting.of(grid, weights * kept), filters.supports)
+        return cls(weightings, jnp.asarray(filters.coefficients))
+
+    @property
+    def scale(self) -> Array:
+        """What turns each part's squared transform into a periodogram."""
+        return self._per_part(self.weightings.scale)
+
+    def transform(self, values: Cells) -> HalfSpectrum:
+        """FFT(g_k (a_k ⋆ x)) for each part."""
+        return self._each(lambda weighting, a: weighting.transform(self._filtered(values, a)))
+
+    def adjoint(self, spectra: HalfSpectrum) -> Array:
+        """The transpose of `transform`, as a map from the full spectra."""
+        return self._each(
+            lambda weighting, a, spectrum: self._spread(weighting.adjoint(spectrum), a), spectra
+        ).sum(0)
+
+    def expected(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
+        """Each part's Ī for a covariance with these blocks, and the size of its rounding error."""
+        lags, pairing = _lags_within(self._offsets)
+        rows = max(lag[0] for lag in lags)
+        table = with_earlier_rows(join_blocks(blocks), rows)
+
+        def part(weighting: Weighting, a: Array) -> tuple[HalfSpectrum, Array]:
+            filtered = _weighted_sum(table, lags, pairing @ a @ a)[rows:]
+            return weighting.expected(split_blocks(filtered))
+
+        expected, rounding = self._each(part)
+        return expected, self._per_part(rounding)
+
+    def cancellation_error(self) -> Array:
+        """About the error in each part's Ī that filtering a covariance of variance 1 leaves."""
+
+        def part(weighting: Weighting, a: Array) -> Array:
+            overlaps = jnp.sqrt(sum(jnp.sum(block**2) for block in weighting.lag_weights))
+            return sys.float_info.epsilon * (a @ a) * overlaps
+
+        return self._per_part(self._each(part))
+
+    def trend_estimators(self, basis: Columns, precisions: AnyArray) -> Array:
+        """B, for which Bᵀx is the trend's least-squares fit to all the parts at once.
+
+        A fit to the raw field alone would leave enough of a rough covariate to swamp the others.
+        """
+
+        def weighted(column: Array) -> Array:
+            def part(weighting: Weighting, a: Array, precision: Array) -> Array:
+                return self._spread(precision * weighting.weights * self._filtered(column, a), a)
+
+            return self._each(part, precisions).sum(0)
+
+        products = jax.lax.map(weighted, basis).reshape(len(basis), -1)
+        gram = products @ basis.reshape(products.shape).T
+        return (jnp.linalg.inv(gram) @ products).reshape(basis.shape)
+
+    @property
+    def _offsets(self) -> Offsets:
+        return footprint(self.weightings.weights.shape[1:])
+
+    def _each(self, function: Callable[..., PyTree], *stacked: AnyArray) -> PyTree:
+        parts = (self.weightings, self.coefficients, *stacked)
+        return jax.lax.map(lambda part: function(*part), parts)
+
+    def _per_part(self, numbers: Array) -> Array:
+        return numbers.reshape(-1, *(1,) * (self.weightings.weights.ndim - 1))
+
+    def _filtered(self, values: Cells, coefficients: Array) -> Array:
+        return _weighted_sum(values, self._offsets, coefficients)
+
+    def _spread(self, values: Cells, coefficients: Array) -> Array:
+        """The transpose of `_filtered`."""
+        reverse = tuple(tuple(-step for step in offset) for offset in self._offsets)
+        return _weighted_sum(values, reverse, coefficients)
+
+
+def _weighted_sum(array: AnyArray, offsets: Offsets, weights: Array) -> Array:
+    copies = shifted(jnp.asarray(array), offsets)
+    return reduce(operator.add, (weights[index] * copy for index, copy in enumerate(copies)))
+
+
+@cache
+def _lags_within(offsets: Offsets) -> tuple[Offsets, np.ndarray]:
+    """The differences of two offsets, and for each a matrix that marks the pairs that have it."""
+    differences = np.array(offsets)[:, None] - np.array(offsets)[None]
+    lags = np.unique(differences.reshape(-1, differences.shape[-1]), axis=0)
+    pairing = np.all(differences[None] == lags[:, None, None], axis=-1)
+    return tuple(map(tuple, lags.tolist())), pairing.astype(float)
