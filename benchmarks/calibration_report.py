@@ -15,7 +15,6 @@ from dwjax.workflows.calibration import covered_share, ks_distance
 
 Ranks = dict[str, dict[str, np.ndarray]]
 SYMBOLS = {"rho": "ρ", "sigma": "σ", "nu": "ν"}
-BATCH = 500
 LABELS = {"none": "unadjusted", "auto": "defaults"}
 
 
@@ -41,18 +40,6 @@ def with_extremes(study: dw.Calibration, limits: dict[str, tuple[float, float]])
             "sigma": np.where(faint, 0.0, ranks["sigma"]),
         }
         for method, ranks in study.ranks.items()
-    }
-
-
-def in_batches(studies: dict[str, dw.Calibration]) -> dict[str, Ranks]:
-    """The aims are set for 500 replicates, so a longer study gets a row for each 500."""
-    return {
-        title if start == 0 else f"{title}, from replicate {start + 1}": {
-            method: {name: ranks[start : start + BATCH] for name, ranks in named.items()}
-            for method, named in study.ranks.items()
-        }
-        for title, study in studies.items()
-        for start in range(0, len(study.skipped), BATCH)
     }
 
 
@@ -97,7 +84,12 @@ def main() -> None:
     ):
         if not (studies := saved(pattern)):
             continue
-        print(f"\n## {pattern}\n\n{table(in_batches(studies))}\n")
+        ranks = {title: study.ranks for title, study in studies.items()}
+        print(f"\n## {pattern}\n\n{table(ranks)}\n")
+        every = np.concatenate(
+            [r for found in ranks.values() for r in [*found.values()][-1].values()]
+        )
+        print(f"Pooled over the last column: {covered_share(every, 0.95).value:.4f}")
         for title, study in studies.items():
             failed = {method: len(failures) for method, failures in study.failures.items()}
             warned = {method: int(flags.sum()) for method, flags in study.warned.items()}

@@ -20,10 +20,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 import dwjax as dw
+from benchmarks.masks import clouds
 
 RESULTS = Path(__file__).parent / "results" / "calibration"
-# The default adjustment was chosen on keys below 10, which no reported study uses.
-FIRST_KEY = 1000
+# The defaults were chosen on keys below 10, which no reported study uses.
+FIRST_KEY, FIRST_DEFAULT_KEY = 1000, 2000
 SMALLEST_SIGMA, LONGEST_RHO_SHARE = 0.05, 1 / 16  # Simulation 3's extreme draws
 
 
@@ -44,6 +45,11 @@ def disc(size: int) -> dw.Grid:
     return dw.Grid((size, size), mask=np.hypot(rows, columns) < size / 2)
 
 
+def cloudy(size: int) -> dw.Grid:
+    scattered = np.random.default_rng(1).random((size, size)) > 0.03
+    return dw.Grid((size, size), mask=clouds((size, size), 0.3) & scattered)
+
+
 def heavy_tailed(grid: dw.Grid) -> Callable[[jax.Array, dw.Kernel], jax.Array]:
     """A moving average of Student t noise (6 degrees of freedom), with the kernel's covariance."""
     padded = tuple(3 * size for size in grid.shape)
@@ -60,17 +66,15 @@ def heavy_tailed(grid: dw.Grid) -> Callable[[jax.Array, dw.Kernel], jax.Array]:
     return moving_average
 
 
-def defaults(
-    title: str, kernel: Callable, grid: Callable, count: int = 500, **options: Any
-) -> Study:
-    """`infer`'s defaults, with C1 on the same fits."""
+def defaults(title: str, kernel: Callable, grid: Callable, **options: Any) -> Study:
+    """`infer`'s defaults, but for two chains in place of four."""
     extra = options.pop("extra_prior", dict)
 
     def arguments() -> dict[str, Any]:
         prior = simulation_1_prior() | extra()
-        return dict(kernel=kernel(), grid=grid(), prior=prior, adjustment=("auto", "C1"), **options)
+        return dict(kernel=kernel(), grid=grid(), prior=prior, num_chains=2, **options)
 
-    return Study(title, count, arguments)
+    return Study(title, 300, arguments)
 
 
 def vague(title: str, kernel: Callable, size: int, priors: dict, **options: Any) -> Study:
@@ -150,11 +154,9 @@ STUDIES = {
         trend=2,
         extra_prior=lambda: {"nu": dist.Gamma(20.0, 20.0)},
     ),
-    "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64), count=2000),
+    "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64)),
     "default-exponential-128": defaults("exponential, 128²", dw.Exponential, square(128)),
-    "default-matern32-128": defaults(
-        "Matérn 3/2, 128²", lambda: dw.Matern(nu=1.5), square(128), count=2000
-    ),
+    "default-matern32-128": defaults("Matérn 3/2, 128²", lambda: dw.Matern(nu=1.5), square(128)),
     "default-smooth-disc": defaults("squared exponential, disc in 128²", smooth, lambda: disc(128)),
     "default-smooth-256": defaults("squared exponential, 256²", smooth, square(256)),
     "default-par": defaults(
@@ -203,6 +205,12 @@ STUDIES = {
         64,
         {"rho": (5, 0.5), "nugget": (0.003, 1.5)},
     ),
+    "default-cloudy": defaults(
+        "Matérn, free ν near 1.5, 96², 30% in clouds and 3% at random",
+        dw.Matern,
+        lambda: cloudy(96),
+        extra_prior=lambda: {"nu": dist.Gamma(30.0, 20.0)},
+    ),
 }
 
 
@@ -221,10 +229,12 @@ def main() -> None:
         )
         for name in names:
             started, study = time.perf_counter(), STUDIES[name]
+            given = study.arguments()
             result = dw.calibrate(
-                **study.arguments(),
+                **given,
                 num_replicates=study.num_replicates,
-                key=FIRST_KEY + list(STUDIES).index(name),
+                key=(FIRST_KEY if "taper" in given else FIRST_DEFAULT_KEY)
+                + list(STUDIES).index(name),
                 path=arguments.results / f"{name}.jsonl",
             )
             print(f"\n{name} ({time.perf_counter() - started:.0f} s)\n{result}", flush=True)

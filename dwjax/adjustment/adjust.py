@@ -5,10 +5,13 @@ from typing import TypedDict
 import numpy as np
 
 from dwjax.adjustment.base import Adjustment
-from dwjax.adjustment.interpolant import interpolate_fit
-from dwjax.adjustment.linear import C1, C2
+from dwjax.adjustment.functions import LogLikelihood
+from dwjax.adjustment.interpolant import Interpolant, interpolate_fit
+from dwjax.adjustment.linear import C1, C2, Warped
+from dwjax.adjustment.polynomial import DEGREES
 from dwjax.adjustment.quasi.adjustment import QuasiAdjustment
 from dwjax.adjustment.quasi.build import quasi_likelihood
+from dwjax.adjustment.quasi.tabulation import blank_tables
 from dwjax.adjustment.refits import Refits, refit_directly, refit_on_shared_nodes
 from dwjax.adjustment.replicates import Simulator, field_source
 from dwjax.adjustment.variability import ROUGH_ERROR, Meter, require_finite
@@ -90,6 +93,15 @@ def check_adjust_options(
         raise TypeError(f"simulator must be a function of (key, kernel), not {simulator!r}.")
 
 
+def likely_function(method: str | None, size: int) -> LogLikelihood | None:
+    """A blank of what the sampler will most likely be given, so that it can be compiled early."""
+    if method == "auto":
+        return blank_tables(size)
+    return (
+        Warped(Interpolant.blank(size), np.zeros(size), np.eye(size)) if size in DEGREES else None
+    )
+
+
 def _quasi(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
     measured = meter(fit.vector)
     estimate = require_finite(measured.estimate)
@@ -104,7 +116,9 @@ def _c1(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
     estimate = require_finite(measured.estimate)
     shared = _shared(fit, meter, estimate, measured.covariance, measured.problems)
     interpolant = interpolate_fit(fit) if interpolate else None
-    return C1(**shared, interpolant=interpolant, variability=estimate.matrix)
+    return C1(
+        **shared, interpolant=interpolant, may_interpolate=interpolate, variability=estimate.matrix
+    )
 
 
 def _c2(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
@@ -129,7 +143,9 @@ def _c2(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
         fit, meter._replace(num_simulations=count), estimate, estimate.matrix, problems, curvature
     )
     interpolant = interpolate_fit(fit) if interpolate else None
-    return C2(**shared, interpolant=interpolant, node_error=refits.error)
+    return C2(
+        **shared, interpolant=interpolant, may_interpolate=interpolate, node_error=refits.error
+    )
 
 
 def _shared(

@@ -11,7 +11,7 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Terms
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import AnyArray, Vector
+from dwjax.runtime.types import AnyArray, PyTree, Vector
 
 
 class LogLikelihood(eqx.Module):
@@ -26,17 +26,20 @@ class LogLikelihood(eqx.Module):
         return np.asarray(_at_each(vectors, self))
 
     @property
-    def reads_data(self) -> bool:
-        """Whether an evaluation goes through the data, and so is worth an accelerator."""
-        return False
+    def data_bytes(self) -> int:
+        """The memory of an evaluation that goes through the data; zero for a stand-in."""
+        return 0
 
     @property
     def ridge_axes(self) -> np.ndarray | None:
         """Axes, as columns, along which `off_ridge` measures; `None` if it knows no ridge."""
         return None
 
-    def off_ridge(self, vector: Vector) -> Array:
-        """Along each of those axes, the distance from its mean given the earlier ones."""
+    def off_ridge(self, vector: Vector, axis: int, earlier: PyTree) -> tuple[Array, PyTree]:
+        """Along one of those axes, the distance from its mean given the earlier ones.
+
+        Call it for each axis from 1, passing on its second result, which starts as `None`.
+        """
         raise NotImplementedError
 
 
@@ -54,11 +57,11 @@ class ExactLikelihood(LogLikelihood):
         return map_items(evaluate, vectors, self, item_bytes=item_bytes, max_batch=4, label="ℓ")
 
     @property
-    def reads_data(self) -> bool:
-        return True
+    def data_bytes(self) -> int:
+        return self.terms.working_bytes()
 
 
-@stage()
+@stage(calls=256)
 def evaluate(vector: Vector, function: LogLikelihood) -> Array:
     """`function(vector)`, compiled."""
     return function(vector)

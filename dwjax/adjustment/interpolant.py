@@ -27,6 +27,12 @@ class Interpolant(LogLikelihood):
     error: float
     accurate: bool = eqx.field(static=True)
 
+    @classmethod
+    def blank(cls, size: int) -> "Interpolant":
+        """One with the shapes of any for this many parameters."""
+        tensor = polynomial.as_tensor(np.zeros(1), size, 0)
+        return cls(Ellipsoid(np.zeros(size), np.eye(size), np.eye(size)), tensor, 0.0, 0.0, True)
+
     def __call__(self, vector: Vector) -> Array:
         """The polynomial, which outside its region falls away so as to lead a sampler back."""
         point = self.region.to_unit(vector)
@@ -55,8 +61,8 @@ class GuardedInterpolant(LogLikelihood):
         return _guarded(vector, self)
 
     @property
-    def reads_data(self) -> bool:
-        return True
+    def data_bytes(self) -> int:
+        return self.exact.data_bytes
 
 
 def interpolate_fit(fit: Fit) -> Interpolant | None:

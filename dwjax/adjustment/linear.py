@@ -1,18 +1,26 @@
 """The paper's adjustments, which hold G at the estimate: ℓ(θ̂ + C (θ - θ̂)), with CᵀHC = G."""
 
+from dataclasses import replace
 from typing import ClassVar
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
 from dwjax.adjustment import interpolant as interpolation
-from dwjax.adjustment.base import Adjustment, Sampled, Sampler
+from dwjax.adjustment.base import Adjustment, Chains, Sampled, Sampler
 from dwjax.adjustment.functions import ExactLikelihood, LogLikelihood
 from dwjax.adjustment.interpolant import GuardedInterpolant, Interpolant, interpolate_fit
+from dwjax.adjustment.quasi.build import profiled_likelihood
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Terms
-from dwjax.runtime.types import AnyArray, Matrix, Vector
+from dwjax.runtime.types import AnyArray, Matrix, PyTree, Vector
+
+# Errors in ℓ at the draws. At three standard deviations, J's own Monte Carlo error is worth 0.2.
+_TABLE_TOLERANCE, _WORTH_A_TRY = 0.5, 1.0
+_QUICK_EXACT_BYTES = 2**19  # of one evaluation; beyond it, sampling ℓ itself takes minutes
+_CHECKED_DRAWS = 32
 
 
 class Warped(LogLikelihood):
@@ -30,14 +38,23 @@ class Warped(LogLikelihood):
         return self.likelihood(self.warp(vector))
 
     @property
-    def reads_data(self) -> bool:
-        return self.likelihood.reads_data
+    def data_bytes(self) -> int:
+        return self.likelihood.data_bytes
+
+    @property
+    def ridge_axes(self) -> np.ndarray | None:
+        axes = self.likelihood.ridge_axes
+        return None if axes is None else np.linalg.solve(self.matrix, axes)
+
+    def off_ridge(self, vector: Vector, axis: int, earlier: PyTree) -> tuple[Array, PyTree]:
+        return self.likelihood.off_ridge(self.warp(vector), axis, earlier)
 
 
 class LinearAdjustment(Adjustment):
-    """An adjustment by one matrix C, with a polynomial for ℓ if one was tried."""
+    """An adjustment by one matrix C, with a polynomial for ℓ if one could be tried."""
 
     interpolant: Interpolant | None
+    may_interpolate: bool = eqx.field(static=True)
 
     @property
     def interpolated(self) -> bool:
@@ -57,25 +74,48 @@ class LinearAdjustment(Adjustment):
         return terms.value(self.moved(kernel, self._warped(self._exact).warp(vector)))
 
     def draw(self, sampler: Sampler, interpolate: bool | None) -> Sampled:
-        """Sample on an interpolant that holds at the draws, or else exactly.
+        """Sample on a polynomial, or tables, or ℓ itself: the first that holds at the draws."""
+        if self.may_interpolate if interpolate is None else interpolate:
+            first = self.interpolant if self.interpolant else interpolate_fit(self.fit)
+            if sampled := self._on_polynomials(sampler, first) or self._on_tables(sampler):
+                return sampled
+        return Sampled(self._run(sampler, self._exact)[0])
 
-        A prior can pull the draws away from the first one, so a second is built around them.
-        """
-        interpolant = None if interpolate is False else self.interpolant
-        if interpolant is None and interpolate:
-            interpolant = interpolate_fit(self.fit)
+    def _on_polynomials(self, sampler: Sampler, interpolant: Interpolant | None) -> Sampled | None:
+        """A prior can pull the draws away from the first one, so a second is built around them."""
         for is_last in (False, True):
-            if interpolant is None:
+            if interpolant is None or interpolant.error > _WORTH_A_TRY:
                 break
-            warped = self._warped(interpolant)
-            chains = sampler(warped, self.fit.vector, self.covariance)
-            visited = np.asarray(warped.warp(chains.draws.reshape(-1, len(self.matrix))))
+            chains, visited = self._run(sampler, replace(interpolant, accurate=True))
             if (error := interpolant.error_at(visited, self._exact)) <= interpolation.TOLERANCE:
                 return Sampled(chains, error)
             if not is_last:
                 spread = np.atleast_2d(np.cov(visited.T))
                 interpolant = interpolation.interpolate(self._exact, visited.mean(0), spread)
-        return Sampled(sampler(self._warped(self._exact), self.fit.vector, self.covariance))
+        return None
+
+    def _on_tables(self, sampler: Sampler) -> Sampled | None:
+        tables = profiled_likelihood(self.fit)
+        chains, visited = self._run(sampler, tables)
+        checked = visited[np.linspace(0, len(visited) - 1, _CHECKED_DRAWS).astype(int)]
+        errors = self._exact.at(checked) - tables.at(checked)
+        error = float(np.nan_to_num(np.ptp(errors) / 2, nan=np.inf, posinf=np.inf))
+        if error <= _TABLE_TOLERANCE:
+            return Sampled(chains, error)
+        if self._exact.data_bytes <= _QUICK_EXACT_BYTES:
+            return None
+        doubt = (
+            f"The best stand-in for ℓ is off by {error:.2g} at some draws, so these intervals are "
+            "unreliable. Fix a parameter that the data say little about, or pass interpolate=False "
+            "to sample ℓ itself, which may take an hour."
+        )
+        return Sampled(chains, error, (doubt,))
+
+    def _run(self, sampler: Sampler, likelihood: LogLikelihood) -> tuple[Chains, np.ndarray]:
+        """The chains, and θ* at each draw."""
+        warped = self._warped(likelihood)
+        chains = sampler(warped, self.fit.vector, self.covariance)
+        return chains, np.asarray(warped.warp(chains.draws.reshape(-1, len(self.matrix))))
 
     @property
     def _exact(self) -> ExactLikelihood:
@@ -118,7 +158,4 @@ class Unadjusted(LinearAdjustment):
     @classmethod
     def of(cls, fit: Fit) -> "Unadjusted":
         """The fit's own likelihood."""
-        return cls(fit, np.eye(len(fit.vector)), fit.covariance, 0.0, 0, 0, 0, (), None)
-
-    def draw(self, sampler: Sampler, interpolate: bool | None) -> Sampled:
-        return super().draw(sampler, interpolate is not False)
+        return cls(fit, np.eye(len(fit.vector)), fit.covariance, 0.0, 0, 0, 0, (), None, True)

@@ -21,6 +21,7 @@ from dwjax.runtime.types import AnyArray, Matrix, Vector
 DEGREES = {1: (4, 8, 12), 2: (4, 6, 8, 12), 3: (4, 6, 8, 10), 4: (4, 6, 8), 5: (4, 6), 6: (4, 5)}
 _NODES_PER_COEFFICIENT = 1.5
 FRESH_POINTS = 12
+_BEST_GAIN = 50  # in accuracy from one degree to the next, by which to tell a hopeless search
 
 
 class Ellipsoid(NamedTuple):
@@ -66,7 +67,8 @@ def lowest_degree(
     for where it matters. The result is `None` if no degree can be tried.
     """
     size, values, best = len(region.centre), np.empty(0), None
-    for degree in DEGREES.get(size, ()):
+    degrees = DEGREES.get(size, ())
+    for remaining, degree in zip(reversed(range(len(degrees))), degrees, strict=True):
         if (count := node_count(size, degree)) > most_nodes:
             break
         points = nodes(size, count + FRESH_POINTS + 2 * size)
@@ -83,7 +85,7 @@ def lowest_degree(
         error = np.abs(fitted - drops)[matters].max() if matters[count:].any() else np.inf
         if best is None or error < best.error:
             best = Approximation(degree, solution, peak, float(error))
-        if error <= tolerance:
+        if not tolerance < error <= tolerance * _BEST_GAIN**remaining:
             break
     return best
 

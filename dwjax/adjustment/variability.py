@@ -26,6 +26,7 @@ from dwjax.runtime.types import PyTree, Vector
 ERROR_OF_1000_SIMULATIONS = (2 / 999) ** 0.5
 ROUGH_ERROR = 0.15  # enough to place nodes, or to compare candidates on common random numbers
 _FEWEST_PAIRS, _MOST_PAIRS = 4, 1024
+_DEAR_BYTES, _MARGIN = 2**27, 5
 
 
 class Variability(NamedTuple):
@@ -89,7 +90,11 @@ def probe_score_covariance(
     probes: Probes, key: Array, error: float = ERROR_OF_1000_SIMULATIONS, pairs: int = _FEWEST_PAIRS
 ) -> MatrixEstimate:
     """Start with this many pairs of probes, and add more until J's relative error is `error`."""
-    samples = _probe_samples(probes, key, range(pairs))
+    # On a large grid a few probes are far more accurate than need be, however poorly they show it.
+    first = pairs // 2 if probes.working_bytes > _DEAR_BYTES else pairs
+    samples = _probe_samples(probes, key, range(first))
+    if first < pairs and mean_matrix(samples).error > error / _MARGIN:
+        samples = np.concatenate([samples, _probe_samples(probes, key, range(first, pairs))])
     while True:
         estimate, pairs = mean_matrix(samples), len(samples) // 2
         if not estimate.error > error or pairs >= _MOST_PAIRS:
@@ -139,5 +144,6 @@ def _probe_samples(probes: Probes, key: Array, pairs: range) -> np.ndarray:
         item_bytes=probes.working_bytes,
         max_batch=4,
         label="probing J",
+        usual_count=2 * _FEWEST_PAIRS,
     )
     return samples.reshape(-1, *samples.shape[2:])

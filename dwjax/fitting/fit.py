@@ -1,6 +1,6 @@
 """The maximum likelihood estimate."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import equinox as eqx
 import jax
@@ -20,6 +20,8 @@ from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Vector
 
 _CELLS_PER_PARAMETER = 5
+# Where an evaluation is dear, a hundredth of a standard deviation is near enough to the maximum.
+_DEAR_BYTES, _ROUGH_DISTANCE = 2**26, 0.01
 
 
 class Fit(eqx.Module):
@@ -103,13 +105,16 @@ def fit_quietly(likelihood: Likelihood, kernel: Kernel, init: Mapping[str, float
         start = space.unconstrain(space.constrain(search.start) | dict(init))
         search = Search(start, np.minimum(search.lower, start), np.maximum(search.upper, start))
 
-    optimum = climb(likelihood.terms, space, search)
+    distance = (
+        _ROUGH_DISTANCE if likelihood.terms.working_bytes() > _DEAR_BYTES else TARGET_DISTANCE
+    )
+    optimum = climb(likelihood.terms, space, search, distance)
     if not np.isfinite(optimum.scoring.value):
         start_kernel = space.with_params(space.constrain(search.start))
         raise ValueError(likelihood.undefined_at(start_kernel))
     canonical = space.canonical(optimum.vector)
     if not np.allclose(canonical, optimum.vector, rtol=0, atol=1e-9):
-        optimum = climb(likelihood.terms, space, search._replace(start=canonical))
+        optimum = climb(likelihood.terms, space, search._replace(start=canonical), distance)
 
     at_boundary = tuple(np.array(space.names)[optimum.at_bound].tolist())
     estimate = space.with_params(space.constrain(optimum.vector))
@@ -144,8 +149,23 @@ def free_space(kernel: Kernel) -> ParameterSpace:
 def climb(
     terms: Terms, space: ParameterSpace, search: Search, distance: float = TARGET_DISTANCE
 ) -> Optimum:
-    """Maximise ℓ, to within `distance` standard deviations."""
-    optimum = maximize_stepwise(lambda v: expand(terms, space, v).scoring, search, distance)
+    """Maximise ℓ, to within `distance` standard deviations.
+
+    The log of a variance would creep towards zero by one unit a step. So once zero has twice looked
+    best for it, zero is tried outright.
+    """
+
+    def steps(search: Search) -> Iterator[Optimum]:
+        return maximize_stepwise(lambda v: expand(terms, space, v).scoring, search, distance)
+
+    falling = np.zeros(len(search.start), int)
+    for optimum in steps(search):
+        held = np.asarray(held_at_zero(space, optimum.scoring) & ~optimum.at_bound)
+        falling = (falling + 1) * held
+        if falling.max() == 2:
+            *_, jumped = steps(search._replace(start=np.where(held, search.lower, optimum.vector)))
+            if jumped.converged and held_at_zero(space, jumped.scoring)[held].all():
+                return _with_stalled_variances(space, jumped)
     return _with_stalled_variances(space, optimum)
 
 

@@ -4,7 +4,7 @@ The first step is one of Fisher scoring, which follows the long thin ridges of t
 L-BFGS then learns how the observed curvature differs from H, as it does when the model is wrong.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ import optax
 from jax import Array
 
 from dwjax.likelihoods.base import Scoring
-from dwjax.runtime.compilation import stage
+from dwjax.runtime.compilation import compile_ahead, stage
 from dwjax.runtime.progress import progress_bar
 from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Vector
 
@@ -69,17 +69,22 @@ def maximize(scoring_at: Callable[[Vector], Scoring], search: Search) -> Optimum
 
 def maximize_stepwise(
     scoring_at: Callable[[Vector], Scoring], search: Search, distance: float = TARGET_DISTANCE
-) -> Optimum:
-    """The same search, driven from the host so that ℓ's program serves other purposes too."""
+) -> Iterator[Optimum]:
+    """The same search, driven from the host so that ℓ's program serves other purposes too.
+
+    It gives the best point so far after each evaluation.
+    """
     state = _first_state(search.start)
     vector: Vector = np.clip(*search)
+    compile_ahead(lambda: scoring_at(vector))
+    compile_ahead(lambda: _step(state, state.scoring, search, distance))
     with progress_bar("fitting", None) as bar:
         for _ in range(_MAX_EVALUATIONS):
             state, vector, unfinished, optimum = _step(state, scoring_at(vector), search, distance)
             bar.update()
+            yield jax.device_get(optimum)
             if not unfinished:
-                break
-    return jax.device_get(optimum)
+                return
 
 
 @stage()

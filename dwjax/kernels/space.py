@@ -33,6 +33,13 @@ class ParameterSpace(eqx.Module):
         """Which parameters are variances that can reach zero."""
         return np.array([p.role == "variance" and p.lower == 0 for p in self.parameters])
 
+    @property
+    def scale_powers(self) -> np.ndarray:
+        """The move that multiplies every free amplitude's square, and every variance, by e."""
+        return np.array(
+            [{"amplitude": 0.5, "variance": 1.0}.get(p.role, 0) for p in self.parameters], float
+        )
+
     def constrain(self, vector: AnyArray) -> dict[str, AnyArray]:
         """Named values, from vectors along the last axis."""
         return {p.name: p.constrain(vector[..., i]) for i, p in enumerate(self.parameters)}

@@ -184,12 +184,12 @@ class Likelihood(eqx.Module):
         return f"{type(self).__name__}({self.field!r})"
 
 
-@stage()
+@stage(calls=16)
 def expand(terms: Terms, space: ParameterSpace, vector: Vector) -> Expansion:
     """`Terms.expand`, as the one program that fits, profiles and probes share."""
     return terms.expand(space, vector)
 
 
-@stage()
+@stage(calls=256)
 def _value(terms: Terms, kernel: Kernel) -> Array:
     return terms.value(kernel)

@@ -15,13 +15,14 @@ from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Expansion, Scoring, Terms
 from dwjax.linalg.fourier import HalfSpectrum, multiplicity, negated
+from dwjax.linalg.lag_table import lag_table, split_blocks
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.memory import batch_memory
-from dwjax.runtime.types import AnyArray, Cells, Scalar, Vector
+from dwjax.runtime.types import AnyArray, Cells, PyTree, Scalar, Vector
 from dwjax.spectral.density import aliased_density
 from dwjax.spectral.prewhitening import Prewhitening
 from dwjax.spectral.probes import ScoreForms
+from dwjax.spectral.weighting import ROUNDING
 from dwjax.spectral.window import Window
 
 _FLOOR_OVER_ERROR = 1e4
@@ -52,8 +53,7 @@ class SpectralTerms(Terms):
         else:
             mean = aliased_density(kernel, self.window.grid.shape, self.window.grid.spacing)
             rounding = jnp.zeros(())
-        mean = _lifted(mean, self.floor)
-        return jnp.where(self.counts > 0, jnp.where(mean > rounding, mean, jnp.nan), 1.0)
+        return self._guarded(mean, rounding)
 
     def value(self, kernel: Kernel) -> Array:
         return self._value(self.mean(kernel, lean=True))
@@ -90,17 +90,40 @@ class SpectralTerms(Terms):
     def _value(self, mean: HalfSpectrum) -> Array:
         return -jnp.sum(self.counts * (jnp.log(mean) + self.periodogram / mean)) / 2
 
+    def _guarded(self, mean: HalfSpectrum, rounding: Array) -> HalfSpectrum:
+        mean = _lifted(mean, self.floor)
+        return jnp.where(self.counts > 0, jnp.where(mean > rounding, mean, jnp.nan), 1.0)
+
     def _forms(self, space: ParameterSpace, vector: Vector) -> ScoreForms:
-        mean, derivative = jax.linearize(lambda vector: self.mean(space.kernel(vector)), vector)
-        together = len(vector) * self.working_bytes() <= batch_memory()
-
-        def slope(direction: Array) -> HalfSpectrum:
-            return derivative(direction) / mean
-
-        directions = jnp.eye(len(vector))
-        return ScoreForms(
-            mean, jax.vmap(slope)(directions) if together else jax.lax.map(slope, directions)
+        """m is linear in a table of the kernel, so one loop finds it and all its derivatives."""
+        grid, powers = self.window.grid, space.scale_powers
+        tabulate = lag_table if self.debiased else aliased_density
+        table, derivative = jax.linearize(
+            lambda v: tabulate(space.kernel(v), grid.shape, grid.spacing), vector
         )
+        # If the free parameters can scale the whole kernel, m is a sum of its own derivatives.
+        scalable = jnp.abs(derivative(powers) - table).max() < ROUNDING * table.max()
+
+        def row(index: Array) -> tuple[HalfSpectrum, Array]:
+            source = (
+                derivative(1.0 * (jnp.arange(len(vector)) == index))
+                + (index == len(vector)) * table
+            )
+            return (
+                self.window.expected_from(split_blocks(source))
+                if self.debiased
+                else (source, jnp.zeros(()))
+            )
+
+        def store(index: Array, rows: PyTree) -> PyTree:
+            return jax.tree.map(lambda whole, part: whole.at[index].set(part), rows, row(index))
+
+        shapes = (self.periodogram.shape, self.window.scale.shape)
+        rows = tuple(jnp.zeros((len(vector) + 1, *shape)) for shape in shapes)
+        means, roundings = jax.lax.fori_loop(0, len(vector) + ~scalable, store, rows)
+        weights = jnp.append(powers * scalable, ~scalable)
+        mean = self._guarded(jnp.tensordot(weights, means, 1), jnp.tensordot(weights, roundings, 1))
+        return ScoreForms(mean, jnp.where(self.counts[None] > 0, means[:-1] / mean[None], 0))
 
 
 def spectral_terms(

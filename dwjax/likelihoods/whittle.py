@@ -16,6 +16,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Expansion, Likelihood
 from dwjax.likelihoods.gridded import GridLikelihood
 from dwjax.likelihoods.spectral_terms import SpectralTerms, spectral_terms
+from dwjax.linalg.circulant import full_size
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import PyTree, Shape
@@ -31,6 +32,8 @@ from dwjax.spectral.stencils import (
 )
 from dwjax.spectral.truncation import truncation_problems
 from dwjax.spectral.window import make_window
+
+_DEAR_PROBES = 2**17  # cells
 
 
 class SpectralLikelihood(GridLikelihood):
@@ -99,7 +102,11 @@ class SpectralLikelihood(GridLikelihood):
     def probes(
         self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()
     ) -> SpectralProbes:
-        size = max(tight_size(each, self.field.grid) for each in (kernel, *peers))
+        grid = self.field.grid
+        size = full_size(grid.shape)
+        # A tighter size is a program of its own for each range, which few probes do not repay.
+        if grid.size > _DEAR_PROBES or not self.nearly_efficient:
+            size = max(tight_size(each, grid) for each in (kernel, *peers))
         (_, _, information), forms = expansion
         return make_probes(self.terms.window, self.terms.counts, information, forms, kernel, size)
 

@@ -49,6 +49,7 @@ def regress(
         max_batch=256,
         steps=64,
         label="weighing neighbours",
+        usual_count=len(places) // 8,
     )
     return Regression(np.maximum(neighbours, 0), weights, variances)
 

@@ -8,15 +8,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from dwjax.linalg.circulant import Circulant, periodic_spectrum
-from dwjax.linalg.fourier import mesh
-from dwjax.linalg.lag_table import LagTable, grid_shape, table_lags
+from dwjax.linalg.circulant import Circulant
+from dwjax.linalg.lag_table import LagTable
 from dwjax.linalg.whitener import Whitener
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray
+
+SINGULAR = (
+    "The covariance of the observed cells is singular to rounding error, or the kernel is not "
+    "positive definite. A very smooth kernel needs a nugget: add a Nugget of 1e-6 of the variance "
+    "or more."
+)
+
+
+class Preconditioner(NamedTuple):
+    """W, and an orthonormal basis of WF as rows."""
+
+    whitener: Whitener
+    basis: AnyArray
 
 
 class Problem(NamedTuple):
@@ -37,8 +48,9 @@ class Solution(NamedTuple):
     converged: Array
 
 
-def solve(problem: Problem, whitener: Whitener, basis: Array, max_iterations: Array) -> Solution:
-    """The compiled stage. The rows of `basis` are an orthonormal basis of WF."""
+def solve(problem: Problem, preconditioner: Preconditioner, max_iterations: Array) -> Solution:
+    """Iterate until the tolerance is met. A tolerance of 1 asks for nothing."""
+    whitener, basis = preconditioner
     covariance = Circulant.holding(problem.table)
 
     def project(vector: Array) -> Array:
@@ -89,15 +101,6 @@ def trend_operators(
     covariance = Circulant.holding(table)
     products = jax.lax.map(lambda row: _flat_product(covariance, row), estimators)
     return basis.T, triangle, estimators, products
-
-
-@stage()
-def smoothed_spectrum(table: LagTable) -> Array:
-    """The expected periodogram of a full grid, up to a constant factor, flat."""
-    shape = grid_shape(table)
-    overlaps = [1 - np.abs(lag) / n for lag, n in zip(table_lags(shape), shape, strict=True)]
-    weights = mesh(list(map(jnp.asarray, overlaps))).prod(axis=-1)
-    return periodic_spectrum(weights * table, shape).ravel()
 
 
 def _flat_product(covariance: Circulant, vector: Array) -> Array:

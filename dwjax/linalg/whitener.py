@@ -14,6 +14,8 @@ from jax import Array
 from dwjax.linalg.lag_table import LagTable, grid_shape
 from dwjax.linalg.regression import regress
 
+NEIGHBOURS = 20
+
 
 class Whitener(eqx.Module):
     """W: each observed cell less its prediction from earlier ones, over the sd of that."""
@@ -21,6 +23,12 @@ class Whitener(eqx.Module):
     neighbours: Array
     weights: Array
     scales: Array  # zero at missing cells
+
+    @classmethod
+    def blank(cls, cells: int) -> "Whitener":
+        """The shapes of one for a grid of this size, without the arrays."""
+        shapes = [((cells, NEIGHBOURS), np.int32), ((cells, NEIGHBOURS), float), ((cells,), float)]
+        return cls(*(jax.ShapeDtypeStruct(*each) for each in shapes))  # type: ignore[arg-type]
 
     def __call__(self, values: Array) -> Array:
         """W x. Values at missing cells must be finite, and have no effect."""

@@ -21,6 +21,8 @@ from dwjax.sampling.options import chain_options
 from dwjax.sampling.posterior import Posterior, make_posterior
 from dwjax.sampling.prior_text import describe
 
+_UNKNOWN_BYTES = 2**20  # a user's model may do any amount of work, so it is well optimised
+
 
 class _ModelDensity(Density):
     """The log density of a model's latent sites, flattened. Arrays among its arguments are traced,
@@ -37,6 +39,10 @@ class _ModelDensity(Density):
 
     def report(self, position: Array) -> dict[str, Array]:
         return constrain_fn(*self._arguments(position), return_deterministic=True)
+
+    @property
+    def working_bytes(self) -> int:
+        return _UNKNOWN_BYTES
 
     def _arguments(self, position: Array) -> tuple:
         leaves, tree = self.structure

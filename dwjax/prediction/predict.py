@@ -1,7 +1,5 @@
 """Fill the gaps of a field, with a kernel or with a posterior."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -13,35 +11,19 @@ from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.prediction.cells import independent_columns, region_mask
-from dwjax.prediction.kriging import Kriging
-from dwjax.prediction.models import Models, OneKernel, PosteriorKernels
+from dwjax.prediction.conditioning import Task, condition
+from dwjax.prediction.models import Kernels
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
-from dwjax.runtime.memory import batch_memory, require_memory
-from dwjax.runtime.progress import progress_bar, showing_progress
+from dwjax.runtime.memory import require_memory
+from dwjax.runtime.progress import showing_progress
 from dwjax.sampling.posterior import Posterior
 from dwjax.spectral.truncation import truncation_problems
 
 _TARGETS = ("observation", "latent")
-_FEWEST_SIMULATIONS = 20
-_MEAN_TOLERANCE = 1e-9
-_DOUBTFUL_MEAN_RESIDUAL = 1e-6
-# Enough for a solve whose result carries Monte Carlo error anyway.
-_DRAW_TOLERANCE = 1e-4
-_DOUBTFUL_EMBEDDING = 1e-3  # as a share of the predictive variance
 _DOUBTFUL_ZERO_MEAN = 5  # standard deviations
 _BYTES_PER_CELL = 1500
-_BLOCK_BYTES_PER_CELL = 16
-
-
-class _Summary(NamedTuple):
-    """A prediction at the target cells."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    sd_error: float
-    problems: list[str]
 
 
 def predict(
@@ -93,33 +75,33 @@ def predict(
     trend = resolve_trend(field, trend).trend
     region = region_mask(region, field)
     require_memory(
-        (_BYTES_PER_CELL + 8 * num_draws) * grid.size,
+        (_BYTES_PER_CELL + 16 * num_draws) * grid.size,
         f"Predicting with {num_draws} draws",
         "Ask for fewer draws, or cut the field into overlapping parts.",
     )
 
+    kernels = Kernels.of(source if isinstance(source, Posterior) else kernel, key)
+    mean = np.where(region, field.values, np.nan).ravel()
+    sd = np.where(region, 0.0, np.nan).ravel()
+    draws = np.tile(mean, (num_draws, 1))
+    sd_error, iterations, residual = 0.0, 0, 0.0
     with showing_progress(progress):
-        models: Models = (
-            PosteriorKernels(source, grid, target == "latent", key)
-            if isinstance(source, Posterior)
-            else OneKernel(kernel, grid, target == "latent", key)
-        )
+        table, noise = kernels.average(grid, target == "latent")
         # Without noise to remove, an observed cell is known.
-        targets = np.flatnonzero(region & (~grid.mask | (models.noise > 0)))
+        targets = np.flatnonzero(region & (~grid.mask | (noise > 0)))
         columns = independent_columns(grid, trend, targets)
-        mean = np.where(region, field.values, np.nan).ravel()
-        sd = np.where(region, 0.0, np.nan).ravel()
-        draws = np.tile(mean, (num_draws, 1))
-        problems = _model_problems(field, kernel, fit, trend, models)
-        sd_error, iterations, residual = 0.0, 0, 0.0
+        problems = _model_problems(field, kernel, fit, trend, table.max())
         if len(targets):
-            kriging = Kriging(
-                grid.mask, targets, columns, models.table, models.noise, max_iterations
+            found = condition(
+                Task(field, kernels, table, noise, targets, columns, max_iterations), num_draws, key
             )
-            summary = _condition(np.nan_to_num(field.values).reshape(1, -1), models, kriging, draws)
-            mean[targets], sd[targets] = summary.mean, np.sqrt(summary.variance)
-            sd_error, iterations, residual = summary.sd_error, kriging.iterations, kriging.residual
-            problems += summary.problems
+            mean[targets], sd[targets], draws[:, targets] = (
+                found.mean,
+                np.sqrt(found.variance),
+                found.draws,
+            )
+            sd_error, iterations, residual = found.sd_error, found.iterations, found.residual
+            problems += found.problems
 
     inherited = source.warnings if isinstance(source, Posterior | Fit) else ()
     return Prediction(
@@ -133,71 +115,6 @@ def predict(
         target=target,
         warnings=(*inherited, *warn(p for p in problems if p not in inherited)),
     )
-
-
-def _condition(data: np.ndarray, models: Models, kriging: Kriging, draws: np.ndarray) -> _Summary:
-    """Fill in the targets of `draws`: each is a kriging mean plus the error on a simulation."""
-    local = kriging.local(data)[0]
-    problems = []
-    if known := isinstance(models, OneKernel):
-        shift = kriging.corrections(data[None], *models.covariances(range(1)), _MEAN_TOLERANCE)[0]
-        if kriging.residual > _DOUBTFUL_MEAN_RESIDUAL:
-            problems.append(
-                f"Rounding error stopped the solve at a relative residual of {kriging.residual:.1g}"
-                ", so the mean may be off by that share of the sd. Add a Nugget, or enlarge it."
-            )
-
-    count = max(len(draws), _FEWEST_SIMULATIONS)
-    block = max(2, 2 * (batch_memory() // (2 * _BLOCK_BYTES_PER_CELL * data.size)))
-    shifts, squared_shifts, squared_errors, squared_gains = np.zeros((4, len(local)))
-    with progress_bar("predicting", count) as bar:
-        for start in range(0, count, block):
-            indices = range(start, min(start + block, count))
-            tables, noises = models.covariances(indices)
-            signals, white = models.simulate(indices).swapaxes(0, 1)
-            simulated = signals + np.sqrt(noises)[:, None] * white
-            fields = [simulated] if known else [simulated, np.broadcast_to(data, simulated.shape)]
-            found = kriging.corrections(np.stack(fields, axis=1), tables, noises, _DRAW_TOLERANCE)
-            gains = found[:, 0]
-            errors = signals[:, kriging.targets] - kriging.local(simulated) - gains
-            if not known:
-                shift = found[:, 1]
-                shifts += shift.sum(axis=0)
-                squared_shifts += np.sum(shift**2, axis=0)
-            squared_errors += np.sum(errors**2, axis=0)
-            squared_gains += np.sum(gains**2, axis=0)
-            kept = draws[start : indices.stop]
-            kept[:, kriging.targets] = (local + shift + errors)[: len(kept)]
-            bar.update(len(indices))
-
-    within, spread = _kriging_variance(
-        kriging.local_variances, squared_errors / count, squared_gains / count
-    )
-    mean_shift = shift[0] if known else shifts / count
-    between = 0.0 if known else np.maximum(squared_shifts - count * mean_shift**2, 0) / (count - 1)
-    variance = within + between
-    relative = _ratio(spread * within**2 + between**2, 2 * count * variance**2)
-    problems += _embedding_problems(models, variance)
-    return _Summary(local + mean_shift, variance, float(np.sqrt(relative.mean())), problems)
-
-
-def _kriging_variance(
-    total: np.ndarray, of_errors: np.ndarray, of_gains: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The best estimate, and its sampling variance as a share of that of `of_errors` alone.
-
-    The local predictor's error is the kriging error plus the gain, which is independent of it. So
-    the known `total` only has to be shared out, in the proportions of the two simulated variances.
-    """
-    gained = _ratio(of_gains, of_gains + of_errors)
-    # Where the local predictor is poor, as for very smooth kernels, the errors alone say more.
-    trust = np.minimum((1 - gained) / (gained**2 + (1 - gained) ** 2), 1)
-    estimate = trust * total * (1 - gained) + (1 - trust) * of_errors
-    return estimate, (trust * gained + 1 - trust) ** 2 + (trust * gained) ** 2
-
-
-def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return part / np.where(whole > 0, whole, 1)
 
 
 def _kernel_and_fit(source: object) -> tuple[Kernel, Fit | None]:
@@ -235,12 +152,12 @@ def _fitted_trend(fit: Fit, field: Field) -> TrendLike:
 
 
 def _model_problems(
-    field: Field, kernel: Kernel, fit: Fit | None, trend: Trend, models: Models
+    field: Field, kernel: Kernel, fit: Fit | None, trend: Trend, variance: float
 ) -> list[str]:
     """Signs that this is not the field that the model describes."""
     problems = truncation_problems(kernel, field.grid)
     average = np.nanmean(field.values)
-    if trend is None and abs(average) > _DOUBTFUL_ZERO_MEAN * np.sqrt(models.table.max()):
+    if trend is None and abs(average) > _DOUBTFUL_ZERO_MEAN * np.sqrt(variance):
         problems.append(
             f"The trend is None, which fixes the mean at zero, but the data average {average:.3g}. "
             "If the kernel was fitted to detrended data, pass the degree removed as `trend`."
@@ -254,18 +171,3 @@ def _model_problems(
             f"{field.grid.spacing}. If it is the same grid, pass a Field with the same spacing."
         )
     return problems
-
-
-def _embedding_problems(models: Models, variance: np.ndarray) -> list[str]:
-    """An error that is small beside the field's variance can be large beside the predictive one."""
-    assert models.worst_embedding is not None
-    error = models.worst_embedding.error
-    share = error * models.table.max() / variance[variance > 0].min(initial=np.inf)
-    if share <= _DOUBTFUL_EMBEDDING:
-        return []
-    return [
-        "No circulant embedding is valid for this kernel, so simulated covariances are off by up "
-        f"to {error:.2g} of the variance, or {share:.2g} of the smallest predictive variance. "
-        "The mean is not affected, but the sd and the draws may be too wide. Use a shorter range, "
-        "a rougher kernel or a larger nugget."
-    ]

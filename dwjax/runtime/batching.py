@@ -14,6 +14,8 @@ from dwjax.runtime.devices import job_devices
 from dwjax.runtime.progress import progress_bar
 from dwjax.runtime.types import PyTree, Scalar
 
+_BYTES_PER_ELEMENT = 32  # of working memory, for each element of the array that is worked on
+
 
 def map_items(
     function: Callable[..., PyTree],
@@ -23,6 +25,7 @@ def map_items(
     max_batch: int = 32,
     steps: int = 16,
     label: str | None = None,
+    usual_count: int = 100,
 ) -> PyTree:
     """`function(item, *shared)` for each item, stacked into NumPy arrays.
 
@@ -35,16 +38,23 @@ def map_items(
         items: A pytree of arrays with a common leading axis.
         shared: Pytrees of arrays that every item sees.
         item_bytes: The working memory of one item, which sets the batch size.
-        max_batch: The largest batch worth running, since a short batch costs as much as a full one.
+        max_batch: The largest batch worth running on a CPU, where a short one costs as much as a
+            full one. An accelerator takes as many as fit, unless this is 1.
         steps: Batches per compiled call. Their results stay on the device until it returns.
         label: The name on the progress bar, or `None` for no bar.
+        usual_count: About how many items a job has, which decides how hard to optimise.
     """
     items = jax.tree.map(np.asarray, items)
     count = len(jax.tree.leaves(items)[0])
     devices = job_devices()
+    if devices[0].platform != "cpu" and max_batch > 1:
+        # A power of two, so that few programs are compiled; one such batch is a call's worth.
+        max_batch, steps = max(max_batch, 2 ** (count - 1).bit_length()), 1
     batch = int(np.clip(memory.batch_memory() // item_bytes, 1, -(-max_batch // len(devices))))
     layout = (steps, len(devices), batch)
     capacity = int(np.prod(layout))
+
+    work = usual_count * item_bytes / _BYTES_PER_ELEMENT
 
     results = None
     with progress_bar(label, count) as bar:
@@ -54,7 +64,9 @@ def map_items(
             indices = start + np.minimum(np.arange(capacity), size - 1).reshape(layout)
             chunk = jax.tree.map(lambda leaf, indices=indices: leaf[indices], items)
             used_steps = -(-size // (len(devices) * batch))
-            outputs = jax.device_get(run_batches(function, devices, chunk, used_steps, shared))
+            outputs = jax.device_get(
+                run_batches.run((function, devices, chunk, used_steps, shared), work)
+            )
             if results is None:
                 results = jax.tree.map(lambda x: np.empty((count, *x.shape[3:]), x.dtype), outputs)
             for whole, part in zip(*map(jax.tree.leaves, (results, outputs)), strict=True):
@@ -88,7 +100,8 @@ def run_batches(
         def store(step: Array, outputs: PyTree) -> PyTree:
             return jax.tree.map(lambda whole, part: whole.at[step].set(part), outputs, run(step))
 
-        steps = len(jax.tree.leaves(chunk)[0])
+        if (steps := len(jax.tree.leaves(chunk)[0])) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], run(0))
         shapes = run.eval_shape(used_steps)
         empty = jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), shapes)
         return jax.lax.fori_loop(0, used_steps, store, empty)

@@ -1,8 +1,14 @@
-"""Compiled stages: `jax.jit`, with a say in where and when each program is compiled."""
+"""Compiled stages: `jax.jit`, with a say in where, when and how hard each program is compiled.
+
+On a small grid, compiling takes longer than running. So each program is optimised in proportion to
+its work, by options of its own, and a later one can compile while an earlier one runs.
+"""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -14,50 +20,128 @@ from dwjax.runtime.progress import waiting_for
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Options = tuple[tuple[str, bool | int], ...]
 
+# XLA's CPU options for work of up to so many array elements. Beyond the last, its defaults.
+_OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
+_EFFORTS: tuple[tuple[float, Options], ...] = (
+    (
+        2e6,
+        (
+            _OLD_EMITTERS,
+            ("xla_backend_optimization_level", 0),
+            ("xla_cpu_parallel_codegen_split_count", 1),
+        ),
+    ),
+    (6e7, (_OLD_EMITTERS, ("xla_backend_optimization_level", 1))),
+)
 _PROGRAMS_KEPT = 256  # for each stage
+
 _compilers = ThreadPoolExecutor(thread_name_prefix="dwjax-compile")
+_jobs: ContextVar[int] = ContextVar("jobs", default=1)
+_ahead: ContextVar[bool] = ContextVar("ahead", default=False)
+
+
+class _Submitted(Exception):
+    """Ends `compile_ahead`'s call, once its program is on the way."""
 
 
 class Stage(Generic[Arguments, Result]):
     """A pure function of positional arguments, of which the first `static` select the program.
 
     Called with concrete arrays it runs at once, on the job's device, wherever they were placed.
-    Called with traced ones it becomes part of the caller's program.
+    Called with traced ones it becomes part of the caller's program. Its work is taken to be its
+    largest array, times the `calls` that a job makes.
     """
 
-    def __init__(self, function: Callable[Arguments, Result], static: int = 0) -> None:
+    def __init__(self, function: Callable[Arguments, Result], static: int, calls: float) -> None:
         functools.update_wrapper(self, function)
-        self.static = static
+        self.static, self.calls = static, calls
         self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self._programs: dict[Hashable, Future[jax.stages.Compiled]] = {}
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+        return self.run(arguments)
+
+    def run(self, arguments: tuple, work: float | None = None) -> Result:
+        """A call, by one who may know the work better."""
         static, dynamic = arguments[: self.static], arguments[self.static :]
         if not is_concrete(dynamic) or (under_mesh() and not is_concrete(jax.numpy.zeros(()))):
             return self.jitted(*arguments)
         with outside_mesh():
             dynamic = jax.tree.map(_as_array, unpinned(dynamic))
-            return waiting_for(self._program(static, dynamic), "compiling")(*dynamic)
+            ahead = _ahead.get()
+            program = self._program(static, dynamic, work)
+            if ahead:
+                raise _Submitted
+            return waiting_for(program, "compiling")(*dynamic)
 
-    def _program(self, static: tuple, dynamic: tuple) -> Future[jax.stages.Compiled]:
+    def _program(
+        self, static: tuple, dynamic: tuple, work: float | None
+    ) -> Future[jax.stages.Compiled]:
         leaves, structure = jax.tree.flatten(dynamic)
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = (static, structure, types, home_device())
-        if key not in self._programs:
-            abstract = jax.tree.unflatten(
-                structure, [jax.ShapeDtypeStruct(*pair) for pair in types]
-            )
+        if work is None:
+            work = self.calls * max((leaf.size for leaf in leaves), default=1)
+        device = home_device()
+        efforts = [options for most, options in _EFFORTS if work * _jobs.get() < most]
+        efforts = [*efforts, ()] if device.platform == "cpu" else [()]
+        # A program that was optimised more serves as well.
+        keys = [(static, structure, types, device, options) for options in efforts]
+        for key in reversed(keys):
+            if program := self._programs.get(key):
+                return program
+        abstract = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*pair) for pair in types])
+        with _setting(_ahead, False):
             lowered = self.jitted.lower(*static, *abstract)
-            if len(self._programs) >= _PROGRAMS_KEPT:
-                self._programs.pop(next(iter(self._programs)), None)
-            self._programs[key] = _compilers.submit(lowered.compile)
-        return self._programs[key]
+        if len(self._programs) >= _PROGRAMS_KEPT:
+            self._programs.pop(next(iter(self._programs)), None)
+        program = self._programs[keys[0]] = _compilers.submit(_compile, lowered, efforts[0])
+        return program
 
 
-def stage(*, static: int = 0) -> Callable[[Callable[Arguments, Result]], Stage[Arguments, Result]]:
+def stage(
+    *, static: int = 0, calls: float = 1
+) -> Callable[[Callable[Arguments, Result]], Stage[Arguments, Result]]:
     """Make a module-level function a `Stage`."""
-    return lambda function: Stage(function, static)
+    return lambda function: Stage(function, static, calls)
+
+
+def compile_ahead(call: Callable[[], object]) -> None:
+    """Start compiling the first stage that `call` reaches, and go no further.
+
+    Only shapes matter, so its arrays may be zeros or `jax.ShapeDtypeStruct`s.
+    """
+    with _setting(_ahead, True), suppress(_Submitted):
+        call()
+
+
+@contextmanager
+def repeated(jobs: int) -> Iterator[None]:
+    """Say that programs compiled inside the block will serve about this many jobs."""
+    with _setting(_jobs, jobs):
+        yield
+
+
+@contextmanager
+def _setting(variable: ContextVar, value: object) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    known: dict[str, Any] = dict(options)
+    while True:
+        try:
+            return lowered.compile(known or None)
+        except jax.errors.JaxRuntimeError as error:
+            # XLA's options come and go between releases.
+            if not (unknown := [name for name in known if name in str(error)]):
+                raise
+            del known[unknown[0]]
 
 
 def _as_array(leaf: Any) -> Any:

@@ -18,5 +18,14 @@ def run_chains(
     items = (np.arange(len(starts)), starts)
     # One chain at a time on each device: in a batch, each would wait for the longest trajectory.
     return map_items(
-        run_chain, items, density, key, options, item_bytes=1, max_batch=1, steps=1, label="chains"
+        run_chain,
+        items,
+        density,
+        key,
+        options,
+        item_bytes=density.working_bytes,
+        usual_count=options.num_chains * options.num_samples,
+        max_batch=1,
+        steps=1,
+        label="chains",
     )

@@ -18,3 +18,8 @@ class Density(eqx.Module):
     @abc.abstractmethod
     def report(self, position: Array) -> PyTree:
         """What to keep of a draw."""
+
+    @property
+    @abc.abstractmethod
+    def working_bytes(self) -> int:
+        """About the memory that one evaluation takes."""

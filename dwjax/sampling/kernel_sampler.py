@@ -15,8 +15,9 @@ from numpyro.infer.util import potential_energy
 from dwjax.adjustment.base import Chains
 from dwjax.adjustment.functions import LogLikelihood
 from dwjax.kernels.parameters import Parameter
+from dwjax.kernels.space import ParameterSpace
 from dwjax.linalg.matrices import inverse, principal_axes
-from dwjax.runtime.compilation import stage
+from dwjax.runtime.compilation import compile_ahead, stage
 from dwjax.runtime.devices import on_the_cpu
 from dwjax.runtime.types import Matrix, Vector
 from dwjax.sampling.chains import run_chains
@@ -32,6 +33,11 @@ class Model(eqx.Module):
 
     priors: Priors
     parameters: tuple[Parameter, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, priors: Priors, space: ParameterSpace) -> "Model":
+        """Without its path a parameter is the same in every kernel, and so is the program."""
+        return cls(priors, tuple(parameter._replace(path=()) for parameter in space.parameters))
 
     def __call__(self, log_likelihood: LogLikelihood) -> None:
         numpyro.factor("likelihood", log_likelihood(self.vector(self.priors())))
@@ -87,12 +93,17 @@ class _WhitenedDensity(Density):
     def report(self, position: Array) -> Array:
         return self.model.vector_at(self._unwhitened(position))
 
+    @property
+    def working_bytes(self) -> int:
+        return max(self.log_likelihood.data_bytes, 1)
+
     def _unwhitened(self, whitened: Array) -> Array:
         if self.centring is None:
             return jnp.sum(self.root * whitened[None], axis=1) + self.centre
         position = whitened[0] * self.root[:, 0] + self.centre
+        vector_at, earlier = jax.jit(lambda position: self.model.vector_at(position)), None
         for axis in range(1, len(whitened)):
-            gap = self.log_likelihood.off_ridge(self.model.vector_at(position))[axis]
+            gap, earlier = self.log_likelihood.off_ridge(vector_at(position), axis, earlier)
             position += self.root[:, axis] * (whitened[axis] - self.centring[axis] * gap)
         return jnp.asarray(position)
 
@@ -105,12 +116,21 @@ class KernelSampler(NamedTuple):
     options: ChainOptions
 
     def __call__(self, function: LogLikelihood, centre: Vector, covariance: np.ndarray) -> Chains:
-        with nullcontext() if function.reads_data else on_the_cpu():
+        with nullcontext() if function.data_bytes else on_the_cpu():
             located = _locate(self.options.num_chains, self.model, centre, self.key)
             centre, jacobian, noise = jax.device_get(located)
             density = _whitened(self.model, function, centre, jacobian, covariance)
             starts = _START_SPREAD * noise[:, : len(centre)]
             return Chains(*run_chains(density, starts, self.key, self.options))
+
+    def compile_for(self, function: LogLikelihood, size: int) -> None:
+        """Start compiling the chains for any function of this structure."""
+        centre, identity = np.zeros(size), np.eye(size)
+        density = _whitened(self.model, function, centre, identity, identity)
+        starts = np.zeros((self.options.num_chains, size))
+        with on_the_cpu():
+            compile_ahead(lambda: _locate(self.options.num_chains, self.model, centre, self.key))
+            compile_ahead(lambda: run_chains(density, starts, self.key, self.options))
 
 
 def _whitened(

@@ -11,6 +11,7 @@ from dwjax.adjustment.base import Adjustment
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.runtime.checks import warn
+from dwjax.sampling.mixing import bulk_ess, rank_r_hat
 from dwjax.sampling.summary import Summary, parameter_units, scalar_draws, summarise
 
 _POOR_R_HAT = 1.01
@@ -107,7 +108,7 @@ class Posterior(eqx.Module):
             notes = labels.notes if labels else ()
             if self.interpolated:
                 model += f"; interpolated to within {self.interpolation_error:.1g}"
-            elif self.adjustment is None or self.adjustment.function().reads_data:
+            elif self.adjustment is None or self.adjustment.function().data_bytes:
                 model += "; not interpolated"
             details = [
                 ("data", f"{labels.name}: {data}" if labels and labels.name else data),
@@ -140,11 +141,9 @@ def make_posterior(
     doubts: Sequence[str] = (),
 ) -> Posterior:
     """Diagnose the draws, warn of `doubts` and of poor chains, and keep them."""
-    from dwjax.sampling.samplers import diagnose
-
     scalars = scalar_draws(draws)
-    found = np.asarray(diagnose(np.stack(list(scalars.values()))))
-    r_hat, ess = (dict(zip(scalars, column.tolist(), strict=True)) for column in found.T)
+    r_hat = {name: rank_r_hat(values) for name, values in scalars.items()}
+    ess = {name: bulk_ess(values) for name, values in scalars.items()}
 
     problems = list(doubts)
     moving = [name for name in scalars if fit is not None or np.ptp(scalars[name]) != 0]

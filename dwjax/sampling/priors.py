@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
-from dwjax.fitting.fit import Fit
+from dwjax.domain.scales import Scales
 from dwjax.fitting.start import length_unit
 from dwjax.kernels.parameters import Parameter, all_parameters
 from dwjax.kernels.space import ParameterSpace
@@ -69,12 +69,17 @@ def check_priors(prior: Prior | None, space: ParameterSpace, ndim: int) -> Prior
     return Priors(tuple(given.values()), tuple(given))
 
 
-def with_defaults(given: Priors, fit: Fit) -> tuple[Priors, dict[str, str]]:
+def with_defaults(
+    given: Priors, space: ParameterSpace, scales: Scales, estimates: Mapping[str, float]
+) -> tuple[Priors, dict[str, str]]:
     """Priors for every free parameter, and a description of each."""
     covered = {name for group in given.groups for name in group}
-    rest = [parameter for parameter in fit.space.parameters if parameter.name not in covered]
+    rest = [parameter for parameter in space.parameters if parameter.name not in covered]
     priors = Priors(
-        given.distributions + tuple(_default(parameter, fit) for parameter in rest),
+        given.distributions
+        + tuple(
+            _default(parameter, space, scales, estimates[parameter.name]) for parameter in rest
+        ),
         given.groups + tuple((parameter.name,) for parameter in rest),
     )
     return priors, {
@@ -118,12 +123,13 @@ def _check_distribution(distribution: object, parameters: list[Parameter], ndim:
             )
 
 
-def _default(parameter: Parameter, fit: Fit) -> dist.Distribution:
+def _default(
+    parameter: Parameter, space: ParameterSpace, scales: Scales, estimate: float
+) -> dist.Distribution:
     """Wide on the log scale, and centred where the grid and the data's spread suggest."""
-    scales = fit.likelihood.scales
     if (parameter.lower, parameter.upper) == (0, math.inf):
         shortest, longest = min(scales.steps), max(scales.extents)
-        middle = math.sqrt(shortest * longest) / length_unit(parameter, fit.space)
+        middle = math.sqrt(shortest * longest) / length_unit(parameter, space)
         median, spread = {
             "length": (middle, max(1.0, math.log(longest / shortest) / 3)),
             "amplitude": (scales.spread, 1.5),
@@ -133,8 +139,7 @@ def _default(parameter: Parameter, fit: Fit) -> dist.Distribution:
         return dist.LogNormal(math.log(median), spread, validate_args=False)
     if parameter.role == "angle":
         # One full period, cut where the posterior is thinnest.
-        angle = fit.params[parameter.name]
-        return dist.Uniform(angle - math.pi / 2, angle + math.pi / 2)
+        return dist.Uniform(estimate - math.pi / 2, estimate + math.pi / 2, validate_args=False)
     match math.isfinite(parameter.lower), math.isfinite(parameter.upper):
         case True, True:
             return dist.Uniform(parameter.lower, parameter.upper)

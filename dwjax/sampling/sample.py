@@ -37,8 +37,8 @@ def sample(
         num_chains: How many chains to run.
         num_samples: Draws kept from each.
         num_warmup: Iterations of tuning before them.
-        interpolate: Whether a polynomial may stand in for ℓ. It is checked again at the draws, and
-            the exact ℓ takes over if it fails. By default yes, unless the adjustment has none.
+        interpolate: Whether a polynomial or tables may stand in for ℓ, checked at the draws. By
+            default yes, unless the adjustment was made without.
         progress: Whether to show progress bars. By default, in a terminal or notebook.
     """
     require_float64()
@@ -51,9 +51,8 @@ def sample(
     target, adjustment = (Unadjusted.of(given), None) if isinstance(given, Fit) else (given, given)
     fit, options = target.fit, chain_options(sampler, num_chains, num_samples, num_warmup)
     priors = check_priors(prior, fit.space, len(fit.likelihood.scales.steps))
-    priors, descriptions = with_defaults(priors, fit)
-    # Without its path, a parameter is the same in every kernel, and so is the compiled sampler.
-    model = Model(priors, tuple(parameter._replace(path=()) for parameter in fit.space.parameters))
+    priors, descriptions = with_defaults(priors, fit.space, fit.likelihood.scales, fit.params)
+    model = Model.of(priors, fit.space)
     with showing_progress(progress):
         chains, error, doubts = target.draw(KernelSampler(model, as_key(key), options), interpolate)
     return make_posterior(

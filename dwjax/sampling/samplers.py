@@ -1,4 +1,4 @@
-"""The compiled stages that use BlackJAX: one chain, and the diagnostics of several.
+"""One Markov chain, with BlackJAX's kernels and Stan's warm-up schedule.
 
 Importing BlackJAX starts JAX's backends, after which a user can no longer choose devices or join a
 cluster. So this module is imported on first use, and never with the package.
@@ -10,26 +10,18 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax import diagnostics
 from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc import nuts, random_walk
 from jax import Array
 
-from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import AnyArray, PyTree
+from dwjax.runtime.types import PyTree
 from dwjax.sampling.density import Density
 from dwjax.sampling.options import TARGET_ACCEPTANCE, ChainOptions
 
 _LARGEST_DENSE = 30
 _STEP_SIZE_LEVELS = 32  # per factor of e
-
-
-@stage()
-def diagnose(draws: AnyArray) -> Array:
-    """R-hat and ESS for each `(chain, draw)` array in a stack."""
-    return jax.lax.map(lambda x: jnp.stack([diagnostics.rhat(x), diagnostics.ess_bulk(x)]), draws)
 
 
 def run_chain(
@@ -38,7 +30,7 @@ def run_chain(
     """Warm-up and sampling in one loop, so that the sampler is compiled once."""
     index, start = item
     size, key = len(start), jax.random.fold_in(key, index)
-    init, transition = (_nuts if options.sampler == "nuts" else _metropolis)(density)
+    init, transition = (_nuts if options.sampler == "nuts" else _metropolis)(_traced_once(density))
     step_init, step_update, _ = dual_averaging_adaptation(TARGET_ACCEPTANCE[options.sampler])
     mass_init, mass_update, mass_final = mass_matrix_adaptation(size > _LARGEST_DENSE)
 
@@ -73,7 +65,18 @@ def run_chain(
     return jax.lax.map(density.report, positions), statistics
 
 
-def _nuts(density: Density) -> tuple[Callable, Callable]:
+def _traced_once(density: Density) -> Callable[[Array], Array]:
+    """A sampler's loops trace their density again and again, which can take seconds."""
+    value, with_gradient = (
+        jax.jit(lambda position: density(position)),
+        jax.jit(jax.value_and_grad(density)),
+    )
+    once = jax.custom_vjp(lambda position: value(position))
+    once.defvjp(with_gradient, lambda gradient, weight: (weight * gradient,))
+    return once
+
+
+def _nuts(density: Callable[[Array], Array]) -> tuple[Callable, Callable]:
     kernel = nuts.build_kernel()
 
     def transition(key: Array, state: PyTree, step_size: Array, covariance: Array) -> tuple:
@@ -89,7 +92,7 @@ def _nuts(density: Density) -> tuple[Callable, Callable]:
     return lambda start: nuts.init(start, density), transition
 
 
-def _metropolis(density: Density) -> tuple[Callable, Callable]:
+def _metropolis(density: Callable[[Array], Array]) -> tuple[Callable, Callable]:
     kernel = random_walk.build_additive_step()
 
     def transition(key: Array, state: PyTree, step_size: Array, covariance: Array) -> tuple:

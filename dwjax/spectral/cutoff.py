@@ -23,7 +23,7 @@ def flattened(table: LagTable, shape: Shape, size: Shape) -> HalfSpectrum:
     """Eigenvalues when the values below the grid's own bend along a parabola, and level off.
 
     As a function of the covariance itself, this follows the kernel's contours, whatever their
-    shape. It suits rough kernels, at any range. It is NaN if the table leaves no room for the bend.
+    shape. It suits rough kernels, at any range. With no room for the bend, nothing is bent.
 
     Args:
         table: The lag table for `size - shape`, beyond which a lag would wrap onto the grid's own.
@@ -35,16 +35,18 @@ def flattened(table: LagTable, shape: Shape, size: Shape) -> HalfSpectrum:
         used &= lag < cells
         outermost |= (lag >= longest - 1) & (cells > 1)
     top, floor = jnp.where(used, table, jnp.inf).min(), jnp.where(outermost, table, -jnp.inf).max()
-    constant = jnp.where(floor < top, (top + floor) / 2, jnp.nan)
+    constant = jnp.where(floor < top, (top + floor) / 2, 0)
     bent = jnp.maximum(table - floor, 0) ** 2 / (2 * (top - floor))
-    eigenvalues = periodic_spectrum(jnp.where(table >= top, table - constant, bent), size)
+    eigenvalues = periodic_spectrum(
+        jnp.where((table >= top) | (floor >= top), table - constant, bent), size
+    )
     return _plus_constant(eigenvalues, constant, size)
 
 
 def faded(table: LagTable, shape: Shape, size: Shape) -> HalfSpectrum:
     """Eigenvalues when the table blends into the best constant, with three continuous derivatives.
 
-    Smooth kernels need that. It takes the arguments of `flattened`, and is NaN likewise.
+    Smooth kernels need that. It takes the arguments of `flattened`, and is NaN without room.
     """
     reach = grid_shape(table)
     radius = jnp.sqrt(sum((lag / n) ** 2 for lag, n in zip(_lags(table), reach, strict=True)))

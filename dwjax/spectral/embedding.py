@@ -1,9 +1,10 @@
 """Circulant embedding: the covariance matrix of a grid as a corner of a periodic one."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +18,7 @@ from dwjax.linalg.lag_table import LagTable, lag_table, lag_zero, table_lags
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import complex_normal
 from dwjax.runtime.memory import device_memory
-from dwjax.runtime.types import Scalar, Shape
+from dwjax.runtime.types import Shape
 from dwjax.spectral.cutoff import enclosing_lags, faded, flattened
 
 # Sizes come from a short ladder, as multiples of the grid's, so that few are ever compiled.
@@ -61,11 +62,27 @@ class Embedding(Circulant):
         return jnp.abs(counted.clip(max=0).sum()) / counted.sum()
 
 
+@jax.tree_util.register_static
+class Recipe(NamedTuple):
+    """How to embed a kernel: the period, and a way to cut its covariance off, if any."""
+
+    size: Shape
+    cut_off: Callable[[LagTable, Shape, Shape], HalfSpectrum] | None = None
+
+    def __call__(self, kernel: Kernel, grid: Grid) -> Embedding:
+        if self.cut_off is None:
+            return embed(kernel, grid, self.size)
+        reach = tuple(m - n for m, n in zip(self.size, grid.shape, strict=True))
+        table = lag_table(kernel, reach, grid.spacing)
+        return Embedding(self.cut_off(table, grid.shape, self.size), self.size, grid.shape)
+
+
 class SamplingEmbedding(NamedTuple):
     """An embedding to draw from, and the most by which any covariance of the draws is off."""
 
     embedding: Embedding
     error: float  # relative to the variance
+    recipe: Recipe
 
     def problems(self) -> list[str]:
         """What a user should be told about fields drawn from it."""
@@ -78,19 +95,26 @@ class SamplingEmbedding(NamedTuple):
         ]
 
 
-def sampling_embedding(kernel: Kernel, grid: Grid) -> SamplingEmbedding:
+def sampling_embedding(
+    kernel: Kernel, grid: Grid, peers: Sequence[Kernel] = ()
+) -> SamplingEmbedding:
     """The smallest embedding on the ladder without negative eigenvalues, or else the best one.
 
     Each one is exact on the grid's lags, so the only error is from dropping negative eigenvalues.
+    Its recipe, and its error, hold for the `peers` too.
     """
     best = None
-    for embedding, share in _candidates(kernel, grid):
-        share = float(share)
-        if not np.isfinite(share):
+    for recipe in _recipes([kernel, *peers], grid):
+        embedding, share = _embed_and_judge(recipe, kernel, grid)
+        error = float(share)
+        if not np.isfinite(error) and best is None:
             raise ValueError(f"{kernel!r} is not finite at every lag, or has no variance.")
-        if best is None or share < best.error:
-            best = SamplingEmbedding(embedding, share)
-        if share <= _NEGLIGIBLE_SHARE:
+        for peer in peers:
+            if best is None or error < best.error:
+                error = max(error, float(_embed_and_judge(recipe, peer, grid)[1]))
+        if best is None or error < best.error:
+            best = SamplingEmbedding(embedding, error, recipe)
+        if error <= _NEGLIGIBLE_SHARE:
             break
     assert best is not None
     return best
@@ -114,22 +138,19 @@ def tight_size(kernel: Kernel, grid: Grid) -> Shape:
     return full_size(grid.shape)
 
 
-def _candidates(kernel: Kernel, grid: Grid) -> Iterator[tuple[Embedding, Scalar]]:
-    """Embeddings from the smallest up, each with the share of its eigenvalues that is negative."""
-    for size in dict.fromkeys([tight_size(kernel, grid), full_size(grid.shape)]):
-        yield _embed_and_judge(size, kernel, grid)
+def _recipes(kernels: list[Kernel], grid: Grid) -> Iterator[Recipe]:
+    """From the smallest up."""
+    tight = max(tight_size(kernel, grid) for kernel in kernels)
+    yield from map(Recipe, dict.fromkeys([tight, full_size(grid.shape)]))
     limit = min(_MAX_GROWN_CELLS, device_memory() // (2 * _BYTES_PER_CELL))
     plain = set(_grown_sizes(grid.shape, _GROWN_FACTORS, limit))
     plain |= set(_grown_sizes(grid.shape, _SMALL_GRID_FACTORS, min(limit, _MAX_SMALL_GRID_CELLS)))
-    cut = set(_cutoff_sizes(kernel, grid, limit))
+    cut = set(_cutoff_sizes(kernels[0], grid, limit))
     for size in sorted(plain | cut, key=lambda size: (math.prod(size), size)):
         if size in plain:
-            yield _embed_and_judge(size, kernel, grid)
+            yield Recipe(size)
         if size in cut:
-            for method in (flattened, faded):
-                embedding, share = _cut_off_and_judge(method, size, kernel, grid)
-                if np.isfinite(share):
-                    yield embedding, share
+            yield from (Recipe(size, method) for method in (flattened, faded))
 
 
 def _grown_sizes(shape: Shape, factors: tuple[int, ...], limit: int) -> Iterator[Shape]:
@@ -152,22 +173,9 @@ def _cutoff_sizes(kernel: Kernel, grid: Grid, limit: int) -> Iterator[Shape]:
             yield size
 
 
-@stage(static=1)
-def _embed_and_judge(size: Shape, kernel: Kernel, grid: Grid) -> tuple[Embedding, Array]:
-    embedding = embed(kernel, grid, size)
-    return embedding, embedding.negative_share()
-
-
-@stage(static=2)
-def _cut_off_and_judge(
-    method: Callable[[LagTable, Shape, Shape], HalfSpectrum],
-    size: Shape,
-    kernel: Kernel,
-    grid: Grid,
-) -> tuple[Embedding, Array]:
-    reach = tuple(m - n for m, n in zip(size, grid.shape, strict=True))
-    eigenvalues = method(lag_table(kernel, reach, grid.spacing), grid.shape, size)
-    embedding = Embedding(eigenvalues, size, grid.shape)
+@stage()
+def _embed_and_judge(recipe: Recipe, kernel: Kernel, grid: Grid) -> tuple[Embedding, Array]:
+    embedding = recipe(kernel, grid)
     return embedding, embedding.negative_share()
 
 

@@ -32,7 +32,7 @@ def choose_filters(residuals: np.ndarray, mask: np.ndarray) -> tuple[Filter, ...
     candidates = [Filter.identity(mask.ndim), *fitted_filters(residuals, mask)]
     supports = np.stack([each.support(mask) for each in candidates])
     supports = supports[(slice(None), *_typical_tile(supports))]
-    kept = supports.reshape(len(supports), -1).any(1)
+    kept = [bool(support.any()) for support in supports]
     candidates, supports = list(itertools.compress(candidates, kept)), supports[kept]
     torus = tuple(2 * size for size in supports.shape[1:])
     pilot = _orthonormal(fit_pilot(residuals, mask, candidates[1:], torus), torus)

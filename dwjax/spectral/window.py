@@ -76,7 +76,10 @@ class Window(eqx.Module):
         lean = lean and self.grid.size >= _LARGE_GRID and kernel.is_even() and not len(self.basis)
         if lean and isinstance(self.weighting, Weighting):
             return self.weighting.expected_in_strips(kernel, self.grid)
-        blocks = lag_blocks(kernel, self.grid.shape, self.grid.spacing)
+        return self.expected_from(lag_blocks(kernel, self.grid.shape, self.grid.spacing))
+
+    def expected_from(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
+        """The same from the blocks of a lag table, in which Ī is linear."""
         expected, rounding = self.weighting.expected(blocks)
         lost = self._lost_to_trend(join_blocks(blocks)) if len(self.basis) else 0
         return expected - lost, rounding

@@ -94,6 +94,8 @@ def adjustment_groups(adjustment: Adjustment) -> dict[str, "Dataset"]:
     }
     if isinstance(adjustment, QuasiAdjustment):
         groups |= _varying_groups(fit, adjustment.tables)
+    if isinstance(adjustment, LinearAdjustment):
+        groups["adjustment"].attrs["may_interpolate"] = int(adjustment.may_interpolate)
     if isinstance(adjustment, LinearAdjustment) and (interpolant := adjustment.interpolant):
         powers = tuple(f"power_{axis}" for axis in range(len(fit.vector)))
         arrays = {
@@ -126,6 +128,7 @@ def adjustment_from(groups: dict[str, "Dataset"], fit: Fit) -> Adjustment:
     shared["interpolant"] = (
         _interpolant_from(groups["interpolant"], interpolated) if has_interpolant else None
     )
+    shared["may_interpolate"] = bool(group.attrs.get("may_interpolate", has_interpolant))
     if method == "C2":
         return C2(**shared, node_error=optional_float(group.attrs.get("refit_error")))
     return C1(**shared, variability=group["score_covariance"].values)

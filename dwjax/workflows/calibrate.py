@@ -23,7 +23,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Source
 from dwjax.runtime.checks import DwjaxWarning, require_count, require_float64, warn
-from dwjax.runtime.compilation import stage
+from dwjax.runtime.compilation import repeated, stage
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import progress_bar, showing_progress
 from dwjax.sampling.prior_text import outline
@@ -33,6 +33,7 @@ from dwjax.workflows.calibration import LEVELS, Calibration, from_records
 from dwjax.workflows.infer import Pipeline
 from dwjax.workflows.journal import Record, append_record, begun_before_prewhitening, resume_journal
 
+_USUAL_REPLICATES = 30
 _FAILURES = (ValueError, ArithmeticError)
 
 
@@ -81,7 +82,7 @@ def calibrate(
     records = resume_journal(file, study.header(key), writing=writing)[:count] if file else []
     with showing_progress(progress), progress_bar("replicates", count, len(records)) as bar:
         for index in range(len(records), count):
-            with showing_progress(False), warnings.catch_warnings():
+            with showing_progress(False), repeated(_USUAL_REPLICATES), warnings.catch_warnings():
                 warnings.simplefilter("ignore", DwjaxWarning)  # the record counts them
                 records.append(study.replicate(jax.random.fold_in(key, index)))
             if file and writing:
@@ -189,7 +190,9 @@ class _Study:
             values = np.asarray(_first_of_pair(source, field_key))
             if not np.isfinite(values[self.grid.mask]).all():
                 raise ValueError("The simulated field is not finite at every observed cell.")
-            fit = self.pipeline.fit(Field(values, self.grid.spacing, self.grid.mask), key)
+            fit = self.pipeline.fit(
+                Field(values, self.grid.spacing, self.grid.mask), key, self.adjustments[0]
+            )
         except _FAILURES as error:
             return record | {"posteriors": {m: {"error": str(error)} for m in self.adjustments}}
 

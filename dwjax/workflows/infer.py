@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dwjax.adjustment.adjust import adjust, check_adjust_options
+from dwjax.adjustment.adjust import adjust, check_adjust_options, likely_function
 from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.replicates import Simulator
 from dwjax.domain.field import Field, as_field
@@ -16,13 +16,16 @@ from dwjax.domain.taper import Taper
 from dwjax.domain.trend import TrendLike
 from dwjax.fitting.fit import Fit, fit_quietly, free_space
 from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.base import Likelihood, expand
 from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.runtime.checks import require_float64, warn
+from dwjax.runtime.compilation import compile_ahead
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
-from dwjax.sampling.options import chain_options
+from dwjax.sampling.kernel_sampler import KernelSampler, Model
+from dwjax.sampling.options import ChainOptions, chain_options
 from dwjax.sampling.posterior import Posterior
-from dwjax.sampling.priors import Prior, check_priors
+from dwjax.sampling.priors import Prior, check_priors, with_defaults
 from dwjax.sampling.sample import sample
 from dwjax.workflows.taper_choice import refit_with_best_taper
 
@@ -64,11 +67,11 @@ class Pipeline:
         """Raise now for any option that would raise after the slow steps."""
         _ = self.prewhitens
         check_priors(self.prior, free_space(self.kernel), ndim)
-        chain_options(self.sampler, self.num_chains, self.num_samples, self.num_warmup)
+        self._chain_options()
         if adjustment not in (None, "none"):
             check_adjust_options(adjustment, self._simulations(adjustment), self.simulator)
 
-    def fit(self, field: Field, key: Array) -> Fit:
+    def fit(self, field: Field, key: Array, adjustment: str | None = "auto") -> Fit:
         """Fit, with the filters or else the taper chosen from the data if they were left to us."""
         taper = None if self.leaves_taper else self.taper
         likelihood = DebiasedWhittle(
@@ -78,6 +81,7 @@ class Pipeline:
             frequencies=self.frequencies,
             prewhiten=self.prewhitens,
         )
+        self._compile_ahead(likelihood, adjustment, key)
         fit = fit_quietly(likelihood, self.kernel, self.init)
         if self.leaves_taper and not self.prewhitens:
             fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
@@ -106,6 +110,22 @@ class Pipeline:
             num_warmup=self.num_warmup,
             interpolate=None if self.interpolate else False,
         )
+
+    def _compile_ahead(self, likelihood: Likelihood, adjustment: str | None, key: Array) -> None:
+        """The sampler does not depend on the data, so it can compile while they are fitted."""
+        space, scales = free_space(self.kernel), likelihood.scales
+        size = len(space.names)
+        compile_ahead(lambda: expand(likelihood.terms, space, np.zeros(size)))
+        function = likely_function(adjustment, size)
+        if function is not None and (self.interpolate or adjustment == "auto"):
+            given = check_priors(self.prior, space, len(scales.steps))
+            priors, _ = with_defaults(given, space, scales, dict.fromkeys(space.names, 0.0))
+            KernelSampler(Model.of(priors, space), key, self._chain_options()).compile_for(
+                function, size
+            )
+
+    def _chain_options(self) -> ChainOptions:
+        return chain_options(self.sampler, self.num_chains, self.num_samples, self.num_warmup)
 
     def _simulations(self, adjustment: str) -> int | None:
         count = self.num_simulations
@@ -170,4 +190,4 @@ def infer(
     )
     pipeline.check(field.grid.ndim, adjustment)
     with showing_progress(progress):
-        return pipeline.posterior(pipeline.fit(field, key), adjustment, key)
+        return pipeline.posterior(pipeline.fit(field, key, adjustment), adjustment, key)

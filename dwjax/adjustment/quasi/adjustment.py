@@ -14,6 +14,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Terms
 
 _CHECKED_DRAWS, _TOLERATED_DRAWS = 32, 1
+_VAGUE_SD = 0.1  # of an axis, on the unconstrained scale
 _SLACK = 10.0  # in the adjusted log likelihood
 
 
@@ -53,7 +54,9 @@ class QuasiAdjustment(Adjustment):
         And from a boundary they can start far from where the score is zero.
         """
         fit, tables, size = self.fit, self.tables, len(self.fit.vector)
-        if size < 3 and not fit.at_boundary:
+        vague = np.abs(tables.axes[~tables.linear]).max(0, initial=0) > _VAGUE_SD
+        bounded = np.isin(fit.space.names, fit.at_boundary) & ~tables.linear
+        if (size < 3 or vague.sum() < 2) and not bounded.any():
             return ()
         draws = draws.reshape(-1, size)
         draws = draws[np.linspace(0, len(draws) - 1, _CHECKED_DRAWS).astype(int)]

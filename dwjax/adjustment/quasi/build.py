@@ -1,15 +1,16 @@
 """From a fit, and a way to measure J, to the tables of the quasi-likelihood."""
 
+import jax
 import numpy as np
 
 from dwjax.adjustment.quasi.profiles import Profiler, RoughVariability
 from dwjax.adjustment.quasi.reference import reference_search
-from dwjax.adjustment.quasi.tables import QuasiLikelihood
+from dwjax.adjustment.quasi.tables import ProfiledLikelihood, QuasiLikelihood
 from dwjax.adjustment.quasi.tabulation import tabulate
 from dwjax.adjustment.variability import Meter, Variability, require_finite
 from dwjax.fitting.advice import more_noise, smoother_kernel
 from dwjax.fitting.fit import Fit
-from dwjax.likelihoods.base import Scoring
+from dwjax.likelihoods.base import Scoring, expand
 from dwjax.runtime.progress import showing_progress
 from dwjax.runtime.types import Vector
 
@@ -33,10 +34,22 @@ def quasi_likelihood(
     return tabulate(profiler, float(measured.scoring.value)), _problems(profiler)
 
 
+def profiled_likelihood(fit: Fit) -> ProfiledLikelihood:
+    """A stand-in for ℓ that follows a curved ridge or a boundary, as no polynomial does."""
+    search = reference_search(fit, fit.covariance)
+    scoring = jax.device_get(expand(fit.likelihood.terms, fit.space, search.start).scoring)
+    profiler = Profiler(fit, search, scoring, scoring.information, _sensitivity)
+    return ProfiledLikelihood(**vars(tabulate(profiler, float(scoring.value))))
+
+
+def _sensitivity(_: Vector, scoring: Scoring) -> np.ndarray:
+    return np.asarray(scoring.information)
+
+
 def _at_knots(fit: Fit, meter: Meter, reference: Vector, measured: Variability) -> RoughVariability:
     """H if that will do; or J from a share of the draws, with the same ones at every knot."""
     if fit.likelihood.nearly_efficient:
-        return lambda _, scoring: np.asarray(scoring.information)
+        return _sensitivity
     draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
     meter = meter._replace(num_simulations=None if meter.simulator is None else max(draws, 10))
     dear = np.prod(fit.likelihood.data_shape) > _DEAR_PROBES

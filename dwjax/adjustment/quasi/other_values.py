@@ -23,7 +23,6 @@ from dwjax.runtime.types import Scalar, Vector
 
 # Limits on θ': in standard deviations, on the unconstrained scale, and as a share of a variance.
 _FARTHEST, _LONGEST_MOVE, _LEAST_VARIANCE = 8.0, 1.0, 0.1
-_SCALE_POWERS = {"amplitude": 0.5, "variance": 1.0}
 _FREE_SCALE_TOLERANCE = 0.02
 
 
@@ -49,7 +48,7 @@ def log_prob_of_others(
 
 def _scale_shift(fit: Fit, others: Terms) -> Array:
     """s, or zero if fixed parameters keep the kernel from scaling as a whole."""
-    direction = np.array([_SCALE_POWERS.get(p.role, 0.0) for p in fit.space.parameters])
+    direction = fit.space.scale_powers
     weights = fit.likelihood.terms.linear_form(fit.space.kernel(fit.vector))[1]
     own, other = (-weights @ terms.statistic() for terms in (fit.likelihood.terms, others))
     # For a log variance, the information is the quadratic form in ℓ.

@@ -22,6 +22,7 @@ RoughVariability = Callable[[Vector, Scoring], np.ndarray]
 _NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
 _LONGEST_STEP = 0.8
 _FAR_ENOUGH, _MOST_STEPS = 3.0, 8  # standard deviations, and steps on each side
+_NEAR_PROFILE = 0.3  # standard deviations; equation (2) takes a further scoring step from there
 _DAMPING = 0.1  # a precision that keeps a scoring step finite along a plateau
 _NEAREST_ZERO = 0.02  # of a variance's value at the reference
 
@@ -135,7 +136,7 @@ class Profiler:
         start, held = self.reference + offsets, rank <= axis
         lower, upper = (np.where(held, start, bound) for bound in self.search[1:])
         search = Search(np.clip(start, lower, upper), lower, upper)
-        optimum = climb(self.fit.likelihood.terms, self.fit.space, search)
+        optimum = climb(self.fit.likelihood.terms, self.fit.space, search, _NEAR_PROFILE)
         return optimum.vector, optimum.scoring
 
     def _point(self, vector: Vector) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from dwjax.adjustment.functions import LogLikelihood
-from dwjax.runtime.types import AnyArray, Vector
+from dwjax.runtime.types import AnyArray, PyTree, Vector
 
 
 class TabulatedLikelihood(LogLikelihood):
@@ -72,9 +72,12 @@ class QuasiLikelihood(TabulatedLikelihood):
 
     def __call__(self, vector: Vector) -> Array:
         points, log_sds = self._standardised(vector)
+        return self._sum_of_profiles(points) - log_sds.sum()
+
+    def _sum_of_profiles(self, points: Array) -> Array:
         values, slopes, beyond = jax.vmap(_read)(self.profiles, self.ends, points)
         curvatures = jnp.where(beyond > 0, self.tails[:, 1], self.tails[:, 0])
-        return self.peak + jnp.sum(values + beyond * (slopes - curvatures * beyond / 2) - log_sds)
+        return self.peak + jnp.sum(values + beyond * (slopes - curvatures * beyond / 2))
 
     def standardised(self, vector: Vector) -> Array:
         return self._standardised(vector)[0]
@@ -83,27 +86,40 @@ class QuasiLikelihood(TabulatedLikelihood):
     def ridge_axes(self) -> np.ndarray:
         return self.axes
 
-    def off_ridge(self, vector: Vector) -> Array:
+    def off_ridge(self, vector: Vector, axis: int, earlier: PyTree) -> tuple[Array, PyTree]:
         point = self.whiten(vector)
-        return point - self._given_earlier(point).means
+        given = self._given(point, axis - 1, earlier or self._given_nothing())
+        return point[axis] - given.means[axis], given
 
     def _standardised(self, vector: Vector) -> tuple[Array, Array]:
         """The arguments of each q in equation (5), and λ."""
-        point = self.whiten(vector)
-        means, spread = self._given_earlier(point)
-        return self.estimate + (point - means) * jnp.exp(-jnp.diag(spread)), jnp.diag(spread)
-
-    def _given_earlier(self, point: Array) -> _Conditionals:
-        means, spread = jnp.asarray(self.estimate), jnp.zeros_like(self.whitener)
+        point, given = self.whiten(vector), self._given_nothing()
         for axis in range(len(point) - 1):
-            gap, later = point[axis] - means[axis], np.arange(len(point)) > axis
-            position = self.estimate[axis] + gap
-            change, slope, beyond = _read(self.conditionals[axis], self.ends[axis], position)
-            means += change[:, axis] + slope[:, axis] * beyond + later * spread[:, axis] * gap
-            spread += change
-        return _Conditionals(means, spread)
+            given = self._given(point, axis, given)
+        log_sds = jnp.diag(given.spread)
+        return self.estimate + (point - given.means) * jnp.exp(-log_sds), log_sds
+
+    def _given_nothing(self) -> _Conditionals:
+        return _Conditionals(jnp.asarray(self.estimate), jnp.zeros_like(self.whitener))
+
+    def _given(self, point: Array, axis: int, earlier: _Conditionals) -> _Conditionals:
+        """Equation (4) once one more axis of a whitened point is given."""
+        gap, later = point[axis] - earlier.means[axis], np.arange(len(point)) > axis
+        change, slope, beyond = _read(
+            self.conditionals[axis], self.ends[axis], self.estimate[axis] + gap
+        )
+        shift = change[:, axis] + slope[:, axis] * beyond + later * earlier.spread[:, axis] * gap
+        return _Conditionals(earlier.means + shift, earlier.spread + change)
 
 
+class ProfiledLikelihood(QuasiLikelihood):
+    """Without the -λ that normalises each q. Tabulated with J = H, this approximates ℓ itself."""
+
+    def __call__(self, vector: Vector) -> Array:
+        return self._sum_of_profiles(self.standardised(vector))
+
+
+@jax.jit
 def _read(table: AnyArray, ends: AnyArray, position: Array) -> tuple[Array, Array, Array]:
     """The cubic Hermite interpolant, held at its ends; that end's slope; and the overshoot."""
     nodes = jnp.asarray(table)

@@ -41,6 +41,15 @@ def tabulate(profiler: Profiler, peak: float) -> QuasiLikelihood:
     )
 
 
+def blank_tables(size: int) -> QuasiLikelihood:
+    """Tables with the shapes of any for this many parameters."""
+    zeros, pairs = np.zeros(size), np.zeros((size, 2))
+    profiles, conditionals = np.zeros((size, _NODES, 2)), np.zeros((size, _NODES, 2, size, size))
+    return QuasiLikelihood(
+        zeros, zeros > 0, np.eye(size), zeros, 0.0, pairs, profiles, pairs, conditionals
+    )
+
+
 def _tables(knots: list[Knot], axis: int, estimate: np.ndarray, longest_rise: float) -> _Tables:
     positions = np.array([knot.point[axis] for knot in knots])
     nodes = np.linspace(positions[0], positions[-1], _NODES)
