@@ -22,7 +22,8 @@ lint: $(VENV)/.development
 notebooks: $(VENV)/.development
 	$(BIN)/python notebooks/execute.py --write
 
-benchmark: $(VENV)/.library
+benchmark: $(VENV)/.development
+	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.speed
 
 $(VENV)/.library: pyproject.toml

@@ -24,7 +24,7 @@ WEIGHED: list[Job] = [
     ("C1, 2000 simulations", (512, 512), {"num_simulations": 2000}),
     ("C1", (128, 128, 128), {}),
     ("C1", (4096, 4096), {}),
-    ("defaults", (2048, 2048), DEFAULTS),
+    ("defaults", (4096, 4096), DEFAULTS),
 ]
 
 

@@ -4,13 +4,12 @@
     python -m benchmarks.speed --sizes 256  # a quick look
 
 It checks that the answers agree, and writes speed.json, speed.md and speed.png. DSWL needs NumPy 1,
-so the first run installs it in .venv-peer.
+so the first run installs it in .venv-dswl.
 """
 
 import argparse
 import json
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -20,8 +19,8 @@ import numpy as np
 
 from benchmarks import speed_steps
 from benchmarks.harness import RESULTS, describe_machine, in_fresh_process, markdown_table
+from benchmarks.peers import peer_python
 
-PEER = "debiased-spatial-whittle==2.2.0"
 STEPS = {
     "value": ("ℓ", 8),
     "gradient": ("ℓ and its gradient", 15),
@@ -32,15 +31,6 @@ STEPS = {
     "whole": ("fit, C1 and ESS 1000", 100),
     "cold": ("the same, in a cold process", 25),
 }
-
-
-def peer_python() -> Path:
-    folder = Path(__file__).parent.parent / ".venv-peer"
-    python = folder / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", PEER], check=True)
-    return python
 
 
 def run_case(size: int, masked: bool, python: Path) -> dict[str, Any]:
@@ -149,7 +139,7 @@ def main() -> None:
     arguments = parser.parse_args()
     arguments.results.mkdir(parents=True, exist_ok=True)
     # JAX stays out of this process, or it would hold an accelerator's memory from the others.
-    python, machine, cases = peer_python(), in_fresh_process(describe_machine), []
+    python, machine, cases = peer_python("dswl"), in_fresh_process(describe_machine), []
     for size in arguments.sizes:
         for masked in (False, True):
             cases.append(run_case(size, masked, python))

@@ -24,7 +24,7 @@ from benchmarks.masks import clouds
 
 RESULTS = Path(__file__).parent / "results" / "calibration"
 # The defaults were chosen on keys below 10, which no reported study uses.
-FIRST_KEY, FIRST_DEFAULT_KEY = 1000, 2000
+FIRST_KEY, FIRST_DEFAULT_KEY = 1000, 3000
 SMALLEST_SIGMA, LONGEST_RHO_SHARE = 0.05, 1 / 16  # Simulation 3's extreme draws
 
 

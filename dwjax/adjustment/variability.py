@@ -26,7 +26,8 @@ from dwjax.runtime.types import PyTree, Vector
 ERROR_OF_1000_SIMULATIONS = (2 / 999) ** 0.5
 ROUGH_ERROR = 0.15  # enough to place nodes, or to compare candidates on common random numbers
 _FEWEST_PAIRS, _MOST_PAIRS = 4, 1024
-_DEAR_BYTES, _MARGIN = 2**27, 5
+_DEAR_BYTES, _MARGIN = 2**27, 5  # of one pair
+_THRIFTY_BYTES = 2**31  # of all the pairs
 
 
 class Variability(NamedTuple):
@@ -65,7 +66,8 @@ class Meter(NamedTuple):
         if self.num_simulations is None:
             probes = self.likelihood.probes(kernel, expansion, peers)
             del expansion  # on a large grid, gigabytes
-            estimate = probe_score_covariance(probes, self.key, error, pairs)
+            thrifty = self.likelihood.nearly_efficient
+            estimate = probe_score_covariance(probes, self.key, error, pairs, thrifty)
             problems = []
             if estimate.error > 2 * error:
                 problems.append(
@@ -87,19 +89,29 @@ class Meter(NamedTuple):
 
 
 def probe_score_covariance(
-    probes: Probes, key: Array, error: float = ERROR_OF_1000_SIMULATIONS, pairs: int = _FEWEST_PAIRS
+    probes: Probes,
+    key: Array,
+    error: float = ERROR_OF_1000_SIMULATIONS,
+    pairs: int = _FEWEST_PAIRS,
+    thrifty: bool = False,
 ) -> MatrixEstimate:
-    """Start with this many pairs of probes, and add more until J's relative error is `error`."""
+    """Start with this many pairs of probes, and add more until J's relative error is `error`.
+
+    A range beyond the grid needs hundreds. If `thrifty`, twice the error does once they are dear.
+    """
     # On a large grid a few probes are far more accurate than need be, however poorly they show it.
-    first = pairs // 2 if probes.working_bytes > _DEAR_BYTES else pairs
+    first = pairs // 2 if thrifty and probes.working_bytes > _DEAR_BYTES else pairs
     samples = _probe_samples(probes, key, range(first))
     if first < pairs and mean_matrix(samples).error > error / _MARGIN:
         samples = np.concatenate([samples, _probe_samples(probes, key, range(first, pairs))])
     while True:
         estimate, pairs = mean_matrix(samples), len(samples) // 2
-        if not estimate.error > error or pairs >= _MOST_PAIRS:
+        needed = pairs * (estimate.error / error) ** 2
+        if thrifty:
+            needed = max(min(needed, _THRIFTY_BYTES / probes.working_bytes), needed / 4)
+        if not needed > pairs or pairs >= _MOST_PAIRS:
             return estimate
-        wanted = min(1.1 * pairs * (estimate.error / error) ** 2, 4 * pairs, _MOST_PAIRS)
+        wanted = min(1.1 * needed, 4 * pairs, _MOST_PAIRS)
         more = _probe_samples(probes, key, range(pairs, 4 * int(np.ceil(wanted / 4))))
         samples = np.concatenate([samples, more])
 

@@ -73,6 +73,12 @@ def _add_model(add: Callable[..., object]) -> None:
         help='as in "rho=gamma(5, 1)" or "rho,sigma=pc_prior(10, 2, 0.05, 0.05)"; may be repeated',
     )
     add("--taper", default="auto", help="auto (default), none, hann, tukey[:SHARE] or edge[:SHARE]")
+    add(
+        "--prewhiten",
+        choices=list(commands.PREWHITEN),
+        default="auto",
+        help="auto (default) is yes unless --taper is given",
+    )
     add("--adjustment", choices=[*METHODS, "none"], default="auto", help="default: auto")
 
 

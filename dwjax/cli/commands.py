@@ -33,6 +33,8 @@ from dwjax.workflows.infer import infer as infer_posterior
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+PREWHITEN: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
+
 
 def infer(arguments: Namespace, console: Console) -> str:
     """Find the posterior of a kernel's parameters from a data file."""
@@ -49,6 +51,7 @@ def infer(arguments: Namespace, console: Console) -> str:
         kernel,
         trend=trend,
         taper=arguments.taper,
+        prewhiten=PREWHITEN[arguments.prewhiten],
         adjustment=arguments.adjustment,
         key=arguments.seed,
         init=arguments.init,

@@ -92,9 +92,10 @@ def posterior_json(posterior: Posterior) -> str:
     assert posterior.fit is not None
     fit, adjustment, units = posterior.fit, posterior.adjustment, parameter_units(posterior.fit)
     grid, labels = fit.likelihood.field.grid, fit.likelihood.field.labels
+    summary = posterior.summary()
     parameters = {
         name: {**row, "estimate": fit.params[name], "units": units[name]}
-        for name, row in posterior.summary().table.items()
+        for name, row in summary.table.items()
     }
     return strict_json(
         {
@@ -109,6 +110,8 @@ def posterior_json(posterior: Posterior) -> str:
             "trend": "covariates"
             if isinstance(fit.likelihood.trend, np.ndarray)
             else fit.likelihood.trend,
+            "coefficients": summary.coefficients,
+            "likelihood": fit.likelihood.describe()[1],
             "taper": posterior.taper,
             "adjustment": adjustment.method if adjustment else "none",
             "priors": posterior.priors,

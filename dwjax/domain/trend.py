@@ -102,6 +102,20 @@ def extended_basis(grid: Grid, trend: Trend) -> TrendBasis:
     return TrendBasis(xp.stack(basis) if basis else np.empty((0, *grid.shape)), leftovers)
 
 
+def in_own_columns(
+    triangle: np.ndarray, coefficients: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients of Q, and their covariance, as those of the columns F = QR.
+
+    A column that takes part in a collinearity gets NaN.
+    """
+    lengths = np.maximum(np.linalg.norm(triangle, axis=0), 1e-300)
+    inverse = np.linalg.pinv(triangle / lengths)
+    determined = np.isclose(np.diag(inverse @ (triangle / lengths)), 1, rtol=0, atol=1e-6)
+    inverse = np.where(determined[:, None], inverse / lengths[:, None], np.nan)
+    return inverse @ coefficients, inverse @ covariance @ inverse.T
+
+
 def describe_trend(trend: Trend) -> str:
     """What a summary says of it."""
     if trend is None:

@@ -146,6 +146,13 @@ class Likelihood(eqx.Module):
         """Reasons to doubt a finite ℓ for this kernel."""
         return []
 
+    def trend_estimate(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+        """The generalised least-squares coefficients of the trend's columns, and their covariance.
+
+        Those that the data cannot tell apart are NaN.
+        """
+        raise NotImplementedError
+
     def options(self) -> dict[str, str | np.ndarray]:
         """What a file must keep, beside the data and the trend, for `restore`."""
         return {}
@@ -159,7 +166,7 @@ class Likelihood(eqx.Module):
 
     @property
     def nearly_efficient(self) -> bool:
-        """Whether J stays in proportion to H as θ moves, so that it need be measured only once."""
+        """Whether J stays in proportion to H near the estimate, and need be measured only there."""
         return self.is_exact
 
     @property

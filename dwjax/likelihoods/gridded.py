@@ -10,9 +10,18 @@ from jax.typing import ArrayLike
 from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.field import Field, as_field
 from dwjax.domain.scales import Roughness, Scales, grid_roughness
-from dwjax.domain.trend import TrendLike, describe_trend, remove_trend, trend_basis
+from dwjax.domain.trend import (
+    TrendLike,
+    describe_trend,
+    in_own_columns,
+    remove_trend,
+    trend_basis,
+    trend_columns,
+)
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Likelihood, Source
+from dwjax.linalg.lag_table import lag_table
+from dwjax.linalg.least_squares import precision_products
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.types import Columns, Scalar
 from dwjax.spectral.embedding import sampling_embedding
@@ -65,6 +74,17 @@ class GridLikelihood(Likelihood):
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         return truncation_problems(kernel, self.field.grid)
+
+    def trend_estimate(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+        grid = self.field.grid
+        basis = np.asarray(self.basis).reshape(-1, grid.size)
+        products = precision_products(lag_table(kernel, grid.shape, grid.spacing), grid.mask, basis)
+        values = np.nan_to_num(self.field.values).ravel()
+        ordinary = basis @ values  # taken out first, so that a large mean costs no accuracy
+        covariance = np.linalg.inv(products @ basis.T)
+        in_basis = ordinary + covariance @ products @ (values - ordinary @ basis)
+        columns = np.where(grid.mask, trend_columns(grid, self.trend), 0).reshape(-1, grid.size)
+        return in_own_columns(basis @ columns.T, in_basis, covariance)
 
     def gaussian_source(self, kernel: Kernel) -> tuple[Source, list[str]]:
         chosen = sampling_embedding(kernel, self.field.grid)

@@ -14,7 +14,7 @@ from dwjax.linalg.circulant import Circulant
 from dwjax.linalg.lag_table import LagTable
 from dwjax.linalg.whitener import Whitener
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import AnyArray
+from dwjax.runtime.types import AnyArray, Scalar
 
 SINGULAR = (
     "The covariance of the observed cells is singular to rounding error, or the kernel is not "
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
 
     values: Array
     table: Array
-    tolerance: Array
+    tolerance: Scalar
 
 
 class Solution(NamedTuple):
@@ -48,7 +48,7 @@ class Solution(NamedTuple):
     converged: Array
 
 
-def solve(problem: Problem, preconditioner: Preconditioner, max_iterations: Array) -> Solution:
+def solve(problem: Problem, preconditioner: Preconditioner, max_iterations: Scalar) -> Solution:
     """Iterate until the tolerance is met. A tolerance of 1 asks for nothing."""
     whitener, basis = preconditioner
     covariance = Circulant.holding(problem.table)

@@ -11,6 +11,7 @@ from dwjax.adjustment.base import Adjustment
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.runtime.checks import warn
+from dwjax.sampling.coefficients import Coefficient, trend_coefficients
 from dwjax.sampling.mixing import bulk_ess, rank_r_hat
 from dwjax.sampling.summary import Summary, parameter_units, scalar_draws, summarise
 
@@ -37,8 +38,10 @@ class Posterior(eqx.Module):
         adjustment: The adjustment, or `None` if the posterior is unadjusted.
         priors: A description of each prior.
         sampler: "nuts" or "metropolis".
-        interpolation_error: The largest error found at the draws in the polynomial that stood in
-            for ℓ, or `None` if none did.
+        interpolation_error: The largest error found at the draws in what stood in for ℓ, or `None`
+            if nothing did.
+        coefficients: For the constant and each covariate, the `mean` and `sd` by generalised least
+            squares at `kernel`. It is empty without covariates.
         warnings: Every reason to doubt the posterior, those of its fit and adjustment included.
     """
 
@@ -49,13 +52,14 @@ class Posterior(eqx.Module):
     fit: Fit | None
     adjustment: Adjustment | None
     interpolation_error: float | None
+    coefficients: dict[str, Coefficient]
     priors: dict[str, str] = eqx.field(static=True, converter=_Descriptions)
     sampler: str = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def interpolated(self) -> bool:
-        """Whether a polynomial stood in for ℓ."""
+        """Whether a polynomial or tables stood in for ℓ."""
         return self.interpolation_error is not None
 
     @property
@@ -78,14 +82,14 @@ class Posterior(eqx.Module):
         """The kernel at the posterior median of each parameter."""
         if self.fit is None:
             raise ValueError("A posterior from sample_model has no kernel: build one from `draws`.")
-        medians = {name: float(np.median(draws)) for name, draws in self.draws.items()}
-        return self.fit.space.with_params(medians)
+        return _at_medians(self.fit, self.draws)
 
     def summary(self, level: float = 0.95) -> Summary:
         """A table with central intervals at this level, and how the posterior was made."""
-        widening = self.adjustment.widening if self.adjustment else {}
+        columns = {"r_hat": self.r_hat, "ess": self.ess}
+        columns |= {"widening": self.adjustment.widening} if self.adjustment else {}
         units = parameter_units(self.fit) if self.fit else {}
-        return summarise(self.draws, self.r_hat, self.ess, widening, units, self._details(), level)
+        return summarise(self.draws, columns, units, self.coefficients, self._details(), level)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's own container: a `DataTree`, or before ArviZ 1 `InferenceData`."""
@@ -157,6 +161,10 @@ def make_posterior(
             f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so part of the "
             "posterior may be missed. Give a firmer prior where the data say little."
         )
+    coefficients: dict[str, Coefficient] = {}
+    if fit is not None:
+        coefficients, more = trend_coefficients(fit.likelihood, _at_medians(fit, draws))
+        problems += more
     inherited = (*(fit.warnings if fit else ()), *(adjustment.warnings if adjustment else ()))
     return Posterior(
         draws=draws,
@@ -166,7 +174,12 @@ def make_posterior(
         fit=fit,
         adjustment=adjustment,
         interpolation_error=interpolation_error,
+        coefficients=coefficients,
         priors=priors,
         sampler=sampler,
         warnings=(*inherited, *warn(problems)),
     )
+
+
+def _at_medians(fit: Fit, draws: dict[str, np.ndarray]) -> Kernel:
+    return fit.space.with_params({name: float(np.median(values)) for name, values in draws.items()})

@@ -4,16 +4,27 @@ import html
 import textwrap
 
 import numpy as np
+from scipy.special import ndtri
 
 from dwjax.fitting.fit import Fit
+from dwjax.sampling.coefficients import Coefficient
 
 _WIDTH = 100
+_COLUMNS = {
+    "r_hat": ("R-hat", "{:.3f}"),
+    "ess": ("ESS", "{:.0f}"),
+    "widening": ("widened", "×{:.1f}"),
+}
 
 
 class Summary(str):
-    """Text that prints as a table. `table[name][column]` holds its numbers."""
+    """Text that prints as a table. `table[name][column]` holds its numbers.
+
+    A posterior's also has `coefficients`, which holds those of any covariates likewise.
+    """
 
     table: dict[str, dict[str, float]]
+    coefficients: dict[str, dict[str, float]]
 
     def __repr__(self) -> str:
         return str(self)
@@ -33,41 +44,50 @@ def scalar_draws(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def summarise(
     sites: dict[str, np.ndarray],
-    r_hat: dict[str, float],
-    ess: dict[str, float],
-    widening: dict[str, float],
+    columns: dict[str, dict[str, float]],
     units: dict[str, str | None],
+    coefficients: dict[str, Coefficient],
     details: list[tuple[str, str]],
     level: float,
 ) -> Summary:
-    """A row for each scalar, and beneath the table the labelled `details`."""
+    """A row for each scalar, with these further `columns`; any coefficients; and the details."""
     if not 0 < level < 1:
         raise ValueError(f"level is a probability between 0 and 1, such as 0.95, not {level!r}.")
     tails = ((1 - level) / 2, (1 + level) / 2)
-    table = {}
-    rows = [["", "mean", "sd", *(f"{100 * tail:.4g}%" for tail in tails), "R-hat", "ESS"]]
-    rows[0] += ["widened"] * bool(widening)
+    headings = ["mean", "sd", *(f"{100 * tail:.4g}%" for tail in tails)]
+    table, rows = {}, [["", *headings, *(_COLUMNS[column][0] for column in columns)]]
     for name, draws in scalar_draws(sites).items():
-        lower, upper = np.quantile(draws, tails).tolist()
-        row = {"mean": float(draws.mean()), "sd": float(draws.std(ddof=1))}
-        row |= {"lower": lower, "upper": upper}
-        cells = [f"{name} ({units[name]})" if units.get(name) else name]
-        cells += [f"{value:#.4g}".rstrip(".") for value in row.values()]
-        row |= {"r_hat": r_hat[name], "ess": ess[name]}
-        cells += [f"{row['r_hat']:.3f}", f"{row['ess']:.0f}"]
-        if widening:
-            row["widening"] = widening[name]
-            cells.append(f"×{widening[name]:.1f}")
-        table[name] = row
-        rows.append(cells)
+        row = _row(draws.mean(), draws.std(ddof=1), np.quantile(draws, tails))
+        further = {column: values[name] for column, values in columns.items()}
+        label = f"{name} ({units[name]})" if units.get(name) else name
+        rows.append([label, *_cells(row), *(_COLUMNS[c][1].format(x) for c, x in further.items())])
+        table[name] = row | further
+    blocks = [aligned(rows)]
 
+    trend = {
+        name: _row(mean, sd, mean + sd * ndtri(tails)) for name, (mean, sd) in coefficients.items()
+    }
+    if trend:
+        blocks.append(
+            aligned([["coefficient", *headings], *([n, *_cells(r)] for n, r in trend.items())])
+        )
     lines = (
         textwrap.fill(f"{label:<12}{text}", _WIDTH, subsequent_indent=" " * 12)
         for label, text in details
     )
-    summary = Summary("\n".join([aligned(rows), "", *lines]))
-    summary.table = table
+    summary = Summary("\n\n".join([*blocks, "\n".join(lines)]))
+    summary.table, summary.coefficients = table, trend
     return summary
+
+
+def _row(mean: float, sd: float, interval: np.ndarray) -> dict[str, float]:
+    return dict(
+        zip(("mean", "sd", "lower", "upper"), map(float, (mean, sd, *interval)), strict=True)
+    )
+
+
+def _cells(row: dict[str, float]) -> list[str]:
+    return [f"{value:#.4g}".rstrip(".") for value in row.values()]
 
 
 def aligned(rows: list[list[str]]) -> str:

@@ -13,6 +13,7 @@ from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.runtime.checks import require_float64
+from dwjax.sampling.coefficients import Coefficient
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.summary import scalar_draws
 from dwjax.storage.estimates import (
@@ -82,6 +83,10 @@ def load(path: str | os.PathLike[str], *, kernel: Kernel | None = None) -> Poste
             fit=fit,
             adjustment=adjustment_from(groups, fit) if fit and "adjustment" in groups else None,
             interpolation_error=optional_float(diagnostics.attrs.get("interpolation_error")),
+            coefficients={
+                name: Coefficient(*pair)
+                for name, pair in json.loads(diagnostics.attrs.get("coefficients", "{}")).items()
+            },
             priors=json.loads(diagnostics.attrs["priors"]),
             sampler=diagnostics.attrs["sampler"],
             warnings=tuple(json.loads(diagnostics.attrs["warnings"])),
@@ -96,6 +101,7 @@ def _diagnostics_group(posterior: Posterior) -> Any:
     attrs: dict[str, Any] = {
         "sampler": posterior.sampler,
         "priors": json.dumps(posterior.priors),
+        "coefficients": json.dumps(posterior.coefficients),
         "warnings": json.dumps(posterior.warnings),
     }
     if posterior.interpolation_error is not None:

@@ -148,3 +148,12 @@ def test_draws_that_the_data_rule_out_are_reported():
     posterior = dw.infer(cases.field(), dw.Exponential() + dw.Exponential(), taper="tukey:0.15")
     assert any("The data rule out" in message for message in posterior.warnings)
     assert posterior.adjustment.ruled_out(posterior.fit.vector[None]) == ()
+
+
+def test_a_smoothness_that_the_data_push_to_its_bound_is_not_taken_for_a_plateau():
+    values = dw.simulate(dw.SquaredExponential(6.0, 1.0) + dw.Nugget(1e-6), dw.Grid(30_000), key=0)
+    fit = dw.fit(dw.DebiasedWhittle(values, prewhiten=True), dw.Matern() + dw.Nugget())
+    at_ten = dw.fit(fit.likelihood, dw.Matern(nu=10.0) + dw.Nugget())
+    assert fit.at_boundary == ("nu",)
+    assert at_ten.log_likelihood < fit.log_likelihood - 1000
+    np.testing.assert_array_equal(dw.adjust(fit).tables.reference, fit.vector)

@@ -2,13 +2,11 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import dwjax as dw
-from dwjax.linalg import solver
 from dwjax.prediction.predict import predict
 from dwjax.runtime import memory
 from dwjax.spectral import embedding
@@ -170,13 +168,6 @@ def test_an_invalid_embedding_is_reported_and_leaves_the_mean_exact(monkeypatch)
     mean, _ = krige(field, covariance_matrix(kernel, field.grid), 0)
     np.testing.assert_allclose(found.mean.ravel(), mean, rtol=0, atol=1e-6)
     assert found.warnings[0] in repr(found)
-
-
-def test_the_solve_lowers_for_a_gpu_without_callbacks():
-    whitener = solver.Whitener(jnp.zeros((12, 2), int), jnp.zeros((12, 2)), jnp.ones(12))
-    problem = solver.Problem(jnp.ones(12), jnp.ones((3, 8)), jnp.array(1e-6))
-    traced = jax.jit(solver.solve).trace(problem, whitener, jnp.ones((1, 12)), 10)
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.slow

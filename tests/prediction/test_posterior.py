@@ -1,16 +1,17 @@
 """Prediction from a posterior, against a mixture of dense krigings."""
 
 import dataclasses
+import warnings
+from collections import Counter
 
 import numpy as np
 import pytest
 
 import dwjax as dw
-from dwjax.linalg.lag_table import lag_table
-from dwjax.prediction.cells import independent_columns
-from dwjax.prediction.kriging import Kriging
 from dwjax.prediction.predict import predict
 from dwjax.runtime.batching import run_batches
+from dwjax.runtime.checks import is_concrete
+from dwjax.runtime.compilation import Stage
 from tests.prediction.dense import covariance_matrix, critical_z, gappy_field, krige
 
 # Far apart, so that the spread of the kriging means is a real part of the variance.
@@ -65,15 +66,31 @@ def test_new_parameter_draws_need_no_new_compilation(fit):
 
 def test_a_draw_far_from_the_average_gets_its_own_preconditioner():
     field = gappy_field(2)
-    grid, data = field.grid, np.nan_to_num(field.values).reshape(1, -1)
-    kernels = dw.Exponential(100.0, 10.0), dw.Exponential(0.3, 1.0)
-    tables = np.stack([lag_table(kernel, grid.shape, grid.spacing) for kernel in kernels])
-    gaps = np.flatnonzero(~grid.mask)
-    kriging = Kriging(grid.mask, gaps, independent_columns(grid, 1, gaps), tables[0], 0.0, 15)
-    corrections = kriging.corrections(np.stack([data, data]), tables, np.zeros(2), 1e-9)
-    for kernel, correction in zip(kernels, corrections, strict=True):
-        mean, _ = krige(field, covariance_matrix(kernel, grid), 1)
-        np.testing.assert_allclose((kriging.local(data) + correction)[0], mean[gaps], atol=1e-6)
+    params = {"rho": [100.0, 0.3], "sigma": [10.0, 1.0]}
+    with warnings.catch_warnings(action="ignore"):
+        fit = dataclasses.replace(
+            dw.fit(dw.Gaussian(field, trend=1), dw.Exponential()), warnings=()
+        )
+    found = predict(field, posterior_with(fit, params), max_iterations=8)
+    kernels = map(dw.Exponential, *params.values())
+    means = [krige(field, covariance_matrix(kernel, field.grid), 1)[0] for kernel in kernels]
+    np.testing.assert_allclose(found.mean.ravel(), np.mean(means, axis=0), atol=1e-3)
+
+
+def test_a_draw_costs_no_call_to_the_device_of_its_own(fit, monkeypatch):
+    """Lag tables, embeddings and iterations stay on the device, for a block of draws at a time."""
+    posterior = posterior_with(fit, {name: np.resize(x, 60) for name, x in PARAMS.items()})
+    calls, run = Counter(), Stage.run
+
+    def counted(stage, arguments, *work):
+        calls[stage.__name__] += is_concrete(arguments)
+        return run(stage, arguments, *work)
+
+    monkeypatch.setattr(Stage, "run", counted)
+    predict(fit.likelihood.field, posterior, num_draws=20)
+    for_twenty = calls.copy()
+    predict(fit.likelihood.field, posterior, num_draws=60)
+    assert calls - for_twenty - for_twenty == {"run_batches": 2}
 
 
 def test_a_fit_is_its_kernel_and_its_trend(fit):

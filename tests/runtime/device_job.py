@@ -29,7 +29,7 @@ def job(place=lambda array: array):
 
 def placed_jobs():
     """The job with each of JAX's ways to choose devices, and where the default device put work."""
-    last, used, run = jax.devices()[-1], set(), batching.run_batches
+    last, used, run = jax.devices()[-1], set(), batching.run_batches.run
     found = {"device_put": job(lambda array: jax.device_put(array, last))}
     with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("mine",))):
         found["set_mesh"] = job()
@@ -39,7 +39,7 @@ def placed_jobs():
         used.update(device.id for leaf in jax.tree.leaves(results) for device in leaf.devices())
         return results
 
-    batching.run_batches = watched
+    batching.run_batches.run = watched
     with jax.default_device(last):
         dw.simulate(dw.Exponential(3.0, 1.0), dw.Grid(400), key=0, num=9)
     return {"placed": found, "used": sorted(used)}

@@ -24,13 +24,13 @@ def test_results_do_not_depend_on_the_batch_size(monkeypatch, batch, count):
 
 
 def test_the_compiled_call_does_not_grow_with_the_number_of_items(monkeypatch):
-    shapes, run = set(), batching.run_batches
+    shapes, run = set(), batching.run_batches.run
 
-    def watched(function, devices, chunk, *rest):
-        shapes.add(chunk.shape)
-        return run(function, devices, chunk, *rest)
+    def watched(arguments, work):
+        shapes.add(arguments[2].shape)
+        return run(arguments, work)
 
-    monkeypatch.setattr(batching, "run_batches", watched)
+    monkeypatch.setattr(batching.run_batches, "run", watched)
     for count in (5, 5000):
         batching.map_items(
             noisy, np.arange(count), jax.random.key(0), 1.0, item_bytes=memory.batch_memory() / 4

@@ -71,16 +71,16 @@ def test_two_processes_give_the_results_of_one():
 
 @pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
 def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch):
-    lowered, run = {}, Stage.__call__
+    lowered, run = {}, Stage.run
 
-    def watched(stage, *arguments):
+    def watched(stage, arguments, *work):
         label = f"{stage.__name__} {getattr(arguments[0], '__name__', '')}".strip()
         if label not in lowered and is_concrete(arguments):
             traced = stage.jitted.trace(*arguments)
             lowered[label] = traced.lower(lowering_platforms=("cuda",)).as_text()
-        return run(stage, *arguments)
+        return run(stage, arguments, *work)
 
-    monkeypatch.setattr(Stage, "__call__", watched)
+    monkeypatch.setattr(Stage, "run", watched)
     field = dw.Field(dw.simulate(dw.Exponential(**cases.TRUTH), cases.grid(), key=0))
     result = dw.infer(field, dw.Exponential())
     for method in ("C1", "C2"):
@@ -89,8 +89,16 @@ def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch
     dw.goodness_of_fit(result, num_simulations=49)
     dw.predict(field, result, num_draws=2)
 
-    stages = {"run_chain", "probe_pair", "score_pair", "refit_one", "values_at_nodes", "_draw_pair"}
-    assert {"expand", "negative_hessian", "diagnose", *(f"run_batches {s}" for s in stages)} <= set(
+    stages = {
+        "run_chain",
+        "probe_pair",
+        "score_pair",
+        "refit_one",
+        "values_at_nodes",
+        "_draw_pair",
+        "simulate_and_solve",
+    }
+    assert {"expand", "negative_hessian", "_step", *(f"run_batches {s}" for s in stages)} <= set(
         lowered
     )
     for likelihood in (dw.DebiasedWhittle, dw.Whittle, dw.Gaussian):

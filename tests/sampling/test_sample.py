@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import dwjax as dw
-from dwjax.adjustment import interpolant
+from dwjax.adjustment import interpolant, linear
 from tests import cases, dense
 
 
@@ -65,9 +65,26 @@ def test_interpolated_and_exact_posteriors_agree_and_the_fallback_fires(monkeypa
     cases.assert_same_posterior(exact, cases.posterior("C1"))
 
     monkeypatch.setattr(interpolant, "TOLERANCE", 1e-13)
+    tabulated = dw.sample(cases.adjustment("C1"), cases.prior(), **options)
+    assert 1e-13 < tabulated.interpolation_error < 0.5
+    cases.assert_same_posterior(exact, tabulated)
+
+    monkeypatch.setattr(linear, "_TABLE_TOLERANCE", 0)
     fallen_back = dw.sample(cases.adjustment("C1"), cases.prior(), **options)
     assert "not interpolated" in fallen_back.summary()
     np.testing.assert_array_equal(fallen_back.draws["rho"], exact.draws["rho"])
+
+
+@pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
+def test_c1_with_a_nugget_at_zero_needs_no_exact_sampling():
+    values = dw.simulate(dw.Matern(3.0, 1.0, 0.7), cases.grid(), key=0)
+    fit = dw.fit(dw.DebiasedWhittle(values, trend=None), dw.Exponential() + dw.Nugget())
+    adjustment = dw.adjust(fit, "C1")
+    assert (fit.at_boundary, adjustment.interpolated) == (("nugget",), False)
+    options = {"sampler": "metropolis", "num_samples": 8000, "num_warmup": 1000}
+    quick, exact = (dw.sample(adjustment, interpolate=flag, **options) for flag in (None, False))
+    assert quick.interpolation_error < 0.5
+    cases.assert_same_posterior(quick, exact)
 
 
 def test_a_prior_that_pulls_draws_off_the_interpolant_gets_a_new_one():

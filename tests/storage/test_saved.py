@@ -247,6 +247,18 @@ def test_files_of_every_format_mean_what_they_did(name, mean, log_probs, path):
         assert fit.likelihood.field.labels.units == "°C"
 
 
+def test_a_file_of_format_3_keeps_its_filters_coefficients_and_place(path):
+    original = load(Path(__file__).parent / "format_3" / "auto.nc")
+    for posterior in (original, reopened(original, path)):
+        likelihood = posterior.fit.likelihood
+        assert [part.name for part in likelihood.filters] == ["raw", "S2", "S4"]
+        assert likelihood.log_prob(posterior.fit.kernel) == pytest.approx(45.2998818)
+        assert posterior.adjustment.log_prob(NEAR) == pytest.approx(45.2920529)
+        assert posterior.coefficients["height"] == pytest.approx((0.83205026, 0.079646929))
+        assert likelihood.field.crs.to_epsg() == 32633
+        assert "energy" in posterior.statistics
+
+
 def test_the_adjustment_of_format_1_can_be_sampled_again():
     saved = load(Path(__file__).parent / "format_1" / "auto.nc")
     cases.assert_same_posterior(dw.sample(saved.adjustment, key=1), saved)

@@ -1,8 +1,12 @@
 import os
+import shutil
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
@@ -117,3 +121,25 @@ def test_bad_options_raise_and_are_not_counted_as_failures(options, error, messa
 def test_every_parameter_needs_a_prior():
     with pytest.raises(ValueError, match="give one for nu"):
         dw.calibrate(dw.Matern(), cases.grid(), cases.prior(), num_replicates=2)
+
+
+@pytest.mark.parametrize(("version", "tapered"), [(1, True), (2, False)])
+def test_a_saved_study_of_each_format_opens_and_goes_on_with_its_own_defaults(
+    tmp_path, version, tapered
+):
+    path = shutil.copy(Path(__file__).parent / "studies" / f"format_{version}.jsonl", tmp_path)
+    before = dw.Calibration.load(path).ranks["auto"]["rho"]
+    prior = {"rho": dist.TruncatedNormal(3.0, 1.0, low=1.0), "sigma": dist.Gamma(9.0, 6.0)}
+    study = partial(
+        dw.calibrate,
+        dw.Exponential(),
+        dw.Grid(120),
+        prior,
+        num_replicates=2,
+        num_chains=1,
+        path=path,
+    )
+    np.testing.assert_array_equal(study(prewhiten=not tapered).ranks["auto"]["rho"], before)
+    np.testing.assert_array_equal(study().ranks["auto"]["rho"], before)
+    with pytest.raises(ValueError, match=r"different study.*prewhiten"):
+        study(prewhiten=tapered)

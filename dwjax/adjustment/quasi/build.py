@@ -16,8 +16,10 @@ from dwjax.runtime.types import Vector
 
 _SHARE_AT_KNOTS = 1 / 4  # of the draws at the estimate; common random numbers cancel most noise
 _KNOT_ERROR = 0.25  # past which a knot gets more than that share
+# Over wider profiles J outgrows even a nearly efficient H, and long ranges are ruled out too soon.
+_NARROW_SD = 0.2
 _KNOTS_REACH = 5.0  # standard deviations
-_DEAR_PROBES = 2**16  # cells; on larger grids the knots would take most of the time
+_DEAR_PROBES = 2**15  # cells; from here on the knots would take most of the time
 
 
 def quasi_likelihood(
@@ -48,12 +50,13 @@ def _sensitivity(_: Vector, scoring: Scoring) -> np.ndarray:
 
 def _at_knots(fit: Fit, meter: Meter, reference: Vector, measured: Variability) -> RoughVariability:
     """H if that will do; or J from a share of the draws, with the same ones at every knot."""
-    if fit.likelihood.nearly_efficient:
+    sds = np.sqrt(np.abs(np.diag(measured.covariance)))[~fit.space.variances]
+    if fit.likelihood.is_exact or (fit.likelihood.nearly_efficient and np.all(sds < _NARROW_SD)):
         return _sensitivity
     draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
     meter = meter._replace(num_simulations=None if meter.simulator is None else max(draws, 10))
-    dear = np.prod(fit.likelihood.data_shape) > _DEAR_PROBES
-    pairs = int(np.clip(draws // 2, 4, 8 if dear else 32))
+    dear = np.prod(fit.likelihood.data_shape) >= _DEAR_PROBES
+    pairs = 4 if dear else int(np.clip(draws // 2, 4, 32))
     covariance = measured.covariance
     moves = _KNOTS_REACH * covariance / np.sqrt(np.abs(np.diag(covariance)))[:, None]
     farthest = np.clip(reference + np.concatenate([moves, -moves]), *fit.search[1:])

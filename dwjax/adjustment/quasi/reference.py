@@ -11,6 +11,7 @@ from dwjax.linalg.matrices import inverse, sandwich
 
 _VAGUE_SD = 1.0
 _SHORTEST_RANGE, _SMOOTHEST = 0.3, 10.0  # in cells, and ν
+_PLATEAU_FALL = 30.0  # in the adjusted log likelihood; an edge lower than that is no plateau's
 _IMPLAUSIBLE = 3.0  # standard deviations
 
 
@@ -33,7 +34,12 @@ def reference_search(fit: Fit, covariance: np.ndarray) -> Search:
     if not np.all((lower <= fit.vector) & (fit.vector <= upper)):
         search = Search(np.clip(fit.search.start, lower, upper), lower, upper)
         optimum = climb(fit.likelihood.terms, fit.space, search)
-        if optimum.converged:
+        # ℓ falls faster than the adjusted likelihood by at most the largest eigenvalue of H G⁻¹.
+        steepest = max(np.linalg.eigvals(fit.information @ covariance).real.max(), 1)
+        if (
+            optimum.converged
+            and fit.log_likelihood - optimum.scoring.value < _PLATEAU_FALL * steepest
+        ):
             return search._replace(start=optimum.vector)
     return fit.search._replace(start=fit.vector)
 

@@ -1,0 +1,38 @@
+"""The coefficients of a trend's covariates, with errors that allow for the field's correlation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.base import Likelihood
+
+CONSTANT = "(constant)"
+
+
+class Coefficient(NamedTuple):
+    """A normal posterior, under a flat prior and with the kernel taken as known."""
+
+    mean: float
+    sd: float
+
+
+def trend_coefficients(
+    likelihood: Likelihood, kernel: Kernel
+) -> tuple[dict[str, Coefficient], list[str]]:
+    """One for the constant and each covariate, if there are any, and reasons to doubt them."""
+    if not likelihood.covariate_names:
+        return {}, []
+    try:
+        means, covariance = likelihood.trend_estimate(kernel)
+    except RuntimeError as error:
+        return {}, [f"The covariates' coefficients could not be found. {error}"]
+    names = (CONSTANT, *likelihood.covariate_names)
+    sds = np.sqrt(np.diag(covariance))
+    found = dict(zip(names, map(Coefficient, means.tolist(), sds.tolist()), strict=True))
+    if collinear := [name for name in names if np.isnan(found[name].mean)]:
+        return found, [
+            f"The data cannot tell {', '.join(collinear)} apart, so they have no coefficients. The "
+            "kernel's parameters are not affected. Leave one out."
+        ]
+    return found, []

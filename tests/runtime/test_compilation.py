@@ -1,0 +1,53 @@
+import jax
+import numpy as np
+import pytest
+
+from dwjax.runtime import compilation
+from dwjax.runtime.compilation import compile_ahead, repeated, stage
+from tests import cases
+
+
+@pytest.fixture
+def doubling():
+    return stage()(lambda values: 2 * values)
+
+
+@pytest.fixture
+def options_used(monkeypatch):
+    used, original = [], jax.stages.Lowered.compile
+
+    def watched(lowered, options):
+        program = original(lowered, options)
+        used.append(options or {})
+        return program
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", watched)
+    return used
+
+
+def test_effort_follows_the_work_and_changes_no_setting(doubling, options_used):
+    settings = dict(jax.config.values)
+    for jobs in (1, 10**6, 10**9, 1):
+        with repeated(jobs):
+            np.testing.assert_array_equal(doubling(np.ones(10)), 2)
+    assert [options.get("xla_backend_optimization_level") for options in options_used] == [
+        0,
+        1,
+        None,
+    ]
+    assert jax.config.values == settings
+
+
+def test_an_option_that_xla_does_not_know_is_dropped(doubling, options_used, monkeypatch):
+    options = (("xla_no_such_option", True), ("xla_backend_optimization_level", 0))
+    monkeypatch.setattr(compilation, "_EFFORTS", ((100, options),))
+    assert doubling(3.0) == 6
+    assert options_used == [{"xla_backend_optimization_level": 0}]
+
+
+def test_a_program_compiled_ahead_from_shapes_is_the_one_that_runs(doubling):
+    reached = []
+    with cases.compilations() as compiled:
+        compile_ahead(lambda: reached.append(doubling(jax.ShapeDtypeStruct((3,), float))))
+        np.testing.assert_array_equal(doubling(np.ones(3)), 2)
+    assert (reached, len(compiled)) == ([], 1)
