@@ -1,6 +1,6 @@
 """Our side of `first_answer`: what a user's script does, with no compilation cache.
 
-python -m benchmarks.default_job [--warm] JOB.npz RESULT.npz
+python -m benchmarks.default_job [--warm | --fill] JOB.npz RESULT.npz
 """
 
 import sys
@@ -20,6 +20,14 @@ job = np.load(sys.argv[-2])
 field, kernel = dw.Field(job["values"]), dw.Matern(nu=float(job["nu"])) + dw.Nugget()
 for _ in range(2 if "--warm" in sys.argv else 1):
     started = time.perf_counter()
-    posterior = dw.infer(field, kernel, trend=int(job["trend"]))
-    prediction = dw.predict(field, posterior)
-np.savez(sys.argv[-1], mean=prediction.mean, sd=prediction.sd, last=time.perf_counter() - started)
+    if "--fill" in sys.argv:
+        prediction = dw.fill(field)
+    else:
+        prediction = dw.predict(field, dw.infer(field, kernel, trend=int(job["trend"])))
+np.savez(
+    sys.argv[-1],
+    mean=prediction.mean,
+    sd=prediction.sd,
+    last=time.perf_counter() - started,
+    text=repr(prediction),
+)

@@ -3,7 +3,8 @@
     python -m benchmarks.first_answer [JOB ...]
 
 We give a whole posterior and average over it, and GPBoost a point estimate with standard errors.
-The kernel is a Matérn of fixed ν with a nugget, and the trend is linear.
+The kernel is a Matérn of fixed ν with a nugget, and the trend is linear. On the Heaton data the
+same run also times and scores `fill`.
 """
 
 import argparse
@@ -65,7 +66,15 @@ def compare(name: str) -> dict[str, Any]:
     )
     if apart.max() > MOST_APART:
         raise RuntimeError(f"{name}: the predictions differ, by {apart} in the means and the sds.")
+    filled = {}
+    if name == "Heaton satellite":
+        found = in_cold_process([*command, "--fill"], values=values, nu=nu, trend=1)
+        errors = (truth - found["mean"])[gaps][known]
+        filled = {"seconds": found["seconds"], "text": str(found["text"])}
+        filled |= gaussian_scores(errors, found["sd"][gaps][known], 0.95)
+        print(f"fill: {filled}")
     return {
+        "fill": filled,
         "job": name,
         "cold": ours["seconds"],
         "warm": float(warm["last"]),

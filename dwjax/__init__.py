@@ -34,6 +34,8 @@ from dwjax.spectral.simulation import simulate
 from dwjax.storage import load
 from dwjax.workflows.calibrate import calibrate
 from dwjax.workflows.calibration import Calibration
+from dwjax.workflows.cross_validation import CrossValidation, cross_validate
+from dwjax.workflows.fill import fill
 from dwjax.workflows.infer import infer
 
 __version__ = "0.1.0"
@@ -42,6 +44,7 @@ __all__ = [
     "Adjustment",
     "Anisotropic",
     "Calibration",
+    "CrossValidation",
     "DebiasedWhittle",
     "DwjaxWarning",
     "Exponential",
@@ -63,8 +66,10 @@ __all__ = [
     "WhittleField",
     "adjust",
     "calibrate",
+    "cross_validate",
     "datasets",
     "expected_periodogram",
+    "fill",
     "fit",
     "goodness_of_fit",
     "infer",

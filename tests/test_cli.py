@@ -78,7 +78,13 @@ def test_flags_reach_the_library_and_warnings_come_once(run, monkeypatch, saved)
     )
     [(field, options)] = calls
     assert (status, field.grid.spacing, field.grid.num_observed) == (0, (2, 0.5), 304)
-    assert options == {"trend": None, "taper": "auto", "adjustment": "C2", "key": 0} | {
+    assert options == {
+        "trend": None,
+        "taper": "auto",
+        "prewhiten": "auto",
+        "adjustment": "C2",
+        "key": 0,
+    } | {
         "init": {"rho": 3},
         "num_simulations": 50,
     }

@@ -9,7 +9,7 @@ from dwjax.adjustment.functions import LogLikelihood
 from dwjax.adjustment.interpolant import Interpolant, interpolate_fit
 from dwjax.adjustment.linear import C1, C2, Warped
 from dwjax.adjustment.polynomial import DEGREES
-from dwjax.adjustment.quasi.adjustment import QuasiAdjustment
+from dwjax.adjustment.quasi.adjustment import QuasiAdjustment, RobustAdjustment
 from dwjax.adjustment.quasi.build import quasi_likelihood
 from dwjax.adjustment.quasi.tabulation import blank_tables
 from dwjax.adjustment.refits import Refits, refit_directly, refit_on_shared_nodes
@@ -58,7 +58,8 @@ def adjust(
     Args:
         fit: A fit of `DebiasedWhittle` or `Whittle`.
         method: "C1" and "C2" are the paper's, which hold G at its value at the estimate. "auto"
-            lets G vary with θ, which small grids and long ranges need.
+            lets G vary with θ, which small grids and long ranges need. "robust" is "auto" with J
+            from the data, and never less than the model's, for uneven or heavy-tailed fields.
         key: A JAX key or an integer.
         num_simulations: The paper's M. Without it J comes from trace probes, to the accuracy of
             1000 simulations, and C2 makes 500 refits.
@@ -74,7 +75,7 @@ def adjust(
     if fit.likelihood.is_exact:
         raise ValueError("The exact likelihood needs no adjustment: pass the fit to dwjax.sample.")
     count = num_simulations or (None if simulator is None or method == "C2" else _DEFAULT_SCORES)
-    meter = Meter(fit.likelihood, fit.space, as_key(key), count, simulator)
+    meter = Meter(fit.likelihood, fit.space, as_key(key), count, simulator, method == "robust")
     with showing_progress(progress):
         adjustment = METHODS[method](fit, meter, interpolate)
     warn(adjustment.warnings)
@@ -95,7 +96,7 @@ def check_adjust_options(
 
 def likely_function(method: str | None, size: int) -> LogLikelihood | None:
     """A blank of what the sampler will most likely be given, so that it can be compiled early."""
-    if method == "auto":
+    if method in ("auto", "robust"):
         return blank_tables(size)
     return (
         Warped(Interpolant.blank(size), np.zeros(size), np.eye(size)) if size in DEGREES else None
@@ -107,7 +108,8 @@ def _quasi(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
     estimate = require_finite(measured.estimate)
     tables, problems = quasi_likelihood(fit, meter, measured)
     shared = _shared(fit, meter, estimate, measured.covariance, measured.problems + problems)
-    return QuasiAdjustment(**shared, variability=estimate.matrix, tables=tables)
+    kind = RobustAdjustment if meter.robust else QuasiAdjustment
+    return kind(**shared, variability=estimate.matrix, tables=tables)
 
 
 def _c1(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
@@ -181,4 +183,4 @@ def _shared(
     )
 
 
-METHODS = {"auto": _quasi, "C1": _c1, "C2": _c2}
+METHODS = {"auto": _quasi, "robust": _quasi, "C1": _c1, "C2": _c2}

@@ -44,7 +44,7 @@ class Adjustment(eqx.Module):
 
     Attributes:
         fit: The fit that was adjusted.
-        method: "auto", "C1" or "C2".
+        method: "auto", "robust", "C1" or "C2".
         matrix: C. For "auto", in which G varies, it is C1's matrix at the estimate.
         covariance: G⁻¹, the sampling covariance of the estimate.
         standard_error: The largest relative Monte Carlo error in J, or in G⁻¹ for C2.

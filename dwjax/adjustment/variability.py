@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from dwjax.adjustment.blocks import robust_variability
 from dwjax.adjustment.replicates import Simulator, field_source, map_replicates, replicate
 from dwjax.fitting.advice import more_noise
 from dwjax.kernels.base import Kernel
@@ -44,13 +45,17 @@ class Variability(NamedTuple):
 
 
 class Meter(NamedTuple):
-    """Measures J at any θ from one key: by simulated scores, or without a number by probes."""
+    """Measures J at any θ from one key: by simulated scores, or without a number by probes.
+
+    If `robust`, it adds what the data show beyond that.
+    """
 
     likelihood: Likelihood
     space: ParameterSpace
     key: Array
     num_simulations: int | None = None
     simulator: Simulator | None = None
+    robust: bool = False
 
     def __call__(
         self,
@@ -65,7 +70,6 @@ class Meter(NamedTuple):
         scoring = jax.device_get(expansion.scoring)
         if self.num_simulations is None:
             probes = self.likelihood.probes(kernel, expansion, peers)
-            del expansion  # on a large grid, gigabytes
             thrifty = self.likelihood.nearly_efficient
             estimate = probe_score_covariance(probes, self.key, error, pairs, thrifty)
             problems = []
@@ -80,6 +84,12 @@ class Meter(NamedTuple):
             estimate = simulated_score_covariance(
                 terms, expansion.forms, source, self.key, self.num_simulations
             )
+        if self.robust and np.isfinite(estimate.matrix).all():
+            key = jax.random.fold_in(self.key, _MOST_PAIRS)
+            matrix = robust_variability(
+                self.likelihood, kernel, expansion.forms, estimate.matrix, key
+            )
+            estimate = estimate._replace(matrix=matrix)
         if not is_positive_definite(estimate.matrix):
             problems.append(
                 "The covariance of the score is not positive definite, so the adjustment is "

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from dwjax.adjustment.adjust import METHODS
 from dwjax.cli import commands
-from dwjax.cli.reading import add_covariates, add_reading
+from dwjax.cli.reading import add_covariates, add_reading, add_region
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,7 +39,9 @@ def parser() -> argparse.ArgumentParser:
         own.add_argument("--traceback", action="store_true", help="show where an error arose")
         return own
 
-    infer, predict, demo = map(command, (commands.infer, commands.predict, commands.demo))
+    fill, infer, predict, demo = map(
+        command, (commands.fill, commands.infer, commands.predict, commands.demo)
+    )
     for own in (infer, demo):
         own.add_argument("--out", metavar="FILE", help="save the posterior, as NetCDF")
     add_reading(infer)
@@ -47,6 +49,17 @@ def parser() -> argparse.ArgumentParser:
     add_covariates(infer)
     _add_sampling(infer.add_argument_group("computing").add_argument)
     _add_prediction(predict.add_argument)
+    add_reading(fill)
+    _add_map(fill.add_argument)
+    fill.add_argument(
+        "--trend",
+        type=lambda text: text if text == "auto" else _degree(text),
+        default="auto",
+        metavar="DEGREE",
+        help="of the polynomial mean, or none; by default 0 and 1 are tried",
+    )
+    add_region(fill)
+    add_covariates(fill)
     return top
 
 
@@ -60,7 +73,7 @@ def _add_model(add: Callable[..., object]) -> None:
     )
     add(
         "--trend",
-        type=lambda text: None if text == "none" else _whole(0)(text),
+        type=_degree,
         default=0,
         metavar="DEGREE",
         help="of the polynomial mean (default: 0), or none for a mean known to be zero",
@@ -101,20 +114,28 @@ def _add_sampling(add: Callable[..., object]) -> None:
         )
 
 
-def _add_prediction(add: Callable[..., object]) -> None:
-    add("file", metavar="POSTERIOR", help="a file from `dwjax infer --out`, which holds the data")
+def _add_map(add: Callable[..., object]) -> None:
     add(
         "--out",
         metavar="FILE",
         help="save the mean, sd and draws, as NetCDF or GeoTIFF (.tif)",
     )
     add("--draws", type=_whole(0), default=20, metavar="N", help="joint draws to keep; default: 20")
+
+
+def _add_prediction(add: Callable[..., object]) -> None:
+    add("file", metavar="POSTERIOR", help="a file from `dwjax infer --out`, which holds the data")
+    _add_map(add)
     add(
         "--target",
         choices=["observation", "latent"],
         default="observation",
         help="observation (default) includes the nugget, and latent leaves it out",
     )
+
+
+def _degree(text: str) -> int | None:
+    return None if text == "none" else _whole(0)(text)
 
 
 def _whole(least: int, most: float = float("inf")) -> Callable[[str], int]:

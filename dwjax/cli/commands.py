@@ -20,14 +20,17 @@ from dwjax.cli.outputs import (
     save_prediction,
 )
 from dwjax.cli.prior_text import parse_priors
-from dwjax.cli.reading import read_data, read_trend
-from dwjax.domain.trend import trend_columns
-from dwjax.fitting.fit import Fit
+from dwjax.cli.reading import read_data, read_region, read_trend
+from dwjax.domain.covariates import resolve_trend
+from dwjax.domain.field import Field
+from dwjax.domain.trend import TrendLike, trend_columns
 from dwjax.kernels.isotropic import Matern
 from dwjax.prediction.predict import predict as predict_field
+from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import warn
 from dwjax.sampling.posterior import Posterior
 from dwjax.storage import load
+from dwjax.workflows.fill import fill as fill_field
 from dwjax.workflows.infer import infer as infer_posterior
 
 if TYPE_CHECKING:
@@ -62,9 +65,7 @@ def infer(arguments: Namespace, console: Console) -> str:
 
 def predict(arguments: Namespace, console: Console) -> str:
     """Fill the gaps in the data of a saved posterior."""
-    if arguments.out is None and arguments.plot is None:
-        raise ValueError("Say where the prediction goes, with --out FILE or --plot FILE.")
-    check_outputs(arguments, is_map=True)
+    _check_map_outputs(arguments)
     posterior = load(arguments.file)
     if posterior.fit is None:
         raise ValueError(f"{arguments.file} is from sample_model, so it holds no field to fill.")
@@ -78,15 +79,26 @@ def predict(arguments: Namespace, console: Console) -> str:
         key=arguments.seed,
         num_draws=arguments.draws,
         target=arguments.target,
-        region=_where_the_trend_is_known(posterior.fit),
+        region=_where_the_trend_is_known(field, posterior.fit.likelihood.trend),
     )
-    _write(
-        arguments,
-        console,
-        partial(save_prediction, prediction),
-        lambda: plot.prediction(prediction)[0].figure,
+    return _deliver_map(prediction, arguments, console)
+
+
+def fill(arguments: Namespace, console: Console) -> str:
+    """Fill the gaps in a data file, with models chosen and checked on held-out gaps."""
+    _check_map_outputs(arguments)
+    field = read_data(arguments)
+    check_map_output(arguments.out, field)
+    trend, region = read_trend(arguments, field), read_region(arguments, field)
+    known = _where_the_trend_is_known(field, trend) if arguments.covariate else None
+    if known is not None:
+        region = known if region is None else region & known
+    console.step(f"Filling {field!r}")
+    prediction = fill_field(
+        field, trend=trend, key=arguments.seed, num_draws=arguments.draws, region=region
     )
-    return prediction_json(prediction) if arguments.json else repr(replace(prediction, warnings=()))
+    warnings = tuple(dict.fromkeys([*console.warnings, *prediction.warnings]))
+    return _deliver_map(replace(prediction, warnings=warnings), arguments, console)
 
 
 def demo(arguments: Namespace, console: Console) -> str:
@@ -97,13 +109,29 @@ def demo(arguments: Namespace, console: Console) -> str:
     return _deliver(infer_posterior(field, Matern(), key=arguments.seed), arguments, console)
 
 
-def _where_the_trend_is_known(fit: Fit) -> np.ndarray | None:
+def _where_the_trend_is_known(field: Field, trend: TrendLike) -> np.ndarray | None:
     """A covariate such as height has no value at sea, and nothing can be predicted there."""
-    known = np.isfinite(trend_columns(fit.likelihood.field.grid, fit.likelihood.trend)).all(axis=0)
+    known = np.isfinite(trend_columns(field.grid, resolve_trend(field, trend).trend)).all(axis=0)
     if known.all():
         return None
     warn([f"{np.sum(~known):,} cell(s) have no value for a covariate, and are left missing."])
     return known
+
+
+def _check_map_outputs(arguments: Namespace) -> None:
+    if arguments.out is None and arguments.plot is None:
+        raise ValueError("Say where the prediction goes, with --out FILE or --plot FILE.")
+    check_outputs(arguments, is_map=True)
+
+
+def _deliver_map(prediction: Prediction, arguments: Namespace, console: Console) -> str:
+    _write(
+        arguments,
+        console,
+        partial(save_prediction, prediction),
+        lambda: plot.prediction(prediction)[0].figure,
+    )
+    return prediction_json(prediction) if arguments.json else repr(replace(prediction, warnings=()))
 
 
 def _deliver(posterior: Posterior, arguments: Namespace, console: Console) -> str:

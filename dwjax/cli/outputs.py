@@ -12,7 +12,7 @@ import numpy as np
 from dwjax.domain.field import Field
 from dwjax.files.rasters.geotiff_output import check_geotiff
 from dwjax.files.write import is_geotiff, write_cf
-from dwjax.prediction.result import Prediction
+from dwjax.prediction.result import Choice, Prediction
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.summary import parameter_units
 from dwjax.storage.atomic import replacing, require_writable
@@ -35,6 +35,8 @@ def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
     taken = {"the input": Path(arguments.file).expanduser()} if "file" in arguments else {}
     for path, _ in getattr(arguments, "covariate", ()):
         taken[f"the covariate {path}"] = Path(path).expanduser()
+    if region := getattr(arguments, "region", None):
+        taken["the region"] = Path(region[0]).expanduser()
     for flag, name in {"--out": arguments.out, "--plot": arguments.plot}.items():
         if name is None:
             continue
@@ -84,7 +86,13 @@ def prediction_json(prediction: Prediction) -> str:
             "residual": float(prediction.residual),
             "warnings": prediction.warnings,
         }
+        | (_choice_record(prediction.choice) if prediction.choice else {})
     )
+
+
+def _choice_record(choice: Choice) -> dict[str, object]:
+    kernels = {label: repr(kernel) for label, kernel in choice.kernels.items()}
+    return {"choice": choice._asdict() | {"kernels": kernels}}
 
 
 def posterior_json(posterior: Posterior) -> str:
@@ -118,7 +126,7 @@ def posterior_json(posterior: Posterior) -> str:
             "log_likelihood": fit.log_likelihood,
             "converged": fit.converged,
             "divergences": posterior.num_divergences,
-            "notes": labels.notes if labels else [],
+            "notes": posterior.notes,
             "warnings": posterior.warnings,
         }
     )

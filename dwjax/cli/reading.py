@@ -12,7 +12,7 @@ import numpy as np
 from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
 from dwjax.domain.labels.variables import selected
-from dwjax.domain.trend import trend_columns
+from dwjax.domain.trend import TrendLike, trend_columns
 from dwjax.files.formats import file_format
 from dwjax.files.read import read
 from dwjax.files.text.dates import DATE_ORDERS
@@ -78,6 +78,12 @@ def add_covariates(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_region(parser: argparse.ArgumentParser) -> None:
+    """The flag that `read_region` follows."""
+    about = "fill only where this file, on the same grid, is neither zero nor missing"
+    parser.add_argument("--region", type=_source, metavar="FILE[:VARIABLE]", help=about)
+
+
 def read_data(arguments: Namespace) -> Field:
     """The field in the data file."""
     select = dict(arguments.select)
@@ -94,7 +100,7 @@ def read_data(arguments: Namespace) -> Field:
     )
 
 
-def read_trend(arguments: Namespace, field: Field) -> int | dict[str, np.ndarray] | None:
+def read_trend(arguments: Namespace, field: Field) -> TrendLike:
     """The degree, or the covariates by name, followed by the polynomial's terms."""
     if not arguments.covariate:
         return arguments.trend
@@ -107,8 +113,16 @@ def read_trend(arguments: Namespace, field: Field) -> int | dict[str, np.ndarray
         while name in trend:
             name += f"_{len(trend)}"
         trend[name] = on_grid(covariate, field, path)
-    terms = trend_columns(field.grid, arguments.trend)[1:]
+    terms = trend_columns(field.grid, 0 if arguments.trend == "auto" else arguments.trend)[1:]
     return trend | {f"polynomial_{index}": term for index, term in enumerate(terms, 1)}
+
+
+def read_region(arguments: Namespace, field: Field) -> np.ndarray | None:
+    """True where the file of --region has a value other than zero."""
+    if arguments.region is None:
+        return None
+    path, variable = arguments.region
+    return np.nan_to_num(on_grid(_read_covariate(path, variable, arguments), field, path)) != 0
 
 
 def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Field:
@@ -144,6 +158,7 @@ def _for_a_covariate(message: str, path: str) -> str:
 def _text_options(arguments: Namespace, path: str | None = None) -> _TextFlags:
     """They serve for every text file, and are an error only if no file is text."""
     files = [arguments.file, *(name for name, _ in getattr(arguments, "covariate", ()))]
+    files += [path] if path else []
     are_text = {name: _is_text(name) for name in files}
     applies = are_text[path or arguments.file] or not any(are_text.values())
     names = ("decimal", "encoding", "date_order") if applies else ()

@@ -15,10 +15,12 @@ _VAGUE_SD = 1.0  # of a log parameter, from H, which understates it
 _FIX = "Fix a parameter, or use a simpler kernel."
 
 
-def fit_problems(space: ParameterSpace, search: Search, optimum: Optimum) -> list[str]:
-    """What is wrong with the way that a search ended."""
+def fit_problems(
+    space: ParameterSpace, search: Search, optimum: Optimum
+) -> tuple[list[str], list[str]]:
+    """What is wrong with the way that a search ended, and what is harmless about it."""
     params, information = space.constrain(optimum.vector), np.asarray(optimum.scoring.information)
-    problems = []
+    problems, notes = [], []
     if not optimum.converged:
         problems.append(
             "The fit did not converge. Try other starting values with `init`, fix a parameter, "
@@ -26,6 +28,9 @@ def fit_problems(space: ParameterSpace, search: Search, optimum: Optimum) -> lis
         )
     for index in np.flatnonzero(optimum.at_bound):
         parameter, high = space.parameters[index], optimum.vector[index] >= search.upper[index]
+        if space.variances[index] and not high:
+            notes.append(f"The estimate of {parameter.name} is zero, so it could be left out.")
+            continue
         problems.append(
             f"The estimate of {parameter.name} ran to a boundary, {params[parameter.name]:.3g}, so "
             f"the data do not determine it. {_at_boundary(parameter, bool(high), space.template)}"
@@ -37,15 +42,19 @@ def fit_problems(space: ParameterSpace, search: Search, optimum: Optimum) -> lis
             f"{', '.join(space.names)} apart. Fix one"
             + ("; a product of kernels has one amplitude." if len(amplitudes) > 1 else ".")
         )
-        return problems
+        return problems, notes
     vague = (np.diag(inverse(information)) > _VAGUE_SD**2) & ~optimum.at_bound
-    if vague.any():
+    notes += [
+        f"The data cannot tell {name} from zero."
+        for name in np.array(space.names)[vague & space.variances]
+    ]
+    if (vague := vague & ~space.variances).any():
         problems.append(
             f"The data say little about {', '.join(np.array(space.names)[vague])}, so the estimate "
             "is uncertain by a factor of three or more, and a posterior will lean on the prior. "
             + _FIX
         )
-    return problems
+    return problems, notes
 
 
 def mixed_units(labels: Labels | None, kernel: Kernel) -> list[str]:
@@ -86,8 +95,6 @@ def _at_boundary(parameter: Parameter, high: bool, kernel: Kernel) -> str:
         case "length", False:
             subject = "that part" if has_part(kernel, Sum) else "the field"
             return f"A range far below a cell means that {subject} is close to white noise."
-        case "variance", False:
-            return "A nugget near zero can be left out."
         case "smoothness", True:
             return f"Fix it, or use SquaredExponential{'' if noisy else ' with a Nugget'}."
         case "smoothness", False if not noisy:

@@ -35,6 +35,7 @@ class Fit(eqx.Module):
         vector: The estimate in unconstrained coordinates, in the order of `params`.
         information: H, in the same coordinates.
         warnings: Reasons to doubt the estimate.
+        notes: Harmless facts about it.
     """
 
     likelihood: Likelihood
@@ -46,6 +47,7 @@ class Fit(eqx.Module):
     converged: bool = eqx.field(static=True)
     at_boundary: tuple[str, ...] = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def params(self) -> dict[str, float]:
@@ -69,6 +71,7 @@ class Fit(eqx.Module):
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
         lines = [f"Fit({self.kernel!r}, log likelihood {self.log_likelihood:.3f}{state})"]
+        lines += [f"note: {note}" for note in self.notes]
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings])
 
 
@@ -85,8 +88,13 @@ def fit(likelihood: Likelihood, kernel: Kernel, *, init: Mapping[str, float] | N
     return result
 
 
-def fit_quietly(likelihood: Likelihood, kernel: Kernel, init: Mapping[str, float] | None) -> Fit:
-    """`fit`, with its warnings recorded but not issued."""
+def fit_quietly(
+    likelihood: Likelihood,
+    kernel: Kernel,
+    init: Mapping[str, float] | None,
+    distance: float | None = None,
+) -> Fit:
+    """`fit`, with its warnings recorded but not issued. `distance` is as for `climb`."""
     require_float64()
     if not isinstance(likelihood, Likelihood):
         raise TypeError(
@@ -105,9 +113,8 @@ def fit_quietly(likelihood: Likelihood, kernel: Kernel, init: Mapping[str, float
         start = space.unconstrain(space.constrain(search.start) | dict(init))
         search = Search(start, np.minimum(search.lower, start), np.maximum(search.upper, start))
 
-    distance = (
-        _ROUGH_DISTANCE if likelihood.terms.working_bytes() > _DEAR_BYTES else TARGET_DISTANCE
-    )
+    dear = likelihood.terms.working_bytes() > _DEAR_BYTES
+    distance = distance or (_ROUGH_DISTANCE if dear else TARGET_DISTANCE)
     optimum = climb(likelihood.terms, space, search, distance)
     if not np.isfinite(optimum.scoring.value):
         start_kernel = space.with_params(space.constrain(search.start))
@@ -118,6 +125,7 @@ def fit_quietly(likelihood: Likelihood, kernel: Kernel, init: Mapping[str, float
 
     at_boundary = tuple(np.array(space.names)[optimum.at_bound].tolist())
     estimate = space.with_params(space.constrain(optimum.vector))
+    problems, notes = fit_problems(space, search, optimum)
     return Fit(
         likelihood=likelihood,
         space=space,
@@ -129,9 +137,10 @@ def fit_quietly(likelihood: Likelihood, kernel: Kernel, init: Mapping[str, float
         at_boundary=at_boundary,
         warnings=(
             *mixed_units(likelihood.field.labels, space.template),
-            *fit_problems(space, search, optimum),
+            *problems,
             *likelihood.problems_at(estimate),
         ),
+        notes=tuple(notes),
     )
 
 

@@ -92,7 +92,12 @@ def _step(
     state: _State, scoring: Scoring, search: Search, distance: Scalar
 ) -> tuple[_State, Vector, Array, Optimum]:
     state = _advance(state, scoring, search)
-    return state, _trial(state, search)[0], _unfinished(state, distance), _optimum(state, search)
+    return (
+        state,
+        _trial(state, search)[0],
+        _unfinished(state, distance),
+        _optimum(state, search, distance),
+    )
 
 
 def _first_state(start: Vector) -> _State:
@@ -160,8 +165,9 @@ def _unfinished(state: _State, distance: Scalar) -> Array:
     return searching | (state.evaluations == 0)
 
 
-def _optimum(state: _State, search: Search) -> Optimum:
-    converged = jnp.isfinite(state.scoring.value) & (_distance(state) < _ACCEPTABLE_DISTANCE)
+def _optimum(state: _State, search: Search, distance: Scalar = TARGET_DISTANCE) -> Optimum:
+    near = _distance(state) < jnp.maximum(distance, _ACCEPTABLE_DISTANCE)
+    converged = jnp.isfinite(state.scoring.value) & near
     at_bound = (state.vector <= search.lower) | (state.vector >= search.upper)
     return Optimum(state.vector, state.scoring, converged, at_bound)
 

@@ -20,12 +20,12 @@ def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
     scale = scales.spread
     one, two = roughness.at_one_step, roughness.at_two_steps
     counts = Counter(parameter.role for parameter in space.parameters)
-    lengths = [p for p in space.parameters if p.role == "length" and not _is_per_axis(p)]
+    owners = list(dict.fromkeys(_owner(p) for p in space.parameters if p.role == "length"))
 
     def start_and_bounds(parameter: Parameter) -> tuple[float, float, float] | None:
         match parameter.role:
             case "length":
-                return _length(parameter, lengths, roughness, scales, space)
+                return _length(parameter, owners, roughness, scales, space)
             case "amplitude":
                 return scale / math.sqrt(counts["amplitude"]), 1e-4 * scale, 1e4 * scale
             case "variance":
@@ -61,9 +61,14 @@ def _is_per_axis(parameter: Parameter) -> bool:
     return isinstance(parameter.path[-1], int)
 
 
+def _owner(parameter: Parameter) -> tuple[str | int, ...]:
+    """The same for the ranges of one part along its several axes."""
+    return parameter.path[:-1] if _is_per_axis(parameter) else parameter.path
+
+
 def _length(
     parameter: Parameter,
-    lengths: list[Parameter],
+    owners: list[tuple[str | int, ...]],
     roughness: Roughness,
     scales: Scales,
     space: ParameterSpace,
@@ -73,8 +78,8 @@ def _length(
         # Equal ranges would leave an angle with no effect, and so no gradient.
         start = roughness.ranges[axis] * 1.05**-axis
     else:
-        # The parts of a sum start apart, or nothing would ever separate them.
-        offset = lengths.index(parameter) - (len(lengths) - 1) / 2
-        start = np.exp(np.log(roughness.ranges).mean()) * 4.0**offset
+        start = np.exp(np.log(roughness.ranges).mean())
+    # The parts of a sum start apart, or nothing would ever separate them.
+    start *= 4.0 ** (owners.index(_owner(parameter)) - (len(owners) - 1) / 2)
     unit = length_unit(parameter, space)
     return start / unit, 0.1 * min(scales.steps) / unit, 20 * max(scales.extents) / unit

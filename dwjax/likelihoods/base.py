@@ -85,6 +85,13 @@ class Terms(eqx.Module):
         """∇ℓ, from the `forms` of an expansion for any values."""
         raise NotImplementedError
 
+    def local_scores(self, forms: PyTree, values: AnyArray) -> Array:
+        """For each parameter, a map of terms that add up to these values' score, less a constant.
+
+        Each term should depend on the values near it alone.
+        """
+        raise NotImplementedError
+
     def statistic(self) -> AnyArray:
         """A vector T through which alone ℓ depends on the values, and linearly."""
         raise NotImplementedError

@@ -14,7 +14,7 @@ from dwjax.domain.grid import as_mask
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Expansion, Scoring, Terms
-from dwjax.linalg.fourier import HalfSpectrum, multiplicity, negated
+from dwjax.linalg.fourier import HalfSpectrum, half_shape, irfftn, multiplicity, negated
 from dwjax.linalg.lag_table import lag_table, split_blocks
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.compilation import stage
@@ -73,6 +73,20 @@ class SpectralTerms(Terms):
 
     def with_values(self, values: Cells) -> "SpectralTerms":
         return replace(self, periodogram=_lifted(self.window.periodogram(values), self.floor))
+
+    def local_scores(self, forms: ScoreForms, values: Cells) -> Array:
+        """½ e_s (C_j e)_s, for e the whitened field and C_j the filter with spectrum ∂_j log m."""
+        shape = self.window.grid.shape
+        weights = self.counts / multiplicity(self.counts.shape[:-1] + shape[-1:])
+        white = self.window.transform(values) * jnp.sqrt(weights * self.window.scale / forms.mean)
+
+        def fields(spectra: HalfSpectrum) -> Array:
+            return jax.vmap(lambda part: irfftn(part, shape))(
+                spectra.reshape(-1, *half_shape(shape))
+            )
+
+        whitened = fields(white) * self.window.grid.size / 2
+        return jax.lax.map(lambda slope: jnp.sum(whitened * fields(slope * white), 0), forms.slopes)
 
     def statistic(self) -> Array:
         return self.periodogram.ravel()

@@ -88,6 +88,12 @@ def with_earlier_rows(table: Array, count: int) -> Array:
     return jnp.concatenate([mirrored, table])
 
 
+def all_lags(table: np.ndarray) -> np.ndarray:
+    """Lags 1 - n to n - 1 along every axis."""
+    ahead = table[(slice(None), *[slice(1, None)] * (table.ndim - 1))]
+    return np.concatenate([np.flip(ahead[1:]), ahead])
+
+
 def cell_numbers(shape: Shape) -> np.ndarray:
     """A number for each cell, flat, such that the difference of two locates their lag."""
     table_shape = tuple(map(len, table_lags(shape)))

@@ -1,4 +1,4 @@
-"""A trend's coefficients by generalised least squares, through conjugate gradients."""
+"""Solves with one covariance, as generalised least squares and a kriging mean need."""
 
 import jax
 import numpy as np
@@ -18,21 +18,33 @@ def precision_products(table: LagTable, mask: np.ndarray, columns: np.ndarray) -
     """Σ⁻¹ c for each flat column, where Σ is the covariance of the observed cells."""
     neighbourhoods = Neighbourhoods(mask, np.asarray(table))
     whitener = make_whitener(table, neighbourhoods.order, neighbourhoods.earlier(NEIGHBOURS))
+    return np.asarray(
+        solve_each(columns, table, Preconditioner(whitener, columns[:0]), _TOLERANCE).weights
+    )
+
+
+def solve_each(
+    fields: np.ndarray, table: LagTable, preconditioner: Preconditioner, tolerance: float
+) -> Solution:
+    """The kriging equations for a stack of flat fields under one covariance."""
     solved = map_items(
-        _solve_column,
-        columns,
+        _solve_one,
+        fields,
         jax.device_put(table),
-        Preconditioner(whitener, columns[:0]),
-        item_bytes=_BYTES_PER_CELL * mask.size,
+        preconditioner,
+        tolerance,
+        item_bytes=_BYTES_PER_CELL * fields.shape[1],
         max_batch=1,
         steps=1,
-        label="the trend's coefficients",
-        usual_count=len(columns),
+        label="solving",
+        usual_count=10,
     )
-    if not np.all(solved.residual < _LARGEST_RESIDUAL):
+    if not np.all(solved.residual < max(_LARGEST_RESIDUAL, 10 * tolerance)):
         raise RuntimeError(SINGULAR)
-    return solved.weights
+    return solved
 
 
-def _solve_column(column: Array, table: Array, preconditioner: Preconditioner) -> Solution:
-    return solve(Problem(column, table, _TOLERANCE), preconditioner, _MAX_ITERATIONS)
+def _solve_one(
+    values: Array, table: Array, preconditioner: Preconditioner, tolerance: Array
+) -> Solution:
+    return solve(Problem(values, table, tolerance), preconditioner, _MAX_ITERATIONS)

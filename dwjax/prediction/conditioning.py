@@ -15,8 +15,9 @@ from dwjax.domain.field import Field
 from dwjax.linalg.lag_table import lag_table
 from dwjax.linalg.solver import SINGULAR, Preconditioner
 from dwjax.linalg.whitener import Whitener
-from dwjax.prediction.kriging import Kriging
+from dwjax.prediction.kriging import Kriging, Layout
 from dwjax.prediction.models import Kernels
+from dwjax.prediction.roughness import local_scale
 from dwjax.prediction.simulations import Simulated, Simulations
 from dwjax.runtime.compilation import compile_ahead
 from dwjax.runtime.progress import progress_bar
@@ -61,6 +62,7 @@ class Task(NamedTuple):
     targets: np.ndarray
     columns: np.ndarray
     max_iterations: int
+    local_variance: bool
 
 
 def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
@@ -83,7 +85,9 @@ def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
     )
     compile_ahead(lambda: simulations(first, task.kernels.at(first), tolerances[first], blank, 0))
 
-    kriging = Kriging(grid.mask, task.targets, task.columns, task.table, task.noise)
+    kriging = Kriging(
+        Layout.of(grid.mask, task.targets, task.table), task.columns, task.table, task.noise
+    )
     local = kriging.local(data[None])[0]
     draws = np.empty((num_draws, len(local)))
     shifts, squared_shifts, squared_errors, squared_gains = np.zeros((4, len(local)))
@@ -125,6 +129,9 @@ def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
             "the mean may be off by that share of the sd. Add a Nugget, or enlarge it."
         )
     mean, sd_error = local + shifts / count, math.sqrt(relative.mean())
+    if task.local_variance:
+        scale = local_scale(task.field.values, grid.mask, kriging.preconditioner)[task.targets]
+        variance, draws = variance * scale**2, mean + (draws - mean) * scale
     return Conditioned(
         mean,
         variance,

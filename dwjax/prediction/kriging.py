@@ -6,21 +6,51 @@ unfinished solve spoils only the small correction, and only the correction's var
 found by simulation.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
+from dwjax.linalg.least_squares import solve_each
 from dwjax.linalg.neighbours import Neighbourhoods
 from dwjax.linalg.regression import regress
 from dwjax.linalg.solver import SINGULAR, Preconditioner, Solution, trend_operators
 from dwjax.linalg.whitener import NEIGHBOURS, Whitener, make_whitener
+
+_ROUGH_TOLERANCE = 1e-4
+
+
+class Layout(NamedTuple):
+    """Which cells are to be predicted, and from which. Kernels of like anisotropy can share one.
+
+    Attributes:
+        size: The number of cells in the grid.
+        order: The observed cells, from coarse to fine.
+        earlier: For each of them, its nearest predecessors.
+        targets: The flat indices of the cells to predict.
+        around: For each of them, observed cells near and far.
+    """
+
+    size: int
+    order: np.ndarray
+    earlier: np.ndarray
+    targets: np.ndarray
+    around: np.ndarray
+
+    @classmethod
+    def of(cls, mask: np.ndarray, targets: np.ndarray, table: np.ndarray) -> "Layout":
+        """With nearness as the covariance in this lag table sees it."""
+        found = Neighbourhoods(mask, table)
+        return cls(
+            mask.size, found.order, found.earlier(NEIGHBOURS), targets, found.around(targets)
+        )
 
 
 class Kriging:
     """What every solve on one mask shares. Fields are flat, and stacked along a first axis.
 
     Args:
-        mask: True where a cell is observed.
-        targets: The flat indices of the cells to predict.
+        layout: The targets and the neighbours.
         columns: Independent trend columns, as rows.
         table: The lag table of a typical covariance. Solves may use other ones.
         noise: The part of that covariance's variance that is left out of the predicted values.
@@ -32,25 +62,23 @@ class Kriging:
 
     def __init__(
         self,
-        mask: np.ndarray,
-        targets: np.ndarray,
+        layout: Layout,
         columns: np.ndarray,
         table: np.ndarray,
         noise: float,
     ) -> None:
-        self.targets, self.columns = targets, columns
-        neighbourhoods = Neighbourhoods(mask, table)
-        self.cells, self.earlier = neighbourhoods.order, neighbourhoods.earlier(NEIGHBOURS)
+        self.layout, self.columns, self.table = layout, columns, table
+        self.targets = targets = layout.targets
         self.preconditioner = Preconditioner(self._whitener(table), columns)
-        local = regress(table, targets, neighbourhoods.around(targets), noise)
+        local = regress(table, targets, layout.around, noise)
         if not np.isfinite(local.variances).all():
             raise RuntimeError(SINGULAR)
         starts = local.weights.shape[1] * np.arange(len(targets) + 1)
         self.weights = sparse.csr_array(
-            (local.weights.ravel(), local.neighbours.ravel(), starts), (len(targets), mask.size)
+            (local.weights.ravel(), local.neighbours.ravel(), starts), (len(targets), layout.size)
         )
         self.local_variances = local.variances
-        self.estimators, self.trend_gaps = np.zeros((0, mask.size)), np.zeros((0, len(targets)))
+        self.estimators, self.trend_gaps = np.zeros((0, layout.size)), np.zeros((0, len(targets)))
         if len(columns):
             self._add_trend(columns, table, noise)
         self.local_variances = np.maximum(self.local_variances, 0)
@@ -64,6 +92,11 @@ class Kriging:
         product, weights = np.asarray(solved.product), np.asarray(solved.weights)
         return (product - noises[:, None] * weights)[:, self.targets] - self.local(product)
 
+    def rough_mean(self, data: np.ndarray) -> np.ndarray:
+        """The kriging mean of one field under `table`, with no noise left out, to about 1e-4 sd."""
+        solved = solve_each(data[None], self.table, self.preconditioner, _ROUGH_TOLERANCE)
+        return (self.local(data[None]) + self.corrections(solved, np.zeros(1)))[0]
+
     def preconditioner_for(self, table: np.ndarray) -> Preconditioner:
         """One for a covariance that is too far from the typical one."""
         whitener = self._whitener(table)
@@ -72,7 +105,7 @@ class Kriging:
         return Preconditioner(whitener, trend_operators(whitener, self.columns, table)[0])
 
     def _whitener(self, table: np.ndarray) -> Whitener:
-        whitener = make_whitener(table, self.cells, self.earlier)
+        whitener = make_whitener(table, self.layout.order, self.layout.earlier)
         if not np.isfinite(whitener.scales).all():
             raise RuntimeError(SINGULAR)
         return whitener

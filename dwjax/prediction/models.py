@@ -12,6 +12,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import Nugget
 from dwjax.linalg.lag_table import lag_table, lag_zero
 from dwjax.runtime.compilation import stage
+from dwjax.runtime.keys import host_generator
 from dwjax.runtime.types import Scalar
 from dwjax.sampling.posterior import Posterior
 from dwjax.spectral.embedding import Recipe, sampling_embedding
@@ -35,7 +36,7 @@ class Kernels(NamedTuple):
         assert source.fit is not None
         draws = {name: np.ravel(source.draws[name]) for name in source.fit.space.names}
         number = len(next(iter(draws.values())))
-        order = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(number)
+        order = host_generator(key).permutation(number)
         kernel = source.fit.space.with_params({name: x[order] for name, x in draws.items()})
         return cls(
             jax.tree.map(lambda x: np.broadcast_to(np.asarray(x, float), number), kernel), number

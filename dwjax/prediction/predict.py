@@ -5,6 +5,7 @@ from jax.typing import ArrayLike
 
 from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.field import Field, as_field
+from dwjax.domain.grid import Grid
 from dwjax.domain.labels.base import to_xarray
 from dwjax.domain.trend import Trend, TrendLike
 from dwjax.fitting.fit import Fit
@@ -35,6 +36,7 @@ def predict(
     trend: TrendLike = "auto",
     region: ArrayLike | None = None,
     target: str = "observation",
+    local_variance: bool = False,
     max_iterations: int = 2000,
     progress: bool | None = None,
 ) -> Prediction:
@@ -54,6 +56,8 @@ def predict(
         target: "observation" is what would have been measured, nugget included, so observed cells
             keep their values, with sd 0. "latent" is the field without any `Nugget`, so observed
             cells are smoothed.
+        local_variance: Whether the sd and the draws follow the roughness of the nearby data, where
+            the kernel takes it to be the same everywhere. The mean is not affected.
         max_iterations: The limit for one solve.
         progress: Whether to show progress bars. By default, only in a terminal or a notebook.
 
@@ -67,6 +71,8 @@ def predict(
     max_iterations = require_count("max_iterations", max_iterations)
     if not isinstance(target, str) or target not in _TARGETS:
         raise ValueError(f'target must be "observation" or "latent", not {target!r}.')
+    if not isinstance(local_variance, bool | np.bool_):
+        raise ValueError(f"local_variance is True or False, not {local_variance!r}.")
     kernel, fit = _kernel_and_fit(source)
     if not is_concrete((field, kernel, key)):
         raise TypeError("predict compiles its own stages: call it outside jit, vmap and grad.")
@@ -74,11 +80,7 @@ def predict(
         trend = 0 if fit is None else _fitted_trend(fit, field)
     trend = resolve_trend(field, trend).trend
     region = region_mask(region, field)
-    require_memory(
-        (_BYTES_PER_CELL + 16 * num_draws) * grid.size,
-        f"Predicting with {num_draws} draws",
-        "Ask for fewer draws, or cut the field into overlapping parts.",
-    )
+    require_prediction_memory(grid, num_draws)
 
     kernels = Kernels.of(source if isinstance(source, Posterior) else kernel, key)
     mean = np.where(region, field.values, np.nan).ravel()
@@ -92,14 +94,12 @@ def predict(
         columns = independent_columns(grid, trend, targets)
         problems = _model_problems(field, kernel, fit, trend, table.max())
         if len(targets):
-            found = condition(
-                Task(field, kernels, table, noise, targets, columns, max_iterations), num_draws, key
+            task = Task(
+                field, kernels, table, noise, targets, columns, max_iterations, local_variance
             )
-            mean[targets], sd[targets], draws[:, targets] = (
-                found.mean,
-                np.sqrt(found.variance),
-                found.draws,
-            )
+            found = condition(task, num_draws, key)
+            mean[targets], sd[targets] = found.mean, np.sqrt(found.variance)
+            draws[:, targets] = found.draws
             sd_error, iterations, residual = found.sd_error, found.iterations, found.residual
             problems += found.problems
 
@@ -114,6 +114,15 @@ def predict(
         residual=residual,
         target=target,
         warnings=(*inherited, *warn(p for p in problems if p not in inherited)),
+    )
+
+
+def require_prediction_memory(grid: Grid, num_draws: int) -> None:
+    """Refuse a prediction that cannot fit on the device."""
+    require_memory(
+        (_BYTES_PER_CELL + 16 * num_draws) * grid.size,
+        f"Predicting with {num_draws} draws",
+        "Ask for fewer draws, or cut the field into overlapping parts.",
     )
 
 

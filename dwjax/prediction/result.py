@@ -1,7 +1,7 @@
 """A predicted field."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -10,12 +10,38 @@ from numpy.typing import ArrayLike
 from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
 from dwjax.domain.labels.base import to_xarray
+from dwjax.kernels.base import Kernel
 from dwjax.prediction.scores import gaussian_scores
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _RECORDED = ("target", "sd_error", "iterations", "residual")
+
+
+class Choice(NamedTuple):
+    """What `fill` chose, and how that did on held-out gaps.
+
+    Attributes:
+        weights: The models whose means are blended, by label.
+        kernels: The fitted kernel of every model that was tried.
+        sd_from: The model that gives the sd its shape.
+        local_variance: Whether the sd follows the local roughness.
+        scores: Those of `Prediction.score`, on cells that the blend was not fitted to.
+    """
+
+    weights: dict[str, float]
+    kernels: dict[str, Kernel]
+    sd_from: str
+    local_variance: bool
+    scores: dict[str, float]
+
+    def __str__(self) -> str:
+        ranked = sorted(self.weights.items(), key=lambda item: -item[1])
+        lines = [f"mean: {weight:4.0%} {label}" for label, weight in ranked]
+        lines.append(f"sd: {self.sd_from}" + ", with local variance" * self.local_variance)
+        held_out = "on held-out gaps: RMSE {rmse:.3g}, and 95% intervals covered {coverage:.1%}"
+        return "\n".join([*lines, held_out.format(**self.scores)])
 
 
 class Prediction(eqx.Module):
@@ -32,6 +58,7 @@ class Prediction(eqx.Module):
         residual: The largest relative residual of any solve.
         target: "observation" or "latent".
         warnings: Reasons to doubt the prediction.
+        choice: For one from `fill`, the models that it chose and their held-out scores.
     """
 
     mean: np.ndarray
@@ -43,6 +70,7 @@ class Prediction(eqx.Module):
     residual: float
     target: str = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
+    choice: Choice | None = None
 
     def score(self, truth: ArrayLike | Field, level: float = 0.95) -> dict[str, float]:
         """Scores at held-out cells: those that were missing, were predicted, and are in `truth`.
@@ -79,6 +107,7 @@ class Prediction(eqx.Module):
         }
         variables["observed"].attrs.pop("units", None)
         attrs = {name: getattr(self, name) for name in _RECORDED}
+        attrs |= {"choice": str(self.choice)} if self.choice else {}
         return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(self.warnings)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -102,5 +131,6 @@ class Prediction(eqx.Module):
                 f"sd in the gaps {self.sd[filled].min():.3g} to {self.sd[filled].max():.3g}, with "
                 f"a Monte Carlo error of {self.sd_error:.1%}"
             )
-        lines.append(f"solved to {self.residual:.1e} in at most {self.iterations} iterations")
+        solved = f"solved to {self.residual:.1e} in at most {self.iterations} iterations"
+        lines.append(str(self.choice or solved))
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings])

@@ -5,6 +5,7 @@ import numbers
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dwjax.runtime.checks import is_concrete
@@ -26,6 +27,11 @@ def as_key(key: KeyLike) -> Array:
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return jax.random.key(key)
     raise TypeError(f"key must be an integer or one JAX random key, not {key!r}.")
+
+
+def host_generator(key: Array) -> np.random.Generator:
+    """NumPy's generator from a key, for shuffles that are not worth a compilation."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:

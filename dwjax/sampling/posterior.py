@@ -73,6 +73,14 @@ class Posterior(eqx.Module):
         return int(self.diverging.sum())
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """Harmless facts about the data and the fit."""
+        if self.fit is None:
+            return ()
+        labels = self.fit.likelihood.field.labels
+        return (*(labels.notes if labels else ()), *self.fit.notes)
+
+    @property
     def taper(self) -> str:
         """The name of the taper that was used."""
         return "none" if self.fit is None else self.fit.likelihood.taper
@@ -106,10 +114,8 @@ class Posterior(eqx.Module):
     def _details(self) -> list[tuple[str, str]]:
         """How the posterior was made, as labelled lines."""
         details = []
-        notes: tuple[str, ...] = ()
         if self.fit is not None:
             (data, model), labels = self.fit.likelihood.describe(), self.fit.likelihood.field.labels
-            notes = labels.notes if labels else ()
             if self.interpolated:
                 model += f"; interpolated to within {self.interpolation_error:.1g}"
             elif self.adjustment is None or self.adjustment.function().data_bytes:
@@ -124,7 +130,7 @@ class Posterior(eqx.Module):
         chains, draws = self.diverging.shape
         run = f"{chains} chains of {draws} draws, {self.num_divergences} divergences"
         details.append(("sampler", f"{self.sampler}, {run}"))
-        return details + [("note", n) for n in notes] + [("warning", w) for w in self.warnings]
+        return details + [("note", n) for n in self.notes] + [("warning", w) for w in self.warnings]
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -9,7 +9,7 @@ from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.interpolant import Interpolant
 from dwjax.adjustment.linear import C1, C2, LinearAdjustment
 from dwjax.adjustment.polynomial import Ellipsoid
-from dwjax.adjustment.quasi.adjustment import QuasiAdjustment
+from dwjax.adjustment.quasi.adjustment import QuasiAdjustment, RobustAdjustment
 from dwjax.adjustment.quasi.tables import QuasiLikelihood, TabulatedLikelihood
 from dwjax.fitting.fit import Fit
 from dwjax.fitting.optimize import Search
@@ -50,6 +50,7 @@ def fit_group(fit: Fit) -> "Dataset":
         log_likelihood=float(fit.log_likelihood),
         converged=int(fit.converged),
         warnings=json.dumps(fit.warnings),
+        notes=json.dumps(fit.notes),
     )
 
 
@@ -67,6 +68,7 @@ def fit_from(group: "Dataset", likelihood: Likelihood, space: ParameterSpace) ->
         converged=bool(group.attrs["converged"]),
         at_boundary=tuple(np.array(space.names)[group["at_boundary"].values].tolist()),
         warnings=tuple(json.loads(group.attrs["warnings"])),
+        notes=tuple(json.loads(group.attrs.get("notes", "[]"))),
     )
 
 
@@ -121,9 +123,9 @@ def adjustment_from(groups: dict[str, "Dataset"], fit: Fit) -> Adjustment:
         "standard_error": float(group.attrs["standard_error"]),
         "warnings": tuple(json.loads(group.attrs["warnings"])),
     } | {name: int(group.attrs[name]) for name in ("num_probes", "num_simulations", "num_failed")}
-    if method == "auto":
+    if kind := {"auto": QuasiAdjustment, "robust": RobustAdjustment}.get(method):
         variability = group["score_covariance"].values
-        return QuasiAdjustment(**shared, variability=variability, tables=_varying_from(groups))
+        return kind(**shared, variability=variability, tables=_varying_from(groups))
     has_interpolant = interpolated or "interpolant" in groups
     shared["interpolant"] = (
         _interpolant_from(groups["interpolant"], interpolated) if has_interpolant else None

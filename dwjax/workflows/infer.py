@@ -1,7 +1,7 @@
 """From a field to a calibrated posterior, in one call."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from dwjax.adjustment.adjust import adjust, check_adjust_options, likely_function
 from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.replicates import Simulator
+from dwjax.diagnostics.checks import check_fit
 from dwjax.domain.field import Field, as_field
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import TrendLike
@@ -117,7 +118,7 @@ class Pipeline:
         size = len(space.names)
         compile_ahead(lambda: expand(likelihood.terms, space, np.zeros(size)))
         function = likely_function(adjustment, size)
-        if function is not None and (self.interpolate or adjustment == "auto"):
+        if function is not None and (self.interpolate or adjustment in ("auto", "robust")):
             given = check_priors(self.prior, space, len(scales.steps))
             priors, _ = with_defaults(given, space, scales, dict.fromkeys(space.names, 0.0))
             KernelSampler(Model.of(priors, space), key, self._chain_options()).compile_for(
@@ -156,7 +157,8 @@ def infer(
     """The calibrated posterior of the parameters that `kernel` leaves out.
 
     This is `DebiasedWhittle`, `fit`, `adjust` and `sample` in turn, which describe the options not
-    listed here.
+    listed here. It also checks the fit, and warns of outliers, skew, anisotropy, a second scale and
+    uneven roughness.
 
     Args:
         field: A `Field`, or an array to make one from.
@@ -167,7 +169,7 @@ def infer(
             and otherwise the one that gives the most precise estimate.
         prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set, so that a call written
             as the paper's method is the paper's method.
-        adjustment: "auto", the paper's "C1" or "C2", or `None` for the unadjusted posterior.
+        adjustment: "auto", "robust", the paper's "C1" or "C2", or `None` for no adjustment.
         key: A JAX key or an integer.
     """
     require_float64()
@@ -190,4 +192,8 @@ def infer(
     )
     pipeline.check(field.grid.ndim, adjustment)
     with showing_progress(progress):
-        return pipeline.posterior(pipeline.fit(field, key, adjustment), adjustment, key)
+        fit = pipeline.fit(field, key, adjustment)
+        doubts, notes = check_fit(fit, robust=adjustment == "robust")
+        warn(doubts)  # before the slow steps, which they may make pointless
+        fit = replace(fit, warnings=(*doubts, *fit.warnings), notes=(*fit.notes, *notes))
+        return pipeline.posterior(fit, adjustment, key)

@@ -1,5 +1,3 @@
-from functools import partial
-
 import jax
 import numpy as np
 import pytest
@@ -35,19 +33,16 @@ def problem(rho, degree=1):
 
 
 @pytest.mark.parametrize(
-    ("rho", "kind"),
-    [
-        (2.0, partial(FilteredProbes, signed=False)),
-        (30.0, partial(FilteredProbes, signed=True)),
-        (30.0, partial(WhitenedProbes, balance=1 + np.abs(np.fft.rfft2(TAPER)) / 9)),
-    ],
+    ("rho", "tolerable", "kind"),
+    [(2.0, np.inf, FilteredProbes), (30.0, np.inf, FilteredProbes), (30.0, 0, WhitenedProbes)],
     ids=["definite", "signed", "whitened"],
 )
-def test_probes_agree_with_the_dense_trace(rho, kind):
+def test_probes_agree_with_the_dense_trace(rho, tolerable, kind, monkeypatch):
+    monkeypatch.setattr("dwjax.spectral.probes._TOLERABLE_EXCESS", tolerable)
     likelihood, expansion, exact = problem(rho)
-    made = likelihood.probes(dw.Exponential(rho, 1.3), expansion)
-    assert (made.embedding.eigenvalues.min() < 0) == (rho > 2)
-    probes = kind(made.window, made.embedding, made.whitener, made.diagonals)
+    probes = likelihood.probes(dw.Exponential(rho, 1.3), expansion)
+    assert type(probes) is kind
+    assert (probes.embedding.eigenvalues.min() < 0) == getattr(probes, "signed", True) == (rho > 2)
     estimate = probe_score_covariance(probes, KEY, error=0.01)
     assert estimate.error < 0.03
     assert dense.relative_error(estimate.matrix, exact) < 4 * estimate.error

@@ -18,7 +18,7 @@ def advice(kernel, name=None, side=0, converged=True):
     optimum = Optimum(
         side * at_bound * ones, Scoring(0.0, 0 * ones, np.diag(9 * ones)), converged, at_bound
     )
-    return " ".join(fit_problems(space, Search(0 * ones, -ones, ones), optimum))
+    return " ".join(fit_problems(space, Search(0 * ones, -ones, ones), optimum)[0])
 
 
 @pytest.mark.parametrize(

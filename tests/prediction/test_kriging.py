@@ -189,3 +189,22 @@ def test_the_heaton_twin_with_its_true_kernel(data_dir):
     scores = predict(data.train, kernel).score(data.truth)
     assert scores["rmse"] <= 0.83
     assert 0.94 <= scores["coverage"] <= 0.96
+
+
+def test_local_variance_follows_the_roughness_and_leaves_the_mean():
+    kernel, grid = dw.Exponential(2.0, 1.0), dw.Grid((48, 56))
+    scales = np.where(np.indices(grid.shape)[1] < 28, 0.5, 2.0)
+    field = dw.Field(
+        scales * dw.simulate(kernel, grid, key=0),
+        mask=np.random.default_rng(0).random(grid.shape) > 0.2,
+    )
+    plain, local = (predict(field, kernel, local_variance=flag) for flag in (False, True))
+    np.testing.assert_array_equal(local.mean, plain.mean)
+    ratios = local.sd / np.where(plain.sd > 0, plain.sd, np.nan)
+    # A window near an edge is about half full, so a twelfth of the weight goes to a variance of 1.
+    expected = np.sqrt((11 * np.array([0.5, 2]) ** 2 + 1) / 12)
+    found = [np.nanmean(ratios[:, :12]), np.nanmean(ratios[:, -12:])]
+    np.testing.assert_allclose(found, expected, rtol=4 / np.sqrt(2 * 48 * 12))
+    np.testing.assert_allclose(
+        local.draws - local.mean, np.nan_to_num(ratios) * (plain.draws - plain.mean), atol=1e-12
+    )

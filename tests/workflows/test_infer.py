@@ -165,7 +165,8 @@ def test_a_nugget_estimated_at_zero_is_bounded_above_by_the_data():
     values = dw.simulate(dw.Matern(3.0, 1.0, 0.55), cases.grid(), key=0)
     posterior = dw.infer(values, dw.Exponential() + dw.Nugget(), trend=None, taper=None)
     assert posterior.fit.params["nugget"] < 1e-8
-    assert any("nugget" in message for message in posterior.warnings)
+    assert posterior.notes == ("The estimate of nugget is zero, so it could be left out.",)
+    assert not any("boundary" in message for message in posterior.warnings)
     sd = posterior.fit.params["nugget"] * np.sqrt(posterior.adjustment.covariance[2, 2])
     assert np.quantile(posterior.draws["nugget"], 0.99) < 3 * sd < 0.1
 

@@ -75,3 +75,12 @@ class QuasiAdjustment(Adjustment):
 
     def _title(self) -> str:
         return "auto (G varies with θ)"
+
+
+class RobustAdjustment(QuasiAdjustment):
+    """The same, with J enlarged to what blocks of the data show."""
+
+    method: ClassVar[str] = "robust"
+
+    def _title(self) -> str:
+        return "robust: J from blocks of the data, and at least that"

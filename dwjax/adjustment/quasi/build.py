@@ -54,7 +54,9 @@ def _at_knots(fit: Fit, meter: Meter, reference: Vector, measured: Variability) 
     if fit.likelihood.is_exact or (fit.likelihood.nearly_efficient and np.all(sds < _NARROW_SD)):
         return _sensitivity
     draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
-    meter = meter._replace(num_simulations=None if meter.simulator is None else max(draws, 10))
+    meter = meter._replace(
+        robust=False, num_simulations=None if meter.simulator is None else max(draws, 10)
+    )
     dear = np.prod(fit.likelihood.data_shape) >= _DEAR_PROBES
     pairs = 4 if dear else int(np.clip(draws // 2, 4, 32))
     covariance = measured.covariance

@@ -1,0 +1,93 @@
+"""J from the data, by moving blocks, for fields whose variance is uneven or whose tails are heavy.
+
+The score is a sum of local terms t_s, so J = Σ Cov(t_s, t_r) over pairs that are near. The sum of
+t_s t_rᵀ for r in a block around s estimates it. The same sum for Gaussian simulations says how much
+of that the model accounts for, and only the excess is added to the model's J.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri, stdtrit
+
+from dwjax.adjustment.replicates import map_replicates, replicate
+from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.base import Likelihood, Source, Terms
+from dwjax.linalg.matrices import cholesky
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.types import AnyArray, PyTree, Shape
+
+_SIMULATIONS = 32
+_CELLS_PER_SIDE = 8  # of a block; the terms are first added up in cells of that share of it
+# In standard deviations of the Gaussian sums: what is taken for noise, unless an excess is plain.
+_NOISE, _PLAIN = 2.5, 4.0
+_FEWEST_DEGREES = 2
+
+
+def robust_variability(
+    likelihood: Likelihood, kernel: Kernel, forms: PyTree, modelled: np.ndarray, key: Array
+) -> np.ndarray:
+    """The model's J, plus what the data show beyond it."""
+    terms, source = likelihood.terms, likelihood.gaussian_source(kernel)[0]
+    simulated = map_replicates(
+        _coarse_pair, _SIMULATIONS, source, terms, forms, key, label="blocks"
+    )
+    observed = np.asarray(_coarse_scores(terms, forms, likelihood.field.values))
+    root, expected = cholesky(modelled), simulated.mean(0)
+    # Where J is the identity; and with the mean of the terms, which the gaps shape, taken away.
+    maps = np.einsum(
+        "jk,nk...->nj...", np.linalg.inv(root), np.stack([observed, *simulated]) - expected
+    )
+    maps[0] /= math.sqrt(1 + 1 / _SIMULATIONS)
+    maps[1:] /= math.sqrt(1 - 1 / _SIMULATIONS)
+    maps -= maps.mean(tuple(range(2, maps.ndim)), keepdims=True)  # as the fit does to the data's
+    blocks, share = _moving_sums(
+        maps, _sides(likelihood.data_shape) / _strides(likelihood.data_shape)
+    )
+    maps, blocks = (each.reshape(*maps.shape[:2], -1) for each in (maps, blocks))
+    sums = maps @ blocks.swapaxes(1, 2) / max(1 - share, 0.1)
+    excess, axes = np.linalg.eigh(sums[0] - sums[1:].mean(0))
+    noise = np.einsum("ja,njk,ka->na", axes, sums[1:], axes).std(0)
+    if np.all(excess < _PLAIN * noise):
+        excess -= _NOISE * noise
+    # A few blocks hold most of the sum, so widen as Student's t does, with Satterthwaite's count.
+    squares = (axes.T @ blocks[0]) ** 2
+    degrees = squares.mean(1) ** 2 / np.maximum(np.mean(squares**2, 1), 1e-300) / share
+    widening = stdtrit(np.maximum(degrees, _FEWEST_DEGREES), 0.975) / ndtri(0.975)
+    added = root @ axes * np.sqrt(np.maximum(excess, 0)) * widening
+    return modelled + added @ added.T
+
+
+def _sides(shape: Shape) -> np.ndarray:
+    return np.maximum(np.minimum(1.5 * np.sqrt(shape), np.divide(shape, 5)), 1)
+
+
+def _strides(shape: Shape) -> np.ndarray:
+    return np.ceil(_sides(shape) / _CELLS_PER_SIDE).astype(int)
+
+
+def _moving_sums(maps: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, float]:
+    """Sums over a soft-edged block around each cell, and the share of the grid in one."""
+    share = 1.0
+    for axis, side in enumerate(sides, 2):
+        cells = np.arange(maps.shape[axis])
+        weights = np.clip(2 - 2 * np.abs(cells[:, None] - cells) / side, 0, 1)
+        maps = np.moveaxis(np.tensordot(maps, weights, (axis, 0)), -1, axis)
+        share *= weights.mean()
+    return maps, share
+
+
+@stage()
+def _coarse_scores(terms: Terms, forms: PyTree, values: AnyArray) -> Array:
+    """The local terms, added up in small cells."""
+    scores, window = terms.local_scores(forms, values), (1, *_strides(values.shape).tolist())
+    return jax.lax.reduce_window(scores, jnp.zeros(()), jax.lax.add, window, window, "SAME")
+
+
+def _coarse_pair(index: Array, source: Source, terms: Terms, forms: PyTree, key: Array) -> Array:
+    return jax.lax.map(
+        lambda values: _coarse_scores(terms, forms, values), replicate(index, source, key)
+    )

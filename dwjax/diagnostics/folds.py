@@ -1,0 +1,105 @@
+"""Observed cells to hide, in the sizes and shapes of a field's own gaps.
+
+A kernel that predicts one cell from its neighbours best can be the worst across a cloud. So a fold
+hides a mirrored or shifted copy of the gaps, and weights its cells to lie as deep as the real ones.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_LEAST_HIDDEN, _MOST_HIDDEN = 0.05, 1 / 3  # of the observed cells
+_MOST_COPIES, _MOST_TARGETS, _HEAVIEST = 200, 2**13, 5.0
+_CELLS_IN_ALL, _FEWEST_FOLDS, _MOST_FOLDS = 2**19, 2, 6
+_TILES = 16
+
+
+class Fold(NamedTuple):
+    """One set of hidden cells, and those of them that are scored.
+
+    Attributes:
+        kept: True at the cells that stay observed.
+        targets: The flat indices of the cells to score.
+        weights: One for each, with mean 1.
+        tiles: The part of the grid that each lies in; errors in two tiles are nearly independent.
+    """
+
+    kept: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    tiles: np.ndarray
+
+
+def make_folds(mask: np.ndarray, gaps: np.ndarray, generator: np.random.Generator) -> list[Fold]:
+    """Folds like these gaps; or if there are none, like clouds. A larger grid needs fewer."""
+    count = int(np.clip(_CELLS_IN_ALL // mask.size, _FEWEST_FOLDS, _MOST_FOLDS))
+    if not gaps.any():
+        gaps = _clouds(mask.shape, generator)
+    real = np.bincount(_depths(mask & ~gaps)[gaps])
+    tiles, copies, folds = _tiles(mask.shape), _copies(gaps, generator), []
+    for _ in range(count):
+        hidden = _hidden(mask, copies, tiles, generator)
+        depths = _depths(mask & ~hidden)[hidden]
+        wanted = np.append(real, np.zeros(depths.max()))[depths] / real.sum()
+        weights = np.minimum(wanted * len(depths) / np.bincount(depths)[depths], _HEAVIEST)
+        weights = weights if weights.any() else np.ones(len(weights))
+        chosen = np.sort(generator.permutation(np.flatnonzero(weights))[:_MOST_TARGETS])
+        targets, weights = np.flatnonzero(hidden)[chosen], weights[chosen]
+        folds.append(
+            Fold(mask & ~hidden, targets, weights / weights.mean(), tiles.ravel()[targets])
+        )
+    return folds
+
+
+def _hidden(
+    mask: np.ndarray,
+    copies: Iterator[np.ndarray],
+    tiles: np.ndarray,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Enough copies of the gaps to measure something, less tiles enough to leave a likeness."""
+    hidden, observed = np.zeros_like(mask), np.count_nonzero(mask)
+    for copy in itertools.islice(copies, _MOST_COPIES):
+        hidden |= copy & mask
+        if np.count_nonzero(hidden) >= _LEAST_HIDDEN * observed:
+            break
+    for tile in generator.permutation(tiles.max() + 1):
+        if np.count_nonzero(hidden) > _MOST_HIDDEN * observed and (hidden & (tiles != tile)).any():
+            hidden &= tiles != tile
+    if not 0 < np.count_nonzero(hidden) <= observed / 2:  # the data are a few cells in one place
+        hidden = np.zeros_like(mask)
+        hidden.flat[generator.permutation(np.flatnonzero(mask))[: max(observed // 5, 1)]] = True
+    return hidden
+
+
+def _copies(gaps: np.ndarray, generator: np.random.Generator) -> Iterator[np.ndarray]:
+    """Mirror images first, which keep a gap at the edge at an edge; then shifted ones."""
+    axes = range(gaps.ndim)
+    mirrors = [chosen for n in reversed(axes) for chosen in itertools.combinations(axes, n + 1)]
+    yield from (np.flip(gaps, mirror) for mirror in mirrors)
+    for mirror in itertools.cycle(mirrors):
+        yield np.roll(np.flip(gaps, mirror), generator.integers(gaps.shape), tuple(axes))
+
+
+def _depths(observed: np.ndarray) -> np.ndarray:
+    """The distance to the nearest observed cell, in half octaves."""
+    from scipy.ndimage import distance_transform_edt
+
+    return np.round(2 * np.log2(np.maximum(distance_transform_edt(~observed), 1))).astype(int)
+
+
+def _tiles(shape: tuple[int, ...]) -> np.ndarray:
+    counts = np.ones(len(shape), int)
+    while counts.prod() < _TILES:
+        counts[np.argmax(shape / counts)] *= 2
+    places = [np.arange(size) * count // size for size, count in zip(shape, counts, strict=True)]
+    return np.asarray(np.ravel_multi_index(np.ix_(*places), tuple(counts)))
+
+
+def _clouds(shape: tuple[int, ...], generator: np.random.Generator) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter
+
+    cover = gaussian_filter(generator.normal(size=shape), np.sqrt(shape) / 4)
+    return cover < np.quantile(cover, 0.15)

@@ -1,0 +1,122 @@
+"""One predictive distribution from several models' forecasts, fitted to held-out cells.
+
+The mean is a weighted average of theirs. The sd is one model's, rescaled by the depth of the gap
+and by the local roughness:
+
+    log sd = a + b log s + c log r,    for that model's sd s and roughness r.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dwjax.prediction.scores import gaussian_scores
+
+_RESAMPLINGS = 64
+# Towards the model's own sd. It is a prior precision, against one unit for each held-out tile.
+_SHRINKAGE, _USUAL_POWER = 0.5, 0.5
+_STEPS, _DAMPING = 25, 0.7
+_LEAST_WEIGHT = 0.03  # below which a model is not worth its solve
+_GROUPS = 4
+
+
+class HeldOut(NamedTuple):
+    """Hidden cells, along the last axis. `forecasts` stacks each model's `Forecast`."""
+
+    truth: np.ndarray
+    weights: np.ndarray
+    tiles: np.ndarray
+    forecasts: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> "HeldOut":
+        """Some of the cells."""
+        return HeldOut(*(array[..., chosen] for array in self))
+
+
+class Blend(NamedTuple):
+    """The weight of each model's mean, which model gives the sd, and (a, b, c)."""
+
+    weights: np.ndarray
+    leader: int
+    coefficients: np.ndarray
+
+    def __call__(self, forecasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the sd. Models of no weight, other than the leader, are not read."""
+        used = self.weights > 0
+        mean = self.weights[used] @ forecasts[used, 0]
+        return mean, np.exp(self.coefficients @ _features(forecasts[self.leader]))
+
+    @property
+    def uses_local_variance(self) -> bool:
+        """Whether the sd follows the local roughness."""
+        return bool(self.coefficients[2])
+
+
+def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
+    """The blend that would have predicted these cells best."""
+    weights = _stacked(held, generator)
+    errors = held.truth - weights @ held.forecasts[:, 0]
+    blends = [
+        Blend(weights, model, _calibrated(errors, _features(forecast), held, local))
+        for model, forecast in enumerate(held.forecasts)
+        for local in (False, True)
+    ]
+    return min(
+        blends,
+        key=lambda blend: gaussian_scores(errors, blend(held.forecasts)[1], 0.95, held.weights)[
+            "crps"
+        ],
+    )
+
+
+def honest_scores(held: HeldOut, generator: np.random.Generator) -> dict[str, float]:
+    """The scores of blends that were fitted without the tiles that they are scored on."""
+    _, groups = np.unique(held.tiles, return_inverse=True)
+    groups = groups % _GROUPS if groups.any() else np.arange(len(groups)) % _GROUPS
+    means, sds = np.empty((2, len(groups)))
+    for left_out in (groups == group for group in np.unique(groups)):
+        blend = fit_blend(held.where(~left_out), generator)
+        means[left_out], sds[left_out] = blend(held.forecasts[..., left_out])
+    return gaussian_scores(held.truth - means, sds, 0.95, held.weights)
+
+
+def _stacked(held: HeldOut, generator: np.random.Generator) -> np.ndarray:
+    """Non-negative weights that sum to 1, averaged over resamplings of the tiles to steady them."""
+    from scipy.optimize import nnls
+
+    # Over the sd, a squared error counts about as it does in the CRPS.
+    scales = np.sqrt(held.weights / held.forecasts[:, 1].mean(0))
+    errors = (held.truth - held.forecasts[:, 0]) * scales
+    moments = np.array(
+        [(part := errors[:, held.tiles == tile]) @ part.T for tile in np.unique(held.tiles)]
+    )
+    count, total = len(errors), np.zeros(len(errors))
+    for shares in generator.dirichlet(np.ones(len(moments)), _RESAMPLINGS):
+        matrix = np.tensordot(shares, moments, 1)
+        root = np.linalg.cholesky(matrix / (np.trace(matrix) or 1) + 1e-9 * np.eye(count))
+        # The minimum of wᵀMw - 2 Σw over w ≥ 0 is in proportion to that of wᵀMw on the simplex.
+        found = nnls(root.T, np.linalg.solve(root, np.ones(count)))[0]
+        total += found / found.sum()
+    total[total < _LEAST_WEIGHT * _RESAMPLINGS] = 0
+    return total / total.sum()
+
+
+def _features(forecast: np.ndarray) -> np.ndarray:
+    _, sd, roughness = forecast
+    return np.log([np.full(len(sd), np.e), np.maximum(sd, 1e-300), roughness])
+
+
+def _calibrated(errors: np.ndarray, features: np.ndarray, held: HeldOut, local: bool) -> np.ndarray:
+    """(a, b, c) by the normal likelihood, with Fisher scoring. Unless `local`, c is zero."""
+    size, weights = 2 + local, held.weights / held.weights.sum()
+    centre = weights @ features[1]
+    design = features[:size] - np.array([0, centre, 0])[:size, None]
+    prior = np.array([0, 1, 1])[:size] * _SHRINKAGE / len(np.unique(held.tiles))
+    start = np.array([centre, 1, _USUAL_POWER])[:size]
+    information, found = 2 * (design * weights) @ design.T + np.diag(prior), start.copy()
+    for _ in range(_STEPS):
+        score = design @ (weights * (errors**2 * np.exp(-2 * found @ design) - 1)) - prior * (
+            found - start
+        )
+        found += np.clip(np.linalg.solve(information, score), -0.5, 0.5) * _DAMPING
+    return np.append(found[0] - found[1] * centre, [*found[1:], 0.0][:2])

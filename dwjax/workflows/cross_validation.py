@@ -1,0 +1,195 @@
+"""Compare kernels by how well they fill gaps like the field's own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from dwjax.diagnostics.folds import Fold, make_folds
+from dwjax.domain.covariates import ResolvedTrend, resolve_trend
+from dwjax.domain.field import Field, as_field
+from dwjax.domain.trend import TrendLike
+from dwjax.fitting.fit import fit_quietly
+from dwjax.kernels.base import Kernel, require_kernel
+from dwjax.kernels.parameters import free_parameters
+from dwjax.likelihoods.whittle import DebiasedWhittle
+from dwjax.prediction.cells import region_mask
+from dwjax.prediction.predict import predict
+from dwjax.prediction.scores import each_score
+from dwjax.runtime.checks import require_float64, warn
+from dwjax.runtime.keys import KeyLike, as_key, host_generator
+from dwjax.runtime.progress import progress_bar, showing_progress
+from dwjax.sampling.summary import Summary, aligned
+
+_NEAR_ENOUGH = 0.1  # standard deviations from the maximum
+_HEADINGS = {
+    "mae": "MAE",
+    "rmse": "RMSE",
+    "crps": "CRPS",
+    "interval_score": "interval score",
+    "coverage": "coverage",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation:
+    """Scores of kernels on held-out gaps, indexed by label.
+
+    Attributes:
+        scores: Those of `Prediction.score`, with 95% intervals. A kernel that failed has NaN.
+        errors: Their standard errors, from the spread between parts of the grid.
+        behind: How far each CRPS is above the best, and the standard error of that. Both kernels
+            saw the same cells, so it is smaller than either's own.
+        num_cells: How many cells were scored.
+        warnings: Which kernels failed, and why.
+    """
+
+    scores: dict[str, dict[str, float]]
+    errors: dict[str, dict[str, float]]
+    behind: dict[str, tuple[float, float]]
+    num_cells: int
+    warnings: tuple[str, ...]
+
+    @property
+    def best(self) -> str:
+        """The label with the lowest CRPS."""
+        return self._ranked()[0]
+
+    def summary(self) -> Summary:
+        """A table, from the best kernel down."""
+        rows = [["", *_HEADINGS.values(), "CRPS over the best"]]
+        for label in self._ranked():
+            cells = [_with_error(self.scores[label][n], self.errors[label][n]) for n in _HEADINGS]
+            rows.append(
+                [
+                    str(label),
+                    *cells,
+                    "best" if label == self.best else _with_error(*self.behind[label]),
+                ]
+            )
+        footer = (
+            f"{self.num_cells:,} held-out cells. Lower is better, and coverage should be near 0.95."
+        )
+        summary = Summary(
+            "\n".join([aligned(rows), "", footer, *(f"warning: {w}" for w in self.warnings)])
+        )
+        summary.table = self.scores
+        return summary
+
+    def _ranked(self) -> list[str]:
+        return sorted(
+            self.scores, key=lambda label: np.nan_to_num(self.scores[label]["crps"], nan=np.inf)
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def cross_validate(
+    data: Field | ArrayLike,
+    kernels: Mapping[str, Kernel],
+    *,
+    trend: TrendLike = 0,
+    key: KeyLike = 0,
+    region: ArrayLike | None = None,
+    progress: bool | None = None,
+) -> CrossValidation:
+    """Hide cells in the sizes and shapes of the field's own gaps, refit each kernel, and score it.
+
+    Args:
+        data: A `Field`, or an array to make one from. If it has no gaps, clouds are made up.
+        kernels: Labels map to kernels. Parameters that are given stay fixed.
+        trend: As in `infer`.
+        key: A JAX key or an integer.
+        region: True where the gaps matter, as over the sea. Only those are imitated.
+        progress: Whether to show a progress bar. By default, in a terminal or notebook.
+    """
+    require_float64()
+    field, key = as_field(data), as_key(key)
+    if not isinstance(kernels, Mapping) or not kernels:
+        raise TypeError('kernels maps labels to kernels, as in {"plain": dwjax.Matern()}.')
+    for kernel in kernels.values():
+        require_kernel(kernel)
+    resolved, mask = resolve_trend(field, trend), field.grid.mask
+    folds = make_folds(mask, region_mask(region, field) & ~mask, host_generator(key))
+    weights, tiles = (
+        np.concatenate([getattr(f, name) for f in folds]) for name in ("weights", "tiles")
+    )
+
+    terms, failures = {}, {}
+    with showing_progress(progress), progress_bar("folds", len(kernels) * len(folds)) as bar:
+        for label, kernel in kernels.items():
+            found = []
+            try:
+                for fold in folds:
+                    found.append(_held_out(field, kernel, resolved, fold, key))
+                    bar.update()
+            except (ValueError, RuntimeError) as error:
+                found, failures[label] = [np.full((2, len(weights)), np.nan)], error
+            errors, sds = np.concatenate(found, axis=1)
+            terms[label] = {
+                name: x + 0 * errors for name, x in each_score(errors, sds, 0.95).items()
+            }
+    if len(failures) == len(kernels):
+        raise next(iter(failures.values()))
+
+    means = {
+        label: {n: _mean(x, weights, tiles) for n, x in own.items()} for label, own in terms.items()
+    }
+    for own in means.values():
+        root = float(np.sqrt(own["rmse"][0]))
+        own["rmse"] = root, own["rmse"][1] / (2 * root)
+    best = min(set(terms) - set(failures), key=lambda label: means[label]["crps"])
+    return CrossValidation(
+        scores={
+            label: {name: pair[0] for name, pair in own.items()} for label, own in means.items()
+        },
+        errors={
+            label: {name: pair[1] for name, pair in own.items()} for label, own in means.items()
+        },
+        behind={
+            label: _mean(own["crps"] - terms[best]["crps"], weights, tiles)
+            for label, own in terms.items()
+        },
+        num_cells=len(weights),
+        warnings=warn(
+            f"The kernel {label!r} has no scores. {error}" for label, error in failures.items()
+        ),
+    )
+
+
+def _held_out(
+    field: Field, kernel: Kernel, trend: ResolvedTrend, fold: Fold, key: jax.Array
+) -> np.ndarray:
+    """The errors and the sds at a fold's targets, from a fit that never saw them."""
+    training = Field(field.values, field.grid.spacing, fold.kept, labels=field.labels)
+    region = np.zeros(field.grid.shape, bool)
+    region.flat[fold.targets] = True
+    with showing_progress(False):
+        if free_parameters(kernel):
+            likelihood = DebiasedWhittle(training, trend=trend, prewhiten=True)
+            kernel = fit_quietly(likelihood, kernel, None, _NEAR_ENOUGH).kernel
+        found = predict(training, kernel, key=key, num_draws=0, trend=trend, region=region)
+    return np.stack([field.values[region] - found.mean[region], found.sd[region]])
+
+
+def _mean(values: np.ndarray, weights: np.ndarray, tiles: np.ndarray) -> tuple[float, float]:
+    """The weighted mean, and its standard error if the tiles are independent."""
+    mean, count = np.average(values, weights=weights), len(np.unique(tiles))
+    totals = np.bincount(tiles, weights * (values - mean)) / weights.sum()
+    return float(mean), float(
+        np.sqrt(totals @ totals * count / (count - 1))
+    ) if count > 1 else np.nan
+
+
+def _with_error(value: float, error: float) -> str:
+    """Rounded to the second digit of the error."""
+    if not error > 0:
+        return f"{value:.3g}"
+    digits = max(1 - int(np.floor(np.log10(error))), 0)
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
