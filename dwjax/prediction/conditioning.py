@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.field import Field
-from dwjax.linalg.lag_table import lag_table
+from dwjax.linalg.lag_table import all_lags, lag_table, restricted
 from dwjax.linalg.solver import SINGULAR, Preconditioner
 from dwjax.linalg.whitener import Whitener
 from dwjax.prediction.kriging import Kriging, Layout
@@ -73,9 +73,9 @@ def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
         task.noise > 0,
         task.kernels.number == 1,
     )
-    simulations = Simulations(
-        grid, jax.device_put(data), key, task.kernels.recipe(count, grid, latent), latent
-    )
+    tolerance = _DOUBTFUL_EMBEDDING * _least_predictive_share(task) / 100
+    recipe = task.kernels.recipe(count, grid, latent, tolerance)
+    simulations = Simulations(grid, jax.device_put(data), key, recipe, latent)
     tolerances = np.full((count, 2), _DRAW_TOLERANCE)
     if known:  # the data need one solve, and an accurate one
         tolerances[:, 1] = np.where(np.arange(count) == 0, _MEAN_TOLERANCE, 1)
@@ -141,6 +141,18 @@ def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
         float(residuals[tolerances < 1].max()),
         problems,
     )
+
+
+def _least_predictive_share(task: Task) -> float:
+    """About the smallest share of the variance that is left at a target: a lone missing cell's."""
+    if task.noise:
+        return 0.0  # smoothing can leave far less
+    lags = all_lags(
+        np.asarray(restricted(task.table, tuple(min(size, 3) for size in task.field.grid.shape)))
+    )
+    cells = np.indices([size // 2 + 1 for size in lags.shape]).reshape(lags.ndim, -1)
+    among = lags[tuple(cells[:, :, None] - cells[:, None] + cells.max(1)[:, None, None])]
+    return float(np.linalg.eigvalsh(among)[0] / lags.max())
 
 
 def _solved(

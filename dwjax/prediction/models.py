@@ -59,12 +59,12 @@ class Kernels(NamedTuple):
             raise ValueError(f'{self.at(0)!r} is all noise. Use target="observation".')
         return table, float(noise)
 
-    def recipe(self, count: int, grid: Grid, latent: bool) -> Recipe:
+    def recipe(self, count: int, grid: Grid, latent: bool, tolerance: float) -> Recipe:
         """One embedding for the first `count`, judged by those with extreme parameters."""
         leaves = [leaf for leaf in jax.tree.leaves(self.at(np.arange(count))) if np.ptp(leaf)]
         extremes = [int(extreme(leaf)) for leaf in leaves for extreme in (np.argmax, np.argmin)]
         first, *others = (signal_of(self.at(i), latent) for i in dict.fromkeys(extremes or [0]))
-        return sampling_embedding(first, grid, others).recipe
+        return sampling_embedding(first, grid, others, tolerance).recipe
 
 
 def signal_of(kernel: Kernel, latent: bool) -> Kernel:

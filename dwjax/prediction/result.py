@@ -23,7 +23,7 @@ class Choice(NamedTuple):
     """What `fill` chose, and how that did on held-out gaps.
 
     Attributes:
-        weights: The models whose means are blended, by label.
+        weights: The models whose means are blended, by label, with their average weights.
         kernels: The fitted kernel of every model that was tried.
         sd_from: The model that gives the sd its shape.
         local_variance: Whether the sd follows the local roughness.

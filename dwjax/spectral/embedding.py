@@ -96,12 +96,12 @@ class SamplingEmbedding(NamedTuple):
 
 
 def sampling_embedding(
-    kernel: Kernel, grid: Grid, peers: Sequence[Kernel] = ()
+    kernel: Kernel, grid: Grid, peers: Sequence[Kernel] = (), tolerance: float = 0.0
 ) -> SamplingEmbedding:
     """The smallest embedding on the ladder without negative eigenvalues, or else the best one.
 
     Each one is exact on the grid's lags, so the only error is from dropping negative eigenvalues.
-    Its recipe, and its error, hold for the `peers` too.
+    Its recipe, and its error, hold for the `peers` too. An error under `tolerance` will do.
     """
     best = None
     for recipe in _recipes([kernel, *peers], grid):
@@ -114,7 +114,7 @@ def sampling_embedding(
                 error = max(error, float(_embed_and_judge(recipe, peer, grid)[1]))
         if best is None or error < best.error:
             best = SamplingEmbedding(embedding, error, recipe)
-        if error <= _NEGLIGIBLE_SHARE:
+        if error <= max(_NEGLIGIBLE_SHARE, tolerance):
             break
     assert best is not None
     return best

@@ -1,9 +1,9 @@
 """One predictive distribution from several models' forecasts, fitted to held-out cells.
 
-The mean is a weighted average of theirs. The sd is one model's, rescaled by the depth of the gap
-and by the local roughness:
+The mean is an average of theirs, with weights that depend on how deep in a gap a cell lies. The sd
+follows one model's sd s and local roughness r:
 
-    log sd = a + b log s + c log r,    for that model's sd s and roughness r.
+    log sd = a + b log s + c log r.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from dwjax.prediction.scores import gaussian_scores
 
-_RESAMPLINGS = 64
+_DEPTHS, _RESAMPLINGS = 3, 64
 # Towards the model's own sd. It is a prior precision, against one unit for each held-out tile.
 _SHRINKAGE, _USUAL_POWER = 0.5, 0.5
 _STEPS, _DAMPING = 25, 0.7
@@ -34,17 +34,29 @@ class HeldOut(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """The weight of each model's mean, which model gives the sd, and (a, b, c)."""
+    """A rule that combines forecasts.
 
+    Attributes:
+        depths: Rising values of the first model's log sd, which is the measure of depth.
+        weights: At each of them, the weight of each model's mean.
+        leader: The model that gives the sd its shape.
+        coefficients: a, b and c.
+    """
+
+    depths: np.ndarray
     weights: np.ndarray
     leader: int
     coefficients: np.ndarray
 
     def __call__(self, forecasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the sd. Models of no weight, other than the leader, are not read."""
-        used = self.weights > 0
-        mean = self.weights[used] @ forecasts[used, 0]
-        return mean, np.exp(self.coefficients @ _features(forecasts[self.leader]))
+        """The mean and the sd. Only the `needed` models are read."""
+        sd = np.exp(self.coefficients @ _features(forecasts[self.leader]))
+        return _mean(self.depths, self.weights, forecasts), sd
+
+    @property
+    def needed(self) -> set[int]:
+        """The models that it uses."""
+        return {0, self.leader, *np.flatnonzero(self.weights.any(0)).tolist()}
 
     @property
     def uses_local_variance(self) -> bool:
@@ -54,10 +66,22 @@ class Blend(NamedTuple):
 
 def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
     """The blend that would have predicted these cells best."""
-    weights = _stacked(held, generator)
-    errors = held.truth - weights @ held.forecasts[:, 0]
+    log_sds = _features(held.forecasts[0])[1]
+    # Each depth stands for an equal share of the CRPS, which grows as the sd does.
+    shares = (np.arange(_DEPTHS) + 0.5) / _DEPTHS
+    depths = np.unique(
+        np.quantile(
+            log_sds,
+            shares,
+            weights=held.weights * np.exp(log_sds - log_sds.max()),
+            method="inverted_cdf",
+        )
+    )
+    nearby = (held._replace(weights=held.weights * near) for near in _nearness(depths, log_sds))
+    weights = np.array([_stacked(cells, generator) for cells in nearby])
+    errors = held.truth - _mean(depths, weights, held.forecasts)
     blends = [
-        Blend(weights, model, _calibrated(errors, _features(forecast), held, local))
+        Blend(depths, weights, model, _calibrated(errors, _features(forecast), held, local))
         for model, forecast in enumerate(held.forecasts)
         for local in (False, True)
     ]
@@ -78,6 +102,15 @@ def honest_scores(held: HeldOut, generator: np.random.Generator) -> dict[str, fl
         blend = fit_blend(held.where(~left_out), generator)
         means[left_out], sds[left_out] = blend(held.forecasts[..., left_out])
     return gaussian_scores(held.truth - means, sds, 0.95, held.weights)
+
+
+def _nearness(depths: np.ndarray, log_sds: np.ndarray) -> np.ndarray:
+    return np.array([np.interp(log_sds, depths, unit) for unit in np.eye(len(depths))])
+
+
+def _mean(depths: np.ndarray, weights: np.ndarray, forecasts: np.ndarray) -> np.ndarray:
+    used, nearness = weights.any(0), _nearness(depths, _features(forecasts[0])[1])
+    return np.sum(weights[:, used].T @ nearness * forecasts[used, 0], axis=0)
 
 
 def _stacked(held: HeldOut, generator: np.random.Generator) -> np.ndarray:

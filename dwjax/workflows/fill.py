@@ -80,7 +80,7 @@ def fill(
                 "is too small. Few cells are observed, or the field is very uneven."
             ]
         )
-    weighted = [(c, float(w)) for c, w in zip(candidates, blend.weights, strict=True) if w]
+    weighted = [(c, float(w)) for c, w in zip(candidates, blend.weights.mean(0), strict=True) if w]
     choice = Choice(
         weights={candidate.label: weight for candidate, weight in weighted},
         kernels={candidate.label: candidate.kernel for candidate in candidates},
@@ -147,17 +147,22 @@ def _blended(
     leader, mask = candidates[blend.leader], field.grid.mask
     layout = Layout.of(mask, np.flatnonzero(region & ~mask), leader.table)
     forecasts = np.full((len(candidates), 3, len(layout.targets)), np.nan)
-    for index in {blend.leader, *np.flatnonzero(blend.weights).tolist()}:
+    for index in blend.needed:
         forecasts[index] = candidates[index].forecast(field, mask, layout)
     mean, sd = blend(forecasts)
     # A fit that was not prewhitened may have the fine scale all wrong.
-    ranks = [(c.prewhitened, w) for c, w in zip(candidates, blend.weights, strict=True)]
+    ranks = [(c.prewhitened, w) for c, w in zip(candidates, blend.weights.mean(0), strict=True)]
     texture = candidates[ranks.index(max(ranks))]
     with warnings.catch_warnings():
         # They concern this kernel's own sd, which is replaced.
         warnings.simplefilter("ignore", DwjaxWarning)
         own = predict(
-            field, texture.kernel, key=key, num_draws=num_draws, trend=texture.trend, region=region
+            field,
+            texture.within_the_grid(field.grid),
+            key=key,
+            num_draws=num_draws,
+            trend=texture.trend,
+            region=region,
         )
     gaps = region & ~mask
     errors = (own.draws[:, gaps] - own.mean[gaps]) / np.maximum(own.sd[gaps], 1e-300)

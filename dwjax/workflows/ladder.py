@@ -11,14 +11,15 @@ from dwjax.domain.trend import describe_trend
 from dwjax.fitting.fit import Fit, fit_quietly
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel
-from dwjax.kernels.isotropic import Exponential, Matern, Nugget
+from dwjax.kernels.isotropic import Exponential, Matern, Nugget, SquaredExponential
 from dwjax.likelihoods.whittle import DebiasedWhittle
-from dwjax.linalg.lag_table import lag_table
+from dwjax.linalg.lag_table import lag_table, table_lags
 from dwjax.prediction.cells import independent_columns
 from dwjax.prediction.kriging import Kriging, Layout
 from dwjax.prediction.roughness import local_scale
 
 _NEAR_ENOUGH = 1.0  # standard deviations from the maximum; a map cannot tell
+_NEGLIGIBLE_CORRELATION, _SHORTEST_FADE = 1e-4, 64  # the second in cells
 _LEAST_NUGGET = 1e-7  # of the variance, which keeps the solves clear of rounding error
 
 
@@ -57,6 +58,19 @@ class Candidate(NamedTuple):
         return cls(
             f"{rung.name}, {describe_trend(trend.trend)}", kernel, trend, table, rung.prewhiten
         )
+
+    def within_the_grid(self, grid: Grid) -> Kernel:
+        """The kernel, faded out over the grid's length if need be, so that it is cheap to simulate.
+
+        Errors within a gap hardly depend on the covariance at such lags.
+        """
+        lags = np.meshgrid(*table_lags(grid.shape), indexing="ij", sparse=True)
+        ends = [np.abs(lag) == n - 1 for lag, n in zip(lags, grid.shape, strict=True) if n > 1]
+        far = np.broadcast_to(sum(ends), self.table.shape) > 0
+        if np.abs(self.table[far]).max() < _NEGLIGIBLE_CORRELATION * self.table.max():
+            return self.kernel
+        lengths = np.maximum(grid.shape, _SHORTEST_FADE) * np.array(grid.spacing) / 4
+        return self.kernel * Anisotropic(SquaredExponential(1.0, 1.0), tuple(lengths), 0)
 
     def forecast(self, field: Field, kept: np.ndarray, layout: Layout) -> Forecast:
         """From the field's values at the cells that are kept."""

@@ -122,7 +122,7 @@ def test_a_blend_finds_the_weights_and_the_sd_that_made_the_cells():
     )
     blend = fit_blend(HeldOut(cells, np.ones(count), np.arange(count) % 100, forecasts), rng)
     assert blend.leader == 1
-    np.testing.assert_allclose(blend.weights, [0.7, 0.3, 0], atol=4 / np.sqrt(count))
+    np.testing.assert_allclose(blend.weights.mean(0), [0.7, 0.3, 0], atol=4 / np.sqrt(count))
     np.testing.assert_allclose(
         blend.coefficients, [np.log(2), 0.8, 0.6], atol=4 / np.sqrt(count / 2)
     )
