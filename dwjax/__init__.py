@@ -6,7 +6,9 @@ from dwjax.adjustment.base import Adjustment
 from dwjax.diagnostics.residuals import GoodnessOfFit, goodness_of_fit, residual_spectrum
 from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid
+from dwjax.domain.points import Points
 from dwjax.files.read import read
+from dwjax.files.read_points import read_points
 from dwjax.fitting.fit import Fit, fit
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel
@@ -20,6 +22,7 @@ from dwjax.kernels.isotropic import (
 from dwjax.kernels.parameters import parameter
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.likelihoods.gaussian import Gaussian
+from dwjax.likelihoods.vecchia import Vecchia
 from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
 from dwjax.ppl.sample_model import sample_model
 from dwjax.ppl.whittle_field import WhittleField
@@ -57,11 +60,13 @@ __all__ = [
     "Matern",
     "Nugget",
     "PCPrior",
+    "Points",
     "Posterior",
     "Prediction",
     "RationalQuadratic",
     "SpectralKernel",
     "SquaredExponential",
+    "Vecchia",
     "Whittle",
     "WhittleField",
     "adjust",
@@ -79,6 +84,7 @@ __all__ = [
     "plot",
     "predict",
     "read",
+    "read_points",
     "residual_spectrum",
     "sample",
     "sample_model",

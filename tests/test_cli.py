@@ -82,6 +82,7 @@ def test_flags_reach_the_library_and_warnings_come_once(run, monkeypatch, saved)
         "trend": None,
         "taper": "auto",
         "prewhiten": "auto",
+        "likelihood": "auto",
         "adjustment": "C2",
         "key": 0,
     } | {

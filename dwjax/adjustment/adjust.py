@@ -56,7 +56,7 @@ def adjust(
     """Correct a Whittle likelihood for the dependence between frequencies that it ignores.
 
     Args:
-        fit: A fit of `DebiasedWhittle` or `Whittle`.
+        fit: A fit of `DebiasedWhittle` or `Whittle`; or of `Vecchia`, whose J is taken as H.
         method: "C1" and "C2" are the paper's, which hold G at its value at the estimate. "auto"
             lets G vary with θ, which small grids and long ranges need. "robust" is "auto" with J
             from the data, and never less than the model's, for uneven or heavy-tailed fields.
@@ -74,6 +74,11 @@ def adjust(
         raise TypeError(f"adjust takes the result of dwjax.fit, not {type(fit).__name__}.")
     if fit.likelihood.is_exact:
         raise ValueError("The exact likelihood needs no adjustment: pass the fit to dwjax.sample.")
+    if method == "robust" and not fit.likelihood.has_local_scores:
+        raise ValueError(
+            "The robust adjustment needs a Whittle likelihood, and so a grid. "
+            "For heavy tails at points, give a `simulator`."
+        )
     count = num_simulations or (None if simulator is None or method == "C2" else _DEFAULT_SCORES)
     meter = Meter(fit.likelihood, fit.space, as_key(key), count, simulator, method == "robust")
     with showing_progress(progress):

@@ -120,6 +120,8 @@ class Adjustment(eqx.Module):
 
     def describe(self) -> str:
         """The method, what it was measured from, and how accurately."""
+        if not self.num_simulations + self.num_probes:
+            return f"{self._title()}, with J = H as for any true likelihood"
         work = self._simulated() if self.num_simulations else f"{self.num_probes} probes"
         work += f" ({self.num_failed} failed)" if self.num_failed else ""
         return f"{self._title()} from {work}, Monte Carlo error {self.standard_error:.1%}"

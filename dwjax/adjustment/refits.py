@@ -60,7 +60,9 @@ def refit_on_shared_nodes(
         Ellipsoid.around(fit.vector, covariance, _RADIUS),
         ExactLikelihood(terms, fit.space),
     )
-    most_nodes = _MEMORY_SHARE * device_memory() / terms.statistic().nbytes
+    if (statistic := terms.statistic()) is None:
+        return None
+    most_nodes = _MEMORY_SHARE * device_memory() / statistic.nbytes
     # The degree that reproduces the data's own ℓ will serve for the replicates'.
     own = polynomial.lowest_degree(exact.at, region, _VALUE_TOLERANCE, most_nodes=most_nodes)
     if own is None or own.error > _VALUE_TOLERANCE:
@@ -108,7 +110,8 @@ def values_at_nodes(
 ) -> Array:
     """The part of ℓ that depends on the data, for a pair of replicates at every node."""
     pair = replicate(index, source, key)
-    return jax.lax.map(lambda values: weights @ terms.with_values(values).statistic(), pair)
+    statistics = jax.lax.map(lambda values: terms.with_values(values).statistic(), pair)
+    return statistics @ weights.T
 
 
 def polynomial_peak(tensor: Array, information: Array) -> Array:

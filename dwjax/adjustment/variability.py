@@ -71,7 +71,9 @@ class Meter(NamedTuple):
         if self.num_simulations is None:
             probes = self.likelihood.probes(kernel, expansion, peers)
             thrifty = self.likelihood.nearly_efficient
-            estimate = probe_score_covariance(probes, self.key, error, pairs, thrifty)
+            estimate = MatrixEstimate(np.asarray(scoring.information), 0.0, 0)
+            if probes is not None:
+                estimate = probe_score_covariance(probes, self.key, error, pairs, thrifty)
             problems = []
             if estimate.error > 2 * error:
                 problems.append(

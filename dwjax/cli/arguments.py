@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from dwjax.adjustment.adjust import METHODS
 from dwjax.cli import commands
-from dwjax.cli.reading import add_covariates, add_reading, add_region
+from dwjax.cli.reading import add_covariates, add_places, add_reading, add_region
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,6 +59,8 @@ def parser() -> argparse.ArgumentParser:
         help="of the polynomial mean, or none; by default 0 and 1 are tried",
     )
     add_region(fill)
+    for own in (predict, fill):
+        add_places(own)
     add_covariates(fill)
     return top
 
@@ -91,6 +93,9 @@ def _add_model(add: Callable[..., object]) -> None:
         choices=list(commands.PREWHITEN),
         default="auto",
         help="auto (default) is yes unless --taper is given",
+    )
+    add(
+        "--likelihood", choices=["auto", "whittle", "vecchia"], default="auto", help="default: auto"
     )
     add("--adjustment", choices=[*METHODS, "none"], default="auto", help="default: auto")
 

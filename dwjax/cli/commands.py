@@ -20,9 +20,10 @@ from dwjax.cli.outputs import (
     save_prediction,
 )
 from dwjax.cli.prior_text import parse_priors
-from dwjax.cli.reading import read_data, read_region, read_trend
+from dwjax.cli.reading import read_data, read_places, read_region, read_trend
 from dwjax.domain.covariates import resolve_trend
-from dwjax.domain.field import Field
+from dwjax.domain.field import Field, as_field, lag_axes
+from dwjax.domain.points import Points
 from dwjax.domain.trend import TrendLike, trend_columns
 from dwjax.kernels.isotropic import Matern
 from dwjax.prediction.predict import predict as predict_field
@@ -44,10 +45,10 @@ def infer(arguments: Namespace, console: Console) -> str:
     check_outputs(arguments, is_map=False)
     field = read_data(arguments)
     trend = read_trend(arguments, field)
-    kernel = parse_kernel(arguments.kernel, field.grid.ndim)
+    kernel = parse_kernel(arguments.kernel, lag_axes(field))
     given = {name: value for name, value in vars(arguments).items() if name.startswith("num_")}
     if arguments.prior:
-        given["prior"] = parse_priors(arguments.prior, field.grid.ndim)
+        given["prior"] = parse_priors(arguments.prior, lag_axes(field))
     console.step(f"Fitting {kernel!r} to {field!r}")
     posterior = infer_posterior(
         field,
@@ -55,6 +56,7 @@ def infer(arguments: Namespace, console: Console) -> str:
         trend=trend,
         taper=arguments.taper,
         prewhiten=PREWHITEN[arguments.prewhiten],
+        likelihood=arguments.likelihood,
         adjustment=arguments.adjustment,
         key=arguments.seed,
         init=arguments.init,
@@ -71,15 +73,17 @@ def predict(arguments: Namespace, console: Console) -> str:
         raise ValueError(f"{arguments.file} is from sample_model, so it holds no field to fill.")
     warn(posterior.warnings)
     field = posterior.fit.likelihood.field
-    check_map_output(arguments.out, field)
+    at = read_places(arguments, field)
+    check_map_output(arguments.out, at or field)
     console.step(f"Predicting {field!r}")
     prediction = predict_field(
         field,
         posterior,
+        at=at,
         key=arguments.seed,
         num_draws=arguments.draws,
         target=arguments.target,
-        region=_where_the_trend_is_known(field, posterior.fit.likelihood.trend),
+        region=None if at else _where_the_trend_is_known(field, posterior.fit.likelihood.trend),
     )
     return _deliver_map(prediction, arguments, console)
 
@@ -88,14 +92,15 @@ def fill(arguments: Namespace, console: Console) -> str:
     """Fill the gaps in a data file, with models chosen and checked on held-out gaps."""
     _check_map_outputs(arguments)
     field = read_data(arguments)
-    check_map_output(arguments.out, field)
-    trend, region = read_trend(arguments, field), read_region(arguments, field)
-    known = _where_the_trend_is_known(field, trend) if arguments.covariate else None
+    at = read_places(arguments, field)
+    check_map_output(arguments.out, at or field)
+    trend, region = read_trend(arguments, field), read_region(arguments, at or field)
+    known = _where_the_trend_is_known(field, trend) if arguments.covariate and not at else None
     if known is not None:
         region = known if region is None else region & known
     console.step(f"Filling {field!r}")
     prediction = fill_field(
-        field, trend=trend, key=arguments.seed, num_draws=arguments.draws, region=region
+        field, at=at, trend=trend, key=arguments.seed, num_draws=arguments.draws, region=region
     )
     warnings = tuple(dict.fromkeys([*console.warnings, *prediction.warnings]))
     return _deliver_map(replace(prediction, warnings=warnings), arguments, console)
@@ -109,9 +114,11 @@ def demo(arguments: Namespace, console: Console) -> str:
     return _deliver(infer_posterior(field, Matern(), key=arguments.seed), arguments, console)
 
 
-def _where_the_trend_is_known(field: Field, trend: TrendLike) -> np.ndarray | None:
+def _where_the_trend_is_known(field: Field | Points, trend: TrendLike) -> np.ndarray | None:
     """A covariate such as height has no value at sea, and nothing can be predicted there."""
-    known = np.isfinite(trend_columns(field.grid, resolve_trend(field, trend).trend)).all(axis=0)
+    known = np.isfinite(
+        trend_columns(as_field(field).grid, resolve_trend(as_field(field), trend).trend)
+    ).all(axis=0)
     if known.all():
         return None
     warn([f"{np.sum(~known):,} cell(s) have no value for a covariate, and are left missing."])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dwjax.domain.field import Field
+from dwjax.domain.points import Points
 from dwjax.files.rasters.geotiff_output import check_geotiff
 from dwjax.files.write import is_geotiff, write_cf
 from dwjax.prediction.result import Choice, Prediction
@@ -35,8 +36,9 @@ def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
     taken = {"the input": Path(arguments.file).expanduser()} if "file" in arguments else {}
     for path, _ in getattr(arguments, "covariate", ()):
         taken[f"the covariate {path}"] = Path(path).expanduser()
-    if region := getattr(arguments, "region", None):
-        taken["the region"] = Path(region[0]).expanduser()
+    for flag in ("region", "at"):
+        if source := getattr(arguments, flag, None):
+            taken[f"--{flag}"] = Path(source[0]).expanduser()
     for flag, name in {"--out": arguments.out, "--plot": arguments.plot}.items():
         if name is None:
             continue
@@ -47,9 +49,9 @@ def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
         taken[flag] = target
 
 
-def check_map_output(path: str | None, field: Field) -> None:
+def check_map_output(path: str | None, field: Field | Points) -> None:
     """Raise now if the format of --out cannot hold this field."""
-    if path is not None and is_geotiff(path):
+    if path is not None and is_geotiff(path) and isinstance(field, Field):
         check_geotiff(field.grid, field.labels)
 
 
@@ -71,7 +73,7 @@ def save_prediction(prediction: Prediction, path: str) -> None:
     if is_geotiff(path):
         prediction.save(path)
     else:
-        write_cf(prediction.to_xarray(), prediction.field.labels, path)
+        write_cf(prediction.to_xarray(), prediction.places.labels, path)
 
 
 def prediction_json(prediction: Prediction) -> str:
@@ -79,7 +81,7 @@ def prediction_json(prediction: Prediction) -> str:
     return strict_json(
         {
             "target": prediction.target,
-            "filled": int(np.sum(~prediction.field.grid.mask & ~np.isnan(prediction.mean))),
+            "filled": int(prediction.filled.sum()),
             "draws": len(prediction.draws),
             "sd_error": float(prediction.sd_error),
             "iterations": int(prediction.iterations),
@@ -99,7 +101,7 @@ def posterior_json(posterior: Posterior) -> str:
     """The content of the summary, for programs."""
     assert posterior.fit is not None
     fit, adjustment, units = posterior.fit, posterior.adjustment, parameter_units(posterior.fit)
-    grid, labels = fit.likelihood.field.grid, fit.likelihood.field.labels
+    data, scales = fit.likelihood.field, fit.likelihood.scales
     summary = posterior.summary()
     parameters = {
         name: {**row, "estimate": fit.params[name], "units": units[name]}
@@ -109,10 +111,10 @@ def posterior_json(posterior: Posterior) -> str:
         {
             "parameters": parameters,
             "data": {
-                "name": labels and labels.name,
-                "shape": grid.shape,
-                "spacing": grid.spacing,
-                "observed": grid.num_observed,
+                "name": data.labels and data.labels.name,
+                "shape": data.values.shape,
+                "spacing": data.grid.spacing if isinstance(data, Field) else None,
+                "observed": scales.num_observed,
             },
             "kernel": repr(fit.space.template),
             "trend": "covariates"

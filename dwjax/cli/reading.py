@@ -12,9 +12,11 @@ import numpy as np
 from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
 from dwjax.domain.labels.variables import selected
+from dwjax.domain.points import Points
 from dwjax.domain.trend import TrendLike, trend_columns
 from dwjax.files.formats import file_format
 from dwjax.files.read import read
+from dwjax.files.read_points import read_points
 from dwjax.files.text.dates import DATE_ORDERS
 
 
@@ -29,6 +31,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or a text table")
     add = parser.add_argument_group("reading the file").add_argument
     add("--variable", metavar="NAME", help="the variable, column or band, if there are several")
+    add("--points", action="store_true", help="the rows of the table are scattered points")
     add("--spacing", type=_spacing, help="a number, one per axis as in 2,0.5, or km")
     add(
         "--select",
@@ -84,8 +87,30 @@ def add_region(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--region", type=_source, metavar="FILE[:VARIABLE]", help=about)
 
 
-def read_data(arguments: Namespace) -> Field:
-    """The field in the data file."""
+def add_places(parser: argparse.ArgumentParser) -> None:
+    """The flag that `read_places` follows."""
+    about = "predict at the cells of this grid; needed for points"
+    parser.add_argument("--at", type=_source, metavar="FILE[:VARIABLE]", help=about)
+
+
+def read_places(arguments: Namespace, data: Field | Points) -> Field | None:
+    """The grid of --at."""
+    if arguments.at is not None:
+        return read(*arguments.at)
+    if isinstance(data, Points):
+        raise ValueError("Points have no gaps to fill. Give a grid to predict on, with --at FILE.")
+    return None
+
+
+def read_data(arguments: Namespace) -> Field | Points:
+    """The field or the points in the data file."""
+    if arguments.points:
+        if arguments.spacing is not None or arguments.select or arguments.covariate:
+            raise ValueError("--spacing, --select and --covariate are for grids, not for --points.")
+        columns = {"coordinates": arguments.coordinates, "missing": arguments.missing}
+        return read_points(
+            arguments.file, arguments.variable, **columns, **_text_options(arguments)
+        )
     select = dict(arguments.select)
     if len(select) < len(arguments.select):
         raise ValueError("--select names an axis twice. Give one value for each.")
@@ -100,9 +125,9 @@ def read_data(arguments: Namespace) -> Field:
     )
 
 
-def read_trend(arguments: Namespace, field: Field) -> TrendLike:
+def read_trend(arguments: Namespace, field: Field | Points) -> TrendLike:
     """The degree, or the covariates by name, followed by the polynomial's terms."""
-    if not arguments.covariate:
+    if not arguments.covariate or isinstance(field, Points):
         return arguments.trend
     if arguments.trend is None:
         raise ValueError("--trend none fixes the mean at zero. With --covariate, leave it out.")
@@ -117,9 +142,9 @@ def read_trend(arguments: Namespace, field: Field) -> TrendLike:
     return trend | {f"polynomial_{index}": term for index, term in enumerate(terms, 1)}
 
 
-def read_region(arguments: Namespace, field: Field) -> np.ndarray | None:
+def read_region(arguments: Namespace, field: Field | Points) -> np.ndarray | None:
     """True where the file of --region has a value other than zero."""
-    if arguments.region is None:
+    if arguments.region is None or isinstance(field, Points):
         return None
     path, variable = arguments.region
     return np.nan_to_num(on_grid(_read_covariate(path, variable, arguments), field, path)) != 0

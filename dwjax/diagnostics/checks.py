@@ -7,6 +7,7 @@ import numpy as np
 from dwjax.diagnostics.mean_squares import Model
 from dwjax.diagnostics.structure import uneven_roughness, wrong_shape
 from dwjax.diagnostics.values import lopsided_values, outlying_cells
+from dwjax.domain.field import Field
 from dwjax.domain.trend import remove_trend, trend_basis
 from dwjax.fitting.fit import Fit
 from dwjax.linalg.lag_table import lag_table
@@ -15,6 +16,8 @@ from dwjax.linalg.lag_table import lag_table
 def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
     """Warnings that the model does not describe the data, and notes on what is allowed for."""
     field, spread = fit.likelihood.field, fit.likelihood.scales.spread
+    if not isinstance(field, Field):
+        return [], []  # the checks rest on a lattice
     grid, mask = field.grid, field.grid.mask
     residuals = (
         np.asarray(remove_trend(field.values, mask, trend_basis(grid, fit.likelihood.trend)))

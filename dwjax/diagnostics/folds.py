@@ -13,7 +13,7 @@ import numpy as np
 _LEAST_HIDDEN, _MOST_HIDDEN = 0.05, 1 / 3  # of the observed cells
 _MOST_COPIES, _MOST_TARGETS, _HEAVIEST = 200, 2**13, 5.0
 _CELLS_IN_ALL, _FEWEST_FOLDS, _MOST_FOLDS = 2**19, 2, 6
-_TILES = 16
+_POINTS_IN_ALL, _TILES = 2**16, 16
 
 
 class Fold(NamedTuple):
@@ -42,15 +42,70 @@ def make_folds(mask: np.ndarray, gaps: np.ndarray, generator: np.random.Generato
     for _ in range(count):
         hidden = _hidden(mask, copies, tiles, generator)
         depths = _depths(mask & ~hidden)[hidden]
-        wanted = np.append(real, np.zeros(depths.max()))[depths] / real.sum()
-        weights = np.minimum(wanted * len(depths) / np.bincount(depths)[depths], _HEAVIEST)
-        weights = weights if weights.any() else np.ones(len(weights))
-        chosen = np.sort(generator.permutation(np.flatnonzero(weights))[:_MOST_TARGETS])
-        targets, weights = np.flatnonzero(hidden)[chosen], weights[chosen]
+        folds.append(_fold(mask, hidden, depths, real, tiles.ravel(), generator))
+    return folds
+
+
+def make_point_folds(
+    observed: np.ndarray, targets: np.ndarray, generator: np.random.Generator
+) -> list[Fold]:
+    """Folds of points that leave holes as wide as those in which the targets lie.
+
+    With no targets, single points are hidden. Both arrays hold positions as rows.
+    """
+    from scipy.spatial import KDTree
+
+    tree, mask = KDTree(observed), np.ones(len(observed), bool)
+    step = np.median(tree.query(observed[:: len(observed) // _MOST_TARGETS + 1], [2])[0])
+    step = step or np.ptp(observed, axis=0).max() / len(observed) or 1.0
+    radii = tree.query(targets)[0] if len(targets) else np.zeros(1)
+    real = np.bincount(_half_octaves(radii / step)) if len(targets) else None
+    centres = observed[generator.permutation(len(observed))[:_TILES]]
+    tiles, folds = KDTree(centres).query(observed)[1], []
+    for _ in range(int(np.clip(_POINTS_IN_ALL // len(observed), _FEWEST_FOLDS, _MOST_FOLDS))):
+        hidden, count = ~mask, 0
+        for centre in generator.permutation(len(observed)):
+            radius = generator.choice(radii)
+            hole = tree.query_ball_point(observed[centre], radius) if radius else [centre]
+            hole = hole if count + len(hole) <= _MOST_HIDDEN * len(observed) else [centre]
+            count += int(np.count_nonzero(~hidden[hole]))
+            hidden[hole] = True
+            if count >= min(2 * _LEAST_HIDDEN * len(observed), _MOST_TARGETS):
+                break
+        depths = _half_octaves(KDTree(observed[~hidden]).query(observed[hidden])[0] / step)
         folds.append(
-            Fold(mask & ~hidden, targets, weights / weights.mean(), tiles.ravel()[targets])
+            _fold(
+                mask,
+                hidden,
+                depths,
+                np.bincount(depths) if real is None else real,
+                tiles,
+                generator,
+            )
         )
     return folds
+
+
+def pooled(folds: list[Fold]) -> tuple[np.ndarray, ...]:
+    """The targets, the weights and the tiles of all the folds, end to end."""
+    return tuple(np.concatenate(parts) for parts in zip(*(fold[1:] for fold in folds), strict=True))
+
+
+def _fold(
+    mask: np.ndarray,
+    hidden: np.ndarray,
+    depths: np.ndarray,
+    real: np.ndarray,
+    tiles: np.ndarray,
+    generator: np.random.Generator,
+) -> Fold:
+    """With weights that take the hidden values' depths to `real`, the gaps' count at each."""
+    wanted = np.append(real, np.zeros(depths.max()))[depths] / real.sum()
+    weights = np.minimum(wanted * len(depths) / np.bincount(depths)[depths], _HEAVIEST)
+    weights = weights if weights.any() else np.ones(len(weights))
+    chosen = np.sort(generator.permutation(np.flatnonzero(weights))[:_MOST_TARGETS])
+    targets, weights = np.flatnonzero(hidden)[chosen], weights[chosen]
+    return Fold(mask & ~hidden, targets, weights / weights.mean(), tiles[targets])
 
 
 def _hidden(
@@ -87,7 +142,11 @@ def _depths(observed: np.ndarray) -> np.ndarray:
     """The distance to the nearest observed cell, in half octaves."""
     from scipy.ndimage import distance_transform_edt
 
-    return np.round(2 * np.log2(np.maximum(distance_transform_edt(~observed), 1))).astype(int)
+    return _half_octaves(distance_transform_edt(~observed))
+
+
+def _half_octaves(distances: np.ndarray) -> np.ndarray:
+    return np.round(2 * np.log2(np.maximum(distances, 1))).astype(int)
 
 
 def _tiles(shape: tuple[int, ...]) -> np.ndarray:

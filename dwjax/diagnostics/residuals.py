@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from dwjax.adjustment.replicates import Simulator, field_source, simulate_and_refit
+from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid
-from dwjax.fitting.fit import Fit
+from dwjax.fitting.fit import Fit, fit_quietly
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Terms
 from dwjax.likelihoods.spectral_terms import SpectralTerms
+from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.linalg.fourier import full_spectrum, half_cycles, half_shape
 from dwjax.runtime.checks import require_count, require_float64, warn
 from dwjax.runtime.compilation import stage
@@ -137,8 +139,19 @@ def _bands(grid: Grid) -> tuple[np.ndarray, int]:
 def _fit_and_terms(fit_or_posterior: Fit | Posterior) -> tuple[Fit, SpectralTerms]:
     require_float64()
     fit = fit_or_posterior.fit if isinstance(fit_or_posterior, Posterior) else fit_or_posterior
-    if not (isinstance(fit, Fit) and isinstance(fit.likelihood.terms, SpectralTerms)):
+    if (
+        not isinstance(fit, Fit)
+        or fit.likelihood.is_exact
+        or not isinstance(fit.likelihood.field, Field)
+    ):
         raise TypeError(
-            "Residual spectra need a fit of DebiasedWhittle or Whittle, or a posterior from one."
+            "Residual spectra need a fit of DebiasedWhittle or Whittle, or of Vecchia on a grid, "
+            "or a posterior from one. For points, use cross_validate."
         )
+    if not isinstance(fit.likelihood.terms, SpectralTerms):
+        likelihood = DebiasedWhittle(
+            fit.likelihood.field, trend=fit.likelihood.trend, prewhiten=True
+        )
+        fit = fit_quietly(likelihood, fit.space.template, fit.params)
+    assert isinstance(fit.likelihood.terms, SpectralTerms)
     return fit, fit.likelihood.terms

@@ -9,12 +9,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import polygamma
 
 from dwjax.diagnostics.mean_squares import Model, filtered, second_difference
-from dwjax.kernels.anisotropic import Anisotropic, Unturned
+from dwjax.kernels.anisotropic import Anisotropic, Unturned, anisotropic_parts
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.isotropic import Nugget
 from dwjax.kernels.parameters import free_parameters
@@ -122,10 +121,8 @@ def _block_sums(values: np.ndarray, side: int) -> np.ndarray:
 def _turned(template: Kernel, ndim: int) -> str:
     ranges = "" if ndim == 2 else f", ranges={(None,) * ndim}"
     one = f"Anisotropic(Matern(){ranges})"
-    nodes = jax.tree.leaves(template, is_leaf=lambda node: isinstance(node, Anisotropic))
     turned = any(
-        isinstance(n, Anisotropic) and (ndim != 2 or not isinstance(n.angle, Unturned))
-        for n in nodes
+        ndim != 2 or not isinstance(p.angle, Unturned) for p in anisotropic_parts(template)
     )
     two = f"Anisotropic(Matern(nu=1.5){ranges}) + Anisotropic(Exponential(){ranges})"
     return (two if turned else one) + " + Nugget()" * has_part(template, Nugget)

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dwjax.domain.cell_points import cells_as_points
 from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.grid import Grid, as_mask
 from dwjax.domain.labels.base import Labels, from_xarray, is_xarray, to_xarray
 from dwjax.domain.labels.crs import parse_crs
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.domain.labels.spacing import Spacing
+from dwjax.domain.points import Points
 from dwjax.domain.trend import Trend, remove_trend, trend_basis
 from dwjax.runtime.checks import is_concrete, require_float64, warn
 
@@ -88,6 +90,15 @@ class Field(eqx.Module):
         """The values as a DataArray, from which `Field` recovers the spacing, labels and CRS."""
         return to_xarray(self.values, self.grid, self.labels)
 
+    def to_points(self) -> Points:
+        """The observed cells as scattered points. Latitude and longitude put them on the sphere.
+
+        On a map the columns are x and then y, and any other axes follow. Dates are days since 1970.
+        """
+        cells = cells_as_points(self.values, self.grid, self.labels)
+        places, values = cells.coordinates[cells.mask], cells.values[cells.mask]
+        return Points(places, values, geographic=cells.geographic, labels=cells.labels)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NetCDF (.nc) or GeoTIFF (.tif), placed as the input was, whole or not at all."""
         from dwjax.files.write import write_maps
@@ -100,9 +111,26 @@ class Field(eqx.Module):
         return "Field" + repr(self.grid).removeprefix("Grid")
 
 
-def as_field(data: "Field | ArrayLike | xr.Dataset") -> Field:
+def as_field(data: "Field | Points | ArrayLike | xr.Dataset") -> Field:
     """`data` if it is a field, and otherwise the field that holds it."""
+    if isinstance(data, Points):
+        raise TypeError(
+            "This needs a field on a grid, and these are scattered points. For points there are "
+            "dwjax.Vecchia and dwjax.Gaussian."
+        )
     return data if isinstance(data, Field) else Field(data)
+
+
+def as_data(data: "Field | Points | ArrayLike") -> Field | Points:
+    """`data` if it is a field or points, and otherwise the field that holds it."""
+    return data if isinstance(data, Points) else as_field(data)
+
+
+def lag_axes(data: Field | Points) -> int:
+    """How many axes a kernel sees."""
+    return (
+        data.grid.ndim if isinstance(data, Field) else data.coordinates.shape[1] - data.geographic
+    )
 
 
 def _checked_values(values: object, mask: object) -> tuple[np.ndarray, np.ndarray]:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dwjax.domain.points import Sites
 from dwjax.runtime.types import Spacing
 
-_CELLS_SAMPLED = 2**15
+_CELLS_SAMPLED, _POINTS_SAMPLED, _FEWEST_POINTS = 2**15, 2**12, 8
 
 
 class Scales(NamedTuple):
@@ -56,3 +57,36 @@ def _semivariance(lines: np.ndarray, lag: int, default: float) -> float:
     steps = lines[lag:] - lines[:-lag]
     steps = steps[~np.isnan(steps)]
     return float(np.mean(steps**2)) / 2 if len(steps) else default
+
+
+def point_steps(sites: Sites) -> Spacing:
+    """The typical distance to the nearest other place, as a share of each axis's length."""
+    distances = _neighbour_pairs(sites, 8)[0]
+    nearest = np.where(distances > 0, distances, np.inf).min(1)
+    step = np.median(nearest[np.isfinite(nearest)]) if np.isfinite(nearest).any() else 1.0
+    return tuple((step * sites.extents()).tolist())
+
+
+def point_roughness(sites: Sites, residuals: np.ndarray, variance: float) -> Roughness:
+    """From pairs of neighbours, among all the points and among thinner and thinner samples."""
+    lags: list[float] = []
+    semivariogram, stride = [], 1
+    order = np.random.default_rng(0).permutation(len(residuals))
+    while len(rows := order[::stride]) > _FEWEST_POINTS or len(lags) < 2:
+        distances, (own, other) = _neighbour_pairs(sites[rows], 1)
+        lags.append(np.median(distances))
+        semivariogram.append(np.mean((residuals[rows[own]] - residuals[rows[other]]) ** 2) / 2)
+        stride = min(stride * 2 ** len(sites.extents()), max(len(residuals) // 2, 1))
+    rising = np.maximum.accumulate(np.maximum(semivariogram, 1e-10 * variance))
+    half_way = np.interp((variance + rising[0]) / 2, rising, np.maximum(lags, max(lags) / 1e3))
+    return Roughness(1.2 * max(half_way, 1e-6) * sites.extents(), *rising[:2])
+
+
+def _neighbour_pairs(sites: Sites, count: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    from scipy.spatial import KDTree
+
+    positions = sites.mapped(np.diag(1 / sites.extents()))
+    own = np.arange(0, len(positions), len(positions) // _POINTS_SAMPLED + 1)
+    ranks = range(2, min(count + 2, len(positions) + 1))
+    distances, others = KDTree(positions, balanced_tree=False).query(positions[own], list(ranks))
+    return distances, (own[:, None], others)

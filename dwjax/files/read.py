@@ -13,11 +13,11 @@ from dwjax.domain.labels.fill_values import fill_value_warnings, without_values
 from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.labels.variables import selected
 from dwjax.files.formats import file_format
+from dwjax.files.opening import check_text_options, existing_file, garbled
 from dwjax.files.rasters.esri_ascii import is_esri_ascii, read_esri_ascii
 from dwjax.files.rasters.geotiff import read_geotiff
 from dwjax.files.rasters.netcdf import read_netcdf
 from dwjax.files.rasters.numpy_arrays import read_npy, read_npz
-from dwjax.files.text.dates import DATE_ORDERS
 from dwjax.files.text.lines import read_lines
 from dwjax.files.text.table import read_table
 from dwjax.runtime.checks import warn
@@ -65,10 +65,7 @@ def read(
         encoding: The encoding of a text file that is not Unicode.
         date_order: "dmy", "mdy" or "ymd", where a text file's dates fit more than one.
     """
-    file = Path(path).expanduser()
-    if not file.is_file():
-        problem = "is a folder, not a file" if file.is_dir() else "is not a file that exists"
-        raise FileNotFoundError(f"{file} {problem}. Check the path.")
+    file = existing_file(path)
     if not isinstance(select, Mapping | None):
         raise TypeError(f'select maps axes to coordinates, as in {{"level": 500}}; got {select!r}.')
     text = _TextOptions(coordinates, decimal, encoding, date_order)
@@ -109,18 +106,10 @@ def _read_array(
 def _read_text(
     file: Path, variable: str | int | None, text: _TextOptions
 ) -> tuple["xr.DataArray", list[str]]:
-    if text.decimal not in (None, ".", ","):
-        raise ValueError(f'decimal must be "." or ",", not {text.decimal!r}.')
-    if text.date_order not in (None, *DATE_ORDERS):
-        raise ValueError(f'date_order must be "dmy", "mdy" or "ymd", not {text.date_order!r}.')
+    check_text_options(text.decimal, text.date_order)
     lines, guessed_encoding = read_lines(file, text.encoding)
     if is_esri_ascii(lines):
         return read_esri_ascii(file, lines, variable, text.decimal)
     array, doubts = read_table(lines, variable, text.coordinates, text.decimal, text.date_order)
-    names = f"{array.name or ''} {array.attrs.get('units', '')}".strip()
-    if guessed_encoding and not names.isascii():
-        doubts.append(
-            f"The file is not Unicode, and its heading was read as Windows-1252: {names!r}. If "
-            "that is garbled, pass `encoding`. The numbers are not affected."
-        )
+    doubts += garbled(f"{array.name or ''} {array.attrs.get('units', '')}", guessed_encoding)
     return array, doubts

@@ -24,10 +24,12 @@ def is_geotiff(path: str | os.PathLike[str]) -> bool:
 
 
 def write_maps(
-    dataset: "xr.Dataset", grid: Grid, labels: Labels | None, path: str | os.PathLike[str]
+    dataset: "xr.Dataset", grid: Grid | None, labels: Labels | None, path: str | os.PathLike[str]
 ) -> None:
-    """Write variables on this grid atomically, as NetCDF or GeoTIFF by the extension."""
+    """Write variables on a grid or at points atomically, in the format of the extension."""
     if is_geotiff(path):
+        if grid is None:
+            raise ValueError("A GeoTIFF holds a grid, and these are points. End the name in .nc.")
         write_geotiff(dataset, grid, labels, path)
     elif Path(path).suffix.lower() in _NETCDF:
         write_cf(dataset, labels, path)

@@ -19,7 +19,7 @@ from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Vector
 
-_CELLS_PER_PARAMETER = 5
+_CELLS_PER_PARAMETER, _MOST_ADAPTATIONS = 5, 3
 # Where an evaluation is dear, a hundredth of a standard deviation is near enough to the maximum.
 _DEAR_BYTES, _ROUGH_DISTANCE = 2**26, 0.01
 
@@ -79,7 +79,7 @@ def fit(likelihood: Likelihood, kernel: Kernel, *, init: Mapping[str, float] | N
     """Estimate the parameters that `kernel` leaves out.
 
     Args:
-        likelihood: A `DebiasedWhittle`, `Whittle` or `Gaussian`.
+        likelihood: A `DebiasedWhittle`, `Whittle`, `Vecchia` or `Gaussian`.
         kernel: Parameters that are given stay fixed.
         init: Starting values for some or all of the others. By default they come from the data.
     """
@@ -101,6 +101,7 @@ def fit_quietly(
             f"fit takes a likelihood, as in dwjax.DebiasedWhittle(field), not {likelihood!r}."
         )
     space = free_space(kernel)
+    likelihood.check_kernel(kernel)
     scales = likelihood.scales
     needed = scales.num_columns + _CELLS_PER_PARAMETER * len(space.names)
     if scales.num_observed < needed:
@@ -113,12 +114,18 @@ def fit_quietly(
         start = space.unconstrain(space.constrain(search.start) | dict(init))
         search = Search(start, np.minimum(search.lower, start), np.maximum(search.upper, start))
 
+    likelihood = likelihood.suited_to(space.kernel(search.start))
     dear = likelihood.terms.working_bytes() > _DEAR_BYTES
     distance = distance or (_ROUGH_DISTANCE if dear else TARGET_DISTANCE)
     optimum = climb(likelihood.terms, space, search, distance)
     if not np.isfinite(optimum.scoring.value):
         start_kernel = space.with_params(space.constrain(search.start))
         raise ValueError(likelihood.undefined_at(start_kernel))
+    for _ in range(_MOST_ADAPTATIONS):
+        if (better := likelihood.suited_to(space.kernel(optimum.vector))) is likelihood:
+            break
+        likelihood = better
+        optimum = climb(likelihood.terms, space, search._replace(start=optimum.vector), distance)
     canonical = space.canonical(optimum.vector)
     if not np.allclose(canonical, optimum.vector, rtol=0, atol=1e-9):
         optimum = climb(likelihood.terms, space, search._replace(start=canonical), distance)

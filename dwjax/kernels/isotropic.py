@@ -106,6 +106,18 @@ class Nugget(Kernel):
         return self.variance * (_squared_length(lags) == 0).astype(float)
 
 
+def without_nuggets(kernel: Kernel) -> Kernel:
+    """The kernel with every nugget at zero, which keeps its structure and so its programs."""
+
+    def is_nugget(node: object) -> bool:
+        return isinstance(node, Nugget)
+
+    def silenced(node: object) -> object:
+        return jax.tree.map(lambda variance: 0 * variance, node) if is_nugget(node) else node
+
+    return jax.tree.map(silenced, kernel, is_leaf=is_nugget)
+
+
 def _squared_length(vectors: Array) -> Array:
     # Component by component, so that XLA fuses the sum and never stores the vectors.
     squares = [vectors[..., axis] ** 2 for axis in range(vectors.shape[-1])]

@@ -16,6 +16,7 @@ from jax import Array
 
 from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.field import Field
+from dwjax.domain.points import Points
 from dwjax.domain.scales import Roughness, Scales
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
@@ -92,9 +93,9 @@ class Terms(eqx.Module):
         """
         raise NotImplementedError
 
-    def statistic(self) -> AnyArray:
-        """A vector T through which alone ℓ depends on the values, and linearly."""
-        raise NotImplementedError
+    def statistic(self) -> AnyArray | None:
+        """A vector T through which alone ℓ depends on the values, and linearly, if there is one."""
+        return None
 
     def linear_form(self, kernel: Kernel) -> tuple[Array, Array]:
         """The a and b for which ℓ = a + b · T."""
@@ -111,7 +112,7 @@ class Likelihood(eqx.Module):
         taper: The name of the taper.
     """
 
-    field: Field
+    field: Field | Points
     trend: int | np.ndarray | None
     covariate_names: tuple[str, ...] = eqx.field(static=True)
     taper: str = eqx.field(static=True)
@@ -119,6 +120,7 @@ class Likelihood(eqx.Module):
 
     # True for a log density of the data, whose score has covariance H.
     is_exact: ClassVar[bool] = True
+    has_local_scores: ClassVar[bool] = False
 
     def log_prob(self, kernel: Kernel) -> Array:
         """ℓ for a kernel with every parameter given.
@@ -127,6 +129,7 @@ class Likelihood(eqx.Module):
         """
         require_float64()
         require_complete(require_kernel(kernel))
+        self.check_kernel(kernel)
         value = _value(self.terms, kernel)
         if is_concrete(value) and not math.isfinite(value):
             raise ValueError(self.undefined_at(kernel))
@@ -149,6 +152,13 @@ class Likelihood(eqx.Module):
     def undefined_at(self, kernel: Kernel) -> str:
         """Why ℓ is not finite for this kernel, and what to do."""
 
+    def check_kernel(self, kernel: Kernel) -> None:
+        """Raise if a kernel of this form can have no likelihood here."""
+
+    def suited_to(self, kernel: Kernel) -> "Likelihood":
+        """A version that approximates better near this kernel, or itself if it is good enough."""
+        return self
+
     def problems_at(self, kernel: Kernel) -> list[str]:
         """Reasons to doubt a finite ℓ for this kernel."""
         return []
@@ -166,7 +176,7 @@ class Likelihood(eqx.Module):
 
     @classmethod
     def restore(
-        cls, field: Field, trend: ResolvedTrend, options: dict[str, PyTree]
+        cls, field: Field | Points, trend: ResolvedTrend, options: dict[str, PyTree]
     ) -> "Likelihood":
         """The likelihood that gave these `options`."""
         return cls(field, **{"trend": trend, **options})
@@ -190,8 +200,13 @@ class Likelihood(eqx.Module):
         """Where Gaussian replicates come from, and any reasons to doubt them."""
         raise NotImplementedError
 
-    def probes(self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()) -> Probes:
-        """Probes of J at this kernel. A key gives it and its `peers` the same random numbers."""
+    def probes(
+        self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()
+    ) -> Probes | None:
+        """Probes of J at this kernel, or `None` if J is H.
+
+        A key gives the kernel and its `peers` the same random numbers.
+        """
         raise NotImplementedError
 
     def __repr__(self) -> str:

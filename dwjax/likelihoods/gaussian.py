@@ -10,13 +10,13 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from dwjax.domain.field import Field
-from dwjax.domain.grid import Grid
-from dwjax.domain.trend import TrendLike, remove_trend
+from dwjax.domain.points import Points
+from dwjax.domain.trend import TrendLike
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Expansion, Scoring, Terms
-from dwjax.likelihoods.gridded import GridLikelihood
-from dwjax.linalg.lag_table import at_differences, cell_numbers, lag_table
+from dwjax.likelihoods.geometry import CellCovariance, PointCovariance
+from dwjax.likelihoods.observed import ObservedLikelihood
 from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import AnyArray, Vector
 
@@ -25,17 +25,11 @@ _MATRICES_HELD = 8
 
 
 class DenseTerms(Terms):
-    """The observed cells' numbers, and their residuals and trend basis as columns."""
+    """Σ of the observed values, and their residuals and trend basis as columns."""
 
-    grid: Grid
-    cells: AnyArray
+    covariance: CellCovariance | PointCovariance
     residuals: AnyArray
     basis: AnyArray
-
-    def covariance(self, kernel: Kernel) -> Array:
-        """Σ, gathered from a lag table so that each lag is evaluated once."""
-        table = lag_table(kernel, self.grid.shape, self.grid.spacing)
-        return at_differences(table, self.cells[:, None] - self.cells[None, :])
 
     def value(self, kernel: Kernel) -> Array:
         return self._whiten(self.covariance(kernel))[0]
@@ -72,29 +66,26 @@ class DenseTerms(Terms):
         return -(constant + log_determinant + residuals @ residuals) / 2, factor, basis, residuals
 
 
-class Gaussian(GridLikelihood):
-    """The exact likelihood, for at most 10,000 observed cells.
+class Gaussian(ObservedLikelihood):
+    """The exact likelihood, for at most 10,000 observed values.
 
     Args:
-        field: A `Field`, or an array to make one from.
+        field: A `Field` or `Points`, or an array to make a field from.
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. With a trend
             this is the restricted likelihood, which is that of the residuals.
     """
 
     terms: DenseTerms
 
-    def __init__(self, field: Field | ArrayLike, *, trend: TrendLike = 0) -> None:
+    def __init__(self, field: Field | Points | ArrayLike, *, trend: TrendLike = 0) -> None:
         self._take(field, trend)
-        self.taper, field = "none", self.field
-        self.terms = DenseTerms(
-            grid=field.grid,
-            cells=cell_numbers(field.grid.shape)[np.ravel(field.grid.mask)],
-            residuals=remove_trend(field.values, field.grid.mask, self.basis)[field.grid.mask],
-            basis=np.asarray(self.basis)[:, field.grid.mask].T,
-        )
+        self.taper, mask = "none", self.geometry.cells.grid.mask
+        basis = np.asarray(self.basis)[:, mask].T
+        self.terms = DenseTerms(self.geometry.covariance(), self.residuals()[mask], basis)
 
     def _require_room(self) -> None:
-        count, remedy = self.field.grid.num_observed, "Use DebiasedWhittle, or crop the field."
+        count = self.geometry.cells.grid.num_observed
+        remedy = "Use DebiasedWhittle or Vecchia, or crop the data."
         if count > _MOST_CELLS:
             raise ValueError(
                 f"The grid is too large for the exact likelihood: {count:,} cells are observed, "

@@ -9,12 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax.domain.covariates import ResolvedTrend
-from dwjax.domain.field import Field
+from dwjax.domain.field import Field, as_field
+from dwjax.domain.points import Points
 from dwjax.domain.taper import Taper, taper_name, taper_weights
-from dwjax.domain.trend import Trend, TrendLike, remove_trend
+from dwjax.domain.trend import Trend, TrendLike
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Expansion, Likelihood
-from dwjax.likelihoods.gridded import GridLikelihood
+from dwjax.likelihoods.observed import ObservedLikelihood
 from dwjax.likelihoods.spectral_terms import SpectralTerms, spectral_terms
 from dwjax.linalg.circulant import full_size
 from dwjax.runtime.checks import is_concrete
@@ -36,13 +37,15 @@ from dwjax.spectral.window import make_window
 _DEAR_PROBES = 2**17  # cells
 
 
-class SpectralLikelihood(GridLikelihood):
+class SpectralLikelihood(ObservedLikelihood):
     """What the two Whittle likelihoods share."""
 
+    field: Field
     terms: SpectralTerms
     taper_weights: np.ndarray | None  # the user's own, if the taper has no name
     frequencies: np.ndarray | None
     is_exact: ClassVar[bool] = False
+    has_local_scores: ClassVar[bool] = True
 
     def _observe(
         self,
@@ -94,7 +97,9 @@ class SpectralLikelihood(GridLikelihood):
         return {"taper": self.taper} | {name: x for name, x in arrays.items() if x is not None}
 
     @classmethod
-    def restore(cls, field: Field, trend: ResolvedTrend, options: dict[str, PyTree]) -> Likelihood:
+    def restore(
+        cls, field: Field | Points, trend: ResolvedTrend, options: dict[str, PyTree]
+    ) -> Likelihood:
         given = dict(options)
         given["taper"] = given.pop("taper_weights", given["taper"])
         return super().restore(field, trend, given)
@@ -135,7 +140,7 @@ class DebiasedWhittle(SpectralLikelihood):
         frequencies: ArrayLike | None = None,
         prewhiten: bool | tuple[Filter, ...] = False,
     ) -> None:
-        self._take(field, trend)
+        self._take(as_field(field), trend)
         self.filters = self._filters_for(prewhiten, taper)
         self._observe(taper, frequencies, debiased=True, filters=self.filters)
 
@@ -169,7 +174,9 @@ class DebiasedWhittle(SpectralLikelihood):
         )
 
     @classmethod
-    def restore(cls, field: Field, trend: ResolvedTrend, options: dict[str, PyTree]) -> Likelihood:
+    def restore(
+        cls, field: Field | Points, trend: ResolvedTrend, options: dict[str, PyTree]
+    ) -> Likelihood:
         given = dict(options)
         given["prewhiten"] = (
             filters_from_text(given.pop("filters")) if "filters" in given else False
@@ -192,8 +199,9 @@ class DebiasedWhittle(SpectralLikelihood):
                 "prewhiten=True looks at the data: make the likelihood outside jit and vmap."
             )
         grid = self.field.grid
-        residuals = remove_trend(self.field.values, grid.mask, self.basis) / self.scale
-        return choose_filters(np.asarray(residuals), np.asarray(taper_weights(grid, taper)) > 0)
+        return choose_filters(
+            self.residuals() / float(self.scale), np.asarray(taper_weights(grid, taper)) > 0
+        )
 
 
 class Whittle(SpectralLikelihood):
@@ -209,7 +217,7 @@ class Whittle(SpectralLikelihood):
         taper: Taper = None,
         frequencies: ArrayLike | None = None,
     ) -> None:
-        self._take(field, trend)
+        self._take(as_field(field), trend)
         self._observe(taper, frequencies, debiased=False)
 
 

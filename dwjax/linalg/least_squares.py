@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from dwjax.linalg.lag_table import LagTable
-from dwjax.linalg.neighbours import Neighbourhoods
+from dwjax.linalg.neighbours import Neighbourhoods, cell_positions
 from dwjax.linalg.solver import SINGULAR, Preconditioner, Problem, Solution, solve
 from dwjax.linalg.whitener import NEIGHBOURS, make_whitener
 from dwjax.runtime.batching import map_items
@@ -16,7 +16,9 @@ _BYTES_PER_CELL = 512
 
 def precision_products(table: LagTable, mask: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Σ⁻¹ c for each flat column, where Σ is the covariance of the observed cells."""
-    neighbourhoods = Neighbourhoods(mask, np.asarray(table))
+    neighbourhoods = Neighbourhoods(
+        cells := np.flatnonzero(mask), cell_positions(cells, np.asarray(table))
+    )
     whitener = make_whitener(table, neighbourhoods.order, neighbourhoods.earlier(NEIGHBOURS))
     return np.asarray(
         solve_each(columns, table, Preconditioner(whitener, columns[:0]), _TOLERANCE).weights

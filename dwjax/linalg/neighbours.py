@@ -1,46 +1,61 @@
-"""Which observed cells stand in for all of them. Cells are named by their flat index."""
+"""Which observed places stand in for all of them. Cells are named by their flat index."""
 
 import math
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from dwjax.linalg.lag_table import lag_zero, table_lags
+from dwjax.linalg.lag_table import grid_shape, lag_zero, table_lags
 
 NO_CELL = -1
 
 _LAGS_FOR_METRIC = 200
 _BLOCK_GROWTH = 1.25
+_FINEST_BOXES = 2**14  # along the longest axis, in ordering scattered points
 _QUERY_ROWS = 2**16
 # Layers of the order, from coarse to fine: the share of cells at which each ends, and how many
 # neighbours it gives. The coarse ones reach across a gap, whose nearest cells lie on one side.
+Layers = tuple[tuple[float, int], ...]
 _LAYERS = ((1 / 256, 6), (1 / 64, 8), (1 / 16, 8), (1 / 4, 8), (1, 18))
 
 
 class Neighbourhoods:
-    """The observed cells in order from coarse to fine, with nearness as the kernel sees it.
+    """Observed places in order from coarse to fine.
 
     Args:
-        mask: True where a cell is observed.
-        table: The lag table of the covariance.
+        names: An index for each place, by which results refer to it.
+        points: Their positions, in a space where the kernel is round.
+        ranking: Their order, if it is not to be found here.
     """
 
-    def __init__(self, mask: np.ndarray, table: np.ndarray) -> None:
-        self.shape = mask.shape
-        self.metric = _metric(table, mask.shape)
-        observed = np.flatnonzero(mask)
-        self.order = observed[_coarse_to_fine(self._points(observed))]
-        self.points = self._points(self.order)
+    def __init__(
+        self, names: np.ndarray, points: np.ndarray, ranking: np.ndarray | None = None
+    ) -> None:
+        self.regular = ranking is not None
+        ranking = _coarse_to_fine(points) if ranking is None else ranking
+        self.order, self.points = names[ranking], points[ranking]
+
+    @classmethod
+    def scattered(cls, points: np.ndarray) -> "Neighbourhoods":
+        """For points at any scale, named by their rows."""
+        found = cls(
+            np.arange(len(points)), points * (_FINEST_BOXES / (np.ptp(points, axis=0).max() or 1))
+        )
+        found.points = points[found.order]
+        return found
 
     def earlier(self, count: int) -> np.ndarray:
-        """For each cell of `order`, the nearest of those before it, padded with `NO_CELL`."""
+        """For each place of `order`, the nearest of those before it, padded with `NO_CELL`."""
         found = np.full((len(self.order), count), NO_CELL, np.int32)
-        start, candidates = 0, count + count // 2
+        start, candidates = 0, 2 * count if self.regular else count + count // 2
+        # On a lattice this settles ties in the same way at every cell.
+        hair = 1e-5 * np.ptp(self.points, axis=0).max() / len(self.order) if self.regular else 0
+        nudge = hair * np.log(np.arange(self.points.shape[1]) + np.pi)
         while start < len(self.order):
-            # Few of a block's candidates come after the cell itself, so one query is enough.
+            # Few of a block's candidates come after the place itself, so one query is enough.
             stop = min(max(math.ceil(_BLOCK_GROWTH * start), candidates), len(self.order))
             rows = start + np.argsort(self.order[start:stop])  # in raster order, for the cache
-            ranks = _nearest(self.points[:stop], self.points[rows], min(candidates, stop))
+            ranks = nearest(self.points[:stop], self.points[rows] + nudge, min(candidates, stop))
             later = ranks >= rows[:, None]
             kept = np.argsort(later, axis=1, kind="stable")[:, :count]
             cells = np.where(later, NO_CELL, self.order[ranks])
@@ -48,20 +63,31 @@ class Neighbourhoods:
             start = stop
         return found
 
-    def around(self, cells: np.ndarray) -> np.ndarray:
-        """For each of these cells, observed cells near and far, padded with `NO_CELL`."""
-        found = np.full((len(cells), sum(count for _, count in _LAYERS)), NO_CELL, np.int32)
-        points, start, column = self._points(cells), 0, 0
-        for share, count in _LAYERS:
+    def around(self, points: np.ndarray, layers: Layers = _LAYERS) -> np.ndarray:
+        """For each of these positions, observed places near and far, padded with `NO_CELL`."""
+        found = np.full((len(points), sum(count for _, count in layers)), NO_CELL, np.int32)
+        start, column = 0, 0
+        for share, count in layers:
             stop = min(max(math.ceil(share * len(self.order)), start + count), len(self.order))
             if count := min(count, stop - start):
-                ranks = start + _nearest(self.points[start:stop], points, count)
+                ranks = start + nearest(self.points[start:stop], points, count)
                 found[:, column : column + count] = self.order[ranks]
             start, column = stop, column + count
         return found
 
-    def _points(self, cells: np.ndarray) -> np.ndarray:
-        return np.stack(np.unravel_index(cells, self.shape), axis=1) @ self.metric
+
+def cell_positions(cells: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Where cells lie once the peak of the covariance in this lag table is round."""
+    shape = grid_shape(table)
+    return np.stack(np.unravel_index(cells, shape), axis=1) @ _metric(table, shape)
+
+
+def lattice_ranking(indices: np.ndarray) -> np.ndarray:
+    """Cells from coarse to fine by sublattices, so that most have like neighbourhoods."""
+    combined = np.bitwise_or.reduce(indices, axis=1)
+    step = np.where(combined > 0, combined & -combined, 2 * indices.max() + 2)
+    odd = (indices // step[:, None]) % 2
+    return np.lexsort((*odd.T, -odd.sum(1), -step))
 
 
 def _metric(table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -102,7 +128,8 @@ def _coarse_to_fine(points: np.ndarray) -> np.ndarray:
     return shuffled[np.argsort(-levels, kind="stable")]
 
 
-def _nearest(points: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
+def nearest(points: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
+    """The rows of this many points nearest to each query."""
     tree = KDTree(points, balanced_tree=False)
     blocks = np.array_split(queries, len(queries) // _QUERY_ROWS + 1)
     found = [tree.query(block, count, workers=-1)[1].astype(np.int32) for block in blocks]

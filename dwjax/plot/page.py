@@ -3,7 +3,7 @@
 from typing import Any
 
 from dwjax.diagnostics.residuals import GoodnessOfFit
-from dwjax.likelihoods.whittle import SpectralLikelihood
+from dwjax.domain.field import Field
 from dwjax.plot.panels import add_panels, arrangement, literal
 from dwjax.plot.posteriors import marginals
 from dwjax.plot.spectra import field, residuals
@@ -29,7 +29,9 @@ def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
         raise TypeError(f"report takes a Posterior, not {type(posterior).__name__}.")
     summary, names = posterior.summary(), list(scalar_draws(posterior.draws))[:_MOST_MARGINALS]
     likelihood = posterior.fit.likelihood if posterior.fit else None
-    spectral = isinstance(likelihood, SpectralLikelihood)
+    spectral = (
+        likelihood is not None and not likelihood.is_exact and isinstance(likelihood.field, Field)
+    )
     heights = [
         _LINE_HEIGHT * (summary.count("\n") + 3),
         _MARGINAL_HEIGHT * arrangement(len(names))[0],

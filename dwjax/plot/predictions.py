@@ -1,11 +1,14 @@
 """Maps of a prediction."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dwjax.domain.field import Field
+from dwjax.domain.points import Points
 from dwjax.plot.panels import GivenAxes, legend, panels
+from dwjax.plot.points import draw_points
 from dwjax.plot.view import View, draw_line, draw_plane, spatial_view, value_label
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import require_count
@@ -35,26 +38,50 @@ def prediction(
     """
     if not isinstance(prediction, Prediction):
         raise TypeError(f"Expected the result of dwjax.predict, not {type(prediction).__name__}.")
-    field = prediction.field
-    view = spatial_view(field.grid, field.labels, index)
+    data, places = prediction.field, prediction.places
     draws = prediction.draws[: require_count("num_draws", num_draws, minimum=0)]
-    if view.is_line:
+
+    def view_of(where: Field) -> View:
+        return spatial_view(where.grid, where.labels, index)
+
+    if prediction.at is None and isinstance(data, Field) and view_of(data).is_line:
         axes = panels(axes, 1, (9.0, 3.2))
-        _draw_series(axes[0], view, prediction, draws)
+        _draw_series(axes[0], view_of(data), prediction, draws)
         return axes
 
-    predicted = {"Mean": prediction.mean} | {f"Draw {n}": draw for n, draw in enumerate(draws, 1)}
-    maps = {"Data": field.values}
-    maps |= {title: np.where(np.isnan(x), field.values, x) for title, x in predicted.items()}
-    shown = np.ma.masked_invalid([view.cut(values) for values in maps.values()])
+    def draw(
+        ax: "Axes", title: str, where: Field | Points, values: np.ndarray, label: str, **style: Any
+    ) -> None:
+        if isinstance(where, Points):
+            draw_points(ax, where, values, label, **style)
+        elif view_of(where).is_line:
+            draw_line(ax, view_of(where), values, label)
+        else:
+            draw_plane(ax, view_of(where), values, label, **style)
+        ax.set_title(title if isinstance(where, Points) else view_of(where).title(title))
+
+    predicted = {"Mean": prediction.mean} | {f"Draw {n}": each for n, each in enumerate(draws, 1)}
+    background = data.values if prediction.at is None else np.nan
+    maps = {"Data": (data, data.values)}
+    maps |= {
+        title: (places, np.where(np.isnan(x), background, x)) for title, x in predicted.items()
+    }
+    cuts = [x if isinstance(where, Points) else view_of(where).cut(x) for where, x in maps.values()]
+    shown = np.ma.masked_invalid(np.concatenate([np.ravel(cut) for cut in cuts]))
     scale = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
 
     axes = panels(axes, len(maps) + 1, (4.6, 3.6), most_columns=3)
-    for ax, (title, values) in zip(np.delete(axes, 2), maps.items(), strict=True):
-        draw_plane(ax, view, values, value_label(field.labels), **scale)
-        ax.set_title(view.title(title))
-    draw_plane(axes[2], view, prediction.sd, value_label(field.labels, "sd"), cmap="magma", vmin=0)
-    axes[2].set_title(view.title("Standard deviation"))
+    for ax, (title, (where, values)) in zip(np.delete(axes, 2), maps.items(), strict=True):
+        draw(ax, title, where, values, value_label(data.labels), **scale)
+    draw(
+        axes[2],
+        "Standard deviation",
+        places,
+        prediction.sd,
+        value_label(data.labels, "sd"),
+        cmap="magma",
+        vmin=0,
+    )
     return axes
 
 

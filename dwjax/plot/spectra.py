@@ -7,11 +7,13 @@ import numpy as np
 
 from dwjax.diagnostics.residuals import residual_spectrum
 from dwjax.domain.field import as_field
+from dwjax.domain.points import Points
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend
 from dwjax.fitting.fit import Fit
 from dwjax.linalg.fourier import negated
 from dwjax.plot.panels import labelled, legend, panels
+from dwjax.plot.points import draw_points
 from dwjax.plot.view import View, draw_line, draw_plane, frequency_view, spatial_view, value_label
 from dwjax.sampling.posterior import Posterior
 from dwjax.spectral.periodogram import periodogram
@@ -30,13 +32,19 @@ def field(
     """Two panels: the field as it is, and the log-periodogram of what its trend leaves.
 
     Args:
-        field: A `Field`, or an array to make one from.
+        field: A `Field`, or an array to make one from. `Points` get a map and a histogram.
         trend: The trend to remove for the periodogram, as in `infer`.
         taper: The periodogram's taper.
         index: For more than two axes, the slice to show along the first ones; by default the
             middle one. The periodogram is of the whole field, at frequency zero along them.
         axes: Two axes. By default a new figure is made.
     """
+    if isinstance(field, Points):
+        left, right = axes = panels(axes, 2, (5.0, 3.8))
+        draw_points(left, field, field.values, value_label(field.labels))
+        right.hist(field.values[field.mask], bins=2 * _BINS)
+        right.set(xlabel=value_label(field.labels), ylabel="points")
+        return axes
     field = as_field(field)
     space = spatial_view(field.grid, field.labels, index)
     frequencies = frequency_view(field.grid, field.labels)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from dwjax.adjustment.base import Adjustment
-from dwjax.domain.field import Field
+from dwjax.domain.field import Field, as_field
 from dwjax.domain.grid import Grid, require_grid
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend
@@ -144,7 +144,7 @@ class WhittleField(dist.Distribution):
         ours, theirs = (
             [value_at(k, path) for path in fixed] for k in (self.kernel, fit.space.template)
         )
-        field = fit.likelihood.field
+        field = as_field(fit.likelihood.field)
         if not is_concrete((value, field, ours, theirs)) or value.shape != self.event_shape:
             return False
         mask = np.asarray(field.grid.mask)
@@ -210,7 +210,7 @@ def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid) -> None:
     if not isinstance(adjustment, Adjustment):
         raise TypeError(f"adjustment must come from dwjax.adjust, not be {adjustment!r}.")
     fit = adjustment.fit
-    fitted_kernel, fitted_grid = fit.space.kernel(fit.vector), fit.likelihood.field.grid
+    fitted_kernel, fitted_grid = fit.space.kernel(fit.vector), as_field(fit.likelihood.field).grid
     if len(set(map(jax.tree.structure, (kernel, fitted_kernel)))) > 1:
         raise ValueError(
             f"The adjustment was made for {fit.space.template!r}. Use a kernel of that form here, "

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dwjax.linalg.least_squares import solve_each
-from dwjax.linalg.neighbours import Neighbourhoods
+from dwjax.linalg.neighbours import Neighbourhoods, cell_positions
 from dwjax.linalg.regression import regress
 from dwjax.linalg.solver import SINGULAR, Preconditioner, Solution, trend_operators
 from dwjax.linalg.whitener import NEIGHBOURS, Whitener, make_whitener
@@ -40,9 +40,14 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, mask: np.ndarray, targets: np.ndarray, table: np.ndarray) -> "Layout":
         """With nearness as the covariance in this lag table sees it."""
-        found = Neighbourhoods(mask, table)
+        observed = np.flatnonzero(mask)
+        found = Neighbourhoods(observed, cell_positions(observed, table))
         return cls(
-            mask.size, found.order, found.earlier(NEIGHBOURS), targets, found.around(targets)
+            mask.size,
+            found.order,
+            found.earlier(NEIGHBOURS),
+            targets,
+            found.around(cell_positions(targets, table)),
         )
 
 

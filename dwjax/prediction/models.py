@@ -9,7 +9,7 @@ from jax import Array
 
 from dwjax.domain.grid import Grid
 from dwjax.kernels.base import Kernel
-from dwjax.kernels.isotropic import Nugget
+from dwjax.kernels.isotropic import without_nuggets
 from dwjax.linalg.lag_table import lag_table, lag_zero
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import host_generator
@@ -68,15 +68,8 @@ class Kernels(NamedTuple):
 
 
 def signal_of(kernel: Kernel, latent: bool) -> Kernel:
-    """The part to predict. Nuggets are set to zero, which keeps the structure and its programs."""
-
-    def is_nugget(node: object) -> bool:
-        return isinstance(node, Nugget)
-
-    def silenced(node: object) -> object:
-        return jax.tree.map(lambda variance: 0 * variance, node) if is_nugget(node) else node
-
-    return jax.tree.map(silenced, kernel, is_leaf=is_nugget) if latent else kernel
+    """The part to predict."""
+    return without_nuggets(kernel) if latent else kernel
 
 
 def table_and_noise(kernel: Kernel, grid: Grid, latent: bool) -> tuple[Array, Array]:

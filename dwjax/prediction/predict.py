@@ -1,19 +1,29 @@
 """Fill the gaps of a field, with a kernel or with a posterior."""
 
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from dwjax.domain.covariates import resolve_trend
-from dwjax.domain.field import Field, as_field
+from dwjax.domain.field import Field, as_data
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.base import to_xarray
+from dwjax.domain.points import Points
 from dwjax.domain.trend import Trend, TrendLike
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
+from dwjax.likelihoods.geometry import geometry_of
+from dwjax.linalg.point_factor import require_point_kernel
 from dwjax.prediction.cells import independent_columns, region_mask
 from dwjax.prediction.conditioning import Task, condition
 from dwjax.prediction.models import Kernels
+from dwjax.prediction.nearby import condition_nearby
+from dwjax.prediction.places import Places, make_places
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
@@ -24,16 +34,27 @@ from dwjax.spectral.truncation import truncation_problems
 
 _TARGETS = ("observation", "latent")
 _DOUBTFUL_ZERO_MEAN = 5  # standard deviations
-_BYTES_PER_CELL = 1500
+_BYTES_PER_CELL, _BYTES_PER_PLACE = 1500, 3000
+
+
+class _Request(NamedTuple):
+    kernels: Kernels
+    typical: Kernel
+    num_draws: int
+    key: Array
+    target: str
+    local_variance: bool
 
 
 def predict(
-    field: Field | ArrayLike,
+    field: Field | Points | ArrayLike,
     posterior_or_kernel: Posterior | Fit | Kernel,
     *,
+    at: Field | Points | ArrayLike | None = None,
     key: KeyLike = 0,
     num_draws: int = 20,
     trend: TrendLike = "auto",
+    trend_at: TrendLike = None,
     region: ArrayLike | None = None,
     target: str = "observation",
     local_variance: bool = False,
@@ -46,12 +67,15 @@ def predict(
     the trend.
 
     Args:
-        field: A `Field`, or an array to make one from.
+        field: A `Field` or `Points`, or an array to make a field from.
         posterior_or_kernel: A `Posterior` to average over, or a `Fit` or a kernel to take as known.
+        at: Where to predict, if not in a field's gaps: coordinates as rows, `Points`, or the cells
+            of a `Field`. Each place is then kriged from about a hundred values, near and far.
         key: A JAX key or an integer.
         num_draws: How many draws to keep. They also serve for the sd, which uses at least 20.
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. "auto" is the
             trend that a posterior or a fit was made with, and an unknown constant for a kernel.
+        trend_at: The covariates at the places in `at`, if the trend has any.
         region: True at the cells wanted; the others come back as NaN. By default, every cell.
         target: "observation" is what would have been measured, nugget included, so observed cells
             keep their values, with sd 0. "latent" is the field without any `Nugget`, so observed
@@ -65,8 +89,7 @@ def predict(
         RuntimeError: If a solve does not converge.
     """
     require_float64()
-    field, key, source = as_field(field), as_key(key), posterior_or_kernel
-    grid = field.grid
+    data, key, source = as_data(field), as_key(key), posterior_or_kernel
     num_draws = require_count("num_draws", num_draws, minimum=0)
     max_iterations = require_count("max_iterations", max_iterations)
     if not isinstance(target, str) or target not in _TARGETS:
@@ -74,47 +97,67 @@ def predict(
     if not isinstance(local_variance, bool | np.bool_):
         raise ValueError(f"local_variance is True or False, not {local_variance!r}.")
     kernel, fit = _kernel_and_fit(source)
-    if not is_concrete((field, kernel, key)):
+    if not is_concrete((data, kernel, key)):
         raise TypeError("predict compiles its own stages: call it outside jit, vmap and grad.")
     if isinstance(trend, str) and trend == "auto":
-        trend = 0 if fit is None else _fitted_trend(fit, field)
-    trend = resolve_trend(field, trend).trend
-    region = region_mask(region, field)
-    require_prediction_memory(grid, num_draws)
-
+        trend = 0 if fit is None else _fitted_trend(fit, data)
+    resolved = geometry_of(data).resolve(trend).trend
     kernels = Kernels.of(source if isinstance(source, Posterior) else kernel, key)
-    mean = np.where(region, field.values, np.nan).ravel()
-    sd = np.where(region, 0.0, np.nan).ravel()
-    draws = np.tile(mean, (num_draws, 1))
-    sd_error, iterations, residual = 0.0, 0, 0.0
-    with showing_progress(progress):
-        table, noise = kernels.average(grid, target == "latent")
-        # Without noise to remove, an observed cell is known.
-        targets = np.flatnonzero(region & (~grid.mask | (noise > 0)))
-        columns = independent_columns(grid, trend, targets)
-        problems = _model_problems(field, kernel, fit, trend, table.max())
-        if len(targets):
-            task = Task(
-                field, kernels, table, noise, targets, columns, max_iterations, local_variance
-            )
-            found = condition(task, num_draws, key)
-            mean[targets], sd[targets] = found.mean, np.sqrt(found.variance)
-            draws[:, targets] = found.draws
-            sd_error, iterations, residual = found.sd_error, found.iterations, found.residual
-            problems += found.problems
+    request = _Request(kernels, kernel, num_draws, key, target, local_variance)
 
+    with showing_progress(progress):
+        if at is not None:
+            found = _at_places(data, make_places(data, at, region, resolved, trend_at), request)
+        elif isinstance(data, Points):
+            raise ValueError("Say where to predict, with `at`: coordinates, Points or a Field.")
+        else:
+            found = _in_the_gaps(data, resolved, region_mask(region, data), request, max_iterations)
     inherited = source.warnings if isinstance(source, Posterior | Fit) else ()
-    return Prediction(
-        mean=mean.reshape(grid.shape),
-        sd=sd.reshape(grid.shape),
-        draws=draws.reshape(num_draws, *grid.shape),
-        field=field,
-        sd_error=sd_error,
-        iterations=iterations,
-        residual=residual,
-        target=target,
-        warnings=(*inherited, *warn(p for p in problems if p not in inherited)),
+    problems = (*_other_frame(data, fit), *found.warnings)
+    return replace(found, warnings=(*inherited, *warn(p for p in problems if p not in inherited)))
+
+
+def _in_the_gaps(
+    field: Field, trend: Trend, region: np.ndarray, request: _Request, max_iterations: int
+) -> Prediction:
+    grid, kernels = field.grid, request.kernels
+    require_prediction_memory(grid, request.num_draws)
+    mean = np.where(region, field.values, np.nan)
+    sd, draws = np.where(region, 0.0, np.nan), np.repeat(mean[None], request.num_draws, 0)
+    table, noise = kernels.average(grid, request.target == "latent")
+    # Without noise to remove, an observed cell is known.
+    wanted = region & (~grid.mask | (noise > 0))
+    targets = np.flatnonzero(wanted)
+    columns = independent_columns(grid, trend, targets)
+    problems = truncation_problems(request.typical, grid) + _nonzero_mean(
+        field.values, trend, table.max()
     )
+    if not len(targets):
+        return Prediction(mean, sd, draws, field, 0.0, 0, 0.0, request.target, tuple(problems))
+    task = Task(
+        field, kernels, table, noise, targets, columns, max_iterations, request.local_variance
+    )
+    found = condition(task, request.num_draws, request.key)
+    mean[wanted], sd[wanted], draws[:, wanted] = found.mean, np.sqrt(found.variance), found.draws
+    effort = found.sd_error, found.iterations, found.residual
+    return Prediction(mean, sd, draws, field, *effort, request.target, (*problems, *found.problems))
+
+
+def _at_places(data: Field | Points, places: Places, request: _Request) -> Prediction:
+    kernels, kernel, num_draws, key, target, local_variance = request
+    observed = places.sites[: len(places.values)]
+    require_point_kernel(kernel, observed.geographic, observed.first_repeat())
+    needed = (_BYTES_PER_PLACE + 16 * num_draws) * len(places.sites.positions)
+    require_memory(needed, f"Predicting with {num_draws} draws", "Ask for fewer draws or places.")
+    (mean, sd), wanted = np.full((2, *places.region.shape), np.nan), places.region
+    draws = np.full((num_draws, *wanted.shape), np.nan)
+    found = condition_nearby(
+        places, kernels, kernel, num_draws, key, target == "latent", local_variance
+    )
+    mean[wanted], sd[wanted], draws[:, wanted], error = found
+    variance = np.max(np.square(found[1])) + np.var(places.values)
+    problems = places.problems() + _nonzero_mean(places.values, places.trend, variance)
+    return Prediction(mean, sd, draws, data, error, 0, 0.0, target, tuple(problems), at=places.at)
 
 
 def require_prediction_memory(grid: Grid, num_draws: int) -> None:
@@ -146,37 +189,51 @@ def _kernel_and_fit(source: object) -> tuple[Kernel, Fit | None]:
     return source, None  # type: ignore[return-value]
 
 
-def _fitted_trend(fit: Fit, field: Field) -> TrendLike:
-    """The fit's trend, with any covariates carrying the coordinates of the cells that they had."""
+def _fitted_trend(fit: Fit, data: Field | Points) -> TrendLike:
+    """The fit's trend, with any covariates matched to these data by their coordinates."""
     trend, fitted = fit.likelihood.trend, fit.likelihood.field
     if not isinstance(trend, np.ndarray):
         return trend
-    layers = [to_xarray(layer, fitted.grid, fitted.labels) for layer in np.moveaxis(trend, -1, 0)]
-    try:
-        return resolve_trend(field, layers if fitted.labels and layers else trend).trend
-    except ValueError as error:
-        raise ValueError(
-            "The covariates of the fit belong to another grid. Pass this field's own as `trend`."
-        ) from error
+    if isinstance(fitted, Points) and isinstance(data, Points):
+        if np.array_equal(fitted.coordinates, data.coordinates):
+            return trend
+    elif isinstance(fitted, Field) and isinstance(data, Field):
+        layers = [
+            to_xarray(layer, fitted.grid, fitted.labels) for layer in np.moveaxis(trend, -1, 0)
+        ]
+        with suppress(ValueError):
+            return resolve_trend(data, layers if fitted.labels and layers else trend).trend
+    raise ValueError(
+        "The covariates of the fit belong to another grid, or other points. Pass these data's own "
+        "as `trend`."
+    )
 
 
-def _model_problems(
-    field: Field, kernel: Kernel, fit: Fit | None, trend: Trend, variance: float
-) -> list[str]:
-    """Signs that this is not the field that the model describes."""
-    problems = truncation_problems(kernel, field.grid)
-    average = np.nanmean(field.values)
-    if trend is None and abs(average) > _DOUBTFUL_ZERO_MEAN * np.sqrt(variance):
-        problems.append(
-            f"The trend is None, which fixes the mean at zero, but the data average {average:.3g}. "
-            "If the kernel was fitted to detrended data, pass the degree removed as `trend`."
-        )
-    fitted = field.grid if fit is None else fit.likelihood.field.grid
-    if fitted.shape == field.grid.shape and not np.allclose(
-        fitted.spacing, field.grid.spacing, rtol=1e-3, atol=0
-    ):
-        problems.append(
-            f"The kernel was fitted with spacing {fitted.spacing} and this field has "
-            f"{field.grid.spacing}. If it is the same grid, pass a Field with the same spacing."
-        )
-    return problems
+def _nonzero_mean(values: np.ndarray, trend: Trend, variance: float) -> list[str]:
+    average = np.nanmean(values)
+    if trend is not None or abs(average) <= _DOUBTFUL_ZERO_MEAN * np.sqrt(variance):
+        return []
+    return [
+        f"The trend is None, which fixes the mean at zero, but the data average {average:.3g}. "
+        "If the kernel was fitted to detrended data, pass the degree removed as `trend`."
+    ]
+
+
+def _other_frame(data: Field | Points, fit: Fit | None) -> list[str]:
+    """Signs that these data measure distance otherwise than those that were fitted."""
+    fitted = data if fit is None else fit.likelihood.field
+    if isinstance(data, Points) or isinstance(fitted, Points):
+        kinds = {(type(each), getattr(each, "geographic", False)) for each in (data, fitted)}
+        if len(kinds) == 1:
+            return []
+        return [
+            f"The kernel was fitted to {fitted!r}, and these data are {data!r}. Check that its "
+            "ranges and axes mean the same for both."
+        ]
+    before, now = fitted.grid, data.grid
+    if before.shape != now.shape or np.allclose(before.spacing, now.spacing, rtol=1e-3, atol=0):
+        return []
+    return [
+        f"The kernel was fitted with spacing {before.spacing} and this field has {now.spacing}. If "
+        "it is the same grid, pass a Field with the same spacing."
+    ]

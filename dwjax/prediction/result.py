@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
 from dwjax.domain.labels.base import to_xarray
+from dwjax.domain.points import Points
 from dwjax.kernels.base import Kernel
 from dwjax.prediction.scores import gaussian_scores
 
@@ -59,20 +60,32 @@ class Prediction(eqx.Module):
         target: "observation" or "latent".
         warnings: Reasons to doubt the prediction.
         choice: For one from `fill`, the models that it chose and their held-out scores.
+        at: The places that were predicted, if they are not the field's own cells.
     """
 
     mean: np.ndarray
     sd: np.ndarray
     draws: np.ndarray
-    field: Field
+    field: Field | Points
     sd_error: float
     iterations: int
     residual: float
     target: str = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
     choice: Choice | None = None
+    at: Field | Points | None = None
 
-    def score(self, truth: ArrayLike | Field, level: float = 0.95) -> dict[str, float]:
+    @property
+    def places(self) -> Field | Points:
+        """What the arrays are shaped and labelled as."""
+        return self.field if self.at is None else self.at
+
+    @property
+    def filled(self) -> np.ndarray:
+        """True at the places that were predicted, and were not among the data."""
+        return ~np.isnan(self.mean) & (np.isnan(self.field.values) if self.at is None else True)
+
+    def score(self, truth: ArrayLike | Field | Points, level: float = 0.95) -> dict[str, float]:
         """Scores at held-out cells: those that were missing, were predicted, and are in `truth`.
 
         The predictive distribution of a cell is taken as normal, with `mean` and `sd`.
@@ -85,8 +98,9 @@ class Prediction(eqx.Module):
             The averages "mae", "rmse", "crps" and "interval_score", for which lower is better, and
             "coverage", which should be near `level`.
         """
-        known = on_grid(truth, self.field, "truth")
-        held_out = ~self.field.grid.mask & np.isfinite(known) & ~np.isnan(self.mean)
+        cells = self.places if isinstance(self.places, Field) else Field(np.zeros(self.mean.shape))
+        known = on_grid(truth.values if isinstance(truth, Points) else truth, cells, "truth")
+        held_out = self.filled & np.isfinite(known)
         if not held_out.any():
             raise ValueError(
                 "There is nothing to score: `truth` has no value at any missing cell that was "
@@ -98,14 +112,26 @@ class Prediction(eqx.Module):
         """A Dataset of `mean`, `sd`, `draws` and the mask `observed`, with the field's labels."""
         import xarray as xr
 
-        grid, labels = self.field.grid, self.field.labels
+        places = self.places
+
+        def labelled(values: np.ndarray, *leading: str) -> "xr.DataArray":
+            if isinstance(places, Points):
+                array = places.labelled(values, leading)
+            else:
+                array = to_xarray(values, places.grid, places.labels, leading=leading)
+            array.attrs.pop("units", None)
+            units = self.field.labels and self.field.labels.units
+            return array.assign_attrs(units=units) if units and values.dtype != bool else array
+
         variables = {
-            "mean": to_xarray(self.mean, grid, labels),
-            "sd": to_xarray(self.sd, grid, labels),
-            "draws": to_xarray(self.draws, grid, labels, leading=("draw",)),
-            "observed": to_xarray(grid.mask, grid, labels),
+            "mean": labelled(self.mean),
+            "sd": labelled(self.sd),
+            "draws": labelled(self.draws, "draw"),
         }
-        variables["observed"].attrs.pop("units", None)
+        observed = (
+            ~np.isnan(self.field.values) if self.at is None else np.zeros(self.mean.shape, bool)
+        )
+        variables["observed"] = labelled(observed)
         attrs = {name: getattr(self, name) for name in _RECORDED}
         attrs |= {"choice": str(self.choice)} if self.choice else {}
         return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(self.warnings)})
@@ -117,20 +143,22 @@ class Prediction(eqx.Module):
         """
         from dwjax.files.write import write_maps
 
-        write_maps(self.to_xarray(), self.field.grid, self.field.labels, path)
+        grid = self.places.grid if isinstance(self.places, Field) else None
+        write_maps(self.to_xarray(), grid, self.places.labels, path)
 
     def __repr__(self) -> str:
-        filled = ~self.field.grid.mask & ~np.isnan(self.mean)
+        filled, what = self.filled, "missing cells filled" if self.at is None else "places"
         shape = " × ".join(map(str, self.mean.shape))
         lines = [
-            f"Prediction({self.target} on {shape}, {filled.sum():,} missing cells filled, "
+            f"Prediction({self.target} on {shape}, {filled.sum():,} {what}, "
             f"{len(self.draws)} draws)"
         ]
         if filled.any():
+            sds, where = self.sd[filled], " in the gaps" if self.at is None else ""
             lines.append(
-                f"sd in the gaps {self.sd[filled].min():.3g} to {self.sd[filled].max():.3g}, with "
-                f"a Monte Carlo error of {self.sd_error:.1%}"
+                f"sd{where} {sds.min():.3g} to {sds.max():.3g}, with a Monte Carlo error of "
+                f"{self.sd_error:.1%}"
             )
         solved = f"solved to {self.residual:.1e} in at most {self.iterations} iterations"
-        lines.append(str(self.choice or solved))
+        lines += [str(self.choice or solved)] if self.choice or self.at is None else []
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings])

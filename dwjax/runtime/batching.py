@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from dwjax.runtime import memory
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.devices import job_devices
+from dwjax.runtime.devices import job_devices, under_mesh
 from dwjax.runtime.progress import progress_bar
 from dwjax.runtime.types import PyTree, Scalar
 
@@ -113,8 +113,40 @@ def run_batches(
         outputs = on_device(*arguments, jax.lax.axis_index("device"))  # type: ignore[call-arg]
         return jax.lax.all_gather(outputs, "device", axis=1)
 
+    return _replicated(gathered, devices)(chunk, used_steps, shared)
+
+
+def map_chunks(
+    function: Callable[..., PyTree],
+    devices: tuple[jax.Device, ...],
+    chunks: PyTree,
+    *shared: PyTree,
+) -> PyTree:
+    """`function(chunk, *shared)` along a first axis, inside a compiled or differentiated program.
+
+    The devices take equal shares, so their number must divide that of the chunks. A gradient keeps
+    nothing of a chunk but its result.
+    """
+
+    def in_turn(chunks: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
+        return jax.lax.map(lambda chunk: jax.checkpoint(function)(chunk, *shared), chunks)
+
+    if len(devices) == 1 or under_mesh():  # whoever set the mesh has put the devices to other use
+        return in_turn(chunks, shared)
+
+    def gathered(chunks: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
+        index = jax.lax.axis_index("device")
+        own = jax.tree.map(lambda x: x.reshape(len(devices), -1, *x.shape[1:])[index], chunks)
+        return jax.lax.all_gather(in_turn(own, shared), "device", tiled=True)
+
+    return _replicated(gathered, devices)(chunks, shared)
+
+
+def _replicated(
+    function: Callable[..., PyTree], devices: tuple[jax.Device, ...]
+) -> Callable[..., PyTree]:
+    """The function on every device, each of which sees all of its arguments and of its result."""
     mesh, everywhere = Mesh(np.array(devices), ("device",)), PartitionSpec()
-    sharded = jax.shard_map(
-        gathered, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
     )
-    return sharded(chunk, used_steps, shared)

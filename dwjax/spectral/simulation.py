@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.grid import Grid, require_grid
+from dwjax.domain.points import Points
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.linalg.circulant import full_size
+from dwjax.linalg.point_factor import DenseFactor, PointFactor, point_source
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
@@ -27,8 +29,12 @@ from dwjax.spectral.truncation import truncation_problems
 _MOST_TRACED_CELLS = 2**21
 
 
-def simulate(kernel: Kernel, grid: Grid, *, key: KeyLike, num: int | None = None) -> AnyArray:
+def simulate(
+    kernel: Kernel, grid: Grid | Points, *, key: KeyLike, num: int | None = None
+) -> AnyArray:
     """Draw one zero-mean Gaussian field, or `num` of them stacked, with NaN outside the mask.
+
+    Given `Points` in place of a grid, it draws a value at each, whatever values they hold.
 
     The embedding grows until it is valid. If none is, a warning gives the error in the covariance.
     A kernel that `jit` or `vmap` traces cannot warn, so its draws are NaN if no embedding up to 16
@@ -36,14 +42,16 @@ def simulate(kernel: Kernel, grid: Grid, *, key: KeyLike, num: int | None = None
     """
     require_float64()
     require_complete(require_kernel(kernel))
-    require_grid(grid)
     key = as_key(key)
     count = 1 if num is None else require_count("num", num)
+    size = len(grid.values) if isinstance(grid, Points) else require_grid(grid).size
     require_memory(
-        8 * grid.size * (count + 16), f"Simulating {count} field(s)", "Draw fewer or smaller ones."
+        8 * size * (count + 16), f"Simulating {count} field(s)", "Draw fewer or smaller ones."
     )
     indices = np.arange(-(-count // 2))
-    if not is_concrete((kernel, grid)):
+    if isinstance(grid, Points):
+        pairs = _draw_at_points(kernel, grid, key, indices)
+    elif not is_concrete((kernel, grid)):
         pairs = _draw_from_first_valid(kernel, grid, key, indices, _traced_sizes(grid.shape))
     else:
         chosen = sampling_embedding(kernel, grid)
@@ -62,7 +70,7 @@ def simulate(kernel: Kernel, grid: Grid, *, key: KeyLike, num: int | None = None
             )
         else:
             pairs = _draw_pairs(indices, chosen.embedding, grid, key)
-    fields = pairs.reshape(-1, *grid.shape)
+    fields = pairs.reshape(-1, *pairs.shape[2:])
     return fields[0] if num is None else fields[:count]
 
 
@@ -73,6 +81,29 @@ def _draw_pair(index: Array, embedding: Embedding, grid: Grid, key: Array) -> Ar
 
 def _draw_pairs(indices: np.ndarray, embedding: Embedding, grid: Grid, key: Array) -> Array:
     return jax.vmap(lambda index: _draw_pair(index, embedding, grid, key))(indices)
+
+
+def _draw_at_points(kernel: Kernel, points: Points, key: Array, indices: np.ndarray) -> AnyArray:
+    if not is_concrete((kernel, points)):
+        raise TypeError(
+            "At points, the kernel and the coordinates must be known outside jit and vmap."
+        )
+    source = point_source(kernel, points.sites())
+    if not is_concrete(key):
+        return jax.vmap(lambda index: _point_pair(index, source, key))(indices)
+    return map_items(
+        _point_pair,
+        indices,
+        source,
+        key,
+        item_bytes=source.working_bytes,
+        steps=1,
+        label="simulating",
+    )
+
+
+def _point_pair(index: Array, source: PointFactor | DenseFactor, key: Array) -> Array:
+    return source.sample_pair(jax.random.fold_in(key, index))
 
 
 def _traced_sizes(shape: Shape) -> list[Shape]:

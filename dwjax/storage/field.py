@@ -1,4 +1,4 @@
-"""The field in a saved posterior, with its labels."""
+"""The field or the points in a saved posterior, with their labels."""
 
 import json
 from typing import TYPE_CHECKING
@@ -7,16 +7,19 @@ import numpy as np
 
 from dwjax.domain.field import Field
 from dwjax.domain.labels.base import Labels
+from dwjax.domain.points import Points, point_labels
 from dwjax.storage.netcdf_output import legal_names
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def field_group(field: Field) -> "xr.Dataset":
+def field_group(field: Field | Points) -> "xr.Dataset":
     """The data under their own names, as far as NetCDF allows; `labels` holds them exactly."""
     import xarray as xr
 
+    if isinstance(field, Points):
+        return _points_group(field)
     labels, attrs = field.labels, {"spacing": np.array(field.grid.spacing)}
     if labels is None:
         return xr.Dataset({"values": (axis_names(field), field.values)}, attrs=attrs)
@@ -42,8 +45,10 @@ def field_group(field: Field) -> "xr.Dataset":
     return xr.Dataset({name: values}, coords, attrs | {"labels": text})
 
 
-def field_from(group: "xr.Dataset") -> Field:
+def field_from(group: "xr.Dataset") -> Field | Points:
     """The inverse of `field_group`."""
+    if "geographic" in group.attrs:
+        return _points_from(group)
     [array] = group.data_vars.values()
     labels = None
     if "labels" in group.attrs:
@@ -63,9 +68,35 @@ def field_from(group: "xr.Dataset") -> Field:
     return Field(array.values, group.attrs["spacing"], labels=labels)
 
 
-def axis_names(field: Field) -> tuple[str, ...]:
+def axis_names(field: Field | Points) -> tuple[str, ...]:
     """What a file calls the axes of a field that has no labels."""
-    return tuple(f"dim_{axis}" for axis in range(field.grid.ndim))
+    return tuple(f"dim_{axis}" for axis in range(field.values.ndim))
+
+
+def _points_group(points: Points) -> "xr.Dataset":
+    import xarray as xr
+
+    arrays = {
+        "values": ("point", points.values),
+        "coordinates": (("point", "column"), points.coordinates),
+    }
+    attrs: dict[str, int | str] = {"geographic": int(points.geographic)}
+    if (labels := points.labels) is not None:
+        attrs["labels"] = json.dumps(
+            {"name": labels.name, "units": labels.units, "axis_units": labels.axis_units}
+        )
+    return xr.Dataset(arrays, attrs=attrs)
+
+
+def _points_from(group: "xr.Dataset") -> Points:
+    labels = None
+    if "labels" in group.attrs:
+        record = json.loads(group.attrs["labels"])
+        labels = point_labels(record["name"], record["units"], tuple(record["axis_units"]))
+    geographic = bool(group.attrs["geographic"])
+    return Points(
+        group["coordinates"].values, group["values"].values, geographic=geographic, labels=labels
+    )
 
 
 def _harmless(attrs: dict[str, object]) -> dict[str, str]:

@@ -8,9 +8,10 @@ import numpy as np
 
 from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.field import Field
-from dwjax.domain.trend import trend_columns
+from dwjax.domain.points import Points
 from dwjax.likelihoods.base import Likelihood
 from dwjax.likelihoods.gaussian import Gaussian
+from dwjax.likelihoods.vecchia import Vecchia
 from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
 from dwjax.storage.field import axis_names
 
@@ -22,6 +23,7 @@ _LIKELIHOODS: dict[str, type[Likelihood]] = {
     "DebiasedWhittle": DebiasedWhittle,
     "Whittle": Whittle,
     "Gaussian": Gaussian,
+    "Vecchia": Vecchia,
 }
 
 
@@ -40,7 +42,7 @@ def likelihood_group(likelihood: Likelihood) -> "Dataset":
     if isinstance(trend, numbers.Integral):
         group.attrs["trend_degree"] = int(trend)
     elif trend is not None:
-        group["covariates"] = (("covariate", *axes), trend_columns(field.grid, trend)[1:])
+        group["covariates"] = (("covariate", *axes), np.moveaxis(np.asarray(trend), -1, 0))
         group.attrs["covariate_names"] = json.dumps(likelihood.covariate_names)
     for name, value in likelihood.options().items():
         if isinstance(value, str):
@@ -50,7 +52,7 @@ def likelihood_group(likelihood: Likelihood) -> "Dataset":
     return group
 
 
-def likelihood_from(group: "Dataset", field: Field) -> Likelihood:
+def likelihood_from(group: "Dataset", field: Field | Points) -> Likelihood:
     """The inverse of `likelihood_group`."""
     options: dict[str, Any] = dict(group.attrs)
     options |= {str(name): array.values for name, array in group.items()}

@@ -13,22 +13,22 @@ import numpy as np
 from jax import Array
 
 from dwjax.adjustment.replicates import Simulator, UserFields
-from dwjax.domain.covariates import resolve_trend
-from dwjax.domain.field import Field
+from dwjax.domain.field import Field, lag_axes
 from dwjax.domain.grid import Grid, require_grid
+from dwjax.domain.points import Points
 from dwjax.domain.taper import taper_weights
 from dwjax.domain.trend import trend_columns
 from dwjax.fitting.fit import free_space
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Source
+from dwjax.likelihoods.geometry import geometry_of
 from dwjax.runtime.checks import DwjaxWarning, require_count, require_float64, warn
 from dwjax.runtime.compilation import repeated, stage
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import progress_bar, showing_progress
 from dwjax.sampling.prior_text import outline
 from dwjax.sampling.priors import Prior, Priors, check_priors
-from dwjax.spectral.embedding import sampling_embedding
 from dwjax.workflows.calibration import LEVELS, Calibration, from_records
 from dwjax.workflows.infer import Pipeline
 from dwjax.workflows.journal import Record, append_record, begun_before_prewhitening, resume_journal
@@ -39,7 +39,7 @@ _FAILURES = (ValueError, ArithmeticError)
 
 def calibrate(
     kernel: Kernel,
-    grid: Grid,
+    grid: Grid | Points,
     prior: Prior,
     *,
     num_replicates: int,
@@ -55,7 +55,7 @@ def calibrate(
 
     Args:
         kernel: Parameters that are left out are drawn and then estimated.
-        grid: The lattice and its mask.
+        grid: The lattice and its mask; or `Points`, whose values say only which are missing.
         prior: One for every free parameter, because the defaults depend on data.
         num_replicates: How many fields. The first ones do not depend on this number.
         key: A JAX key or an integer.
@@ -71,9 +71,7 @@ def calibrate(
     """
     require_float64()
     count, key = require_count("num_replicates", num_replicates), as_key(key)
-    study = _Study.checked(
-        kernel, require_grid(grid), prior, adjustment, generator, limits, options
-    )
+    study = _Study.checked(kernel, _as_data(grid), prior, adjustment, generator, limits, options)
     file, writing = None if path is None else Path(path), jax.process_index() == 0
     if file and begun_before_prewhitening(file) and "prewhiten" not in options:
         study = dataclasses.replace(
@@ -103,7 +101,7 @@ class _Study:
     pipeline: Pipeline
     space: ParameterSpace
     priors: Priors
-    grid: Grid
+    places: Field | Points
     adjustments: tuple[str, ...]
     generator: Simulator | None
     limits: dict[str, tuple[float, float]]
@@ -112,7 +110,7 @@ class _Study:
     def checked(
         cls,
         kernel: Kernel,
-        grid: Grid,
+        places: Field | Points,
         prior: Prior,
         adjustment: str | Sequence[str | None] | None,
         generator: Simulator | None,
@@ -129,12 +127,15 @@ class _Study:
         if not adjustments:
             raise ValueError("Give at least one adjustment.")
         for method in adjustments:
-            pipeline.check(grid.ndim, method)
-        trend = resolve_trend(Field(np.zeros(grid.shape), grid.spacing, grid.mask), pipeline.trend)
-        trend_columns(grid, trend.trend)
+            pipeline.check(lag_axes(places), method)
+        pipeline.uses_vecchia(places, adjustments[0])
+        geometry = geometry_of(places)
+        trend_columns(
+            geometry.cells.grid, geometry.on_cells(geometry.resolve(pipeline.trend).trend)
+        )
         if not pipeline.leaves_taper:
-            taper_weights(grid, pipeline.taper)
-        priors = check_priors(prior, space, grid.ndim)
+            taper_weights(geometry.cells.grid, pipeline.taper)
+        priors = check_priors(prior, space, lag_axes(places))
         if missing := set(space.names).difference(*priors.groups):
             raise ValueError(
                 f"θ is drawn from the prior: give one for {', '.join(sorted(missing))}."
@@ -144,7 +145,7 @@ class _Study:
                 f"limits names {', '.join(unknown)}; the parameters are {space.names}."
             )
         generator = generator or pipeline.simulator
-        return cls(pipeline, space, priors, grid, adjustments, generator, dict(limits or {}))
+        return cls(pipeline, space, priors, places, adjustments, generator, dict(limits or {}))
 
     def header(self, key: Array) -> Record:
         """All that decides the results, so that a file cannot be resumed as another study."""
@@ -163,8 +164,11 @@ class _Study:
         settings |= {
             "kernel": (repr(self.pipeline.kernel), jax.tree.leaves(self.pipeline.kernel)),
             "prior": priors,
-            "grid": (self.grid.shape, self.grid.spacing, self.grid.mask),
+            "grid": _layout(self.places),
             "prewhiten": self.pipeline.prewhitens,
+            "likelihood": "vecchia"
+            if self.pipeline.uses_vecchia(self.places, self.adjustments[0])
+            else "whittle",
             "generator": self.generator,
             "limits": self.limits,
             "key": jax.random.key_data(key),
@@ -174,9 +178,8 @@ class _Study:
 
     def _source(self, kernel: Kernel) -> tuple[Source, list[str]]:
         if self.generator is not None:
-            return UserFields(kernel, self.generator, self.grid.shape), []
-        chosen = sampling_embedding(kernel, self.grid)
-        return chosen.embedding, chosen.problems()
+            return UserFields(kernel, self.generator, self.places.values.shape), []
+        return geometry_of(self.places).source(kernel)
 
     def replicate(self, key: Array) -> Record:
         truth_key, field_key, key = jax.random.split(key, 3)
@@ -188,10 +191,10 @@ class _Study:
         try:
             source, problems = self._source(self.space.with_params(truth))
             values = np.asarray(_first_of_pair(source, field_key))
-            if not np.isfinite(values[self.grid.mask]).all():
+            if not np.isfinite(values[~np.isnan(self.places.values)]).all():
                 raise ValueError("The simulated field is not finite at every observed cell.")
             fit = self.pipeline.fit(
-                Field(values, self.grid.spacing, self.grid.mask), key, self.adjustments[0]
+                geometry_of(self.places).with_values(values), key, self.adjustments[0]
             )
         except _FAILURES as error:
             return record | {"posteriors": {m: {"error": str(error)} for m in self.adjustments}}
@@ -212,6 +215,18 @@ class _Study:
                 "widths": _rounded((high - low).T, digits=3),
             } | ({"warned": True} if problems or posterior.warnings else {})
         return record | {"taper": fit.likelihood.taper, "posteriors": outcomes}
+
+
+def _as_data(grid: Grid | Points) -> Field | Points:
+    if isinstance(grid, Points):
+        return grid
+    return Field(np.zeros(require_grid(grid).shape), grid.spacing, grid.mask)
+
+
+def _layout(places: Field | Points) -> tuple:
+    if isinstance(places, Points):
+        return places.coordinates, places.geographic, places.mask
+    return places.grid.shape, places.grid.spacing, places.grid.mask
 
 
 @stage()

@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from dwjax.diagnostics.folds import Fold, make_folds
-from dwjax.domain.covariates import ResolvedTrend, resolve_trend
-from dwjax.domain.field import Field, as_field
+from dwjax.diagnostics.folds import Fold, make_folds, make_point_folds, pooled
+from dwjax.domain.covariates import ResolvedTrend
+from dwjax.domain.field import Field, as_data
+from dwjax.domain.point_trend import observed_only
+from dwjax.domain.points import Points
 from dwjax.domain.trend import TrendLike
 from dwjax.fitting.fit import fit_quietly
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import free_parameters
-from dwjax.likelihoods.whittle import DebiasedWhittle
+from dwjax.likelihoods.geometry import geometry_of
 from dwjax.prediction.cells import region_mask
 from dwjax.prediction.predict import predict
 from dwjax.prediction.scores import each_score
@@ -22,6 +25,7 @@ from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key, host_generator
 from dwjax.runtime.progress import progress_bar, showing_progress
 from dwjax.sampling.summary import Summary, aligned
+from dwjax.workflows.infer import default_likelihood
 
 _NEAR_ENOUGH = 0.1  # standard deviations from the maximum
 _HEADINGS = {
@@ -91,7 +95,7 @@ class CrossValidation:
 
 
 def cross_validate(
-    data: Field | ArrayLike,
+    data: Field | Points | ArrayLike,
     kernels: Mapping[str, Kernel],
     *,
     trend: TrendLike = 0,
@@ -102,7 +106,8 @@ def cross_validate(
     """Hide cells in the sizes and shapes of the field's own gaps, refit each kernel, and score it.
 
     Args:
-        data: A `Field`, or an array to make one from. If it has no gaps, clouds are made up.
+        data: A `Field` or `Points`, or an array to make a field from. If a field has no gaps,
+            clouds are made up. Points are hidden one by one.
         kernels: Labels map to kernels. Parameters that are given stay fixed.
         trend: As in `infer`.
         key: A JAX key or an integer.
@@ -110,16 +115,24 @@ def cross_validate(
         progress: Whether to show a progress bar. By default, in a terminal or notebook.
     """
     require_float64()
-    field, key = as_field(data), as_key(key)
+    field, key = as_data(data), as_key(key)
     if not isinstance(kernels, Mapping) or not kernels:
         raise TypeError('kernels maps labels to kernels, as in {"plain": dwjax.Matern()}.')
     for kernel in kernels.values():
         require_kernel(kernel)
-    resolved, mask = resolve_trend(field, trend), field.grid.mask
-    folds = make_folds(mask, region_mask(region, field) & ~mask, host_generator(key))
-    weights, tiles = (
-        np.concatenate([getattr(f, name) for f in folds]) for name in ("weights", "tiles")
-    )
+    resolved, generator = geometry_of(field).resolve(trend), host_generator(key)
+    if isinstance(field, Points):
+        if region is not None:
+            raise ValueError(
+                "region chooses among a field's gaps, and points have none. Leave it out."
+            )
+        field, resolved = observed_only(field, resolved)
+        positions = np.asarray(field.sites().positions)
+        folds = make_point_folds(positions, positions[:0], generator)
+    else:
+        mask = field.grid.mask
+        folds = make_folds(mask, region_mask(region, field) & ~mask, generator)
+    _, weights, tiles = pooled(folds)
 
     terms, failures = {}, {}
     with showing_progress(progress), progress_bar("folds", len(kernels) * len(folds)) as bar:
@@ -164,17 +177,21 @@ def cross_validate(
 
 
 def _held_out(
-    field: Field, kernel: Kernel, trend: ResolvedTrend, fold: Fold, key: jax.Array
+    field: Field | Points, kernel: Kernel, trend: ResolvedTrend, fold: Fold, key: jax.Array
 ) -> np.ndarray:
     """The errors and the sds at a fold's targets, from a fit that never saw them."""
-    training = Field(field.values, field.grid.spacing, fold.kept, labels=field.labels)
-    region = np.zeros(field.grid.shape, bool)
+    training = geometry_of(field).with_values(np.where(fold.kept, field.values, np.nan))
+    region = np.zeros(field.values.shape, bool)
     region.flat[fold.targets] = True
+    places: dict[str, Any] = {"region": region}
+    if isinstance(field, Points):
+        places |= {"at": field, "trend_at": trend.trend if trend.names else None}
     with showing_progress(False):
         if free_parameters(kernel):
-            likelihood = DebiasedWhittle(training, trend=trend, prewhiten=True)
-            kernel = fit_quietly(likelihood, kernel, None, _NEAR_ENOUGH).kernel
-        found = predict(training, kernel, key=key, num_draws=0, trend=trend, region=region)
+            kernel = fit_quietly(
+                default_likelihood(training, kernel, trend), kernel, None, _NEAR_ENOUGH
+            ).kernel
+        found = predict(training, kernel, key=key, num_draws=0, trend=trend, **places)
     return np.stack([field.values[region] - found.mean[region], found.sd[region]])
 
 

@@ -12,12 +12,15 @@ from dwjax.adjustment.adjust import adjust, check_adjust_options, likely_functio
 from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.replicates import Simulator
 from dwjax.diagnostics.checks import check_fit
-from dwjax.domain.field import Field, as_field
+from dwjax.domain.field import Field, as_data, as_field, lag_axes
+from dwjax.domain.points import Points
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import TrendLike
 from dwjax.fitting.fit import Fit, fit_quietly, free_space
-from dwjax.kernels.base import Kernel
+from dwjax.kernels.base import Kernel, has_part
+from dwjax.kernels.spectral import SpectralKernel
 from dwjax.likelihoods.base import Likelihood, expand
+from dwjax.likelihoods.vecchia import Vecchia
 from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.compilation import compile_ahead
@@ -28,7 +31,10 @@ from dwjax.sampling.options import ChainOptions, chain_options
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.priors import Prior, check_priors, with_defaults
 from dwjax.sampling.sample import sample
+from dwjax.spectral.stencils import BROKEN_SHARE, unbroken_share
 from dwjax.workflows.taper_choice import refit_with_best_taper
+
+_LIKELIHOODS = ("auto", "whittle", "vecchia")
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,7 @@ class Pipeline:
     num_samples: int = 1000
     num_warmup: int = 300
     prewhiten: bool | str = "auto"
+    likelihood: str = "auto"
 
     @property
     def prewhitens(self) -> bool:
@@ -72,22 +79,56 @@ class Pipeline:
         if adjustment not in (None, "none"):
             check_adjust_options(adjustment, self._simulations(adjustment), self.simulator)
 
-    def fit(self, field: Field, key: Array, adjustment: str | None = "auto") -> Fit:
-        """Fit, with the filters or else the taper chosen from the data if they were left to us."""
+    def fit(self, data: Field | Points, key: Array, adjustment: str | None = "auto") -> Fit:
+        """Fit, with the likelihood and its filters or taper chosen if they were left to us."""
+        likelihood = self.make_likelihood(data, adjustment)
+        likelihood.check_kernel(self.kernel)
+        self._compile_ahead(likelihood, adjustment, key)
+        fit = fit_quietly(likelihood, self.kernel, self.init)
+        if self.leaves_taper and not self.prewhitens:
+            fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
+        is_ours = self.likelihood == "auto" and isinstance(likelihood, Vecchia)
+        if is_ours and isinstance(data, Field):
+            reason = (
+                f"Only {unbroken_share(data.grid.mask):.0%} of the observed cells keep a stencil "
+                "of neighbours, which is too few for the Whittle likelihood, so Vecchia's was used."
+            )
+            fit = replace(fit, notes=(reason, *fit.notes))
+        warn(fit.warnings)
+        return fit
+
+    def make_likelihood(self, data: Field | Points, adjustment: str | None) -> Likelihood:
+        """With no taper yet, if that is to be chosen."""
+        if self.uses_vecchia(data, adjustment):
+            return Vecchia(data, trend=self.trend)
         taper = None if self.leaves_taper else self.taper
-        likelihood = DebiasedWhittle(
-            field,
+        return DebiasedWhittle(
+            as_field(data),
             trend=self.trend,
             taper=taper,
             frequencies=self.frequencies,
             prewhiten=self.prewhitens,
         )
-        self._compile_ahead(likelihood, adjustment, key)
-        fit = fit_quietly(likelihood, self.kernel, self.init)
-        if self.leaves_taper and not self.prewhitens:
-            fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
-        warn(fit.warnings)
-        return fit
+
+    def uses_vecchia(self, data: Field | Points, adjustment: str | None) -> bool:
+        """For points, and for a broken grid unless the call asks for something of Whittle's."""
+        if self.likelihood not in _LIKELIHOODS:
+            raise ValueError(
+                f"likelihood is one of {', '.join(_LIKELIHOODS)}, not {self.likelihood!r}."
+            )
+        spectral = not (self.leaves_taper and self.frequencies is None and self.prewhiten == "auto")
+        if self.likelihood == "auto" and isinstance(data, Field):
+            needs_whittle = (
+                spectral
+                or adjustment not in ("auto", "none", None)
+                or has_part(self.kernel, SpectralKernel)
+            )
+            return not needs_whittle and unbroken_share(data.grid.mask) < BROKEN_SHARE
+        if spectral and self.likelihood != "whittle":
+            raise ValueError(
+                "taper, frequencies and prewhiten belong to the Whittle likelihood. Leave them out."
+            )
+        return self.likelihood != "whittle"
 
     def posterior(self, fit: Fit, adjustment: str | None, key: Array) -> Posterior:
         """Adjust the fit, unless `adjustment` is `None` or "none", and sample."""
@@ -133,14 +174,20 @@ class Pipeline:
         return count.get(adjustment) if isinstance(count, Mapping) else count
 
 
+def default_likelihood(data: Field | Points, kernel: Kernel, trend: TrendLike) -> Likelihood:
+    """The one that `infer` uses when nothing else is said."""
+    return Pipeline(kernel, None, trend).make_likelihood(data, "auto")
+
+
 def infer(
-    field: Field | ArrayLike,
+    field: Field | Points | ArrayLike,
     kernel: Kernel,
     prior: Prior | None = None,
     *,
     trend: TrendLike = 0,
     taper: Taper = "auto",
     prewhiten: bool | str = "auto",
+    likelihood: str = "auto",
     adjustment: str | None = "auto",
     key: KeyLike = 0,
     frequencies: ArrayLike | None = None,
@@ -161,7 +208,7 @@ def infer(
     uneven roughness.
 
     Args:
-        field: A `Field`, or an array to make one from.
+        field: A `Field` or `Points`, or an array to make a field from.
         kernel: Parameters that are given stay fixed.
         prior: Names map to NumPyro distributions. Names left out get weak defaults.
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates.
@@ -169,17 +216,20 @@ def infer(
             and otherwise the one that gives the most precise estimate.
         prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set, so that a call written
             as the paper's method is the paper's method.
+        likelihood: "whittle" or "vecchia". "auto" is Whittle's for a grid, unless its gaps are too
+            scattered and the call sets none of the options above; the summary says which.
         adjustment: "auto", "robust", the paper's "C1" or "C2", or `None` for no adjustment.
         key: A JAX key or an integer.
     """
     require_float64()
-    field, key = as_field(field), as_key(key)
+    field, key = as_data(field), as_key(key)
     pipeline = Pipeline(
         kernel=kernel,
         prior=prior,
         trend=trend,
         taper=taper,
         prewhiten=prewhiten,
+        likelihood=likelihood,
         frequencies=frequencies,
         init=init,
         num_simulations=num_simulations,
@@ -190,7 +240,7 @@ def infer(
         num_samples=num_samples,
         num_warmup=num_warmup,
     )
-    pipeline.check(field.grid.ndim, adjustment)
+    pipeline.check(lag_axes(field), adjustment)
     with showing_progress(progress):
         fit = pipeline.fit(field, key, adjustment)
         doubts, notes = check_fit(fit, robust=adjustment == "robust")

@@ -36,7 +36,7 @@ def resume_journal(path: Path, study: Record, *, writing: bool) -> list[Record]:
             append_record(path, {"format": _FORMAT, "version": _VERSION} | study)
         return []
     header, records = read_journal(path)
-    header.setdefault("prewhiten", "False")  # as it was in every study of format 1
+    header = {"prewhiten": "False", "likelihood": "whittle"} | header  # as in all of format 1
     if changed := [name for name, value in study.items() if header.get(name) != value]:
         raise ValueError(
             f"{path} holds a different study: these differ: {', '.join(changed)}. Give another "

@@ -17,7 +17,11 @@ def job(place=lambda array: array):
     probed = dw.adjust(fit, "auto", key=key)
     refitted = dw.adjust(fit, "C2", num_simulations=50, interpolate=False)
     posterior = dw.sample(probed, key=key)
+    points = dw.Points(np.random.default_rng(0).uniform(0, 400, 400), fields[7])
+    vecchia = dw.Vecchia(points, num_neighbours=4)
+    value, slopes = jax.jit(jax.value_and_grad(vecchia.log_prob))(dw.Exponential(3.0, 1.0))
     results = [
+        [value, slopes.rho, slopes.sigma],
         fields[:, 0],
         fit.likelihood.log_prob(kernel),
         probed.covariance,

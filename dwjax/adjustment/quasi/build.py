@@ -51,7 +51,8 @@ def _sensitivity(_: Vector, scoring: Scoring) -> np.ndarray:
 def _at_knots(fit: Fit, meter: Meter, reference: Vector, measured: Variability) -> RoughVariability:
     """H if that will do; or J from a share of the draws, with the same ones at every knot."""
     sds = np.sqrt(np.abs(np.diag(measured.covariance)))[~fit.space.variances]
-    if fit.likelihood.is_exact or (fit.likelihood.nearly_efficient and np.all(sds < _NARROW_SD)):
+    is_h = measured.estimate.draws == 0
+    if is_h or (fit.likelihood.nearly_efficient and np.all(sds < _NARROW_SD)):
         return _sensitivity
     draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
     meter = meter._replace(

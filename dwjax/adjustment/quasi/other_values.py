@@ -49,8 +49,12 @@ def log_prob_of_others(
 def _scale_shift(fit: Fit, others: Terms) -> Array:
     """s, or zero if fixed parameters keep the kernel from scaling as a whole."""
     direction = fit.space.scale_powers
+    if others.statistic() is None:
+        return jnp.zeros(len(direction))
     weights = fit.likelihood.terms.linear_form(fit.space.kernel(fit.vector))[1]
-    own, other = (-weights @ terms.statistic() for terms in (fit.likelihood.terms, others))
+    own, other = (
+        -weights @ jnp.asarray(terms.statistic()) for terms in (fit.likelihood.terms, others)
+    )
     # For a log variance, the information is the quadratic form in ℓ.
     scales = jnp.abs(direction @ fit.information @ direction / own - 1) < _FREE_SCALE_TOLERANCE
     return jnp.where(scales, jnp.log(other / own), 0) * direction

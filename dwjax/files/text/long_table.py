@@ -25,6 +25,7 @@ _AXIS_NAMES = (
 )
 _INDEX_NAMES = (("row",), ("col", "column"))
 _SPARSE = 0.01
+POINTS_ADVICE = "For scattered points use dwjax.read_points, or --points on the command line."
 
 
 def name_and_units(heading: str) -> tuple[str, dict[str, str]]:
@@ -57,6 +58,36 @@ def read_long_table(
     import xarray as xr
 
     sheet = sheet.without_blank_rows()
+    axes, (heading, numbers) = parse_columns(sheet, names, variable, coordinates)
+    coords, indices = [], []
+    for axis, positions in axes:
+        dim, attrs = name_and_units(axis)
+        if positions.dtype.kind == "f" and geographic_role(dim, attrs) == "longitude":
+            positions = _joined_across_the_seam(positions)
+        lattice, index = _lattice(dim, positions)
+        coords.append((dim, lattice, attrs))
+        indices.append(index)
+    shape = tuple(len(lattice) for _, lattice, _ in coords)
+    _require_cells(shape)
+    cells = np.ravel_multi_index(indices, shape)
+    _refuse_duplicates(cells, sheet.lines, coordinates)
+    values = np.full(shape, np.nan)
+    values.flat[cells] = numbers
+
+    doubts = []
+    if len(cells) < _SPARSE * values.size:
+        doubts.append(
+            f"The {len(cells):,} rows fill under {_SPARSE:.0%} of a lattice of shape {shape}. "
+            f"Check for a mistyped coordinate. {POINTS_ADVICE}"
+        )
+    name, attrs = name_and_units(heading)
+    return xr.DataArray(values, coords, name=name, attrs=attrs), doubts
+
+
+def parse_columns(
+    sheet: Sheet, names: list[str], variable: str | int | None, coordinates: Sequence[str]
+) -> tuple[list[tuple[str, np.ndarray]], tuple[str, np.ndarray]]:
+    """The heading and the numbers or dates of each coordinate, and those of the values."""
     axes = [_column(names, names, name, "for `coordinates`") for name in coordinates]
     others = [name for i, name in enumerate(names) if name and i not in axes]
     if variable is None:
@@ -64,38 +95,18 @@ def read_long_table(
     column = _column(names, others, variable, "with `variable`")
 
     # Parsed together, because one column can settle the decimal mark of another.
-    numeric = [axis for axis in axes if _holds_numbers(sheet.cells[:, axis], names[axis])] + [
-        column
-    ]
+    numeric = [axis for axis in axes if _holds_numbers(sheet.cells[:, axis], names[axis])]
+    numeric.append(column)
     numbers = dict(zip(numeric, sheet.numbers(sheet.cells[:, numeric]).T, strict=True))
-    coords, indices = [], []
+    parsed = []
     for axis in axes:
-        dim, attrs = name_and_units(names[axis])
+        dim = name_and_units(names[axis])[0]
         if absent := [i for i, cell in enumerate(sheet.cells[:, axis]) if is_missing(cell)]:
             raise ValueError(
                 f"Line {sheet.lines[absent[0]]} has no {dim!r}. Fill it in or delete it."
             )
-        positions = numbers[axis] if axis in numbers else sheet.times(axis, dim)
-        if axis in numbers and geographic_role(dim, attrs) == "longitude":
-            positions = _joined_across_the_seam(positions)
-        lattice, index = _lattice(dim, positions)
-        coords.append((dim, lattice, attrs))
-        indices.append(index)
-    shape = tuple(len(lattice) for _, lattice, _ in coords)
-    require_cells(shape)
-    cells = np.ravel_multi_index(indices, shape)
-    _refuse_duplicates(cells, sheet.lines, coordinates)
-    values = np.full(shape, np.nan)
-    values.flat[cells] = numbers[column]
-
-    doubts = []
-    if len(cells) < _SPARSE * values.size:
-        doubts.append(
-            f"The {len(cells):,} rows fill under {_SPARSE:.0%} of a lattice of shape {shape}. "
-            "Check for a mistyped coordinate, and that these are not scattered points."
-        )
-    name, attrs = name_and_units(names[column])
-    return xr.DataArray(values, coords, name=name, attrs=attrs), doubts
+        parsed.append((names[axis], numbers[axis] if axis in numbers else sheet.times(axis, dim)))
+    return parsed, (names[column], numbers[column])
 
 
 def _column(names: list[str], choices: list[str], wanted: str | int | None, remedy: str) -> int:
@@ -135,13 +146,13 @@ def _lattice(dim: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     usual = real[(len(real) - 1) // 2]
     step = real[np.abs(real - usual) < usual / 4].mean()
     index = np.concatenate([[0], np.cumsum(np.rint(gaps / step))])
-    require_cells([index[-1] + 1])
+    _require_cells([index[-1] + 1])
     if even_step(numbers, index) is None:
         worst = np.argmax(np.abs(gaps / step - np.rint(gaps / step)))
         raise ValueError(
             f"The coordinates in {dim!r} are off a lattice: {distinct[worst]} is followed by "
             f"{distinct[worst + 1]}, which is not a whole number of the usual steps. Correct them, "
-            "save them with more digits, or bin scattered points onto a grid."
+            f"or save them with more digits. {POINTS_ADVICE}"
         )
     index = index.astype(int)
     if months is not None:
@@ -157,6 +168,13 @@ def _lattice(dim: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return lattice, index[inverse]
 
 
+def _require_cells(shape: Sequence[int]) -> None:
+    try:
+        require_cells(shape)
+    except ValueError as error:
+        raise ValueError(f"{error} {POINTS_ADVICE}") from None
+
+
 def _refuse_duplicates(cells: np.ndarray, lines: np.ndarray, coordinates: Sequence[str]) -> None:
     order = np.argsort(cells, kind="stable")
     repeats = np.flatnonzero(np.diff(cells[order]) == 0)
@@ -165,5 +183,5 @@ def _refuse_duplicates(cells: np.ndarray, lines: np.ndarray, coordinates: Sequen
         raise ValueError(
             f"{repeats.size:,} row(s) are duplicates: lines {first} and {second} have the same "
             f"{' and '.join(map(str, coordinates))}. Average or delete them or, if another column "
-            "tells them apart, list every axis in `coordinates`."
+            f"tells them apart, list every axis in `coordinates`. {POINTS_ADVICE}"
         )

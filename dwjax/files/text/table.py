@@ -25,15 +25,7 @@ def read_table(
     """A DataArray, and any reasons to doubt it."""
     sheet = as_sheet(lines, decimal, date_order)
     height, width = sheet.cells.shape
-    header = max(
-        reversed(sheet.headers),
-        key=lambda names: len(coordinate_columns(names, variable)),
-        default=None,
-    )
-    if header is None and len(sheet.comment) == width:
-        named = coordinates or len(coordinate_columns(sheet.comment, None)) >= min(width - 1, 2)
-        header = sheet.comment if named and width > 1 else None
-    names = header or [str(column + 1) for column in range(width)]
+    header, names = column_names(sheet, variable, coordinates)
     if header is None and decimal is None:
         _refuse_split_decimals(sheet)
     if coordinates is not None:
@@ -58,6 +50,23 @@ def read_table(
             "For a matrix, pass coordinates=()."
         )
     return read_matrix(sheet, header, variable, declared=False)
+
+
+def column_names(
+    sheet: Sheet, variable: str | int | None, coordinates: Sequence[str] | None
+) -> tuple[list[str] | None, list[str]]:
+    """The row that heads the columns, if one does, and their names, which otherwise are numbers."""
+    width = sheet.cells.shape[1]
+    header = max(
+        reversed(sheet.headers),
+        key=lambda names: len(coordinate_columns(names, variable)),
+        default=None,
+    )
+    if header is None and len(sheet.comment) == width:
+        named = coordinates or len(coordinate_columns(sheet.comment, None)) >= min(width - 1, 2)
+        header = sheet.comment if named and width > 1 else None
+    names = header or [str(column + 1) for column in range(width)]
+    return header, names
 
 
 def _refuse_split_decimals(sheet: Sheet) -> None:

@@ -1,0 +1,187 @@
+"""Values at scattered places, in a Euclidean space or on the sphere."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from dwjax.domain.labels.base import Labels
+from dwjax.domain.labels.fill_values import fill_value_warnings
+from dwjax.runtime.checks import warn
+from dwjax.runtime.types import AnyArray
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+EARTH_RADIUS = 6371.0  # km
+_MOST_COLUMNS = 4
+_SAME_PLACE = 1e-11  # of the extent
+
+
+class Sites(eqx.Module):
+    """Positions in a Euclidean space, as rows. On the sphere, the first three columns are in km."""
+
+    positions: AnyArray
+    geographic: bool = eqx.field(static=True)
+
+    def lags(self, differences: Array) -> Array:
+        """What a kernel sees of differences of positions. On the sphere the chord is one axis."""
+        if not self.geographic:
+            return differences
+        chord = jnp.sqrt(sum(differences[..., axis] ** 2 for axis in range(3)))
+        return jnp.concatenate([chord[..., None], differences[..., 3:]], axis=-1)
+
+    def mapped(self, metric: np.ndarray) -> np.ndarray:
+        """The positions, once a linear map has been applied to their lags."""
+        if not self.geographic:
+            return np.asarray(self.positions) @ metric.T
+        return np.asarray(self.positions) * np.diag(metric)[[0, 0, *range(len(metric))]]
+
+    def extents(self) -> np.ndarray:
+        """The length along each axis of the lags. An axis with none takes the longest."""
+        sides = np.ptp(self.positions, axis=0)
+        if self.geographic:
+            chord = min(float(np.linalg.norm(sides[:3])), 2 * EARTH_RADIUS)
+            sides = np.append(chord, sides[3:])
+        return np.where(sides > 0, sides, sides.max() or 1.0)
+
+    def first_repeat(self) -> tuple[int, int] | None:
+        """Two rows at one place, if there are any."""
+        rounded = np.round(self.mapped(np.diag(1 / self.extents())) / _SAME_PLACE)
+        order = np.lexsort(rounded.T)
+        repeats = np.flatnonzero(np.all(np.diff(rounded[order], axis=0) == 0, axis=1))
+        return (int(order[repeats[0]]), int(order[repeats[0] + 1])) if len(repeats) else None
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Sites":
+        return Sites(self.positions[rows], self.geographic)
+
+
+class Points(eqx.Module):
+    """Values at scattered places: stations, floats, or a satellite's track.
+
+    Args:
+        coordinates: Of shape `(n, d)`, or `(n,)` for one axis. On a map x comes before y, and any
+            time comes last.
+        values: One for each point. NaN, or a NumPy mask, marks one as missing.
+        geographic: Whether the first two columns are longitude and latitude in degrees. A kernel
+            then sees them as one axis, the chord in km.
+        labels: Those of the points that these values come from.
+    """
+
+    coordinates: np.ndarray
+    values: np.ndarray
+    geographic: bool = eqx.field(static=True)
+    labels: Labels | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        coordinates: ArrayLike,
+        values: ArrayLike,
+        *,
+        geographic: bool = False,
+        labels: Labels | None = None,
+    ) -> None:
+        self.coordinates = checked_coordinates(coordinates, geographic)
+        self.values = _real_copy(values, "Values")
+        if self.values.shape != (len(self.coordinates),):
+            raise ValueError(
+                f"There are {len(self.coordinates):,} points, and the values have shape "
+                f"{self.values.shape}. Give a row of coordinates and one value for each point."
+            )
+        if np.isinf(self.values).any():
+            raise ValueError(
+                f"The value at index {np.isinf(self.values).argmax()} is infinite. Set it to NaN "
+                "to treat it as missing."
+            )
+        warn(fill_value_warnings(self.values) if labels is None else ())
+        self.geographic = bool(geographic)
+        if labels is None and geographic:
+            units = ("km", *[None] * (self.coordinates.shape[1] - 2))
+            labels = point_labels(None, None, units)
+        self.labels = labels
+
+    @property
+    def mask(self) -> np.ndarray:
+        """True where a point has a value."""
+        return ~np.isnan(self.values)
+
+    def sites(self, others: np.ndarray | None = None) -> Sites:
+        """Every point, followed by any other coordinates. The origin is among the points."""
+        rows = self.coordinates if others is None else np.concatenate([self.coordinates, others])
+        if self.geographic:
+            (longitude, latitude), further = np.radians(rows[:, :2].T), rows[:, 2:]
+            ring = np.cos(latitude)
+            unit = [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+            rows = np.column_stack([EARTH_RADIUS * np.transpose(unit), further])
+        return Sites(rows - rows[: len(self.coordinates)].min(0), self.geographic)
+
+    def with_values(self, values: ArrayLike) -> "Points":
+        """Other values at the same places."""
+        return Points(self.coordinates, values, geographic=self.geographic, labels=self.labels)
+
+    def to_xarray(self) -> "xr.DataArray":
+        """The values along the axis "point", with a coordinate for each column."""
+        return self.labelled(self.values)
+
+    def labelled(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> "xr.DataArray":
+        """Any values at these points as a DataArray, after these leading axes."""
+        import xarray as xr
+
+        count, labels = self.coordinates.shape[1], self.labels
+        names = [f"coordinate_{column}" for column in range(count)]
+        names[: 2 * self.geographic] = ["longitude", "latitude"][: 2 * self.geographic]
+        coords = {name: ("point", x) for name, x in zip(names, self.coordinates.T, strict=True)}
+        attrs = {"units": labels.units} if labels and labels.units else {}
+        name = labels.name if labels else None
+        return xr.DataArray(np.array(values), coords, (*leading, "point"), name, attrs)
+
+    def __repr__(self) -> str:
+        further = self.coordinates.shape[1] - 2
+        where = (
+            "on the sphere" + " and in time" * further if self.geographic else f"in {further + 2}-D"
+        )
+        missing = len(self.values) - np.count_nonzero(self.mask)
+        return f"Points({len(self.values):,} {where}{f', {missing:,} missing' * bool(missing)})"
+
+
+def point_labels(name: str | None, units: str | None, axis_units: tuple[str | None, ...]) -> Labels:
+    """Labels for points, whose axes are those of a kernel's lags."""
+    dims = tuple(f"lag_{axis}" for axis in range(len(axis_units)))
+    return Labels(name, units, dims, {}, axis_units)
+
+
+def checked_coordinates(coordinates: ArrayLike, geographic: bool) -> np.ndarray:
+    """A read-only copy of shape `(n, d)`."""
+    rows = _real_copy(coordinates, "Coordinates")
+    rows = rows[:, None] if rows.ndim == 1 else rows
+    fewest, most = (2, 3) if geographic else (1, _MOST_COLUMNS)
+    if rows.ndim != 2 or not len(rows) or not fewest <= rows.shape[1] <= most:
+        raise ValueError(
+            f"Coordinates have a row for each point, with {fewest} to {most} columns, and these "
+            f"have shape {rows.shape}. They may need transposing."
+        )
+    if not np.isfinite(rows).all():
+        raise ValueError(
+            f"The point at index {np.isfinite(rows).all(1).argmin()} has no place. Leave it out."
+        )
+    if geographic and np.any(outside := (np.abs(rows[:, :2]) > (720, 90)).any(1)):
+        raise ValueError(
+            f"The point at index {outside.argmax()} is at {rows[outside.argmax(), :2].tolist()}. "
+            "Geographic columns are longitude and then latitude, in degrees."
+        )
+    return rows
+
+
+def _real_copy(data: ArrayLike, what: str) -> np.ndarray:
+    array: np.ma.MaskedArray = np.ma.asarray(data)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(
+            f"{what} are real numbers, and these have type {array.dtype}. Convert them first: "
+            "dates to days, say."
+        )
+    copy = np.array(np.ma.filled(array.astype(float), np.nan))
+    copy.flags.writeable = False
+    return copy

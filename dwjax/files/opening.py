@@ -1,0 +1,33 @@
+"""The checks that every reader makes of its path and of a text file's options."""
+
+import os
+from pathlib import Path
+
+from dwjax.files.text.dates import DATE_ORDERS
+
+
+def existing_file(path: str | os.PathLike[str]) -> Path:
+    """The path, if there is a file there."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        problem = "is a folder, not a file" if file.is_dir() else "is not a file that exists"
+        raise FileNotFoundError(f"{file} {problem}. Check the path.")
+    return file
+
+
+def check_text_options(decimal: str | None, date_order: str | None) -> None:
+    """Raise for a value that is not one of the choices."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    if date_order not in (None, *DATE_ORDERS):
+        raise ValueError(f'date_order must be "dmy", "mdy" or "ymd", not {date_order!r}.')
+
+
+def garbled(heading: str, guessed_encoding: bool) -> list[str]:
+    """A warning if a heading rests on a guess at the encoding."""
+    if not guessed_encoding or heading.isascii():
+        return []
+    return [
+        f"The file is not Unicode, and its heading was read as Windows-1252: {heading.strip()!r}. "
+        "If that is garbled, pass `encoding`. The numbers are not affected."
+    ]

@@ -1,0 +1,250 @@
+"""Vecchia's likelihood: order the values coarse to fine, and condition each on a few before it.
+
+With W the factor of `linalg.conditionals`, r the residuals and Q the trend's basis, the restricted
+likelihood needs only the products Γ = (W [Q r])ᵀ W [Q r] and the diagonal of W.
+"""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from dwjax.domain.covariates import ResolvedTrend
+from dwjax.domain.field import Field
+from dwjax.domain.points import Points, Sites
+from dwjax.domain.trend import TrendLike, describe_trend
+from dwjax.kernels.anisotropic import rounding_map
+from dwjax.kernels.base import Kernel
+from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import Expansion, Likelihood, Scoring, Terms
+from dwjax.likelihoods.observed import ObservedLikelihood
+from dwjax.linalg.conditionals import (
+    in_chunks,
+    pair_covariances,
+    patterns_of,
+    rows_and_changes,
+    rows_of,
+)
+from dwjax.linalg.lag_table import cell_numbers
+from dwjax.linalg.neighbours import NO_CELL, Neighbourhoods, lattice_ranking
+from dwjax.linalg.point_factor import require_point_kernel, singular
+from dwjax.runtime.batching import map_chunks
+from dwjax.runtime.checks import is_concrete, require_count
+from dwjax.runtime.devices import job_devices
+from dwjax.runtime.memory import require_memory
+from dwjax.runtime.types import AnyArray, PyTree, Vector
+
+_STRETCH_TOLERATED = 1.4  # between the anisotropy that chose the neighbours and the kernel's
+_BYTES_PER_ENTRY = 100
+
+
+class Rows(NamedTuple):
+    """W's row for each distinct pattern, and its derivative in each parameter."""
+
+    values: Array
+    changes: Array
+
+
+class VecchiaTerms(Terms):
+    """Arrays over patterns are in chunks, which the devices share.
+
+    Attributes:
+        sites: Where the observed values are.
+        observed: Their flat indices in the data.
+        columns: Q and then r, with a row for each of them.
+        patterns: Each value's neighbours and itself.
+        distinct: One pattern of each shape. On a lattice there are few.
+        shapes: For each of `patterns`, its place in `distinct`.
+        counts: How often each of `distinct` occurs.
+    """
+
+    sites: Sites
+    observed: AnyArray
+    columns: AnyArray
+    patterns: AnyArray
+    distinct: AnyArray
+    shapes: AnyArray
+    counts: AnyArray
+    devices: tuple[jax.Device, ...] = eqx.field(static=True)
+
+    def value(self, kernel: Kernel) -> Array:
+        rows = map_chunks(_chunk_rows, self.devices, self.distinct, kernel, self.sites)
+        return self._value(rows.reshape(-1, rows.shape[-1]))
+
+    def expand(self, space: ParameterSpace, vector: Vector) -> Expansion:
+        chunks = (self.distinct, self.counts)
+        rows, changes, information = map_chunks(
+            _chunk_expansion, self.devices, chunks, space, vector, self.sites
+        )
+        size = rows.shape[-1]
+        forms = Rows(rows.reshape(-1, size), changes.swapaxes(0, 1).reshape(len(vector), -1, size))
+        return Expansion(Scoring(*self._value_and_score(forms), information.sum(0)), forms)
+
+    def score_from(self, forms: Rows) -> Array:
+        return self._value_and_score(forms)[1]
+
+    def with_values(self, values: AnyArray) -> "VecchiaTerms":
+        basis, values = self.columns[:, :-1], jnp.ravel(values)[self.observed]
+        return replace(self, columns=jnp.column_stack([basis, values - basis @ (values @ basis)]))
+
+    def working_bytes(self) -> int:
+        return 8 * self.distinct.size * self.distinct.shape[-1]
+
+    def _value_and_score(self, forms: Rows) -> tuple[Array, Array]:
+        values, score = jax.lax.map(
+            lambda change: jax.jvp(self._value, (forms.values,), (change,)), forms.changes
+        )
+        return values[0], score
+
+    def _value(self, rows: Array) -> Array:
+        chunks = (self.patterns, self.shapes)
+        products = map_chunks(_chunk_products, self.devices, chunks, rows, self.columns).sum(0)
+        # The last pivot is the residual sum of squares. The others give the trend's determinant.
+        *trend, residual = jnp.diag(jnp.linalg.cholesky(products))
+        constant = (len(self.columns) - len(trend)) * math.log(2 * math.pi)
+        log_diagonal = jnp.ravel(self.counts) @ jnp.log(rows[:, -1])
+        return log_diagonal - sum(map(jnp.log, trend)) - (constant + residual**2) / 2
+
+
+class Vecchia(ObservedLikelihood):
+    """A close approximation to the Gaussian likelihood, at a cost in proportion to the data.
+
+    It serves scattered points, the sphere, and grids that are too broken for `DebiasedWhittle`.
+    `fit` chooses the neighbours again if the kernel is anisotropic, and `fit.likelihood` has those.
+
+    Args:
+        data: A `Field` or `Points`, or an array to make a field from.
+        trend: `None` for a mean known to be zero, a polynomial degree, or covariates. With a trend
+            this is the restricted likelihood, as for `Gaussian`.
+        num_neighbours: How many earlier values each is conditioned on.
+    """
+
+    terms: VecchiaTerms
+    metric: np.ndarray
+    num_neighbours: int = eqx.field(static=True)
+    is_exact: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        data: Field | Points | ArrayLike,
+        *,
+        trend: TrendLike = 0,
+        num_neighbours: int = 20,
+        _metric: np.ndarray | None = None,
+    ) -> None:
+        if not is_concrete(data):
+            raise TypeError(
+                "Vecchia looks for neighbours: make the likelihood outside jit and vmap."
+            )
+        self.num_neighbours = require_count("num_neighbours", num_neighbours)
+        self._take(data, trend)
+        self.taper, sites = "none", self.geometry.sites()
+        self.metric = np.eye(len(self.lengths[0])) if _metric is None else _metric
+        mask, devices = self.geometry.cells.grid.mask, job_devices()
+        count = min(self.num_neighbours, len(sites.positions) - 1)
+        patterns, first, shapes = _patterns(self.field, sites.mapped(self.metric), count)
+        # Rounded up, so that similar masks share a program.
+        distinct = np.full((_rounded_up(len(first), len(patterns)), count + 1), NO_CELL, np.int32)
+        distinct[: len(first)] = patterns[first]
+        patterns, distinct = in_chunks(patterns, len(devices)), in_chunks(distinct, len(devices))
+        counts = np.bincount(shapes, minlength=distinct[..., 0].size).reshape(distinct.shape[:2])
+        shapes = np.resize(shapes.astype(np.int32), patterns.shape[:2])
+        columns = np.column_stack([*np.asarray(self.basis)[:, mask], self.residuals()[mask]])
+        terms = VecchiaTerms(
+            sites, np.flatnonzero(mask), columns, patterns, distinct, shapes, 1.0 * counts, devices
+        )
+        self.terms = jax.device_put(terms)
+
+    @property
+    def nearly_efficient(self) -> bool:
+        return True
+
+    def suited_to(self, kernel: Kernel) -> Likelihood:
+        metric = rounding_map(kernel, len(self.metric))
+        if np.linalg.cond(metric @ np.linalg.inv(self.metric)) < _STRETCH_TOLERATED:
+            return self
+        return Vecchia(
+            self.field, trend=self.named_trend, num_neighbours=self.num_neighbours, _metric=metric
+        )
+
+    def check_kernel(self, kernel: Kernel) -> None:
+        require_point_kernel(kernel, self.terms.sites.geographic, self.repeat)
+
+    def probes(self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()) -> None:
+        return None
+
+    def describe(self) -> tuple[str, str]:
+        model = f"Vecchia, {self.num_neighbours} neighbours, {describe_trend(self.trend)}"
+        return super().describe()[0], model
+
+    def undefined_at(self, kernel: Kernel) -> str:
+        return singular(kernel)
+
+    def options(self) -> dict[str, str | np.ndarray]:
+        return {
+            "neighbours": json.dumps({"count": self.num_neighbours, "metric": self.metric.tolist()})
+        }
+
+    @classmethod
+    def restore(
+        cls, field: Field | Points, trend: ResolvedTrend, options: dict[str, PyTree]
+    ) -> Likelihood:
+        record = json.loads(options["neighbours"])
+        return cls(
+            field, trend=trend, num_neighbours=record["count"], _metric=np.array(record["metric"])
+        )
+
+    def _require_room(self) -> None:
+        count = self.geometry.cells.grid.num_observed
+        size = min(self.num_neighbours + 1, count)
+        needed = _BYTES_PER_ENTRY * size * (count + size)
+        require_memory(needed, f"Vecchia's likelihood of {count:,} values", "Use fewer neighbours.")
+
+
+def _patterns(
+    data: Field | Points, positions: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The patterns; the first of each shape; and for each pattern, which shape it has."""
+    rows = np.arange(len(positions))
+    if isinstance(data, Points):
+        return patterns_of(Neighbourhoods.scattered(positions), count), rows, rows
+    ranking = lattice_ranking(np.argwhere(data.grid.mask))
+    patterns = patterns_of(Neighbourhoods(rows, positions, ranking), count)
+    numbers = cell_numbers(data.grid.shape)[data.grid.mask.ravel()][patterns]
+    offsets = np.where(patterns == NO_CELL, np.iinfo(np.int32).max, numbers - numbers[:, -1:])
+    shapes = np.ascontiguousarray(offsets, np.int32).view(f"V{4 * (count + 1)}").ravel()
+    return patterns, *np.unique(shapes, return_index=True, return_inverse=True)[1:]
+
+
+def _rounded_up(count: int, most: int) -> int:
+    step = 2 ** max(count.bit_length() - 4, 0)
+    return min(-(-count // step) * step, most)
+
+
+def _chunk_rows(patterns: Array, kernel: Kernel, sites: Sites) -> Array:
+    return rows_of(pair_covariances(kernel, sites, patterns))
+
+
+def _chunk_expansion(
+    chunk: tuple[Array, Array], space: ParameterSpace, vector: Array, sites: Sites
+) -> tuple[Array, Array, Array]:
+    patterns, counts = chunk
+    entries, derivative = jax.linearize(
+        lambda v: pair_covariances(space.kernel(v), sites, patterns), vector
+    )
+    return rows_and_changes(entries, jax.lax.map(derivative, jnp.eye(len(vector))), counts)
+
+
+def _chunk_products(chunk: tuple[Array, Array], rows: Array, columns: Array) -> Array:
+    patterns, shapes = chunk
+    weights = jnp.where(patterns == NO_CELL, 0, rows[shapes])
+    whitened = jnp.sum(weights[..., None] * columns[patterns], axis=1)
+    return whitened.T @ whitened

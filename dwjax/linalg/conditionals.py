@@ -1,0 +1,139 @@
+"""Each point given a few earlier ones: the rows of Vecchia's inverse Cholesky factor.
+
+A pattern lists a point's neighbours and then the point. With C = LLᵀ their covariance, the row is
+b = L⁻ᵀe for e the last unit vector, so that b · x is the standardised residual. For a change dC,
+
+    u = L⁻¹ dC b,    db = -L⁻ᵀ (u - ½ u_last e),    H_jk = u_j · u_k - ½ u_j,last u_k,last,
+
+where H is that conditional density's Fisher information.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dwjax.domain.points import Sites
+from dwjax.kernels.base import Kernel
+from dwjax.kernels.isotropic import without_nuggets
+from dwjax.linalg.neighbours import NO_CELL, Neighbourhoods
+from dwjax.linalg.small_cholesky import Factor, backward, factorise, forward
+from dwjax.runtime.types import AnyArray
+
+# A kernel is evaluated for a whole chunk, which repays a Matérn's table. A batch stays in cache.
+_CHUNK_PAIRS, _BATCH_ENTRIES = 2**19, 2**16
+_JITTER = 1e-10  # on the variance of a point with no noise, which may coincide with another
+
+
+def patterns_of(neighbourhoods: Neighbourhoods, count: int) -> np.ndarray:
+    """A pattern for each point, in their order, padded in front with `NO_CELL`."""
+    earlier = neighbourhoods.earlier(count)[:, ::-1]
+    return np.column_stack([earlier, neighbourhoods.order]).astype(np.int32)
+
+
+def in_chunks(patterns: np.ndarray, devices: int = 1) -> np.ndarray:
+    """With a first axis over chunks. The patterns that pad the last are all `NO_CELL`."""
+    count, size = patterns.shape
+    batch, share = _batch(size), -(-count // devices)
+    chunk = batch * min(max(_CHUNK_PAIRS // (batch * size**2 // 2), 1), -(-share // batch))
+    padding = -count % (chunk * devices)
+    return np.pad(patterns, [(0, padding), (0, 0)], constant_values=NO_CELL).reshape(
+        -1, chunk, size
+    )
+
+
+def pair_covariances(
+    kernel: Kernel, sites: Sites, patterns: Array, noisy: AnyArray | None = None
+) -> Array:
+    """The pairs of each pattern and then its variances, as `(entry, pattern)`.
+
+    Noise is not shared by two points at one place. If `noisy` is given, only those points have it.
+    """
+    first, second = np.tril_indices(patterns.shape[1], -1)
+    places, present = jnp.asarray(sites.positions)[patterns.T], patterns.T != NO_CELL
+    signal = without_nuggets(kernel)
+    pairs = signal.covariance(sites.lags(places[first] - places[second]))
+    zero = sites.lags(jnp.zeros((1, places.shape[-1])))
+    variances = jnp.broadcast_to(kernel.covariance(zero), present.shape)
+    if noisy is not None:
+        variances = jnp.where(
+            jnp.asarray(noisy)[patterns.T], variances, signal.covariance(zero)[0] * (1 + _JITTER)
+        )
+    return jnp.concatenate([jnp.where(present[first] & present[second], pairs, 0), variances])
+
+
+def matrices_of(entries: Array) -> Array:
+    """`pair_covariances` as matrices of shape `(k, k, pattern)`."""
+    size = int(np.sqrt(2 * len(entries)))
+    places = np.zeros((size, size), int)
+    places[np.tril_indices(size, -1)] = np.arange(len(entries) - size)
+    return entries[places + places.T + np.diag(np.arange(len(entries) - size, len(entries)))]
+
+
+def rows_of(entries: Array) -> Array:
+    """b for each pattern, as `(pattern, k)`."""
+    return _unbatched(jax.lax.map(_rows, _batched(entries)))
+
+
+def rows_and_changes(entries: Array, changes: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """b; db for each of a stack of changes; and H, for patterns that occur `counts` times."""
+
+    def of_batch(batch: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        entries, changes, counts = batch
+        factor, rows = _factor_and_rows(entries)
+        whitened, moved = jax.lax.map(lambda change: _changed(factor, rows, change), changes)
+        whitened = whitened.at[:, -1].multiply(np.sqrt(0.5))
+        return rows, moved, jnp.einsum("jab,kab->jk", whitened * counts[None, None], whitened)
+
+    size = _batch(int(np.sqrt(2 * len(entries))))
+    rows, moved, information = jax.lax.map(
+        of_batch, tuple(_batched(x, size) for x in (entries, changes, counts))
+    )
+    return _unbatched(rows), jax.vmap(_unbatched, 1)(moved), information.sum(0)
+
+
+def unwhiten(rows: Array, patterns: Array, noise: Array) -> Array:
+    """The values whose standardised residuals are this noise, which has a row for each pattern."""
+
+    def place(values: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        row, pattern, white = step
+        return values.at[pattern[-1]].set((white - row[:-1] @ values[pattern[:-1]]) / row[-1]), None
+
+    return jax.lax.scan(place, jnp.zeros_like(noise), (rows, patterns, noise))[0]
+
+
+@jax.custom_jvp
+def _rows(entries: Array) -> Array:
+    return _factor_and_rows(entries)[1]
+
+
+@_rows.defjvp
+def _rows_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor, rows = _factor_and_rows(*primals)
+    return rows, _changed(factor, rows, *tangents)[1]
+
+
+def _factor_and_rows(entries: Array) -> tuple[Factor, Array]:
+    matrices = matrices_of(entries)
+    factor = factorise(matrices)
+    return factor, backward(factor, jnp.zeros(matrices.shape[1:]).at[-1].set(1))
+
+
+def _changed(factor: Factor, rows: Array, change: Array) -> tuple[Array, Array]:
+    """u and db."""
+    whitened = forward(factor, jnp.sum(matrices_of(change) * rows[None], axis=1))
+    halved = np.append(np.ones(len(rows) - 1), 0.5)[:, None]
+    return whitened, -backward(factor, halved * whitened)
+
+
+def _batch(size: int) -> int:
+    return 2 ** max((_BATCH_ENTRIES // size**2).bit_length() - 1, 0)
+
+
+def _batched(array: Array, size: int | None = None) -> Array:
+    size = size or _batch(int(np.sqrt(2 * len(array))))
+    return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, size), -2, 0)
+
+
+def _unbatched(rows: Array) -> Array:
+    return rows.swapaxes(1, 2).reshape(-1, rows.shape[1])
