@@ -76,6 +76,7 @@ def main() -> None:
     for pattern in (
         "default-*",
         "vague-*",
+        "vecchia-*",
         "simulation1-*",
         "simulation2-*",
         "simulation3-*",

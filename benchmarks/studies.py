@@ -50,6 +50,14 @@ def cloudy(size: int) -> dw.Grid:
     return dw.Grid((size, size), mask=clouds((size, size), 0.3) & scattered)
 
 
+def clustered(count: int, side: float) -> dw.Points:
+    """Half of the points are spread over a square, and half lie in twenty clusters."""
+    generator = np.random.default_rng(1)
+    places, centres, half = generator.random((count, 2)), generator.random((20, 2)), count // 2
+    places[:half] = centres[np.arange(half) % 20] + 0.02 * generator.normal(size=(half, 2))
+    return dw.Points(side * places, np.zeros(count))
+
+
 def heavy_tailed(grid: dw.Grid) -> Callable[[jax.Array, dw.Kernel], jax.Array]:
     """A moving average of Student t noise (6 degrees of freedom), with the kernel's covariance."""
     padded = tuple(3 * size for size in grid.shape)
@@ -123,7 +131,7 @@ def student(title: str, *, with_simulator: bool, rho: float | None = None) -> St
         )
         prior = {"sigma": dist.Gamma(10.0, 10.0)}
         prior = prior if rho else {"rho": dist.Gamma(20.0, 10.0)} | prior
-        kernel = dw.Exponential(rho=rho)
+        kernel, options = dw.Exponential(rho=rho), options | {"prewhiten": False}
         return dict(kernel=kernel, grid=grid, prior=prior, generator=heavy_tailed(grid), **options)
 
     return Study(title, 200, arguments)
@@ -157,7 +165,9 @@ STUDIES = {
     "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64)),
     "default-exponential-128": defaults("exponential, 128²", dw.Exponential, square(128)),
     "default-matern32-128": defaults("Matérn 3/2, 128²", lambda: dw.Matern(nu=1.5), square(128)),
-    "default-smooth-disc": defaults("squared exponential, disc in 128²", smooth, lambda: disc(128)),
+    "default-smooth-disc": defaults(
+        "squared exponential, disc in 128²", smooth, lambda: disc(128)
+    )._replace(num_replicates=900),
     "default-smooth-256": defaults("squared exponential, 256²", smooth, square(256)),
     "default-par": defaults(
         "exponential, PAR mask, unknown mean", dw.Exponential, lambda: dw.datasets.par().grid
@@ -210,6 +220,18 @@ STUDIES = {
         dw.Matern,
         lambda: cloudy(96),
         extra_prior=lambda: {"nu": dist.Gamma(30.0, 20.0)},
+    ),
+    "vecchia-half": defaults(
+        "Matérn, free ν, 48², half missing at random",
+        dw.Matern,
+        lambda: dw.Grid((48, 48), mask=np.random.default_rng(1).random((48, 48)) > 0.5),
+        extra_prior=lambda: {"nu": dist.Gamma(20.0, 20.0)},
+    ),
+    "vecchia-points": defaults(
+        "Matérn 3/2 and a nugget, 2000 clustered points",
+        lambda: dw.Matern(nu=1.5) + dw.Nugget(),
+        lambda: clustered(2000, 100.0),
+        extra_prior=lambda: {"nugget": dist.Gamma(20.0, 400.0)},
     ),
 }
 
