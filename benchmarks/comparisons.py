@@ -1,6 +1,6 @@
 """The comparisons in docs/calibration.md that are not coverage studies.
 
-python -m benchmarks.comparisons [paper] [widths] [detrending] [taper] [fit_test]
+python -m benchmarks.comparisons [paper] [detrending] [fit_test]
 """
 
 import argparse
@@ -8,18 +8,12 @@ import warnings
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 from scipy import stats
 
 import dwjax as dw
 from benchmarks.harness import FIGURES, report
 from dwjax.workflows.calibration import median_with_error
 from dwjax.workflows.infer import Pipeline
-
-
-def width(posterior: dw.Posterior, name: str) -> float:
-    row = posterior.summary().table[name]
-    return row["upper"] - row["lower"]
 
 
 def paper() -> None:
@@ -50,29 +44,6 @@ def paper() -> None:
     )
 
 
-def widths() -> None:
-    """Median 95% widths over three fields on 48², with ρ = 4, σ = 1 and priors of log sd ½."""
-    prior = {"rho": dist.LogNormal(np.log(4), 0.5), "sigma": dist.LogNormal(0.0, 0.5)}
-    kernels = {
-        "exponential": dw.Exponential,
-        "Matérn 3/2": lambda *given: dw.Matern(*given, nu=1.5),
-        "squared exponential, nugget 1e-3": lambda *given: (
-            dw.SquaredExponential(*given) + dw.Nugget(1e-3)
-        ),
-    }
-    rows = []
-    for label, make in kernels.items():
-        found = []
-        for values in dw.simulate(make(4.0, 1.0), dw.Grid((48, 48)), key=0, num=3):
-            exact = dw.sample(dw.fit(dw.Gaussian(values), make()), prior)
-            ours = dw.infer(values, make(), prior)
-            found.append([[width(p, name) for name in ("rho", "sigma")] for p in (ours, exact)])
-        ours, exact = np.median(found, axis=0).tolist()
-        rows.append({"kernel": label, "ours": ours, "exact": exact})
-    columns = {"kernel": "{kernel}", "ρ, dwjax": "{ours[0]:.2f}", "ρ, exact": "{exact[0]:.2f}"}
-    report(rows, columns | {"σ, dwjax": "{ours[1]:.2f}", "σ, exact": "{exact[1]:.2f}"}, "widths_48")
-
-
 def detrending() -> None:
     """The error of log ρ̂ on 75², with ρ = 15 and a quadratic trend, over 1000 fields."""
     fields = dw.simulate(dw.Exponential(15.0, 1.0), dw.Grid((75, 75)), key=0, num=1000)
@@ -82,8 +53,8 @@ def detrending() -> None:
             dw.DebiasedWhittle(dw.Field(x).detrend(2), trend=None), kernel
         ),
         "`trend=2, taper=None`": lambda x, key: dw.fit(dw.DebiasedWhittle(x, trend=2), kernel),
-        "`trend=2`, with `infer`'s choice of taper": lambda x, key: Pipeline(
-            kernel, None, trend=2
+        "`trend=2, prewhiten=False`, which chooses a taper": lambda x, key: Pipeline(
+            kernel, None, trend=2, prewhiten=False
         ).fit(dw.Field(x), jax.random.key(key)),
     }
     rows = []
@@ -97,27 +68,6 @@ def detrending() -> None:
         rows.append(row | {"stopped": int(stopped.sum())})
     columns = {"likelihood": "{likelihood}", "median error of log ρ̂": "{median:+.3f} ± {error:.3f}"}
     report(rows, columns | {"fits at a boundary or unconverged": "{stopped}"}, "detrending")
-
-
-def taper() -> None:
-    """The 95% width for ρ on five 256² fields: squared exponential, ρ = 6, nugget 1e-3."""
-    kernel, rows = dw.SquaredExponential() + dw.Nugget(1e-3), []
-    for values in dw.simulate(
-        dw.SquaredExponential(6.0, 1.2) + dw.Nugget(1e-3), dw.Grid((256, 256)), key=0, num=5
-    ):
-        chosen, untapered = (dw.infer(values, kernel, taper=taper) for taper in ("auto", None))
-        found = {"auto": width(chosen, "rho"), "none": width(untapered, "rho")}
-        rows.append(found | {"taper": chosen.taper, "ratio": found["auto"] / found["none"]})
-    report(
-        rows,
-        {
-            "chosen": "{taper}",
-            "width": "{auto:.3f}",
-            "untapered": "{none:.3f}",
-            "ratio": "{ratio:.2f}",
-        },
-        "taper",
-    )
 
 
 def fit_test() -> None:
@@ -150,7 +100,7 @@ def fit_test() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (paper, widths, detrending, taper, fit_test)}
+PARTS = {part.__name__: part for part in (paper, detrending, fit_test)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(

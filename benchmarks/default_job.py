@@ -1,4 +1,4 @@
-"""Our side of `first_answer`: what a user's script does, with no compilation cache.
+"""Our side of a comparison: what a user's script does, with no compilation cache.
 
 python -m benchmarks.default_job [--warm | --fill] JOB.npz RESULT.npz
 """
@@ -17,17 +17,20 @@ jax.config.update("jax_enable_compilation_cache", False)
 warnings.simplefilter("ignore", dw.DwjaxWarning)
 
 job = np.load(sys.argv[-2])
-field, kernel = dw.Field(job["values"]), dw.Matern(nu=float(job["nu"])) + dw.Nugget()
+data = dw.Points(job["coordinates"], job["values"]) if "targets" in job else dw.Field(job["values"])
+kernel, draws = dw.Matern(nu=float(job["nu"])) + dw.Nugget(), {}
 for _ in range(2 if "--warm" in sys.argv else 1):
     started = time.perf_counter()
     if "--fill" in sys.argv:
-        prediction = dw.fill(field)
+        prediction = dw.fill(data)
     else:
-        prediction = dw.predict(field, dw.infer(field, kernel, trend=int(job["trend"])))
+        posterior = dw.infer(data, kernel, trend=int(job["trend"]))
+        prediction, draws = dw.predict(data, posterior, at=job.get("targets")), posterior.draws
 np.savez(
     sys.argv[-1],
     mean=prediction.mean,
     sd=prediction.sd,
     last=time.perf_counter() - started,
     text=repr(prediction),
+    **draws,
 )

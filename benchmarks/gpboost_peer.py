@@ -3,7 +3,8 @@
     python gpboost_peer.py JOB.npz RESULT.npz
 
 It fits a Matérn with a nugget by Vecchia's likelihood, with its defaults and 20 neighbours. It
-gives standard errors, and the mean and sd at the targets. With `nu` NaN it estimates ν.
+gives standard errors, and the mean and sd at the targets. With `nu` NaN it estimates ν. Given
+parameters as `at`, it only times the likelihood there.
 """
 
 import sys
@@ -19,7 +20,7 @@ def design(coordinates: np.ndarray, reference: np.ndarray, degree: int) -> np.nd
 
 
 job = np.load(sys.argv[1])
-coordinates, targets, degree, nu = job["coordinates"], job["targets"], job["trend"], job["nu"]
+coordinates, values, nu = job["coordinates"], job["values"], job["nu"]
 started = time.perf_counter()
 model = gpboost.GPModel(
     gp_coords=coordinates,
@@ -28,7 +29,17 @@ model = gpboost.GPModel(
     gp_approx="vecchia",
     num_neighbors=20,
 )
-model.fit(y=job["values"], X=design(coordinates, coordinates, degree))
+if "at" in job:
+    times = []
+    for step in range(8):
+        started = time.perf_counter()
+        model.neg_log_likelihood(job["at"] * (1 + step / 1000), values)
+        times.append(time.perf_counter() - started)
+    np.savez(sys.argv[2], value_seconds=np.median(times[1:]))
+    sys.exit()
+
+targets, degree = job["targets"], job["trend"]
+model.fit(y=values, X=design(coordinates, coordinates, degree))
 estimates = model.get_cov_pars(std_err=True)
 fit_seconds = time.perf_counter() - started
 found = model.predict(

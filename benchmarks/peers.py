@@ -34,13 +34,18 @@ def in_cold_process(command: list[Any], **job: Any) -> dict[str, Any]:
             return dict(result) | {"seconds": seconds}
 
 
+def gpboost(**job: Any) -> dict[str, Any]:
+    """What `gpboost_peer.py` makes of this job."""
+    script = Path(__file__).with_name("gpboost_peer.py")
+    return in_cold_process([peer_python("gpboost"), script], **job)
+
+
 def gpboost_on_grid(
     values: np.ndarray, targets: np.ndarray, nu: float, trend: int
 ) -> dict[str, Any]:
     """GPBoost's fit to the cells that are not NaN, with its `mean` and `sd` at the targets."""
     observed = ~np.isnan(values)
-    return in_cold_process(
-        [peer_python("gpboost"), Path(__file__).with_name("gpboost_peer.py")],
+    return gpboost(
         coordinates=np.argwhere(observed).astype(float),
         values=values[observed],
         targets=np.argwhere(targets).astype(float),

@@ -22,14 +22,14 @@ from benchmarks.harness import RESULTS, describe_machine, in_fresh_process, mark
 from benchmarks.peers import peer_python
 
 STEPS = {
-    "value": ("ℓ", 8),
-    "gradient": ("ℓ and its gradient", 15),
-    "fit": ("fit", 15),
-    "scores": ("J from 1000 simulated scores", 15),
-    "probes": ("J to that accuracy, by probes", 100),
-    "refits": ("C2 with 500 refits", 100),
-    "whole": ("fit, C1 and ESS 1000", 100),
-    "cold": ("the same, in a cold process", 25),
+    "value": "ℓ",
+    "gradient": "ℓ and its gradient",
+    "fit": "fit",
+    "scores": "J from 1000 simulated scores",
+    "probes": "J to that accuracy, by probes",
+    "refits": "C2 with 500 refits",
+    "whole": "fit, C1 and ESS 1000",
+    "cold": "the same, in a cold process",
 }
 
 
@@ -87,12 +87,12 @@ def ratio(case: dict[str, Any], step: str) -> float:
 
 def tables(cases: list[dict[str, Any]], machine: str) -> str:
     names = [case["name"] for case in cases]
-    speed = [["step", "target", *names]]
+    speed = [["step", *names]]
     cost = [["step: programs, seconds compiling, peak GiB so far", *names]]
-    for step, (label, target) in STEPS.items():
+    for step, label in STEPS.items():
         times = [(c["steps"][step], c["peer"]["seconds"][step], ratio(c, step)) for c in cases]
         speed.append(
-            [label, f"{target}×"]
+            [label]
             + [
                 f"**{r:,.0f}×** ({duration(ours['seconds'])} / {duration(peer)})"
                 for ours, peer, r in times
@@ -107,7 +107,7 @@ def tables(cases: list[dict[str, Any]], machine: str) -> str:
         ("whole job with free ν, over exponential", "free_nu", "whole"),
     ]:
         found = [case["steps"][step]["seconds"] / case["steps"][unit]["seconds"] for case in cases]
-        speed.append([label, "3 or less", *(f"{value:.1f}" for value in found)])
+        speed.append([label, *(f"{value:.1f}" for value in found)])
     peer = ", ".join(f"{name} {version}" for name, version in cases[0]["peer"]["versions"].items())
     return f"{machine} Peer: {peer}.\n\n{markdown_table(speed)}\n\n{markdown_table(cost)}\n"
 
@@ -119,10 +119,7 @@ def draw(cases: list[dict[str, Any]], machine: str, path: Path) -> None:
     rows = np.arange(len(STEPS))
     for case, offset in zip(cases, np.linspace(-0.24, 0.24, len(cases)), strict=True):
         axes.plot([ratio(case, step) for step in STEPS], rows + offset, "o", label=case["name"])
-    axes.vlines(
-        [target for _, target in STEPS.values()], rows - 0.4, rows + 0.4, "black", label="target"
-    )
-    axes.set_yticks(rows, [label for label, _ in STEPS.values()])
+    axes.set_yticks(rows, list(STEPS.values()))
     axes.set(xscale="log", xlabel="DSWL's time over dwjax's", ylim=(len(STEPS) - 0.5, -0.5))
     axes.grid(axis="x", which="both", alpha=0.25)
     axes.legend(loc="upper right")

@@ -1,4 +1,4 @@
-"""Public data sets: the paper's, a benchmark for prediction, and one that needs no download.
+"""Public data sets: the paper's, two for prediction, and one that needs no download.
 
 Files are downloaded once, into the user's cache, and checked against their SHA-256. To work
 offline, put them in a folder and name it in the environment variable `DWJAX_DATA_DIR`.
@@ -15,12 +15,13 @@ import numpy as np
 from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.coordinates import KM_PER_DEGREE
+from dwjax.domain.points import Points, point_labels
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-__all__ = ["HeldOut", "france", "heaton", "par", "par_land", "sst", "topography"]
+__all__ = ["HeldOut", "france", "heaton", "jason3", "par", "par_land", "sst", "topography"]
 
 _DSWL = "arthurBarthe/debiased-spatial-whittle"
 _HEATON = "finnlindgren/heatoncomparison/32a64d27fad5b3acf95c73b8ca9d9cc035219769/Data"
@@ -46,9 +47,14 @@ _SOURCES = {
         _HEATON,
         "990d79a0b2fff68dc303c624f4eb220839eccb3091e3b4d25bc2783134c8fc92",
     ),
+    "jason3.RData": (
+        "cran/GpGp/c5832091cdbf9ff43fed2ab9bce0f0a20d824b22/data",
+        "b866e4bbfa0e8ffa9375c56d0b5e9b82a73760d1806ca6504858febf95646903",
+    ),
 }
 _HEATON_FILES = {"satellite": "AllSatelliteTemps.RData", "simulated": "AllSimulatedTemps.RData"}
 _FRANCE_BORDER = 110  # pixels
+_SECONDS_PER_DAY = 86400
 
 
 class HeldOut(NamedTuple):
@@ -95,6 +101,17 @@ def par() -> Field:
 def par_land() -> np.ndarray:
     """True at the cells of `par` that are land, where there is nothing to predict."""
     return np.asarray(_read_r("pardata.RData")["land"], dtype=bool)
+
+
+def jason3() -> Points:
+    """18,973 wind speeds along the track of the satellite Jason-3, in m/s.
+
+    The columns are longitude, latitude and days since the start. From Joseph Guinness's GpGp.
+    """
+    table = _read_r("jason3.RData")["jason3"]
+    columns = np.column_stack([table["lon"], table["lat"], table["time"] / _SECONDS_PER_DAY])
+    labels = point_labels("wind speed", "m/s", ("km", "days"))
+    return Points(columns, table["windspeed"], geographic=True, labels=labels)
 
 
 def france(shape: tuple[int, int] = (500, 500)) -> Grid:
@@ -183,7 +200,8 @@ def _fetch(name: str) -> Path:
     source, sha256 = _SOURCES[name]
     url = "https://raw.githubusercontent.com/" + quote(f"{source}/{name}")
     if folder := os.environ.get("DWJAX_DATA_DIR"):
-        path = Path(folder).expanduser() / name
+        top = Path(folder).expanduser()
+        path = top / name if (top / name).exists() else next(top.glob(f"*/{name}"), top / name)
         if not path.is_file():
             raise FileNotFoundError(
                 f"{name} is not in DWJAX_DATA_DIR ({folder}). Save it there from {url}, or unset "
