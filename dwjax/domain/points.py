@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dwjax.domain.labels.base import Labels
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.runtime.checks import warn
+from dwjax.runtime.compilation import Unrolled
 from dwjax.runtime.types import AnyArray
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _MOST_COLUMNS = 4
 _SAME_PLACE = 1e-11  # of the extent
 
 
-class Sites(eqx.Module):
+class Sites(eqx.Module, Unrolled):
     """Positions in a Euclidean space, as rows. On the sphere, the first three columns are in km."""
 
     positions: AnyArray

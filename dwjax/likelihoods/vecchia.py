@@ -38,6 +38,7 @@ from dwjax.linalg.neighbours import NO_CELL, Neighbourhoods, lattice_ranking
 from dwjax.linalg.point_factor import require_point_kernel, singular
 from dwjax.runtime.batching import map_chunks
 from dwjax.runtime.checks import is_concrete, require_count
+from dwjax.runtime.compilation import Unrolled
 from dwjax.runtime.devices import job_devices
 from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import AnyArray, PyTree, Vector
@@ -53,7 +54,7 @@ class Rows(NamedTuple):
     changes: Array
 
 
-class VecchiaTerms(Terms):
+class VecchiaTerms(Terms, Unrolled):
     """Arrays over patterns are in chunks, which the devices share.
 
     Attributes:

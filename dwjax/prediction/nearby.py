@@ -26,7 +26,8 @@ from dwjax.runtime.progress import progress_bar
 # As in `neighbours`, but more of them: there is no solve with all the data to follow.
 _LAYERS = ((1 / 256, 8), (1 / 64, 8), (1 / 16, 12), (1 / 4, 20), (1, 48))
 _FACTOR_NEIGHBOURS, _ROUGHNESS_NEIGHBOURS, _ROUGHNESS_PRIOR = 20, 60, 10
-_KERNELS = 8  # drawn from a posterior
+_FEWEST_KERNELS, _KERNELS = 3, 8  # drawn from a posterior
+_AGREEMENT = 0.02  # of the sd
 _TARGETS_TOGETHER = 64
 _JITTER = 1e-13
 
@@ -124,6 +125,8 @@ def condition_nearby(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """The mean, the sd and draws at the targets, averaged over the kernels, and the sd's error."""
     nearby, count = Nearby(places, typical, latent), min(kernels.number, _KERNELS)
+    first = [nearby.krige(kernels.at(index)) for index in range(min(count, _FEWEST_KERNELS))]
+    count = len(first) if _agree(first) else count
     draws = np.empty((num_draws, len(nearby.targets)))
     if num_draws:
         together = round_neighbourhoods(places.sites, typical)[0]
@@ -131,7 +134,8 @@ def condition_nearby(
     means, variances = np.empty((2, count, len(nearby.targets)))
     with progress_bar("predicting", count) as bar:
         for index in range(count):
-            kriged = nearby.krige(kernel := kernels.at(index))
+            kernel = kernels.at(index)
+            kriged = first.pop(0) if first else nearby.krige(kernel)
             means[index], variances[index] = kriged.mean, kriged.variance
             if own := len(draws[index::count]):
                 joint = point_factor(
@@ -148,6 +152,12 @@ def condition_nearby(
     )
     scale = nearby.roughness(kriged) if local_variance else 1.0
     return mean, scale * np.sqrt(variance), mean + scale * (draws - mean), float(error)
+
+
+def _agree(several: list[Kriged]) -> bool:
+    """Whether the kernel hardly matters, as when there are many data."""
+    found = np.array([(each.mean, np.sqrt(each.variance)) for each in several])
+    return bool(found.var(0).sum() < _AGREEMENT**2 * several[0].variance.sum())
 
 
 def _always_distinct(noisy: np.ndarray, kernel: Kernel) -> np.ndarray:

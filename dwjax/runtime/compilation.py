@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
@@ -35,11 +35,19 @@ _EFFORTS: tuple[tuple[float, Options], ...] = (
     ),
     (6e7, (_OLD_EMITTERS, ("xla_backend_optimization_level", 1))),
 )
+_UNROLLED_STEPS = 10
 _PROGRAMS_KEPT = 256  # for each stage
 
 _compilers = ThreadPoolExecutor(thread_name_prefix="dwjax-compile")
 _jobs: ContextVar[int] = ContextVar("jobs", default=1)
 _ahead: ContextVar[bool] = ContextVar("ahead", default=False)
+
+
+class Unrolled:
+    """Marks an argument whose entries each take many small steps, as in an elimination.
+
+    XLA's older emitters run such a program twice as fast, at any size.
+    """
 
 
 class _Submitted(Exception):
@@ -83,9 +91,11 @@ class Stage(Generic[Arguments, Result]):
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if work is None:
             work = self.calls * max((leaf.size for leaf in leaves), default=1)
-        device = home_device()
+        device, last = home_device(), cast(Options, ())
+        if any(isinstance(argument, Unrolled) for argument in dynamic):
+            work, last = work * _UNROLLED_STEPS, (_OLD_EMITTERS,)
         efforts = [options for most, options in _EFFORTS if work * _jobs.get() < most]
-        efforts = [*efforts, ()] if device.platform == "cpu" else [()]
+        efforts = [*efforts, last] if device.platform == "cpu" else [()]
         # A program that was optimised more serves as well.
         keys = [(static, structure, types, device, options) for options in efforts]
         for key in reversed(keys):
