@@ -45,7 +45,7 @@ def row(job: Job, repeats: int) -> dict[str, Any]:
 
 
 def time() -> None:
-    rows = [row(job, repeats=3 if job[1][0] < 2048 and not job[2] else 1) for job in TIMED]
+    rows = [row(job, repeats=3 if job[1][0] < 2048 else 1) for job in TIMED]
     costs = [
         r["seconds"] / (n * math.log(n))
         for r, n in zip(rows, (math.prod(j[1]) for j in TIMED), strict=True)

@@ -27,7 +27,7 @@ def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
         return outliers, []  # they would set off the other checks too
     model = Model.of(np.asarray(lag_table(fit.kernel, grid.shape, grid.spacing)) / spread**2)
     problems = lopsided_values(field.values[mask], residuals[mask], model)
-    problems += wrong_shape(residuals, mask, model, fit.space.template)
+    problems += wrong_shape(residuals, mask, model, fit)
     if not (unevenness := uneven_roughness(residuals, mask, model)):
         return problems, []
     factor = math.exp(unevenness / 2)

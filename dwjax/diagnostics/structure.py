@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import polygamma
 
 from dwjax.diagnostics.mean_squares import Model, filtered, second_difference
+from dwjax.fitting.fit import Fit
 from dwjax.kernels.anisotropic import Anisotropic, Unturned, anisotropic_parts
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.isotropic import Nugget
@@ -41,11 +42,9 @@ class _Comparison(NamedTuple):
         return total if abs(total) > max(large, _SIGNIFICANT * error * (1 + error)) else 0.0
 
 
-def wrong_shape(
-    residuals: np.ndarray, mask: np.ndarray, model: Model, template: Kernel
-) -> list[str]:
+def wrong_shape(residuals: np.ndarray, mask: np.ndarray, model: Model, fit: Fit) -> list[str]:
     """Anisotropy, or a scale that the kernel lacks."""
-    contrasts, misfits = [], []
+    contrasts, misfits, template = [], [], fit.space.template
     for found in _comparisons(residuals, mask, model):
         units = np.eye(len(found.logs))
         for i, j in itertools.permutations(range(len(units)), 2):
@@ -61,6 +60,8 @@ def wrong_shape(
             f"as much over a step of {rough} cells as over {smooth}: try "
             f"`{_turned(template, mask.ndim)}`."
         )
+    # A leaky likelihood's estimate can be this far out with the right kernel.
+    misfits = misfits if fit.likelihood.nearly_efficient else []
     if misfits and (misfit := max(misfits, key=lambda each: abs(each[0])))[0]:
         problems.append(
             f"Over {misfit[1]} cell(s) the field varies {math.exp(misfit[0]):.2g} times as much as "

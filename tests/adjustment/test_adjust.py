@@ -144,7 +144,7 @@ def test_refits_that_run_to_a_boundary_are_counted():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"method": "C3"}, ValueError, "auto, C1, C2"),
+        ({"method": "C3"}, ValueError, "auto, robust, C1, C2"),
         ({"num_simulations": 2}, ValueError, "at least 10"),
         ({"key": 0.5}, TypeError, "integer or one JAX random key"),
         ({"simulator": lambda key, kernel: jnp.zeros(3)}, ValueError, r"shape \(40, 48\)"),

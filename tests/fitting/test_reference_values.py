@@ -33,6 +33,9 @@ CASES = {
 
 
 @pytest.mark.usefixtures("data_dir")
+@pytest.mark.filterwarnings(
+    "ignore:The roughness varies:dwjax.DwjaxWarning"
+)  # true of the PAR data
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("method", ["C1", pytest.param("C2", marks=pytest.mark.slow)])
 def test_the_papers_applications(name, method):

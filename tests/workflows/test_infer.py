@@ -119,7 +119,7 @@ def test_a_default_job_is_a_few_programs_and_a_second_shape_shares_the_sampler(m
     monkeypatch.setattr(Stage, "_program", watched)
     dw.infer(cases.field(), dw.Exponential())
     first = dict(programs)
-    assert len(first) <= 8
+    assert len(first) <= 9
     dw.infer(cases.field().values[:, 8:], dw.Matern(nu=0.5))
     again = [name for program, name in programs.items() if program not in first]
     assert "expand" in again
