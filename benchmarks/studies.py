@@ -210,10 +210,11 @@ STUDIES = {
         "ρ known, with the simulator", with_simulator=True, rho=2.0
     ),
     "vague-nugget": vague(
-        "exponential and a faint nugget, 64²",
+        "exponential and a faint nugget, 64², `prewhiten=False`",
         lambda: dw.Exponential() + dw.Nugget(),
         64,
         {"rho": (5, 0.5), "nugget": (0.003, 1.5)},
+        prewhiten=False,
     ),
     "default-cloudy": defaults(
         "Matérn, free ν near 1.5, 96², 30% in clouds and 3% at random",
@@ -255,7 +256,7 @@ def main() -> None:
             result = dw.calibrate(
                 **given,
                 num_replicates=study.num_replicates,
-                key=(FIRST_KEY if "taper" in given else FIRST_DEFAULT_KEY)
+                key=(FIRST_KEY if given.keys() & {"taper", "prewhiten"} else FIRST_DEFAULT_KEY)
                 + list(STUDIES).index(name),
                 path=arguments.results / f"{name}.jsonl",
             )

@@ -8,8 +8,10 @@ import equinox as eqx
 import numpy as np
 
 from dwjax.adjustment.base import Adjustment
+from dwjax.domain.labels.notes import MIXED_UNITS
 from dwjax.fitting.fit import Fit
-from dwjax.kernels.base import Kernel
+from dwjax.kernels.anisotropic import Anisotropic
+from dwjax.kernels.base import Kernel, has_part
 from dwjax.runtime.checks import warn
 from dwjax.sampling.coefficients import Coefficient, trend_coefficients
 from dwjax.sampling.mixing import bulk_ess, rank_r_hat
@@ -78,7 +80,10 @@ class Posterior(eqx.Module):
         if self.fit is None:
             return ()
         labels = self.fit.likelihood.field.labels
-        return (*(labels.notes if labels else ()), *self.fit.notes)
+        notes = (*(labels.notes if labels else ()), *self.fit.notes)
+        if has_part(self.fit.space.template, Anisotropic):
+            return tuple(note for note in notes if not note.startswith(MIXED_UNITS))
+        return notes
 
     @property
     def taper(self) -> str:

@@ -1,6 +1,8 @@
 """Every step of the job, on scattered points and on a broken grid."""
 
 import json
+from dataclasses import replace
+from pathlib import Path
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -12,6 +14,7 @@ import xarray as xr
 
 import dwjax as dw
 from dwjax.cli import main
+from dwjax.kernels.space import ParameterSpace
 from tests import dense
 from tests import dense_points as exact
 
@@ -155,3 +158,21 @@ def test_the_command_line_maps_a_table(points, tmp_path, capsys):
     mean, covariance = exact.kriging(matrix, points.values, np.ones((len(matrix), 1)))
     errors = xr.load_dataset(out)["mean"].values.ravel() - mean
     assert np.sqrt(np.mean(errors**2 / np.diag(covariance))) < 0.3
+
+
+def test_a_kernel_with_a_range_for_each_axis_gets_no_note_on_their_units(points, posterior):
+    places = np.column_stack([points.coordinates, np.linspace(0, 1, COUNT)])
+    likelihood = dw.Gaussian(dw.Points(places, points.values, geographic=True))
+    for kernel, count in [(MODEL, 1), (dw.Anisotropic(dw.Exponential(), angle=0), 0)]:
+        fit = replace(posterior.fit, likelihood=likelihood, space=ParameterSpace(kernel))
+        assert sum("units" in note for note in replace(posterior, fit=fit).notes) == count
+
+
+def test_points_saved_in_format_3_still_open():
+    saved = dw.load(Path(__file__).parent.parent / "storage" / "format_3" / "points.nc")
+    likelihood = saved.fit.likelihood
+    assert (likelihood.num_neighbours, likelihood.field.geographic) == (5, True)
+    assert likelihood.log_prob(saved.fit.kernel) == pytest.approx(saved.fit.log_likelihood)
+    assert saved.adjustment.log_prob(saved.fit.params) == pytest.approx(
+        saved.fit.log_likelihood, abs=0.01
+    )

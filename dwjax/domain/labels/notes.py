@@ -9,6 +9,8 @@ from dwjax.domain.labels.coordinates import even_step, metres_in
 from dwjax.domain.labels.plane import Plane
 from dwjax.domain.labels.spacing import Step, central_latitude
 
+MIXED_UNITS = "The axes have different units"
+
 _FAR_FROM_TRUE = 0.01
 _SKEWED = 2.0  # degrees
 _KILOMETRES = 'pass spacing="km" to Field or read.'
@@ -44,8 +46,8 @@ def distance_notes(
     if len({unit for _, unit in steps.values()}) > 1:
         listed = ", ".join(f"{dim}: {unit or 'no unit'}" for dim, (_, unit) in steps.items())
         yield (
-            f"The axes have different units ({listed}), so one range for all of them has no "
-            "meaning. Use Anisotropic, which gives each axis its own."
+            f"{MIXED_UNITS} ({listed}), so one range for all of them has no meaning. Use "
+            "Anisotropic, which gives each axis its own."
         )
 
 
