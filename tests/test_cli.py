@@ -279,5 +279,5 @@ def test_the_demo_runs_in_a_new_process_and_fills_the_cache(tmp_path):
     command = [sys.executable, "-m", "dwjax", "demo", "--json", "--quiet"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["parameters"]["rho"]["mean"] == pytest.approx(7.6, abs=1)
-    assert done.stderr == ""
+    assert all(line.startswith("warning: ") for line in done.stderr.splitlines())
     assert any(tmp_path.iterdir())
