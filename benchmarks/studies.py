@@ -165,9 +165,7 @@ STUDIES = {
     "default-exponential-64": defaults("exponential, 64²", dw.Exponential, square(64)),
     "default-exponential-128": defaults("exponential, 128²", dw.Exponential, square(128)),
     "default-matern32-128": defaults("Matérn 3/2, 128²", lambda: dw.Matern(nu=1.5), square(128)),
-    "default-smooth-disc": defaults(
-        "squared exponential, disc in 128²", smooth, lambda: disc(128)
-    )._replace(num_replicates=600),
+    "default-smooth-disc": defaults("squared exponential, disc in 128²", smooth, lambda: disc(128)),
     "default-smooth-256": defaults("squared exponential, 256²", smooth, square(256)),
     "default-par": defaults(
         "exponential, PAR mask, unknown mean", dw.Exponential, lambda: dw.datasets.par().grid
