@@ -46,7 +46,17 @@ def write_cf(dataset: "xr.Dataset", labels: Labels | None, path: str | os.PathLi
         x = dataset[plane.dims[1]]
         if geographic_role(plane.dims[1], x.attrs) and np.abs(np.diff(plane.x - x.values)).any():
             dataset = dataset.assign_coords({x.name: (x.name, plane.x, x.attrs)})
+        if plane.y[0] < plane.y[-1]:
+            dataset = _without_transform(dataset)
     axes = legal_names(map(str, dataset.coords))
     variables = legal_names(map(str, dataset.data_vars), axes.values())
     dataset = dataset.rename(axes | variables).assign_attrs(Conventions="CF-1.8")
     write_netcdf(xr.DataTree(dataset), path)
+
+
+def _without_transform(dataset: "xr.Dataset") -> "xr.Dataset":
+    """Newer GDALs flip rows that run northwards, yet trust the transform, so mirror the map."""
+    dataset = dataset.copy()
+    for variable in dataset.variables.values():
+        variable.attrs.pop("GeoTransform", None)
+    return dataset

@@ -4,7 +4,6 @@ import pytest
 
 from dwjax.runtime import compilation
 from dwjax.runtime.compilation import compile_ahead, repeated, stage
-from tests import cases
 
 
 @pytest.fixture
@@ -45,9 +44,8 @@ def test_an_option_that_xla_does_not_know_is_dropped(doubling, options_used, mon
     assert options_used == [{"xla_backend_optimization_level": 0}]
 
 
-def test_a_program_compiled_ahead_from_shapes_is_the_one_that_runs(doubling):
+def test_a_program_compiled_ahead_from_shapes_is_the_one_that_runs(doubling, options_used):
     reached = []
-    with cases.compilations() as compiled:
-        compile_ahead(lambda: reached.append(doubling(jax.ShapeDtypeStruct((3,), float))))
-        np.testing.assert_array_equal(doubling(np.ones(3)), 2)
-    assert (reached, len(compiled)) == ([], 1)
+    compile_ahead(lambda: reached.append(doubling(jax.ShapeDtypeStruct((3,), float))))
+    np.testing.assert_array_equal(doubling(np.ones(3)), 2)
+    assert (reached, len(options_used)) == ([], 1)
