@@ -29,7 +29,7 @@ def paper() -> None:
     fits = {label: dw.fit(kind(values, trend=None), kernel) for label, kind in kinds.items()}
     posteriors = {label: dw.sample(fit) for label, fit in fits.items()}
     posteriors["debiased, C1"] = dw.sample(dw.adjust(fits["debiased Whittle"], "C1"))
-    posteriors["dwjax's defaults"] = dw.infer(values, kernel, trend=None)
+    posteriors["dwjax's defaults"] = dw.infer(values, kernel, trend=None, prewhiten=False)
     axes = np.ravel(dw.plot.marginals(posteriors, truth=truth))
     axes[0].figure.savefig(FIGURES / "exact_64.png", dpi=100)
     cell = "{mean:.2f} ({lower:.2f} to {upper:.2f})"
