@@ -5,7 +5,7 @@ product, and each refit maximises a polynomial. Some are checked against direct 
 done directly if they disagree.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -110,8 +110,8 @@ def values_at_nodes(
 ) -> Array:
     """The part of ℓ that depends on the data, for a pair of replicates at every node."""
     pair = replicate(index, source, key)
-    statistics = jax.lax.map(lambda values: terms.with_values(values).statistic(), pair)
-    return statistics @ weights.T
+    # One at a time: XLA's CPU product of two wide matrices is slow.
+    return jax.lax.map(lambda x: weights @ cast(Array, terms.with_values(x).statistic()), pair)
 
 
 def polynomial_peak(tensor: Array, information: Array) -> Array:
