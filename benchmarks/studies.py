@@ -20,7 +20,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import dwjax as dw
-from benchmarks.masks import clouds
+from benchmarks.masks import clouds, stripes
 
 RESULTS = Path(__file__).parent / "results" / "calibration"
 # The defaults were chosen on keys below 10, which no reported study uses.
@@ -153,6 +153,26 @@ def pc_prior() -> dict[tuple[str, str], dist.Distribution]:
     return {("rho", "sigma"): dw.PCPrior(0.7, 1.0, 0.05, 0.05)}
 
 
+def two_variables() -> dict[str, Any]:
+    masks = clouds((64, 64), 0.3), stripes((64, 64))
+    prior = {
+        "rho": dist.Gamma(60.0, 10.0),
+        "sigma_0": dist.Gamma(60.0, 50.0),
+        "sigma_1": dist.Gamma(60.0, 2.0),
+        "correlation_0_1": dist.Uniform(-0.95, 0.95),
+    }
+    grids = [dw.Grid((64, 64), mask=mask) for mask in masks]
+    return dict(kernel=dw.Coregional(dw.Exponential()), grid=grids, prior=prior, num_chains=2)
+
+
+def advected() -> dict[str, Any]:
+    prior = {f"range_{axis}": dist.Gamma(60.0, 15.0) for axis in range(3)}
+    prior |= {f"velocity_{axis}": dist.Normal(0.0, 1.0) for axis in range(2)}
+    prior |= {"sigma": dist.Gamma(60.0, 50.0)}
+    kernel = dw.Advected(dw.Anisotropic(dw.Exponential(), (None, None, None)))
+    return dict(kernel=kernel, grid=dw.Grid((24, 32, 32)), prior=prior, num_chains=2)
+
+
 REPLICATES = {256: 250, 512: 250, 1024: 100}
 STUDIES = {
     "default-matern-75": defaults(
@@ -232,6 +252,8 @@ STUDIES = {
         lambda: clustered(2000, 100.0),
         extra_prior=lambda: {"nugget": dist.Gamma(20.0, 400.0)},
     ),
+    "joint-two-masks": Study("two variables, 64², each with its own gaps", 300, two_variables),
+    "joint-advected": Study("advected exponential, 24 × 32 × 32", 300, advected),
 }
 
 

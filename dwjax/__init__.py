@@ -5,6 +5,7 @@ from dwjax.adjustment.adjust import adjust
 from dwjax.adjustment.base import Adjustment
 from dwjax.diagnostics.residuals import GoodnessOfFit, goodness_of_fit, residual_spectrum
 from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.points import Points
 from dwjax.files.read import read
@@ -19,13 +20,16 @@ from dwjax.kernels.isotropic import (
     RationalQuadratic,
     SquaredExponential,
 )
+from dwjax.kernels.multivariate import Coregional, MultivariateMatern
 from dwjax.kernels.parameters import parameter
+from dwjax.kernels.space_time import Advected, Gneiting
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.likelihoods.gaussian import Gaussian
 from dwjax.likelihoods.vecchia import Vecchia
 from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
 from dwjax.ppl.sample_model import sample_model
 from dwjax.ppl.whittle_field import WhittleField
+from dwjax.prediction.joint_result import Predictions
 from dwjax.prediction.predict import predict
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import DwjaxWarning
@@ -45,24 +49,30 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Adjustment",
+    "Advected",
     "Anisotropic",
     "Calibration",
+    "Coregional",
     "CrossValidation",
     "DebiasedWhittle",
     "DwjaxWarning",
     "Exponential",
     "Field",
+    "Fields",
     "Fit",
     "Gaussian",
+    "Gneiting",
     "GoodnessOfFit",
     "Grid",
     "Kernel",
     "Matern",
+    "MultivariateMatern",
     "Nugget",
     "PCPrior",
     "Points",
     "Posterior",
     "Prediction",
+    "Predictions",
     "RationalQuadratic",
     "SpectralKernel",
     "SquaredExponential",

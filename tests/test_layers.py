@@ -30,6 +30,8 @@ LAYERS = [
 HANDED_OVER = {
     ("sampling.posterior", "storage"),
     ("domain.field", "files"),
+    ("domain.fields", "files"),
+    ("prediction.joint_result", "files"),
     ("prediction.result", "files"),
 }
 MODULES = {

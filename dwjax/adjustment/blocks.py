@@ -44,9 +44,8 @@ def robust_variability(
     maps[0] /= math.sqrt(1 + 1 / _SIMULATIONS)
     maps[1:] /= math.sqrt(1 - 1 / _SIMULATIONS)
     maps -= maps.mean(tuple(range(2, maps.ndim)), keepdims=True)  # as the fit does to the data's
-    blocks, share = _moving_sums(
-        maps, _sides(likelihood.data_shape) / _strides(likelihood.data_shape)
-    )
+    shape = likelihood.data_shape[2 - maps.ndim :]
+    blocks, share = _moving_sums(maps, _sides(shape) / _strides(shape))
     maps, blocks = (each.reshape(*maps.shape[:2], -1) for each in (maps, blocks))
     sums = maps @ blocks.swapaxes(1, 2) / max(1 - share, 0.1)
     excess, axes = np.linalg.eigh(sums[0] - sums[1:].mean(0))
@@ -83,7 +82,8 @@ def _moving_sums(maps: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, float
 @stage()
 def _coarse_scores(terms: Terms, forms: PyTree, values: AnyArray) -> Array:
     """The local terms, added up in small cells."""
-    scores, window = terms.local_scores(forms, values), (1, *_strides(values.shape).tolist())
+    scores = terms.local_scores(forms, values)
+    window = (1, *_strides(scores.shape[1:]).tolist())
     return jax.lax.reduce_window(scores, jnp.zeros(()), jax.lax.add, window, window, "SAME")
 
 

@@ -69,8 +69,9 @@ def _add_model(add: Callable[..., object]) -> None:
     add(
         "--kernel",
         default="matern",
-        help="matern (default), exponential, squared_exponential, rational_quadratic, nugget and "
-        'anisotropic, joined by + and *, as in "anisotropic(matern(nu=1.5), angle=0) + nugget". '
+        help="matern (default), exponential, squared_exponential, rational_quadratic, nugget, "
+        "anisotropic, coregional, multivariate_matern, gneiting and advected, joined by + and *, "
+        'as in "anisotropic(matern(nu=1.5), angle=0) + nugget". '
         "A parameter that is given is fixed",
     )
     add(

@@ -21,11 +21,11 @@ from dwjax.cli.outputs import (
 )
 from dwjax.cli.prior_text import parse_priors
 from dwjax.cli.reading import read_data, read_places, read_region, read_trend
-from dwjax.domain.covariates import resolve_trend
-from dwjax.domain.field import Field, as_field, lag_axes
-from dwjax.domain.points import Points
+from dwjax.domain.data import Data, as_gridded, count_variables, lag_axes
+from dwjax.domain.fields import resolve_trends
 from dwjax.domain.trend import TrendLike, trend_columns
 from dwjax.kernels.isotropic import Matern
+from dwjax.prediction.joint_result import Predictions, with_warnings
 from dwjax.prediction.predict import predict as predict_field
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import warn
@@ -45,7 +45,7 @@ def infer(arguments: Namespace, console: Console) -> str:
     check_outputs(arguments, is_map=False)
     field = read_data(arguments)
     trend = read_trend(arguments, field)
-    kernel = parse_kernel(arguments.kernel, lag_axes(field))
+    kernel = parse_kernel(arguments.kernel, lag_axes(field), count_variables(field))
     given = {name: value for name, value in vars(arguments).items() if name.startswith("num_")}
     if arguments.prior:
         given["prior"] = parse_priors(arguments.prior, lag_axes(field))
@@ -103,7 +103,7 @@ def fill(arguments: Namespace, console: Console) -> str:
         field, at=at, trend=trend, key=arguments.seed, num_draws=arguments.draws, region=region
     )
     warnings = tuple(dict.fromkeys([*console.warnings, *prediction.warnings]))
-    return _deliver_map(replace(prediction, warnings=warnings), arguments, console)
+    return _deliver_map(with_warnings(prediction, warnings), arguments, console)
 
 
 def demo(arguments: Namespace, console: Console) -> str:
@@ -114,11 +114,11 @@ def demo(arguments: Namespace, console: Console) -> str:
     return _deliver(infer_posterior(field, Matern(), key=arguments.seed), arguments, console)
 
 
-def _where_the_trend_is_known(field: Field | Points, trend: TrendLike) -> np.ndarray | None:
+def _where_the_trend_is_known(field: Data, trend: TrendLike) -> np.ndarray | None:
     """A covariate such as height has no value at sea, and nothing can be predicted there."""
-    known = np.isfinite(
-        trend_columns(as_field(field).grid, resolve_trend(as_field(field), trend).trend)
-    ).all(axis=0)
+    field = as_gridded(field)
+    columns = trend_columns(field.grid, resolve_trends(field, trend).trend)
+    known = np.isfinite(columns).reshape(-1, *field.grid.shape).all(axis=0)
     if known.all():
         return None
     warn([f"{np.sum(~known):,} cell(s) have no value for a covariate, and are left missing."])
@@ -131,14 +131,16 @@ def _check_map_outputs(arguments: Namespace) -> None:
     check_outputs(arguments, is_map=True)
 
 
-def _deliver_map(prediction: Prediction, arguments: Namespace, console: Console) -> str:
+def _deliver_map(
+    prediction: Prediction | Predictions, arguments: Namespace, console: Console
+) -> str:
     _write(
         arguments,
         console,
         partial(save_prediction, prediction),
         lambda: plot.prediction(prediction)[0].figure,
     )
-    return prediction_json(prediction) if arguments.json else repr(replace(prediction, warnings=()))
+    return prediction_json(prediction) if arguments.json else repr(with_warnings(prediction, ()))
 
 
 def _deliver(posterior: Posterior, arguments: Namespace, console: Console) -> str:

@@ -2,10 +2,12 @@
 
 import ast
 import inspect
+import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 from dwjax.kernels.anisotropic import Anisotropic
-from dwjax.kernels.base import Kernel
+from dwjax.kernels.base import Kernel, Sum
 from dwjax.kernels.isotropic import (
     Exponential,
     Matern,
@@ -13,54 +15,81 @@ from dwjax.kernels.isotropic import (
     RationalQuadratic,
     SquaredExponential,
 )
+from dwjax.kernels.multivariate import Coregional, MultivariateMatern
+from dwjax.kernels.space_time import Advected, Gneiting
+from dwjax.kernels.variables import num_variables
 
 Value = float | tuple["Value", ...] | None
 
+_SIMPLE = (Matern, Exponential, SquaredExponential, RationalQuadratic, Nugget)
 _KERNELS: dict[str, Callable[..., Kernel]] = {
     kind.__name__.lower(): kind
-    for kind in (Matern, Exponential, SquaredExponential, RationalQuadratic, Nugget, Anisotropic)
+    for kind in (*_SIMPLE, Anisotropic, Coregional, MultivariateMatern, Gneiting, Advected)
 }
 
+# For each argument that is a tuple: how long the data make it, and what its entries stand for.
+_Lengths = dict[str, tuple[int, str]]
 
-def parse_kernel(text: str, ndim: int) -> Kernel:
-    """The kernel for a grid with `ndim` axes. Case, underscores and empty brackets are optional."""
+
+def parse_kernel(text: str, ndim: int, count: int = 1) -> Kernel:
+    """The kernel for `count` variables with `ndim` axes.
+
+    Case, underscores and empty brackets are optional. So is `coregional` around a term of a sum.
+    """
+    lengths = {
+        "ranges": (ndim, "range per axis"),
+        "velocity": (ndim - 1, "velocity per axis in space"),
+    }
+    lengths |= dict.fromkeys(("sigmas", "nus"), (max(count, 2), "value per variable"))
     try:
-        return _kernel(ast.parse(text.strip(), mode="eval").body, ndim)
+        kernel = _kernel(ast.parse(text.strip(), mode="eval").body, lengths)
     except (SyntaxError, RecursionError) as error:
         raise ValueError(
             f'--kernel {text!r} cannot be read. Write it as in "matern(nu=1.5) + nugget".'
         ) from error
+    if count == 1:
+        return kernel
+    terms = kernel.parts if isinstance(kernel, Sum) else (kernel,)
+    joint = [
+        term if num_variables(term, ndim) > 1 else Coregional(term, (None,) * count)
+        for term in terms
+        if not isinstance(term, Nugget)
+    ]
+    return reduce(operator.add, joint + [term for term in terms if isinstance(term, Nugget)])
 
 
-def _kernel(node: ast.expr, ndim: int) -> Kernel:
+def _kernel(node: ast.expr, lengths: _Lengths) -> Kernel:
     match node:
         case ast.BinOp(left, ast.Add(), right):
-            return _kernel(left, ndim) + _kernel(right, ndim)
+            return _kernel(left, lengths) + _kernel(right, lengths)
         case ast.BinOp(left, ast.Mult(), right):
-            return _kernel(left, ndim) * _kernel(right, ndim)
+            return _kernel(left, lengths) * _kernel(right, lengths)
         case ast.Name(name):
-            return _built(name, [], [], ndim)
+            return _built(name, [], [], lengths)
         case ast.Call(ast.Name(name), args, keywords):
-            return _built(name, args, keywords, ndim)
+            return _built(name, args, keywords, lengths)
     raise SyntaxError
 
 
-def _built(name: str, args: list[ast.expr], keywords: list[ast.keyword], ndim: int) -> Kernel:
+def _built(
+    name: str, args: list[ast.expr], keywords: list[ast.keyword], lengths: _Lengths
+) -> Kernel:
     kind = _KERNELS.get(name.lower().replace("_", "").replace("é", "e"))
     if kind is None:
         raise ValueError(f"There is no kernel {name!r}. Use {', '.join(_KERNELS)}, with + and *.")
-    nodes = call_arguments(name, list(inspect.signature(kind).parameters), args, keywords)
-    if kind is not Anisotropic:
-        return kind(**{key: literal_value(node) for key, node in nodes.items()})
-    if "kernel" not in nodes:
-        raise ValueError(f"{name} stretches another kernel, as in {name}(matern).")
-    inner = _kernel(nodes.pop("kernel"), ndim)
-    options: dict[str, Value] = {"ranges": (None,) * ndim} | {
-        key: literal_value(node) for key, node in nodes.items()
-    }
-    if not isinstance(options["ranges"], tuple) or len(options["ranges"]) != ndim:
-        raise ValueError(f"{name} needs one range per axis, as in ranges={(None,) * ndim}.")
-    return _KERNELS["anisotropic"](inner, **options)
+    known = list(inspect.signature(kind).parameters)
+    nodes, inner = call_arguments(name, known, args, keywords), {}
+    if "kernel" in known:
+        if "kernel" not in nodes:
+            does = "stretches" if kind is Anisotropic else "is built on"
+            raise ValueError(f"{name} {does} another kernel, as in {name}(matern).")
+        inner["kernel"] = _kernel(nodes.pop("kernel"), lengths)
+    options = {key: literal_value(node) for key, node in nodes.items()}
+    for key, (length, what) in ((key, lengths[key]) for key in known if key in lengths):
+        value = options.setdefault(key, (None,) * length)
+        if not isinstance(value, tuple) or len(value) != length:
+            raise ValueError(f"{name} needs one {what}, as in {key}={(None,) * length}.")
+    return kind(**inner, **options)
 
 
 def call_arguments(

@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.domain.field import Field
+from dwjax.domain.data import Data
+from dwjax.domain.fields import Fields
 from dwjax.domain.points import Points
+from dwjax.domain.trend import JointTrend, Trend
 from dwjax.files.rasters.geotiff_output import check_geotiff
 from dwjax.files.write import is_geotiff, write_cf
+from dwjax.prediction.joint_result import Predictions, each_prediction
 from dwjax.prediction.result import Choice, Prediction
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.summary import parameter_units
@@ -49,9 +52,9 @@ def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
         taken[flag] = target
 
 
-def check_map_output(path: str | None, field: Field | Points) -> None:
+def check_map_output(path: str | None, field: Data) -> None:
     """Raise now if the format of --out cannot hold this field."""
-    if path is not None and is_geotiff(path) and isinstance(field, Field):
+    if path is not None and is_geotiff(path) and not isinstance(field, Points):
         check_geotiff(field.grid, field.labels)
 
 
@@ -68,28 +71,33 @@ def save_figure(draw: Callable[[], "Figure"], path: str) -> None:
         plt.close(figure)
 
 
-def save_prediction(prediction: Prediction, path: str) -> None:
+def save_prediction(prediction: Prediction | Predictions, path: str) -> None:
     """Write a GeoTIFF if the name asks for one, and NetCDF under any other name."""
     if is_geotiff(path):
         prediction.save(path)
     else:
-        write_cf(prediction.to_xarray(), prediction.places.labels, path)
+        write_cf(prediction.to_xarray(), each_prediction(prediction)[0].places.labels, path)
 
 
-def prediction_json(prediction: Prediction) -> str:
-    """How a prediction went, for programs."""
-    return strict_json(
-        {
-            "target": prediction.target,
-            "filled": int(prediction.filled.sum()),
-            "draws": len(prediction.draws),
-            "sd_error": float(prediction.sd_error),
-            "iterations": int(prediction.iterations),
-            "residual": float(prediction.residual),
-            "warnings": prediction.warnings,
-        }
-        | (_choice_record(prediction.choice) if prediction.choice else {})
-    )
+def prediction_json(prediction: Prediction | Predictions) -> str:
+    """How a prediction went, for programs. Several variables each have an entry."""
+    if isinstance(prediction, Prediction):
+        return strict_json(_prediction_record(prediction))
+    each = {name: _prediction_record(own) for name, own in prediction.items()}
+    return strict_json({"variables": each, "warnings": prediction.warnings})
+
+
+def _prediction_record(prediction: Prediction) -> dict[str, object]:
+    record: dict[str, object] = {
+        "target": prediction.target,
+        "filled": int(prediction.filled.sum()),
+        "draws": len(prediction.draws),
+        "sd_error": float(prediction.sd_error),
+        "iterations": int(prediction.iterations),
+        "residual": float(prediction.residual),
+        "warnings": prediction.warnings,
+    }
+    return record | (_choice_record(prediction.choice) if prediction.choice else {})
 
 
 def _choice_record(choice: Choice) -> dict[str, object]:
@@ -112,14 +120,13 @@ def posterior_json(posterior: Posterior) -> str:
             "parameters": parameters,
             "data": {
                 "name": data.labels and data.labels.name,
-                "shape": data.values.shape,
-                "spacing": data.grid.spacing if isinstance(data, Field) else None,
+                "shape": data.values.shape if isinstance(data, Points) else data.grid.shape,
+                "spacing": None if isinstance(data, Points) else data.grid.spacing,
                 "observed": scales.num_observed,
-            },
+            }
+            | ({"variables": data.names} if isinstance(data, Fields) else {}),
             "kernel": repr(fit.space.template),
-            "trend": "covariates"
-            if isinstance(fit.likelihood.trend, np.ndarray)
-            else fit.likelihood.trend,
+            "trend": _trend_record(fit.likelihood.trend),
             "coefficients": summary.coefficients,
             "likelihood": fit.likelihood.describe()[1],
             "taper": posterior.taper,
@@ -132,6 +139,12 @@ def posterior_json(posterior: Posterior) -> str:
             "warnings": posterior.warnings,
         }
     )
+
+
+def _trend_record(trend: Trend) -> object:
+    if isinstance(trend, JointTrend):
+        return list(map(_trend_record, trend.each))
+    return "covariates" if isinstance(trend, np.ndarray) else trend
 
 
 def strict_json(record: dict[str, object]) -> str:

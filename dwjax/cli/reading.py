@@ -10,6 +10,7 @@ from typing import TypedDict, cast
 import numpy as np
 
 from dwjax.domain.covariates import on_grid
+from dwjax.domain.data import Data, as_field, members
 from dwjax.domain.field import Field
 from dwjax.domain.labels.variables import selected
 from dwjax.domain.points import Points
@@ -30,7 +31,13 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     """The data file, and the flags that `read_data` follows."""
     parser.add_argument("file", help="NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or a text table")
     add = parser.add_argument_group("reading the file").add_argument
-    add("--variable", metavar="NAME", help="the variable, column or band, if there are several")
+    add(
+        "--variable",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="the variable, column or band, if there are several; repeat it to model two to four",
+    )
     add("--points", action="store_true", help="the rows of the table are scattered points")
     add("--spacing", type=_spacing, help="a number, one per axis as in 2,0.5, or km")
     add(
@@ -93,30 +100,32 @@ def add_places(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--at", type=_source, metavar="FILE[:VARIABLE]", help=about)
 
 
-def read_places(arguments: Namespace, data: Field | Points) -> Field | None:
+def read_places(arguments: Namespace, data: Data) -> Field | None:
     """The grid of --at."""
     if arguments.at is not None:
-        return read(*arguments.at)
+        return as_field(read(*arguments.at))
     if isinstance(data, Points):
         raise ValueError("Points have no gaps to fill. Give a grid to predict on, with --at FILE.")
     return None
 
 
-def read_data(arguments: Namespace) -> Field | Points:
-    """The field or the points in the data file."""
+def read_data(arguments: Namespace) -> Data:
+    """The field, the fields or the points in the data file."""
+    variables = list(dict.fromkeys(arguments.variable))
+    variable = variables if len(variables) > 1 else next(iter(variables), None)
     if arguments.points:
+        if isinstance(variable, list):
+            raise ValueError("Several variables need a grid. With --points, give one --variable.")
         if arguments.spacing is not None or arguments.select or arguments.covariate:
             raise ValueError("--spacing, --select and --covariate are for grids, not for --points.")
         columns = {"coordinates": arguments.coordinates, "missing": arguments.missing}
-        return read_points(
-            arguments.file, arguments.variable, **columns, **_text_options(arguments)
-        )
+        return read_points(arguments.file, variable, **columns, **_text_options(arguments))
     select = dict(arguments.select)
     if len(select) < len(arguments.select):
         raise ValueError("--select names an axis twice. Give one value for each.")
     return read(
         arguments.file,
-        arguments.variable,
+        variable,
         spacing=arguments.spacing,
         select=select,
         missing=arguments.missing,
@@ -125,29 +134,31 @@ def read_data(arguments: Namespace) -> Field | Points:
     )
 
 
-def read_trend(arguments: Namespace, field: Field | Points) -> TrendLike:
+def read_trend(arguments: Namespace, field: Data) -> TrendLike:
     """The degree, or the covariates by name, followed by the polynomial's terms."""
     if not arguments.covariate or isinstance(field, Points):
         return arguments.trend
     if arguments.trend is None:
         raise ValueError("--trend none fixes the mean at zero. With --covariate, leave it out.")
     trend: dict[str, np.ndarray] = {}
+    cells, taken = members(field)[0], getattr(field, "names", ())
     for path, variable in arguments.covariate:
         covariate = _read_covariate(path, variable, arguments)
         name = (covariate.labels and covariate.labels.name) or Path(path).stem
-        while name in trend:
+        while name in trend or name in taken:
             name += f"_{len(trend)}"
-        trend[name] = on_grid(covariate, field, path)
-    terms = trend_columns(field.grid, 0 if arguments.trend == "auto" else arguments.trend)[1:]
+        trend[name] = on_grid(covariate, cells, path)
+    terms = trend_columns(cells.grid, 0 if arguments.trend == "auto" else arguments.trend)[1:]
     return trend | {f"polynomial_{index}": term for index, term in enumerate(terms, 1)}
 
 
-def read_region(arguments: Namespace, field: Field | Points) -> np.ndarray | None:
+def read_region(arguments: Namespace, field: Data) -> np.ndarray | None:
     """True where the file of --region has a value other than zero."""
     if arguments.region is None or isinstance(field, Points):
         return None
     path, variable = arguments.region
-    return np.nan_to_num(on_grid(_read_covariate(path, variable, arguments), field, path)) != 0
+    region = _read_covariate(path, variable, arguments)
+    return np.nan_to_num(on_grid(region, members(field)[0], path)) != 0
 
 
 def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Field:
@@ -165,6 +176,7 @@ def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Fi
             raise ValueError(_for_a_covariate(str(error), path)) from error
     for doubt in caught:
         warnings.warn(_for_a_covariate(str(doubt.message), path), doubt.category, stacklevel=2)
+    covariate = as_field(covariate)
     array = covariate.to_xarray()
     select = {axis: value for axis, value in arguments.select if axis in array.dims}
     if not select:

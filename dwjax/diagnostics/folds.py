@@ -34,15 +34,21 @@ class Fold(NamedTuple):
 
 def make_folds(mask: np.ndarray, gaps: np.ndarray, generator: np.random.Generator) -> list[Fold]:
     """Folds like these gaps; or if there are none, like clouds. A larger grid needs fewer."""
-    count = int(np.clip(_CELLS_IN_ALL // mask.size, _FEWEST_FOLDS, _MOST_FOLDS))
-    if not gaps.any():
-        gaps = _clouds(mask.shape, generator)
-    real = np.bincount(_depths(mask & ~gaps)[gaps])
-    tiles, copies, folds = _tiles(mask.shape), _copies(gaps, generator), []
-    for _ in range(count):
-        hidden = _hidden(mask, copies, tiles, generator)
-        depths = _depths(mask & ~hidden)[hidden]
-        folds.append(_fold(mask, hidden, depths, real, tiles.ravel(), generator))
+    return [fold for fold, _ in _hidings(mask, gaps, generator)]
+
+
+def make_joint_folds(
+    masks: np.ndarray, gaps: np.ndarray, variable: int, generator: np.random.Generator
+) -> list[Fold]:
+    """Folds like these gaps in one of several stacked variables.
+
+    Where the others are missing in a real gap, they are hidden in its copy too.
+    """
+    bits = (1 << np.arange(len(masks))).reshape(-1, *(1,) * gaps.ndim)
+    folds = []
+    for fold, hidden in _hidings(masks[variable], gaps * np.sum(bits * ~masks, axis=0), generator):
+        kept = masks & (hidden & bits == 0)
+        folds.append(fold._replace(kept=kept, targets=fold.targets + variable * gaps.size))
     return folds
 
 
@@ -91,6 +97,20 @@ def pooled(folds: list[Fold]) -> tuple[np.ndarray, ...]:
     return tuple(np.concatenate(parts) for parts in zip(*(fold[1:] for fold in folds), strict=True))
 
 
+def _hidings(
+    mask: np.ndarray, gaps: np.ndarray, generator: np.random.Generator
+) -> Iterator[tuple[Fold, np.ndarray]]:
+    """Each fold, and its hidden cells. The gaps may hold bits, which their copies keep."""
+    if not gaps.any():
+        gaps = _clouds(mask.shape, generator)
+    real = np.bincount(_depths(mask & (gaps == 0))[gaps > 0])
+    tiles, copies = _tiles(mask.shape), _copies(gaps, generator)
+    for _ in range(int(np.clip(_CELLS_IN_ALL // mask.size, _FEWEST_FOLDS, _MOST_FOLDS))):
+        hidden = _hidden(mask, copies, tiles, generator, gaps.max())
+        depths = _depths(mask & (hidden == 0))[hidden > 0]
+        yield _fold(mask, hidden > 0, depths, real, tiles.ravel(), generator), hidden
+
+
 def _fold(
     mask: np.ndarray,
     hidden: np.ndarray,
@@ -113,19 +133,20 @@ def _hidden(
     copies: Iterator[np.ndarray],
     tiles: np.ndarray,
     generator: np.random.Generator,
+    bits: np.generic,
 ) -> np.ndarray:
     """Enough copies of the gaps to measure something, less tiles enough to leave a likeness."""
-    hidden, observed = np.zeros_like(mask), np.count_nonzero(mask)
+    hidden, observed = np.zeros(mask.shape, bits.dtype), np.count_nonzero(mask)
     for copy in itertools.islice(copies, _MOST_COPIES):
-        hidden |= copy & mask
+        hidden |= copy * mask
         if np.count_nonzero(hidden) >= _LEAST_HIDDEN * observed:
             break
     for tile in generator.permutation(tiles.max() + 1):
-        if np.count_nonzero(hidden) > _MOST_HIDDEN * observed and (hidden & (tiles != tile)).any():
-            hidden &= tiles != tile
+        if np.count_nonzero(hidden) > _MOST_HIDDEN * observed and (hidden * (tiles != tile)).any():
+            hidden *= tiles != tile
     if not 0 < np.count_nonzero(hidden) <= observed / 2:  # the data are a few cells in one place
-        hidden = np.zeros_like(mask)
-        hidden.flat[generator.permutation(np.flatnonzero(mask))[: max(observed // 5, 1)]] = True
+        hidden = np.zeros_like(hidden)
+        hidden.flat[generator.permutation(np.flatnonzero(mask))[: max(observed // 5, 1)]] = bits
     return hidden
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from dwjax.adjustment.replicates import Simulator, field_source, simulate_and_refit
-from dwjax.domain.field import Field
 from dwjax.domain.grid import Grid
+from dwjax.domain.points import Points
 from dwjax.fitting.fit import Fit, fit_quietly
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Terms
@@ -23,7 +23,7 @@ from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
 from dwjax.sampling.posterior import Posterior
 
-_RINGS = 6
+_RINGS, _FEWEST_SIMULATIONS = 6, 49
 
 
 class GoodnessOfFit(NamedTuple):
@@ -42,13 +42,16 @@ def residual_spectrum(fit_or_posterior: Fit | Posterior) -> np.ndarray:
     Ī is taken at the estimate, or at the posterior medians. Frequencies that the likelihood leaves
     out are NaN. Where ω = -ω the ratio is χ²₁, and goes through that distribution instead. For a
     prewhitened likelihood, I and Ī are those of the part with the most weight.
+
+    For `Fields` a first axis runs over the variables, each given those before it, so a wrong
+    coherence shows in the later ones.
     """
     _, terms = _fit_and_terms(fit_or_posterior)
     counts = np.asarray(terms.counts).reshape(-1, *half_shape(terms.window.grid.shape))
-    residuals = np.reshape(_residuals(terms, fit_or_posterior.kernel), counts.shape)
+    residuals = np.reshape(_residuals(terms, fit_or_posterior.kernel), (-1, *counts.shape))
     part = np.argmax(counts.reshape(len(counts), -1).sum(1))
-    half = np.where(counts[part] > 0, residuals[part], np.nan)
-    return np.asarray(full_spectrum(half, terms.window.grid.shape))
+    half = np.where(counts[part] > 0, residuals[:, part], np.nan)
+    return np.reshape(full_spectrum(half, terms.window.grid.shape), terms.window.grid.mask.shape)
 
 
 def goodness_of_fit(
@@ -66,9 +69,11 @@ def goodness_of_fit(
     between frequencies and for the estimation of θ. `simulator` is as in `adjust`.
     """
     fit, terms = _fit_and_terms(fit_or_posterior)
-    count = require_count("num_simulations", num_simulations, minimum=49)
+    count = require_count("num_simulations", num_simulations, minimum=_FEWEST_SIMULATIONS)
     source, problems = field_source(fit.likelihood, fit.kernel, simulator)
     band_sums = _BandSums(*_bands(terms.window.grid))
+    if count < (needed := _FEWEST_SIMULATIONS * len(terms.window.grid.each)):
+        raise ValueError(f"For this many variables, num_simulations must be at least {needed}.")
     with showing_progress(progress):
         refitted = simulate_and_refit(fit, source, as_key(key), np.arange(count), band_sums)
     simulated = refitted.statistics[refitted.converged & np.isfinite(refitted.statistics).all(1)]
@@ -104,13 +109,16 @@ class _BandSums(eqx.Module):
 
 @stage()
 def _band_sums(sums: _BandSums, terms: SpectralTerms, kernel: Kernel) -> Array:
-    parts = (terms.counts * _residuals(terms, kernel)).reshape(-1, *sums.bands.shape)
-    return jnp.zeros(sums.count).at[sums.bands].add(parts.sum(0))
+    counts = terms.counts.reshape(-1, *sums.bands.shape)
+    residuals = _residuals(terms, kernel).reshape(-1, *counts.shape)
+    totals = jnp.zeros((len(residuals), sums.count))
+    return totals.at[:, sums.bands].add(jnp.sum(counts[None] * residuals, axis=1)).ravel()
 
 
 @stage()
 def _residuals(terms: SpectralTerms, kernel: Kernel) -> Array:
-    ratio = terms.periodogram / terms.mean(kernel)
+    """With a first axis over the variables."""
+    ratio = terms.window.algebra.diagonal(terms.relative_to(terms.mean(kernel)))
     self_conjugate = np.all(
         [np.isin(axis, (0, 0.5, -0.5)) for axis in _cycles(terms.window.grid)], 0
     )
@@ -142,7 +150,7 @@ def _fit_and_terms(fit_or_posterior: Fit | Posterior) -> tuple[Fit, SpectralTerm
     if (
         not isinstance(fit, Fit)
         or fit.likelihood.is_exact
-        or not isinstance(fit.likelihood.field, Field)
+        or isinstance(fit.likelihood.field, Points)
     ):
         raise TypeError(
             "Residual spectra need a fit of DebiasedWhittle or Whittle, or of Vecchia on a grid, "

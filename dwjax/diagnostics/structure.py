@@ -6,7 +6,7 @@ both significant and large, so that a big grid is not condemned for a trifle.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from dwjax.kernels.anisotropic import Anisotropic, Unturned, anisotropic_parts
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.isotropic import Nugget
 from dwjax.kernels.parameters import free_parameters
+from dwjax.kernels.variables import num_variables
 from dwjax.spectral.stencils import fitted_filters
 
 _SIGNIFICANT = 3.5  # standard errors, which allows for the dozen or so comparisons
@@ -65,7 +66,7 @@ def wrong_shape(residuals: np.ndarray, mask: np.ndarray, model: Model, fit: Fit)
     if misfits and (misfit := max(misfits, key=lambda each: abs(each[0])))[0]:
         problems.append(
             f"Over {misfit[1]} cell(s) the field varies {math.exp(misfit[0]):.2g} times as much as "
-            f"the kernel says, which points to a second scale: try {_richer(template)}."
+            f"the kernel says, which points to a second scale: try {_richer(template, mask.ndim)}."
         )
     return problems
 
@@ -121,17 +122,29 @@ def _block_sums(values: np.ndarray, side: int) -> np.ndarray:
 
 def _turned(template: Kernel, ndim: int) -> str:
     ranges = "" if ndim == 2 else f", ranges={(None,) * ndim}"
-    one = f"Anisotropic(Matern(){ranges})"
+    wrap = _wrapper(template, ndim)
+    one = wrap(f"Anisotropic(Matern(){ranges})")
     turned = any(
         ndim != 2 or not isinstance(p.angle, Unturned) for p in anisotropic_parts(template)
     )
-    two = f"Anisotropic(Matern(nu=1.5){ranges}) + Anisotropic(Exponential(){ranges})"
+    two = " + ".join(wrap(f"Anisotropic({k}{ranges})") for k in ("Matern(nu=1.5)", "Exponential()"))
     return (two if turned else one) + " + Nugget()" * has_part(template, Nugget)
 
 
-def _richer(template: Kernel) -> str:
+def _richer(template: Kernel, ndim: int) -> str:
+    wrap = _wrapper(template, ndim)
     if has_part(template, Anisotropic) or any(
         p.role == "smoothness" for p in free_parameters(template)
     ):
-        return "`kernel + Exponential()`"
-    return "`kernel + Exponential()`, or free the smoothness with `Matern() + Nugget()`"
+        return f"`kernel + {wrap('Exponential()')}`"
+    return (
+        f"`kernel + {wrap('Exponential()')}`, or free the smoothness with "
+        f"`{wrap('Matern()')} + Nugget()`"
+    )
+
+
+def _wrapper(template: Kernel, ndim: int) -> Callable[[str], str]:
+    """What makes the text of a kernel suit as many variables as the template has."""
+    count = num_variables(template, ndim)
+    sigmas = f", sigmas={(None,) * count}" * (count > 2)
+    return (f"Coregional({{}}{sigmas})" if count > 1 else "{}").format

@@ -14,6 +14,7 @@ from dwjax.domain.labels.coordinates import as_text
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.domain.labels.variables import gridded_variables
+from dwjax.domain.trend import JointTrend
 from dwjax.runtime.checks import warn
 
 if TYPE_CHECKING:
@@ -33,9 +34,12 @@ class Gridded(Protocol):
 
 
 class ResolvedTrend(NamedTuple):
-    """None, a polynomial degree, or covariates along a last axis with a name for each."""
+    """None, a polynomial degree, or covariates along a last axis with a name for each.
 
-    trend: int | np.ndarray | None
+    For several variables, one of those for each of them, with all the covariates' names.
+    """
+
+    trend: int | np.ndarray | JointTrend | None
     names: tuple[str, ...]
 
 

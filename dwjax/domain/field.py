@@ -111,28 +111,6 @@ class Field(eqx.Module):
         return "Field" + repr(self.grid).removeprefix("Grid")
 
 
-def as_field(data: "Field | Points | ArrayLike | xr.Dataset") -> Field:
-    """`data` if it is a field, and otherwise the field that holds it."""
-    if isinstance(data, Points):
-        raise TypeError(
-            "This needs a field on a grid, and these are scattered points. For points there are "
-            "dwjax.Vecchia and dwjax.Gaussian."
-        )
-    return data if isinstance(data, Field) else Field(data)
-
-
-def as_data(data: "Field | Points | ArrayLike") -> Field | Points:
-    """`data` if it is a field or points, and otherwise the field that holds it."""
-    return data if isinstance(data, Points) else as_field(data)
-
-
-def lag_axes(data: Field | Points) -> int:
-    """How many axes a kernel sees."""
-    return (
-        data.grid.ndim if isinstance(data, Field) else data.coordinates.shape[1] - data.geographic
-    )
-
-
 def _checked_values(values: object, mask: object) -> tuple[np.ndarray, np.ndarray]:
     """A read-only float64 copy with NaN in the gaps, and where it is observed."""
     array: np.ma.MaskedArray = np.ma.asarray(values)

@@ -12,6 +12,9 @@ from jax.typing import ArrayLike
 from dwjax.runtime.checks import is_concrete, require_count
 from dwjax.runtime.types import Shape, Spacing
 
+NUM_VARIABLES = range(2, 5)
+_SAME_SPACING = 1e-4  # coordinates are often stored in single precision
+
 
 class Grid(eqx.Module):
     """A regular lattice with any number of axes, of which some cells are observed.
@@ -56,7 +59,7 @@ class Grid(eqx.Module):
 
     @property
     def num_observed(self) -> int:
-        """The number of observed cells."""
+        """The number of observed values."""
         return int(np.count_nonzero(self.mask))
 
     @property
@@ -64,12 +67,60 @@ class Grid(eqx.Module):
         """The length of each axis, in the units of the spacing."""
         return tuple(size * step for size, step in zip(self.shape, self.spacing, strict=True))
 
+    @property
+    def each(self) -> tuple["Grid", ...]:
+        """The grid of each variable."""
+        return (self,)
+
+    def with_mask(self, mask: np.ndarray) -> "Grid":
+        """The same lattice with other gaps, from as many values as its own mask has."""
+        return eqx.tree_at(lambda grid: grid.mask, self, mask.reshape(self.mask.shape))
+
     def __repr__(self) -> str:
         if not is_concrete(self):
             return f"Grid({self.shape})"
         shape = " × ".join(map(str, self.shape))
         spacing = " × ".join(f"{step:.4g}" for step in self.spacing)
-        return f"Grid({shape}, spacing {spacing}, {self.num_observed:,} of {self.size:,} observed)"
+        counts = " and ".join(f"{grid.num_observed:,}" for grid in self.each)
+        return f"Grid({shape}, spacing {spacing}, {counts} of {self.size:,} observed)"
+
+
+class JointGrid(Grid):
+    """One lattice under several variables. Like their values, `mask` has a first axis over them."""
+
+    def __init__(self, grids: Sequence[Grid]) -> None:
+        if len(grids) not in NUM_VARIABLES:
+            raise ValueError(f"There must be two to four variables, and there are {len(grids)}.")
+        first = require_grid(grids[0])
+        for index, grid in enumerate(map(require_grid, grids)):
+            require_same_lattice(grid, first, f"Grid {index}", "grid 0")
+        if first.ndim > 3:
+            raise ValueError(f"Several variables take one to three axes, not {first.ndim}.")
+        masks = [grid.mask for grid in grids]
+        self.shape, self.spacing = first.shape, first.spacing
+        self.mask = as_mask(
+            (np if is_concrete(masks) else jnp).stack(masks), (len(grids), *first.shape)
+        )
+
+    @property
+    def each(self) -> tuple[Grid, ...]:
+        return tuple(Grid(self.shape, self.spacing, mask) for mask in self.mask)
+
+
+def require_same_lattice(grid: Grid, other: Grid, name: str, other_name: str) -> None:
+    """Raise unless two grids differ in their masks alone."""
+    for what, ours, theirs in [
+        ("shape", grid.shape, other.shape),
+        ("spacing", grid.spacing, other.spacing),
+    ]:
+        tolerance = _SAME_SPACING * (what == "spacing")
+        if len(ours) != len(theirs) or (
+            is_concrete((ours, theirs)) and not np.allclose(ours, theirs, tolerance, 0)
+        ):
+            raise ValueError(
+                f"{name} has {what} {ours} and {other_name} has {theirs}. All the variables must "
+                "be on one grid: resample them, or give them the same spacing."
+            )
 
 
 def require_grid(grid: object) -> Grid:

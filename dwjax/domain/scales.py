@@ -1,7 +1,8 @@
 """Rough sizes of a data set, from which starting values, bounds and default priors follow."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from dwjax.runtime.types import Spacing
 
 _CELLS_SAMPLED, _POINTS_SAMPLED, _FEWEST_POINTS = 2**15, 2**12, 8
 
+Value = TypeVar("Value")
+
 
 class Scales(NamedTuple):
     """How finely and how far the data were sampled, and how much they vary.
@@ -17,24 +20,38 @@ class Scales(NamedTuple):
     Attributes:
         steps: The typical distance between neighbours, along each axis.
         extents: The length of each axis.
-        spread: The root mean square of the residuals from the trend.
+        spreads: For each variable, the root mean square of its residuals from the trend.
         num_observed: How many values there are.
         num_columns: How many of them the trend uses up.
     """
 
     steps: Spacing
     extents: Spacing
-    spread: float
+    spreads: tuple[float, ...]
     num_observed: int
     num_columns: int
 
+    def spread(self, variables: Sequence[int] = ()) -> float:
+        """That of one variable, or else the geometric mean."""
+        return _typical(self.spreads, variables)
+
 
 class Roughness(NamedTuple):
-    """From the semivariogram: a range for each axis, and its values at one and two steps."""
+    """One variable's semivariogram: a range for each axis, and its values at one and two steps."""
 
     ranges: np.ndarray
     at_one_step: float
     at_two_steps: float
+
+
+def typical_roughness(each: Sequence[Roughness], variables: Sequence[int] = ()) -> Roughness:
+    """That of one variable, or else the geometric mean."""
+    return Roughness(*(_typical(values, variables) for values in zip(*each, strict=True)))
+
+
+def _typical(values: Sequence[Value], variables: Sequence[int]) -> Value:
+    chosen = [values[index] for index in variables] or values
+    return chosen[0] if len(chosen) == 1 else np.exp(np.log(chosen).mean(0))  # type: ignore[arg-type]
 
 
 def grid_roughness(residuals: np.ndarray, spacing: Spacing, variance: float) -> Roughness:

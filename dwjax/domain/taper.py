@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.domain.grid import Grid
+from dwjax.domain.grid import Grid, JointGrid
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.types import AnyArray, Cells
 
@@ -23,6 +23,9 @@ def taper_weights(grid: Grid, taper: Taper) -> Cells:
     "tukey:a" is a product over the axes of cosine ramps that cover the share `a` of each, and
     "hann" is "tukey:1". "edge:a" also ramps down towards every gap, over the same distance.
     """
+    if isinstance(grid, JointGrid):
+        each = [taper_weights(own, taper) for own in grid.each]
+        return (np if is_concrete(each) else jnp).stack(each)
     if taper is None or (isinstance(taper, str) and taper == "none"):
         return grid.mask * 1.0
     if not isinstance(taper, str):

@@ -5,16 +5,17 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.domain.grid import Grid
+from dwjax.domain.grid import Grid, JointGrid
 from dwjax.runtime.checks import is_concrete, require_count
 from dwjax.runtime.types import AnyArray, Cells, Columns, Shape
 
 # None (the mean is known to be zero), a polynomial degree, or an array of covariates.
-Trend: TypeAlias = int | AnyArray | None
+Trend: TypeAlias = "int | AnyArray | JointTrend | None"
 # The same as a user may write it, before `resolve_trend` has matched any covariates to the cells.
 TrendLike: TypeAlias = "Trend | HasValues | Sequence[TrendLike] | Mapping[str, TrendLike]"
 
@@ -26,6 +27,13 @@ class HasValues(Protocol):
 
     @property
     def values(self) -> object: ...
+
+
+class JointTrend(eqx.Module):
+    """A trend for each of several variables, and the names of each one's covariates."""
+
+    each: tuple[Trend, ...]
+    names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
 
 
 class TrendBasis(NamedTuple):
@@ -41,14 +49,32 @@ class TrendBasis(NamedTuple):
     leftovers: list[Cells]
 
 
+def for_each_variable(trend: TrendLike, count: int) -> list:
+    """A list of degrees gives the variables one each. Any other trend is that of them all."""
+    if isinstance(trend, JointTrend):
+        return list(trend.each)
+    are_degrees = isinstance(trend, list | tuple) and all(
+        isinstance(item, numbers.Integral | None) for item in trend
+    )
+    return list(trend) if are_degrees and len(trend) == count else [trend] * count  # type: ignore[arg-type]
+
+
 def trend_columns(grid: Grid, trend: Trend) -> np.ndarray:
     """The trend's regressors at every cell, observed or not, with shape `(k, *grid.shape)`.
 
     Covariates have the grid's shape, or that with one more axis, last or first. A constant is
-    added to them.
+    added to them. With several variables, a column is zero for all of them but its own.
     """
+    if isinstance(grid, JointGrid):
+        each = list(map(trend_columns, grid.each, for_each_variable(trend, len(grid.mask))))
+        owners = np.repeat(np.arange(len(each)), list(map(len, each)))
+        columns = np.zeros((len(owners), *grid.mask.shape))
+        columns[np.arange(len(owners)), owners] = np.concatenate(each)
+        return columns
     if trend is None:
         return np.empty((0, *grid.shape))
+    if isinstance(trend, Mapping | JointTrend):
+        raise TypeError("Here a trend is None, a degree or an array, or a list of degrees.")
     if isinstance(trend, numbers.Number | str):
         return _polynomials(grid.shape, require_count("A trend's degree", trend, minimum=0))
     covariates: np.ndarray = np.ma.filled(np.ma.asarray(trend, dtype=float), np.nan)
@@ -99,7 +125,7 @@ def extended_basis(grid: Grid, trend: Trend) -> TrendBasis:
                 basis.append(column / remainder)
             else:
                 leftovers.append(column / (length or max(np.nanmax(np.abs(column)), 1e-300)))
-    return TrendBasis(xp.stack(basis) if basis else np.empty((0, *grid.shape)), leftovers)
+    return TrendBasis(xp.stack(basis) if basis else np.empty((0, *grid.mask.shape)), leftovers)
 
 
 def in_own_columns(
@@ -118,6 +144,9 @@ def in_own_columns(
 
 def describe_trend(trend: Trend) -> str:
     """What a summary says of it."""
+    if isinstance(trend, JointTrend):
+        each = list(map(describe_trend, trend.each))
+        return each[0] if len(set(each)) == 1 else " and ".join(each)
     if trend is None:
         return "zero mean"
     if not isinstance(trend, numbers.Integral):

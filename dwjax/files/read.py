@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
 from dwjax.domain.labels.base import from_xarray
 from dwjax.domain.labels.fill_values import fill_value_warnings, without_values
 from dwjax.domain.labels.spacing import Spacing
@@ -37,7 +38,7 @@ class _TextOptions(NamedTuple):
 
 def read(
     path: str | os.PathLike[str],
-    variable: str | int | None = None,
+    variable: str | int | Sequence[str | int] | None = None,
     *,
     spacing: Spacing = None,
     select: Mapping[str, object] | None = None,
@@ -46,7 +47,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     date_order: str | None = None,
-) -> Field:
+) -> Field | Fields:
     """Read a field from NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz, a text matrix or a long table.
 
     The format is recognised from the content. Declared fill values and packing are honoured. A
@@ -54,7 +55,8 @@ def read(
 
     Args:
         path: The file.
-        variable: The variable, column, array or band (counted from 1), if there are several.
+        variable: The variable, column, array or band (counted from 1), if there are several. A
+            list of two to four gives `Fields`, in which a band with no name is `band_3`, say.
         spacing: One number, one per axis, or "km" for kilometres on the ground. By default the
             file's coordinates give it, and without them it is 1.
         select: One coordinate for each axis to drop, as in `{"time": "2024-01-31", "level": 500}`.
@@ -69,8 +71,36 @@ def read(
     if not isinstance(select, Mapping | None):
         raise TypeError(f'select maps axes to coordinates, as in {{"level": 500}}; got {select!r}.')
     text = _TextOptions(coordinates, decimal, encoding, date_order)
+    options = (spacing, select or {}, missing, text)
+    if isinstance(variable, str | int | np.integer | None):
+        return _read_field(file, variable, *options)
+    fields = [_read_field(file, each, *options) for each in variable]
+    names = [_name(field, each) for field, each in zip(fields, variable, strict=True)]
     try:
-        array, doubts = _read_array(file, variable, select or {}, text)
+        if len(set(names)) < len(names):
+            raise ValueError(f"A variable is asked for twice, among {', '.join(names)}.")
+        return Fields(dict(zip(names, fields, strict=True)))
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from error
+
+
+def _name(field: Field, variable: str | int) -> str:
+    """What the user called it, unless that is a band's number."""
+    if not str(variable).isdecimal():
+        return str(variable)
+    return (field.labels and field.labels.name) or f"band_{variable}"
+
+
+def _read_field(
+    file: Path,
+    variable: str | int | None,
+    spacing: Spacing,
+    select: Mapping[str, object],
+    missing: float | Sequence[float],
+    text: _TextOptions,
+) -> Field:
+    try:
+        array, doubts = _read_array(file, variable, select, text)
         if array.dtype.kind not in "fiub":
             raise ValueError(f"A field holds real numbers, and these have type {array.dtype}.")
         array = array.copy(data=without_values(array.values, missing))

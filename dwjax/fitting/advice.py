@@ -3,12 +3,14 @@
 import numpy as np
 
 from dwjax.domain.labels.base import Labels
+from dwjax.domain.labels.coordinates import TIME_UNITS, as_numbers
 from dwjax.fitting.optimize import Optimum, Search
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel, Sum, has_part
 from dwjax.kernels.isotropic import Exponential, Matern, Nugget
 from dwjax.kernels.parameters import Parameter, all_parameters, free_parameters
 from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.space_time import Gneiting, SpaceTime
 from dwjax.linalg.matrices import inverse, is_positive_definite
 
 _VAGUE_SD = 1.0  # of a log parameter, from H, which understates it
@@ -61,12 +63,43 @@ def mixed_units(labels: Labels | None, kernel: Kernel) -> list[str]:
     """Say so if one range is to serve axes in different units."""
     units = {unit for unit in labels.axis_units if unit} if labels else set()
     ranges = [p for p in all_parameters(kernel) if p.role == "length"]
-    if len(units) < 2 or not ranges or has_part(kernel, Anisotropic):
+    if len(units) < 2 or not ranges or separates_axes(kernel):
         return []
     return [
         f"The kernel has one range for axes in different units ({', '.join(sorted(units))}), so "
         "the model is almost surely wrong. Use Anisotropic, with one range for each axis."
     ]
+
+
+def separates_axes(kernel: Kernel) -> bool:
+    """Whether it has ranges of their own for some axes."""
+    return has_part(kernel, Anisotropic) or has_part(kernel, Gneiting)
+
+
+def require_time_first(labels: Labels | None, kernel: Kernel) -> None:
+    """Raise if the kernel takes axis 0 for time, and the labels say that another axis is."""
+    if labels is None or not has_part(kernel, SpaceTime):
+        return
+    axes = zip(labels.dims, labels.axis_units, strict=True)
+    is_time = [unit in TIME_UNITS or dim.lower() == "time" for dim, unit in axes]
+    if any(is_time) and not is_time[0]:
+        raise ValueError(
+            f"Gneiting and Advected take axis 0 for time, and here time is axis "
+            f'{is_time.index(True)}. Put it first, as in `array.transpose("time", ...)`.'
+        )
+
+
+def velocity_notes(labels: Labels | None, space: ParameterSpace) -> list[str]:
+    """Which way each free component of a velocity points."""
+    notes = []
+    for parameter in (p for p in space.parameters if p.role == "velocity"):
+        axis = int(parameter.path[-1]) + 1
+        towards = f"higher indices along axis {axis}"
+        if labels is not None and (dim := labels.dims[axis]) in labels.coords:
+            falling = np.median(np.diff(as_numbers(labels.coords[dim]))) < 0
+            towards = f"{'lower' if falling else 'higher'} {dim}, which is {towards}"
+        notes.append(f"A positive {parameter.name} moves features towards {towards}.")
+    return notes
 
 
 def more_noise(kernel: Kernel) -> str:
@@ -95,6 +128,8 @@ def _at_boundary(parameter: Parameter, high: bool, kernel: Kernel) -> str:
         case "length", False:
             subject = "that part" if has_part(kernel, Sum) else "the field"
             return f"A range far below a cell means that {subject} is close to white noise."
+        case "correlation", _:
+            return "In that part of the kernel, one variable is a copy of the others. Fix it at ±1."
         case "smoothness", True:
             return f"Fix it, or use SquaredExponential{'' if noisy else ' with a Nugget'}."
         case "smoothness", False if not noisy:

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.fitting.advice import fit_problems, mixed_units
+from dwjax.fitting.advice import fit_problems, mixed_units, require_time_first, velocity_notes
 from dwjax.fitting.optimize import TARGET_DISTANCE, Optimum, Search, maximize, maximize_stepwise
 from dwjax.fitting.start import plan_search
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.variables import for_variables
 from dwjax.likelihoods.base import Likelihood, Scoring, Terms, expand
 from dwjax.linalg.matrices import inverse
 from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import AnyArray, Vector
+from dwjax.runtime.types import AnyArray, Spacing, Vector
 
 _CELLS_PER_PARAMETER, _MOST_ADAPTATIONS = 5, 3
 # Where an evaluation is dear, a hundredth of a standard deviation is near enough to the maximum.
@@ -100,9 +101,7 @@ def fit_quietly(
         raise TypeError(
             f"fit takes a likelihood, as in dwjax.DebiasedWhittle(field), not {likelihood!r}."
         )
-    space = free_space(kernel)
-    likelihood.check_kernel(kernel)
-    scales = likelihood.scales
+    space, scales = space_for(likelihood, kernel), likelihood.scales
     needed = scales.num_columns + _CELLS_PER_PARAMETER * len(space.names)
     if scales.num_observed < needed:
         raise ValueError(
@@ -147,13 +146,22 @@ def fit_quietly(
             *problems,
             *likelihood.problems_at(estimate),
         ),
-        notes=tuple(notes),
+        notes=(*notes, *velocity_notes(likelihood.field.labels, space)),
     )
 
 
-def free_space(kernel: Kernel) -> ParameterSpace:
+def space_for(likelihood: Likelihood, kernel: Kernel) -> ParameterSpace:
+    """`free_space`, for a kernel that is first checked against these data."""
+    steps, labels = likelihood.scales.steps, likelihood.field.labels
+    kernel = for_variables(require_kernel(kernel), len(likelihood.scales.spreads), len(steps))
+    likelihood.check_kernel(kernel)
+    require_time_first(labels, kernel)
+    return free_space(kernel, steps)
+
+
+def free_space(kernel: Kernel, steps: Spacing = ()) -> ParameterSpace:
     """The space of a kernel's free parameters, of which there must be some."""
-    space = ParameterSpace(require_kernel(kernel))
+    space = ParameterSpace(require_kernel(kernel), steps)
     if not space.names:
         raise ValueError(
             f"{kernel!r} has nothing to estimate, because a parameter that is given is fixed. "

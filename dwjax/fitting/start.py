@@ -2,37 +2,49 @@
 
 import math
 from collections import Counter
+from functools import cache
 
 import numpy as np
 
-from dwjax.domain.scales import Roughness, Scales
+from dwjax.domain.scales import Roughness, Scales, typical_roughness
 from dwjax.fitting.optimize import Search
 from dwjax.kernels.parameters import Parameter, value_at
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Likelihood
 
 _OTHER_REACH = 10.0  # on the unconstrained scale
+_NEAR_ONE = 1 - 1e-6
 
 
 def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
     """Starting values from the semivariogram, and bounds past which the data can say nothing."""
-    scales, roughness = likelihood.scales, likelihood.roughness()
-    scale = scales.spread
-    one, two = roughness.at_one_step, roughness.at_two_steps
-    counts = Counter(parameter.role for parameter in space.parameters)
+    scales, each = likelihood.scales, likelihood.roughness()
+    counts = Counter((parameter.role, parameter.variables) for parameter in space.parameters)
     owners = list(dict.fromkeys(_owner(p) for p in space.parameters if p.role == "length"))
+    correlations, drift = cache(likelihood.correlations), cache(likelihood.drift)
 
     def start_and_bounds(parameter: Parameter) -> tuple[float, float, float] | None:
+        scale, roughness = (
+            scales.spread(parameter.variables),
+            typical_roughness(each, parameter.variables),
+        )
+        one, two = roughness.at_one_step, roughness.at_two_steps
+        count = counts[parameter.role, parameter.variables]
         match parameter.role:
             case "length":
                 return _length(parameter, owners, roughness, scales, space)
             case "amplitude":
-                return scale / math.sqrt(counts["amplitude"]), 1e-4 * scale, 1e4 * scale
+                return scale / math.sqrt(count), 1e-4 * scale, 1e4 * scale
             case "variance":
                 nugget = np.clip(2 * one - two, 0.1 * one, 0.9 * one)
-                return nugget / counts["variance"], 1e-12 * scale**2, 1e2 * scale**2
+                return nugget / count, 1e-12 * scale**2, 1e2 * scale**2
             case "smoothness":
                 return np.clip(math.log2(two / one) / 2, 0.3, 1.0), 0.05, 50.0
+            case "correlation":
+                return _partial(correlations(), *parameter.variables), -_NEAR_ONE, _NEAR_ONE
+            case "velocity":
+                fastest = fastest_velocity(parameter, scales)
+                return drift()[int(parameter.path[-1])] * parameter.unit, -fastest, fastest
         return None
 
     rows = []
@@ -50,7 +62,24 @@ def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
     return Search(np.clip(start, lower, upper), lower, upper)
 
 
-def length_unit(parameter: Parameter, space: ParameterSpace) -> float:
+def fastest_velocity(parameter: Parameter, scales: Scales) -> float:
+    """Half of the grid in one step of time. Much beyond that, no feature is seen twice."""
+    return scales.extents[int(parameter.path[-1]) + 1] / scales.steps[0] / 2
+
+
+def length_limits(parameter: Parameter, space: ParameterSpace, scales: Scales) -> np.ndarray:
+    """The shortest step and the longest extent, as values of this length."""
+    limits = min(scales.steps[parameter.axes]), max(scales.extents[parameter.axes])
+    return np.array(limits) / _length_unit(parameter, space)
+
+
+def _partial(correlations: np.ndarray, i: int, j: int) -> float:
+    """Of variables i and j, given those before i."""
+    root = np.linalg.cholesky(correlations)
+    return float(root[j, i] / np.linalg.norm(root[j, i:]))
+
+
+def _length_unit(parameter: Parameter, space: ParameterSpace) -> float:
     """The distance that a length of 1 stands for: a per-axis range multiplies its kernel's own."""
     if not _is_per_axis(parameter):
         return 1.0
@@ -63,7 +92,7 @@ def _is_per_axis(parameter: Parameter) -> bool:
 
 def _owner(parameter: Parameter) -> tuple[str | int, ...]:
     """The same for the ranges of one part along its several axes."""
-    return parameter.path[:-1] if _is_per_axis(parameter) else parameter.path
+    return parameter.path[:-1] if _is_per_axis(parameter) or parameter.along else parameter.path
 
 
 def _length(
@@ -78,8 +107,8 @@ def _length(
         # Equal ranges would leave an angle with no effect, and so no gradient.
         start = roughness.ranges[axis] * 1.05**-axis
     else:
-        start = np.exp(np.log(roughness.ranges).mean())
+        start = np.exp(np.log(roughness.ranges[parameter.axes]).mean())
     # The parts of a sum start apart, or nothing would ever separate them.
     start *= 4.0 ** (owners.index(_owner(parameter)) - (len(owners) - 1) / 2)
-    unit = length_unit(parameter, space)
-    return start / unit, 0.1 * min(scales.steps) / unit, 20 * max(scales.extents) / unit
+    step, extent = length_limits(parameter, space, scales)
+    return start / _length_unit(parameter, space), 0.1 * step, 20 * extent

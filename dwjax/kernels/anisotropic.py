@@ -4,15 +4,14 @@ import math
 import numbers
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.kernels.base import Kernel, Value, require_kernel
-from dwjax.kernels.parameters import parameter
-from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.base import Kernel, Value, parts_of, require_kernel
+from dwjax.kernels.parameters import declared, parameter
+from dwjax.kernels.space import with_first_at_one
 
 
 @jax.tree_util.register_static
@@ -33,9 +32,7 @@ class Anisotropic(Kernel):
     """
 
     kernel: Kernel
-    ranges: tuple[Value, ...] = eqx.field(
-        default=None, metadata={"role": "length", "name": "range", "per_axis": True}
-    )
+    ranges: tuple[Value, ...] = declared("length", name="range", per="axis")
     angle: Value = parameter("angle", lower=-math.inf)
 
     def __init__(
@@ -46,11 +43,7 @@ class Anisotropic(Kernel):
         is_zero = isinstance(angle, numbers.Real) and angle == 0
         if len(ranges) != 2 and not (angle is None or is_zero):
             raise ValueError(f"An angle needs two axes, and there are {len(ranges)} ranges.")
-        space = ParameterSpace(require_kernel(kernel, batched=True))
-        lengths = [p.name for p in space.parameters if p.role == "length"]
-        self.kernel = space.with_params(
-            dict.fromkeys(space.names) | dict.fromkeys(lengths[:1], 1.0)
-        )
+        self.kernel = with_first_at_one(require_kernel(kernel, batched=True), "length")
         self.ranges = tuple(ranges)
         self.angle = Unturned(0) if is_zero or len(ranges) != 2 else angle
 
@@ -84,8 +77,7 @@ class Anisotropic(Kernel):
 
 def anisotropic_parts(kernel: Kernel) -> list[Anisotropic]:
     """Those that the kernel is built from."""
-    nodes = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, Anisotropic))
-    return [node for node in nodes if isinstance(node, Anisotropic)]
+    return [part for part in parts_of(kernel) if isinstance(part, Anisotropic)]
 
 
 def rounding_map(kernel: Kernel, ndim: int) -> np.ndarray:

@@ -3,13 +3,14 @@
 import abc
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -25,6 +26,9 @@ class Kernel(eqx.Module):
 
     Each field of the subclass is a parameter: fixed if given, estimated if `None`. It is positive
     unless declared otherwise with `dwjax.parameter`.
+
+    A kernel for p variables returns shape `(..., p, p)`. Entry (i, j) at lag u is the covariance of
+    variable i at s + u with variable j at s, so the matrix at -u must be the transpose.
     """
 
     # True if flipping any one axis of a lag leaves the covariance as it is, which saves work.
@@ -44,11 +48,16 @@ class Kernel(eqx.Module):
         lags = jnp.asarray(lags, dtype=float)
         if lags.ndim == 0:
             raise ValueError("Lags have shape (..., d), so a lag in one dimension is [u], not u.")
+        for part in parts_of(self):
+            part.check_axes(lags.shape[-1])
         return self.covariance(lags)
 
     def is_even(self) -> bool:
         """Whether one orthant of lags determines the covariance."""
         return self.even
+
+    def check_axes(self, ndim: int) -> None:
+        """Raise if the values that are given make no covariance in this many dimensions."""
 
     def canonical(self, params: dict[str, float]) -> dict[str, float]:
         """Of the values of this kernel's free fields that mean the same, the ones to report."""
@@ -73,7 +82,21 @@ class Combination(Kernel):
     combine: ClassVar[Callable[[Array, Array], Array]]
 
     def covariance(self, lags: Array) -> Array:
-        return reduce(type(self).combine, (part.covariance(lags) for part in self.parts))
+        return self.merge([part.covariance(lags) for part in self.parts])
+
+    def merge(self, values: list[Array]) -> Array:
+        """The parts' covariances at the same lags, combined. Some may be matrices."""
+        widest = max(values, key=jnp.ndim)
+        if any(jnp.ndim(value) < jnp.ndim(widest) for value in values):
+            spread = self.spread(widest.shape[-1]).reshape(
+                (1,) * (widest.ndim - 2) + widest.shape[-2:]
+            )
+            values = [v if v.ndim == widest.ndim else v[..., None, None] * spread for v in values]
+        return reduce(type(self).combine, values)
+
+    @abc.abstractmethod
+    def spread(self, count: int) -> np.ndarray:
+        """The matrix by which a part for one variable comes to act on this many."""
 
     def is_even(self) -> bool:
         return all(part.is_even() for part in self.parts)
@@ -84,6 +107,9 @@ class Sum(Combination):
 
     combine = operator.add
 
+    def spread(self, count: int) -> np.ndarray:
+        return np.eye(count)
+
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
@@ -92,6 +118,9 @@ class Product(Combination):
     """The covariance of a product of independent fields. Written with `*`."""
 
     combine = operator.mul
+
+    def spread(self, count: int) -> np.ndarray:
+        return np.ones((count, count))
 
     def __repr__(self) -> str:
         return " * ".join(f"({p!r})" if isinstance(p, Sum) else repr(p) for p in self.parts)
@@ -122,7 +151,16 @@ def _text(value: object) -> str:
         return repr(value)
 
 
+def parts_of(kernel: Kernel) -> Iterator[Kernel]:
+    """The kernel and all those that it is built from."""
+    yield kernel
+    for node in jax.tree.leaves(
+        kernel, is_leaf=lambda n: n is not kernel and isinstance(n, Kernel)
+    ):
+        if isinstance(node, Kernel):
+            yield from parts_of(node)
+
+
 def has_part(kernel: Kernel, kind: type) -> bool:
     """Whether the kernel is of this class, or is built from one that is."""
-    nodes = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, kind))
-    return any(isinstance(node, kind) for node in nodes)
+    return any(isinstance(part, kind) for part in parts_of(kernel))

@@ -10,7 +10,7 @@ from jax import Array
 
 from dwjax.kernels.base import Kernel, Value
 from dwjax.kernels.bessel import matern_correlation
-from dwjax.kernels.parameters import parameter
+from dwjax.kernels.parameters import declared, parameter
 from dwjax.kernels.spectral import WithDensity
 
 _LARGEST_CLOSED_FORM = 10
@@ -19,6 +19,13 @@ _LARGEST_CLOSED_FORM = 10
 @jax.tree_util.register_static
 class HalfInteger(float):
     """A fixed ν with a closed form. It is part of a kernel's structure, not a value to trace."""
+
+
+def with_closed_form(nu: Value) -> Value:
+    """ν, marked if it has one."""
+    if isinstance(nu, numbers.Real) and nu % 1 == 0.5 and 0 < float(nu) < _LARGEST_CLOSED_FORM:
+        return HalfInteger(nu)
+    return nu
 
 
 class Matern(WithDensity):
@@ -35,9 +42,7 @@ class Matern(WithDensity):
     def __init__(self, rho: Value = None, sigma: Value = None, nu: Value = None) -> None:
         if isinstance(nu, numbers.Real) and nu == math.inf:
             raise ValueError("Matern: nu must be finite. Its limit is SquaredExponential.")
-        if isinstance(nu, numbers.Real) and nu % 1 == 0.5 and 0 < float(nu) < _LARGEST_CLOSED_FORM:
-            nu = HalfInteger(nu)
-        self.rho, self.sigma, self.nu = rho, sigma, nu
+        self.rho, self.sigma, self.nu = rho, sigma, with_closed_form(nu)
 
     def covariance(self, lags: Array) -> Array:
         scale = (2 * self.nu) ** 0.5 / self.rho
@@ -97,13 +102,23 @@ class RationalQuadratic(Kernel):
 
 
 class Nugget(Kernel):
-    """White noise with this variance, in the data's units squared. Results call it `nugget`."""
+    """White noise with this variance, in the data's units squared. Results call it `nugget`.
 
-    variance: Value = parameter("variance", name="nugget")
+    Several variables each get noise of their own. Give a tuple of variances, or leave it out to
+    have `nugget_0`, `nugget_1` and so on estimated.
+    """
+
+    variance: Value = declared("variance", name="nugget", per="variable")
     even: ClassVar[bool] = True
 
+    def __init__(self, variance: Value = None) -> None:
+        self.variance = tuple(variance) if isinstance(variance, list) else variance
+
     def covariance(self, lags: Array) -> Array:
-        return self.variance * (_squared_length(lags) == 0).astype(float)
+        at_zero = (_squared_length(lags) == 0).astype(float)
+        if isinstance(self.variance, tuple):
+            return jnp.tensordot(at_zero, jnp.diag(jnp.array(self.variance, float)), 0)
+        return self.variance * at_zero
 
 
 def without_nuggets(kernel: Kernel) -> Kernel:

@@ -1,6 +1,7 @@
 """A kernel's parameters: their names and ranges, and the unconstrained scale they are fitted on."""
 
 import dataclasses
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dwjax.runtime.checks import is_concrete
+from dwjax.runtime.checks import is_concrete, require_count
 from dwjax.runtime.types import AnyArray
 
 _ROLES = ("length", "amplitude", "variance", "smoothness", "angle", "other")
@@ -24,6 +25,7 @@ def parameter(
     lower: float = 0.0,
     upper: float = math.inf,
     name: str | None = None,
+    variable: int | None = None,
 ) -> Any:
     """Declare a field of your own kernel, to say more about it than that it is positive.
 
@@ -34,23 +36,56 @@ def parameter(
         lower: The bound below. Use `-math.inf` for none.
         upper: The bound above.
         name: What results call the parameter, if not the field's name.
+        variable: In a kernel for several variables, the one whose units an amplitude or a variance
+            is in, counted from 0.
     """
     if role not in _ROLES:
         raise ValueError(f"A parameter's role is one of {', '.join(_ROLES)}, not {role!r}.")
     if not lower < upper:
         raise ValueError(f"lower must be less than upper, and they are {lower} and {upper}.")
-    metadata = {"role": role, "lower": lower, "upper": upper, "name": name}
-    return eqx.field(default=None, metadata=metadata)
+    variables = () if variable is None else (require_count("variable", variable, minimum=0),)
+    return declared(role, lower=lower, upper=upper, name=name, variables=variables)
+
+
+def declared(role: str, **metadata: object) -> Any:
+    """`parameter`, with all that the built-in kernels may say.
+
+    Beside the fields of `Parameter`, `per` says that a tuple holds one value for each "axis",
+    "variable" or "pair" of variables.
+    """
+    return eqx.field(default=None, metadata={"role": role, **metadata})
+
+
+def variable_pairs(count: int) -> list[tuple[int, int]]:
+    """The order of a kernel's correlations: (0, 1), (0, 2), ..., (1, 2), ..."""
+    return list(itertools.combinations(range(count), 2))
 
 
 class Parameter(NamedTuple):
-    """One scalar parameter, and the path of attributes and indices that leads to it."""
+    """One scalar parameter.
+
+    Attributes:
+        path: The attributes and indices that lead to it.
+        variables: The variable that it belongs to, or the pair, if any.
+        along: For a length that holds only in "time" or only in "space", which.
+        ends: The bounds at which it may be fixed.
+        unit: If it has no bounds, the change in it that the unconstrained scale counts as 1.
+    """
 
     name: str
     role: str
     lower: float
     upper: float
     path: tuple[str | int, ...]
+    variables: tuple[int, ...] = ()
+    along: str | None = None
+    ends: tuple[float, ...] = ()
+    unit: float = 1.0
+
+    @property
+    def axes(self) -> slice:
+        """Those whose steps and extents give a length its scale."""
+        return {"time": slice(1), "space": slice(1, None), None: slice(None)}[self.along]
 
     def constrain(self, free: AnyArray) -> AnyArray:
         """From the real line to the parameter's range: `exp` for a positive parameter."""
@@ -62,13 +97,13 @@ class Parameter(NamedTuple):
                 return self.lower + xp.exp(free)
             case False, True:
                 return self.upper - xp.exp(-free)
-        return free
+        return free * self.unit
 
     def unconstrain(self, value: AnyArray) -> AnyArray:
         """The inverse of `constrain`."""
         xp = jnp if isinstance(value, jax.Array) else np
         if math.isinf(self.lower) and math.isinf(self.upper):
-            return value
+            return value / self.unit
         above = xp.log(value - self.lower) if math.isfinite(self.lower) else 0.0
         below = xp.log(self.upper - value) if math.isfinite(self.upper) else 0.0
         return xp.subtract(above, below)
@@ -85,7 +120,7 @@ class Parameter(NamedTuple):
         if np.asarray(value).dtype.kind not in "fiu":
             raise TypeError(f"{owner}: {self.name} must be a number or None, not {value!r}.")
         for number in np.ravel(np.asarray(value, float)):
-            if self.lower < number < self.upper or (self.role == "variance" and number == 0):
+            if self.lower < number < self.upper or number in self.ends:
                 continue
             allowed = f"between {self.lower:g} and {self.upper:g}"
             if (self.lower, self.upper) == (0, math.inf):
@@ -147,19 +182,33 @@ def _walk(module: eqx.Module, path: tuple[str | int, ...]) -> Iterator[Parameter
     for field in dataclasses.fields(module):
         if field.metadata.get("static"):
             continue
-        value, declared = getattr(module, field.name), field.metadata
-        several = isinstance(value, tuple) and "role" not in declared
-        several |= isinstance(value, tuple) and declared.get("per_axis", False)
+        value, said = getattr(module, field.name), field.metadata
+        several = isinstance(value, tuple) and ("role" not in said or "per" in said)
         for index, item in enumerate(value if several else (value,)):
             item_path = (*path, field.name, index) if several else (*path, field.name)
             if isinstance(item, eqx.Module):
-                yield from _walk(item, item_path)
+                inner = _walk(item, item_path)
+                yield from map(_unitless, inner) if said.get("unitless") else inner
                 continue
-            name = declared.get("name") or field.name
+            indices: tuple[int, ...] = (index,) if several else ()
+            if several and said.get("per") == "pair":
+                indices = variable_pairs(math.isqrt(2 * len(value)) + 1)[index]
+            role = said.get("role", _ROLE_OF_NAME.get(field.name, "other"))
+            of_variables = said.get("per") in ("variable", "pair")
             yield Parameter(
-                name=f"{name}_{index}" if several else name,
-                role=declared.get("role", _ROLE_OF_NAME.get(field.name, "other")),
-                lower=declared.get("lower", 0.0),
-                upper=declared.get("upper", math.inf),
+                name="_".join([said.get("name") or field.name, *map(str, indices)]),
+                role=role,
+                lower=said.get("lower", 0.0),
+                upper=said.get("upper", math.inf),
                 path=item_path,
+                variables=indices if of_variables else said.get("variables", ()),
+                along=said.get("along"),
+                ends=said.get("ends", (0.0,) * (role == "variance")),
             )
+
+
+def _unitless(parameter: Parameter) -> Parameter:
+    """Inside a kernel that others scale, an amplitude or a variance is a pure number."""
+    if parameter.role not in ("amplitude", "variance"):
+        return parameter
+    return parameter._replace(name=f"relative_{parameter.name}", role="other")

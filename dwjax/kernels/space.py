@@ -8,20 +8,58 @@ import jax.numpy as jnp
 import numpy as np
 
 from dwjax.kernels.base import Kernel
+from dwjax.kernels.correlations import Coupling, couplings_of
 from dwjax.kernels.parameters import Parameter, free_parameters, value_at
 from dwjax.runtime.checks import is_concrete
-from dwjax.runtime.types import AnyArray, Scalar, Vector
+from dwjax.runtime.types import AnyArray, Scalar, Spacing, Vector
+
+_MOST_AXES = 3  # of several variables; a kernel that is valid there is valid in fewer
 
 
-class ParameterSpace(eqx.Module):
-    """A kernel with some parameters left out, and the maps between vectors and their values."""
+class Coordinates(eqx.Module):
+    """The maps between named values and an unconstrained vector."""
+
+    parameters: tuple[Parameter, ...] = eqx.field(static=True)
+    couplings: tuple[Coupling, ...]
+
+    def constrain(self, vector: AnyArray) -> dict[str, AnyArray]:
+        """Named values, from vectors along the last axis."""
+        params = {p.name: p.constrain(vector[..., i]) for i, p in enumerate(self.parameters)}
+        return self._converted(params, to_partial=False)
+
+    def vector_of(self, params: Mapping[str, AnyArray]) -> AnyArray:
+        """The inverse of `constrain`, which is NaN where no covariance has these values."""
+        xp, params = np if is_concrete(dict(params)) else jnp, dict(params)
+        with np.errstate(invalid="ignore"):
+            params = self._converted(params, to_partial=True)
+            return xp.stack([p.unconstrain(params[p.name]) for p in self.parameters], axis=-1)
+
+    def _converted(self, params: dict[str, AnyArray], *, to_partial: bool) -> dict[str, AnyArray]:
+        for coupling in self.couplings:
+            params = params | coupling.convert(params, to_partial=to_partial)
+        return params
+
+
+class ParameterSpace(Coordinates):
+    """A kernel with some parameters left out. Every vector gives a valid covariance.
+
+    Args:
+        template: The kernel.
+        steps: The data's step along each axis, which sets the unit of a velocity and the limits of
+            a multivariate Matérn's correlations.
+    """
 
     template: Kernel
-    parameters: tuple[Parameter, ...] = eqx.field(static=True)
 
-    def __init__(self, template: Kernel) -> None:
+    def __init__(self, template: Kernel, steps: Spacing = ()) -> None:
         self.template = template
-        self.parameters = tuple(free_parameters(template))
+        self.parameters = tuple(
+            p._replace(unit=steps[int(p.path[-1]) + 1] / steps[0])
+            if p.role == "velocity" and steps
+            else p
+            for p in free_parameters(template)
+        )
+        self.couplings = couplings_of(template, self.parameters, len(steps) or _MOST_AXES)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -40,10 +78,6 @@ class ParameterSpace(eqx.Module):
             [{"amplitude": 0.5, "variance": 1.0}.get(p.role, 0) for p in self.parameters], float
         )
 
-    def constrain(self, vector: AnyArray) -> dict[str, AnyArray]:
-        """Named values, from vectors along the last axis."""
-        return {p.name: p.constrain(vector[..., i]) for i, p in enumerate(self.parameters)}
-
     def unconstrain(self, params: Mapping[str, Scalar]) -> Vector:
         """The vector for named values, which must be exactly the free parameters."""
         if set(params) != set(self.names):
@@ -54,7 +88,16 @@ class ParameterSpace(eqx.Module):
         for parameter in self.parameters:
             parameter.check(params[parameter.name], "params")
         xp = np if is_concrete(dict(params)) else jnp
-        return xp.stack([p.unconstrain(xp.asarray(params[p.name], float)) for p in self.parameters])
+        vector = self.vector_of({name: xp.asarray(params[name], float) for name in self.names})
+        if is_concrete(vector) and np.isnan(vector).any():
+            raise ValueError(f"No covariance has the correlations in {dict(params)}.")
+        return vector
+
+    def medians(self, draws: Mapping[str, np.ndarray]) -> dict[str, float]:
+        """Of each parameter; but of partial correlations, since those are sure to be valid."""
+        partial = self._converted(dict(draws), to_partial=True)
+        medians = {name: np.median(partial[name]) for name in self.names}
+        return {n: float(x) for n, x in self._converted(medians, to_partial=False).items()}  # type: ignore[arg-type]
 
     def kernel(self, vector: Vector) -> Kernel:
         """The kernel at an unconstrained vector."""
@@ -79,3 +122,10 @@ class ParameterSpace(eqx.Module):
             chosen = value_at(self.template, path).canonical(own)
             params |= {name: chosen[field] for field, name in names.items()}
         return self.unconstrain(params)
+
+
+def with_first_at_one(kernel: Kernel, *roles: str) -> Kernel:
+    """The kernel with its first free parameter of one of these roles, if any, fixed at 1."""
+    space = ParameterSpace(kernel)
+    names = [p.name for p in space.parameters if p.role in roles]
+    return space.with_params(dict.fromkeys(space.names) | dict.fromkeys(names[:1], 1.0))

@@ -25,7 +25,7 @@ class SpectralKernel(WithDensity):
     def covariance(self, lags: Array) -> Array:
         raise NotImplementedError(
             f"{type(self).__name__} is given by its spectral density, so its covariance is known "
-            "only on a grid's lags. It cannot be called at other lags or go inside Anisotropic: "
+            "only on a grid's lags. It cannot be called at other lags or go inside another kernel: "
             "write any anisotropy into the density."
         )
 

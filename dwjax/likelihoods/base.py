@@ -15,15 +15,18 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.covariates import ResolvedTrend
-from dwjax.domain.field import Field
-from dwjax.domain.points import Points
+from dwjax.domain.data import Data, count_variables, lag_axes
 from dwjax.domain.scales import Roughness, Scales
+from dwjax.domain.trend import JointTrend
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.variables import require_variables
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Shape, Vector
+
+CONSTANT = "(constant)"
 
 
 class Scoring(NamedTuple):
@@ -112,8 +115,8 @@ class Likelihood(eqx.Module):
         taper: The name of the taper.
     """
 
-    field: Field | Points
-    trend: int | np.ndarray | None
+    field: Data
+    trend: int | np.ndarray | JointTrend | None
     covariate_names: tuple[str, ...] = eqx.field(static=True)
     taper: str = eqx.field(static=True)
     terms: Terms
@@ -141,8 +144,8 @@ class Likelihood(eqx.Module):
         """The sizes that default priors and the bounds of a search follow."""
 
     @abc.abstractmethod
-    def roughness(self) -> Roughness:
-        """What starting values follow."""
+    def roughness(self) -> list[Roughness]:
+        """What starting values follow, for each variable."""
 
     @abc.abstractmethod
     def describe(self) -> tuple[str, str]:
@@ -154,6 +157,15 @@ class Likelihood(eqx.Module):
 
     def check_kernel(self, kernel: Kernel) -> None:
         """Raise if a kernel of this form can have no likelihood here."""
+        require_variables(kernel, count_variables(self.field), lag_axes(self.field))
+
+    def correlations(self) -> np.ndarray:
+        """A rough correlation matrix of the variables, to start from."""
+        return np.eye(count_variables(self.field))
+
+    def drift(self) -> np.ndarray:
+        """A rough velocity to start from, with axis 0 as time, in steps per step."""
+        return np.zeros(lag_axes(self.field) - 1)
 
     def suited_to(self, kernel: Kernel) -> "Likelihood":
         """A version that approximates better near this kernel, or itself if it is good enough."""
@@ -170,14 +182,16 @@ class Likelihood(eqx.Module):
         """
         raise NotImplementedError
 
+    def column_names(self) -> list[str | None]:
+        """For each of those columns, the name under which to report it, if any."""
+        return [CONSTANT, *self.covariate_names]
+
     def options(self) -> dict[str, str | np.ndarray]:
         """What a file must keep, beside the data and the trend, for `restore`."""
         return {}
 
     @classmethod
-    def restore(
-        cls, field: Field | Points, trend: ResolvedTrend, options: dict[str, PyTree]
-    ) -> "Likelihood":
+    def restore(cls, field: Data, trend: ResolvedTrend, options: dict[str, PyTree]) -> "Likelihood":
         """The likelihood that gave these `options`."""
         return cls(field, **{"trend": trend, **options})
 

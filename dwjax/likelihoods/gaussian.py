@@ -9,8 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from dwjax.domain.field import Field
-from dwjax.domain.points import Points
+from dwjax.domain.data import Data
 from dwjax.domain.trend import TrendLike
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
@@ -70,14 +69,14 @@ class Gaussian(ObservedLikelihood):
     """The exact likelihood, for at most 10,000 observed values.
 
     Args:
-        field: A `Field` or `Points`, or an array to make a field from.
+        field: A `Field`, `Fields` or `Points`, or an array to make a field from.
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. With a trend
             this is the restricted likelihood, which is that of the residuals.
     """
 
     terms: DenseTerms
 
-    def __init__(self, field: Field | Points | ArrayLike, *, trend: TrendLike = 0) -> None:
+    def __init__(self, field: Data | ArrayLike, *, trend: TrendLike = 0) -> None:
         self._take(field, trend)
         self.taper, mask = "none", self.geometry.cells.grid.mask
         basis = np.asarray(self.basis)[:, mask].T
@@ -96,6 +95,6 @@ class Gaussian(ObservedLikelihood):
     def undefined_at(self, kernel: Kernel) -> str:
         return (
             f"The covariance matrix of {kernel!r} is not positive definite to rounding error. Add "
-            f"a small nugget, as in `+ Nugget({1e-8 * self.scale**2:.0e})`. If the kernel is your "
+            f"a small nugget, as in `+ {self.least_nugget()}`. If the kernel is your "
             "own, check that it is a valid covariance."
         )

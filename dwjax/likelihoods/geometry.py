@@ -1,4 +1,4 @@
-"""What differs between a field and scattered points, behind one interface."""
+"""What differs between a field, several of them and scattered points, behind one interface."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,11 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.cell_points import cells_at_their_lags
-from dwjax.domain.covariates import ResolvedTrend, resolve_trend
+from dwjax.domain.comovement import drift
+from dwjax.domain.covariates import ResolvedTrend
+from dwjax.domain.data import Data
 from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields, resolve_trends
 from dwjax.domain.grid import Grid
 from dwjax.domain.point_trend import as_line, line_trend, resolve_point_trend
 from dwjax.domain.points import Points, Sites
@@ -17,7 +20,7 @@ from dwjax.domain.trend import Trend, TrendLike
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Source
 from dwjax.linalg.conditionals import patterns_of
-from dwjax.linalg.lag_table import at_differences, cell_numbers, lag_table
+from dwjax.linalg.lag_table import as_cross_table, between, cell_numbers, cross_table, lag_table
 from dwjax.linalg.least_squares import precision_products
 from dwjax.linalg.point_factor import (
     dense_covariance,
@@ -40,7 +43,9 @@ class CellCovariance(eqx.Module):
 
     def __call__(self, kernel: Kernel) -> Array:
         table = lag_table(kernel, self.grid.shape, self.grid.spacing)
-        return at_differences(table, self.numbers[:, None] - self.numbers[None, :])
+        return between(
+            as_cross_table(table, self.grid.ndim), self.numbers[:, None], self.numbers[None]
+        )
 
 
 class PointCovariance(eqx.Module):
@@ -53,18 +58,18 @@ class PointCovariance(eqx.Module):
 
 
 class OnGrid(NamedTuple):
-    """A field."""
+    """A field, or several."""
 
-    field: Field
+    field: Field | Fields
 
     @property
-    def cells(self) -> Field:
+    def cells(self) -> Field | Fields:
         """The values as a field, for all that concerns the trend."""
         return self.field
 
     def resolve(self, trend: TrendLike) -> ResolvedTrend:
         """A trend as the user wrote it, matched to the data."""
-        return resolve_trend(self.field, trend)
+        return resolve_trends(self.field, trend)
 
     def on_cells(self, trend: Trend) -> Trend:
         """A resolved trend, as it applies to `cells`."""
@@ -80,9 +85,12 @@ class OnGrid(NamedTuple):
         return self.field.grid.spacing, self.field.grid.extent
 
     def roughness(self, residuals: np.ndarray, variance: float) -> Roughness:
-        """From residuals in the shape of `cells`."""
-        grid = self.field.grid
-        return grid_roughness(np.where(grid.mask, residuals, np.nan), grid.spacing, variance)
+        """From one variable's residuals, which are NaN in the gaps."""
+        return grid_roughness(residuals, self.field.grid.spacing, variance)
+
+    def drift(self, residuals: np.ndarray) -> np.ndarray:
+        """From those of all the variables, stacked and of like scale."""
+        return drift(residuals)
 
     def first_repeat(self) -> tuple[int, int] | None:
         """Two observations at one place, if there are any."""
@@ -91,12 +99,12 @@ class OnGrid(NamedTuple):
     def covariance(self) -> CellCovariance:
         """What gives the dense Σ."""
         grid = self.field.grid
-        return CellCovariance(grid, cell_numbers(grid.shape)[np.ravel(grid.mask)])
+        return CellCovariance(grid, cell_numbers(grid.shape, len(grid.each))[np.ravel(grid.mask)])
 
     def precision_products(self, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
         """Σ⁻¹ c for flat columns over `cells`."""
         grid = self.field.grid
-        return precision_products(lag_table(kernel, grid.shape, grid.spacing), grid.mask, columns)
+        return precision_products(cross_table(kernel, grid.shape, grid.spacing), grid.mask, columns)
 
     def source(self, kernel: Kernel) -> tuple[Source, list[str]]:
         """Gaussian data in the shape of `cells`, and reasons to doubt them."""
@@ -107,8 +115,10 @@ class OnGrid(NamedTuple):
         """Reasons to doubt this kernel's covariances here."""
         return truncation_problems(kernel, self.field.grid)
 
-    def with_values(self, values: np.ndarray) -> Field:
+    def with_values(self, values: np.ndarray) -> Field | Fields:
         """Other data at the same places, with the same gaps."""
+        if isinstance(self.field, Fields):
+            return self.field.with_values(values)
         return Field(
             values, self.field.grid.spacing, self.field.grid.mask, labels=self.field.labels
         )
@@ -138,6 +148,9 @@ class AtPoints(NamedTuple):
     def roughness(self, residuals: np.ndarray, variance: float) -> Roughness:
         return point_roughness(self.sites(), residuals[self.points.mask], variance)
 
+    def drift(self, residuals: np.ndarray) -> np.ndarray:
+        return np.zeros(len(self.sites().extents()) - 1)
+
     def first_repeat(self) -> tuple[int, int] | None:
         return self.sites().first_repeat()
 
@@ -161,6 +174,6 @@ class AtPoints(NamedTuple):
         return self.points.with_values(np.where(self.points.mask, values, np.nan))
 
 
-def geometry_of(data: Field | Points) -> OnGrid | AtPoints:
+def geometry_of(data: Data) -> OnGrid | AtPoints:
     """The one place that asks which kind of data these are."""
     return AtPoints(data) if isinstance(data, Points) else OnGrid(data)

@@ -1,4 +1,7 @@
-"""ℓ = -½ Σ [log m + I / m], for a model m of the periodogram's mean, and its derivatives."""
+"""ℓ = -½ Σ [log m + I / m], for a model m of the periodogram's mean, and its derivatives.
+
+For several variables I and m are matrices, and a term is log det m + tr m⁻¹I.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,12 +18,12 @@ from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Expansion, Scoring, Terms
 from dwjax.linalg.fourier import HalfSpectrum, half_shape, irfftn, multiplicity, negated
-from dwjax.linalg.lag_table import lag_table, split_blocks
+from dwjax.linalg.lag_table import lag_table
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Cells, PyTree, Scalar, Vector
 from dwjax.spectral.density import aliased_density
-from dwjax.spectral.prewhitening import Prewhitening
+from dwjax.spectral.joint_window import JointWindow
 from dwjax.spectral.probes import ScoreForms
 from dwjax.spectral.weighting import ROUNDING
 from dwjax.spectral.window import Window
@@ -40,7 +43,7 @@ class SpectralTerms(Terms):
         debiased: Whether m is Ī, or else the aliased spectral density.
     """
 
-    window: Window
+    window: Window | JointWindow
     counts: HalfSpectrum
     periodogram: HalfSpectrum
     floor: Array | None
@@ -55,6 +58,10 @@ class SpectralTerms(Terms):
             rounding = jnp.zeros(())
         return self._guarded(mean, rounding)
 
+    def relative_to(self, mean: HalfSpectrum) -> HalfSpectrum:
+        """I / m."""
+        return self.window.algebra.relative(self.periodogram, mean)
+
     def value(self, kernel: Kernel) -> Array:
         return self._value(self.mean(kernel, lean=True))
 
@@ -68,7 +75,7 @@ class SpectralTerms(Terms):
         )
 
     def score_from(self, forms: ScoreForms) -> Array:
-        misfit = self.counts * (self.periodogram / forms.mean - 1)
+        misfit = self.counts * self.window.algebra.less_identity(self.relative_to(forms.mean))
         return forms.slopes.reshape(len(forms.slopes), -1) @ misfit.ravel() / 2
 
     def with_values(self, values: Cells) -> "SpectralTerms":
@@ -76,9 +83,10 @@ class SpectralTerms(Terms):
 
     def local_scores(self, forms: ScoreForms, values: Cells) -> Array:
         """½ e_s (C_j e)_s, for e the whitened field and C_j the filter with spectrum ∂_j log m."""
-        shape = self.window.grid.shape
+        shape, algebra = self.window.grid.shape, self.window.algebra
         weights = self.counts / multiplicity(self.counts.shape[:-1] + shape[-1:])
-        white = self.window.transform(values) * jnp.sqrt(weights * self.window.scale / forms.mean)
+        whitener = algebra.whitener(forms.mean, weights * self.window.scale)
+        white = algebra.whiten(whitener, self.window.transform(values))
 
         def fields(spectra: HalfSpectrum) -> Array:
             return jax.vmap(lambda part: irfftn(part, shape))(
@@ -86,27 +94,29 @@ class SpectralTerms(Terms):
             )
 
         whitened = fields(white) * self.window.grid.size / 2
-        return jax.lax.map(lambda slope: jnp.sum(whitened * fields(slope * white), 0), forms.slopes)
+        return jax.lax.map(
+            lambda slope: jnp.sum(whitened * fields(algebra.times(slope, white)), 0), forms.slopes
+        )
 
     def statistic(self) -> Array:
         return self.periodogram.ravel()
 
     def linear_form(self, kernel: Kernel) -> tuple[Array, Array]:
-        mean = self.mean(kernel)
-        return -jnp.sum(self.counts * jnp.log(mean)) / 2, (-self.counts / mean / 2).ravel()
+        mean, algebra = self.mean(kernel), self.window.algebra
+        constant = -jnp.sum(self.counts * algebra.log_determinant(mean)) / 2
+        return constant, (-self.counts * algebra.inverse(mean) / 2).ravel()
 
     def working_bytes(self) -> int:
-        copies = 2**self.window.grid.ndim * (
-            self.window.scale.size + 3 * bool(len(self.window.basis))
-        )
-        return 8 * copies * self.window.grid.size
+        return self.window.working_bytes
 
     def _value(self, mean: HalfSpectrum) -> Array:
-        return -jnp.sum(self.counts * (jnp.log(mean) + self.periodogram / mean)) / 2
+        algebra = self.window.algebra
+        logs = algebra.log_determinant(mean)
+        traces = algebra.diagonal(self.relative_to(mean)).sum(0).reshape(logs.shape)
+        return -jnp.sum(self.counts * (logs + traces)) / 2
 
     def _guarded(self, mean: HalfSpectrum, rounding: Array) -> HalfSpectrum:
-        mean = _lifted(mean, self.floor)
-        return jnp.where(self.counts > 0, jnp.where(mean > rounding, mean, jnp.nan), 1.0)
+        return self.window.algebra.guarded(_lifted(mean, self.floor), rounding, self.counts > 0)
 
     def _forms(self, space: ParameterSpace, vector: Vector) -> ScoreForms:
         """m is linear in a table of the kernel, so one loop finds it and all its derivatives."""
@@ -116,18 +126,16 @@ class SpectralTerms(Terms):
             lambda v: tabulate(space.kernel(v), grid.shape, grid.spacing), vector
         )
         # If the free parameters can scale the whole kernel, m is a sum of its own derivatives.
-        scalable = jnp.abs(derivative(powers) - table).max() < ROUNDING * table.max()
+        lags = tuple(range(-grid.ndim, 0))
+        misses = jnp.abs(derivative(powers) - table).max(lags)
+        scalable = jnp.all(misses <= ROUNDING * jnp.abs(table).max(lags))
 
         def row(index: Array) -> tuple[HalfSpectrum, Array]:
             source = (
                 derivative(1.0 * (jnp.arange(len(vector)) == index))
                 + (index == len(vector)) * table
             )
-            return (
-                self.window.expected_from(split_blocks(source))
-                if self.debiased
-                else (source, jnp.zeros(()))
-            )
+            return self.window.expected_from(source) if self.debiased else (source, jnp.zeros(()))
 
         def store(index: Array, rows: PyTree) -> PyTree:
             return jax.tree.map(lambda whole, part: whole.at[index].set(part), rows, row(index))
@@ -137,11 +145,12 @@ class SpectralTerms(Terms):
         means, roundings = jax.lax.fori_loop(0, len(vector) + ~scalable, store, rows)
         weights = jnp.append(powers * scalable, ~scalable)
         mean = self._guarded(jnp.tensordot(weights, means, 1), jnp.tensordot(weights, roundings, 1))
-        return ScoreForms(mean, jnp.where(self.counts[None] > 0, means[:-1] / mean[None], 0))
+        slopes = self.window.algebra.each_relative(means[:-1], mean)
+        return ScoreForms(mean, jnp.where(self.counts[None] > 0, slopes, 0))
 
 
 def spectral_terms(
-    window: Window,
+    window: Window | JointWindow,
     values: Cells,
     frequencies: ArrayLike | None = None,
     *,
@@ -151,7 +160,7 @@ def spectral_terms(
 ) -> SpectralTerms:
     """The terms for these data, without the frequencies that the trend wipes out.
 
-    A prewhitened window also needs each part's share of the weight, and the data's variance.
+    A prewhitened window also needs each part's share of the weight, and each variable's variance.
     """
     shape = window.grid.shape
     wanted = multiplicity(shape)
@@ -169,12 +178,13 @@ def spectral_terms(
 
 @stage()
 def _own_arrays(
-    window: Window, wanted: AnyArray, values: Cells, variance: Scalar
+    window: Window | JointWindow, wanted: AnyArray, values: Cells, variance: Scalar
 ) -> tuple[Array, Array, Array | None]:
-    floor = None
-    if isinstance(window.weighting, Prewhitening):
-        floor = window.weighting.cancellation_error() * _FLOOR_OVER_ERROR * variance
-    return window.surviving * wanted, _lifted(window.periodogram(values), floor), floor
+    floor = (
+        window.cancellation_error(_FLOOR_OVER_ERROR * variance) if window.is_prewhitened else None
+    )
+    counts = window.surviving * jnp.expand_dims(wanted, range(window.surviving.ndim - wanted.ndim))
+    return counts, _lifted(window.periodogram(values), floor), floor
 
 
 def _lifted(spectrum: HalfSpectrum, floor: Array | None) -> HalfSpectrum:

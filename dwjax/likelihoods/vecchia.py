@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dwjax.domain.covariates import ResolvedTrend
+from dwjax.domain.data import Data, as_single
 from dwjax.domain.field import Field
 from dwjax.domain.points import Points, Sites
 from dwjax.domain.trend import TrendLike, describe_trend
@@ -128,6 +129,7 @@ class Vecchia(ObservedLikelihood):
         num_neighbours: How many earlier values each is conditioned on.
     """
 
+    field: Field | Points
     terms: VecchiaTerms
     metric: np.ndarray
     num_neighbours: int = eqx.field(static=True)
@@ -146,6 +148,7 @@ class Vecchia(ObservedLikelihood):
                 "Vecchia looks for neighbours: make the likelihood outside jit and vmap."
             )
         self.num_neighbours = require_count("num_neighbours", num_neighbours)
+        data = as_single(data, "Vecchia's likelihood")
         self._take(data, trend)
         self.taper, sites = "none", self.geometry.sites()
         self.metric = np.eye(len(self.lengths[0])) if _metric is None else _metric
@@ -177,6 +180,7 @@ class Vecchia(ObservedLikelihood):
         )
 
     def check_kernel(self, kernel: Kernel) -> None:
+        super().check_kernel(kernel)
         require_point_kernel(kernel, self.terms.sites.geographic, self.repeat)
 
     def probes(self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()) -> None:
@@ -195,12 +199,13 @@ class Vecchia(ObservedLikelihood):
         }
 
     @classmethod
-    def restore(
-        cls, field: Field | Points, trend: ResolvedTrend, options: dict[str, PyTree]
-    ) -> Likelihood:
+    def restore(cls, field: Data, trend: ResolvedTrend, options: dict[str, PyTree]) -> Likelihood:
         record = json.loads(options["neighbours"])
         return cls(
-            field, trend=trend, num_neighbours=record["count"], _metric=np.array(record["metric"])
+            as_single(field),
+            trend=trend,
+            num_neighbours=record["count"],
+            _metric=np.array(record["metric"]),
         )
 
     def _require_room(self) -> None:

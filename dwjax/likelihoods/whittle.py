@@ -9,10 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax.domain.covariates import ResolvedTrend
-from dwjax.domain.field import Field, as_field
-from dwjax.domain.points import Points
+from dwjax.domain.data import Data, as_field, as_gridded
+from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
+from dwjax.domain.grid import Grid
 from dwjax.domain.taper import Taper, taper_name, taper_weights
-from dwjax.domain.trend import Trend, TrendLike
+from dwjax.domain.trend import Trend, TrendLike, for_each_variable
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Expansion, Likelihood
 from dwjax.likelihoods.observed import ObservedLikelihood
@@ -20,19 +22,21 @@ from dwjax.likelihoods.spectral_terms import SpectralTerms, spectral_terms
 from dwjax.linalg.circulant import full_size
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.memory import require_memory
-from dwjax.runtime.types import PyTree, Shape
+from dwjax.runtime.types import PyTree
 from dwjax.spectral.embedding import tight_size
 from dwjax.spectral.filter_choice import choose_filters
+from dwjax.spectral.joint_window import window_for
 from dwjax.spectral.probes import SpectralProbes, make_probes
 from dwjax.spectral.stencils import (
     BROKEN_SHARE,
     Filter,
+    by_variable,
     filters_as_text,
     filters_from_text,
+    supports_of,
     unbroken_share,
 )
 from dwjax.spectral.truncation import truncation_problems
-from dwjax.spectral.window import make_window
 
 _DEAR_PROBES = 2**17  # cells
 
@@ -40,7 +44,7 @@ _DEAR_PROBES = 2**17  # cells
 class SpectralLikelihood(ObservedLikelihood):
     """What the two Whittle likelihoods share."""
 
-    field: Field
+    field: Field | Fields
     terms: SpectralTerms
     taper_weights: np.ndarray | None  # the user's own, if the taper has no name
     frequencies: np.ndarray | None
@@ -60,8 +64,9 @@ class SpectralLikelihood(ObservedLikelihood):
             None if taper is None or isinstance(taper, str) else np.array(taper, float)
         )
         self.frequencies = None if frequencies is None else np.array(frequencies, bool)
-        window = make_window(self.field.grid, taper, basis=self.basis, filters=filters)
-        shares, variance = [each.weight for each in filters], self.scale**2
+        window = window_for(self.field.grid, taper, self.trend, self.basis, filters)
+        shares = [each.weight for each in filters if each.variable == 0]
+        variance = np.square(self.scales.spreads).squeeze() if filters else 0.0
         self.terms = spectral_terms(
             window,
             self.field.values,
@@ -72,14 +77,14 @@ class SpectralLikelihood(ObservedLikelihood):
         )
 
     def _require_room(self) -> None:
-        require_spectral_memory(self.field.grid.shape, self.trend)
+        require_spectral_memory(self.field.grid, self.trend)
 
     def undefined_at(self, kernel: Kernel) -> str:
         what = "expected periodogram" if self.terms.debiased else "spectral density"
         return (
             f"The {what} of {kernel!r} is below rounding error, or not finite, at some "
             "frequencies. A very smooth kernel does this, above all with a taper: add a small "
-            f"nugget, as in `+ Nugget({1e-8 * self.scale**2:.0e})`, or use no taper. If the kernel "
+            f"nugget, as in `+ {self.least_nugget()}`, or use no taper. If the kernel "
             "is your own, check that it is a valid covariance."
         )
 
@@ -97,9 +102,7 @@ class SpectralLikelihood(ObservedLikelihood):
         return {"taper": self.taper} | {name: x for name, x in arrays.items() if x is not None}
 
     @classmethod
-    def restore(
-        cls, field: Field | Points, trend: ResolvedTrend, options: dict[str, PyTree]
-    ) -> Likelihood:
+    def restore(cls, field: Data, trend: ResolvedTrend, options: dict[str, PyTree]) -> Likelihood:
         given = dict(options)
         given["taper"] = given.pop("taper_weights", given["taper"])
         return super().restore(field, trend, given)
@@ -120,9 +123,10 @@ class DebiasedWhittle(SpectralLikelihood):
     """The Whittle likelihood with the exact mean of the periodogram, for any mask and taper.
 
     Args:
-        field: A `Field`, or an array to make one from.
+        field: A `Field` or `Fields`, or an array to make a field from.
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. The trend is
-            removed by least squares, and the likelihood is that of the residuals.
+            removed by least squares, and the likelihood is that of the residuals. For `Fields`,
+            a mapping from their names gives each variable its own.
         taper: `None`, a name such as "hann" or "tukey:0.2", or an array of weights.
         frequencies: A boolean array of the grid's shape in `fftn` order, True for those to use.
         prewhiten: Whether to add the likelihoods of filtered versions of the field, which leak
@@ -133,26 +137,26 @@ class DebiasedWhittle(SpectralLikelihood):
 
     def __init__(
         self,
-        field: Field | ArrayLike,
+        field: Field | Fields | ArrayLike,
         *,
         trend: TrendLike = 0,
         taper: Taper = None,
         frequencies: ArrayLike | None = None,
         prewhiten: bool | tuple[Filter, ...] = False,
     ) -> None:
-        self._take(as_field(field), trend)
+        self._take(as_gridded(field), trend)
         self.filters = self._filters_for(prewhiten, taper)
         self._observe(taper, frequencies, debiased=True, filters=self.filters)
 
     @property
     def nearly_efficient(self) -> bool:
-        return bool(self.filters) and unbroken_share(self.field.grid.mask) >= BROKEN_SHARE
+        return bool(self.filters) and self._unbroken_share() >= BROKEN_SHARE
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         problems = super().problems_at(kernel)
         if self.filters and not self.nearly_efficient:
             problems.append(
-                f"Only {unbroken_share(self.field.grid.mask):.0%} of the observed cells keep a "
+                f"Only {self._unbroken_share():.0%} of the observed cells keep a "
                 "stencil of neighbours, so the gaps have cost precision. The intervals hold, but "
                 "for a smooth field they may be several times as wide as the exact likelihood's."
             )
@@ -160,13 +164,17 @@ class DebiasedWhittle(SpectralLikelihood):
 
     def describe(self) -> tuple[str, str]:
         (data, model), grid = super().describe(), self.field.grid
-        parts = [
-            f"{each.name} (weight {each.weight:.2g}, "
-            f"{np.count_nonzero(each.support(grid.mask)) / grid.num_observed:.0%} of cells)"
-            for each in self.filters
-            if each.weight
-        ]
-        return data, f"{model}, prewhitened: {', '.join(parts)}" if parts else model
+        if not self.filters:
+            return data, model
+        supports, parts = supports_of(self.filters, grid.mask.reshape(-1, *grid.shape)), []
+        for index, part in enumerate(zip(*by_variable(self.filters), strict=True)):
+            name = " and ".join(dict.fromkeys(each.name for each in part))
+            name += " where all are observed" * part[0].shared
+            share = np.count_nonzero(supports[:, index]) / grid.num_observed
+            parts += [f"{name} (weight {part[0].weight:.2g}, {share:.0%} of cells)"] * (
+                part[0].weight > 0
+            )
+        return data, f"{model}, prewhitened: {', '.join(parts)}"
 
     def options(self) -> dict[str, str | np.ndarray]:
         return super().options() | (
@@ -174,14 +182,15 @@ class DebiasedWhittle(SpectralLikelihood):
         )
 
     @classmethod
-    def restore(
-        cls, field: Field | Points, trend: ResolvedTrend, options: dict[str, PyTree]
-    ) -> Likelihood:
+    def restore(cls, field: Data, trend: ResolvedTrend, options: dict[str, PyTree]) -> Likelihood:
         given = dict(options)
         given["prewhiten"] = (
             filters_from_text(given.pop("filters")) if "filters" in given else False
         )
         return super().restore(field, trend, given)
+
+    def _unbroken_share(self) -> float:
+        return min(unbroken_share(grid.mask) for grid in self.field.grid.each)
 
     def _filters_for(
         self, prewhiten: bool | tuple[Filter, ...], taper: Taper
@@ -198,10 +207,8 @@ class DebiasedWhittle(SpectralLikelihood):
             raise TypeError(
                 "prewhiten=True looks at the data: make the likelihood outside jit and vmap."
             )
-        grid = self.field.grid
-        return choose_filters(
-            self.residuals() / float(self.scale), np.asarray(taper_weights(grid, taper)) > 0
-        )
+        residuals, weights = self.standardised(0.0), taper_weights(self.field.grid, taper)
+        return choose_filters(residuals, np.reshape(weights, residuals.shape) > 0)
 
 
 class Whittle(SpectralLikelihood):
@@ -217,24 +224,23 @@ class Whittle(SpectralLikelihood):
         taper: Taper = None,
         frequencies: ArrayLike | None = None,
     ) -> None:
-        self._take(as_field(field), trend)
+        self._take(as_field(field, "The standard Whittle likelihood"), trend)
         self._observe(taper, frequencies, debiased=False)
 
 
-def require_spectral_memory(shape: Shape, trend: Trend) -> None:
+def require_spectral_memory(grid: Grid, trend: Trend) -> None:
     """Refuse a grid whose fit and adjustment cannot fit on the device."""
-    cells, padding = int(np.prod(shape)), 2 ** len(shape)
-    columns = 0
-    if trend is not None:
-        is_degree = isinstance(trend, int) and trend >= 0
-        columns = (
-            math.comb(trend + len(shape), trend)
-            if is_degree
-            else 1 + np.size(np.asarray(trend)) // cells
-        )
-    copies = 16 + 6 * padding + columns * (3 + padding)
+    padding, count = 2**grid.ndim, grid.mask.size // grid.size
+
+    def columns(trend: Trend) -> int:
+        if isinstance(trend, int) and trend >= 0:
+            return math.comb(trend + grid.ndim, trend)
+        return 0 if trend is None else 1 + np.size(np.asarray(trend)) // grid.size
+
+    most = max(map(columns, for_each_variable(trend, count)))
+    copies = count**2 * (16 + 6 * padding + most * (3 + padding))
     require_memory(
-        8.0 * copies * cells,
-        f"Inference on a grid of shape {shape}",
+        8.0 * copies * grid.size,
+        f"Inference on a grid of shape {grid.shape}",
         "Crop the field, or take every second cell.",
     )

@@ -1,10 +1,15 @@
 """A grid's covariance matrix Σ as the leading block of a circulant, which an FFT diagonalises."""
 
+from collections.abc import Callable
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from dwjax.linalg import hermitian
 from dwjax.linalg.fourier import HalfSpectrum, crop, fast_size, irfftn, rfftn
-from dwjax.linalg.lag_table import LagTable, grid_shape, half_periodic
+from dwjax.linalg.lag_table import CrossTable, LagTable, grid_shape, half_periodic
 from dwjax.runtime.types import Cells, Shape
 
 
@@ -37,6 +42,43 @@ class Circulant(eqx.Module):
 
     def __matmul__(self, values: Cells) -> Array:
         return self.times_transformed(self.transform(values))
+
+
+class BlockCirculant(Circulant):
+    """The same for several variables, stacked along a first axis. Λ is a Hermitian matrix."""
+
+    @classmethod
+    def holding(cls, table: CrossTable) -> "BlockCirculant":
+        shape = grid_shape(table[0, 0])
+        return cls(cross_spectra(table, full_size(shape)), full_size(shape), shape)
+
+    def transform(self, values: Cells) -> HalfSpectrum:
+        return jax.lax.map(lambda variable: rfftn(variable, self.size), values)
+
+    def times_transformed(self, transform: HalfSpectrum) -> Array:
+        spectra = hermitian.times(self.eigenvalues, transform)
+        return jax.lax.map(lambda spectrum: crop(irfftn(spectrum, self.size), self.shape), spectra)
+
+
+def flat_product(table: CrossTable) -> Callable[[Array], Array]:
+    """x ↦ Σx, for flat values of any number of variables."""
+    if len(table) == 1:
+        covariance = Circulant.holding(table[0, 0])
+        return lambda vector: (covariance @ vector.reshape(covariance.shape)).ravel()
+    blocks = BlockCirculant.holding(table)
+    return lambda vector: (blocks @ vector.reshape(-1, *blocks.shape)).ravel()
+
+
+def each_entry(function: Callable[[LagTable], Array], table: CrossTable) -> Array:
+    """A function of one lag table, for all those of a cross table."""
+    found = jax.lax.map(function, jnp.reshape(table, (-1, *table.shape[2:])))
+    return found.reshape(*table.shape[:2], *found.shape[1:])
+
+
+def cross_spectra(table: CrossTable, size: Shape) -> HalfSpectrum:
+    """`periodic_spectrum` for several variables."""
+    one_sided = each_entry(lambda entry: rfftn(half_periodic(entry, size)), table)
+    return one_sided + hermitian.adjoint(one_sided)
 
 
 def periodic_spectrum(table: LagTable, size: Shape) -> HalfSpectrum:

@@ -52,8 +52,9 @@ def half_cycles(shape: Shape) -> list[np.ndarray]:
 
 
 def full_spectrum(half: AnyArray, shape: Shape) -> Array:
-    """All frequencies of a real, even spectrum, from its half."""
-    missing = negated(half, range(len(shape) - 1))[..., (shape[-1] - 1) // 2 : 0 : -1]
+    """All frequencies of the spectrum of something real, from its half along the last axes."""
+    mirrored = negated(half, range(half.ndim - len(shape), half.ndim - 1)).conj()
+    missing = mirrored[..., (shape[-1] - 1) // 2 : 0 : -1]
     return half.__array_namespace__().concatenate([half, missing], axis=-1)
 
 

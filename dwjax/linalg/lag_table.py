@@ -4,6 +4,9 @@ A stationary covariance has c(-u) = c(u), so half of the lags are enough. For a 
 (n₀, n₁, ...), a lag table has shape (n₀, 2n₁, ...): lags 0 to n₀ - 1 along the first axis, and
 -n to n - 1 along each other. Cut at lag zero along those other axes, it falls into blocks of the
 grid's shape.
+
+With several variables, C(-u) is the transpose of C(u). Their cross table has two axes in front, and
+holds a lag table for each entry.
 """
 
 import math
@@ -18,19 +21,42 @@ from jax import Array
 
 from dwjax.kernels.base import Combination, Kernel
 from dwjax.kernels.spectral import SpectralKernel
+from dwjax.kernels.variables import matrix_size
 from dwjax.linalg.aliasing import aliased
 from dwjax.linalg.fourier import irfftn, mesh, negated
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import AnyArray, Shape, Spacing
+from dwjax.runtime.types import AnyArray, SameArray, Shape, Spacing
 
 LagTable: TypeAlias = Annotated[AnyArray, "*lags"]
+CrossTable: TypeAlias = Annotated[AnyArray, "variable variable *lags"]
 
 _SPECTRAL_PERIODS = 4
 
 
 def lag_table(kernel: Kernel, shape: Shape, spacing: Spacing) -> Array:
-    """The kernel's covariance at the lags of a grid."""
+    """The kernel's covariance at the lags of a grid. For several variables it is a cross table."""
     return _lag_table(shape, kernel, spacing)
+
+
+def as_cross_table(table: SameArray, ndim: int) -> SameArray:
+    """A result of `lag_table` with the two axes in front, even for one variable."""
+    return table[None, None] if table.ndim == ndim else table
+
+
+def cross_table(kernel: Kernel, shape: Shape, spacing: Spacing) -> np.ndarray:
+    """`lag_table` as a cross table, on the host."""
+    return as_cross_table(np.asarray(lag_table(kernel, shape, spacing)), len(shape))
+
+
+def at_lag_zero(table: SameArray) -> SameArray:
+    """The covariance matrix of the variables at one cell, from their cross table."""
+    return table[(..., 0, *(size // 2 for size in table.shape[3:]))]
+
+
+def correlations(table: SameArray) -> SameArray:
+    """The cross table of the variables once each has variance 1."""
+    sds = at_lag_zero(table).diagonal() ** 0.5
+    return table / (sds[:, None] * sds[None]).reshape(table.shape[:2] + (1,) * (table.ndim - 2))
 
 
 def lag_blocks(kernel: Kernel, shape: Shape, spacing: Spacing) -> list[Array]:
@@ -42,10 +68,16 @@ def lag_blocks(kernel: Kernel, shape: Shape, spacing: Spacing) -> list[Array]:
 
 @stage(static=1)
 def _lag_table(shape: Shape, kernel: Kernel, spacing: Spacing) -> Array:
+    table = _tabulate(kernel, shape, spacing)
+    return table if table.ndim == len(shape) else jnp.moveaxis(table, (-2, -1), (0, 1))
+
+
+def _tabulate(kernel: Kernel, shape: Shape, spacing: Spacing) -> Array:
+    """With any matrices along the last axes, as the kernel gives them."""
     if kernel.is_even():
         return join_blocks(lag_blocks(kernel, shape, spacing))
     if isinstance(kernel, Combination):
-        return reduce(type(kernel).combine, (lag_table(p, shape, spacing) for p in kernel.parts))
+        return kernel.merge([_tabulate(part, shape, spacing) for part in kernel.parts])
     if isinstance(kernel, SpectralKernel):
         period = tuple(_SPECTRAL_PERIODS * size for size in shape)
         volume = math.prod(2 * math.pi / step for step in spacing)
@@ -82,9 +114,9 @@ def restricted(table: LagTable, shape: Shape) -> LagTable:
     return table[(slice(shape[0]), *(slice(zero - n, zero + n) for zero, n in middles))]
 
 
-def with_earlier_rows(table: Array, count: int) -> Array:
-    """The table, continued back to lag `-count` along the first axis."""
-    mirrored = negated(table[1 : count + 1][::-1], range(1, table.ndim))
+def with_earlier_rows(table: Array, count: int, transposed: Array) -> Array:
+    """An entry's table, continued back to lag `-count` along the first axis from its transpose."""
+    mirrored = negated(transposed[1 : count + 1][::-1], range(1, table.ndim))
     return jnp.concatenate([mirrored, table])
 
 
@@ -94,17 +126,33 @@ def all_lags(table: np.ndarray) -> np.ndarray:
     return np.concatenate([np.flip(ahead[1:]), ahead])
 
 
-def cell_numbers(shape: Shape) -> np.ndarray:
-    """A number for each cell, flat, such that the difference of two locates their lag."""
-    table_shape = tuple(map(len, table_lags(shape)))
-    cells = np.indices(shape).reshape(len(shape), -1)
+def cell_numbers(shape: Shape, num_variables: int = 1) -> np.ndarray:
+    """A number for each cell of each variable, flat. The difference of two locates their lag."""
+    table_shape = (num_variables, *map(len, table_lags(shape)))
+    cells = np.indices((num_variables, *shape)).reshape(len(table_shape), -1)
     return np.asarray(np.ravel_multi_index(tuple(cells), table_shape), np.int32)
 
 
-def at_differences(table: LagTable, differences: AnyArray) -> Array:
-    """The entries for these differences of `cell_numbers`."""
-    origin = int(np.ravel_multi_index(lag_zero(table), table.shape))
-    return jnp.ravel(table).at[origin + jnp.abs(differences)].get(mode="clip")
+def between(table: CrossTable, first: AnyArray, second: AnyArray) -> Array:
+    """The covariances of the values with these `cell_numbers`, which broadcast."""
+    count, lags = len(table), table.shape[2:]
+    origin: int | Array = int(np.ravel_multi_index((0, *(n // 2 for n in lags[1:])), lags))
+    size = math.prod(lags)
+    if count > 1:
+        (i, first), (j, second) = jnp.divmod(first, size), jnp.divmod(second, size)
+        origin += size * jnp.where(first >= second, i * count + j, j * count + i)
+    return jnp.ravel(table).at[origin + jnp.abs(first - second)].get(mode="clip")
+
+
+def near_covariance(table: np.ndarray, side: int) -> np.ndarray:
+    """The covariance matrix of all the variables of a cross table, on a block of cells."""
+    shape, count = grid_shape(table[0, 0]), len(table)
+    block = np.indices([min(size, side) for size in shape]).reshape(len(shape), -1)
+    lags = block[:, :, None] - block[:, None]
+    zero = np.reshape(lag_zero(table[0, 0]), (-1, 1, 1))
+    ahead = table[(..., *(zero + np.where(lags[0] >= 0, lags, -lags)))]
+    entries = np.where(lags[0] >= 0, ahead, ahead.swapaxes(0, 1))
+    return entries.swapaxes(1, 2).reshape(count * block.shape[1], -1)
 
 
 def from_periodic(periodic: Array, shape: Shape) -> Array:
@@ -164,7 +212,7 @@ def split_blocks(table: Array) -> list[Array]:
 
 def join_blocks(blocks: list[Array]) -> Array:
     """The inverse of `split_blocks`."""
-    for axis in range(blocks[0].ndim - 1, 0, -1):
+    for axis in range(len(blocks).bit_length() - 1, 0, -1):
         blocks = [
             jnp.concatenate(pair, axis) for pair in zip(blocks[::2], blocks[1::2], strict=True)
         ]
@@ -178,9 +226,5 @@ def _evaluate(
 ) -> Array:
     lags = mesh([jnp.asarray(lag, float) * step for lag, step in zip(cells, spacing, strict=True)])
     values = function(lags)
-    if jnp.shape(values) != lags.shape[:-1]:
-        raise ValueError(
-            f"A covariance must give one value per lag: for lags of shape {lags.shape} it gave "
-            f"shape {jnp.shape(values)}. The last axis of the lags holds their components."
-        )
+    matrix_size(jnp.shape(values), lags.shape)
     return values

@@ -4,29 +4,27 @@ import jax
 import numpy as np
 from jax import Array
 
-from dwjax.linalg.lag_table import LagTable
-from dwjax.linalg.neighbours import Neighbourhoods, cell_positions
+from dwjax.linalg.cell_neighbours import CellNeighbours
+from dwjax.linalg.lag_table import CrossTable
 from dwjax.linalg.solver import SINGULAR, Preconditioner, Problem, Solution, solve
-from dwjax.linalg.whitener import NEIGHBOURS, make_whitener
+from dwjax.linalg.whitener import make_whitener
 from dwjax.runtime.batching import map_items
 
 _TOLERANCE, _LARGEST_RESIDUAL, _MAX_ITERATIONS = 1e-9, 1e-5, 2000
 _BYTES_PER_CELL = 512
 
 
-def precision_products(table: LagTable, mask: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def precision_products(table: CrossTable, mask: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Σ⁻¹ c for each flat column, where Σ is the covariance of the observed cells."""
-    neighbourhoods = Neighbourhoods(
-        cells := np.flatnonzero(mask), cell_positions(cells, np.asarray(table))
-    )
-    whitener = make_whitener(table, neighbourhoods.order, neighbourhoods.earlier(NEIGHBOURS))
+    neighbours = CellNeighbours(mask, np.asarray(table))
+    whitener = make_whitener(table, neighbours.order, neighbours.earlier())
     return np.asarray(
         solve_each(columns, table, Preconditioner(whitener, columns[:0]), _TOLERANCE).weights
     )
 
 
 def solve_each(
-    fields: np.ndarray, table: LagTable, preconditioner: Preconditioner, tolerance: float
+    fields: np.ndarray, table: CrossTable, preconditioner: Preconditioner, tolerance: float
 ) -> Solution:
     """The kriging equations for a stack of flat fields under one covariance."""
     solved = map_items(

@@ -16,7 +16,7 @@ _QUERY_ROWS = 2**16
 # Layers of the order, from coarse to fine: the share of cells at which each ends, and how many
 # neighbours it gives. The coarse ones reach across a gap, whose nearest cells lie on one side.
 Layers = tuple[tuple[float, int], ...]
-_LAYERS = ((1 / 256, 6), (1 / 64, 8), (1 / 16, 8), (1 / 4, 8), (1, 18))
+LAYERS = ((1 / 256, 6), (1 / 64, 8), (1 / 16, 8), (1 / 4, 8), (1, 18))
 
 
 class Neighbourhoods:
@@ -63,7 +63,7 @@ class Neighbourhoods:
             start = stop
         return found
 
-    def around(self, points: np.ndarray, layers: Layers = _LAYERS) -> np.ndarray:
+    def around(self, points: np.ndarray, layers: Layers = LAYERS) -> np.ndarray:
         """For each of these positions, observed places near and far, padded with `NO_CELL`."""
         found = np.full((len(points), sum(count for _, count in layers)), NO_CELL, np.int32)
         start, column = 0, 0

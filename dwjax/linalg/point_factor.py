@@ -10,6 +10,7 @@ from dwjax.domain.points import Sites
 from dwjax.kernels.anisotropic import Unturned, anisotropic_parts, rounding_map
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.isotropic import Nugget, without_nuggets
+from dwjax.kernels.space_time import SpaceTime
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.linalg.conditionals import in_chunks, pair_covariances, patterns_of, rows_of, unwhiten
 from dwjax.linalg.neighbours import NO_CELL, Neighbourhoods
@@ -113,6 +114,11 @@ def require_point_kernel(kernel: Kernel, geographic: bool, repeat: tuple[int, in
         raise ValueError(
             "On the sphere a kernel sees only the chord and then any time, so it cannot be turned. "
             "For a range in each, use `Anisotropic(kernel, ranges=(None, None), angle=0)`."
+        )
+    if geographic and has_part(kernel, SpaceTime):
+        raise ValueError(
+            "Gneiting and Advected need time first and then flat space, so they do not apply on "
+            "the sphere. Use `Anisotropic(kernel, ranges=(None, None), angle=0)`."
         )
     if repeat and not has_part(kernel, Nugget):
         raise ValueError(

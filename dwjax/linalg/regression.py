@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.linalg.lag_table import LagTable, at_differences, cell_numbers, grid_shape, lag_zero
+from dwjax.linalg.lag_table import CrossTable, between, cell_numbers, grid_shape
 from dwjax.linalg.neighbours import NO_CELL
 from dwjax.runtime.batching import map_items
 
@@ -25,26 +25,26 @@ class Regression(NamedTuple):
 
 
 def regress(
-    table: LagTable,
+    table: CrossTable,
     cells: np.ndarray,
     neighbours: np.ndarray,
-    noise: float = 0.0,
+    noise: np.ndarray | None = None,
 ) -> Regression:
     """Predict each cell from its row of `neighbours`. Padding becomes cell 0, with no weight.
 
     Args:
-        table: The lag table of the neighbours' covariance.
-        cells: Flat indices into the grid.
+        table: The cross table of the neighbours' covariance.
+        cells: Flat indices into the grid, variable after variable.
         neighbours: One row of them for each cell, padded with `NO_CELL`.
-        noise: The part of the variance that the neighbours have and the predicted values do not.
+        noise: The part of the covariance within a cell that the predicted values lack.
     """
     # The padding comes last, where its own index finds it.
-    places = np.append(cell_numbers(grid_shape(table)), np.int32(NO_CELL))
+    places = np.append(cell_numbers(grid_shape(table[0, 0]), len(table)), np.int32(NO_CELL))
     weights, variances = map_items(
         _regress_one,
         (places[cells], places[neighbours]),
         jax.device_put(table),
-        noise,
+        np.zeros(table.shape[:2]) if noise is None else noise,
         item_bytes=32 * neighbours.shape[1] ** 2,
         max_batch=256,
         steps=64,
@@ -56,15 +56,17 @@ def regress(
 
 def _regress_one(item: tuple[Array, Array], table: Array, noise: Array) -> tuple[Array, Array]:
     place, others = item
-    present, identity = others != NO_CELL, jnp.eye(len(others))
-    variance = table[lag_zero(table)]
-    own = variance - noise
-    among = at_differences(table, others[:, None] - others[None])
-    among = jnp.where(present[:, None] & present[None], among, variance * identity)
-    across = jnp.where(
-        present, jnp.where(others == place, own, at_differences(table, others - place)), 0.0
+    present, size = others != NO_CELL, table[0, 0].size
+    others = jnp.where(present, others, place)
+    variances, own_noise = between(table, others, others), noise[place // size]
+    own = between(table, place, place) - own_noise[place // size]
+    among = between(table, others[:, None], others[None])
+    among = jnp.where(present[:, None] & present[None], among, jnp.diag(variances))
+    across = between(table, others, place) - own_noise[others // size] * (
+        others % size == place % size
     )
-    factor = jax.lax.linalg.cholesky(among + _JITTER * variance * identity, symmetrize_input=False)
+    across = jnp.where(present, across, 0.0)
+    factor = jax.lax.linalg.cholesky(among + _JITTER * jnp.diag(variances), symmetrize_input=False)
     weights = jax.scipy.linalg.cho_solve((factor, True), across)
-    # (C + εI) w = k turns c - 2 wᵀk + wᵀCw into this.
-    return weights, own - weights @ across - _JITTER * variance * weights @ weights
+    # (C + εD) w = k turns c - 2 wᵀk + wᵀCw into this.
+    return weights, own - weights @ across - _JITTER * variances @ weights**2

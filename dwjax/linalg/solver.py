@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dwjax.linalg.circulant import Circulant
-from dwjax.linalg.lag_table import LagTable
+from dwjax.linalg.circulant import flat_product
+from dwjax.linalg.lag_table import CrossTable
 from dwjax.linalg.whitener import Whitener
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Scalar
@@ -31,7 +31,7 @@ class Preconditioner(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """One right-hand side, the lag table of its Σ, and the relative residual to stop at."""
+    """One right-hand side, the cross table of its Σ, and the relative residual to stop at."""
 
     values: Array
     table: Array
@@ -51,14 +51,14 @@ class Solution(NamedTuple):
 def solve(problem: Problem, preconditioner: Preconditioner, max_iterations: Scalar) -> Solution:
     """Iterate until the tolerance is met. A tolerance of 1 asks for nothing."""
     whitener, basis = preconditioner
-    covariance = Circulant.holding(problem.table)
+    times_covariance = flat_product(problem.table)
 
     def project(vector: Array) -> Array:
         return vector - (basis @ vector) @ basis
 
     def apply(vector: Array) -> tuple[Array, Array, Array]:
         weights = whitener.transpose(project(vector))
-        product = _flat_product(covariance, weights)
+        product = times_covariance(weights)
         return project(whitener(product)), weights, product
 
     # The second pass removes the rounding of the first, which matters under a large mean.
@@ -90,7 +90,7 @@ def solve(problem: Problem, preconditioner: Preconditioner, max_iterations: Scal
 
 @stage()
 def trend_operators(
-    whitener: Whitener, columns: AnyArray, table: LagTable
+    whitener: Whitener, columns: AnyArray, table: CrossTable
 ) -> tuple[Array, Array, Array, Array]:
     """For trend columns F, as rows: Q and R with WF = QR, then WᵀQ and ΣWᵀQ.
 
@@ -98,10 +98,5 @@ def trend_operators(
     """
     basis, triangle = jnp.linalg.qr(jax.lax.map(whitener, columns).T)
     estimators = jax.lax.map(whitener.transpose, basis.T)
-    covariance = Circulant.holding(table)
-    products = jax.lax.map(lambda row: _flat_product(covariance, row), estimators)
+    products = jax.lax.map(flat_product(table), estimators)
     return basis.T, triangle, estimators, products
-
-
-def _flat_product(covariance: Circulant, vector: Array) -> Array:
-    return (covariance @ vector.reshape(covariance.shape)).ravel()

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.linalg.lag_table import LagTable, grid_shape
+from dwjax.linalg.cell_neighbours import count_earlier
+from dwjax.linalg.lag_table import CrossTable, grid_shape
 from dwjax.linalg.regression import regress
-
-NEIGHBOURS = 20
 
 
 class Whitener(eqx.Module):
@@ -25,9 +24,10 @@ class Whitener(eqx.Module):
     scales: Array  # zero at missing cells
 
     @classmethod
-    def blank(cls, cells: int) -> "Whitener":
+    def blank(cls, cells: int, num_variables: int) -> "Whitener":
         """The shapes of one for a grid of this size, without the arrays."""
-        shapes = [((cells, NEIGHBOURS), np.int32), ((cells, NEIGHBOURS), float), ((cells,), float)]
+        rows = (cells * num_variables, count_earlier(num_variables))
+        shapes = [(rows, np.int32), (rows, float), (rows[:1], float)]
         return cls(*(jax.ShapeDtypeStruct(*each) for each in shapes))  # type: ignore[arg-type]
 
     def __call__(self, values: Array) -> Array:
@@ -42,12 +42,12 @@ class Whitener(eqx.Module):
         return scaled.at[self.neighbours].add(shares, mode="promise_in_bounds")
 
 
-def make_whitener(table: LagTable, cells: np.ndarray, earlier: np.ndarray) -> Whitener:
+def make_whitener(table: CrossTable, cells: np.ndarray, earlier: np.ndarray) -> Whitener:
     """The factor for these observed cells, each with its earlier neighbours.
 
     It is NaN if the covariance is singular to rounding error.
     """
-    shape = grid_shape(table)
+    shape = (len(table), *grid_shape(table[0, 0]))
     found = regress(table, cells, earlier)
 
     def on_grid(rows: np.ndarray) -> Array:

@@ -1,9 +1,10 @@
 """Figures. matplotlib is loaded when the first one is drawn."""
 
 from dwjax.plot.calibration import qq
+from dwjax.plot.coherences import coherence
 from dwjax.plot.page import report
 from dwjax.plot.posteriors import marginals
 from dwjax.plot.predictions import prediction
 from dwjax.plot.spectra import field, residuals
 
-__all__ = ["field", "marginals", "prediction", "qq", "report", "residuals"]
+__all__ = ["coherence", "field", "marginals", "prediction", "qq", "report", "residuals"]

@@ -3,7 +3,10 @@
 from typing import Any
 
 from dwjax.diagnostics.residuals import GoodnessOfFit
-from dwjax.domain.field import Field
+from dwjax.domain.data import count_variables
+from dwjax.domain.points import Points
+from dwjax.kernels.parameters import variable_pairs
+from dwjax.plot.coherences import coherence
 from dwjax.plot.panels import add_panels, arrangement, literal
 from dwjax.plot.posteriors import marginals
 from dwjax.plot.spectra import field, residuals
@@ -19,6 +22,8 @@ _MOST_MARGINALS = 12
 def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
     """A new figure with the summary and its warnings, the marginals, the data and the residuals.
 
+    Several variables also get their coherence.
+
     Args:
         posterior: What to report. Its first 12 parameters get a marginal.
         test: The result of `goodness_of_fit`, whose p-value then heads the residual spectrum.
@@ -29,13 +34,19 @@ def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
         raise TypeError(f"report takes a Posterior, not {type(posterior).__name__}.")
     summary, names = posterior.summary(), list(scalar_draws(posterior.draws))[:_MOST_MARGINALS]
     likelihood = posterior.fit.likelihood if posterior.fit else None
+    count = count_variables(likelihood.field) if likelihood else 0
     spectral = (
-        likelihood is not None and not likelihood.is_exact and isinstance(likelihood.field, Field)
+        likelihood is not None
+        and not likelihood.is_exact
+        and not isinstance(likelihood.field, Points)
     )
+    pairs = len(variable_pairs(count))
     heights = [
         _LINE_HEIGHT * (summary.count("\n") + 3),
         _MARGINAL_HEIGHT * arrangement(len(names))[0],
-        *[_MAP_HEIGHT] * ((likelihood is not None) + spectral),
+        *[_MAP_HEIGHT * count] * (count > 0),
+        *[_MAP_HEIGHT * arrangement(count + 1, 3)[0]] * spectral,
+        *[_MAP_HEIGHT * arrangement(max(pairs, 1), 3)[0]] * (pairs > 0),
     ]
     with plt.rc_context({"font.size": _FONT_SIZE}):
         figure = plt.figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
@@ -46,10 +57,11 @@ def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
         if likelihood is not None:
             weights = getattr(likelihood, "taper_weights", None)
             taper = posterior.taper if weights is None else weights
-            field(
-                likelihood.field, trend=likelihood.trend, taper=taper, axes=parts[2].subplots(1, 2)
-            )
+            axes = parts[2].subplots(count, 2)
+            field(likelihood.field, trend=likelihood.trend, taper=taper, axes=axes)
         if spectral:
             label = "Residual spectrum" + (f", p = {test.p_value:.2g}" if test else "")
-            residuals({label: posterior}, axes=parts[3].subplots(1, 2))
+            residuals({label: posterior}, axes=add_panels(parts[3], count + 1, 3))
+        if pairs:
+            coherence(posterior, axes=add_panels(parts[-1], pairs, 3))
     return figure

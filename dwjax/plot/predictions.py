@@ -10,6 +10,7 @@ from dwjax.domain.points import Points
 from dwjax.plot.panels import GivenAxes, legend, panels
 from dwjax.plot.points import draw_points
 from dwjax.plot.view import View, draw_line, draw_plane, spatial_view, value_label
+from dwjax.prediction.joint_result import Predictions, each_prediction
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import require_count
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def prediction(
-    prediction: Prediction,
+    prediction: Prediction | Predictions,
     *,
     num_draws: int = 1,
     index: int | Sequence[int] | None = None,
@@ -30,24 +31,36 @@ def prediction(
     Outside the region that was predicted, the mean and the draws show the data.
 
     Args:
-        prediction: The result of `predict`.
+        prediction: The result of `predict` or `fill`. Several variables get a row each.
         num_draws: The most draws to show.
         index: For more than two axes, the slice to show along the first ones; by default the
             middle one.
         axes: Three, and one for each draw; for a series, one. By default a new figure is made.
     """
-    if not isinstance(prediction, Prediction):
+    if not isinstance(prediction, Prediction | Predictions):
         raise TypeError(f"Expected the result of dwjax.predict, not {type(prediction).__name__}.")
+    each, num_draws = each_prediction(prediction), require_count("num_draws", num_draws, minimum=0)
+    first = each[0]
+    if first.at is None and isinstance(first.field, Field) and first.field.grid.ndim == 1:
+        axes = panels(axes, len(each), (9.0, 3.2), most_columns=1)
+        for ax, own in zip(axes, each, strict=True):
+            view = spatial_view(first.field.grid, first.field.labels, index)
+            _draw_series(ax, view, own, own.draws[:num_draws])
+        return axes
+    count = 3 + len(first.draws[:num_draws])
+    axes = panels(axes, len(each) * count, (4.6, 3.6), most_columns=count if len(each) > 1 else 3)
+    for row, own in zip(axes.reshape(-1, count), each, strict=True):
+        _draw_maps(row, own, own.draws[:num_draws], index)
+    return axes
+
+
+def _draw_maps(
+    axes: np.ndarray, prediction: Prediction, draws: np.ndarray, index: int | Sequence[int] | None
+) -> None:
     data, places = prediction.field, prediction.places
-    draws = prediction.draws[: require_count("num_draws", num_draws, minimum=0)]
 
     def view_of(where: Field) -> View:
         return spatial_view(where.grid, where.labels, index)
-
-    if prediction.at is None and isinstance(data, Field) and view_of(data).is_line:
-        axes = panels(axes, 1, (9.0, 3.2))
-        _draw_series(axes[0], view_of(data), prediction, draws)
-        return axes
 
     def draw(
         ax: "Axes", title: str, where: Field | Points, values: np.ndarray, label: str, **style: Any
@@ -70,7 +83,6 @@ def prediction(
     shown = np.ma.masked_invalid(np.concatenate([np.ravel(cut) for cut in cuts]))
     scale = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
 
-    axes = panels(axes, len(maps) + 1, (4.6, 3.6), most_columns=3)
     for ax, (title, (where, values)) in zip(np.delete(axes, 2), maps.items(), strict=True):
         draw(ax, title, where, values, value_label(data.labels), **scale)
     draw(
@@ -82,7 +94,6 @@ def prediction(
         cmap="magma",
         vmin=0,
     )
-    return axes
 
 
 def _draw_series(ax: "Axes", view: View, prediction: Prediction, draws: np.ndarray) -> None:

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from dwjax.diagnostics.residuals import residual_spectrum
-from dwjax.domain.field import as_field
+from dwjax.domain.data import as_field
+from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields, resolve_trends
 from dwjax.domain.points import Points
 from dwjax.domain.taper import Taper
-from dwjax.domain.trend import Trend
+from dwjax.domain.trend import Trend, for_each_variable
 from dwjax.fitting.fit import Fit
 from dwjax.linalg.fourier import negated
-from dwjax.plot.panels import labelled, legend, panels
+from dwjax.plot.panels import GivenAxes, labelled, legend, panels
 from dwjax.plot.points import draw_points
 from dwjax.plot.view import View, draw_line, draw_plane, frequency_view, spatial_view, value_label
 from dwjax.sampling.posterior import Posterior
@@ -32,7 +34,8 @@ def field(
     """Two panels: the field as it is, and the log-periodogram of what its trend leaves.
 
     Args:
-        field: A `Field`, or an array to make one from. `Points` get a map and a histogram.
+        field: A `Field`, or an array to make one from. `Points` get a map and a histogram, and
+            `Fields` two panels for each variable.
         trend: The trend to remove for the periodogram, as in `infer`.
         taper: The periodogram's taper.
         index: For more than two axes, the slice to show along the first ones; by default the
@@ -45,7 +48,18 @@ def field(
         right.hist(field.values[field.mask], bins=2 * _BINS)
         right.set(xlabel=value_label(field.labels), ylabel="points")
         return axes
-    field = as_field(field)
+    if not isinstance(field, Fields):
+        return _draw_field(as_field(field), trend, taper, index, axes)
+    trends = for_each_variable(resolve_trends(field, trend).trend, len(field))
+    axes = panels(axes, 2 * len(field), (5.0, 3.8), most_columns=2)
+    for own, own_trend, pair in zip(field.each, trends, axes.reshape(-1, 2), strict=True):
+        _draw_field(own, own_trend, taper, index, pair)
+    return axes
+
+
+def _draw_field(
+    field: Field, trend: Trend, taper: Taper, index: int | Sequence[int] | None, axes: GivenAxes
+) -> np.ndarray:
     space = spatial_view(field.grid, field.labels, index)
     frequencies = frequency_view(field.grid, field.labels)
     power = np.array(periodogram(field, taper, trend=trend))
@@ -82,13 +96,17 @@ def residuals(
 
     Args:
         fits: A fit or posterior, or a mapping from labels to several.
-        axes: One more than there are models. By default a new figure is made.
+        axes: One more than there are models, or variables in them. By default a new figure is made.
     """
     spectra = []
     for label, result in labelled(fits, "Residual spectrum").items():
         spectrum = residual_spectrum(result)
         data = getattr(result, "fit", result).likelihood.field
-        spectra.append((label, frequency_view(data.grid, data.labels), spectrum))
+        view = frequency_view(data.grid, data.labels)
+        if isinstance(data, Fields):
+            spectra += [(f"{label}\n{n}", view, own) for n, own in zip(data, spectrum, strict=True)]
+        else:
+            spectra.append((label, view, spectrum))
     _, view, spectrum = spectra[0]
     spectra.insert(0, ("Ideal", view, _uniform_like(spectrum)))
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.axes import geographic_role, map_direction
 from dwjax.domain.labels.base import Labels
-from dwjax.domain.labels.coordinates import as_numbers
+from dwjax.domain.labels.coordinates import TIME_UNITS, as_numbers
 from dwjax.plot.panels import literal, with_units
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def frequency_view(grid: Grid, labels: Labels | None) -> View:
         if not space.is_line and axis.positions[-1] < axis.positions[0]:
             cycles = -cycles
         unit = axis.scale_units or ("cell" if step == 1 else "unit")
-        if unit in ("degrees", "years", "months", "days", "hours", "minutes", "seconds"):
+        if unit in ("degrees", *TIME_UNITS):
             unit = unit[:-1]
         label = literal(f"{axis.name} frequency (cycles / {unit})")
         axes.append(Axis(axis.name, cycles, label, 1.0, axis.scale_units))

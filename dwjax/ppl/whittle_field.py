@@ -11,21 +11,24 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from dwjax.adjustment.base import Adjustment
-from dwjax.domain.field import Field, as_field
-from dwjax.domain.grid import Grid, require_grid
+from dwjax.domain.data import as_gridded
+from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
+from dwjax.domain.grid import Grid
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import all_parameters, require_complete, value_at
 from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.variables import GridLike, grid_for
 from dwjax.likelihoods.base import Scoring, Terms
 from dwjax.likelihoods.spectral_terms import spectral_terms
 from dwjax.linalg.matrices import inverse
 from dwjax.runtime.checks import is_concrete, require_float64, warn
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Shape, Vector
+from dwjax.spectral.joint_window import window_for
 from dwjax.spectral.simulation import simulate
-from dwjax.spectral.window import make_window
 
 _STRANGE_DISTANCE = 8.0
 
@@ -37,10 +40,12 @@ class WhittleField(dist.Distribution):
     Args:
         kernel: With every parameter given, usually by `numpyro.sample`. Arrays of parameters, as
             from a plate, make a batch of independent fields.
-        grid: The lattice and its mask.
+        grid: The lattice and its mask. For a kernel of several variables, which values stack along
+            a first axis: one grid for them all, a list of them, or `fields.grid`.
         adjustment: From `adjust`, for this kernel and grid. It calibrates the kernel's parameters,
             not the mean, and brings the trend, taper and frequencies of its fit.
         mean: A number, or an array of the grid's shape. Either may have batch axes in front.
+            For a number for each of p variables, give the shape `(p, 1, ...)`.
         trend: As for `DebiasedWhittle`, but none by default. Any part of `mean` that the trend
             spans is projected out, and so cannot be estimated.
         taper: As for `DebiasedWhittle`.
@@ -53,7 +58,7 @@ class WhittleField(dist.Distribution):
     def __init__(
         self,
         kernel: Kernel,
-        grid: Grid,
+        grid: GridLike,
         *,
         adjustment: Adjustment | None = None,
         mean: ArrayLike | None = None,
@@ -64,11 +69,12 @@ class WhittleField(dist.Distribution):
     ) -> None:
         require_float64()
         require_complete(require_kernel(kernel, batched=True))
-        self.kernel, self.grid, self.adjustment = kernel, require_grid(grid), adjustment
-        self.loc = None if mean is None else _as_fields(mean, grid.shape)
+        grid = grid_for(kernel, grid)
+        self.kernel, self.grid, self.adjustment, shape = kernel, grid, adjustment, grid.mask.shape
+        self.loc = None if mean is None else _as_fields(mean, shape, grid.ndim)
         if adjustment is None:
-            window = make_window(grid, taper, trend)
-            self.terms: Terms = spectral_terms(window, np.zeros(grid.shape), frequencies)
+            window = window_for(grid, taper, trend)
+            self.terms: Terms = spectral_terms(window, np.zeros(shape), frequencies)
         else:
             if any(option is not None for option in (trend, taper, frequencies)):
                 raise ValueError(
@@ -78,9 +84,9 @@ class WhittleField(dist.Distribution):
             _check_match(adjustment, kernel, grid)
             self.terms = adjustment.fit.likelihood.terms
         batch_shape = np.broadcast_shapes(
-            self._kernel_batch, () if self.loc is None else self.loc.shape[: -grid.ndim]
+            self._kernel_batch, () if self.loc is None else self.loc.shape[: -len(shape)]
         )
-        super().__init__(batch_shape, grid.shape, validate_args=validate_args)
+        super().__init__(batch_shape, shape, validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:  # type: ignore[override]
@@ -109,13 +115,13 @@ class WhittleField(dist.Distribution):
         shape = self.shape(sample_shape)
         return jnp.reshape(fields, shape) + jnp.broadcast_to(self.mean, shape)
 
-    def log_prob(self, value: Field | ArrayLike) -> Array:
+    def log_prob(self, value: Field | Fields | ArrayLike) -> Array:
         values = self._checked(value)
         if self.adjustment is not None:
             if self.loc is None and not self.batch_shape and self._is_fitted_data(values):
                 return self.adjustment.log_prob(self.adjustment.params_of(self.kernel))
             warn(_strangeness(self.adjustment, values) if self.loc is None else [])
-        leading = np.broadcast_shapes(values.shape[: -self.grid.ndim], self.batch_shape)
+        leading = np.broadcast_shapes(values.shape[: -len(self.event_shape)], self.batch_shape)
         shape = (*leading, *self.event_shape)
         residuals = jnp.broadcast_to(values, shape) - jnp.broadcast_to(self.mean, shape)
         kernels, axis = (self._kernels(leading), 0) if self._kernel_batch else (self.kernel, None)
@@ -144,7 +150,7 @@ class WhittleField(dist.Distribution):
         ours, theirs = (
             [value_at(k, path) for path in fixed] for k in (self.kernel, fit.space.template)
         )
-        field = as_field(fit.likelihood.field)
+        field = as_gridded(fit.likelihood.field)
         if not is_concrete((value, field, ours, theirs)) or value.shape != self.event_shape:
             return False
         mask = np.asarray(field.grid.mask)
@@ -152,13 +158,13 @@ class WhittleField(dist.Distribution):
             value[mask], np.asarray(field.values)[mask]
         )
 
-    def _checked(self, value: Field | ArrayLike) -> AnyArray:
-        value = value.values if isinstance(value, Field) else value
+    def _checked(self, value: Field | Fields | ArrayLike) -> AnyArray:
+        value = value.values if isinstance(value, Field | Fields) else value
         if np.shape(value)[-len(self.event_shape) :] != self.event_shape:
             raise ValueError(
                 f"The values have shape {np.shape(value)}, and the grid {self.event_shape}."
             )
-        given = np.broadcast_shapes(np.shape(value)[: -self.grid.ndim], self._kernel_batch)
+        given = np.broadcast_shapes(np.shape(value)[: -len(self.event_shape)], self._kernel_batch)
         if math.prod(np.broadcast_shapes(given, self.batch_shape)) > math.prod(given):
             raise ValueError(
                 f"mean was taken for a batch of shape {self.batch_shape}, which neither the values "
@@ -176,11 +182,11 @@ class WhittleField(dist.Distribution):
         return value
 
 
-def _as_fields(mean: ArrayLike, shape: Shape) -> AnyArray:
-    """The mean with an axis for each of the grid's. Any other shape is a batch of numbers."""
+def _as_fields(mean: ArrayLike, shape: Shape, ndim: int) -> AnyArray:
+    """The mean with an axis for each of the values'. Any other shape is a batch of numbers."""
     array = np.asarray(mean, float) if is_concrete(mean) else jnp.asarray(mean, float)
     last = array.shape[-len(shape) :]
-    if len(last) == len(shape) and (last == shape or set(last) == {1}):
+    if last in (shape, (1,) * len(shape), shape[:-ndim] + (1,) * ndim):
         return array
     return array.reshape(array.shape + (1,) * len(shape))
 
@@ -210,13 +216,13 @@ def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid) -> None:
     if not isinstance(adjustment, Adjustment):
         raise TypeError(f"adjustment must come from dwjax.adjust, not be {adjustment!r}.")
     fit = adjustment.fit
-    fitted_kernel, fitted_grid = fit.space.kernel(fit.vector), as_field(fit.likelihood.field).grid
+    fitted_kernel, fitted_grid = fit.space.kernel(fit.vector), as_gridded(fit.likelihood.field).grid
     if len(set(map(jax.tree.structure, (kernel, fitted_kernel)))) > 1:
         raise ValueError(
             f"The adjustment was made for {fit.space.template!r}. Use a kernel of that form here, "
             "or fit and adjust the one you want."
         )
-    same = grid.shape == fitted_grid.shape
+    same = grid.mask.shape == fitted_grid.mask.shape
     if same and is_concrete((grid, fitted_grid)):
         same = np.allclose(grid.spacing, fitted_grid.spacing, rtol=1e-9, atol=0)
         same = same and np.array_equal(grid.mask, fitted_grid.mask)

@@ -4,14 +4,18 @@ import numpy as np
 
 from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields, by_variable
 from dwjax.domain.grid import Grid, as_mask
 from dwjax.domain.trend import Trend, extended_basis
 
 _UNDETERMINED = 1e-6
 
 
-def region_mask(region: object, field: Field) -> np.ndarray:
+def region_mask(region: object, field: Field | Fields) -> np.ndarray:
     """True at the cells that the result covers; `None` means all of them."""
+    if isinstance(field, Fields):
+        regions = by_variable(region, field.names, "region") or [region] * len(field)
+        return np.stack(list(map(region_mask, regions, field.each)))
     if region is not None:
         region = on_grid(region, field, "region")
         if not np.isin(region, (0, 1)).all() or not region.any():
@@ -26,14 +30,15 @@ def region_mask(region: object, field: Field) -> np.ndarray:
 def independent_columns(grid: Grid, trend: Trend, targets: np.ndarray) -> np.ndarray:
     """Flat trend columns, orthonormal over the observed cells, that extend to the targets."""
     basis = extended_basis(grid, trend)
-    columns = np.asarray(basis.columns).reshape(-1, grid.size)
-    leftovers = np.reshape(basis.leftovers, (-1, grid.size))[:, targets]
+    columns = np.asarray(basis.columns).reshape(-1, grid.mask.size)
+    leftovers = np.reshape(basis.leftovers, (-1, grid.mask.size))[:, targets]
     if not (np.isfinite(columns[:, targets]).all() and np.isfinite(leftovers).all()):
         raise ValueError(
             "Covariates are missing or infinite at some cells to be predicted. Fill them in, or "
             "leave those cells out with `region`."
         )
-    if len(columns) >= grid.num_observed:
+    owned = np.any(columns.reshape(len(columns), len(grid.each), grid.size), axis=2).sum(0)
+    if any(count >= own.num_observed for count, own in zip(owned, grid.each, strict=True)):
         raise ValueError(
             f"Too few cells: {grid.num_observed} are observed, and the trend uses them all up. "
             "Check the mask, or use a simpler trend."

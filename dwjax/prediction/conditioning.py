@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.field import Field
-from dwjax.linalg.lag_table import all_lags, lag_table, restricted
+from dwjax.domain.fields import Fields
+from dwjax.linalg.lag_table import at_lag_zero, correlations, cross_table, near_covariance
 from dwjax.linalg.solver import SINGULAR, Preconditioner
 from dwjax.linalg.whitener import Whitener
 from dwjax.prediction.kriging import Kriging, Layout
@@ -49,16 +50,16 @@ class Task(NamedTuple):
     """What to predict, from what, and how hard to try.
 
     Attributes:
-        table: The kernels' mean lag table.
-        noise: The mean variance of the noise, if that is left out of the predicted values.
+        table: The kernels' mean cross table.
+        noise: The mean covariance of the noise, if that is left out of the predicted values.
         targets: The flat indices of the cells to predict.
         columns: Independent trend columns, as rows.
     """
 
-    field: Field
+    field: Field | Fields
     kernels: Kernels
     table: np.ndarray
-    noise: float
+    noise: np.ndarray
     targets: np.ndarray
     columns: np.ndarray
     max_iterations: int
@@ -70,7 +71,7 @@ def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
     grid, count = task.field.grid, max(num_draws, FEWEST_SIMULATIONS)
     data, latent, known = (
         np.nan_to_num(task.field.values).ravel(),
-        task.noise > 0,
+        bool(task.noise.any()),
         task.kernels.number == 1,
     )
     tolerance = _DOUBTFUL_EMBEDDING * _least_predictive_share(task) / 100
@@ -81,7 +82,7 @@ def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
         tolerances[:, 1] = np.where(np.arange(count) == 0, _MEAN_TOLERANCE, 1)
     first, blank = (
         np.arange(min(count, simulations.block_size)),
-        Preconditioner(Whitener.blank(grid.size), task.columns),
+        Preconditioner(Whitener.blank(grid.size, len(task.table)), task.columns),
     )
     compile_ahead(lambda: simulations(first, task.kernels.at(first), tolerances[first], blank, 0))
 
@@ -122,7 +123,8 @@ def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
     between = 0.0 if known else np.maximum(squared_shifts - shifts**2 / count, 0) / (count - 1)
     variance = within + between
     relative = _ratio(spread * within**2 + between**2, 2 * count * variance**2)
-    problems = _embedding_problems(embedding_error, task.table.max(), variance)
+    totals = at_lag_zero(task.table).diagonal()[task.targets // grid.size]
+    problems = _embedding_problems(embedding_error, variance / totals)
     if known and residuals[0, 1] > _DOUBTFUL_MEAN_RESIDUAL:
         problems.append(
             f"Rounding error stopped the solve at a relative residual of {residuals[0, 1]:.1g}, so "
@@ -130,7 +132,7 @@ def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
         )
     mean, sd_error = local + shifts / count, math.sqrt(relative.mean())
     if task.local_variance:
-        scale = local_scale(task.field.values, grid.mask, kriging.preconditioner)[task.targets]
+        scale = local_scale(task.field.values, grid, kriging.preconditioner)[task.targets]
         variance, draws = variance * scale**2, mean + (draws - mean) * scale
     return Conditioned(
         mean,
@@ -145,14 +147,9 @@ def condition(task: Task, num_draws: int, key: Array) -> Conditioned:
 
 def _least_predictive_share(task: Task) -> float:
     """About the smallest share of the variance that is left at a target: a lone missing cell's."""
-    if task.noise:
+    if task.noise.any():
         return 0.0  # smoothing can leave far less
-    lags = all_lags(
-        np.asarray(restricted(task.table, tuple(min(size, 3) for size in task.field.grid.shape)))
-    )
-    cells = np.indices([size // 2 + 1 for size in lags.shape]).reshape(lags.ndim, -1)
-    among = lags[tuple(cells[:, :, None] - cells[:, None] + cells.max(1)[:, None, None])]
-    return float(np.linalg.eigvalsh(among)[0] / lags.max())
+    return float(np.linalg.eigvalsh(near_covariance(correlations(task.table), 3))[0])
 
 
 def _solved(
@@ -167,7 +164,7 @@ def _solved(
     patience = limit if kernels.number == 1 else min(limit, _PATIENCE)
     found = simulations(indices, kernels.at(indices), tolerances, kriging.preconditioner, patience)
     for row in np.flatnonzero(~found.solved.converged.all(1)) if kernels.number > 1 else ():
-        table = np.asarray(lag_table(kernels.at(indices[row]), grid.shape, grid.spacing))
+        table = cross_table(kernels.at(indices[row]), grid.shape, grid.spacing)
         own, index = kriging.preconditioner_for(table), indices[[row]]
         again = simulations(index, kernels.at(index), tolerances[[row]], own, limit)
         for whole, part in zip(*map(jax.tree.leaves, (found, again)), strict=True):
@@ -209,9 +206,9 @@ def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return part / np.where(whole > 0, whole, 1)
 
 
-def _embedding_problems(error: float, total: float, variance: np.ndarray) -> list[str]:
+def _embedding_problems(error: float, left: np.ndarray) -> list[str]:
     """An error that is small beside the field's variance can be large beside the predictive one."""
-    share = error * total / variance[variance > 0].min(initial=np.inf)
+    share = error / left[left > 0].min(initial=np.inf)
     if share <= _DOUBTFUL_EMBEDDING:
         return []
     return [

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dwjax.linalg.cell_neighbours import CellNeighbours
 from dwjax.linalg.least_squares import solve_each
-from dwjax.linalg.neighbours import Neighbourhoods, cell_positions
 from dwjax.linalg.regression import regress
 from dwjax.linalg.solver import SINGULAR, Preconditioner, Solution, trend_operators
-from dwjax.linalg.whitener import NEIGHBOURS, Whitener, make_whitener
+from dwjax.linalg.whitener import Whitener, make_whitener
 
 _ROUGH_TOLERANCE = 1e-4
 
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     """Which cells are to be predicted, and from which. Kernels of like anisotropy can share one.
 
     Attributes:
-        size: The number of cells in the grid.
+        size: The number of cells in the grid, times the number of variables.
         order: The observed cells, from coarse to fine.
         earlier: For each of them, its nearest predecessors.
         targets: The flat indices of the cells to predict.
@@ -39,16 +39,9 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, mask: np.ndarray, targets: np.ndarray, table: np.ndarray) -> "Layout":
-        """With nearness as the covariance in this lag table sees it."""
-        observed = np.flatnonzero(mask)
-        found = Neighbourhoods(observed, cell_positions(observed, table))
-        return cls(
-            mask.size,
-            found.order,
-            found.earlier(NEIGHBOURS),
-            targets,
-            found.around(cell_positions(targets, table)),
-        )
+        """With nearness as the covariance in this cross table sees it."""
+        found = CellNeighbours(mask, table)
+        return cls(mask.size, found.order, found.earlier(), targets, found.around(targets))
 
 
 class Kriging:
@@ -57,8 +50,8 @@ class Kriging:
     Args:
         layout: The targets and the neighbours.
         columns: Independent trend columns, as rows.
-        table: The lag table of a typical covariance. Solves may use other ones.
-        noise: The part of that covariance's variance that is left out of the predicted values.
+        table: The cross table of a typical covariance. Solves may use other ones.
+        noise: The part of that covariance, within a cell, that is left out of the predicted values.
 
     Attributes:
         local_variances: The variance of L's error at each target, under `table`.
@@ -70,7 +63,7 @@ class Kriging:
         layout: Layout,
         columns: np.ndarray,
         table: np.ndarray,
-        noise: float,
+        noise: np.ndarray,
     ) -> None:
         self.layout, self.columns, self.table = layout, columns, table
         self.targets = targets = layout.targets
@@ -95,12 +88,14 @@ class Kriging:
     def corrections(self, solved: Solution, noises: np.ndarray) -> np.ndarray:
         """What exact kriging adds to `local`, from a stack of solutions under these noises."""
         product, weights = np.asarray(solved.product), np.asarray(solved.weights)
-        return (product - noises[:, None] * weights)[:, self.targets] - self.local(product)
+        return (product - _within_cells(noises, weights))[:, self.targets] - self.local(product)
 
     def rough_mean(self, data: np.ndarray) -> np.ndarray:
         """The kriging mean of one field under `table`, with no noise left out, to about 1e-4 sd."""
         solved = solve_each(data[None], self.table, self.preconditioner, _ROUGH_TOLERANCE)
-        return (self.local(data[None]) + self.corrections(solved, np.zeros(1)))[0]
+        return (self.local(data[None]) + self.corrections(solved, np.zeros(self.table.shape[:2])))[
+            0
+        ]
 
     def preconditioner_for(self, table: np.ndarray) -> Preconditioner:
         """One for a covariance that is too far from the typical one."""
@@ -118,15 +113,20 @@ class Kriging:
     def _from_neighbours(self, fields: np.ndarray) -> np.ndarray:
         return (self.weights @ fields.T).T
 
-    def _add_trend(self, columns: np.ndarray, table: np.ndarray, noise: float) -> None:
+    def _add_trend(self, columns: np.ndarray, table: np.ndarray, noise: np.ndarray) -> None:
         """Add to L the part of the estimated trend that the neighbours' weights miss."""
         basis, *others = trend_operators(self.preconditioner.whitener, columns, table)
         self.preconditioner = self.preconditioner._replace(basis=basis)
         triangle, self.estimators, products = map(np.asarray, others)
         missed = columns[:, self.targets] - self._from_neighbours(columns)
         self.trend_gaps = np.linalg.solve(triangle.T, missed)
-        with_targets = (products - noise * self.estimators)[:, self.targets]
+        with_targets = (products - _within_cells(noise, self.estimators))[:, self.targets]
         with_errors = with_targets - self._from_neighbours(products)
         among = self.estimators @ products.T
         added = self.trend_gaps * (among @ self.trend_gaps - 2 * with_errors)
         self.local_variances = self.local_variances + added.sum(axis=0)
+
+
+def _within_cells(noise: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """The product of stacked flat fields with a covariance that links no two cells."""
+    return (noise @ fields.reshape(len(fields), noise.shape[-1], -1)).reshape(fields.shape)

@@ -10,7 +10,7 @@ from jax import Array
 from dwjax.domain.grid import Grid
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import without_nuggets
-from dwjax.linalg.lag_table import lag_table, lag_zero
+from dwjax.linalg.lag_table import as_cross_table, at_lag_zero, lag_table
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import host_generator
 from dwjax.runtime.types import Scalar
@@ -46,18 +46,19 @@ class Kernels(NamedTuple):
         """The kernel with this index, or those with these, stacked."""
         return jax.tree.map(lambda leaf: leaf[indices % self.number], self.stacked)
 
-    def average(self, grid: Grid, latent: bool) -> tuple[np.ndarray, float]:
-        """The mean lag table, and the mean variance of the noise that is not to be predicted."""
+    def average(self, grid: Grid, latent: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The mean cross table, and the mean covariance of any noise that is not predicted."""
         used = int(
             np.clip(_AVERAGED_LAGS // (2**grid.ndim * grid.size), _FEWEST_AVERAGED, _MOST_AVERAGED)
         )
         padded = self.at(np.arange(used))
         table, noise = jax.device_get(_average(latent, padded, min(used, self.number), grid))
-        if not (np.isfinite(table).all() and table[lag_zero(table)] > 0):
+        variances = at_lag_zero(table).diagonal()
+        if not (np.isfinite(table).all() and np.all(variances > 0)):
             raise ValueError(f"{self.at(0)!r} is not finite at every lag, or has no variance.")
-        if noise == table[lag_zero(table)]:
+        if np.any(noise.diagonal() == variances):
             raise ValueError(f'{self.at(0)!r} is all noise. Use target="observation".')
-        return table, float(noise)
+        return table, noise
 
     def recipe(self, count: int, grid: Grid, latent: bool, tolerance: float) -> Recipe:
         """One embedding for the first `count`, judged by those with extreme parameters."""
@@ -73,12 +74,16 @@ def signal_of(kernel: Kernel, latent: bool) -> Kernel:
 
 
 def table_and_noise(kernel: Kernel, grid: Grid, latent: bool) -> tuple[Array, Array]:
-    """The lag table of the observations, and how much of their variance the signal lacks."""
-    table = lag_table(kernel, grid.shape, grid.spacing)
+    """The observations' cross table, and the covariance within a cell that the signal lacks."""
+
+    def table_of(kernel: Kernel) -> Array:
+        return as_cross_table(lag_table(kernel, grid.shape, grid.spacing), grid.ndim)
+
+    table = table_of(kernel)
     if not latent:
-        return table, jnp.zeros(())
-    signal = lag_table(signal_of(kernel, latent), grid.shape, grid.spacing)
-    return table, jnp.maximum((table - signal)[lag_zero(table)], 0)
+        return table, jnp.zeros(table.shape[:2])
+    noise = at_lag_zero(table - table_of(signal_of(kernel, latent)))
+    return table, jnp.where(jnp.eye(len(table), dtype=bool), jnp.maximum(noise, 0), noise)
 
 
 @stage(static=1, calls=2 * _FEWEST_AVERAGED)

@@ -7,7 +7,9 @@ from jax.typing import ArrayLike
 
 from dwjax.domain.cell_points import cells_as_points, cells_at_their_lags, onto_lags
 from dwjax.domain.covariates import resolve_trend
-from dwjax.domain.field import Field, as_field
+from dwjax.domain.data import as_field
+from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.base import is_xarray
 from dwjax.domain.point_trend import as_line, line_trend, resolve_point_trend
@@ -61,13 +63,14 @@ class Places(NamedTuple):
 
 def make_places(
     data: Field | Points,
-    at: Field | Points | ArrayLike,
+    at: Field | Fields | Points | ArrayLike,
     region: object,
     trend: Trend,
     trend_at: TrendLike,
 ) -> Places:
     """From the data's resolved trend, and any covariates at the targets as the user gave them."""
     own = data if isinstance(data, Points) else cells_as_points(data.values, data.grid, data.labels)
+    at = at.each[0] if isinstance(at, Fields) else at
     if isinstance(at, Field) or (is_xarray(at) and getattr(at, "coords", None)):
         at = as_field(at)
         coordinates, cells = _cell_coordinates(at, own, data), at

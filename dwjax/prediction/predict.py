@@ -1,6 +1,6 @@
 """Fill the gaps of a field, with a kernel or with a posterior."""
 
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,19 +8,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dwjax.domain.covariates import resolve_trend
-from dwjax.domain.field import Field, as_data
+from dwjax.domain.data import Data, as_data, as_single, count_variables, lag_axes, members
+from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
-from dwjax.domain.labels.base import to_xarray
 from dwjax.domain.points import Points
-from dwjax.domain.trend import Trend, TrendLike
+from dwjax.domain.trend import Trend, TrendLike, for_each_variable
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
+from dwjax.kernels.variables import require_variables
 from dwjax.likelihoods.geometry import geometry_of
+from dwjax.linalg.lag_table import at_lag_zero
 from dwjax.linalg.point_factor import require_point_kernel
 from dwjax.prediction.cells import independent_columns, region_mask
 from dwjax.prediction.conditioning import Task, condition
+from dwjax.prediction.from_fit import fitted_trend, in_fitted_order, other_frame
+from dwjax.prediction.joint_result import Predictions, as_result
 from dwjax.prediction.models import Kernels
 from dwjax.prediction.nearby import condition_nearby
 from dwjax.prediction.places import Places, make_places
@@ -47,7 +51,7 @@ class _Request(NamedTuple):
 
 
 def predict(
-    field: Field | Points | ArrayLike,
+    field: Data | ArrayLike,
     posterior_or_kernel: Posterior | Fit | Kernel,
     *,
     at: Field | Points | ArrayLike | None = None,
@@ -55,19 +59,20 @@ def predict(
     num_draws: int = 20,
     trend: TrendLike = "auto",
     trend_at: TrendLike = None,
-    region: ArrayLike | None = None,
+    region: ArrayLike | Mapping[str, ArrayLike] | None = None,
     target: str = "observation",
     local_variance: bool = False,
     max_iterations: int = 2000,
     progress: bool | None = None,
-) -> Prediction:
+) -> Prediction | Predictions:
     """The mean, the sd and joint draws of a field, given its observed cells.
 
     This is universal kriging on all the data, so the sd and the draws include the uncertainty of
-    the trend.
+    the trend. For `Fields` it is cokriging: the result maps each name to that variable's prediction
+    from them all.
 
     Args:
-        field: A `Field` or `Points`, or an array to make a field from.
+        field: A `Field`, `Fields` or `Points`, or an array to make a field from.
         posterior_or_kernel: A `Posterior` to average over, or a `Fit` or a kernel to take as known.
         at: Where to predict, if not in a field's gaps: coordinates as rows, `Points`, or the cells
             of a `Field`. Each place is then kriged from about a hundred values, near and far.
@@ -77,6 +82,7 @@ def predict(
             trend that a posterior or a fit was made with, and an unknown constant for a kernel.
         trend_at: The covariates at the places in `at`, if the trend has any.
         region: True at the cells wanted; the others come back as NaN. By default, every cell.
+            For `Fields` it may map their names to a region each.
         target: "observation" is what would have been measured, nugget included, so observed cells
             keep their values, with sd 0. "latent" is the field without any `Nugget`, so observed
             cells are smoothed.
@@ -99,48 +105,67 @@ def predict(
     kernel, fit = _kernel_and_fit(source)
     if not is_concrete((data, kernel, key)):
         raise TypeError("predict compiles its own stages: call it outside jit, vmap and grad.")
+    require_variables(kernel, count_variables(data), lag_axes(data))
+    data = in_fitted_order(data, fit)
     if isinstance(trend, str) and trend == "auto":
-        trend = 0 if fit is None else _fitted_trend(fit, data)
+        trend = 0 if fit is None else fitted_trend(fit, data)
     resolved = geometry_of(data).resolve(trend).trend
     kernels = Kernels.of(source if isinstance(source, Posterior) else kernel, key)
     request = _Request(kernels, kernel, num_draws, key, target, local_variance)
 
     with showing_progress(progress):
         if at is not None:
-            found = _at_places(data, make_places(data, at, region, resolved, trend_at), request)
+            one = as_single(data, "Prediction with `at`")
+            found = [_at_places(one, make_places(one, at, region, resolved, trend_at), request)]
         elif isinstance(data, Points):
             raise ValueError("Say where to predict, with `at`: coordinates, Points or a Field.")
         else:
             found = _in_the_gaps(data, resolved, region_mask(region, data), request, max_iterations)
     inherited = source.warnings if isinstance(source, Posterior | Fit) else ()
-    problems = (*_other_frame(data, fit), *found.warnings)
-    return replace(found, warnings=(*inherited, *warn(p for p in problems if p not in inherited)))
+    problems = (*other_frame(data, fit), *found[0].warnings)
+    doubts = (*inherited, *warn(p for p in problems if p not in inherited))
+    return as_result(data, [replace(each, warnings=doubts) for each in found])
 
 
 def _in_the_gaps(
-    field: Field, trend: Trend, region: np.ndarray, request: _Request, max_iterations: int
-) -> Prediction:
-    grid, kernels = field.grid, request.kernels
+    field: Field | Fields, trend: Trend, region: np.ndarray, request: _Request, max_iterations: int
+) -> list[Prediction]:
+    """One for each variable."""
+    grid, kernels, each = field.grid, request.kernels, members(field)
     require_prediction_memory(grid, request.num_draws)
-    mean = np.where(region, field.values, np.nan)
-    sd, draws = np.where(region, 0.0, np.nan), np.repeat(mean[None], request.num_draws, 0)
+    stacked = (len(each), *grid.shape)
+    mean = np.where(region, field.values, np.nan).reshape(stacked)
+    sd = np.where(region, 0.0, np.nan).reshape(stacked)
+    draws = np.repeat(mean[None], request.num_draws, 0)
     table, noise = kernels.average(grid, request.target == "latent")
     # Without noise to remove, an observed cell is known.
-    wanted = region & (~grid.mask | (noise > 0))
+    is_noisy = np.reshape(noise.diagonal() > 0, (-1,) + (1,) * grid.ndim)
+    wanted = region & (~grid.mask | is_noisy)
     targets = np.flatnonzero(wanted)
     columns = independent_columns(grid, trend, targets)
-    problems = truncation_problems(request.typical, grid) + _nonzero_mean(
-        field.values, trend, table.max()
-    )
-    if not len(targets):
-        return Prediction(mean, sd, draws, field, 0.0, 0, 0.0, request.target, tuple(problems))
-    task = Task(
-        field, kernels, table, noise, targets, columns, max_iterations, request.local_variance
-    )
-    found = condition(task, request.num_draws, request.key)
-    mean[wanted], sd[wanted], draws[:, wanted] = found.mean, np.sqrt(found.variance), found.draws
-    effort = found.sd_error, found.iterations, found.residual
-    return Prediction(mean, sd, draws, field, *effort, request.target, (*problems, *found.problems))
+    problems = truncation_problems(request.typical, grid)
+    trends, variances = for_each_variable(trend, len(each)), at_lag_zero(table).diagonal()
+    for own, own_trend, variance in zip(each, trends, variances, strict=True):
+        problems += _nonzero_mean(own.values, own_trend, variance)
+    effort = 0.0, 0, 0.0
+    if len(targets):
+        task = Task(
+            field, kernels, table, noise, targets, columns, max_iterations, request.local_variance
+        )
+        found = condition(task, request.num_draws, request.key)
+        mean[wanted], sd[wanted], draws[:, wanted] = (
+            found.mean,
+            np.sqrt(found.variance),
+            found.draws,
+        )
+        effort, problems = (
+            (found.sd_error, found.iterations, found.residual),
+            problems + found.problems,
+        )
+    return [
+        Prediction(mean[i], sd[i], draws[:, i], own, *effort, request.target, tuple(problems))
+        for i, own in enumerate(each)
+    ]
 
 
 def _at_places(data: Field | Points, places: Places, request: _Request) -> Prediction:
@@ -163,7 +188,7 @@ def _at_places(data: Field | Points, places: Places, request: _Request) -> Predi
 def require_prediction_memory(grid: Grid, num_draws: int) -> None:
     """Refuse a prediction that cannot fit on the device."""
     require_memory(
-        (_BYTES_PER_CELL + 16 * num_draws) * grid.size,
+        (_BYTES_PER_CELL * len(grid.each) + 16 * num_draws) * grid.mask.size,
         f"Predicting with {num_draws} draws",
         "Ask for fewer draws, or cut the field into overlapping parts.",
     )
@@ -189,26 +214,6 @@ def _kernel_and_fit(source: object) -> tuple[Kernel, Fit | None]:
     return source, None  # type: ignore[return-value]
 
 
-def _fitted_trend(fit: Fit, data: Field | Points) -> TrendLike:
-    """The fit's trend, with any covariates matched to these data by their coordinates."""
-    trend, fitted = fit.likelihood.trend, fit.likelihood.field
-    if not isinstance(trend, np.ndarray):
-        return trend
-    if isinstance(fitted, Points) and isinstance(data, Points):
-        if np.array_equal(fitted.coordinates, data.coordinates):
-            return trend
-    elif isinstance(fitted, Field) and isinstance(data, Field):
-        layers = [
-            to_xarray(layer, fitted.grid, fitted.labels) for layer in np.moveaxis(trend, -1, 0)
-        ]
-        with suppress(ValueError):
-            return resolve_trend(data, layers if fitted.labels and layers else trend).trend
-    raise ValueError(
-        "The covariates of the fit belong to another grid, or other points. Pass these data's own "
-        "as `trend`."
-    )
-
-
 def _nonzero_mean(values: np.ndarray, trend: Trend, variance: float) -> list[str]:
     average = np.nanmean(values)
     if trend is not None or abs(average) <= _DOUBTFUL_ZERO_MEAN * np.sqrt(variance):
@@ -216,24 +221,4 @@ def _nonzero_mean(values: np.ndarray, trend: Trend, variance: float) -> list[str
     return [
         f"The trend is None, which fixes the mean at zero, but the data average {average:.3g}. "
         "If the kernel was fitted to detrended data, pass the degree removed as `trend`."
-    ]
-
-
-def _other_frame(data: Field | Points, fit: Fit | None) -> list[str]:
-    """Signs that these data measure distance otherwise than those that were fitted."""
-    fitted = data if fit is None else fit.likelihood.field
-    if isinstance(data, Points) or isinstance(fitted, Points):
-        kinds = {(type(each), getattr(each, "geographic", False)) for each in (data, fitted)}
-        if len(kinds) == 1:
-            return []
-        return [
-            f"The kernel was fitted to {fitted!r}, and these data are {data!r}. Check that its "
-            "ranges and axes mean the same for both."
-        ]
-    before, now = fitted.grid, data.grid
-    if before.shape != now.shape or np.allclose(before.spacing, now.spacing, rtol=1e-3, atol=0):
-        return []
-    return [
-        f"The kernel was fitted with spacing {before.spacing} and this field has {now.spacing}. If "
-        "it is the same grid, pass a Field with the same spacing."
     ]

@@ -13,6 +13,7 @@ from jax import Array
 
 from dwjax.domain.grid import Grid
 from dwjax.kernels.base import Kernel
+from dwjax.linalg.hermitian import clipped_root
 from dwjax.linalg.solver import Preconditioner, Problem, Solution, solve
 from dwjax.prediction.models import signal_of, table_and_noise
 from dwjax.runtime.batching import map_items
@@ -30,7 +31,7 @@ class Simulated(NamedTuple):
     Attributes:
         signal: What is to be predicted.
         observed: The signal plus any noise.
-        noise: The variance of that noise.
+        noise: The covariance of that noise, within a cell.
         solved: Along a second axis, the kriging equations for `observed` and then for the data.
         embedding_error: The most by which a covariance of the signal is off, relatively.
     """
@@ -66,7 +67,7 @@ class Simulations(eqx.Module):
             self,
             preconditioner,
             max_iterations,
-            item_bytes=_BYTES_PER_CELL * self.grid.size,
+            item_bytes=_BYTES_PER_CELL * self.grid.mask.size,
             max_batch=2,
             steps=self.block_size,
             usual_count=20,
@@ -75,7 +76,7 @@ class Simulations(eqx.Module):
     @property
     def block_size(self) -> int:
         """How many simulations may come back from the device together."""
-        return int(np.clip(_BLOCK_CELLS // self.grid.size, 1, _LARGEST_BLOCK))
+        return int(np.clip(_BLOCK_CELLS // self.grid.mask.size, 1, _LARGEST_BLOCK))
 
 
 def simulate_and_solve(
@@ -91,8 +92,8 @@ def simulate_and_solve(
     signal_key, noise_key = jax.random.split(jax.random.fold_in(shared.key, index // 2))
     observed = signal = embedding.sample_pair(signal_key)[index % 2].ravel()
     if shared.latent:
-        white = complex_normal(noise_key, grid.shape).ravel()
-        observed += jnp.sqrt(noise) * jnp.where(index % 2, white.imag, white.real)
+        white = complex_normal(noise_key, grid.mask.shape).reshape(len(noise), -1)
+        observed += (clipped_root(noise) @ jnp.where(index % 2, white.imag, white.real)).ravel()
     solved = jax.lax.map(
         lambda pair: solve(Problem(pair[0], table, pair[1]), preconditioner, max_iterations),
         (jnp.stack([observed, shared.data]), tolerances),

@@ -7,8 +7,6 @@ import numpy as np
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Likelihood
 
-CONSTANT = "(constant)"
-
 
 class Coefficient(NamedTuple):
     """A normal posterior, under a flat prior and with the kernel taken as known."""
@@ -27,10 +25,11 @@ def trend_coefficients(
         means, covariance = likelihood.trend_estimate(kernel)
     except RuntimeError as error:
         return {}, [f"The covariates' coefficients could not be found. {error}"]
-    names = (CONSTANT, *likelihood.covariate_names)
+    names = likelihood.column_names()
     sds = np.sqrt(np.diag(covariance))
-    found = dict(zip(names, map(Coefficient, means.tolist(), sds.tolist()), strict=True))
-    if collinear := [name for name in names if np.isnan(found[name].mean)]:
+    each = zip(names, map(Coefficient, means.tolist(), sds.tolist()), strict=True)
+    found = {name: coefficient for name, coefficient in each if name}
+    if collinear := [name for name in found if np.isnan(found[name].mean)]:
         return found, [
             f"The data cannot tell {', '.join(collinear)} apart, so they have no coefficients. The "
             "kernel's parameters are not affected. Leave one out."

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from numpyro.distributions import biject_to
+from numpyro.distributions import biject_to, constraints
 from numpyro.infer.util import potential_energy
 
 from dwjax.adjustment.base import Chains
 from dwjax.adjustment.functions import LogLikelihood
-from dwjax.kernels.parameters import Parameter
-from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.space import Coordinates, ParameterSpace
 from dwjax.linalg.matrices import inverse, principal_axes
 from dwjax.runtime.compilation import compile_ahead, stage
 from dwjax.runtime.devices import on_the_cpu
@@ -26,24 +25,26 @@ from dwjax.sampling.options import ChainOptions
 from dwjax.sampling.priors import Priors
 
 _START_SPREAD = 1.5  # standard deviations, so that R-hat means something
+_UNBOUNDED = (constraints.real, constraints.real_vector)
 
 
 class Model(eqx.Module):
     """The NumPyro model: priors, and a log likelihood of the unconstrained vector."""
 
     priors: Priors
-    parameters: tuple[Parameter, ...] = eqx.field(static=True)
+    coordinates: Coordinates
 
     @classmethod
     def of(cls, priors: Priors, space: ParameterSpace) -> "Model":
         """Without its path a parameter is the same in every kernel, and so is the program."""
-        return cls(priors, tuple(parameter._replace(path=()) for parameter in space.parameters))
+        parameters = tuple(parameter._replace(path=()) for parameter in space.parameters)
+        return cls(priors, Coordinates(parameters, space.couplings))
 
     def __call__(self, log_likelihood: LogLikelihood) -> None:
         numpyro.factor("likelihood", log_likelihood(self.vector(self.priors())))
 
     def vector(self, params: dict[str, Array]) -> Array:
-        return jnp.stack([p.unconstrain(params[p.name]) for p in self.parameters])
+        return jnp.asarray(self.coordinates.vector_of(params))
 
     def sites(self, position: Array) -> dict[str, Array]:
         """Each site's value on NumPyro's own unconstrained scale, from a flat vector."""
@@ -52,22 +53,30 @@ class Model(eqx.Module):
             for name, prior in self.priors.sites().items()
         }
         ends = np.cumsum([int(np.prod(shape)) for shape in shapes.values()])
-        parts = jnp.split(position, ends[:-1])
+        parts = map(jnp.multiply, jnp.split(position, ends[:-1]), self._units())
         return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
     def position(self, vector: Vector) -> Array:
         """The inverse of `vector_at`. It is not finite outside the priors' support."""
-        params = {p.name: p.constrain(vector[i]) for i, p in enumerate(self.parameters)}
+        params = self.coordinates.constrain(vector)
         parts = []
         for group, prior in zip(self.priors.groups, self.priors.distributions, strict=True):
             value = jnp.stack([params[name] for name in group]).reshape(prior.shape())
             inside = jnp.all(prior.support(value))
             parts.append(jnp.where(inside, biject_to(prior.support).inv(value), jnp.nan).ravel())
-        return jnp.concatenate(parts)
+        return jnp.concatenate(list(map(jnp.divide, parts, self._units())))
 
     def vector_at(self, position: Array) -> Array:
         sites = zip(self.priors.distributions, self.sites(position).values(), strict=True)
         return self.vector(self.priors.named([biject_to(d.support)(value) for d, value in sites]))
+
+    def _units(self) -> list[np.ndarray | float]:
+        """NumPyro leaves an unbounded site in the data's units, in which 1 may be tiny or huge."""
+        units = {parameter.name: parameter.unit for parameter in self.coordinates.parameters}
+        return [
+            np.array([units[name] for name in group]) if prior.support in _UNBOUNDED else 1.0
+            for group, prior in zip(self.priors.groups, self.priors.distributions, strict=True)
+        ]
 
 
 class _WhitenedDensity(Density):

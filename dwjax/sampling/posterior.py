@@ -9,9 +9,9 @@ import numpy as np
 
 from dwjax.adjustment.base import Adjustment
 from dwjax.domain.labels.notes import MIXED_UNITS
+from dwjax.fitting.advice import separates_axes
 from dwjax.fitting.fit import Fit
-from dwjax.kernels.anisotropic import Anisotropic
-from dwjax.kernels.base import Kernel, has_part
+from dwjax.kernels.base import Kernel
 from dwjax.runtime.checks import warn
 from dwjax.sampling.coefficients import Coefficient, trend_coefficients
 from dwjax.sampling.mixing import bulk_ess, rank_r_hat
@@ -81,7 +81,7 @@ class Posterior(eqx.Module):
             return ()
         labels = self.fit.likelihood.field.labels
         notes = (*(labels.notes if labels else ()), *self.fit.notes)
-        if has_part(self.fit.space.template, Anisotropic):
+        if separates_axes(self.fit.space.template):
             return tuple(note for note in notes if not note.startswith(MIXED_UNITS))
         return notes
 
@@ -193,4 +193,4 @@ def make_posterior(
 
 
 def _at_medians(fit: Fit, draws: dict[str, np.ndarray]) -> Kernel:
-    return fit.space.with_params({name: float(np.median(values)) for name, values in draws.items()})
+    return fit.space.with_params(fit.space.medians(draws))

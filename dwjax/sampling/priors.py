@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions import constraints, transforms
 
 from dwjax.domain.scales import Scales
-from dwjax.fitting.start import length_unit
+from dwjax.fitting.start import fastest_velocity, length_limits
 from dwjax.kernels.parameters import Parameter, all_parameters
 from dwjax.kernels.space import ParameterSpace
 from dwjax.sampling.pc_prior import PCPrior
@@ -128,18 +128,20 @@ def _default(
 ) -> dist.Distribution:
     """Wide on the log scale, and centred where the grid and the data's spread suggest."""
     if (parameter.lower, parameter.upper) == (0, math.inf):
-        shortest, longest = min(scales.steps), max(scales.extents)
-        middle = math.sqrt(shortest * longest) / length_unit(parameter, space)
+        is_length, scale = parameter.role == "length", scales.spread(parameter.variables)
+        shortest, longest = length_limits(parameter, space, scales) if is_length else (1, 1)
         median, spread = {
-            "length": (middle, max(1.0, math.log(longest / shortest) / 3)),
-            "amplitude": (scales.spread, 1.5),
-            "variance": (0.01 * scales.spread**2, 3.0),
+            "length": (math.sqrt(shortest * longest), max(1.0, math.log(longest / shortest) / 3)),
+            "amplitude": (scale, 1.5),
+            "variance": (0.01 * scale**2, 3.0),
             "smoothness": (1.0, 1.0),
         }.get(parameter.role, (1.0, 2.0))
         return dist.LogNormal(math.log(median), spread, validate_args=False)
     if parameter.role == "angle":
         # One full period, cut where the posterior is thinnest.
         return dist.Uniform(estimate - math.pi / 2, estimate + math.pi / 2, validate_args=False)
+    if parameter.role == "velocity":
+        return dist.Normal(0.0, fastest_velocity(parameter, scales) / 2, validate_args=False)
     match math.isfinite(parameter.lower), math.isfinite(parameter.upper):
         case True, True:
             return dist.Uniform(parameter.lower, parameter.upper)

@@ -6,7 +6,11 @@ import textwrap
 import numpy as np
 from scipy.special import ndtri
 
+from dwjax.domain.data import Data
+from dwjax.domain.fields import Fields
+from dwjax.domain.labels.coordinates import TIME_UNITS
 from dwjax.fitting.fit import Fit
+from dwjax.kernels.parameters import Parameter
 from dwjax.sampling.coefficients import Coefficient
 
 _WIDTH = 100
@@ -100,13 +104,27 @@ def aligned(rows: list[list[str]]) -> str:
 
 def parameter_units(fit: Fit) -> dict[str, str | None]:
     """The unit of each free parameter, where the field's labels give one."""
-    labels = fit.likelihood.field.labels
-    units: dict[str, str | None] = {"angle": "radians"}
-    if labels is not None:
-        squared = labels.units and f"{labels.units}, squared"
-        units |= {"length": labels.distance_units, "amplitude": labels.units, "variance": squared}
-    found = {parameter.name: units.get(parameter.role) for parameter in fit.space.parameters}
-    for parameter in fit.space.parameters:
-        if labels is not None and isinstance(axis := parameter.path[-1], int):
-            found[parameter.name] = labels.axis_units[axis]
-    return found
+    return {p.name: _unit(p, fit.likelihood.field) for p in fit.space.parameters}
+
+
+def _unit(parameter: Parameter, data: Data) -> str | None:
+    if parameter.role == "angle":
+        return "radians"
+    if isinstance(data, Fields) and len(parameter.variables) == 1:
+        data = data.each[parameter.variables[0]]
+    if (labels := data.labels) is None:
+        return None
+    index, axis_units = parameter.path[-1], labels.axis_units
+    match parameter.role:
+        case "length":
+            units = (
+                {axis_units[index]} if isinstance(index, int) else set(axis_units[parameter.axes])
+            )
+            return units.pop() if len(units) == 1 else None
+        case "velocity" if (distance := axis_units[int(index) + 1]) and (time := axis_units[0]):
+            return f"{distance} / {time.removesuffix('s') if time in TIME_UNITS else time}"
+        case "amplitude":
+            return labels.units
+        case "variance":
+            return labels.units and f"{labels.units}, squared"
+    return None

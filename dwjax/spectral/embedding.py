@@ -12,9 +12,24 @@ from jax import Array
 from dwjax.domain.grid import Grid
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.spectral import SpectralKernel
-from dwjax.linalg.circulant import Circulant, full_size, periodic_spectrum
+from dwjax.linalg import hermitian
+from dwjax.linalg.circulant import (
+    BlockCirculant,
+    Circulant,
+    cross_spectra,
+    each_entry,
+    full_size,
+    periodic_spectrum,
+)
 from dwjax.linalg.fourier import HalfSpectrum, crop, fast_size, fftn, full_spectrum, multiplicity
-from dwjax.linalg.lag_table import LagTable, lag_table, lag_zero, table_lags
+from dwjax.linalg.lag_table import (
+    LagTable,
+    as_cross_table,
+    correlations,
+    cross_table,
+    lag_table,
+    table_lags,
+)
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import complex_normal
 from dwjax.runtime.memory import device_memory
@@ -62,6 +77,30 @@ class Embedding(Circulant):
         return jnp.abs(counted.clip(max=0).sum()) / counted.sum()
 
 
+class JointEmbedding(BlockCirculant, Embedding):
+    """The same for several variables, which each draw stacks."""
+
+    @property
+    def working_bytes(self) -> int:
+        return _BYTES_PER_CELL * math.prod(self.size) * len(self.eigenvalues) ** 2 // 2
+
+    def sample_pair(self, key: Array) -> Array:
+        root = hermitian.clipped_root(self.eigenvalues / math.prod(self.size))
+        noise = complex_normal(key, (len(root), *self.size))
+        # A forward transform reverses the lags, and the conjugate turns them back.
+        spectra = hermitian.times(full_spectrum(root.conj(), self.size), noise)
+        both = jax.lax.map(lambda spectrum: crop(fftn(spectrum), self.shape), spectra)
+        return jnp.stack([both.real, both.imag])
+
+    def negative_share(self) -> Array:
+        root, counts = hermitian.clipped_root(self.eigenvalues), multiplicity(self.size)[None, None]
+        changes = jnp.abs(hermitian.product(root, hermitian.adjoint(root)) - self.eigenvalues)
+        change, total = (
+            jnp.sum(counts * x, tuple(range(2, x.ndim))) for x in (changes, self.eigenvalues.real)
+        )
+        return jnp.max(change / jnp.sqrt(jnp.outer(jnp.diag(total), jnp.diag(total))))
+
+
 @jax.tree_util.register_static
 class Recipe(NamedTuple):
     """How to embed a kernel: the period, and a way to cut its covariance off, if any."""
@@ -73,8 +112,18 @@ class Recipe(NamedTuple):
         if self.cut_off is None:
             return embed(kernel, grid, self.size)
         reach = tuple(m - n for m, n in zip(self.size, grid.shape, strict=True))
-        table = lag_table(kernel, reach, grid.spacing)
-        return Embedding(self.cut_off(table, grid.shape, self.size), self.size, grid.shape)
+        table, cut_off = lag_table(kernel, reach, grid.spacing), self.cut_off
+        if table.ndim == grid.ndim:
+            return Embedding(cut_off(table, grid.shape, self.size), self.size, grid.shape)
+
+        def even_part(entry: LagTable) -> HalfSpectrum:
+            sign = jnp.where(entry.sum() < 0, -1, 1)
+            return sign * cut_off(sign * entry, grid.shape, self.size)
+
+        # Entries in proportion, as a `Coregional`'s are, stay so. The odd part is left as it is.
+        even = each_entry(even_part, (table + table.swapaxes(0, 1)) / 2)
+        odd = cross_spectra(table, self.size).imag
+        return JointEmbedding(jax.lax.complex(even, odd), self.size, grid.shape)
 
 
 class SamplingEmbedding(NamedTuple):
@@ -124,7 +173,9 @@ def embed(kernel: Kernel, grid: Grid, size: Shape) -> Embedding:
     """The embedding with this even size. At `full_size` it is exact for any kernel."""
     table = lag_table(kernel, (size[0] // 2 + 1, *(m // 2 for m in size[1:])), grid.spacing)
     # The last row, like the first, is its own mirror image.
-    return Embedding(periodic_spectrum(table.at[-1].multiply(0.5), size), size, grid.shape)
+    if table.ndim == grid.ndim:
+        return Embedding(periodic_spectrum(table.at[-1].multiply(0.5), size), size, grid.shape)
+    return JointEmbedding(cross_spectra(table.at[:, :, -1].multiply(0.5), size), size, grid.shape)
 
 
 def tight_size(kernel: Kernel, grid: Grid) -> Shape:
@@ -142,7 +193,7 @@ def _recipes(kernels: list[Kernel], grid: Grid) -> Iterator[Recipe]:
     """From the smallest up."""
     tight = max(tight_size(kernel, grid) for kernel in kernels)
     yield from map(Recipe, dict.fromkeys([tight, full_size(grid.shape)]))
-    limit = min(_MAX_GROWN_CELLS, device_memory() // (2 * _BYTES_PER_CELL))
+    limit = min(_MAX_GROWN_CELLS, device_memory() // (2 * _BYTES_PER_CELL)) // len(grid.each) ** 2
     plain = set(_grown_sizes(grid.shape, _GROWN_FACTORS, limit))
     plain |= set(_grown_sizes(grid.shape, _SMALL_GRID_FACTORS, min(limit, _MAX_SMALL_GRID_CELLS)))
     cut = set(_cutoff_sizes(kernels[0], grid, limit))
@@ -166,7 +217,9 @@ def _cutoff_sizes(kernel: Kernel, grid: Grid, limit: int) -> Iterator[Shape]:
     # A spectral kernel's table costs 4^d times its size, and is not accurate at such ranges.
     if grid.size == 1 or has_part(kernel, SpectralKernel):
         return
-    lags = enclosing_lags(np.asarray(lag_table(kernel, grid.shape, grid.spacing)), grid.shape)
+    lags = enclosing_lags(
+        correlations(cross_table(kernel, grid.shape, grid.spacing)).trace(), grid.shape
+    )
     for factor in _CUTOFF_FACTORS:
         size = tuple(fast_size(cells) for cells in grid.shape + factor * lags)
         if math.prod(size) <= limit:
@@ -182,10 +235,10 @@ def _embed_and_judge(recipe: Recipe, kernel: Kernel, grid: Grid) -> tuple[Embedd
 @stage()
 def _reach(kernel: Kernel, grid: Grid) -> Array:
     """Along each axis, the longest lag in cells at which the correlation is not negligible."""
-    table = lag_table(kernel, grid.shape, grid.spacing)
-    matters = jnp.abs(table) > _NEGLIGIBLE_CORRELATION * table[lag_zero(table)]
+    table = as_cross_table(lag_table(kernel, grid.shape, grid.spacing), grid.ndim)
+    matters = jnp.any(jnp.abs(correlations(table)) > _NEGLIGIBLE_CORRELATION, axis=(0, 1))
     reach = []
     for axis, lags in enumerate(table_lags(grid.shape)):
-        others = tuple(other for other in range(table.ndim) if other != axis)
+        others = tuple(other for other in range(grid.ndim) if other != axis)
         reach.append(jnp.max(jnp.where(matters.any(others), np.abs(lags), 0)))
     return jnp.stack(reach)

@@ -7,6 +7,7 @@ of a second on any grid, and compiles nothing. Any choice leaves the score's mea
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -14,39 +15,89 @@ from scipy import fft
 from dwjax.linalg.fourier import multiplicity
 from dwjax.runtime.types import Shape
 from dwjax.spectral.pilot import Pilot, fit_pilot, transfer
-from dwjax.spectral.stencils import Filter, fitted_filters
+from dwjax.spectral.stencils import Filter, Offsets, fitted_filters
 
 _NUM_FILTERED = 2
+_FEWEST_SHARED = 30  # cells
 _TILE_CELLS, _TILES_TRIED = 2**12, 256
 _PROBES = 12
 # Relative to the raw field's. On a ladder, rounding error in the data cannot change the choice.
 _WEIGHTS = np.append(0, 2.0 ** np.arange(-2, 12))
 
 
-def choose_filters(residuals: np.ndarray, mask: np.ndarray) -> tuple[Filter, ...]:
-    """The raw field and its best filters, with weights that sum to 1.
+class _Candidates(NamedTuple):
+    """One variable's filters, the raw field first, with their H_k and J_kl."""
 
-    The residuals have mean square 1, and are zero in the gaps. Parts of weight zero make up the
-    number, so that one program serves every choice.
+    filters: list[Filter]
+    sensitivities: np.ndarray
+    variabilities: np.ndarray
+
+    @classmethod
+    def of(cls, residuals: np.ndarray, mask: np.ndarray) -> "_Candidates":
+        filters = [Filter.identity(mask.ndim), *fitted_filters(residuals, mask)]
+        supports = np.stack([each.support(mask) for each in filters])
+        supports = supports[(slice(None), *_typical_tile(supports))]
+        kept = [bool(support.any()) for support in supports]
+        filters, supports = list(itertools.compress(filters, kept)), supports[kept]
+        torus = tuple(2 * size for size in supports.shape[1:])
+        pilot = _orthonormal(fit_pilot(residuals, mask, filters[1:], torus), torus)
+        return cls(filters, *_blocks(pilot, filters, supports))
+
+    def for_stencils(self, stencils: list[Offsets]) -> "_Candidates":
+        """With the raw field in place of any that the gaps rule out."""
+        own = [each.offsets for each in self.filters]
+        rows = [own.index(offsets) if offsets in own else 0 for offsets in stencils]
+        filters = [self.filters[row] for row in rows]
+        return _Candidates(filters, self.sensitivities[rows], self.variabilities[rows][:, :, rows])
+
+    def log_variances(self, weights: np.ndarray) -> np.ndarray:
+        """log det G⁻¹ for each row of weights."""
+        sensitivity = np.einsum("wk,kij->wij", weights, self.sensitivities)
+        variability = np.einsum(
+            "wk,wl,kilj->wij", weights, weights, self.variabilities, optimize=True
+        )
+        return np.linalg.slogdet(variability)[1] - 2 * np.linalg.slogdet(sensitivity)[1]
+
+
+def choose_filters(residuals: np.ndarray, masks: np.ndarray) -> tuple[Filter, ...]:
+    """For each variable in turn, the raw field and its best filters, with weights that sum to 1.
+
+    The variables are stacked. Their residuals have mean square 1, and are zero in the gaps. They
+    share the stencils and the weights. Parts of weight zero make up the number, so that one program
+    serves every choice.
     """
-    candidates = [Filter.identity(mask.ndim), *fitted_filters(residuals, mask)]
-    supports = np.stack([each.support(mask) for each in candidates])
-    supports = supports[(slice(None), *_typical_tile(supports))]
-    kept = [bool(support.any()) for support in supports]
-    candidates, supports = list(itertools.compress(candidates, kept)), supports[kept]
-    torus = tuple(2 * size for size in supports.shape[1:])
-    pilot = _orthonormal(fit_pilot(residuals, mask, candidates[1:], torus), torus)
-    sensitivities, variabilities = _blocks(pilot, candidates, supports)
+    each = list(map(_Candidates.of, residuals, masks))
+    stencils = list(dict.fromkeys(f.offsets for own in each for f in own.filters))
+    each, weights = [own.for_stencils(stencils) for own in each], _weightings(len(stencils))
+    log_variances = sum(own.log_variances(weights) for own in each)
+    best = weights[np.argmin(np.nan_to_num(log_variances, nan=np.inf).round(6))]
+    parts = [
+        [own.filters[k]._replace(weight=best[k]) for own in each] for k in np.flatnonzero(best)
+    ]
+    unused = [[Filter.identity(masks.ndim - 1, 0.0)] * len(each)] * (1 + _NUM_FILTERED - len(parts))
+    parts += unused + _on_shared_cells(parts, masks)
+    total = sum(part[0].weight for part in parts)
+    return tuple(
+        part[variable]._replace(weight=float(part[0].weight / total), variable=variable)
+        for variable in range(len(each))
+        for part in parts
+    )
 
-    weights = _weightings(len(candidates))
-    sensitivity = np.einsum("wk,kij->wij", weights, sensitivities)
-    variability = np.einsum("wk,wl,kilj->wij", weights, weights, variabilities, optimize=True)
-    log_variances = np.linalg.slogdet(variability)[1] - 2 * np.linalg.slogdet(sensitivity)[1]
-    best = np.argmin(np.nan_to_num(log_variances, nan=np.inf).round(6))
-    shares = weights[best] / weights[best].sum()
-    chosen = [f._replace(weight=float(w)) for f, w in zip(candidates, shares, strict=True) if w]
-    unused = [Filter.identity(mask.ndim, 0.0)] * (1 + _NUM_FILTERED - len(chosen))
-    return (*chosen, *unused)
+
+def _on_shared_cells(parts: list[list[Filter]], masks: np.ndarray) -> list[list[Filter]]:
+    """The heaviest part again, where all the variables have it, if their masks differ.
+
+    To a cross-periodogram, the cells that just one variable has are noise, which would swamp the
+    small differences between highly correlated variables.
+    """
+    if np.all(masks == masks[0]):
+        return []
+    heaviest = max(parts, key=lambda part: (part[0].weight, max(len(f.offsets) for f in part)))
+    supports = np.stack([each.support(mask) for each, mask in zip(heaviest, masks, strict=True)])
+    if (count := np.count_nonzero(supports.all(0))) < _FEWEST_SHARED:
+        return []
+    weight = sum(part[0].weight for part in parts) * count / np.count_nonzero(supports.any(0))
+    return [[each._replace(weight=weight, shared=True) for each in heaviest]]
 
 
 def _typical_tile(supports: np.ndarray) -> tuple[slice, ...]:

@@ -1,49 +1,65 @@
 """The periodogram and its expectation, on the full spectrum."""
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dwjax.domain.covariates import resolve_trend
-from dwjax.domain.field import Field, as_field
-from dwjax.domain.grid import Grid, require_grid
+from dwjax.domain.data import as_gridded
+from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields, resolve_trends
+from dwjax.domain.grid import Grid, JointGrid
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend, TrendLike
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
+from dwjax.kernels.variables import GridLike, grid_for
 from dwjax.linalg.fourier import full_spectrum
+from dwjax.linalg.hermitian import unpacked
 from dwjax.runtime.checks import require_float64
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import Cells
-from dwjax.spectral.window import Window, make_window
+from dwjax.spectral.joint_window import JointWindow, window_for
+from dwjax.spectral.window import Window
 
 
-def periodogram(field: Field | ArrayLike, taper: Taper = None, *, trend: TrendLike = None) -> Array:
+def periodogram(
+    field: Field | Fields | ArrayLike, taper: Taper = None, *, trend: TrendLike = None
+) -> Array:
     """I(ω) = (2π)^-d |δ| / Σg² · |Σ g x exp(-iω·s)|², in `fftn` order.
 
-    With a `trend`, x is the least-squares residual.
+    With a `trend`, x is the least-squares residual. For `Fields`, two more axes at the end hold
+    the Hermitian matrix J Jᴴ, where |J_i|² is variable i's own periodogram.
     """
     require_float64()
-    field = as_field(field)
-    return _periodogram(
-        make_window(field.grid, taper, resolve_trend(field, trend).trend), field.values
-    )
+    field = as_gridded(field)
+    window = window_for(field.grid, taper, resolve_trends(field, trend).trend)
+    return _periodogram(window, field.values)
 
 
 def expected_periodogram(
-    kernel: Kernel, grid: Grid, taper: Taper = None, *, trend: Trend = None
+    kernel: Kernel, grid: GridLike, taper: Taper = None, *, trend: Trend = None
 ) -> Array:
-    """Ī(ω), the exact mean of `periodogram` for a field with this kernel, in `fftn` order."""
+    """Ī(ω), the exact mean of `periodogram` for a field with this kernel, in `fftn` order.
+
+    For several variables, `grid` is one for them all, a list of them, or `fields.grid`.
+    """
     require_float64()
     require_complete(require_kernel(kernel))
-    return full_expected_periodogram(make_window(require_grid(grid), taper, trend), kernel)
+    return full_expected_periodogram(window_for(grid_for(kernel, grid), taper, trend), kernel)
 
 
 @stage()
-def _periodogram(window: Window, values: Cells) -> Array:
-    return full_spectrum(window.periodogram(values), window.grid.shape)
+def _periodogram(window: Window | JointWindow, values: Cells) -> Array:
+    return _in_full(window.periodogram(values), window.grid)
 
 
 @stage()
-def full_expected_periodogram(window: Window, kernel: Kernel) -> Array:
+def full_expected_periodogram(window: Window | JointWindow, kernel: Kernel) -> Array:
     """Ī through a window that is already made."""
-    return full_spectrum(window.expected_periodogram(kernel), window.grid.shape)
+    return _in_full(window.expected_periodogram(kernel), window.grid)
+
+
+def _in_full(half: Array, grid: Grid) -> Array:
+    if not isinstance(grid, JointGrid):
+        return full_spectrum(half, grid.shape)
+    return jnp.moveaxis(full_spectrum(unpacked(half), grid.shape), (0, 1), (-2, -1))

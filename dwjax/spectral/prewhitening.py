@@ -16,7 +16,7 @@ from dwjax.domain.grid import Grid
 from dwjax.linalg.fourier import HalfSpectrum
 from dwjax.linalg.lag_table import join_blocks, split_blocks, with_earlier_rows
 from dwjax.runtime.types import AnyArray, Cells, Columns, PyTree
-from dwjax.spectral.stencils import Filter, Offsets, footprint, shifted
+from dwjax.spectral.stencils import Filter, Offsets, footprint, shifted, supports_of
 from dwjax.spectral.weighting import Weighting
 
 
@@ -35,12 +35,14 @@ class FilterArrays(NamedTuple):
 
     @classmethod
     def of(cls, filters: tuple[Filter, ...], grid: Grid) -> "FilterArrays":
-        """The arrays for these filters."""
+        """The arrays for these filters. Several variables add an axis in front."""
         by_offset = [dict(zip(f.offsets, f.coefficients, strict=True)) for f in filters]
+        coefficients = [[each.get(t, 0.0) for t in footprint(grid.shape)] for each in by_offset]
+        parts = (*grid.mask.shape[: -grid.ndim], -1)
         return cls(
-            np.array([[each.get(t, 0.0) for t in footprint(grid.shape)] for each in by_offset]),
-            np.stack([each.support(grid.mask) for each in filters]),
-            np.array([each.weight / each.variance for each in filters]),
+            np.reshape(coefficients, (*parts, len(coefficients[0]))),
+            supports_of(filters, grid.mask.reshape(-1, *grid.shape)).reshape(*parts, *grid.shape),
+            np.reshape([each.weight / each.variance for each in filters], parts),
         )
 
 
@@ -53,12 +55,18 @@ class Prewhitening(eqx.Module):
 
     weightings: Weighting  # stacked
     coefficients: Array
+    partners: Array  # the other variable's coefficients in a pair, and otherwise these again
 
     @classmethod
     def of(cls, grid: Grid, weights: Array, filters: FilterArrays) -> "Prewhitening":
         """The maps for these filters, with each g_k the weights on its support."""
         weightings = jax.lax.map(lambda kept: Weighting.of(grid, weights * kept), filters.supports)
-        return cls(weightings, jnp.asarray(filters.coefficients))
+        return cls(weightings, *[jnp.asarray(filters.coefficients)] * 2)
+
+    def paired_with(self, other: "Prewhitening") -> "Prewhitening":
+        """As for a `Weighting`, part by part."""
+        weightings = self._each(lambda ours, _, theirs: ours.paired_with(theirs), other.weightings)
+        return Prewhitening(weightings, self.coefficients, other.coefficients)
 
     @property
     def scale(self) -> Array:
@@ -77,16 +85,12 @@ class Prewhitening(eqx.Module):
 
     def expected(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
         """Each part's Ī for a covariance with these blocks, and the size of its rounding error."""
-        lags, pairing = _lags_within(self._offsets)
-        rows = max(lag[0] for lag in lags)
-        table = with_earlier_rows(join_blocks(blocks), rows)
+        table = join_blocks(blocks)
+        return self._summed(Weighting.expected, table, table)
 
-        def part(weighting: Weighting, a: Array) -> tuple[HalfSpectrum, Array]:
-            filtered = _weighted_sum(table, lags, pairing @ a @ a)[rows:]
-            return weighting.expected(split_blocks(filtered))
-
-        expected, rounding = self._each(part)
-        return expected, self._per_part(rounding)
+    def one_sided_entry(self, table: Array, transposed: Array) -> tuple[HalfSpectrum, Array]:
+        """As for a `Weighting`. The filters reach back to lags that the transposed entry holds."""
+        return self._summed(Weighting.one_sided, table, transposed)
 
     def cancellation_error(self) -> Array:
         """About the error in each part's Ī that filtering a covariance of variance 1 leaves."""
@@ -111,13 +115,28 @@ class Prewhitening(eqx.Module):
 
         products = jax.lax.map(weighted, basis).reshape(len(basis), -1)
         gram = products @ basis.reshape(products.shape).T
+        gram += jnp.diag(jnp.diag(gram) == 0)  # a column of zeros is padding
         return (jnp.linalg.inv(gram) @ products).reshape(basis.shape)
+
+    def _summed(
+        self, method: Callable[..., tuple[Array, Array]], table: Array, transposed: Array
+    ) -> tuple[HalfSpectrum, Array]:
+        lags, pairing = _lags_within(self._offsets)
+        rows = max(lag[0] for lag in lags)
+        table = with_earlier_rows(table, rows, transposed)
+
+        def part(weighting: Weighting, a: Array, b: Array) -> tuple[HalfSpectrum, Array]:
+            filtered = _weighted_sum(table, lags, pairing @ b @ a)[rows:]
+            return method(weighting, split_blocks(filtered))
+
+        spectra, rounding = self._each(part, self.partners)
+        return spectra, self._per_part(rounding)
 
     @property
     def _offsets(self) -> Offsets:
         return footprint(self.weightings.weights.shape[1:])
 
-    def _each(self, function: Callable[..., PyTree], *stacked: AnyArray) -> PyTree:
+    def _each(self, function: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
         parts = (self.weightings, self.coefficients, *stacked)
         return jax.lax.map(lambda part: function(*part), parts)
 

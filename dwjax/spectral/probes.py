@@ -27,7 +27,7 @@ from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import complex_signs
 from dwjax.runtime.types import AnyArray, Matrix, Shape
 from dwjax.spectral.embedding import Embedding, embed
-from dwjax.spectral.prewhitening import Prewhitening
+from dwjax.spectral.joint_window import JointWindow
 from dwjax.spectral.window import Window
 
 # Of the power that negative eigenvalues add to a probe, relative to Ī.
@@ -38,7 +38,7 @@ class ScoreForms(NamedTuple):
     """What makes the score ½ Σ ∇log Ī (I / Ī - 1) at one θ a quadratic form in the field."""
 
     mean: HalfSpectrum
-    slopes: Array  # ∂ log Ī for each parameter, stacked
+    slopes: Array  # ∂ log Ī for each parameter, stacked; for several variables, W ∂Ī Wᴴ
 
 
 class SpectralProbes(eqx.Module):
@@ -47,11 +47,11 @@ class SpectralProbes(eqx.Module):
     Attributes:
         window: The transform F.
         embedding: Gives products with Σ.
-        whitener: The diagonal W that gives W F x unit variance.
-        diagonals: The D_j for which A_j = Fᴴ W D_j W F.
+        whitener: The W, at each frequency, that gives W F x unit variance.
+        diagonals: The D_j for which A_j = Fᴴ Wᴴ D_j W F.
     """
 
-    window: Window
+    window: Window | JointWindow
     embedding: Embedding
     whitener: HalfSpectrum
     diagonals: Array
@@ -107,27 +107,29 @@ class WhitenedProbes(SpectralProbes):
         return jax.lax.map(self._estimate, jax.random.split(key))
 
     def _estimate(self, key: Array) -> Array:
-        shape = self.window.grid.shape
-        counts = multiplicity(shape).reshape((1,) * (self.whitener.ndim - 1) + (-1,))
-        signs = complex_signs(key, self.whitener.shape) / np.sqrt(2)
+        shape, each_times = self.window.grid.shape, jax.vmap(self.window.algebra.times, (0, None))
+        counts = multiplicity(shape).reshape((1,) * (self.balance.ndim - 1) + (-1,))
+        signs = complex_signs(key, self.whitener.shape[-self.balance.ndim :]) / np.sqrt(2)
         # Where the half spectrum holds both ω and -ω, they must be conjugates.
         paired = (
             signs + negated(signs, range(signs.ndim - len(shape), signs.ndim - 1)).conj()
         ) / np.sqrt(2)
-        signs = jnp.where(counts == 1, paired, signs)[None]
-        right = signs / jnp.where(self.balance > 0, self.balance, 1)[None]
-        starts = jnp.concatenate([signs * self.balance[None], self.diagonals * right])
-        products = jax.lax.map(self._correlated, starts)
-        return _symmetric_products(counts, self.diagonals * products[:1], products[1:])
+        signs = jnp.where(counts == 1, paired, signs)
+        right = each_times(self.diagonals, signs / jnp.where(self.balance > 0, self.balance, 1))
+        products = jax.lax.map(
+            self._correlated, jnp.concatenate([(signs * self.balance)[None], right])
+        )
+        return _symmetric_products(counts, each_times(self.diagonals, products[0]), products[1:])
 
     def _correlated(self, spectrum: HalfSpectrum) -> HalfSpectrum:
         """K z."""
-        field = self.window.adjoint(self.whitener * spectrum)
-        return self.whitener * self.window.transform(self.embedding @ field)
+        window, algebra = self.window, self.window.algebra
+        field = window.adjoint(algebra.whiten_adjoint(self.whitener, spectrum))
+        return algebra.whiten(self.whitener, window.transform(self.embedding @ field))
 
 
 def make_probes(
-    window: Window,
+    window: Window | JointWindow,
     counts: HalfSpectrum,
     information: Matrix,
     forms: ScoreForms,
@@ -149,7 +151,7 @@ def make_probes(
 @stage(static=1)
 def _prepare(
     size: Shape,
-    window: Window,
+    window: Window | JointWindow,
     counts: HalfSpectrum,
     forms: ScoreForms,
     covariance: Matrix,
@@ -159,8 +161,9 @@ def _prepare(
     shape, embedding = window.grid.shape, embed(kernel, window.grid, size)
     diagonals = forms.slopes * (counts / multiplicity(counts.shape[:-1] + shape[-1:]) / 2)[None]
     sizes = jnp.sum(diagonals * jnp.tensordot(covariance, diagonals, 1), axis=0)
-    whitener, balance = jnp.sqrt(window.scale / forms.mean), jnp.sqrt(jnp.sqrt(jnp.abs(sizes)))
-    if isinstance(window.weighting, Prewhitening):
+    whitener = window.algebra.whitener(forms.mean, window.scale)
+    balance = jnp.sqrt(jnp.sqrt(jnp.abs(window.algebra.total(sizes))))
+    if isinstance(window, JointWindow) or window.is_prewhitened:
         # Filters magnify that power, and keeping to one kind of probe means one program.
         return embedding, whitener, diagonals, balance, None
     added = from_periodic(irfftn(2 * jnp.maximum(-embedding.eigenvalues, 0), size), shape)

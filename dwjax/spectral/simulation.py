@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.domain.grid import Grid, require_grid
+from dwjax.domain.data import lag_axes
+from dwjax.domain.grid import Grid
 from dwjax.domain.points import Points
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
+from dwjax.kernels.variables import GridLike, grid_for, require_variables
 from dwjax.linalg.circulant import full_size
 from dwjax.linalg.point_factor import DenseFactor, PointFactor, point_source
 from dwjax.runtime.batching import map_items
@@ -30,11 +32,13 @@ _MOST_TRACED_CELLS = 2**21
 
 
 def simulate(
-    kernel: Kernel, grid: Grid | Points, *, key: KeyLike, num: int | None = None
+    kernel: Kernel, grid: GridLike | Points, *, key: KeyLike, num: int | None = None
 ) -> AnyArray:
     """Draw one zero-mean Gaussian field, or `num` of them stacked, with NaN outside the mask.
 
-    Given `Points` in place of a grid, it draws a value at each, whatever values they hold.
+    Given `Points` in place of a grid, it draws a value at each, whatever values they hold. With a
+    kernel for several variables, a draw has a first axis over them, and `grid` is one for them all,
+    a list of them, or `fields.grid`.
 
     The embedding grows until it is valid. If none is, a warning gives the error in the covariance.
     A kernel that `jit` or `vmap` traces cannot warn, so its draws are NaN if no embedding up to 16
@@ -44,7 +48,11 @@ def simulate(
     require_complete(require_kernel(kernel))
     key = as_key(key)
     count = 1 if num is None else require_count("num", num)
-    size = len(grid.values) if isinstance(grid, Points) else require_grid(grid).size
+    if isinstance(grid, Points):
+        require_variables(kernel, 1, lag_axes(grid))
+    else:
+        grid = grid_for(kernel, grid)
+    size = grid.mask.size
     require_memory(
         8 * size * (count + 16), f"Simulating {count} field(s)", "Draw fewer or smaller ones."
     )
@@ -115,7 +123,7 @@ def _draw_from_first_valid(
     kernel: Kernel, grid: Grid, key: Array, indices: np.ndarray, sizes: list[Shape]
 ) -> Array:
     if not sizes:
-        return jnp.full((len(indices), 2, *grid.shape), jnp.nan)
+        return jnp.full((len(indices), 2, *grid.mask.shape), jnp.nan)
     embedding = embed(kernel, grid, sizes[0])
     return jax.lax.cond(
         embedding.negative_share() <= WORTH_REPORTING,

@@ -26,12 +26,16 @@ class Filter(NamedTuple):
         coefficients: The a, starting with 1.
         variance: The mean square of e, relative to that of x.
         weight: Its likelihood's share in the sum.
+        variable: The one that it filters.
+        shared: Whether it is kept only where every variable's filter in the same part exists.
     """
 
     offsets: Offsets
     coefficients: tuple[float, ...]
     variance: float
     weight: float = 1.0
+    variable: int = 0
+    shared: bool = False
 
     @classmethod
     def identity(cls, ndim: int, weight: float = 1.0) -> "Filter":
@@ -83,6 +87,22 @@ def unbroken_share(mask: np.ndarray) -> float:
     return np.count_nonzero(~beside_a_gap) / np.count_nonzero(mask)
 
 
+def by_variable(filters: tuple[Filter, ...]) -> list[tuple[Filter, ...]]:
+    """Each variable's filters, with one for each part of the likelihood."""
+    return [tuple(own) for _, own in itertools.groupby(filters, lambda each: each.variable)]
+
+
+def supports_of(filters: tuple[Filter, ...], masks: np.ndarray) -> np.ndarray:
+    """Where each filtered field exists, by variable and then by part, from stacked masks."""
+    each = by_variable(filters)
+    supports = np.array(
+        [[f.support(mask) for f in own] for own, mask in zip(each, masks, strict=True)]
+    )
+    shared = [f.shared for f in each[0]]
+    supports[:, shared] = supports[:, shared].all(axis=0)
+    return supports
+
+
 def shifted(array: AnyArray, offsets: Offsets) -> Iterator[AnyArray]:
     """For each offset t, the array of x_(s+t), with zeros beyond the edges."""
     reach = np.abs(offsets).max(0).tolist()
@@ -100,9 +120,7 @@ def filters_as_text(filters: tuple[Filter, ...]) -> str:
 def filters_from_text(text: str) -> tuple[Filter, ...]:
     """The inverse of `filters_as_text`."""
     return tuple(
-        Filter(
-            tuple(map(tuple, f["offsets"])), tuple(f["coefficients"]), f["variance"], f["weight"]
-        )
+        Filter(tuple(map(tuple, f.pop("offsets"))), tuple(f.pop("coefficients")), **f)
         for f in json.loads(text)
     )
 

@@ -13,7 +13,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.linalg.circulant import full_size
 from dwjax.linalg.fourier import HalfSpectrum, irfftn, power, rfftn
 from dwjax.linalg.lag_table import from_periodic, halve_first_row, split_blocks, tabulate_even
-from dwjax.runtime.types import Cells
+from dwjax.runtime.types import Cells, Shape
 
 ROUNDING = 16 * sys.float_info.epsilon
 _STRIDE = 4  # rows of lags to skip in estimating the rounding error
@@ -36,10 +36,15 @@ class Weighting(eqx.Module):
     @classmethod
     def of(cls, grid: Grid, weights: Array) -> "Weighting":
         """The map for these weights."""
-        size = full_size(grid.shape)
         scale = math.prod(step / (2 * math.pi) for step in grid.spacing) / jnp.sum(weights**2)
-        overlaps = from_periodic(irfftn(power(rfftn(weights, size)), size), grid.shape)
-        return cls(weights, scale, split_blocks(scale * halve_first_row(overlaps)))
+        spectrum = power(rfftn(weights, full_size(grid.shape)))
+        return cls(weights, scale, _lag_weights(spectrum, scale, grid.shape))
+
+    def paired_with(self, other: "Weighting") -> "Weighting":
+        """The map whose `one_sided` is for this variable's transform times another's conjugate."""
+        shape, scale = self.weights.shape, jnp.sqrt(self.scale * other.scale)
+        ours, theirs = (rfftn(each.weights, full_size(shape)) for each in (self, other))
+        return Weighting(self.weights, scale, _lag_weights(ours * theirs.conj(), scale, shape))
 
     def transform(self, values: Cells) -> HalfSpectrum:
         """FFT(g x)."""
@@ -51,8 +56,17 @@ class Weighting(eqx.Module):
 
     def expected(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
         """Ī for the covariance with these blocks of lags, and the level of its rounding error."""
+        half, rounding = self.one_sided(blocks)
+        return 2 * half.real, rounding
+
+    def one_sided(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
+        """The same, summed over just the half of the lags that a table holds."""
         folded, rounding = _fold(blocks, self.lag_weights)
-        return 2 * rfftn(folded).real, rounding
+        return rfftn(folded), rounding
+
+    def one_sided_entry(self, table: Array, transposed: Array) -> tuple[HalfSpectrum, Array]:
+        """`one_sided` for an entry of a cross table."""
+        return self.one_sided(split_blocks(table))
 
     def expected_in_strips(self, kernel: Kernel, grid: Grid) -> tuple[HalfSpectrum, Array]:
         """`expected` for an even kernel, which a gradient evaluates again rather than stores.
@@ -71,6 +85,11 @@ class Weighting(eqx.Module):
         cut = jax.tree.map(lambda array: array.reshape(strips, -1, *array.shape[1:]), whole)
         folded, rounding = jax.lax.map(fold_strip, cut)
         return 2 * rfftn(folded.reshape(grid.shape)).real, rounding.sum()
+
+
+def _lag_weights(spectrum: HalfSpectrum, scale: Array, shape: Shape) -> list[Array]:
+    overlaps = from_periodic(irfftn(spectrum, full_size(shape)), shape)
+    return split_blocks(scale * halve_first_row(overlaps))
 
 
 def _fold(blocks: list[Array], weights: list[Array]) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """How a field is seen: with a trend taken out, perhaps filtered, and through a mask and a taper."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,9 +13,10 @@ from dwjax.domain.trend import Trend, remove_trend, trend_basis
 from dwjax.kernels.base import Kernel
 from dwjax.linalg.circulant import Circulant, full_size
 from dwjax.linalg.fourier import HalfSpectrum, power, rfftn
-from dwjax.linalg.lag_table import LagTable, join_blocks, lag_blocks
+from dwjax.linalg.lag_table import join_blocks, lag_blocks, split_blocks
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import Cells, Columns
+from dwjax.runtime.types import Cells, Columns, Scalar
+from dwjax.spectral.algebra import Numbers
 from dwjax.spectral.prewhitening import FilterArrays, Prewhitening
 from dwjax.spectral.stencils import Filter
 from dwjax.spectral.weighting import Weighting
@@ -43,11 +46,29 @@ class Window(eqx.Module):
     basis_transforms: Array
     padded_estimators: Array
     surviving: Array
+    algebra: ClassVar[type[Numbers]] = Numbers
 
     @property
     def scale(self) -> Array:
         """What turns a squared transform into a periodogram."""
         return self.weighting.scale
+
+    @property
+    def is_prewhitened(self) -> bool:
+        """Whether spectra have an axis over the parts."""
+        return isinstance(self.weighting, Prewhitening)
+
+    @property
+    def working_bytes(self) -> int:
+        """About the memory that Ī takes."""
+        return (
+            8 * 2**self.grid.ndim * (self.scale.size + 3 * bool(len(self.basis))) * self.grid.size
+        )
+
+    def cancellation_error(self, variance: Scalar) -> Array:
+        """About the error that the filters leave in Ī, for data of this variance."""
+        assert isinstance(self.weighting, Prewhitening)
+        return self.weighting.cancellation_error() * variance
 
     def transform(self, values: Cells) -> HalfSpectrum:
         """The Fourier transform of the tapered residuals. Unobserved cells are never read."""
@@ -76,30 +97,36 @@ class Window(eqx.Module):
         lean = lean and self.grid.size >= _LARGE_GRID and kernel.is_even() and not len(self.basis)
         if lean and isinstance(self.weighting, Weighting):
             return self.weighting.expected_in_strips(kernel, self.grid)
-        return self.expected_from(lag_blocks(kernel, self.grid.shape, self.grid.spacing))
+        return self._expected(lag_blocks(kernel, self.grid.shape, self.grid.spacing))
 
-    def expected_from(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
-        """The same from the blocks of a lag table, in which Ī is linear."""
-        expected, rounding = self.weighting.expected(blocks)
-        lost = self._lost_to_trend(join_blocks(blocks)) if len(self.basis) else 0
-        return expected - lost, rounding
+    def expected_from(self, table: Array) -> tuple[HalfSpectrum, Array]:
+        """The same from a lag table, in which Ī is linear."""
+        return self._expected(split_blocks(table))
 
-    def _residuals(self, values: Cells) -> Cells:
-        return remove_trend(values, self.grid.mask, self.basis, self.estimators)
+    def lost_to_trend(self, covariance: Circulant, other: "Window") -> HalfSpectrum:
+        """Σ - (1 - QBᵀ) Σ (1 - BQᵀ) is RQᵀ and its transpose, with R = (1 - QBᵀ/2) Σ B.
 
-    def _lost_to_trend(self, table: LagTable) -> HalfSpectrum:
-        """The periodogram of Σ - (1 - QBᵀ) Σ (1 - BQᵀ) = QRᵀ + RQᵀ, with R = (1 - QBᵀ/2) Σ B."""
-        covariance = Circulant.holding(table)
+        This is F RQᵀ Fᴴ on the diagonal, for the block of Σ between this variable and another.
+        """
 
         def add_column(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
             transform, padded_transform = column
             product = covariance.times_transformed(padded_transform)
             remainder = (product + self._residuals(product)) / 2
-            return total + (self.weighting.transform(remainder) * transform.conj()).real, None
+            return total + self.weighting.transform(remainder) * transform.conj(), None
 
-        columns = (self.basis_transforms, self.padded_estimators)
-        total, _ = jax.lax.scan(add_column, jnp.zeros(self.basis_transforms.shape[1:]), columns)
-        return 2 * self.scale * total
+        columns = (other.basis_transforms, other.padded_estimators)
+        return jax.lax.scan(add_column, jnp.zeros_like(columns[0][0]), columns)[0]
+
+    def _expected(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
+        expected, rounding = self.weighting.expected(blocks)
+        if len(self.basis):
+            lost = self.lost_to_trend(Circulant.holding(join_blocks(blocks)), self)
+            expected -= 2 * self.scale * lost.real
+        return expected, rounding
+
+    def _residuals(self, values: Cells) -> Cells:
+        return remove_trend(values, self.grid.mask, self.basis, self.estimators)
 
 
 def make_window(
@@ -112,11 +139,14 @@ def make_window(
     """The window for a grid, a taper, a trend or the basis made from it, and any filters."""
     basis = trend_basis(grid, trend) if basis is None else basis
     arrays = FilterArrays.of(filters, grid) if filters else None
-    return _build(grid, taper_weights(grid, taper), basis, arrays)
+    return build_window(grid, taper_weights(grid, taper), basis, arrays)
 
 
 @stage()
-def _build(grid: Grid, weights: Cells, basis: Columns, filters: FilterArrays | None) -> Window:
+def build_window(
+    grid: Grid, weights: Cells, basis: Columns, filters: FilterArrays | None
+) -> Window:
+    """The compiled stage of `make_window`."""
     weights, basis = jnp.asarray(weights), jnp.asarray(basis)
     weighting: Weighting | Prewhitening
     if filters is None:

@@ -1,11 +1,14 @@
-"""The field or the points in a saved posterior, with their labels."""
+"""The field, the fields or the points in a saved posterior, with their labels."""
 
 import json
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from dwjax.domain.data import Data
 from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
 from dwjax.domain.labels.base import Labels
 from dwjax.domain.points import Points, point_labels
 from dwjax.storage.netcdf_output import legal_names
@@ -14,12 +17,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def field_group(field: Field | Points) -> "xr.Dataset":
+def field_group(field: Data) -> "xr.Dataset":
     """The data under their own names, as far as NetCDF allows; `labels` holds them exactly."""
     import xarray as xr
 
     if isinstance(field, Points):
         return _points_group(field)
+    if isinstance(field, Fields):
+        return _fields_group(field)
     labels, attrs = field.labels, {"spacing": np.array(field.grid.spacing)}
     if labels is None:
         return xr.Dataset({"values": (axis_names(field), field.values)}, attrs=attrs)
@@ -45,10 +50,19 @@ def field_group(field: Field | Points) -> "xr.Dataset":
     return xr.Dataset({name: values}, coords, attrs | {"labels": text})
 
 
-def field_from(group: "xr.Dataset") -> Field | Points:
+def field_from(group: "xr.Dataset") -> Data:
     """The inverse of `field_group`."""
     if "geographic" in group.attrs:
         return _points_from(group)
+    return _fields_from(group) if "variables" in group.attrs else _one_field_from(group)
+
+
+def axis_names(field: Data) -> tuple[str, ...]:
+    """What a file calls the axes of a field that has no labels."""
+    return tuple(f"dim_{axis}" for axis in range(field.values.ndim - isinstance(field, Fields)))
+
+
+def _one_field_from(group: "xr.Dataset") -> Field:
     [array] = group.data_vars.values()
     labels = None
     if "labels" in group.attrs:
@@ -68,9 +82,25 @@ def field_from(group: "xr.Dataset") -> Field | Points:
     return Field(array.values, group.attrs["spacing"], labels=labels)
 
 
-def axis_names(field: Field | Points) -> tuple[str, ...]:
-    """What a file calls the axes of a field that has no labels."""
-    return tuple(f"dim_{axis}" for axis in range(field.values.ndim))
+def _fields_group(fields: Fields) -> "xr.Dataset":
+    """The first variable's group, with the others beside it."""
+    group = field_group(fields.each[0])
+    [first] = group.data_vars
+    dims, group, records = group[first].dims, group.drop_vars([first]), []
+    for name, stored in legal_names(fields, map(str, dims)).items():
+        units = cast(Labels, fields[name].labels).units
+        group[stored] = (dims, fields[name].values, _harmless({"units": units}))
+        records.append({"name": name, "stored": stored, "units": units})
+    return group.assign_attrs(variables=json.dumps(records))
+
+
+def _fields_from(group: "xr.Dataset") -> Fields:
+    each = {}
+    for record in json.loads(group.attrs["variables"]):
+        field = _one_field_from(group[[record["stored"]]])
+        labels = replace(cast(Labels, field.labels), units=record["units"])
+        each[record["name"]] = Field(field.values, field.grid.spacing, labels=labels)
+    return Fields(each)
 
 
 def _points_group(points: Points) -> "xr.Dataset":

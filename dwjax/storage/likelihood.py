@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dwjax.domain.covariates import ResolvedTrend
-from dwjax.domain.field import Field
-from dwjax.domain.points import Points
+from dwjax.domain.data import Data
+from dwjax.domain.fields import Fields
+from dwjax.domain.trend import JointTrend, Trend
 from dwjax.likelihoods.base import Likelihood
 from dwjax.likelihoods.gaussian import Gaussian
 from dwjax.likelihoods.vecchia import Vecchia
@@ -39,11 +40,11 @@ def likelihood_group(likelihood: Likelihood) -> "Dataset":
         )
     field, trend = likelihood.field, likelihood.trend
     axes, group = axis_names(field), xr.Dataset(attrs={"type": kinds[type(likelihood)]})
-    if isinstance(trend, numbers.Integral):
-        group.attrs["trend_degree"] = int(trend)
-    elif trend is not None:
-        group["covariates"] = (("covariate", *axes), np.moveaxis(np.asarray(trend), -1, 0))
-        group.attrs["covariate_names"] = json.dumps(likelihood.covariate_names)
+    if isinstance(trend, JointTrend):
+        for index, own in enumerate(zip(trend.each, trend.names, strict=True)):
+            _add_trend(group, *own, axes, f"_{index}")
+    else:
+        _add_trend(group, trend, likelihood.covariate_names, axes, "")
     for name, value in likelihood.options().items():
         if isinstance(value, str):
             group.attrs[name] = value
@@ -52,16 +53,33 @@ def likelihood_group(likelihood: Likelihood) -> "Dataset":
     return group
 
 
-def likelihood_from(group: "Dataset", field: Field | Points) -> Likelihood:
+def likelihood_from(group: "Dataset", field: Data) -> Likelihood:
     """The inverse of `likelihood_group`."""
     options: dict[str, Any] = dict(group.attrs)
     options |= {str(name): array.values for name, array in group.items()}
     kind = _LIKELIHOODS[options.pop("type")]
+    if not isinstance(field, Fields):
+        return kind.restore(field, _popped_trend(options, ""), options)
+    each = [_popped_trend(options, f"_{index}") for index in range(len(field))]
+    return kind.restore(field, ResolvedTrend(JointTrend(*zip(*each, strict=True)), ()), options)
+
+
+def _add_trend(
+    group: "Dataset", trend: Trend, names: tuple[str, ...], axes: tuple[str, ...], suffix: str
+) -> None:
+    if isinstance(trend, numbers.Integral):
+        group.attrs[f"trend_degree{suffix}"] = int(trend)
+    elif trend is not None:
+        covariates = np.moveaxis(np.asarray(trend), -1, 0)
+        group[f"covariates{suffix}"] = ((f"covariate{suffix}", *axes), covariates)
+        group.attrs[f"covariate_names{suffix}"] = json.dumps(names)
+
+
+def _popped_trend(options: dict[str, Any], suffix: str) -> ResolvedTrend:
     trend: int | np.ndarray | None = None
-    if "trend_degree" in options:
-        trend = int(options.pop("trend_degree"))
-    if "covariates" in options:
+    if f"trend_degree{suffix}" in options:
+        trend = int(options.pop(f"trend_degree{suffix}"))
+    if f"covariates{suffix}" in options:
         # Last, because that axis is taken for the covariates' where sizes leave it open.
-        trend = np.moveaxis(options.pop("covariates"), 0, -1)
-    names = tuple(json.loads(options.pop("covariate_names", "[]")))
-    return kind.restore(field, ResolvedTrend(trend, names), options)
+        trend = np.moveaxis(options.pop(f"covariates{suffix}"), 0, -1)
+    return ResolvedTrend(trend, tuple(json.loads(options.pop(f"covariate_names{suffix}", "[]"))))

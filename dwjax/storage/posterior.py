@@ -9,9 +9,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from dwjax.domain.fields import Fields
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.variables import for_variables
 from dwjax.runtime.checks import require_float64
 from dwjax.sampling.coefficients import Coefficient
 from dwjax.sampling.posterior import Posterior
@@ -146,21 +148,24 @@ def _read_groups(file: Path) -> dict[str, Any]:
 def _fit(file: Path, groups: dict[str, Any], given: Kernel | None) -> Fit:
     with _explaining_damage(file):
         record, text = json.loads(groups["fit"].attrs["kernel"]), groups["fit"].attrs["kernel_text"]
-        built_in = is_built_in(record)
+        built_in, data = is_built_in(record), field_from(groups["observed_data"])
     if given is None and not built_in:
         raise ValueError(
             f"{file} was made with the kernel {text}, and a file holds no code for a class of your "
             f"own. In Python, define it and call `dwjax.load(path, kernel={text})`. ArviZ's "
             "`from_netcdf` opens the draws without it."
         )
+    if given is not None and isinstance(data, Fields):
+        given = for_variables(require_kernel(given), len(data), data.grid.ndim)
     if given is not None and kernel_record(require_kernel(given)) != record:
         raise ValueError(
             f"{file} was made with the kernel {text}, not {given!r}. Pass it as it was before the "
             "fit, with exactly the same fixed values."
         )
     with _explaining_damage(file):
-        likelihood = likelihood_from(groups["likelihood"], field_from(groups["observed_data"]))
-        space = ParameterSpace(kernel_from(record) if given is None else given)
+        likelihood = likelihood_from(groups["likelihood"], data)
+        template = kernel_from(record) if given is None else given
+        space = ParameterSpace(template, likelihood.scales.steps)
         fit = fit_from(groups["fit"], likelihood, space)
     if not built_in:
         # A class can keep its name and parameters while its formula changes.

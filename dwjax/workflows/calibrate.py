@@ -13,14 +13,16 @@ import numpy as np
 from jax import Array
 
 from dwjax.adjustment.replicates import Simulator, UserFields
-from dwjax.domain.field import Field, lag_axes
-from dwjax.domain.grid import Grid, require_grid
+from dwjax.domain.data import Data, count_variables, lag_axes
+from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
 from dwjax.domain.points import Points
 from dwjax.domain.taper import taper_weights
 from dwjax.domain.trend import trend_columns
 from dwjax.fitting.fit import free_space
-from dwjax.kernels.base import Kernel
+from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.variables import GridLike, for_variables, grid_for
 from dwjax.likelihoods.base import Source
 from dwjax.likelihoods.geometry import geometry_of
 from dwjax.runtime.checks import DwjaxWarning, require_count, require_float64, warn
@@ -39,7 +41,7 @@ _FAILURES = (ValueError, ArithmeticError)
 
 def calibrate(
     kernel: Kernel,
-    grid: Grid | Points,
+    grid: GridLike | Points,
     prior: Prior,
     *,
     num_replicates: int,
@@ -56,6 +58,7 @@ def calibrate(
     Args:
         kernel: Parameters that are left out are drawn and then estimated.
         grid: The lattice and its mask; or `Points`, whose values say only which are missing.
+            For several variables: one grid for them all, a list of grids, or `Fields`.
         prior: One for every free parameter, because the defaults depend on data.
         num_replicates: How many fields. The first ones do not depend on this number.
         key: A JAX key or an integer.
@@ -71,7 +74,9 @@ def calibrate(
     """
     require_float64()
     count, key = require_count("num_replicates", num_replicates), as_key(key)
-    study = _Study.checked(kernel, _as_data(grid), prior, adjustment, generator, limits, options)
+    places = _as_data(grid, require_kernel(kernel))
+    kernel = for_variables(kernel, count_variables(places), lag_axes(places))
+    study = _Study.checked(kernel, places, prior, adjustment, generator, limits, options)
     file, writing = None if path is None else Path(path), jax.process_index() == 0
     if file and begun_before_prewhitening(file) and "prewhiten" not in options:
         study = dataclasses.replace(
@@ -101,7 +106,7 @@ class _Study:
     pipeline: Pipeline
     space: ParameterSpace
     priors: Priors
-    places: Field | Points
+    places: Data
     adjustments: tuple[str, ...]
     generator: Simulator | None
     limits: dict[str, tuple[float, float]]
@@ -110,7 +115,7 @@ class _Study:
     def checked(
         cls,
         kernel: Kernel,
-        places: Field | Points,
+        places: Data,
         prior: Prior,
         adjustment: str | Sequence[str | None] | None,
         generator: Simulator | None,
@@ -121,7 +126,8 @@ class _Study:
         known = [field.name for field in dataclasses.fields(Pipeline)][2:]
         if unknown := sorted(set(options) - set(known)):
             raise TypeError(f"Unknown option {', '.join(unknown)}. infer's are {', '.join(known)}.")
-        pipeline, space = Pipeline(kernel, prior, **options), free_space(kernel)
+        pipeline = Pipeline(kernel, prior, **options)
+        space = free_space(kernel, (1.0,) * lag_axes(places))
         several = [adjustment] if isinstance(adjustment, str | None) else adjustment
         adjustments = tuple(dict.fromkeys(method or "none" for method in several))
         if not adjustments:
@@ -188,6 +194,8 @@ class _Study:
         record: Record = {"truth": _rounded(list(truth.values()))}
         if not all(low <= truth[name] <= high for name, (low, high) in self.limits.items()):
             return record
+        if np.isnan(self.space.vector_of({n: np.array(x) for n, x in truth.items()})).any():
+            return record  # the posterior, too, keeps to correlations that are valid together
         try:
             source, problems = self._source(self.space.with_params(truth))
             values = np.asarray(_first_of_pair(source, field_key))
@@ -217,13 +225,15 @@ class _Study:
         return record | {"taper": fit.likelihood.taper, "posteriors": outcomes}
 
 
-def _as_data(grid: Grid | Points) -> Field | Points:
-    if isinstance(grid, Points):
+def _as_data(grid: GridLike | Points, kernel: Kernel) -> Data:
+    if isinstance(grid, Points | Fields):
         return grid
-    return Field(np.zeros(require_grid(grid).shape), grid.spacing, grid.mask)
+    each = [Field(np.zeros(g.shape), g.spacing, g.mask) for g in grid_for(kernel, grid).each]
+    names = grid if isinstance(grid, Mapping) else map(str, range(len(each)))
+    return Fields(dict(zip(names, each, strict=True))) if len(each) > 1 else each[0]
 
 
-def _layout(places: Field | Points) -> tuple:
+def _layout(places: Data) -> tuple:
     if isinstance(places, Points):
         return places.coordinates, places.geographic, places.mask
     return places.grid.shape, places.grid.spacing, places.grid.mask

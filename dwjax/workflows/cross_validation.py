@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from dwjax.diagnostics.folds import Fold, make_folds, make_point_folds, pooled
 from dwjax.domain.covariates import ResolvedTrend
-from dwjax.domain.field import Field, as_data
+from dwjax.domain.data import as_single
+from dwjax.domain.field import Field
 from dwjax.domain.point_trend import observed_only
 from dwjax.domain.points import Points
 from dwjax.domain.trend import TrendLike
@@ -19,6 +20,7 @@ from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import free_parameters
 from dwjax.likelihoods.geometry import geometry_of
 from dwjax.prediction.cells import region_mask
+from dwjax.prediction.joint_result import each_prediction
 from dwjax.prediction.predict import predict
 from dwjax.prediction.scores import each_score
 from dwjax.runtime.checks import require_float64, warn
@@ -115,7 +117,7 @@ def cross_validate(
         progress: Whether to show a progress bar. By default, in a terminal or notebook.
     """
     require_float64()
-    field, key = as_data(data), as_key(key)
+    field, key = as_single(data, "cross_validate"), as_key(key)
     if not isinstance(kernels, Mapping) or not kernels:
         raise TypeError('kernels maps labels to kernels, as in {"plain": dwjax.Matern()}.')
     for kernel in kernels.values():
@@ -191,7 +193,9 @@ def _held_out(
             kernel = fit_quietly(
                 default_likelihood(training, kernel, trend), kernel, None, _NEAR_ENOUGH
             ).kernel
-        found = predict(training, kernel, key=key, num_draws=0, trend=trend, **places)
+        [found] = each_prediction(
+            predict(training, kernel, key=key, num_draws=0, trend=trend, **places)
+        )
     return np.stack([field.values[region] - found.mean[region], found.sd[region]])
 
 

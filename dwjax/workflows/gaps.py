@@ -6,17 +6,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dwjax.diagnostics.folds import Fold, make_folds, make_point_folds
+from dwjax.diagnostics.folds import Fold, make_joint_folds, make_point_folds
 from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.points import Points
 from dwjax.domain.trend import TrendLike
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import SquaredExponential
-from dwjax.linalg.lag_table import lag_table, table_lags
+from dwjax.linalg.lag_table import correlations, cross_table, table_lags
 from dwjax.prediction.cells import independent_columns
+from dwjax.prediction.joint_result import Predictions
 from dwjax.prediction.kriging import Kriging, Layout
 from dwjax.prediction.nearby import Nearby
 from dwjax.prediction.places import Places, make_places
@@ -37,36 +39,43 @@ class Forecast(NamedTuple):
 
 
 class OwnGaps:
-    """The missing cells of a field, within a region."""
+    """The missing cells of one variable, within a region."""
 
     def __init__(
-        self, field: Field, region: np.ndarray, trend: ResolvedTrend, generator: np.random.Generator
+        self,
+        field: Field | Fields,
+        variable: int,
+        region: np.ndarray,
+        trend: ResolvedTrend,
+        generator: np.random.Generator,
     ) -> None:
-        self.field, self.region, mask = field, region, field.grid.mask
-        self.values, gaps = field.values.ravel(), region & ~mask
-        self.wanted = Fold(mask, np.flatnonzero(gaps), np.empty(0), np.empty(0))
-        independent_columns(field.grid, trend.trend, self.wanted.targets)  # to raise now
-        self.folds = make_folds(mask, gaps, generator)
+        self.field, self.variable, self.region, grid = field, variable, region, field.grid
+        self.values, gaps = (
+            field.values.ravel(),
+            (region & ~grid.mask).reshape(-1, *grid.shape)[variable],
+        )
+        targets = np.flatnonzero(gaps) + variable * grid.size
+        self.wanted = Fold(grid.mask, targets, np.empty(0), np.empty(0))
+        independent_columns(grid, trend.trend, targets)  # to raise now
+        self.folds = make_joint_folds(grid.mask.reshape(-1, *grid.shape), gaps, variable, generator)
         self._layouts: dict[int | None, Layout] = {}
 
     def forecast(self, candidate: Candidate, index: int | None) -> Forecast:
         """In the fold with this index, or for `None` in the real gaps."""
         kept, targets, *_ = self.wanted if index is None else self.folds[index]
-        grid = self.field.grid
-        table = np.asarray(lag_table(candidate.kernel, grid.shape, grid.spacing))
+        grid = self.field.grid.with_mask(kept)
+        table = cross_table(candidate.kernel, grid.shape, grid.spacing)
         if index not in self._layouts:
             self._layouts[index] = Layout.of(kept, targets, table)
-        columns = independent_columns(
-            Grid(grid.shape, grid.spacing, kept), candidate.trend.trend, targets
-        )
-        kriging = Kriging(self._layouts[index], columns, table, 0.0)
-        values = np.where(kept, self.field.values, 0)
-        roughness = local_scale(values, kept, kriging.preconditioner)[targets]
+        columns = independent_columns(grid, candidate.trend.trend, targets)
+        kriging = Kriging(self._layouts[index], columns, table, np.zeros(table.shape[:2]))
+        values = np.where(grid.mask, self.field.values, 0)
+        roughness = local_scale(values, grid, kriging.preconditioner)[targets]
         return Forecast(
             kriging.rough_mean(values.ravel()), np.sqrt(kriging.local_variances), roughness
         )
 
-    def predict(self, candidate: Candidate, num_draws: int, key: Array) -> Prediction:
+    def predict(self, candidate: Candidate, num_draws: int, key: Array) -> Prediction | Predictions:
         """With draws, from one model."""
         kernel = _within_the_grid(candidate.kernel, self.field.grid)
         return predict(
@@ -81,6 +90,8 @@ class OwnGaps:
 
 class OtherPlaces:
     """Any places, with the methods of `OwnGaps`."""
+
+    variable = 0
 
     def __init__(
         self,
@@ -111,7 +122,7 @@ class OtherPlaces:
         kriged = nearby.krige(candidate.kernel)
         return Forecast(kriged.mean, np.sqrt(kriged.variance), nearby.roughness(kriged))
 
-    def predict(self, candidate: Candidate, num_draws: int, key: Array) -> Prediction:
+    def predict(self, candidate: Candidate, num_draws: int, key: Array) -> Prediction | Predictions:
         return predict(
             self.data,
             candidate.kernel,
@@ -129,11 +140,11 @@ def _within_the_grid(kernel: Kernel, grid: Grid) -> Kernel:
 
     Errors within a gap hardly depend on the covariance at such lags.
     """
-    table = np.asarray(lag_table(kernel, grid.shape, grid.spacing))
+    table = np.abs(correlations(cross_table(kernel, grid.shape, grid.spacing))).max(axis=(0, 1))
     lags = np.meshgrid(*table_lags(grid.shape), indexing="ij", sparse=True)
     ends = [np.abs(lag) == n - 1 for lag, n in zip(lags, grid.shape, strict=True) if n > 1]
     far = np.broadcast_to(sum(ends), table.shape) > 0
-    if np.abs(table[far]).max() < _NEGLIGIBLE_CORRELATION * table.max():
+    if table[far].max() < _NEGLIGIBLE_CORRELATION:
         return kernel
     lengths = np.maximum(grid.shape, _SHORTEST_FADE) * np.array(grid.spacing) / 4
     return kernel * Anisotropic(SquaredExponential(1.0, 1.0), tuple(lengths), 0)

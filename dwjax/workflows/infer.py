@@ -12,13 +12,15 @@ from dwjax.adjustment.adjust import adjust, check_adjust_options, likely_functio
 from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.replicates import Simulator
 from dwjax.diagnostics.checks import check_fit
-from dwjax.domain.field import Field, as_data, as_field, lag_axes
-from dwjax.domain.points import Points
+from dwjax.domain.data import Data, as_data, as_gridded, as_single, count_variables, lag_axes
+from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import TrendLike
-from dwjax.fitting.fit import Fit, fit_quietly, free_space
-from dwjax.kernels.base import Kernel, has_part
+from dwjax.fitting.fit import Fit, fit_quietly, free_space, space_for
+from dwjax.kernels.base import Kernel, has_part, require_kernel
 from dwjax.kernels.spectral import SpectralKernel
+from dwjax.kernels.variables import for_variables
 from dwjax.likelihoods.base import Likelihood, expand
 from dwjax.likelihoods.vecchia import Vecchia
 from dwjax.likelihoods.whittle import DebiasedWhittle
@@ -79,10 +81,9 @@ class Pipeline:
         if adjustment not in (None, "none"):
             check_adjust_options(adjustment, self._simulations(adjustment), self.simulator)
 
-    def fit(self, data: Field | Points, key: Array, adjustment: str | None = "auto") -> Fit:
+    def fit(self, data: Data, key: Array, adjustment: str | None = "auto") -> Fit:
         """Fit, with the likelihood and its filters or taper chosen if they were left to us."""
         likelihood = self.make_likelihood(data, adjustment)
-        likelihood.check_kernel(self.kernel)
         self._compile_ahead(likelihood, adjustment, key)
         fit = fit_quietly(likelihood, self.kernel, self.init)
         if self.leaves_taper and not self.prewhitens:
@@ -97,29 +98,30 @@ class Pipeline:
         warn(fit.warnings)
         return fit
 
-    def make_likelihood(self, data: Field | Points, adjustment: str | None) -> Likelihood:
+    def make_likelihood(self, data: Data, adjustment: str | None) -> Likelihood:
         """With no taper yet, if that is to be chosen."""
         if self.uses_vecchia(data, adjustment):
-            return Vecchia(data, trend=self.trend)
+            return Vecchia(as_single(data, "Vecchia's likelihood"), trend=self.trend)
         taper = None if self.leaves_taper else self.taper
         return DebiasedWhittle(
-            as_field(data),
+            as_gridded(data),
             trend=self.trend,
             taper=taper,
             frequencies=self.frequencies,
             prewhiten=self.prewhitens,
         )
 
-    def uses_vecchia(self, data: Field | Points, adjustment: str | None) -> bool:
+    def uses_vecchia(self, data: Data, adjustment: str | None) -> bool:
         """For points, and for a broken grid unless the call asks for something of Whittle's."""
         if self.likelihood not in _LIKELIHOODS:
             raise ValueError(
                 f"likelihood is one of {', '.join(_LIKELIHOODS)}, not {self.likelihood!r}."
             )
         spectral = not (self.leaves_taper and self.frequencies is None and self.prewhiten == "auto")
-        if self.likelihood == "auto" and isinstance(data, Field):
+        if self.likelihood == "auto" and isinstance(data, Field | Fields):
             needs_whittle = (
                 spectral
+                or isinstance(data, Fields)
                 or adjustment not in ("auto", "none", None)
                 or has_part(self.kernel, SpectralKernel)
             )
@@ -155,7 +157,7 @@ class Pipeline:
 
     def _compile_ahead(self, likelihood: Likelihood, adjustment: str | None, key: Array) -> None:
         """The sampler does not depend on the data, so it can compile while they are fitted."""
-        space, scales = free_space(self.kernel), likelihood.scales
+        space, scales = space_for(likelihood, self.kernel), likelihood.scales
         size = len(space.names)
         compile_ahead(lambda: expand(likelihood.terms, space, np.zeros(size)))
         function = likely_function(adjustment, size)
@@ -174,13 +176,13 @@ class Pipeline:
         return count.get(adjustment) if isinstance(count, Mapping) else count
 
 
-def default_likelihood(data: Field | Points, kernel: Kernel, trend: TrendLike) -> Likelihood:
+def default_likelihood(data: Data, kernel: Kernel, trend: TrendLike) -> Likelihood:
     """The one that `infer` uses when nothing else is said."""
     return Pipeline(kernel, None, trend).make_likelihood(data, "auto")
 
 
 def infer(
-    field: Field | Points | ArrayLike,
+    field: Data | ArrayLike,
     kernel: Kernel,
     prior: Prior | None = None,
     *,
@@ -208,10 +210,11 @@ def infer(
     uneven roughness.
 
     Args:
-        field: A `Field` or `Points`, or an array to make a field from.
+        field: A `Field`, `Fields` or `Points`, or an array to make a field from.
         kernel: Parameters that are given stay fixed.
         prior: Names map to NumPyro distributions. Names left out get weak defaults.
-        trend: `None` for a mean known to be zero, a polynomial degree, or covariates.
+        trend: `None` for a mean known to be zero, a polynomial degree, or covariates. For
+            `Fields`, a mapping from their names gives each variable its own.
         taper: `None`, a name or an array of weights. "auto" is none if the field is prewhitened,
             and otherwise the one that gives the most precise estimate.
         prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set, so that a call written
@@ -224,7 +227,7 @@ def infer(
     require_float64()
     field, key = as_data(field), as_key(key)
     pipeline = Pipeline(
-        kernel=kernel,
+        kernel=for_variables(require_kernel(kernel), count_variables(field), lag_axes(field)),
         prior=prior,
         trend=trend,
         taper=taper,

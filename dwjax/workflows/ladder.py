@@ -1,15 +1,18 @@
 """The short ladder of models that `fill` tries."""
 
+import operator
+from functools import reduce
 from typing import NamedTuple
 
 from dwjax.domain.covariates import ResolvedTrend
-from dwjax.domain.field import Field, lag_axes
+from dwjax.domain.data import Data, count_variables, lag_axes
 from dwjax.domain.points import Points
 from dwjax.domain.trend import describe_trend
 from dwjax.fitting.fit import Fit, fit_quietly
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import Exponential, Matern, Nugget
+from dwjax.kernels.multivariate import Coregional
 from dwjax.likelihoods.base import Likelihood
 from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.workflows.infer import default_likelihood
@@ -35,7 +38,7 @@ class Candidate(NamedTuple):
     prewhitened: bool
 
     @classmethod
-    def fitted(cls, rung: Rung, data: Field | Points, trend: ResolvedTrend) -> "Candidate":
+    def fitted(cls, rung: Rung, data: Data, trend: ResolvedTrend) -> "Candidate":
         """Roughly, and with no warnings: held-out values are the judge."""
         likelihood: Likelihood
         if rung.prewhiten or isinstance(data, Points):
@@ -46,7 +49,7 @@ class Candidate(NamedTuple):
         return cls(f"{rung.name}, {describe_trend(trend.trend)}", kernel, trend, rung.prewhiten)
 
 
-def rungs(data: Field | Points) -> list[Rung]:
+def rungs(data: Data) -> list[Rung]:
     """From the plainest up. Axes that cannot share a range, as time and space, get one each."""
     ndim, labels, geographic = lag_axes(data), data.labels, getattr(data, "geographic", False)
 
@@ -57,16 +60,26 @@ def rungs(data: Field | Points) -> list[Rung]:
         alike = ndim < 3 and (labels is None or len(set(labels.axis_units)) == 1)
         return kernel if alike else Anisotropic(kernel, (None,) * ndim, 0)
 
-    ladder = [
-        Rung("Matérn", plain(Matern()) + Nugget()),
-        Rung("exponential for the large scales", plain(Exponential()) + Nugget(), prewhiten=False),
-        Rung("anisotropic Matérn", turned(Matern()) + Nugget()),
-        Rung("two scales", turned(Matern(nu=1.5)) + turned(Exponential()) + Nugget()),
+    def with_noise(*parts: Kernel) -> Kernel:
+        if (count := count_variables(data)) > 1:
+            parts = tuple(Coregional(part, (None,) * count) for part in parts)
+        return reduce(operator.add, (*parts, Nugget()))
+
+    # Each variable multiplies the cost, and a second one tells more than an angle does.
+    turns = ndim == 2 and not geographic and count_variables(data) == 1
+    shaped = turned if count_variables(data) == 1 else plain
+    return [
+        Rung("Matérn", with_noise(plain(Matern()))),
+        Rung("exponential for the large scales", with_noise(plain(Exponential())), prewhiten=False),
+        *([Rung("anisotropic Matérn", with_noise(turned(Matern())))] if turns else []),
+        Rung("two scales", with_noise(shaped(Matern(nu=1.5)), shaped(Exponential()))),
     ]
-    return ladder if ndim == 2 and not geographic else [*ladder[:2], ladder[3]]
 
 
 def _with_least_nugget(fit: Fit) -> Kernel:
-    variance = sum(value**2 for name, value in fit.params.items() if name.startswith("sigma"))
-    nugget = max(fit.params["nugget"], _LEAST_NUGGET * variance)
-    return fit.space.with_params(fit.params | {"nugget": nugget})
+    params, parameters = fit.params, fit.space.parameters
+    for nugget in (p for p in parameters if p.role == "variance"):
+        own = (p for p in parameters if p.role == "amplitude" and p.variables == nugget.variables)
+        variance = sum(params[p.name] ** 2 for p in own)
+        params[nugget.name] = max(params[nugget.name], _LEAST_NUGGET * variance)
+    return fit.space.with_params(params)

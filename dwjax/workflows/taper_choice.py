@@ -26,7 +26,7 @@ def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:
     untapered = untapered_fit.likelihood
     assert isinstance(untapered, DebiasedWhittle)
     grid = untapered.field.grid
-    families = ("tukey",) if grid.num_observed == grid.size else ("tukey", "edge")
+    families = ("tukey",) if grid.mask.all() else ("tukey", "edge")
     pilot = untapered_fit
     if not _is_clean(pilot):
         # Leakage can send an untapered fit to a boundary, where tapers cannot be compared.
@@ -76,10 +76,17 @@ def _tapered(untapered: DebiasedWhittle, taper: str, kernel: Kernel) -> Debiased
     field, trend, chosen = untapered.field, untapered.named_trend, untapered.frequencies
     likelihood = DebiasedWhittle(field, trend=trend, taper=taper, frequencies=chosen)
     expected = np.asarray(full_expected_periodogram(likelihood.terms.window, kernel))
-    used = np.asarray(likelihood.terms.counts) > 0
-    if expected[..., : used.shape[-1]][used].min() > _NEAR_ROUNDING * expected.max():
+    shape, used = field.grid.shape, np.asarray(likelihood.terms.counts) > 0
+    if expected.shape != shape:
+        expected = np.diagonal(expected, 0, -2, -1).real
+    expected = expected.reshape(field.grid.size, -1)
+    relative = np.min(expected / expected.max(axis=0), axis=1).reshape(shape)
+    if (
+        relative[..., : used.shape[-1]][used.reshape(used.shape[-len(shape) :])].min()
+        > _NEAR_ROUNDING
+    ):
         return likelihood
-    clear = expected > _CLEAR_OF_ROUNDING * expected.max()
+    clear = relative > _CLEAR_OF_ROUNDING
     return DebiasedWhittle(
         field, trend=trend, taper=taper, frequencies=clear if chosen is None else clear & chosen
     )

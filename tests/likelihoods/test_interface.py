@@ -44,10 +44,10 @@ class Pairs(Likelihood):
 
     @property
     def scales(self):
-        return Scales((1.0,), (2.0,), 1.0, self.terms.pairs.size, 0)
+        return Scales((1.0,), (2.0,), (1.0,), self.terms.pairs.size, 0)
 
     def roughness(self):
-        return Roughness(np.ones(1), 0.5, 0.8)
+        return [Roughness(np.ones(1), 0.5, 0.8)]
 
     def describe(self):
         return f"{len(self.terms.pairs)} pairs", "Pairs"

@@ -116,7 +116,7 @@ def test_the_score_has_mean_zero_and_the_covariance_of_the_dense_trace():
 
 def chosen(values, mask):
     residuals = np.where(mask, values - values[mask].mean(), 0)
-    return choose_filters(residuals / residuals[mask].std(), mask)
+    return choose_filters(residuals[None] / residuals[mask].std(), mask[None])
 
 
 def test_the_smoother_the_field_the_less_weight_on_the_raw_part():

@@ -4,7 +4,7 @@ import numpy as np
 
 from dwjax.fitting.fit import Fit, climb, held_at_zero
 from dwjax.fitting.optimize import Search
-from dwjax.fitting.start import length_unit
+from dwjax.fitting.start import length_limits
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Scoring
 from dwjax.linalg.matrices import inverse, sandwich
@@ -27,8 +27,8 @@ def reference_search(fit: Fit, covariance: np.ndarray) -> Search:
         if not vague or (parameter.lower, parameter.upper) != (0, np.inf):
             continue
         if parameter.role == "length":
-            edges = np.array([_SHORTEST_RANGE * min(scales.steps), max(scales.extents)])
-            lower[index], upper[index] = np.log(edges / length_unit(parameter, fit.space))
+            edges = length_limits(parameter, fit.space, scales) * [_SHORTEST_RANGE, 1]
+            lower[index], upper[index] = np.log(edges)
         elif parameter.role == "smoothness":
             upper[index] = np.log(_SMOOTHEST)
     if not np.all((lower <= fit.vector) & (fit.vector <= upper)):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dwjax.domain.grid import Grid, as_mask
 from dwjax.domain.labels.alignment import aligned
-from dwjax.domain.labels.axes import geographic_role, map_axes, with_cf_attributes
+from dwjax.domain.labels.axes import are_placeholders, geographic_role, map_axes, with_cf_attributes
 from dwjax.domain.labels.coordinates import axis_values, order_across_the_seam, unit_of
 from dwjax.domain.labels.crs import (
     GRID_MAPPING,
@@ -60,6 +60,16 @@ class Labels:
     spacing: tuple[float, ...] = ()
     crs: str | None = None
     transform: Transform | None = None
+
+    @classmethod
+    def of_a_bare_array(cls, ndim: int) -> "Labels":
+        """With the axes "dim_0", "dim_1" and so on, and nothing else."""
+        return cls(None, None, tuple(f"dim_{axis}" for axis in range(ndim)), {}, (None,) * ndim)
+
+    @property
+    def has_axes(self) -> bool:
+        """Whether the axes have names or coordinates of their own."""
+        return bool(self.coords) or not are_placeholders(self.dims)
 
     @property
     def distance_units(self) -> str | None:
@@ -165,9 +175,7 @@ def to_xarray(
             f"Values of shape {np.shape(values)} do not fit a grid of shape {grid.shape} after "
             f"the leading axes {tuple(leading)}."
         )
-    if labels is None:
-        dims = tuple(f"dim_{axis}" for axis in range(grid.ndim))
-        labels = Labels(None, None, dims, {}, (None,) * grid.ndim)
+    labels = labels or Labels.of_a_bare_array(grid.ndim)
     coords = {}
     axes = zip(labels.dims, grid.shape, grid.spacing, labels.axis_units, strict=True)
     for dim, size, step, unit in axes:

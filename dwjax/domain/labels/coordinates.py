@@ -18,6 +18,7 @@ _TOLERANCE = 0.02
 # Float32 rounding is forgiven up to here. An absent row moves some cell further than this.
 _ROUNDING_TOLERANCE = 0.2
 _SECONDS = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
+TIME_UNITS = ("years", "months", *_SECONDS)
 _SPELLINGS = {
     "m": ("meter", "meters", "metre", "metres"),
     "km": ("kilometer", "kilometers", "kilometre", "kilometres"),

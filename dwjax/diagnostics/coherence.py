@@ -1,0 +1,62 @@
+"""The correlation of several variables at each scale, in the data and under a kernel."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.spectral_terms import SpectralTerms
+from dwjax.likelihoods.whittle import DebiasedWhittle
+from dwjax.linalg.fourier import half_cycles, half_shape
+from dwjax.runtime.compilation import stage
+from dwjax.spectral.stencils import by_variable
+
+_RINGS, _FEWEST_FREQUENCIES = 24, 12
+
+
+class Coherence(NamedTuple):
+    """By ring of frequency: its middle in cycles per cell, and matrices of correlations."""
+
+    cycles: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray | None
+
+
+def coherence(likelihood: DebiasedWhittle, kernel: Kernel | None) -> Coherence:
+    """Re I_ij / √(I_ii I_jj), with each summed over a ring; and the same of Ī.
+
+    Of a prewhitened likelihood it takes the part on the cells that the variables share, if there is
+    one, and otherwise the heaviest.
+    """
+    terms, shape = likelihood.terms, likelihood.field.grid.shape
+    ranks = [
+        (each.shared, each.weight) for own in by_variable(likelihood.filters)[:1] for each in own
+    ]
+    part = ranks.index(max(ranks)) if ranks else 0
+    counts = np.reshape(terms.counts, (-1, *half_shape(shape)))[part]
+    radii = np.linalg.norm(np.meshgrid(*half_cycles(shape), indexing="ij"), axis=0)
+    used = (counts > 0) & (radii > 0)
+    counts, radii = counts[used], radii[used]
+    first = np.sort(radii)[min(_FEWEST_FREQUENCIES, len(radii) - 1)]
+    count = int(np.clip(len(radii) // (4 * _FEWEST_FREQUENCIES), 2, _RINGS))
+    rings = np.unique(np.digitize(radii, np.geomspace(first, 0.5, count)), return_inverse=True)[1]
+
+    def correlations(spectra: Array) -> np.ndarray:
+        entries = np.reshape(spectra, (len(spectra) ** 2, -1, *used.shape))[:, part][:, used]
+        sums = np.array([np.bincount(rings, counts * entry) for entry in entries])
+        sums = sums.T.reshape(-1, len(spectra), len(spectra))
+        sds = np.sqrt(np.diagonal(sums, 0, 1, 2))
+        # The symmetric part of a packed matrix is the real one.
+        return (sums + sums.swapaxes(1, 2)) / (2 * sds[:, None] * sds[:, :, None])
+
+    return Coherence(
+        np.bincount(rings, radii) / np.bincount(rings),
+        correlations(terms.periodogram),
+        None if kernel is None else correlations(_mean(terms, kernel)),
+    )
+
+
+@stage()
+def _mean(terms: SpectralTerms, kernel: Kernel) -> Array:
+    return terms.mean(kernel)

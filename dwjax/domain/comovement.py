@@ -1,0 +1,68 @@
+"""How values move together: from one variable to another, and from one time to the next.
+
+Both are rough, and serve as starting values. Residuals are NaN in the gaps.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import fft
+
+_FEWEST_PAIRS, _LEAST_EIGENVALUE = 10, 0.02
+_FARTHEST_SHARE = 1 / 3  # of an axis, that a pattern may cross in one step
+_LEAST_OVERLAP = 0.2  # of the pairs at the best shift
+_MOST_CELLS = 2**20
+
+
+def step_correlations(residuals: np.ndarray) -> np.ndarray:
+    """A positive definite matrix, from the differences between neighbours of stacked variables."""
+    steps = np.concatenate(
+        [np.diff(residuals, axis=a).reshape(len(residuals), -1) for a in range(1, residuals.ndim)],
+        axis=1,
+    )
+    steps = steps[:, :: steps.size // _MOST_CELLS + 1]
+    matrix = np.eye(len(steps))
+    for i, j in itertools.combinations(range(len(steps)), 2):
+        x, y = steps[[i, j]][:, np.isfinite(steps[i] + steps[j])]
+        if len(x) >= _FEWEST_PAIRS and x.any() and y.any():
+            matrix[i, j] = matrix[j, i] = x @ y / np.linalg.norm(x) / np.linalg.norm(y)
+    lift = max(_LEAST_EIGENVALUE - np.linalg.eigvalsh(matrix)[0], 0)
+    return (matrix + lift * np.eye(len(matrix))) / (1 + lift)
+
+
+def drift(cubes: np.ndarray) -> np.ndarray:
+    """The shift in cells that best takes each time to the next, in stacked cubes of like scale."""
+    shape = cubes.shape[2:]
+    stride = cubes.size // _MOST_CELLS + 1
+    before, after = (
+        part[:, ::stride].reshape(-1, *shape) for part in (cubes[:, :-1], cubes[:, 1:])
+    )
+    reach = [int(_FARTHEST_SHARE * size) for size in shape]
+    period, axes = (
+        [size + cells for size, cells in zip(shape, reach, strict=True)],
+        range(1, before.ndim),
+    )
+    shifts = np.ix_(*(np.arange(-cells, cells + 1) for cells in reach))
+
+    def total(later_power: int, earlier_power: int) -> np.ndarray:
+        """Σ later(s + shift)^p earlier(s)^q, over the pairs that are observed."""
+        later, earlier = (
+            fft.rfftn(np.where(np.isnan(x), 0, x**power), period, axes)
+            for x, power in ((after, later_power), (before, earlier_power))
+        )
+        return np.asarray(fft.irfftn(np.sum(later * earlier.conj(), axis=0), period)[shifts])
+
+    if not len(before) or (pairs := total(0, 0)).max() < _FEWEST_PAIRS:
+        return np.zeros(len(shape))
+    misfits = (total(2, 0) + total(0, 2) - 2 * total(1, 1)) / np.maximum(pairs, 1)
+    misfits[pairs < _LEAST_OVERLAP * pairs.max()] = np.inf
+    best = np.array(np.unravel_index(np.argmin(misfits), misfits.shape))
+    return best - reach + [_vertex(misfits, best, axis) for axis in range(len(shape))]
+
+
+def _vertex(misfits: np.ndarray, best: np.ndarray, axis: int) -> float:
+    """The offset of the parabola through the least misfit and its two neighbours."""
+    line = misfits[(*best[:axis], slice(max(best[axis] - 1, 0), best[axis] + 2), *best[axis + 1 :])]
+    if len(line) < 3 or not 0 < (curvature := line[0] - 2 * line[1] + line[2]) < np.inf:
+        return 0.0
+    return float((line[0] - line[2]) / (2 * curvature))

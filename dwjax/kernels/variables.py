@@ -1,0 +1,115 @@
+"""How many variables a kernel is for, and the checks that it suits the data."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import cast
+
+import jax
+from jax.tree_util import PyTreeDef
+
+from dwjax.domain.fields import Fields
+from dwjax.domain.grid import Grid, JointGrid, require_grid
+from dwjax.kernels.base import Combination, Kernel, Sum, has_part, parts_of
+from dwjax.kernels.isotropic import Nugget
+from dwjax.kernels.parameters import all_parameters
+from dwjax.kernels.spectral import SpectralKernel
+from dwjax.runtime.types import Shape
+
+GridLike = Grid | Fields | Sequence[Grid] | Mapping[str, Grid]
+
+_SOME_LAGS = 5
+
+
+def num_variables(kernel: Kernel, ndim: int) -> int:
+    """By the shape of what it returns, so that a user's own kernel need declare nothing."""
+    for part in parts_of(kernel):
+        part.check_axes(ndim)
+    return _count(jax.tree.structure(kernel, is_leaf=lambda leaf: leaf is None), ndim)
+
+
+def require_variables(kernel: Kernel, count: int, ndim: int) -> None:
+    """Raise unless the kernel is for this many variables."""
+    own = num_variables(kernel, ndim)
+    if own == count:
+        return
+    free = f", sigmas={(None,) * count}" * (count != 2)
+    remedy = f"Give it {free[2:] or 'two sigmas'}."
+    if own == 1:
+        remedy = f"Wrap it, as in Coregional(Matern(){free}), or use MultivariateMatern."
+    elif count == 1:
+        remedy = "Put the variables together with dwjax.Fields."
+    raise ValueError(f"{kernel!r} is for {own} variable(s), and the data have {count}. {remedy}")
+
+
+def for_variables(kernel: Kernel, count: int, ndim: int) -> Kernel:
+    """The kernel, checked, and with any free `Nugget()` made one for each variable."""
+    require_variables(kernel, count, ndim)
+    return kernel if count == 1 else _with_own_nuggets(kernel, count, ndim)
+
+
+def grid_for(kernel: Kernel, grid: GridLike) -> Grid:
+    """The grid with a mask for each of the kernel's variables. One grid gives them all its own."""
+    if isinstance(grid, Fields):
+        grid = grid.grid
+    elif isinstance(grid, Mapping | list | tuple):
+        grids = list(grid.values() if isinstance(grid, Mapping) else grid)
+        grid = JointGrid(grids) if all(isinstance(each, Grid) for each in grids) else grid
+    grid = require_grid(grid)
+    if not isinstance(grid, JointGrid) and (count := num_variables(kernel, grid.ndim)) > 1:
+        return JointGrid([grid] * count)
+    require_variables(kernel, len(grid.mask) if isinstance(grid, JointGrid) else 1, grid.ndim)
+    return grid
+
+
+def matrix_size(shape: Shape, lags: Shape) -> int:
+    """p, if lags of this shape gave p × p matrices, or 1 if they gave numbers."""
+    size = shape[-1] if len(shape) > len(lags) else 1
+    if shape != lags[:-1] + (size, size) * (size > 1):
+        raise ValueError(
+            f"A covariance must give one value per lag, or one square matrix: for lags of shape "
+            f"{lags} it gave shape {shape}. The last axis of the lags holds their components."
+        )
+    return size
+
+
+def _with_own_nuggets(kernel: Kernel, count: int, ndim: int) -> Kernel:
+    def is_part(node: object) -> bool:
+        return node is not kernel and isinstance(node, Kernel)
+
+    def widened(node: object) -> object:
+        if isinstance(kernel, Sum) and isinstance(node, Nugget) and node.variance is None:
+            return Nugget((None,) * count)
+        is_joint = isinstance(node, Kernel) and num_variables(node, ndim) > 1
+        return _with_own_nuggets(cast(Kernel, node), count, ndim) if is_joint else node
+
+    return jax.tree.map(widened, kernel, is_leaf=is_part)
+
+
+@lru_cache(maxsize=256)
+def _count(structure: PyTreeDef, ndim: int) -> int:
+    kernel = jax.tree.unflatten(structure, [1.0] * structure.num_leaves)
+    if isinstance(kernel, SpectralKernel):
+        return 1
+    if isinstance(kernel, Combination):
+        return _count_of_parts(kernel, ndim)
+    lags = jax.ShapeDtypeStruct((_SOME_LAGS, ndim), float)
+    found = jax.eval_shape(lambda kernel, lags: kernel.covariance(lags), kernel, lags)
+    count = matrix_size(jax.numpy.shape(found), lags.shape)
+    if count > 1 and any(max(p.variables, default=0) >= count for p in all_parameters(kernel)):
+        raise ValueError(f"{type(kernel).__name__} has {count} variables, counted from 0.")
+    return count
+
+
+def _count_of_parts(kernel: Combination, ndim: int) -> int:
+    counts = [_count(jax.tree.structure(part), ndim) for part in kernel.parts]
+    if len(set(counts) - {1}) > 1:
+        raise ValueError(f"The kernel's parts are for different numbers of variables: {counts}.")
+    single = [part for part, count in zip(kernel.parts, counts, strict=True) if count < max(counts)]
+    for part in single:
+        is_noise = isinstance(part, Nugget)
+        if has_part(part, SpectralKernel) or (isinstance(kernel, Sum) and not is_noise):
+            raise ValueError(
+                f"{type(part).__name__} is for one variable, and the rest of the kernel is for "
+                "several. Wrap each part but a Nugget, as in Coregional(Exponential())."
+            )
+    return max(counts)
