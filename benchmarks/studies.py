@@ -162,7 +162,12 @@ def two_variables() -> dict[str, Any]:
         "correlation_0_1": dist.Uniform(-0.95, 0.95),
     }
     grids = [dw.Grid((64, 64), mask=mask) for mask in masks]
-    return dict(kernel=dw.Coregional(dw.Exponential()), grid=grids, prior=prior, num_chains=2)
+    return {
+        "kernel": dw.Coregional(dw.Exponential()),
+        "grid": grids,
+        "prior": prior,
+        "num_chains": 2,
+    }
 
 
 def advected() -> dict[str, Any]:
@@ -170,7 +175,7 @@ def advected() -> dict[str, Any]:
     prior |= {f"velocity_{axis}": dist.Normal(0.0, 1.0) for axis in range(2)}
     prior |= {"sigma": dist.Gamma(60.0, 50.0)}
     kernel = dw.Advected(dw.Anisotropic(dw.Exponential(), (None, None, None)))
-    return dict(kernel=kernel, grid=dw.Grid((24, 32, 32)), prior=prior, num_chains=2)
+    return {"kernel": kernel, "grid": dw.Grid((24, 32, 32)), "prior": prior, "num_chains": 2}
 
 
 REPLICATES = {256: 250, 512: 250, 1024: 100}

@@ -71,6 +71,8 @@ class Kernel(eqx.Module):
 
     def __repr__(self) -> str:
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if isinstance(pairs := given.get("correlation"), tuple) and pairs[0] is None:
+            del given["correlation"]
         texts = [f"{name}={_text(value)}" for name, value in given.items() if value is not None]
         return f"{type(self).__name__}({', '.join(texts)})"
 

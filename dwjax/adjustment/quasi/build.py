@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from dwjax.adjustment.quasi.profiles import Profiler, RoughVariability
+from dwjax.adjustment.quasi.profiles import Profiler, RoughVariability, sensitivity
 from dwjax.adjustment.quasi.reference import reference_search
 from dwjax.adjustment.quasi.tables import ProfiledLikelihood, QuasiLikelihood
 from dwjax.adjustment.quasi.tabulation import tabulate
@@ -16,8 +16,6 @@ from dwjax.runtime.types import Vector
 
 _SHARE_AT_KNOTS = 1 / 4  # of the draws at the estimate; common random numbers cancel most noise
 _KNOT_ERROR = 0.25  # past which a knot gets more than that share
-# Over wider profiles J outgrows even a nearly efficient H, and long ranges are ruled out too soon.
-_NARROW_SD = 0.2
 _KNOTS_REACH = 5.0  # standard deviations
 _DEAR_PROBES = 2**15  # cells; from here on the knots would take most of the time
 
@@ -40,20 +38,14 @@ def profiled_likelihood(fit: Fit) -> ProfiledLikelihood:
     """A stand-in for ℓ that follows a curved ridge or a boundary, as no polynomial does."""
     search = reference_search(fit, fit.covariance)
     scoring = jax.device_get(expand(fit.likelihood.terms, fit.space, search.start).scoring)
-    profiler = Profiler(fit, search, scoring, scoring.information, _sensitivity)
+    profiler = Profiler(fit, search, scoring, scoring.information, sensitivity)
     return ProfiledLikelihood(**vars(tabulate(profiler, float(scoring.value))))
 
 
-def _sensitivity(_: Vector, scoring: Scoring) -> np.ndarray:
-    return np.asarray(scoring.information)
-
-
 def _at_knots(fit: Fit, meter: Meter, reference: Vector, measured: Variability) -> RoughVariability:
-    """H if that will do; or J from a share of the draws, with the same ones at every knot."""
-    sds = np.sqrt(np.abs(np.diag(measured.covariance)))[~fit.space.variances]
-    is_h = measured.estimate.draws == 0
-    if is_h or (fit.likelihood.nearly_efficient and np.all(sds < _NARROW_SD)):
-        return _sensitivity
+    """H if J is H; or else J from a share of the draws, with the same ones at every knot."""
+    if measured.estimate.draws == 0:
+        return sensitivity
     draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
     meter = meter._replace(
         robust=False, num_simulations=None if meter.simulator is None else max(draws, 10)

@@ -1,7 +1,6 @@
 """Walk along each parameter's profile of ℓ, and find equation (2) at its knots."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +19,18 @@ RoughVariability = Callable[[Vector, Scoring], np.ndarray]
 # On the unconstrained scale G changes appreciably over a distance of about 1. So across a profile
 # with the first sd it is constant, and with the second as good as linear.
 _NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
+# Over wider profiles J outgrows even a nearly efficient H, and long ranges are ruled out too soon.
+_NARROW_SD = 0.2
 _LONGEST_STEP = 0.8
 _FAR_ENOUGH, _MOST_STEPS = 3.0, 8  # standard deviations, and steps on each side
 _NEAR_PROFILE = 0.3  # standard deviations; equation (2) takes a further scoring step from there
 _DAMPING = 0.1  # a precision that keeps a scoring step finite along a plateau
 _NEAREST_ZERO = 0.02  # of a variance's value at the reference
+
+
+def sensitivity(_: Vector, scoring: Scoring) -> np.ndarray:
+    """H, as a rough J."""
+    return np.asarray(scoring.information)
 
 
 class Knot(NamedTuple):
@@ -78,6 +84,7 @@ class Profiler:
         self.order = np.lexsort((-np.round(sds / self.units, 6), amplitudes, -held))
         self.centre = self._knot(self.reference, scoring, self._root(variability))
         self.lost: set[str] = set()
+        self._corrections: dict[RoughVariability, np.ndarray] = {}
 
     def knots(self, axis: int) -> list[Knot]:
         """In rising order along the axis. Where ℓ or J is undefined, its name goes in `lost`."""
@@ -103,15 +110,18 @@ class Profiler:
 
     def _knot_past(self, last: Knot, axis: int, step: float) -> Knot | None:
         vector, scoring = self._on_profile(last.moved(axis, step).point, axis)
-        rough = (
-            self.rough(vector, scoring)
-            if np.isfinite(scoring.value)
-            else np.full_like(self.variability, np.nan)
-        )
-        if not np.isfinite(scoring.information + scoring.score + rough + self._correction).all():
+        measure = sensitivity if self._follows_h(axis) else self.rough
+        correction, is_defined = self._correction(measure), np.isfinite(scoring.value)
+        rough = measure(vector, scoring) if is_defined else np.nan * self.variability
+        if not np.isfinite(scoring.information + scoring.score + rough + correction).all():
             self.lost.add(self.fit.space.names[self.order[axis]])
             return None
-        return self._knot(vector, scoring, self._root(rough) @ self._correction)
+        return self._knot(vector, scoring, self._root(rough) @ correction)
+
+    def _follows_h(self, axis: int) -> bool:
+        """Whether J stays in proportion to H along this profile, and need not be measured."""
+        moves = self.centre.root[~self.linear[self.order], axis]
+        return self.fit.likelihood.nearly_efficient and bool(np.all(np.abs(moves) < _NARROW_SD))
 
     def _step(self, knot: Knot, axis: int) -> float:
         sd = knot.root[axis, axis]
@@ -182,10 +192,13 @@ class Profiler:
         inner_first = self.order[::-1]
         return cholesky(variability[np.ix_(inner_first, inner_first)])
 
-    @cached_property
-    def _correction(self) -> np.ndarray:
+    def _correction(self, measure: RoughVariability) -> np.ndarray:
         """Takes the rough J's root to the accurate one's, which cancels the knots' shared noise."""
-        rough = self.rough(self.reference, self.scoring)
-        if not np.isfinite(rough).all():
-            return rough
-        return solve_triangular(self._root(rough), self._root(self.variability), lower=True)
+        if measure not in self._corrections:
+            rough = measure(self.reference, self.scoring)
+            if np.isfinite(rough).all():
+                rough = solve_triangular(
+                    self._root(rough), self._root(self.variability), lower=True
+                )
+            self._corrections[measure] = rough
+        return self._corrections[measure]
