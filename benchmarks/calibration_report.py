@@ -77,6 +77,7 @@ def main() -> None:
         "default-*",
         "vague-*",
         "vecchia-*",
+        "joint-*",
         "simulation1-*",
         "simulation2-*",
         "simulation3-*",

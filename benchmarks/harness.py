@@ -1,5 +1,6 @@
 """What the benchmarks share: a clean process per job, the machine's description, and tables."""
 
+import argparse
 import json
 import multiprocessing
 import os
@@ -58,3 +59,13 @@ def report(rows: list[dict[str, Any]], columns: dict[str, str], save_as: str | N
     if save_as:
         RESULTS.mkdir(exist_ok=True)
         (RESULTS / f"{save_as}.json").write_text(json.dumps(rows, indent=1) + "\n")
+
+
+def run_parts(about: str, *parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or else all of them."""
+    jax.config.update("jax_enable_x64", True)
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=about.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    for name in parser.parse_args().parts or named:
+        named.get(name, lambda: parser.error(f"the parts are {', '.join(named)}"))()

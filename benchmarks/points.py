@@ -5,7 +5,6 @@
 `kaust` needs the competition's two files from ecrc/exageostatR in DWJAX_DATA_DIR/real.
 """
 
-import argparse
 import math
 import os
 import sys
@@ -18,7 +17,7 @@ import numpy as np
 import rdata
 
 import dwjax as dw
-from benchmarks.harness import in_fresh_process, peak_gib, report
+from benchmarks.harness import in_fresh_process, peak_gib, report, run_parts
 from benchmarks.peers import gpboost, in_cold_process
 from dwjax.prediction.scores import gaussian_scores
 
@@ -100,9 +99,4 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (kaust, likelihood, scale)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART")
-    for name in parser.parse_args().parts or parts:
-        parts.get(name, lambda: parser.error(f"the parts are {', '.join(parts)}"))()
+    run_parts(__doc__, kaust, likelihood, scale)

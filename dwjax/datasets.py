@@ -1,4 +1,4 @@
-"""Public data sets: the paper's, two for prediction, and one that needs no download.
+"""Public data sets: the paper's, some for prediction, and one that needs no download.
 
 Files are downloaded once, into the user's cache, and checked against their SHA-256. To work
 offline, put them in a folder and name it in the environment variable `DWJAX_DATA_DIR`.
@@ -13,15 +13,27 @@ from urllib.parse import quote
 import numpy as np
 
 from dwjax.domain.field import Field
+from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
-from dwjax.domain.labels.coordinates import KM_PER_DEGREE
+from dwjax.domain.labels.coordinates import KM_PER_DEGREE, SECONDS_PER_DAY
 from dwjax.domain.points import Points, point_labels
+from dwjax.files.read import read
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-__all__ = ["HeldOut", "france", "heaton", "jason3", "par", "par_land", "sst", "topography"]
+__all__ = [
+    "HeldOut",
+    "france",
+    "heaton",
+    "jason3",
+    "landsat",
+    "par",
+    "par_land",
+    "sst",
+    "topography",
+]
 
 _DSWL = "arthurBarthe/debiased-spatial-whittle"
 _HEATON = "finnlindgren/heatoncomparison/32a64d27fad5b3acf95c73b8ca9d9cc035219769/Data"
@@ -51,10 +63,13 @@ _SOURCES = {
         "cran/GpGp/c5832091cdbf9ff43fed2ab9bce0f0a20d824b22/data",
         "b866e4bbfa0e8ffa9375c56d0b5e9b82a73760d1806ca6504858febf95646903",
     ),
+    "L7_ETMs.tif": (
+        "cran/stars/39cff6d04001a53c0f31d488634e555245beef5e/inst/tif",
+        "3b722bf4470144b6691bf720bac08f47c99464acff4dd258252891c06312678e",
+    ),
 }
 _HEATON_FILES = {"satellite": "AllSatelliteTemps.RData", "simulated": "AllSimulatedTemps.RData"}
 _FRANCE_BORDER = 110  # pixels
-_SECONDS_PER_DAY = 86400
 
 
 class HeldOut(NamedTuple):
@@ -109,9 +124,18 @@ def jason3() -> Points:
     The columns are longitude, latitude and days since the start. From Joseph Guinness's GpGp.
     """
     table = _read_r("jason3.RData")["jason3"]
-    columns = np.column_stack([table["lon"], table["lat"], table["time"] / _SECONDS_PER_DAY])
+    columns = np.column_stack([table["lon"], table["lat"], table["time"] / SECONDS_PER_DAY])
     labels = point_labels("wind speed", "m/s", ("km", "days"))
     return Points(columns, table["windspeed"], geographic=True, labels=labels)
+
+
+def landsat() -> Fields:
+    """352 × 349 cells of 28.5 m around Olinda, Brazil: blue, green, red and near_infrared.
+
+    From Landsat 7 (NASA and the USGS), by way of the R package stars. It needs rasterio.
+    """
+    bands = enumerate(("blue", "green", "red", "near_infrared"), 1)
+    return Fields({name: read(_fetch("L7_ETMs.tif"), band) for band, name in bands})
 
 
 def france(shape: tuple[int, int] = (500, 500)) -> Grid:

@@ -20,6 +20,11 @@ class TestPublishedData:
         assert (field.grid.shape, field.grid.spacing) == ((100, 120), (1, 1))
         assert ((~field.grid.mask).sum(), (land & ~field.grid.mask).sum()) == (2412, 944)
 
+    def test_landsat(self):
+        bands = datasets.landsat()
+        assert (bands.values.shape, bands["red"].crs.to_epsg()) == ((4, 352, 349), 31985)
+        assert bands["near_infrared"].values.mean() == pytest.approx(59.235413)
+
     def test_france(self):
         assert 1 - datasets.france().mask.mean() == pytest.approx(0.620, abs=5e-4)
         assert datasets.france((40, 60)).mask.shape == (40, 60)

@@ -10,7 +10,7 @@ from typing import TypedDict, cast
 import numpy as np
 
 from dwjax.domain.covariates import on_grid
-from dwjax.domain.data import Data, as_field, members
+from dwjax.domain.data import Data, members
 from dwjax.domain.field import Field
 from dwjax.domain.labels.variables import selected
 from dwjax.domain.points import Points
@@ -103,7 +103,7 @@ def add_places(parser: argparse.ArgumentParser) -> None:
 def read_places(arguments: Namespace, data: Data) -> Field | None:
     """The grid of --at."""
     if arguments.at is not None:
-        return as_field(read(*arguments.at))
+        return read(*arguments.at)
     if isinstance(data, Points):
         raise ValueError("Points have no gaps to fill. Give a grid to predict on, with --at FILE.")
     return None
@@ -176,7 +176,6 @@ def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Fi
             raise ValueError(_for_a_covariate(str(error), path)) from error
     for doubt in caught:
         warnings.warn(_for_a_covariate(str(doubt.message), path), doubt.category, stacklevel=2)
-    covariate = as_field(covariate)
     array = covariate.to_xarray()
     select = {axis: value for axis, value in arguments.select if axis in array.dims}
     if not select:

@@ -8,10 +8,8 @@ import numpy as np
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.axes import geographic_role
 from dwjax.domain.labels.base import Labels
-from dwjax.domain.labels.coordinates import as_numbers, unit_of
+from dwjax.domain.labels.coordinates import SECONDS_PER_DAY, as_numbers, unit_of
 from dwjax.domain.points import Points, point_labels
-
-_SECONDS_A_DAY = 86_400
 
 
 def cells_as_points(values: np.ndarray, grid: Grid, labels: Labels | None) -> Points:
@@ -79,7 +77,7 @@ def in_days(times: np.ndarray) -> np.ndarray:
     """Dates as days since 1970. In a model's own calendar, days since the first."""
     if times.dtype.kind == "M":
         return (times - np.datetime64(0, "D")) / np.timedelta64(1, "D")
-    return as_numbers(times) / _SECONDS_A_DAY
+    return as_numbers(times) / SECONDS_PER_DAY
 
 
 def _axis_unit(labels: Labels | None, axis: int) -> str | None:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 
@@ -36,6 +36,12 @@ class _TextOptions(NamedTuple):
     date_order: str | None
 
 
+@overload
+def read(
+    path: str | os.PathLike[str], variable: str | int | None = None, **options: Any
+) -> Field: ...
+@overload
+def read(path: str | os.PathLike[str], variable: list | tuple, **options: Any) -> Fields: ...
 def read(
     path: str | os.PathLike[str],
     variable: str | int | Sequence[str | int] | None = None,

@@ -77,6 +77,10 @@ class Kernel(eqx.Module):
         return f"{type(self).__name__}({', '.join(texts)})"
 
 
+class Noise(Kernel):
+    """A kernel that, added to one for several variables, gives each an independent copy."""
+
+
 class Combination(Kernel):
     """Kernels combined lag by lag."""
 
@@ -88,16 +92,19 @@ class Combination(Kernel):
 
     def merge(self, values: list[Array]) -> Array:
         """The parts' covariances at the same lags, combined. Some may be matrices."""
-        widest = max(values, key=jnp.ndim)
-        if any(jnp.ndim(value) < jnp.ndim(widest) for value in values):
-            spread = self.spread(widest.shape[-1]).reshape(
-                (1,) * (widest.ndim - 2) + widest.shape[-2:]
-            )
-            values = [v if v.ndim == widest.ndim else v[..., None, None] * spread for v in values]
+        widest, narrowest = (pick(values, key=jnp.ndim) for pick in (max, min))
+        if len({jnp.shape(value) for value in values if jnp.ndim(value) == jnp.ndim(widest)}) > 1:
+            raise ValueError("The kernel's parts are for different numbers of variables.")
+        if jnp.ndim(narrowest) < jnp.ndim(widest):
+            count = widest.shape[-1]
+            values = [
+                x if x.ndim == widest.ndim else jnp.tensordot(x, self.spread(part, count), 0)
+                for part, x in zip(self.parts, values, strict=True)
+            ]
         return reduce(type(self).combine, values)
 
     @abc.abstractmethod
-    def spread(self, count: int) -> np.ndarray:
+    def spread(self, part: Kernel, count: int) -> np.ndarray:
         """The matrix by which a part for one variable comes to act on this many."""
 
     def is_even(self) -> bool:
@@ -109,7 +116,12 @@ class Sum(Combination):
 
     combine = operator.add
 
-    def spread(self, count: int) -> np.ndarray:
+    def spread(self, part: Kernel, count: int) -> np.ndarray:
+        if not isinstance(part, Noise):
+            raise ValueError(
+                f"{type(part).__name__} is for one variable, and the rest of the sum is for "
+                "several. Wrap each part but a Nugget, as in Coregional(Exponential())."
+            )
         return np.eye(count)
 
     def __repr__(self) -> str:
@@ -121,7 +133,7 @@ class Product(Combination):
 
     combine = operator.mul
 
-    def spread(self, count: int) -> np.ndarray:
+    def spread(self, part: Kernel, count: int) -> np.ndarray:
         return np.ones((count, count))
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dwjax.kernels.base import Kernel, Value
+from dwjax.kernels.base import Kernel, Noise, Value
 from dwjax.kernels.bessel import matern_correlation
 from dwjax.kernels.parameters import declared, parameter
 from dwjax.kernels.spectral import WithDensity
@@ -101,7 +101,7 @@ class RationalQuadratic(Kernel):
         return self.sigma**2 * jnp.exp(-self.alpha * jnp.log1p(scaled))
 
 
-class Nugget(Kernel):
+class Nugget(Noise):
     """White noise with this variance, in the data's units squared. Results call it `nugget`.
 
     Several variables each get noise of their own. Give a tuple of variances, or leave it out to

@@ -90,26 +90,13 @@ def _count(structure: PyTreeDef, ndim: int) -> int:
     kernel = jax.tree.unflatten(structure, [1.0] * structure.num_leaves)
     if isinstance(kernel, SpectralKernel):
         return 1
-    if isinstance(kernel, Combination):
-        return _count_of_parts(kernel, ndim)
+    if isinstance(kernel, Combination) and has_part(kernel, SpectralKernel):
+        if any(_count(jax.tree.structure(part), ndim) > 1 for part in kernel.parts):
+            raise ValueError("A SpectralKernel cannot be part of a kernel for several variables.")
+        return 1
     lags = jax.ShapeDtypeStruct((_SOME_LAGS, ndim), float)
     found = jax.eval_shape(lambda kernel, lags: kernel.covariance(lags), kernel, lags)
     count = matrix_size(jax.numpy.shape(found), lags.shape)
     if count > 1 and any(max(p.variables, default=0) >= count for p in all_parameters(kernel)):
         raise ValueError(f"{type(kernel).__name__} has {count} variables, counted from 0.")
     return count
-
-
-def _count_of_parts(kernel: Combination, ndim: int) -> int:
-    counts = [_count(jax.tree.structure(part), ndim) for part in kernel.parts]
-    if len(set(counts) - {1}) > 1:
-        raise ValueError(f"The kernel's parts are for different numbers of variables: {counts}.")
-    single = [part for part, count in zip(kernel.parts, counts, strict=True) if count < max(counts)]
-    for part in single:
-        is_noise = isinstance(part, Nugget)
-        if has_part(part, SpectralKernel) or (isinstance(kernel, Sum) and not is_noise):
-            raise ValueError(
-                f"{type(part).__name__} is for one variable, and the rest of the kernel is for "
-                "several. Wrap each part but a Nugget, as in Coregional(Exponential())."
-            )
-    return max(counts)

@@ -3,28 +3,36 @@
 import numpy as np
 
 from dwjax.domain.covariates import on_grid
+from dwjax.domain.data import members
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields, by_variable
-from dwjax.domain.grid import Grid, as_mask
+from dwjax.domain.grid import Grid
 from dwjax.domain.trend import Trend, extended_basis
 
 _UNDETERMINED = 1e-6
 
 
 def region_mask(region: object, field: Field | Fields) -> np.ndarray:
-    """True at the cells that the result covers; `None` means all of them."""
+    """True at the cells that the result covers; `None` means all of them.
+
+    Several variables may have one each, by name or stacked as their masks are.
+    """
+    each, regions = members(field), None
     if isinstance(field, Fields):
-        regions = by_variable(region, field.names, "region") or [region] * len(field)
-        return np.stack(list(map(region_mask, regions, field.each)))
-    if region is not None:
-        region = on_grid(region, field, "region")
-        if not np.isin(region, (0, 1)).all() or not region.any():
-            raise ValueError(
-                "`region` must be True at the cells to predict, of which there must be some, and "
-                "False at the others."
-            )
-        return as_mask(region, field.grid.shape)
-    return as_mask(None, field.grid.shape)
+        is_stacked = isinstance(region, np.ndarray) and region.shape == field.grid.mask.shape
+        regions = (
+            list(np.asarray(region)) if is_stacked else by_variable(region, field.names, "region")
+        )
+    masks = [
+        np.ones(own.grid.shape) if given is None else on_grid(given, own, "region")
+        for given, own in zip(regions or [region] * len(each), each, strict=True)
+    ]
+    if not np.isin(masks, (0, 1)).all() or not np.any(masks):
+        raise ValueError(
+            "`region` must be True at the cells to predict, of which there must be some, and "
+            "False at the others."
+        )
+    return np.reshape(masks, field.grid.mask.shape) == 1
 
 
 def independent_columns(grid: Grid, trend: Trend, targets: np.ndarray) -> np.ndarray:

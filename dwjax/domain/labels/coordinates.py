@@ -17,7 +17,8 @@ KM_PER_DEGREE = math.radians(6371.0088)  # on a sphere of the Earth's mean radiu
 _TOLERANCE = 0.02
 # Float32 rounding is forgiven up to here. An absent row moves some cell further than this.
 _ROUNDING_TOLERANCE = 0.2
-_SECONDS = {"days": 86400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
+SECONDS_PER_DAY = 86400.0
+_SECONDS = {"days": SECONDS_PER_DAY, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 TIME_UNITS = ("years", "months", *_SECONDS)
 _SPELLINGS = {
     "m": ("meter", "meters", "metre", "metres"),
