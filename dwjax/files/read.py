@@ -42,7 +42,7 @@ def read(
 ) -> Field: ...
 @overload
 def read(path: str | os.PathLike[str], variable: list | tuple, **options: Any) -> Fields: ...
-def read(
+def read(  # type: ignore[misc]  # the options are listed once, here
     path: str | os.PathLike[str],
     variable: str | int | Sequence[str | int] | None = None,
     *,

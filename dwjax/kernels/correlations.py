@@ -8,7 +8,7 @@ and any values in (-1, 1) give a valid R. A multivariate Matérn's correlations 
 limit that depends on the two smoothnesses.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -37,10 +37,19 @@ class Coupling(eqx.Module):
 
     def convert(self, params: Mapping[str, AnyArray], *, to_partial: bool) -> dict[str, AnyArray]:
         """Correlations from partial ones, or the reverse. The invalid fall outside (-1, 1)."""
+        return {name: value for name, value, _ in self._walk(params, to_partial)}
+
+    def log_volume(self, partials: Mapping[str, AnyArray]) -> Scalar:
+        """The log of the Jacobian of the correlations in the partial ones, which is triangular."""
+        return sum(jnp.log(width) for _, _, width in self._walk(partials, False))
+
+    def _walk(
+        self, params: Mapping[str, AnyArray], to_partial: bool
+    ) -> Iterator[tuple[str, AnyArray, Scalar]]:
+        """Each converted value, and half the width of the interval that the earlier ones leave."""
         given = zip(self.order_names, self.orders, strict=True)
         orders = [params[name] if fixed is None else fixed for name, fixed in given]
         root: dict[tuple[int, int], AnyArray] = {}
-        found = {}
 
         def left_of(row: int, columns: int) -> Scalar:
             return (1 - sum(root[row, k] ** 2 for k in range(columns))) ** 0.5
@@ -50,9 +59,8 @@ class Coupling(eqx.Module):
             centre = limit * sum(root[i, k] * root[j, k] for k in range(i))
             width = limit * left_of(i, i) * left_of(j, i)
             partial = (params[name] - centre) / width if to_partial else params[name]
-            found[name] = partial if to_partial else centre + width * partial
             root[j, i] = partial * left_of(j, i)
-        return found
+            yield name, partial if to_partial else centre + width * partial, width
 
 
 def couplings_of(kernel: eqx.Module, free: Sequence[Parameter], ndim: int) -> tuple[Coupling, ...]:

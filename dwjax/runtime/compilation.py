@@ -13,6 +13,7 @@ from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.devices import home_device, outside_mesh, under_mesh, unpinned
@@ -68,31 +69,38 @@ class Stage(Generic[Arguments, Result]):
         self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self._programs: dict[Hashable, Future[jax.stages.Compiled]] = {}
 
+        # Taking modules apart can cost more than a small program does, so it is done just once.
+        def on_leaves(static: tuple, structure: PyTreeDef, *leaves: jax.Array) -> Result:
+            return self.jitted(*static, *jax.tree.unflatten(structure, leaves))
+
+        on_leaves.__name__ = function.__name__
+        self._on_leaves = jax.jit(on_leaves, static_argnums=(0, 1))
+
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
         return self.run(arguments)
 
     def run(self, arguments: tuple, work: float | None = None) -> Result:
         """A call, by one who may know the work better."""
         static, dynamic = arguments[: self.static], arguments[self.static :]
-        if not is_concrete(dynamic) or (under_mesh() and not is_concrete(jax.numpy.zeros(()))):
+        leaves, structure = jax.tree.flatten(dynamic)
+        if not is_concrete(leaves) or (under_mesh() and not is_concrete(jax.numpy.zeros(()))):
             return self.jitted(*arguments)
         with outside_mesh():
-            dynamic = jax.tree.map(_as_array, unpinned(dynamic))
-            ahead = _ahead.get()
-            program = self._program(static, dynamic, work)
+            leaves, ahead = list(map(_as_array, unpinned(leaves))), _ahead.get()
+            unrolled = any(isinstance(argument, Unrolled) for argument in dynamic)
+            program = self._program(static, structure, leaves, work, unrolled)
             if ahead:
                 raise _Submitted
-            return waiting_for(program, "compiling")(*dynamic)
+            return waiting_for(program, "compiling")(*leaves)
 
     def _program(
-        self, static: tuple, dynamic: tuple, work: float | None
+        self, static: tuple, structure: PyTreeDef, leaves: list, work: float | None, unrolled: bool
     ) -> Future[jax.stages.Compiled]:
-        leaves, structure = jax.tree.flatten(dynamic)
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if work is None:
             work = self.calls * max((leaf.size for leaf in leaves), default=1)
         device, last = home_device(), cast(Options, ())
-        if any(isinstance(argument, Unrolled) for argument in dynamic):
+        if unrolled:
             work, last = work * _UNROLLED_STEPS, (_OLD_EMITTERS,)
         efforts = [options for most, options in _EFFORTS if work * _jobs.get() < most]
         efforts = [*efforts, last] if device.platform == "cpu" else [()]
@@ -101,9 +109,9 @@ class Stage(Generic[Arguments, Result]):
         for key in reversed(keys):
             if program := self._programs.get(key):
                 return program
-        abstract = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*pair) for pair in types])
+        abstract = [jax.ShapeDtypeStruct(*pair) for pair in types]
         with _setting(_ahead, False):
-            lowered = self.jitted.lower(*static, *abstract)
+            lowered = self._on_leaves.lower(static, structure, *abstract)
         if len(self._programs) >= _PROGRAMS_KEPT:
             self._programs.pop(next(iter(self._programs)), None)
         program = self._programs[keys[0]] = _compilers.submit(_compile, lowered, efforts[0])

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import Distribution, Uniform, biject_to, constraints
 from numpyro.infer.util import potential_energy
 
 from dwjax.adjustment.base import Chains
 from dwjax.adjustment.functions import LogLikelihood
+from dwjax.kernels.correlations import Coupling
 from dwjax.kernels.space import Coordinates, ParameterSpace
 from dwjax.linalg.matrices import inverse, principal_axes
 from dwjax.runtime.compilation import compile_ahead, stage
@@ -29,19 +30,32 @@ _UNBOUNDED = (constraints.real, constraints.real_vector)
 
 
 class Model(eqx.Module):
-    """The NumPyro model: priors, and a log likelihood of the unconstrained vector."""
+    """The NumPyro model: priors, and a log likelihood of the unconstrained vector.
+
+    Where the prior on a kernel's correlations is flat, their sites hold the partial ones. The edge
+    of the valid set is then infinitely far, where otherwise a chain could run into it.
+    """
 
     priors: Priors
     coordinates: Coordinates
+    flat: tuple[Coupling, ...]
 
     @classmethod
     def of(cls, priors: Priors, space: ParameterSpace) -> "Model":
         """Without its path a parameter is the same in every kernel, and so is the program."""
         parameters = tuple(parameter._replace(path=()) for parameter in space.parameters)
-        return cls(priors, Coordinates(parameters, space.couplings))
+        sites = priors.sites()
+        flat: list[Coupling] = []
+        others: list[Coupling] = []
+        for coupling in space.couplings:
+            is_flat = all(_is_flat(sites.get(name)) for name, _ in coupling.names)
+            (flat if is_flat else others).append(coupling)
+        return cls(priors, Coordinates(parameters, tuple(others)), tuple(flat))
 
     def __call__(self, log_likelihood: LogLikelihood) -> None:
-        numpyro.factor("likelihood", log_likelihood(self.vector(self.priors())))
+        params = self.priors()
+        volume = sum(coupling.log_volume(params) for coupling in self.flat)
+        numpyro.factor("likelihood", log_likelihood(self.vector(params)) + volume)
 
     def vector(self, params: dict[str, Array]) -> Array:
         return jnp.asarray(self.coordinates.vector_of(params))
@@ -77,6 +91,10 @@ class Model(eqx.Module):
             np.array([units[name] for name in group]) if prior.support in _UNBOUNDED else 1.0
             for group, prior in zip(self.priors.groups, self.priors.distributions, strict=True)
         ]
+
+
+def _is_flat(prior: Distribution | None) -> bool:
+    return isinstance(prior, Uniform) and bool(prior.low == -1) and bool(prior.high == 1)
 
 
 class _WhitenedDensity(Density):

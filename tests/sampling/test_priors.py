@@ -7,7 +7,14 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import dwjax as dw
+from dwjax.adjustment.functions import LogLikelihood
+from dwjax.domain.scales import Scales
+from dwjax.kernels.space import ParameterSpace
+from dwjax.sampling.kernel_sampler import KernelSampler, Model
+from dwjax.sampling.mixing import bulk_ess
+from dwjax.sampling.options import chain_options
 from dwjax.sampling.prior_text import describe
+from dwjax.sampling.priors import check_priors, with_defaults
 from tests import cases
 
 
@@ -77,3 +84,20 @@ def test_pc_prior_refuses_impossible_probabilities():
 )
 def test_a_prior_is_recorded_with_all_that_defines_it(prior, text):
     assert describe(prior).endswith(text)
+
+
+class NoData(LogLikelihood):
+    def __call__(self, vector):
+        return 0 * vector.sum()
+
+
+def test_the_default_prior_is_uniform_over_valid_correlations():
+    space = ParameterSpace(dw.Coregional(dw.Exponential(1.0), (1.0, 1.0, 1.0)))
+    scales, zeros = Scales((1.0,), (9.0,), (1.0,) * 3, 27, 0), dict.fromkeys(space.names, 0.0)
+    model = Model.of(with_defaults(check_priors(None, space, 1), space, scales, zeros)[0], space)
+    sampler = KernelSampler(model, jax.random.key(0), chain_options("nuts", 4, 1000, 300))
+    chains = sampler(NoData(), np.zeros(3), np.eye(3))
+    assert not chains.statistics["diverging"].any()
+    # Then each correlation r has (1 + r) / 2 ~ Beta(3/2, 3/2), so r² has mean 1/4 and sd 1/4.
+    for draws in space.constrain(chains.draws).values():
+        assert abs(np.mean(draws**2) - 0.25) < 4 * 0.25 / np.sqrt(bulk_ess(draws**2))
