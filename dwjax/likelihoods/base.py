@@ -27,6 +27,7 @@ from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Shape, Vector
 
 CONSTANT = "(constant)"
+_NARROW_SD = 0.2
 
 
 class Scoring(NamedTuple):
@@ -197,8 +198,16 @@ class Likelihood(eqx.Module):
 
     @property
     def nearly_efficient(self) -> bool:
-        """Whether J stays in proportion to H near the estimate, and need be measured only there."""
+        """Whether J is close to H."""
         return self.is_exact
+
+    @property
+    def narrow_sd(self) -> float:
+        """Over a profile with a smaller sd, J stays in proportion to H and need not be measured.
+
+        Over wider ones it outgrows H, and to ignore that would rule out long ranges too soon.
+        """
+        return _NARROW_SD * self.nearly_efficient
 
     @property
     def named_trend(self) -> ResolvedTrend:

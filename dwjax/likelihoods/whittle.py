@@ -152,6 +152,11 @@ class DebiasedWhittle(SpectralLikelihood):
     def nearly_efficient(self) -> bool:
         return bool(self.filters) and self._unbroken_share() >= BROKEN_SHARE
 
+    @property
+    def narrow_sd(self) -> float:
+        # With several masks, √(J / H) can grow by 15% as the range grows by 20%.
+        return super().narrow_sd / (4 if isinstance(self.field, Fields) else 1)
+
     def problems_at(self, kernel: Kernel) -> list[str]:
         problems = super().problems_at(kernel)
         if self.filters and not self.nearly_efficient:

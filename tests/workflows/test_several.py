@@ -12,9 +12,11 @@ import pytest
 
 import dwjax as dw
 from dwjax import cli
+from dwjax.adjustment.quasi.profiles import Profiler
 from dwjax.cli.kernel_text import parse_kernel
 from dwjax.diagnostics.folds import make_joint_folds
 from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import expand
 from tests import dense_joint
 
 SHAPE = (24, 28)
@@ -214,3 +216,17 @@ def test_the_other_adjustments_agree_with_the_probes(method):
     np.testing.assert_allclose(
         ratios, 1, atol=4 * np.hypot(other.standard_error, probed.standard_error)
     )
+
+
+def test_j_is_measured_along_the_profile_of_the_range():
+    """With this J its sd is under 20%, across which one variable's J would follow H."""
+    measured, fit = [], posterior().fit
+    scoring = jax.device_get(expand(fit.likelihood.terms, fit.space, fit.vector).scoring)
+
+    def rough(vector, scoring):
+        measured.append(vector[0])
+        return scoring.information
+
+    search = fit.search._replace(start=fit.vector)
+    Profiler(fit, search, scoring, scoring.information / 2, rough).knots(0)
+    assert min(measured) < fit.vector[0] < max(measured)

@@ -19,8 +19,6 @@ RoughVariability = Callable[[Vector, Scoring], np.ndarray]
 # On the unconstrained scale G changes appreciably over a distance of about 1. So across a profile
 # with the first sd it is constant, and with the second as good as linear.
 _NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
-# Over wider profiles J outgrows even a nearly efficient H, and long ranges are ruled out too soon.
-_NARROW_SD = 0.2
 _LONGEST_STEP = 0.8
 _FAR_ENOUGH, _MOST_STEPS = 3.0, 8  # standard deviations, and steps on each side
 _NEAR_PROFILE = 0.3  # standard deviations; equation (2) takes a further scoring step from there
@@ -121,7 +119,7 @@ class Profiler:
     def _follows_h(self, axis: int) -> bool:
         """Whether J stays in proportion to H along this profile, and need not be measured."""
         moves = self.centre.root[~self.linear[self.order], axis]
-        return self.fit.likelihood.nearly_efficient and bool(np.all(np.abs(moves) < _NARROW_SD))
+        return bool(np.abs(moves).max(initial=0) < self.fit.likelihood.narrow_sd)
 
     def _step(self, knot: Knot, axis: int) -> float:
         sd = knot.root[axis, axis]
