@@ -21,7 +21,7 @@ from debiased_spatial_whittle.models.univariate import ExponentialModel
 from debiased_spatial_whittle.sampling.samples import SampleOnRectangularGrid
 from debiased_spatial_whittle.sampling.simulation import SamplerOnRectangularGrid
 
-SCORES, REFITS, STEPS = 10, 2, 20
+SCORES, REFITS, STEPS = 10, 10, 20
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -55,10 +55,9 @@ def main(path: str) -> dict[str, Any]:
     _, scores = timed(lambda: likelihood.jmatrix_sample(fitted, both, SCORES, block_size=SCORES))
     _, information = timed(lambda: likelihood.fisher(fitted, both))
     sampler = SamplerOnRectangularGrid(fitted, grid)
-    _, refit = timed(
-        lambda: Estimator(likelihood)(model_at(estimate), SampleOnRectangularGrid(grid, sampler())),
-        REFITS,
-    )
+    # All together, because some refits take several times as long as others.
+    replicates = (SampleOnRectangularGrid(grid, sampler()) for _ in range(REFITS))
+    _, refits = timed(lambda: [Estimator(likelihood)(model_at(estimate), x) for x in replicates])
 
     def random_walk() -> np.ndarray:
         rng, vector, current = np.random.default_rng(0), np.log(estimate), -np.inf
@@ -79,7 +78,7 @@ def main(path: str) -> dict[str, Any]:
         "fit": fit,
         "scores": thousand_scores,
         "probes": thousand_scores,
-        "refits": 500 * refit,
+        "refits": refits * 500 / REFITS,
         "whole": whole,
         "cold": whole,
     }

@@ -23,7 +23,7 @@ _SOME_LAGS = 5
 def num_variables(kernel: Kernel, ndim: int) -> int:
     """By the shape of what it returns, so that a user's own kernel need declare nothing."""
     for part in parts_of(kernel):
-        part.check_axes(ndim)
+        type(part).check_axes(part, ndim)  # Equinox is slow to bind a method, and this is hot
     return _count(jax.tree.structure(kernel, is_leaf=lambda leaf: leaf is None), ndim)
 
 
