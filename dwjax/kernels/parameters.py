@@ -164,6 +164,8 @@ def check_values(kernel: eqx.Module) -> None:
 
 def require_single(kernel: eqx.Module) -> None:
     """Raise if a parameter holds an array, which only `WhittleField` takes, as a batch."""
+    if not any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(kernel)):
+        return
     for parameter in all_parameters(kernel):
         if np.ndim(value := value_at(kernel, parameter.path)):
             parameter.check(value, type(kernel).__name__)
@@ -171,6 +173,8 @@ def require_single(kernel: eqx.Module) -> None:
 
 def require_complete(kernel: eqx.Module) -> None:
     """Raise if any parameter was left out."""
+    if all(leaf is not None for leaf in jax.tree.leaves(kernel, is_leaf=lambda x: x is None)):
+        return
     if missing := [parameter.name for parameter in free_parameters(kernel)]:
         raise ValueError(
             f"{kernel!r} has no value for {', '.join(missing)}. Give every parameter a value "

@@ -109,7 +109,7 @@ class OnGrid(NamedTuple):
     def source(self, kernel: Kernel) -> tuple[Source, list[str]]:
         """Gaussian data in the shape of `cells`, and reasons to doubt them."""
         chosen = sampling_embedding(kernel, self.field.grid)
-        return chosen.embedding, chosen.problems()
+        return chosen.source(), chosen.problems()
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         """Reasons to doubt this kernel's covariances here."""

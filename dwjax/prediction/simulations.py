@@ -90,7 +90,7 @@ def simulate_and_solve(
     table, noise = table_and_noise(kernel, grid, shared.latent)
     embedding = shared.recipe(signal_of(kernel, shared.latent), grid)
     signal_key, noise_key = jax.random.split(jax.random.fold_in(shared.key, index // 2))
-    observed = signal = embedding.sample_pair(signal_key)[index % 2].ravel()
+    observed = signal = embedding.draws().sample_pair(signal_key)[index % 2].ravel()
     if shared.latent:
         white = complex_normal(noise_key, grid.mask.shape).reshape(len(noise), -1)
         observed += (clipped_root(noise) @ jnp.where(index % 2, white.imag, white.real)).ravel()

@@ -23,8 +23,9 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Options = tuple[tuple[str, bool | int], ...]
 
-# XLA's CPU options for work of up to so many array elements. Beyond the last, its defaults.
 _OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has them
+# XLA's CPU options for work of up to so many array elements. Beyond the last, its full effort.
 _EFFORTS: tuple[tuple[float, Options], ...] = (
     (
         2e6,
@@ -34,7 +35,7 @@ _EFFORTS: tuple[tuple[float, Options], ...] = (
             ("xla_cpu_parallel_codegen_split_count", 1),
         ),
     ),
-    (6e7, (_OLD_EMITTERS, ("xla_backend_optimization_level", 1))),
+    (6e7, (_OLD_EMITTERS, _WIDE_VECTORS, ("xla_backend_optimization_level", 1))),
 )
 _UNROLLED_STEPS = 10
 _PROGRAMS_KEPT = 256  # for each stage
@@ -99,9 +100,9 @@ class Stage(Generic[Arguments, Result]):
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if work is None:
             work = self.calls * max((leaf.size for leaf in leaves), default=1)
-        device, last = home_device(), cast(Options, ())
+        device, last = home_device(), cast(Options, (_WIDE_VECTORS,))
         if unrolled:
-            work, last = work * _UNROLLED_STEPS, (_OLD_EMITTERS,)
+            work, last = work * _UNROLLED_STEPS, (_OLD_EMITTERS, _WIDE_VECTORS)
         efforts = [options for most, options in _EFFORTS if work * _jobs.get() < most]
         efforts = [*efforts, last] if device.platform == "cpu" else [()]
         # A program that was optimised more serves as well.

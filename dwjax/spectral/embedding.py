@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +54,27 @@ _NEGLIGIBLE_SHARE = 1e-10
 WORTH_REPORTING = 1e-6
 
 
+class Draws(eqx.Module):
+    """Gaussian fields on a grid, from a root of an embedding's eigenvalues at all frequencies."""
+
+    root: Array
+    shape: Shape = eqx.field(static=True)
+
+    @property
+    def working_bytes(self) -> int:
+        """About the memory that one pair takes."""
+        return _BYTES_PER_CELL * self.root.size
+
+    def sample_pair(self, key: Array) -> Array:
+        """Two independent fields, or stacks of variables, from one array of complex noise."""
+        if self.root.ndim == len(self.shape):
+            both = crop(fftn(self.root * complex_normal(key, self.root.shape)), self.shape)
+        else:
+            spectra = hermitian.times(self.root, complex_normal(key, self.root.shape[1:]))
+            both = jax.lax.map(lambda spectrum: crop(fftn(spectrum), self.shape), spectra)
+        return jnp.stack([both.real, both.imag])
+
+
 class Embedding(Circulant):
     """A circulant that holds a grid's covariance, used to draw fields."""
 
@@ -67,9 +89,10 @@ class Embedding(Circulant):
         both = crop(fftn(full_spectrum(amplitudes, self.size) * noise), self.shape)
         return jnp.stack([both.real, both.imag])
 
-    def sample_pair(self, key: Array) -> Array:
-        """Two independent Gaussian fields. Negative eigenvalues count as zero."""
-        return self.filter(complex_normal(key, self.size), self.eigenvalues > 0)
+    def draws(self) -> Draws:
+        """Where fields come from. Negative eigenvalues count as zero."""
+        root = jnp.sqrt(jnp.maximum(self.eigenvalues, 0) / math.prod(self.size))
+        return Draws(full_spectrum(root, self.size), self.shape)
 
     def negative_share(self) -> Array:
         """Dropping negative eigenvalues changes no covariance by more than this, relatively."""
@@ -84,13 +107,10 @@ class JointEmbedding(BlockCirculant, Embedding):
     def working_bytes(self) -> int:
         return _BYTES_PER_CELL * math.prod(self.size) * len(self.eigenvalues) ** 2 // 2
 
-    def sample_pair(self, key: Array) -> Array:
+    def draws(self) -> Draws:
         root = hermitian.clipped_root(self.eigenvalues / math.prod(self.size))
-        noise = complex_normal(key, (len(root), *self.size))
         # A forward transform reverses the lags, and the conjugate turns them back.
-        spectra = hermitian.times(full_spectrum(root.conj(), self.size), noise)
-        both = jax.lax.map(lambda spectrum: crop(fftn(spectrum), self.shape), spectra)
-        return jnp.stack([both.real, both.imag])
+        return Draws(full_spectrum(root.conj(), self.size), self.shape)
 
     def negative_share(self) -> Array:
         root, counts = hermitian.clipped_root(self.eigenvalues), multiplicity(self.size)[None, None]
@@ -132,6 +152,10 @@ class SamplingEmbedding(NamedTuple):
     embedding: Embedding
     error: float  # relative to the variance
     recipe: Recipe
+
+    def source(self) -> Draws:
+        """Its `draws`, made once for them all."""
+        return _draws_of(self.embedding)
 
     def problems(self) -> list[str]:
         """What a user should be told about fields drawn from it."""
@@ -230,6 +254,11 @@ def _cutoff_sizes(kernel: Kernel, grid: Grid, limit: int) -> Iterator[Shape]:
 def _embed_and_judge(recipe: Recipe, kernel: Kernel, grid: Grid) -> tuple[Embedding, Array]:
     embedding = recipe(kernel, grid)
     return embedding, embedding.negative_share()
+
+
+@stage()
+def _draws_of(embedding: Embedding) -> Draws:
+    return embedding.draws()
 
 
 @stage()

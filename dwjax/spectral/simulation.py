@@ -22,7 +22,7 @@ from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import AnyArray, Shape
 from dwjax.spectral.embedding import (
     WORTH_REPORTING,
-    Embedding,
+    Draws,
     embed,
     sampling_embedding,
 )
@@ -64,31 +64,32 @@ def simulate(
     else:
         chosen = sampling_embedding(kernel, grid)
         warn(chosen.problems() + truncation_problems(kernel, grid))
+        source = chosen.source()
         if is_concrete(key):
             pairs = map_items(
                 _draw_pair,
                 indices,
-                chosen.embedding,
+                source,
                 grid,
                 key,
-                item_bytes=chosen.embedding.working_bytes,
+                item_bytes=source.working_bytes,
                 max_batch=1 if num is None else 32,
                 steps=1,
                 label="simulating",
             )
         else:
-            pairs = _draw_pairs(indices, chosen.embedding, grid, key)
+            pairs = _draw_pairs(indices, source, grid, key)
     fields = pairs.reshape(-1, *pairs.shape[2:])
     return fields[0] if num is None else fields[:count]
 
 
-def _draw_pair(index: Array, embedding: Embedding, grid: Grid, key: Array) -> Array:
-    pair = embedding.sample_pair(jax.random.fold_in(key, index))
+def _draw_pair(index: Array, source: Draws, grid: Grid, key: Array) -> Array:
+    pair = source.sample_pair(jax.random.fold_in(key, index))
     return jnp.where(grid.mask[None], pair, jnp.nan)
 
 
-def _draw_pairs(indices: np.ndarray, embedding: Embedding, grid: Grid, key: Array) -> Array:
-    return jax.vmap(lambda index: _draw_pair(index, embedding, grid, key))(indices)
+def _draw_pairs(indices: np.ndarray, source: Draws, grid: Grid, key: Array) -> Array:
+    return jax.vmap(lambda index: _draw_pair(index, source, grid, key))(indices)
 
 
 def _draw_at_points(kernel: Kernel, points: Points, key: Array, indices: np.ndarray) -> AnyArray:
@@ -127,6 +128,6 @@ def _draw_from_first_valid(
     embedding = embed(kernel, grid, sizes[0])
     return jax.lax.cond(
         embedding.negative_share() <= WORTH_REPORTING,
-        lambda: _draw_pairs(indices, embedding, grid, key),
+        lambda: _draw_pairs(indices, embedding.draws(), grid, key),
         lambda: _draw_from_first_valid(kernel, grid, key, indices, sizes[1:]),
     )
