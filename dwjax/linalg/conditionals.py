@@ -8,6 +8,8 @@ b = L⁻ᵀe for e the last unit vector, so that b · x is the standardised resi
 where H is that conditional density's Fisher information.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +24,7 @@ from dwjax.runtime.types import AnyArray
 
 # A kernel is evaluated for a whole chunk, which repays a Matérn's table. A batch stays in cache.
 _CHUNK_PAIRS, _BATCH_ENTRIES = 2**19, 2**16
+_FEW_PATTERNS = 1024  # in a chunk; their whole fit would not repay an unrolled program
 _JITTER = 1e-10  # on the variance of a point with no noise, which may coincide with another
 
 
@@ -70,17 +73,19 @@ def matrices_of(entries: Array) -> Array:
     return entries[places + places.T + np.diag(np.arange(len(entries) - size, len(entries)))]
 
 
-def rows_of(entries: Array) -> Array:
+def rows_of(entries: Array, *, may_unroll: bool = True) -> Array:
     """b for each pattern, as `(pattern, k)`."""
-    return _unbatched(jax.lax.map(_rows, _batched(entries)))
+    unrolled = may_unroll and entries.shape[-1] > _FEW_PATTERNS
+    return _unbatched(jax.lax.map(partial(_rows, unrolled), _batched(entries)))
 
 
 def rows_and_changes(entries: Array, changes: Array, counts: Array) -> tuple[Array, Array, Array]:
     """b; db for each of a stack of changes; and H, for patterns that occur `counts` times."""
+    unrolled = entries.shape[-1] > _FEW_PATTERNS
 
     def of_batch(batch: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         entries, changes, counts = batch
-        factor, rows = _factor_and_rows(entries)
+        factor, rows = _factor_and_rows(entries, unrolled)
         whitened, moved = jax.lax.map(lambda change: _changed(factor, rows, change), changes)
         whitened = whitened.at[:, -1].multiply(np.sqrt(0.5))
         return rows, moved, jnp.einsum("jab,kab->jk", whitened * counts[None, None], whitened)
@@ -102,20 +107,20 @@ def unwhiten(rows: Array, patterns: Array, noise: Array) -> Array:
     return jax.lax.scan(place, jnp.zeros_like(noise), (rows, patterns, noise))[0]
 
 
-@jax.custom_jvp
-def _rows(entries: Array) -> Array:
-    return _factor_and_rows(entries)[1]
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _rows(unrolled: bool, entries: Array) -> Array:
+    return _factor_and_rows(entries, unrolled)[1]
 
 
 @_rows.defjvp
-def _rows_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor, rows = _factor_and_rows(*primals)
+def _rows_jvp(unrolled: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor, rows = _factor_and_rows(*primals, unrolled)
     return rows, _changed(factor, rows, *tangents)[1]
 
 
-def _factor_and_rows(entries: Array) -> tuple[Factor, Array]:
+def _factor_and_rows(entries: Array, unrolled: bool) -> tuple[Factor, Array]:
     matrices = matrices_of(entries)
-    factor = factorise(matrices)
+    factor = factorise(matrices, unrolled)
     return factor, backward(factor, jnp.zeros(matrices.shape[1:]).at[-1].set(1))
 
 

@@ -19,6 +19,7 @@ from dwjax.runtime.types import AnyArray
 
 _MOST_DENSE = 3000  # points, for exact draws
 _NEIGHBOURS = 30
+_MANY_POINTS = 2**16  # a factor is made only a few times, so it takes more to repay unrolling
 
 
 class PointFactor(eqx.Module):
@@ -138,7 +139,11 @@ def singular(kernel: Kernel) -> str:
 
 @stage(calls=100)
 def _all_rows(kernel: Kernel, sites: Sites, chunks: AnyArray, noisy: AnyArray | None) -> Array:
-    rows = jax.lax.map(lambda chunk: rows_of(pair_covariances(kernel, sites, chunk, noisy)), chunks)
+    def of_chunk(chunk: Array) -> Array:
+        entries = pair_covariances(kernel, sites, chunk, noisy)
+        return rows_of(entries, may_unroll=len(sites.positions) > _MANY_POINTS)
+
+    rows = jax.lax.map(of_chunk, chunks)
     return rows.reshape(-1, rows.shape[-1])
 
 

@@ -1,27 +1,28 @@
 """Cholesky factors of many small matrices, with the batch as the last axis.
 
 On a CPU, plain elimination across the batch is vectorised, where LAPACK takes one matrix at a time.
-Its program grows with the matrices' size, so larger ones go to the library after all.
-Each step is `stored`, or XLA would compute it afresh inside every later one.
+Unrolled, it runs several times as fast as in a loop, but takes seconds to compile. Each unrolled
+step is `stored`, or XLA would compute it afresh inside every later one.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier as stored
-from jax.scipy.linalg import solve_triangular
 
 _LARGEST_UNROLLED = 32
 
 Factor = list[Array] | Array
 
 
-def factorise(matrices: Array) -> Factor:
-    """L for matrices of shape `(k, k, batch)`. It is NaN where one is not positive definite.
+def factorise(matrices: Array, unrolled: bool) -> Factor:
+    """The columns of L, for matrices of shape `(k, k, batch)`; NaN unless positive definite.
 
-    As a list, it has each column from the diagonal down, with the diagonal inverted.
+    Unrolled they are a list, each from the diagonal down and with the diagonal inverted.
     """
-    if len(matrices) > _LARGEST_UNROLLED:
-        return jnp.linalg.cholesky(jnp.moveaxis(matrices, -1, 0))
+    if not unrolled or len(matrices) > _LARGEST_UNROLLED:
+        return jax.lax.scan(_eliminate, matrices, np.arange(len(matrices)))[1]
     columns: list[Array] = []
     for j in range(len(matrices)):
         column = matrices[j, j:]
@@ -37,7 +38,7 @@ def factorise(matrices: Array) -> Factor:
 def forward(factor: Factor, right: Array) -> Array:
     """L⁻¹ r, for r of shape `(k, batch)`."""
     if not isinstance(factor, list):
-        return solve_triangular(factor, right.T[..., None], lower=True)[..., 0].T
+        return jax.lax.scan(_forward_step, right, (np.arange(len(right)), factor))[1]
     solution: list[Array] = []
     for j, column in enumerate(factor):
         known = sum(factor[i][j - i] * entry for i, entry in enumerate(solution))
@@ -48,9 +49,28 @@ def forward(factor: Factor, right: Array) -> Array:
 def backward(factor: Factor, right: Array) -> Array:
     """L⁻ᵀ r."""
     if not isinstance(factor, list):
-        return solve_triangular(factor, right.T[..., None], lower=True, trans=1)[..., 0].T
+        steps = (np.arange(len(right)), factor, right)
+        return jax.lax.scan(_backward_step, jnp.zeros_like(right), steps, reverse=True)[0]
     solution: list[Array] = []
     for j, column in reversed(list(enumerate(factor))):
         known = sum(column[i] * entry for i, entry in enumerate(solution, 1))
         solution.insert(0, stored((right[j] - known) * column[0]))
     return jnp.stack(solution)
+
+
+def _eliminate(matrices: Array, j: Array) -> tuple[Array, Array]:
+    below = jnp.arange(len(matrices))[:, None] >= j
+    column = jnp.where(below, matrices[j] / jnp.sqrt(matrices[j, j])[None], 0)
+    return matrices - column[:, None] * column[None], column
+
+
+def _forward_step(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+    j, column = step
+    entry = rest[j] / column[j]
+    return rest - column * entry[None], entry
+
+
+def _backward_step(solution: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    j, column, right = step
+    entry = (right - jnp.sum(column * solution, axis=0)) / column[j]
+    return solution + (jnp.arange(len(solution)) == j)[:, None] * entry[None], None

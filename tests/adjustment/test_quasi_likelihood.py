@@ -150,6 +150,7 @@ def test_draws_that_the_data_rule_out_are_reported():
     assert posterior.adjustment.ruled_out(posterior.fit.vector[None]) == ()
 
 
+@pytest.mark.slow
 def test_a_smoothness_that_the_data_push_to_its_bound_is_not_taken_for_a_plateau():
     values = dw.simulate(dw.SquaredExponential(6.0, 1.0) + dw.Nugget(1e-6), dw.Grid(30_000), key=0)
     fit = dw.fit(dw.DebiasedWhittle(values, prewhiten=True), dw.Matern() + dw.Nugget())

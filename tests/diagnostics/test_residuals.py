@@ -18,6 +18,7 @@ def test_the_residual_spectrum_follows_its_formula():
 
 
 @pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
+@pytest.mark.slow
 def test_the_test_of_fit_holds_its_level():
     count, grid = 400, dw.Grid(120)
     fields = dw.simulate(dw.Exponential(2.0, 1.0), grid, key=1, num=count)

@@ -60,6 +60,7 @@ def test_work_stays_on_the_default_device(on_four_devices):
     assert on_four_devices["used"] == [3]
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -106,6 +106,7 @@ def test_cross_validation_prefers_the_right_kernel(points):
     assert found.best == "right"
 
 
+@pytest.mark.slow
 def test_fill_is_nearly_as_good_as_the_true_model(whole, points):
     places, values = whole
     matrix = exact.covariance(places, 0.15, 1.3, 0.05)
