@@ -7,7 +7,6 @@ step is `stored`, or XLA would compute it afresh inside every later one.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier as stored
 
@@ -22,7 +21,7 @@ def factorise(matrices: Array, unrolled: bool) -> Factor:
     Unrolled they are a list, each from the diagonal down and with the diagonal inverted.
     """
     if not unrolled or len(matrices) > _LARGEST_UNROLLED:
-        return jax.lax.scan(_eliminate, matrices, np.arange(len(matrices)))[1]
+        return jax.lax.scan(_eliminate, matrices, jnp.arange(len(matrices)))[1]
     columns: list[Array] = []
     for j in range(len(matrices)):
         column = matrices[j, j:]
@@ -38,7 +37,7 @@ def factorise(matrices: Array, unrolled: bool) -> Factor:
 def forward(factor: Factor, right: Array) -> Array:
     """L⁻¹ r, for r of shape `(k, batch)`."""
     if not isinstance(factor, list):
-        return jax.lax.scan(_forward_step, right, (np.arange(len(right)), factor))[1]
+        return jax.lax.scan(_forward_step, right, (jnp.arange(len(right)), factor))[1]
     solution: list[Array] = []
     for j, column in enumerate(factor):
         known = sum(factor[i][j - i] * entry for i, entry in enumerate(solution))
@@ -49,7 +48,7 @@ def forward(factor: Factor, right: Array) -> Array:
 def backward(factor: Factor, right: Array) -> Array:
     """L⁻ᵀ r."""
     if not isinstance(factor, list):
-        steps = (np.arange(len(right)), factor, right)
+        steps = (jnp.arange(len(right)), factor, right)
         return jax.lax.scan(_backward_step, jnp.zeros_like(right), steps, reverse=True)[0]
     solution: list[Array] = []
     for j, column in reversed(list(enumerate(factor))):
