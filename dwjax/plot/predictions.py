@@ -93,6 +93,7 @@ def _draw_maps(
         value_label(data.labels, "sd"),
         cmap="magma",
         vmin=0,
+        vmax=None if np.any(prediction.sd > 0) else 1,
     )
 
 
