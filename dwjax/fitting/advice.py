@@ -129,7 +129,7 @@ def _at_boundary(parameter: Parameter, high: bool, kernel: Kernel) -> str:
             subject = "that part" if has_part(kernel, Sum) else "the field"
             return f"A range far below a cell means that {subject} is close to white noise."
         case "correlation", _:
-            return "In that part of the kernel, one variable is a copy of the others. Fix it at ±1."
+            return "There one variable is a copy of the others. In a part of a sum, fix it at ±1."
         case "smoothness", True:
             return f"Fix it, or use SquaredExponential{'' if noisy else ' with a Nugget'}."
         case "smoothness", False if not noisy:

@@ -119,7 +119,8 @@ def _check_distribution(distribution: object, parameters: list[Parameter], ndim:
             raise ValueError(
                 f"The prior for {parameter.name}, {describe(distribution)}, has the wrong support: "
                 f"it must be continuous and lie between {parameter.lower:g} and "
-                f"{parameter.upper:g}. For a positive parameter use Gamma or LogNormal, say."
+                f"{parameter.upper:g}. For a positive parameter use Gamma or LogNormal, say, and "
+                "for a correlation Uniform."
             )
 
 

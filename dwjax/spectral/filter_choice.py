@@ -18,7 +18,7 @@ from dwjax.spectral.pilot import Pilot, fit_pilot, transfer
 from dwjax.spectral.stencils import Filter, Offsets, fitted_filters
 
 _NUM_FILTERED = 2
-_FEWEST_SHARED = 30  # cells
+_FEWEST_SHARED = 10  # cells
 _TILE_CELLS, _TILES_TRIED = 2**12, 256
 _PROBES = 12
 # Relative to the raw field's. On a ladder, rounding error in the data cannot change the choice.
@@ -85,19 +85,22 @@ def choose_filters(residuals: np.ndarray, masks: np.ndarray) -> tuple[Filter, ..
 
 
 def _on_shared_cells(parts: list[list[Filter]], masks: np.ndarray) -> list[list[Filter]]:
-    """The heaviest part again, where all the variables have it, if their masks differ.
+    """One part again, where all the variables have it, if their masks differ.
 
     To a cross-periodogram, the cells that just one variable has are noise, which would swamp the
-    small differences between highly correlated variables.
+    small differences between highly correlated variables. The part is the heaviest that filters
+    them alike and keeps half of the cells that they share, as the raw one always does.
     """
-    if np.all(masks == masks[0]):
+    shared = np.count_nonzero(masks.all(0))
+    if np.all(masks == masks[0]) or shared < _FEWEST_SHARED:
         return []
-    heaviest = max(parts, key=lambda part: (part[0].weight, max(len(f.offsets) for f in part)))
-    supports = np.stack([each.support(mask) for each, mask in zip(heaviest, masks, strict=True)])
-    if (count := np.count_nonzero(supports.all(0))) < _FEWEST_SHARED:
-        return []
-    weight = sum(part[0].weight for part in parts) * count / np.count_nonzero(supports.any(0))
-    return [[each._replace(weight=weight, shared=True) for each in heaviest]]
+    alike = [part for part in parts if len({each.offsets for each in part}) == 1]
+    ranked = sorted(alike, key=lambda part: (part[0].weight, len(part[0].offsets)), reverse=True)
+    part = next(p for p in ranked if 2 * np.count_nonzero(p[0].support(masks.all(0))) >= shared)
+    supports = np.stack([part[0].support(mask) for mask in masks])
+    share = np.count_nonzero(supports.all(0)) / np.count_nonzero(supports.any(0))
+    weight = share * sum(own[0].weight for own in parts)
+    return [[each._replace(weight=weight, shared=True) for each in part]]
 
 
 def _typical_tile(supports: np.ndarray) -> tuple[slice, ...]:

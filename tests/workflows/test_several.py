@@ -230,3 +230,12 @@ def test_j_is_measured_along_the_profile_of_the_range():
     search = fit.search._replace(start=fit.vector)
     Profiler(fit, search, scoring, scoring.information / 2, rough).knots(0)
     assert min(measured) < fit.vector[0] < max(measured)
+
+
+@pytest.mark.filterwarnings("ignore:.*cost precision:dwjax.DwjaxWarning")
+def test_a_few_cells_of_one_variable_are_enough_for_its_correlation_with_another():
+    seen = np.random.default_rng(0).random(SHAPE) < 0.1
+    sparse = dw.Fields({"heat": np.where(seen, whole().values[0], np.nan), "rain": whole()["b"]})
+    fit = dw.fit(dw.DebiasedWhittle(sparse, prewhiten=True), KERNEL)
+    exact = dw.fit(dw.Gaussian(sparse), KERNEL, init=TRUTH).covariance[3, 3]
+    assert dw.adjust(fit, "C1", interpolate=False).covariance[3, 3] < 2**2 * exact
