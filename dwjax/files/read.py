@@ -111,7 +111,10 @@ def _read_field(
             raise ValueError(f"A field holds real numbers, and these have type {array.dtype}.")
         array = array.copy(data=without_values(array.values, missing))
         if array.size and np.isnan(array.values).all():
-            raise ValueError("Every cell is missing. Check the variable and the fill value.")
+            which = "" if variable is None else f" {variable!r}"
+            raise ValueError(
+                f"Every cell is missing. Check the variable{which} and the fill value."
+            )
         values, steps, _, labels = from_xarray(array, spacing, None)
         field = Field(values, steps, labels=labels)
     except ValueError as error:
