@@ -1,6 +1,10 @@
 """Which cells to predict, and the trend at them."""
 
+from collections.abc import Mapping
+from typing import TypeAlias
+
 import numpy as np
+from jax.typing import ArrayLike
 
 from dwjax.domain.covariates import on_grid
 from dwjax.domain.data import members
@@ -8,6 +12,8 @@ from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields, by_variable
 from dwjax.domain.grid import Grid
 from dwjax.domain.trend import Trend, extended_basis
+
+Region: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 
 _UNDETERMINED = 1e-6
 

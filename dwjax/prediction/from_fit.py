@@ -7,24 +7,30 @@ import numpy as np
 from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.data import Data
 from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields
+from dwjax.domain.fields import Fields, by_variable
 from dwjax.domain.labels.base import to_xarray
 from dwjax.domain.points import Points
-from dwjax.domain.trend import JointTrend, Trend
+from dwjax.domain.trend import JointTrend, Trend, TrendLike, for_each_variable
 from dwjax.fitting.fit import Fit
+from dwjax.prediction.cells import Region, region_mask
 
 
-def in_fitted_order(data: Data, fit: Fit | None) -> Data:
+def in_fitted_order(
+    data: Data, fit: Fit | None, trend: TrendLike, region: Region
+) -> tuple[Data, TrendLike, Region]:
     """A kernel knows its variables by number, so the same names must come in the same order."""
     fitted = fit and fit.likelihood.field
-    if isinstance(data, Fields) and isinstance(fitted, Fields) and data.names != fitted.names:
-        if set(data) != set(fitted):
-            raise ValueError(
-                f"The kernel was fitted to {', '.join(fitted)}, and these variables are "
-                f"{', '.join(data)}. To match them by position, pass its `.kernel`."
-            )
-        return Fields({name: data[name] for name in fitted})
-    return data
+    if not (isinstance(data, Fields) and isinstance(fitted, Fields)) or data.names == fitted.names:
+        return data, trend, region
+    if set(data) != set(fitted):
+        raise ValueError(
+            f"The kernel was fitted to {', '.join(fitted)}, and these variables are "
+            f"{', '.join(data)}. To match them by position, pass its `.kernel`."
+        )
+    if not isinstance(trend, str) and not by_variable(trend, data.names, "trend"):
+        trend = dict(zip(data, for_each_variable(trend, len(data)), strict=True))
+    regions = dict(zip(data, region_mask(region, data), strict=True))
+    return Fields({name: data[name] for name in fitted}), trend, regions
 
 
 def fitted_trend(fit: Fit, data: Data) -> Trend:

@@ -1,6 +1,5 @@
 """Fill the gaps of a field, with a kernel or with a posterior."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.points import Points
 from dwjax.domain.trend import Trend, TrendLike, for_each_variable
+from dwjax.fitting.advice import require_time_first
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
@@ -21,7 +21,7 @@ from dwjax.kernels.variables import require_variables
 from dwjax.likelihoods.geometry import geometry_of
 from dwjax.linalg.lag_table import at_lag_zero
 from dwjax.linalg.point_factor import require_point_kernel
-from dwjax.prediction.cells import independent_columns, region_mask
+from dwjax.prediction.cells import Region, independent_columns, region_mask
 from dwjax.prediction.conditioning import Task, condition
 from dwjax.prediction.from_fit import fitted_trend, in_fitted_order, other_frame
 from dwjax.prediction.joint_result import Predictions, as_result
@@ -59,7 +59,7 @@ def predict(
     num_draws: int = 20,
     trend: TrendLike = "auto",
     trend_at: TrendLike = None,
-    region: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    region: Region = None,
     target: str = "observation",
     local_variance: bool = False,
     max_iterations: int = 2000,
@@ -106,7 +106,8 @@ def predict(
     if not is_concrete((data, kernel, key)):
         raise TypeError("predict compiles its own stages: call it outside jit, vmap and grad.")
     require_variables(kernel, count_variables(data), lag_axes(data))
-    data = in_fitted_order(data, fit)
+    require_time_first(data.labels, kernel)
+    data, trend, region = in_fitted_order(data, fit, trend, region)
     if isinstance(trend, str) and trend == "auto":
         trend = 0 if fit is None else fitted_trend(fit, data)
     resolved = geometry_of(data).resolve(trend).trend
@@ -153,15 +154,9 @@ def _in_the_gaps(
             field, kernels, table, noise, targets, columns, max_iterations, request.local_variance
         )
         found = condition(task, request.num_draws, request.key)
-        mean[wanted], sd[wanted], draws[:, wanted] = (
-            found.mean,
-            np.sqrt(found.variance),
-            found.draws,
-        )
-        effort, problems = (
-            (found.sd_error, found.iterations, found.residual),
-            problems + found.problems,
-        )
+        mean[wanted], sd[wanted] = found.mean, np.sqrt(found.variance)
+        draws[:, wanted], effort = found.draws, (found.sd_error, found.iterations, found.residual)
+        problems += found.problems
     return [
         Prediction(mean[i], sd[i], draws[:, i], own, *effort, request.target, tuple(problems))
         for i, own in enumerate(each)

@@ -70,6 +70,8 @@ def test_time_must_come_first():
     cube = labelled(moving((0.0, 0.0))).transpose("y", "x", "time")
     with pytest.raises(ValueError, match="time is axis 2"):
         dw.fit(dw.Vecchia(cube[:6, :6]), dw.Gneiting())
+    with pytest.raises(ValueError, match="time is axis 2"):
+        dw.predict(cube, dw.Advected(dw.Exponential(1.0, 1.0), (0.0, 0.0)))
     with pytest.raises(ValueError, match=r"velocity=\(None,\)"):
         dw.infer(cube[0], dw.Advected(dw.Exponential()))
     sphere = dw.Points(np.random.default_rng(0).random((30, 3)), np.arange(30.0), geographic=True)

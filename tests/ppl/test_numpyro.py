@@ -48,6 +48,7 @@ def test_the_density_is_the_likelihood_whatever_masked_cells_hold(method):
     assert results[0][0] == pytest.approx(float(expected), abs=0.01 if method == "C1" else 1e-9)
 
 
+@pytest.mark.slow
 def test_numpyros_mcmc_and_sample_model_agree_with_sample():
     mcmc = MCMC(NUTS(model, dense_mass=True), num_warmup=400, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(0), cases.field().values, cases.adjustment("auto"))

@@ -66,6 +66,7 @@ def test_the_default_adjustment_is_proper_whatever_the_values(case):
     assert np.all(np.diff(highest) < -5)
 
 
+@pytest.mark.slow
 def test_values_far_from_the_fitted_ones_get_a_warning():
     field = dw.WhittleField(dw.Exponential(3.0, 1.5), GRID, adjustment=cases.adjustment("auto"))
     field.log_prob(cases.field(1))

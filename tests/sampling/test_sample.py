@@ -103,6 +103,7 @@ def test_a_prior_that_pulls_draws_off_the_interpolant_gets_a_new_one():
     )
 
 
+@pytest.mark.slow
 def test_interpolated_and_exact_posteriors_agree_with_four_parameters():
     truth = dw.Anisotropic(dw.Exponential(sigma=1.0), (3.0, 1.2), 0.5)
     values = dw.simulate(truth, cases.grid(), key=0)

@@ -54,6 +54,7 @@ def test_a_killed_study_resumes_to_the_same_result_without_compiling(tmp_path):
     assert killed.read_bytes() == whole.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_study_is_recognised_in_another_process(tmp_path):
     script = """
 import sys, jax, numpyro.distributions as dist, dwjax as dw

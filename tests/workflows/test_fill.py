@@ -128,6 +128,7 @@ def test_a_blend_finds_the_weights_and_the_sd_that_made_the_cells():
     )
 
 
+@pytest.mark.slow
 def test_cross_validation_ranks_kernels_and_foretells_their_scores():
     field = dw.Field(truth(), mask=MASK)
     kernels = {

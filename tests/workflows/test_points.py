@@ -124,6 +124,7 @@ def test_a_coverage_study_runs_and_resumes(points, tmp_path):
     assert np.all(np.abs(second.ranks["auto"]["rho"] - 0.5) < 0.5)
 
 
+@pytest.mark.slow
 def test_a_broken_grid_goes_to_vecchia_and_keeps_its_checks(tmp_path):
     grid = dw.Grid((30, 30), mask=np.random.default_rng(0).random((30, 30)) > 0.5)
     field = dw.Field(dw.simulate(dw.Exponential(3.0, 1.0), grid, key=0))

@@ -141,6 +141,7 @@ def test_each_variable_has_its_own_covariates():
     np.testing.assert_allclose(covariance[3:, 3:], exact[3:, 3:], 1e-6)
 
 
+@pytest.mark.slow
 def test_calibrate_takes_a_grid_for_each_variable():
     prior = {name: dist.Uniform(x - 0.01, x + 0.01) for name, x in TRUTH.items()}
     study = dw.calibrate(KERNEL, fields().grid.each, prior, num_replicates=2)
@@ -239,3 +240,12 @@ def test_a_few_cells_of_one_variable_are_enough_for_its_correlation_with_another
     fit = dw.fit(dw.DebiasedWhittle(sparse, prewhiten=True), KERNEL)
     exact = dw.fit(dw.Gaussian(sparse), KERNEL, init=TRUTH).covariance[3, 3]
     assert dw.adjust(fit, "C1", interpolate=False).covariance[3, 3] < 2**2 * exact
+
+
+def test_options_by_position_follow_the_data_when_a_fit_had_another_order():
+    swapped = dw.Fields({name: fields()[name] for name in ("rain", "heat")})
+    region = np.stack([np.zeros(SHAPE, bool), np.ones(SHAPE, bool)])
+    # The heat is near 20, so a mean of zero for it would warn.
+    found = dw.predict(swapped, posterior().fit, trend=[None, 0], region=region)
+    assert np.isnan(found["rain"].mean).all()
+    assert np.isfinite(found["heat"].mean).all()
