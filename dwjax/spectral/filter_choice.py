@@ -91,12 +91,13 @@ def _on_shared_cells(parts: list[list[Filter]], masks: np.ndarray) -> list[list[
     small differences between highly correlated variables. The part is the heaviest that filters
     them alike and keeps half of the cells that they share, as the raw one always does.
     """
-    shared = np.count_nonzero(masks.all(0))
+    common = np.logical_and.reduce(masks)
+    shared = np.count_nonzero(common)
     if np.all(masks == masks[0]) or shared < _FEWEST_SHARED:
         return []
     alike = [part for part in parts if len({each.offsets for each in part}) == 1]
     ranked = sorted(alike, key=lambda part: (part[0].weight, len(part[0].offsets)), reverse=True)
-    part = next(p for p in ranked if 2 * np.count_nonzero(p[0].support(masks.all(0))) >= shared)
+    part = next(p for p in ranked if 2 * np.count_nonzero(p[0].support(common)) >= shared)
     supports = np.stack([part[0].support(mask) for mask in masks])
     share = np.count_nonzero(supports.all(0)) / np.count_nonzero(supports.any(0))
     weight = share * sum(own[0].weight for own in parts)
