@@ -152,11 +152,11 @@ def fit_quietly(
 
 def space_for(likelihood: Likelihood, kernel: Kernel) -> ParameterSpace:
     """`free_space`, for a kernel that is first checked against these data."""
-    steps, labels = likelihood.scales.steps, likelihood.field.labels
-    kernel = for_variables(require_kernel(kernel), len(likelihood.scales.spreads), len(steps))
+    scales = likelihood.scales
+    kernel = for_variables(require_kernel(kernel), len(scales.spreads), len(scales.steps))
     likelihood.check_kernel(kernel)
-    require_time_first(labels, kernel)
-    return free_space(kernel, steps)
+    require_time_first(likelihood.field.labels, kernel)
+    return free_space(kernel, scales.steps)
 
 
 def free_space(kernel: Kernel, steps: Spacing = ()) -> ParameterSpace:

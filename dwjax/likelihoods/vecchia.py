@@ -137,7 +137,7 @@ class Vecchia(ObservedLikelihood):
 
     def __init__(
         self,
-        data: Field | Points | ArrayLike,
+        data: Data | ArrayLike,
         *,
         trend: TrendLike = 0,
         num_neighbours: int = 20,
@@ -202,7 +202,7 @@ class Vecchia(ObservedLikelihood):
     def restore(cls, field: Data, trend: ResolvedTrend, options: dict[str, PyTree]) -> Likelihood:
         record = json.loads(options["neighbours"])
         return cls(
-            as_single(field),
+            field,
             trend=trend,
             num_neighbours=record["count"],
             _metric=np.array(record["metric"]),

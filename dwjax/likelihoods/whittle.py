@@ -176,9 +176,8 @@ class DebiasedWhittle(SpectralLikelihood):
             name = " and ".join(dict.fromkeys(each.name for each in part))
             name += " where all are observed" * part[0].shared
             share = np.count_nonzero(supports[:, index]) / grid.num_observed
-            parts += [f"{name} (weight {part[0].weight:.2g}, {share:.0%} of cells)"] * (
-                part[0].weight > 0
-            )
+            if part[0].weight:
+                parts.append(f"{name} (weight {part[0].weight:.2g}, {share:.0%} of cells)")
         return data, f"{model}, prewhitened: {', '.join(parts)}"
 
     def options(self) -> dict[str, str | np.ndarray]:

@@ -83,7 +83,7 @@ class Embedding(Circulant):
         """About the memory that filtering one array of noise takes."""
         return _BYTES_PER_CELL * math.prod(self.size)
 
-    def filter(self, noise: Array, signs: HalfSpectrum | float = 1.0) -> Array:
+    def filter(self, noise: Array, signs: HalfSpectrum) -> Array:
         """Two real fields from one array of complex noise, filtered by `signs` √|Λ|."""
         amplitudes = signs * jnp.sqrt(jnp.abs(self.eigenvalues) / math.prod(self.size))
         both = crop(fftn(full_spectrum(amplitudes, self.size) * noise), self.shape)

@@ -12,7 +12,7 @@ from dwjax.adjustment.adjust import adjust, check_adjust_options, likely_functio
 from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.replicates import Simulator
 from dwjax.diagnostics.checks import check_fit
-from dwjax.domain.data import Data, as_data, as_gridded, as_single, count_variables, lag_axes
+from dwjax.domain.data import Data, as_data, as_gridded, count_variables, lag_axes
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.taper import Taper
@@ -101,7 +101,7 @@ class Pipeline:
     def make_likelihood(self, data: Data, adjustment: str | None) -> Likelihood:
         """With no taper yet, if that is to be chosen."""
         if self.uses_vecchia(data, adjustment):
-            return Vecchia(as_single(data, "Vecchia's likelihood"), trend=self.trend)
+            return Vecchia(data, trend=self.trend)
         taper = None if self.leaves_taper else self.taper
         return DebiasedWhittle(
             as_gridded(data),

@@ -71,7 +71,8 @@ class Profiler:
         covariance = sandwich(np.asarray(scoring.information), variability)
         sds = np.sqrt(np.abs(np.diag(covariance)))
         # A variance near zero is measured in its own standard deviations, so that sizes compare.
-        spreads = [fit.likelihood.scales.spread(p.variables) for p in fit.space.parameters]
+        scales = fit.likelihood.scales
+        spreads = [scales.spread(p.variables) for p in fit.space.parameters]
         largest = np.square(spreads) * np.exp(-self.reference * self.linear) / 2
         self.units = np.where(self.linear, np.maximum(np.minimum(sds, largest), 1), 1)
         # Given the rest an amplitude is always well determined, so those come last.
