@@ -1,10 +1,11 @@
 """The estimates from many simulated fields, which the paper's C2 needs.
 
-ℓ is linear in the periodogram, so its values for every field at shared nodes are one matrix
-product, and each refit maximises a polynomial. Some are checked against direct refits, and all are
-done directly if they disagree.
+ℓ is linear in the periodogram, so its values for every field at shared nodes are one matrix product
+of low rank, and each refit maximises a polynomial. Some are checked against direct refits, and all
+are done directly if they disagree.
 """
 
+import math
 from typing import NamedTuple, cast
 
 import jax
@@ -30,6 +31,8 @@ _TOLERANCE = 0.02  # on a refit, in those standard deviations
 _VALUE_TOLERANCE = 0.05  # on ℓ
 _CHECKED_REFITS = 3
 _MEMORY_SHARE = 1 / 8
+_CACHED_COLUMNS = 2048
+_NEGLIGIBLE_FORM = 1e-4  # the change in ℓ from one replicate to another that may be left out
 
 
 class Refits(NamedTuple):
@@ -78,9 +81,13 @@ def refit_on_shared_nodes(
         max_batch=4,
         steps=2,
     )
-    shared = (terms, jax.device_put(weights), key)
-    values = constants + map_replicates(values_at_nodes, count, source, *shared, label="refits")
-    values -= values[:, :1]
+    statistic = np.asarray(statistic)
+    own_values = constants + weights @ statistic
+    weights -= weights[0].copy()
+    mixing, forms = _few_forms(weights, np.abs(statistic))
+    shared = (terms, jax.device_put(forms), key)
+    found = map_replicates(forms_of_pair, count, source, *shared, label="refits")
+    values = own_values - own_values[0] + (found - forms @ statistic) @ mixing.T
     coefficients = values @ np.linalg.pinv(polynomial.monomials(points, degree)).T
     information = region.axes @ fit.information @ region.axes
     tensors = polynomial.as_tensor(coefficients, size, degree)
@@ -105,13 +112,15 @@ def node_terms(vector: Vector, terms: Terms, space: ParameterSpace) -> tuple[Arr
     return terms.linear_form(space.kernel(vector))
 
 
-def values_at_nodes(
-    index: Array, source: Source, terms: Terms, weights: Array, key: Array
-) -> Array:
-    """The part of ℓ that depends on the data, for a pair of replicates at every node."""
-    pair = replicate(index, source, key)
-    # One at a time: XLA's CPU product of two wide matrices is slow.
-    return jax.lax.map(lambda x: weights @ cast(Array, terms.with_values(x).statistic()), pair)
+def forms_of_pair(index: Array, source: Source, terms: Terms, forms: Array, key: Array) -> Array:
+    """Linear forms in the statistic, for a pair of replicates."""
+
+    @jax.jit  # traced once
+    def forms_of(values: Array) -> Array:
+        return forms @ cast(Array, terms.with_values(values).statistic())
+
+    # XLA's CPU product of two wide matrices is slow, and a loop would first copy the pair.
+    return jnp.stack([forms_of(values) for values in replicate(index, source, key)])
 
 
 def polynomial_peak(tensor: Array, information: Array) -> Array:
@@ -123,3 +132,15 @@ def polynomial_peak(tensor: Array, information: Array) -> Array:
     ones = jnp.ones(tensor.ndim)
     optimum = maximize(scoring_at, Search(0 * ones, -ones, ones))
     return jnp.where(optimum.converged, optimum.vector, jnp.nan)
+
+
+def _few_forms(weights: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two thin factors of the nodes' weights, for a statistic that varies by about `sizes`."""
+    parts = (
+        slice(start, start + _CACHED_COLUMNS) for start in range(0, len(sizes), _CACHED_COLUMNS)
+    )
+    scaled = (weights[:, part] * sizes[part] for part in parts)
+    variances, directions = np.linalg.eigh(sum(each @ each.T for each in scaled))
+    needed = max(np.count_nonzero(variances > _NEGLIGIBLE_FORM**2), 1)
+    mixing = directions[:, -4 * math.ceil(needed / 4) :]  # in fours, for fewer programs
+    return mixing, mixing.T @ weights

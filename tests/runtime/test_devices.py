@@ -95,7 +95,7 @@ def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch
         "probe_pair",
         "score_pair",
         "refit_one",
-        "values_at_nodes",
+        "forms_of_pair",
         "_draw_pair",
         "simulate_and_solve",
     }
