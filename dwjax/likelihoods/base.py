@@ -133,7 +133,7 @@ class Likelihood(eqx.Module):
         """
         require_float64()
         require_complete(require_kernel(kernel))
-        self.check_kernel(kernel)
+        type(self).check_kernel(self, kernel)  # Equinox is slow to bind a method
         value = _value(self.terms, kernel)
         if is_concrete(value) and not math.isfinite(value):
             raise ValueError(self.undefined_at(kernel))

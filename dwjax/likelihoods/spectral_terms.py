@@ -49,10 +49,10 @@ class SpectralTerms(Terms):
     floor: Array | None
     debiased: bool = eqx.field(static=True)
 
-    def mean(self, kernel: Kernel, *, lean: bool = False) -> HalfSpectrum:
+    def mean(self, kernel: Kernel) -> HalfSpectrum:
         """The model m: 1 at frequencies that are left out, and NaN where it is lost in rounding."""
         if self.debiased:
-            mean, rounding = self.window.expected_and_rounding(kernel, lean=lean)
+            mean, rounding = self.window.expected_and_rounding(kernel)
         else:
             mean = aliased_density(kernel, self.window.grid.shape, self.window.grid.spacing)
             rounding = jnp.zeros(())
@@ -63,7 +63,7 @@ class SpectralTerms(Terms):
         return self.window.algebra.relative(self.periodogram, mean)
 
     def value(self, kernel: Kernel) -> Array:
-        return self._value(self.mean(kernel, lean=True))
+        return self._value(self.mean(kernel))
 
     def expand(self, space: ParameterSpace, vector: Vector) -> Expansion:
         forms = self._forms(space, vector)

@@ -1,5 +1,6 @@
 """Several variables, each through a window of its own, and the second moments between them."""
 
+from dataclasses import replace
 from operator import itemgetter
 from typing import ClassVar
 
@@ -82,9 +83,7 @@ class JointWindow(eqx.Module):
     def expected_periodogram(self, kernel: Kernel) -> HalfSpectrum:
         return self.expected_and_rounding(kernel)[0]
 
-    def expected_and_rounding(
-        self, kernel: Kernel, *, lean: bool = False
-    ) -> tuple[HalfSpectrum, Array]:
+    def expected_and_rounding(self, kernel: Kernel) -> tuple[HalfSpectrum, Array]:
         return self._expected(lag_table(kernel, self.grid.shape, self.grid.spacing), skip=False)
 
     def expected_from(self, table: Array) -> tuple[HalfSpectrum, Array]:
@@ -149,7 +148,7 @@ def _build(
 ) -> JointWindow:
     def own_window(own: PyTree) -> Window:
         mask, *others = own
-        return build_window(Grid(grid.shape, grid.spacing, mask), *others)
+        return replace(build_window(Grid(grid.shape, grid.spacing, mask), *others), even=None)
 
     def pair(indices: Array) -> Weighting | Prewhitening:
         ours, theirs = (jax.tree.map(itemgetter(k), windows.weighting) for k in indices)

@@ -9,15 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from dwjax.domain.grid import Grid
-from dwjax.kernels.base import Kernel
 from dwjax.linalg.circulant import full_size
 from dwjax.linalg.fourier import HalfSpectrum, irfftn, power, rfftn
-from dwjax.linalg.lag_table import from_periodic, halve_first_row, split_blocks, tabulate_even
+from dwjax.linalg.lag_table import from_periodic, halve_first_row, split_blocks
 from dwjax.runtime.types import Cells, Shape
 
 ROUNDING = 16 * sys.float_info.epsilon
 _STRIDE = 4  # rows of lags to skip in estimating the rounding error
-_STRIPS = 4
 
 
 class Weighting(eqx.Module):
@@ -61,30 +59,17 @@ class Weighting(eqx.Module):
 
     def one_sided(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
         """The same, summed over just the half of the lags that a table holds."""
-        folded, rounding = _fold(blocks, self.lag_weights)
+        folded, rounding = fold(blocks, self.lag_weights)
         return rfftn(folded), rounding
 
     def one_sided_entry(self, table: Array, transposed: Array) -> tuple[HalfSpectrum, Array]:
         """`one_sided` for an entry of a cross table."""
         return self.one_sided(split_blocks(table))
 
-    def expected_in_strips(self, kernel: Kernel, grid: Grid) -> tuple[HalfSpectrum, Array]:
-        """`expected` for an even kernel, which a gradient evaluates again rather than stores.
-
-        That more than halves the gradient's memory, and with it the time that a CPU spends
-        mapping fresh pages.
-        """
-        strips = math.gcd(grid.shape[0], _STRIPS)
-
-        @jax.checkpoint
-        def fold_strip(strip: tuple[Array, list[Array]]) -> tuple[Array, Array]:
-            rows, weights = strip
-            return _fold(tabulate_even(kernel.covariance, grid.shape, grid.spacing, rows), weights)
-
-        whole = (jnp.arange(grid.shape[0]), self.lag_weights)
-        cut = jax.tree.map(lambda array: array.reshape(strips, -1, *array.shape[1:]), whole)
-        folded, rounding = jax.lax.map(fold_strip, cut)
-        return 2 * rfftn(folded.reshape(grid.shape)).real, rounding.sum()
+    def overlaps(self) -> Array:
+        """`scale` · Σ_s g_s g_(s+u), as a periodic function with lag zero first."""
+        size = full_size(self.weights.shape)
+        return self.scale * irfftn(power(rfftn(self.weights, size)), size)
 
 
 def _lag_weights(spectrum: HalfSpectrum, scale: Array, shape: Shape) -> list[Array]:
@@ -92,7 +77,7 @@ def _lag_weights(spectrum: HalfSpectrum, scale: Array, shape: Shape) -> list[Arr
     return split_blocks(scale * halve_first_row(overlaps))
 
 
-def _fold(blocks: list[Array], weights: list[Array]) -> tuple[Array, Array]:
+def fold(blocks: list[Array], weights: list[Array]) -> tuple[Array, Array]:
     """The weighted sum of a lag table's blocks, and the rounding error of its transform.
 
     Lags a whole grid apart have the same phase, so one FFT of the grid's size serves them all.

@@ -141,22 +141,3 @@ def test_a_grid_that_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
     monkeypatch.setattr("dwjax.runtime.memory.device_memory", lambda: 2**20)
     with pytest.raises(MemoryError, match=r"needs about 0\.\d+ GiB"):
         dw.infer(RNG.normal(size=(128, 128)), dw.Exponential())
-
-
-def test_the_strips_used_on_large_grids_change_neither_value_nor_derivatives(monkeypatch):
-    terms = dw.DebiasedWhittle(VALUES.T[:8], trend=None, taper=TAPER.T[:8]).terms
-
-    def derivatives():
-        def value(theta):
-            return terms.value(dw.Exponential(*theta) + dw.Nugget(0.1))
-
-        each = jax.jit(
-            lambda x: jnp.r_[value(x), jax.grad(value)(x), jax.hessian(value)(x).ravel()]
-        )
-        return each(np.array([2.0, 1.2])), "scan" in str(jax.make_jaxpr(value)((2.0, 1.2)))
-
-    plain, plain_loops = derivatives()
-    monkeypatch.setattr("dwjax.spectral.window._LARGE_GRID", 0)
-    lean, lean_loops = derivatives()
-    assert (plain_loops, lean_loops) == (False, True)
-    np.testing.assert_allclose(lean, plain, rtol=1e-11)

@@ -1,0 +1,86 @@
+"""Ī for an even kernel on a large grid, at half the cost of the general way.
+
+The weighted covariance, wrapped onto the grid, is real and symmetric, and so is its transform. So
+half of its rows are transformed, and then half of the columns. Lags are laid out with the grid's
+last axis first, which leaves only one transposition.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dwjax.domain.grid import Grid
+from dwjax.kernels.base import Kernel
+from dwjax.linalg.fourier import HalfSpectrum, negated, rfftn
+from dwjax.linalg.lag_table import split_blocks, table_lags, tabulate_even
+from dwjax.runtime.types import Shape
+from dwjax.spectral.weighting import Weighting, fold
+
+_STRIP_CELLS = 2**18
+
+
+class EvenWeighting(eqx.Module):
+    """A `Weighting`'s lag weights, cut into strips of rows.
+
+    A gradient evaluates each strip again rather than stores it. That more than halves its memory,
+    and with it the time that a CPU spends mapping fresh pages.
+
+    Attributes:
+        rows: For each strip, lags -j, for some j up to half of the last axis, and then each n - j.
+        lag_weights: The blocks at those lags, with lag zero's row halved as `fold` expects.
+    """
+
+    rows: Array
+    lag_weights: list[Array]
+
+    @classmethod
+    def of(cls, grid: Grid, weighting: Weighting) -> "EvenWeighting":
+        """The same weights, rearranged."""
+        shape, strips = _last_first(grid.shape), math.ceil(grid.size / _STRIP_CELLS)
+        near = np.arange(strips * math.ceil((shape[0] // 2 + 1) / strips)).reshape(strips, -1)
+        # The inverse transform that ends `expected` reverses these lags.
+        rows = np.concatenate([-near, shape[0] - near], axis=1)
+        table = jnp.moveaxis(weighting.overlaps(), -1, 0)
+        for axis, lags in enumerate([rows.ravel(), *table_lags(shape)[1:]]):
+            table = jnp.take(table, lags % table.shape[axis], axis=axis, mode="clip")
+        # Rows beyond the half only fill the last strip.
+        shares = np.where(rows == 0, 0.5, np.tile(near, 2) <= shape[0] // 2)
+        blocks = split_blocks(table * shares.reshape(-1, *(1,) * (grid.ndim - 1)))
+        return cls(jnp.asarray(rows), [block.reshape(*rows.shape, *shape[1:]) for block in blocks])
+
+    def expected(self, kernel: Kernel, grid: Grid) -> tuple[HalfSpectrum, Array]:
+        """Ī, and the level of its rounding error."""
+        shape, spacing = _last_first(grid.shape), _last_first(grid.spacing)
+
+        def covariance(lags: Array) -> Array:
+            axes = (*range(1, grid.ndim), 0)
+            return kernel.covariance(jnp.stack([lags[..., axis] for axis in axes], axis=-1))
+
+        @jax.checkpoint
+        def fold_strip(strip: EvenWeighting) -> tuple[Array, Array]:
+            blocks = tabulate_even(covariance, shape, spacing, jnp.abs(strip.rows))
+            folded, rounding = fold(blocks, strip.lag_weights)
+            restored = jnp.where(strip.rows == 0, 2.0, 1.0).reshape(-1, *(1,) * (grid.ndim - 1))
+            near, far = jnp.split(restored * folded, 2)
+            return near + far, rounding
+
+        folded, rounding = jax.lax.map(fold_strip, self)
+        half = folded.reshape(-1, *shape[1:])[: shape[0] // 2 + 1]
+        spectrum = jnp.fft.irfft(jnp.moveaxis(jax.vmap(rfftn)(half), 0, -1), shape[0])
+        return _halved_last(shape[0] * spectrum, grid.shape), rounding.sum()
+
+
+def _last_first(each_axis: tuple) -> tuple:
+    return (each_axis[-1], *each_axis[:-1])
+
+
+def _halved_last(spectrum: Array, shape: Shape) -> HalfSpectrum:
+    """A real, even spectrum's usual half, from its half along the last axis but one."""
+    kept = shape[-1] // 2 + 1
+    mirrored = negated(spectrum[..., (shape[-2] - 1) // 2 : 0 : -1, :], range(len(shape) - 2))
+    mirrored = jnp.concatenate([mirrored[..., :1], mirrored[..., :-kept:-1]], axis=-1)
+    return jnp.concatenate([spectrum[..., :kept], mirrored], axis=-2)
