@@ -141,6 +141,6 @@ def _few_forms(weights: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.n
     )
     scaled = (weights[:, part] * sizes[part] for part in parts)
     variances, directions = np.linalg.eigh(sum(each @ each.T for each in scaled))
-    needed = max(np.count_nonzero(variances > _NEGLIGIBLE_FORM**2), 1)
+    needed = max(int(np.sum(variances > _NEGLIGIBLE_FORM**2)), 1)
     mixing = directions[:, -4 * math.ceil(needed / 4) :]  # in fours, for fewer programs
     return mixing, mixing.T @ weights

@@ -7,7 +7,7 @@ from scipy import integrate, special
 
 import dwjax as dw
 from dwjax.adjustment.functions import ExactLikelihood
-from dwjax.adjustment.quasi.profiles import Profiler
+from dwjax.adjustment.quasi.profiles import Knot, Profiler
 from dwjax.adjustment.quasi.reference import reference_search
 from dwjax.adjustment.quasi.tabulation import tabulate
 from dwjax.likelihoods.base import expand
@@ -92,6 +92,41 @@ def test_where_j_is_a_multiple_of_h_it_is_that_fraction_of_the_likelihood():
     found = likelihood.at(vectors) - fit.log_likelihood
     np.testing.assert_allclose(found, expected, rtol=0.1, atol=0.1)
     assert not np.allclose(-np.sum(normals**2, axis=1) / 2, expected, rtol=0.1, atol=0.1)
+
+
+def test_j_is_carried_along_a_plateau_and_gives_the_same_knots(monkeypatch):
+    fields = np.asarray(dw.simulate(dw.Exponential(15.0, 1.0), SERIES, key=0, num=30))
+    fits = (dw.fit(dw.DebiasedWhittle(values, trend=1), dw.Exponential()) for values in fields)
+    fit = next(fit for fit in fits if fit.at_boundary)
+
+    def counted():
+        calls = []
+        likelihood, _ = tabulated(fit, lambda x, _: calls.append(x) or dense_matrices(x)[1])
+        return likelihood, len(calls)
+
+    carried, fewer = counted()
+    monkeypatch.setattr("dwjax.adjustment.quasi.profiles._ALIKE", 0.0)
+    measured, every = counted()
+    assert fewer < every - 2
+    np.testing.assert_allclose(carried.profiles[..., 0], measured.profiles[..., 0], atol=0.05)
+    np.testing.assert_allclose(
+        carried.conditionals[:, :, 0], measured.conditionals[:, :, 0], atol=0.05
+    )
+
+
+@pytest.mark.parametrize(("unadjusted", "kept"), [([2, 5, 9, 14], 2), ([2, 3, 1, -1], 4)])
+def test_a_score_that_turns_round_ends_a_profile_unless_the_likelihood_turns_too(
+    unadjusted, kept, monkeypatch
+):
+    """The first scores are like those of a second scale's amplitude on a Landsat scene."""
+    profiler = tabulated(cases.fit(), lambda _, information: information)[1]
+
+    def steps(axis, direction):
+        for scores in zip([1.6, 1.7, 0.8, -1.3], unadjusted, strict=True):
+            yield [Knot(np.full(2, direction * z), np.zeros(2), np.eye(2)) for z in scores]
+
+    monkeypatch.setattr(profiler, "_steps", steps)
+    assert len(profiler.knots(0)) == 2 * kept + 1
 
 
 def test_a_profile_stops_where_j_is_undefined_and_says_so():

@@ -11,7 +11,7 @@ from dwjax.fitting.fit import Fit, climb
 from dwjax.fitting.optimize import Search
 from dwjax.likelihoods.base import Scoring
 from dwjax.linalg.matrices import cholesky, inverse, sandwich
-from dwjax.runtime.types import Vector
+from dwjax.runtime.types import Matrix, Vector
 
 # J at a vector with this scoring, up to an error that is much the same at every knot.
 RoughVariability = Callable[[Vector, Scoring], np.ndarray]
@@ -21,6 +21,8 @@ RoughVariability = Callable[[Vector, Scoring], np.ndarray]
 _NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
 _LONGEST_STEP = 0.8
 _FAR_ENOUGH, _MOST_STEPS = 3.0, 8  # standard deviations, and steps on each side
+_CLEARLY_FALLING = 1.0  # standard deviations
+_ALIKE = 0.5  # standard deviations by H, within which the data cannot tell two kernels apart
 _NEAR_PROFILE = 0.3  # standard deviations; equation (2) takes a further scoring step from there
 _DAMPING = 0.1  # a precision that keeps a scoring step finite along a plateau
 _NEAREST_ZERO = 0.02  # of a variance's value at the reference
@@ -46,6 +48,19 @@ class Knot(NamedTuple):
     def moved(self, axis: int, step: float) -> "Knot":
         """The same likelihood, seen from further along this axis's profile."""
         return self._replace(point=self.point + step * self.root[:, axis] / self.root[axis, axis])
+
+
+class _Measured(NamedTuple):
+    """The last place on a walk where J was measured, and its root unless it was undefined."""
+
+    vector: Vector
+    scoring: Scoring
+    root: np.ndarray | None
+
+    def is_like(self, vector: Vector, scoring: Scoring) -> bool:
+        """Whether the kernel is much the same there, as it is along a plateau of ℓ."""
+        step = vector - self.vector
+        return all(step @ at.information @ step < _ALIKE**2 for at in (self.scoring, scoring))
 
 
 class Profiler:
@@ -83,39 +98,51 @@ class Profiler:
         self.order = np.lexsort((-np.round(sds / self.units, 6), amplitudes, -held))
         self.centre = self._knot(self.reference, scoring, self._root(variability))
         self.lost: set[str] = set()
-        self._corrections: dict[RoughVariability, np.ndarray] = {}
+        self._rough_at_reference: np.ndarray | None = None
 
     def knots(self, axis: int) -> list[Knot]:
         """In rising order along the axis. Where ℓ or J is undefined, its name goes in `lost`."""
         below, above = [], []
         if np.abs(self.centre.root[:, axis]).max() >= _NEGLIGIBLE_SD:
-            below, above = (list(self._walk(axis, direction)) for direction in (-1, 1))
+            below, above = (self._walk(axis, direction) for direction in (-1, 1))
         if not below and not above:
             above = [self.centre.moved(axis, self.centre.root[axis, axis])]
         return [*below[::-1], self.centre, *above]
 
-    def _walk(self, axis: int, direction: int) -> Iterator[Knot]:
+    def _walk(self, axis: int, direction: int) -> list[Knot]:
+        knots: list[Knot] = []
+        scores: list[float] = []
+        for knot, unadjusted in self._steps(axis, direction):
+            score, own = (direction * each.deviations[axis] for each in (knot, unadjusted))
+            # Where ℓ falls steeply J⁻¹ can turn the score round, which would make a second mode.
+            if score < 0 and own > _FAR_ENOUGH and max(scores, default=0) > _CLEARLY_FALLING:
+                return knots[: np.argmax(scores) + 1]
+            knots.append(knot)
+            scores.append(score)
+            if score > _FAR_ENOUGH:
+                break
+        return knots
+
+    def _steps(self, axis: int, direction: int) -> Iterator[tuple[Knot, Knot]]:
+        """Each knot on one side of the reference, and what it would be if J were H."""
         last, end = self.centre, self._end(axis, direction)
+        measured = _Measured(self.reference, self.scoring, self._root(self.variability))
         for _ in range(_MOST_STEPS):
             step, room = self._step(last, axis), direction * (end - last.point[axis])
             if room < step / 5:
                 return
             step = direction * (room if room < 1.3 * step else step)
-            if (knot := self._knot_past(last, axis, step)) is None:
+            vector, scoring = self._on_profile(last.moved(axis, step).point, axis)
+            root = None
+            if all(np.isfinite(part).all() for part in scoring):
+                if not (self._follows_h(axis) or measured.is_like(vector, scoring)):
+                    measured = _Measured(vector, scoring, self._measured_root(vector, scoring))
+                root = self._carried(measured, scoring)
+            if root is None:
+                self.lost.add(self.fit.space.names[self.order[axis]])
                 return
-            yield (last := knot)
-            if direction * knot.deviations[axis] > _FAR_ENOUGH:
-                return
-
-    def _knot_past(self, last: Knot, axis: int, step: float) -> Knot | None:
-        vector, scoring = self._on_profile(last.moved(axis, step).point, axis)
-        measure = sensitivity if self._follows_h(axis) else self.rough
-        correction, is_defined = self._correction(measure), np.isfinite(scoring.value)
-        rough = measure(vector, scoring) if is_defined else np.nan * self.variability
-        if not np.isfinite(scoring.information + scoring.score + rough + correction).all():
-            self.lost.add(self.fit.space.names[self.order[axis]])
-            return None
-        return self._knot(vector, scoring, self._root(rough) @ correction)
+            last = self._knot(vector, scoring, root)
+            yield last, self._knot(vector, scoring, self._root(np.asarray(scoring.information)))
 
     def _follows_h(self, axis: int) -> bool:
         """Whether J stays in proportion to H along this profile, and need not be measured."""
@@ -191,13 +218,22 @@ class Profiler:
         inner_first = self.order[::-1]
         return cholesky(variability[np.ix_(inner_first, inner_first)])
 
-    def _correction(self, measure: RoughVariability) -> np.ndarray:
-        """Takes the rough J's root to the accurate one's, which cancels the knots' shared noise."""
-        if measure not in self._corrections:
-            rough = measure(self.reference, self.scoring)
-            if np.isfinite(rough).all():
-                rough = solve_triangular(
-                    self._root(rough), self._root(self.variability), lower=True
-                )
-            self._corrections[measure] = rough
-        return self._corrections[measure]
+    def _measured_root(self, vector: Vector, scoring: Scoring) -> np.ndarray | None:
+        """J's root, without the noise that the rough J shares with its value at the reference."""
+        if self._rough_at_reference is None:
+            self._rough_at_reference = self.rough(self.reference, self.scoring)
+        rough = self.rough(vector, scoring)
+        if not np.isfinite(rough + self._rough_at_reference).all():
+            return None
+        return self._in_proportion(self._root(self.variability), self._rough_at_reference, rough)
+
+    def _carried(self, measured: _Measured, scoring: Scoring) -> np.ndarray | None:
+        """J's root at a scoring, if J has changed as H has since it was measured."""
+        if measured.root is None or measured.scoring is scoring:
+            return measured.root
+        return self._in_proportion(measured.root, measured.scoring.information, scoring.information)
+
+    def _in_proportion(self, root: np.ndarray, before: Matrix, after: Matrix) -> np.ndarray:
+        """A root, changed as that of another matrix has."""
+        old, new = (self._root(np.asarray(matrix)) for matrix in (before, after))
+        return new @ solve_triangular(old, root, lower=True)
