@@ -6,6 +6,7 @@ last axis first, which leaves only one transposition.
 """
 
 import math
+from functools import reduce
 
 import equinox as eqx
 import jax
@@ -18,7 +19,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.linalg.fourier import HalfSpectrum, negated, rfftn
 from dwjax.linalg.lag_table import split_blocks, table_lags, tabulate_even
 from dwjax.runtime.types import Shape
-from dwjax.spectral.weighting import Weighting, fold
+from dwjax.spectral.weighting import ROUNDING, Weighting
 
 _STRIP_CELLS = 2**18
 
@@ -31,7 +32,7 @@ class EvenWeighting(eqx.Module):
 
     Attributes:
         rows: For each strip, lags -j, for some j up to half of the last axis, and then each n - j.
-        lag_weights: The blocks at those lags, with lag zero's row halved as `fold` expects.
+        lag_weights: The blocks at those lags.
     """
 
     rows: Array
@@ -48,8 +49,8 @@ class EvenWeighting(eqx.Module):
         for axis, lags in enumerate([rows.ravel(), *table_lags(shape)[1:]]):
             table = jnp.take(table, lags % table.shape[axis], axis=axis, mode="clip")
         # Rows beyond the half only fill the last strip.
-        shares = np.where(rows == 0, 0.5, np.tile(near, 2) <= shape[0] // 2)
-        blocks = split_blocks(table * shares.reshape(-1, *(1,) * (grid.ndim - 1)))
+        needed = np.tile(near, 2) <= shape[0] // 2
+        blocks = split_blocks(table * needed.reshape(-1, *(1,) * (grid.ndim - 1)))
         return cls(jnp.asarray(rows), [block.reshape(*rows.shape, *shape[1:]) for block in blocks])
 
     def expected(self, kernel: Kernel, grid: Grid) -> tuple[HalfSpectrum, Array]:
@@ -63,15 +64,18 @@ class EvenWeighting(eqx.Module):
         @jax.checkpoint
         def fold_strip(strip: EvenWeighting) -> tuple[Array, Array]:
             blocks = tabulate_even(covariance, shape, spacing, jnp.abs(strip.rows))
-            folded, rounding = fold(blocks, strip.lag_weights)
-            restored = jnp.where(strip.rows == 0, 2.0, 1.0).reshape(-1, *(1,) * (grid.ndim - 1))
-            near, far = jnp.split(restored * folded, 2)
-            return near + far, rounding
+            terms = map(jnp.multiply, blocks, strip.lag_weights)
+            near, far = jnp.split(reduce(jnp.add, terms), 2)
+            # As a second user of the table, this stops XLA evaluating it anew for each image.
+            return near + far, jnp.max(blocks[-1][0] * strip.lag_weights[-1][0])
 
-        folded, rounding = jax.lax.map(fold_strip, self)
+        folded, some_terms = jax.lax.map(fold_strip, self)
         half = folded.reshape(-1, *shape[1:])[: shape[0] // 2 + 1]
-        spectrum = jnp.fft.irfft(jnp.moveaxis(jax.vmap(rfftn)(half), 0, -1), shape[0])
-        return _halved_last(shape[0] * spectrum, grid.shape), rounding.sum()
+        columns = jnp.moveaxis(jax.vmap(rfftn)(half), 0, -1)
+        spectrum = shape[0] * jnp.fft.irfft(columns, shape[0])
+        # Unless the kernel changes sign, the peak is the sum of the terms' sizes.
+        largest = jnp.maximum(spectrum.max(), some_terms.max())
+        return _halved_last(spectrum, grid.shape), ROUNDING * jax.lax.stop_gradient(largest)
 
 
 def _last_first(each_axis: tuple) -> tuple:

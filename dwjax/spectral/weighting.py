@@ -59,7 +59,7 @@ class Weighting(eqx.Module):
 
     def one_sided(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
         """The same, summed over just the half of the lags that a table holds."""
-        folded, rounding = fold(blocks, self.lag_weights)
+        folded, rounding = _fold(blocks, self.lag_weights)
         return rfftn(folded), rounding
 
     def one_sided_entry(self, table: Array, transposed: Array) -> tuple[HalfSpectrum, Array]:
@@ -77,7 +77,7 @@ def _lag_weights(spectrum: HalfSpectrum, scale: Array, shape: Shape) -> list[Arr
     return split_blocks(scale * halve_first_row(overlaps))
 
 
-def fold(blocks: list[Array], weights: list[Array]) -> tuple[Array, Array]:
+def _fold(blocks: list[Array], weights: list[Array]) -> tuple[Array, Array]:
     """The weighted sum of a lag table's blocks, and the rounding error of its transform.
 
     Lags a whole grid apart have the same phase, so one FFT of the grid's size serves them all.
