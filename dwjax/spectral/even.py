@@ -41,15 +41,16 @@ class EvenWeighting(eqx.Module):
     @classmethod
     def of(cls, grid: Grid, weighting: Weighting) -> "EvenWeighting":
         """The same weights, rearranged."""
-        shape, strips = _last_first(grid.shape), math.ceil(grid.size / _STRIP_CELLS)
-        near = np.arange(strips * math.ceil((shape[0] // 2 + 1) / strips)).reshape(strips, -1)
+        shape, count = _last_first(grid.shape), grid.shape[-1] // 2 + 1
+        each = math.ceil(count / math.ceil(grid.size / _STRIP_CELLS))
+        near = np.arange(each * math.ceil(count / each)).reshape(-1, each)
         # The inverse transform that ends `expected` reverses these lags.
         rows = np.concatenate([-near, shape[0] - near], axis=1)
         table = jnp.moveaxis(weighting.overlaps(), -1, 0)
         for axis, lags in enumerate([rows.ravel(), *table_lags(shape)[1:]]):
             table = jnp.take(table, lags % table.shape[axis], axis=axis, mode="clip")
         # Rows beyond the half only fill the last strip.
-        needed = np.tile(near, 2) <= shape[0] // 2
+        needed = np.tile(near, 2) < count
         blocks = split_blocks(table * needed.reshape(-1, *(1,) * (grid.ndim - 1)))
         return cls(jnp.asarray(rows), [block.reshape(*rows.shape, *shape[1:]) for block in blocks])
 
