@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.fitting.fit import Fit, climb_compiled
+from dwjax.fitting.climb import climb_compiled
+from dwjax.fitting.fit import Fit
 from dwjax.fitting.optimize import Search
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace

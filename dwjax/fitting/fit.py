@@ -1,6 +1,6 @@
 """The maximum likelihood estimate."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
@@ -9,16 +9,17 @@ import numpy as np
 from jax import Array
 
 from dwjax.fitting.advice import fit_problems, mixed_units, require_time_first, velocity_notes
-from dwjax.fitting.optimize import TARGET_DISTANCE, Optimum, Search, maximize, maximize_stepwise
+from dwjax.fitting.climb import climb
+from dwjax.fitting.optimize import TARGET_DISTANCE, Search
 from dwjax.fitting.start import plan_search
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import for_variables
-from dwjax.likelihoods.base import Likelihood, Scoring, Terms, expand
+from dwjax.likelihoods.base import Likelihood, Terms
 from dwjax.linalg.matrices import inverse
 from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import AnyArray, Spacing, Vector
+from dwjax.runtime.types import Spacing, Vector
 
 _CELLS_PER_PARAMETER, _MOST_ADAPTATIONS = 5, 3
 # Where an evaluation is dear, a hundredth of a standard deviation is near enough to the maximum.
@@ -168,46 +169,6 @@ def free_space(kernel: Kernel, steps: Spacing = ()) -> ParameterSpace:
             "Leave out those you want estimated; starting values go in `init`."
         )
     return space
-
-
-def climb(
-    terms: Terms, space: ParameterSpace, search: Search, distance: float = TARGET_DISTANCE
-) -> Optimum:
-    """Maximise ℓ, to within `distance` standard deviations.
-
-    The log of a variance would creep towards zero by one unit a step. So once zero has twice looked
-    best for it, zero is tried outright.
-    """
-
-    def steps(search: Search) -> Iterator[Optimum]:
-        return maximize_stepwise(lambda v: expand(terms, space, v).scoring, search, distance)
-
-    falling = np.zeros(len(search.start), int)
-    for optimum in steps(search):
-        held = np.asarray(held_at_zero(space, optimum.scoring) & ~optimum.at_bound)
-        falling = (falling + 1) * held
-        if falling.max() == 2:
-            *_, jumped = steps(search._replace(start=np.where(held, search.lower, optimum.vector)))
-            if jumped.converged and held_at_zero(space, jumped.scoring)[held].all():
-                return _with_stalled_variances(space, jumped)
-    return _with_stalled_variances(space, optimum)
-
-
-def climb_compiled(terms: Terms, space: ParameterSpace, search: Search) -> Optimum:
-    """`climb`, as part of a compiled program."""
-    optimum = maximize(lambda vector: terms.expand(space, vector).scoring, search)
-    return _with_stalled_variances(space, optimum)
-
-
-def held_at_zero(space: ParameterSpace, scoring: Scoring) -> AnyArray:
-    """The variances that a scoring step on the linear scale would make negative."""
-    return (scoring.score < -scoring.information.diagonal()) & space.variances
-
-
-def _with_stalled_variances(space: ParameterSpace, optimum: Optimum) -> Optimum:
-    """ℓ is flat in the log of a variance near zero, so the search may stop short of its bound."""
-    stalled = optimum.converged & held_at_zero(space, optimum.scoring)
-    return optimum._replace(at_bound=optimum.at_bound | stalled)
 
 
 @stage()

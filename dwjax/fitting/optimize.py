@@ -22,6 +22,7 @@ from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Vector
 _MAX_EVALUATIONS = 150
 _LONGEST_STEP = 1.0
 _SHORTEST_FRACTION = 1e-5
+_PAST_BOUND = 1e-6
 _FLAT = 1e-14  # a curvature this far below the largest is rounding error
 # Distances from the maximum, in standard deviations from H.
 TARGET_DISTANCE = 1e-5
@@ -117,7 +118,11 @@ def _no_memory(size: int) -> optax.OptState:
 def _trial(state: _State, search: Search) -> tuple[Array, AnyArray, Array]:
     """The vector to evaluate next, the share of the full step taken, and whether it is modest."""
     step = state.whitener @ state.direction
-    fraction = state.fraction / jnp.maximum(1, jnp.abs(step).max() / (2 * _LONGEST_STEP))
+    # Clipping a step at a bound would bend it off its ridge, so it ends just past the first one.
+    room = jnp.where(step > 0, search.upper - state.vector, state.vector - search.lower)
+    reach = jnp.where(room > 0, jnp.abs(step) / (room + _PAST_BOUND), 0).max()
+    longest = jnp.maximum(jnp.abs(step).max() / (2 * _LONGEST_STEP), reach)
+    fraction = state.fraction / jnp.maximum(1, longest)
     proposal = optax.apply_updates(state.vector, fraction * step)
     vector = jnp.clip(proposal, search.lower, search.upper)
     modest = jnp.all(vector == proposal) & (jnp.abs(fraction * step).max() < _LONGEST_STEP / 2)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dwjax.adjustment.quasi.reference import boundary_statistics
-from dwjax.fitting.fit import Fit, climb
+from dwjax.fitting.climb import climb
+from dwjax.fitting.fit import Fit
 from dwjax.fitting.optimize import Search
 from dwjax.likelihoods.base import Scoring
 from dwjax.linalg.matrices import cholesky, inverse, sandwich

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dwjax.fitting.fit import Fit, climb, held_at_zero
+from dwjax.fitting.climb import climb, held_at_zero
+from dwjax.fitting.fit import Fit
 from dwjax.fitting.optimize import Search
 from dwjax.fitting.start import length_limits
 from dwjax.kernels.space import ParameterSpace
