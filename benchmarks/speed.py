@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from benchmarks import speed_steps
 from benchmarks.harness import RESULTS, describe_machine, in_fresh_process, markdown_table
@@ -34,6 +35,7 @@ STEPS = {
 
 
 def run_case(size: int, masked: bool, python: Path) -> dict[str, Any]:
+    before = psutil.cpu_times()
     values = in_fresh_process(speed_steps.make_values, (size, size), masked)
     steps, answers = in_fresh_process(speed_steps.all_steps, values)
     started = time.perf_counter()
@@ -54,7 +56,14 @@ def run_case(size: int, masked: bool, python: Path) -> dict[str, Any]:
         "steps": steps,
         "answers": answers,
         "peer": peer,
+        "stolen": stolen_share(before),
     }
+
+
+def stolen_share(before: Any) -> float:
+    """How much of the processors' time since then a virtual machine's host has kept."""
+    spent = dict(zip(before._fields, np.subtract(psutil.cpu_times(), before), strict=True))
+    return float(spent.get("steal", 0) / sum(spent.values()))
 
 
 def check_agreement(values: np.ndarray, ours: dict[str, Any], theirs: dict[str, Any]) -> None:
@@ -108,6 +117,7 @@ def tables(cases: list[dict[str, Any]], machine: str) -> str:
     ]:
         found = [case["steps"][step]["seconds"] / case["steps"][unit]["seconds"] for case in cases]
         speed.append([label, *(f"{value:.1f}" for value in found)])
+    speed.append(["processor time kept by the host", *(f"{c['stolen']:.0%}" for c in cases)])
     peer = ", ".join(f"{name} {version}" for name, version in cases[0]["peer"]["versions"].items())
     return f"{machine} Peer: {peer}.\n\n{markdown_table(speed)}\n\n{markdown_table(cost)}\n"
 

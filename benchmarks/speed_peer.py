@@ -46,9 +46,9 @@ def main(path: str) -> dict[str, Any]:
     data = SampleOnRectangularGrid(grid, np.nan_to_num(case["values"]))
     point = model_at(case["point"])
     _, setup = timed(lambda: likelihood(data, point))
-    value, one_value = timed(lambda: likelihood(data, point), 7)
+    value, one_value = timed(lambda: likelihood(data, point), 50)
     both = [point.param.rho, point.param.sigma]
-    (_, gradient), one_gradient = timed(lambda: likelihood(data, point, both), 5)
+    (_, gradient), one_gradient = timed(lambda: likelihood(data, point, both), 15)
     fitted, fit = timed(lambda: Estimator(likelihood)(model_at(case["start"]), data))
     estimate = np.array([fitted.rho, fitted.sigma])
     both = [fitted.param.rho, fitted.param.sigma]

@@ -84,9 +84,9 @@ def all_steps(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
     configure()
     likelihood, point, steps = dw.DebiasedWhittle(values, trend=None), dw.Exponential(*POINT), {}
     with_gradient = jax.jit(jax.value_and_grad(lambda kernel, data: data.log_prob(kernel)))
-    value, steps["value"] = measure(lambda: likelihood.log_prob(point), 50)
-    (_, gradient), steps["gradient"] = measure(lambda: with_gradient(point, likelihood), 50)
-    fit, steps["fit"] = measure(lambda: dw.fit(likelihood, dw.Exponential()), 5)
+    value, steps["value"] = measure(lambda: likelihood.log_prob(point), 500)
+    (_, gradient), steps["gradient"] = measure(lambda: with_gradient(point, likelihood), 200)
+    fit, steps["fit"] = measure(lambda: dw.fit(likelihood, dw.Exponential()), 15)
 
     def adjusting(method: str, count: int | None) -> Callable[[], dw.Adjustment]:
         return lambda: dw.adjust(fit, method, num_simulations=count, interpolate=method == "C2")
@@ -98,7 +98,7 @@ def all_steps(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
     _, steps["free_nu"] = measure(lambda: whole_job(values, dw.Matern()), 3)
     # Last, when the allocator is warm, so that the floor is not flattered by page faults.
     array, transform = jnp.nan_to_num(values), jax.jit(jnp.fft.rfft2)
-    _, steps["rfft2"] = measure(lambda: transform(array), 50)
+    _, steps["rfft2"] = measure(lambda: transform(array), 500)
 
     walk = dw.sample(posterior.adjustment, sampler="metropolis", num_samples=20_000)
     adjustments = {"probes": probed, "scores": simulated, "refits": refitted}
