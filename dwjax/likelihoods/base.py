@@ -6,7 +6,6 @@ those that measure its sampling variance.
 """
 
 import abc
-import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -24,6 +23,7 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import require_variables
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.compilation import stage
+from dwjax.runtime.methods import quick_method
 from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Shape, Vector
 
 CONSTANT = "(constant)"
@@ -126,6 +126,7 @@ class Likelihood(eqx.Module):
     is_exact: ClassVar[bool] = True
     has_local_scores: ClassVar[bool] = False
 
+    @quick_method
     def log_prob(self, kernel: Kernel) -> Array:
         """ℓ for a kernel with every parameter given.
 
@@ -135,7 +136,7 @@ class Likelihood(eqx.Module):
         require_complete(require_kernel(kernel))
         type(self).check_kernel(self, kernel)  # Equinox is slow to bind a method
         value = _value(self.terms, kernel)
-        if is_concrete(value) and not math.isfinite(value):
+        if is_concrete(value) and not np.isfinite(np.asarray(value)):
             raise ValueError(self.undefined_at(kernel))
         return value
 

@@ -5,6 +5,7 @@ its work, by options of its own, and a later one can compile while an earlier on
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -37,6 +38,7 @@ _EFFORTS: tuple[tuple[float, Options], ...] = (
     ),
     (6e7, (_OLD_EMITTERS, _WIDE_VECTORS, ("xla_backend_optimization_level", 1))),
 )
+_ARRAYS = (jax.Array, jax.ShapeDtypeStruct)
 _UNROLLED_STEPS = 10
 _PROGRAMS_KEPT = 256  # for each stage
 
@@ -87,7 +89,7 @@ class Stage(Generic[Arguments, Result]):
         if not is_concrete(leaves) or (under_mesh() and not is_concrete(jax.numpy.zeros(()))):
             return self.jitted(*arguments)
         with outside_mesh():
-            leaves, ahead = list(map(_as_array, unpinned(leaves))), _ahead.get()
+            leaves, ahead = list(map(_as_array, leaves)), _ahead.get()
             unrolled = any(isinstance(argument, Unrolled) for argument in dynamic)
             program = self._program(static, structure, leaves, work, unrolled)
             if ahead:
@@ -99,7 +101,7 @@ class Stage(Generic[Arguments, Result]):
     ) -> Future[jax.stages.Compiled]:
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if work is None:
-            work = self.calls * max((leaf.size for leaf in leaves), default=1)
+            work = self.calls * max((math.prod(shape) for shape, _ in types), default=1)
         device, last = home_device(), cast(Options, (_WIDE_VECTORS,))
         if unrolled:
             work, last = work * _UNROLLED_STEPS, (_OLD_EMITTERS, _WIDE_VECTORS)
@@ -165,4 +167,6 @@ def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compil
 
 def _as_array(leaf: Any) -> Any:
     """Python's numbers and NumPy's then share one program."""
-    return leaf if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct) else np.asarray(leaf)
+    if not isinstance(leaf, _ARRAYS):
+        return np.asarray(leaf)
+    return unpinned(leaf) if getattr(leaf, "committed", False) else leaf

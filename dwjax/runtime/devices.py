@@ -1,7 +1,7 @@
 """Which devices a job runs on: those that the caller chose, by any of JAX's means."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 import jax
 
@@ -29,14 +29,14 @@ def under_mesh() -> bool:
     return not jax.sharding.get_abstract_mesh().empty
 
 
-@contextmanager
-def outside_mesh() -> Iterator[None]:
+def outside_mesh() -> AbstractContextManager[None]:
     """Set aside the caller's mesh, whose axes mean nothing to our programs, but not its devices."""
-    with ExitStack() as stack:
-        if under_mesh():
-            home = home_device()
-            stack.enter_context(jax.set_mesh(None))
-            stack.enter_context(jax.default_device(home))
+    return _on_one_device(home_device()) if under_mesh() else nullcontext()
+
+
+@contextmanager
+def _on_one_device(device: jax.Device) -> Iterator[None]:
+    with jax.set_mesh(None), jax.default_device(device):
         yield
 
 

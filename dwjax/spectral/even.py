@@ -68,15 +68,16 @@ class EvenWeighting(eqx.Module):
             terms = map(jnp.multiply, blocks, strip.lag_weights)
             near, far = jnp.split(reduce(jnp.add, terms), 2)
             # As a second user of the table, this stops XLA evaluating it anew for each image.
-            return near + far, jnp.max(blocks[-1][0] * strip.lag_weights[-1][0])
+            return near + far, blocks[-1][0].ravel() @ strip.lag_weights[-1][0].ravel()
 
         folded, some_terms = jax.lax.map(fold_strip, self)
         half = folded.reshape(-1, *shape[1:])[: shape[0] // 2 + 1]
         columns = jnp.moveaxis(jax.vmap(rfftn)(half), 0, -1)
-        spectrum = shape[0] * jnp.fft.irfft(columns, shape[0])
+        spectrum = jnp.fft.irfft(columns, shape[0])
         # Unless the kernel changes sign, the peak is the sum of the terms' sizes.
-        largest = jnp.maximum(spectrum.max(), some_terms.max())
-        return _halved_last(spectrum, grid.shape), ROUNDING * jax.lax.stop_gradient(largest)
+        largest = jnp.maximum(shape[0] * spectrum.max(), some_terms.max())
+        expected = shape[0] * _halved_last(spectrum, grid.shape)
+        return expected, ROUNDING * jax.lax.stop_gradient(largest)
 
 
 def _last_first(each_axis: tuple) -> tuple:
