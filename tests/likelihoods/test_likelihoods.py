@@ -141,3 +141,9 @@ def test_a_grid_that_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
     monkeypatch.setattr("dwjax.runtime.memory.device_memory", lambda: 2**20)
     with pytest.raises(MemoryError, match=r"needs about 0\.\d+ GiB"):
         dw.infer(RNG.normal(size=(128, 128)), dw.Exponential())
+
+
+def test_log_prob_is_a_pytree_that_keeps_its_help():
+    method, kernel = dw.DebiasedWhittle(VALUES).log_prob, dw.Exponential(2.0, 1.2)
+    assert jax.jit(lambda method: method(kernel))(method) == pytest.approx(method(kernel))
+    assert method.__doc__ == dw.DebiasedWhittle.log_prob.__doc__
