@@ -21,6 +21,7 @@ import psutil
 from benchmarks import speed_steps
 from benchmarks.harness import RESULTS, describe_machine, in_fresh_process, markdown_table
 from benchmarks.peers import peer_python
+from benchmarks.speed_turns import in_turns
 
 STEPS = {
     "value": "ℓ",
@@ -49,7 +50,10 @@ def run_case(size: int, masked: bool, python: Path) -> dict[str, Any]:
         np.savez(Path(folder, "case.npz"), values=values, point=speed_steps.POINT, **needed)
         command = [python, Path(__file__).with_name("speed_peer.py"), Path(folder, "case.npz")]
         output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        ours, theirs = in_fresh_process(in_turns, values, command)
     peer = json.loads(output.splitlines()[-1])
+    peer["seconds"] |= theirs
+    steps |= {name: steps.get(name, {}) | {"seconds": seconds} for name, seconds in ours.items()}
     check_agreement(values, answers, peer)
     return {
         "name": f"{size}²{', masked' * masked}",

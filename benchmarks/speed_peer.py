@@ -1,12 +1,12 @@
 """DSWL's side of `benchmarks.speed`. It runs in DSWL's own environment, which has NumPy 1.
 
-    python speed_peer.py CASE.npz    # prints JSON
+    python speed_peer.py CASE.npz               # prints JSON
+    python speed_peer.py CASE.npz --on-request  # times each short step that a line of input names
 
 Loops that would take hours are timed over a few rounds, and `scaled_from` says how many.
 """
 
 import json
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -21,50 +21,69 @@ from debiased_spatial_whittle.models.univariate import ExponentialModel
 from debiased_spatial_whittle.sampling.samples import SampleOnRectangularGrid
 from debiased_spatial_whittle.sampling.simulation import SamplerOnRectangularGrid
 
-SCORES, REFITS, STEPS = 10, 10, 20
+SCORES, REFIT_SECONDS, STEPS = 10, 60, 20
 
 
-def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
-    seconds = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        result = function()
-        seconds.append(time.perf_counter() - started)
-    return result, statistics.median(seconds)
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return function(), time.perf_counter() - started
 
 
 def model_at(values: np.ndarray) -> ExponentialModel:
     return ExponentialModel(rho=float(values[0]), sigma=float(values[1]))
 
 
-def main(path: str) -> dict[str, Any]:
-    case = np.load(path)
-    mask = ~np.isnan(case["values"])
-    grid, periodogram = RectangularGrid(mask.shape, mask=mask * 1.0), Periodogram()
+def prepared(case: Any) -> tuple[RectangularGrid, DebiasedWhittle, SampleOnRectangularGrid]:
+    grid = RectangularGrid(case["values"].shape, mask=~np.isnan(case["values"]) * 1.0)
+    periodogram = Periodogram()
     likelihood = DebiasedWhittle(periodogram, ExpectedPeriodogram(grid, periodogram))
     # In this wrapper the periodogram is computed once, as it is in dwjax.
-    data = SampleOnRectangularGrid(grid, np.nan_to_num(case["values"]))
+    return grid, likelihood, SampleOnRectangularGrid(grid, np.nan_to_num(case["values"]))
+
+
+def short_steps(case: Any, likelihood: DebiasedWhittle, data: Any) -> dict[str, Callable[[], Any]]:
     point = model_at(case["point"])
-    _, setup = timed(lambda: likelihood(data, point))
-    value, one_value = timed(lambda: likelihood(data, point), 50)
-    both = [point.param.rho, point.param.sigma]
-    (_, gradient), one_gradient = timed(lambda: likelihood(data, point, both), 15)
-    fitted, fit = timed(lambda: Estimator(likelihood)(model_at(case["start"]), data))
+    return {
+        "value": lambda: likelihood(data, point),
+        "gradient": lambda: likelihood(data, point, [point.param.rho, point.param.sigma]),
+        "fit": lambda: Estimator(likelihood)(model_at(case["start"]), data),
+    }
+
+
+def on_request(case: Any) -> None:
+    steps = short_steps(case, *prepared(case)[1:])
+    steps["value"]()
+    print("ready", flush=True)
+    for line in sys.stdin:
+        print(timed(steps[line.strip()])[1], flush=True)
+
+
+def long_steps(case: Any) -> dict[str, Any]:
+    grid, likelihood, data = prepared(case)
+    short = short_steps(case, likelihood, data)
+    value, setup = timed(short["value"])
+    _, gradient = short["gradient"]()
+    fitted, fit = timed(short["fit"])
     estimate = np.array([fitted.rho, fitted.sigma])
     both = [fitted.param.rho, fitted.param.sigma]
     _, scores = timed(lambda: likelihood.jmatrix_sample(fitted, both, SCORES, block_size=SCORES))
     _, information = timed(lambda: likelihood.fisher(fitted, both))
     sampler = SamplerOnRectangularGrid(fitted, grid)
-    # All together, because some refits take several times as long as others.
-    replicates = (SampleOnRectangularGrid(grid, sampler()) for _ in range(REFITS))
-    _, refits = timed(lambda: [Estimator(likelihood)(model_at(estimate), x) for x in replicates])
+
+    def refit() -> None:
+        Estimator(likelihood)(model_at(estimate), SampleOnRectangularGrid(grid, sampler()))
+
+    # Some refits take several times as long as others, so their mean needs many.
+    refits: list[float] = []
+    while sum(refits) < REFIT_SECONDS:
+        refits.append(timed(refit)[1])
 
     def random_walk() -> np.ndarray:
         rng, vector, current = np.random.default_rng(0), np.log(estimate), -np.inf
         for _ in range(STEPS):
             proposal = vector + case["proposal_root"] @ rng.normal(size=2)
             warped = np.log(estimate) + case["matrix"] @ (proposal - np.log(estimate))
-            proposed = -mask.size / 2 * likelihood(data, model_at(np.exp(warped)))
+            proposed = -case["values"].size / 2 * likelihood(data, model_at(np.exp(warped)))
             if np.log(rng.random()) < proposed - current:
                 vector, current = proposal, proposed
         return vector
@@ -73,18 +92,15 @@ def main(path: str) -> dict[str, Any]:
     walk, thousand_scores = timed(random_walk)[1] * steps / STEPS, scores * 1000 / SCORES
     whole = setup + fit + information + thousand_scores + walk
     seconds = {
-        "value": one_value,
-        "gradient": one_gradient,
-        "fit": fit,
         "scores": thousand_scores,
         "probes": thousand_scores,
-        "refits": refits * 500 / REFITS,
+        "refits": 500 * np.mean(refits),
         "whole": whole,
         "cold": whole,
     }
     return {
         "seconds": seconds,
-        "scaled_from": {"scores": SCORES, "refits": REFITS, "steps": [STEPS, steps]},
+        "scaled_from": {"scores": SCORES, "refits": len(refits), "steps": [STEPS, steps]},
         "value": float(value),
         "gradient": np.ravel(gradient).tolist(),
         "estimate": estimate.tolist(),
@@ -93,4 +109,7 @@ def main(path: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(main(sys.argv[1])))
+    if "--on-request" in sys.argv:
+        on_request(np.load(sys.argv[1]))
+    else:
+        print(json.dumps(long_steps(np.load(sys.argv[1]))))

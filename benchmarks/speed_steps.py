@@ -79,14 +79,26 @@ def cold_job(values: np.ndarray) -> dict[str, float]:
     return measure(lambda: None, 1, warm_up=lambda: whole_job(values, dw.Exponential()))[1]
 
 
+def short_steps(values: np.ndarray) -> dict[str, Callable[[], Any]]:
+    """Those that are short enough to be timed in turns with DSWL's."""
+    configure()
+    likelihood, point = dw.DebiasedWhittle(values, trend=None), dw.Exponential(*POINT)
+    with_gradient = jax.jit(jax.value_and_grad(lambda kernel, data: data.log_prob(kernel)))
+    array, transform = jnp.nan_to_num(values), jax.jit(jnp.fft.rfft2)
+    return {
+        "value": lambda: likelihood.log_prob(point),
+        "gradient": lambda: with_gradient(point, likelihood),
+        "fit": lambda: dw.fit(likelihood, dw.Exponential()),
+        "rfft2": lambda: transform(array),
+    }
+
+
 def all_steps(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
     """The timings, and the answers and settings that DSWL's side needs."""
-    configure()
-    likelihood, point, steps = dw.DebiasedWhittle(values, trend=None), dw.Exponential(*POINT), {}
-    with_gradient = jax.jit(jax.value_and_grad(lambda kernel, data: data.log_prob(kernel)))
-    value, steps["value"] = measure(lambda: likelihood.log_prob(point), 500)
-    (_, gradient), steps["gradient"] = measure(lambda: with_gradient(point, likelihood), 200)
-    fit, steps["fit"] = measure(lambda: dw.fit(likelihood, dw.Exponential()), 15)
+    short, steps = short_steps(values), {}
+    value, steps["value"] = measure(short["value"], 1)
+    (_, gradient), steps["gradient"] = measure(short["gradient"], 1)
+    fit, steps["fit"] = measure(short["fit"], 1)
 
     def adjusting(method: str, count: int | None) -> Callable[[], dw.Adjustment]:
         return lambda: dw.adjust(fit, method, num_simulations=count, interpolate=method == "C2")
@@ -96,9 +108,6 @@ def all_steps(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
     refitted, steps["refits"] = measure(adjusting("C2", 500), 1, warm_up=adjusting("C2", 10))
     posterior, steps["whole"] = measure(lambda: whole_job(values, dw.Exponential()), 3)
     _, steps["free_nu"] = measure(lambda: whole_job(values, dw.Matern()), 3)
-    # Last, when the allocator is warm, so that the floor is not flattered by page faults.
-    array, transform = jnp.nan_to_num(values), jax.jit(jnp.fft.rfft2)
-    _, steps["rfft2"] = measure(lambda: transform(array), 500)
 
     walk = dw.sample(posterior.adjustment, sampler="metropolis", num_samples=20_000)
     adjustments = {"probes": probed, "scores": simulated, "refits": refitted}

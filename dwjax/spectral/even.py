@@ -46,9 +46,10 @@ class EvenWeighting(eqx.Module):
         near = np.arange(each * math.ceil(count / each)).reshape(-1, each)
         # The inverse transform that ends `expected` reverses these lags.
         rows = np.concatenate([-near, shape[0] - near], axis=1)
-        table = jnp.moveaxis(weighting.overlaps(), -1, 0)
-        for axis, lags in enumerate([rows.ravel(), *table_lags(shape)[1:]]):
+        table = weighting.overlaps()
+        for axis, lags in enumerate([rows.ravel(), *table_lags(shape)[1:]], start=-1):
             table = jnp.take(table, lags % table.shape[axis], axis=axis, mode="clip")
+        table = jnp.moveaxis(table, -1, 0)
         # Rows beyond the half only fill the last strip.
         needed = np.tile(near, 2) < count
         blocks = split_blocks(table * needed.reshape(-1, *(1,) * (grid.ndim - 1)))
