@@ -1,0 +1,37 @@
+"""Remedies in the words of the call that the user made.
+
+One step serves several calls, and they take different options: `infer` has a `trend` and `fit` has
+none, `fill` takes no kernel, and the command line takes flags. So a call announces itself with
+`calling`, and a message words its advice with `remedy`.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Literal
+
+Call = Literal["shell", "fill", "fit"]
+
+_calls: ContextVar[tuple[Call, ...]] = ContextVar("calls", default=())
+
+
+@contextmanager
+def calling(call: Call) -> Iterator[None]:
+    """Inside the block, and in this thread alone, remedies are worded for this call."""
+    token = _calls.set((*_calls.get(), call))
+    try:
+        yield
+    finally:
+        _calls.reset(token)
+
+
+def remedy(
+    usual: str, *, shell: str | None = None, fill: str | None = None, fit: str | None = None
+) -> str:
+    """The wording for the innermost call in progress that has one, or else the usual wording.
+
+    `dwjax fill` is a `fill` inside the shell. A wording for `fill` therefore comes first there, and
+    may itself be a `remedy` with a wording for the shell.
+    """
+    wordings = {"shell": shell, "fill": fill, "fit": fit}
+    return next((text for call in reversed(_calls.get()) if (text := wordings[call])), usual)
