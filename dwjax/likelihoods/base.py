@@ -23,7 +23,6 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import require_variables
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.methods import quick_method
 from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Shape, Vector
 
 CONSTANT = "(constant)"
@@ -126,7 +125,6 @@ class Likelihood(eqx.Module):
     is_exact: ClassVar[bool] = True
     has_local_scores: ClassVar[bool] = False
 
-    @quick_method
     def log_prob(self, kernel: Kernel) -> Array:
         """ℓ for a kernel with every parameter given.
 
@@ -134,7 +132,7 @@ class Likelihood(eqx.Module):
         """
         require_float64()
         require_complete(require_kernel(kernel))
-        type(self).check_kernel(self, kernel)  # Equinox is slow to bind a method
+        self.check_kernel(kernel)
         value = _value(self.terms, kernel)
         if is_concrete(value) and not np.isfinite(np.asarray(value)):
             raise ValueError(self.undefined_at(kernel))
@@ -243,6 +241,6 @@ def expand(terms: Terms, space: ParameterSpace, vector: Vector) -> Expansion:
     return terms.expand(space, vector)
 
 
-@stage(calls=256)
+@stage(calls=256, debuggable=True)
 def _value(terms: Terms, kernel: Kernel) -> Array:
     return terms.value(kernel)

@@ -40,7 +40,7 @@ from dwjax.linalg.point_factor import require_point_kernel, singular
 from dwjax.runtime.batching import map_chunks
 from dwjax.runtime.checks import is_concrete, require_count
 from dwjax.runtime.compilation import Unrolled
-from dwjax.runtime.devices import job_devices
+from dwjax.runtime.devices import Devices, job_devices
 from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import AnyArray, PyTree, Vector
 
@@ -75,7 +75,7 @@ class VecchiaTerms(Terms, Unrolled):
     distinct: AnyArray
     shapes: AnyArray
     counts: AnyArray
-    devices: tuple[jax.Device, ...] = eqx.field(static=True)
+    devices: Devices = eqx.field(static=True)
 
     def value(self, kernel: Kernel) -> Array:
         rows = map_chunks(_chunk_rows, self.devices, self.distinct, kernel, self.sites)

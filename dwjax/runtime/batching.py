@@ -10,8 +10,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from dwjax.runtime import memory
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.devices import job_devices, under_mesh
+from dwjax.runtime.devices import home_device, job_devices, under_mesh
 from dwjax.runtime.progress import progress_bar
+from dwjax.runtime.threads import WouldDeadlock
 from dwjax.runtime.types import PyTree, Scalar
 
 _BYTES_PER_ELEMENT = 32  # of working memory, for each element of the array that is worked on
@@ -30,31 +31,47 @@ def map_items(
     """`function(item, *shared)` for each item, stacked into NumPy arrays.
 
     The compiled program does not depend on the number of items, and the results depend on neither
-    the batch size nor the devices. To get a key, an item is an index that `function` folds into a
-    shared one.
+    the batch size nor the devices. For random work, make each item an index, and have `function`
+    fold it into a shared key.
 
     Args:
         function: Defined at module level, because its identity selects the compiled program.
         items: A pytree of arrays with a common leading axis.
         shared: Pytrees of arrays that every item sees.
         item_bytes: The working memory of one item, which sets the batch size.
-        max_batch: The largest batch worth running on a CPU, where a short one costs as much as a
-            full one. An accelerator takes as many as fit, unless this is 1.
+        max_batch: The largest batch on a CPU, where a batch that is padded to this size costs as
+            much as a full one. An accelerator takes as many items as fit, unless this is 1.
         steps: Batches per compiled call. Their results stay on the device until it returns.
         label: The name on the progress bar, or `None` for no bar.
         usual_count: About how many items a job has, which decides how hard to optimise.
     """
-    items = jax.tree.map(np.asarray, items)
+    items, work = jax.tree.map(np.asarray, items), usual_count * item_bytes / _BYTES_PER_ELEMENT
+    try:
+        return _map_in_batches(function, items, shared, item_bytes, max_batch, steps, label, work)
+    except WouldDeadlock:
+        # LAPACK spreads such work over the cores itself, so little is lost on one device.
+        with jax.default_device(home_device()):
+            return _map_in_batches(function, items, shared, item_bytes, 1, steps, label, work)
+
+
+def _map_in_batches(
+    function: Callable[..., PyTree],
+    items: PyTree,
+    shared: tuple[PyTree, ...],
+    item_bytes: float,
+    max_batch: int,
+    steps: int,
+    label: str | None,
+    work: float,
+) -> PyTree:
     count = len(jax.tree.leaves(items)[0])
     devices = job_devices()
     if devices[0].platform != "cpu" and max_batch > 1:
-        # A power of two, so that few programs are compiled; one such batch is a call's worth.
+        # One batch a call, whose size is a power of two so that few programs are compiled.
         max_batch, steps = max(max_batch, 2 ** (count - 1).bit_length()), 1
     batch = int(np.clip(memory.batch_memory() // item_bytes, 1, -(-max_batch // len(devices))))
     layout = (steps, len(devices), batch)
     capacity = int(np.prod(layout))
-
-    work = usual_count * item_bytes / _BYTES_PER_ELEMENT
 
     results = None
     with progress_bar(label, count) as bar:
@@ -124,14 +141,15 @@ def map_chunks(
 ) -> PyTree:
     """`function(chunk, *shared)` along a first axis, inside a compiled or differentiated program.
 
-    The devices take equal shares, so their number must divide that of the chunks. A gradient keeps
-    nothing of a chunk but its result.
+    The devices take equal shares, if their number divides that of the chunks. To bound memory, a
+    gradient computes each chunk again instead of storing its intermediate arrays.
     """
 
     def in_turn(chunks: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
         return jax.lax.map(lambda chunk: jax.checkpoint(function)(chunk, *shared), chunks)
 
-    if len(devices) == 1 or under_mesh():  # whoever set the mesh has put the devices to other use
+    # Under a mesh, the caller is already using the devices for something else.
+    if len(devices) == 1 or under_mesh() or len(jax.tree.leaves(chunks)[0]) % len(devices):
         return in_turn(chunks, shared)
 
     def gathered(chunks: PyTree, shared: tuple[PyTree, ...]) -> PyTree:

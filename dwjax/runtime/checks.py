@@ -1,12 +1,16 @@
-"""Checks made at the eager edge, before anything is compiled."""
+"""Warnings, and the checks that public functions make before anything is compiled."""
 
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import jax
 
 from dwjax.runtime.types import PyTree
+
+_withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 
 
 class DwjaxWarning(UserWarning):
@@ -16,9 +20,26 @@ class DwjaxWarning(UserWarning):
 def warn(messages: Iterable[str]) -> tuple[str, ...]:
     """Issue each message as a warning, and return them all for the result to record."""
     messages = tuple(messages)
+    if (withheld := _withheld.get()) is not None:
+        withheld.extend(messages)
+        return messages
     for message in messages:
         warnings.warn(message, DwjaxWarning, stacklevel=3)
     return messages
+
+
+@contextmanager
+def withholding_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn` inside the block, instead of issuing them.
+
+    Unlike `warnings.catch_warnings`, this affects no other thread and changes no filter.
+    """
+    withheld: list[str] = []
+    token = _withheld.set(withheld)
+    try:
+        yield withheld
+    finally:
+        _withheld.reset(token)
 
 
 def require_float64() -> None:

@@ -8,18 +8,27 @@ import jax
 from dwjax.runtime.types import PyTree
 
 
-def job_devices() -> tuple[jax.Device, ...]:
+class Devices(tuple[jax.Device, ...]):
+    """The devices of a job. Unpickled, they are those of the process that unpickles them."""
+
+    def __reduce__(self) -> tuple:
+        return job_devices, ()
+
+
+def job_devices() -> Devices:
     """`jax.default_device`'s one, or else those of an enclosing `jax.set_mesh`, or else all."""
     if (chosen := jax.config.jax_default_device) is not None:  # type: ignore[attr-defined]
-        return (jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen,)
+        return Devices(
+            jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
+        )
     if under_mesh():
         with suppress(ValueError):  # while it traces, JAX withholds a mesh's devices
-            return tuple(jax.sharding.get_mesh().devices.flat)
-    return tuple(jax.devices())
+            return Devices(jax.sharding.get_mesh().devices.flat)
+    return Devices(jax.devices())
 
 
 def home_device() -> jax.Device:
-    """Where this process runs the work that is not spread."""
+    """The device on which this process runs any work that is not spread over several."""
     local = [device for device in job_devices() if device.process_index == jax.process_index()]
     return local[0] if local else jax.local_devices()[0]
 
@@ -30,7 +39,7 @@ def under_mesh() -> bool:
 
 
 def outside_mesh() -> AbstractContextManager[None]:
-    """Set aside the caller's mesh, whose axes mean nothing to our programs, but not its devices."""
+    """Leave the caller's mesh, whose axes our programs do not know, and run on its first device."""
     return _on_one_device(home_device()) if under_mesh() else nullcontext()
 
 
@@ -42,7 +51,7 @@ def _on_one_device(device: jax.Device) -> Iterator[None]:
 
 @contextmanager
 def on_the_cpu() -> Iterator[None]:
-    """For long chains of tiny steps, each of which would cost an accelerator a kernel launch."""
+    """Run the block on the CPU: in a long chain of tiny steps, a GPU's launch time dominates."""
     with ExitStack() as stack:
         if home_device().platform != "cpu" and "cpu" in (jax.config.jax_platforms or "cpu"):  # type: ignore[attr-defined]
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))

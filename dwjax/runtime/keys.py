@@ -13,10 +13,6 @@ from dwjax.runtime.devices import unpinned
 
 KeyLike = int | Array
 
-# Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011).
-_THREEFRY_PARITY, _THREEFRY_ROTATIONS = 0x1BD11BDA, ((17, 29, 16, 24), (13, 15, 26, 6))
-_WORTH_FUSING = range(2**16, 2**32)  # entries; beyond it the counter needs a second word
-
 
 def as_key(key: KeyLike) -> Array:
     """A typed JAX key from an integer, a typed key or a raw `PRNGKey`."""
@@ -38,40 +34,19 @@ def host_generator(key: Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def random_words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """The upper and lower halves of JAX's 64 random bits for each entry.
-
-    On a CPU, JAX loops over Threefry's rounds and stores every entry after each. Written out, they
-    fuse with whatever uses the bits, and take a third of the time.
-    """
-    if jax.random.key_impl(key) != "threefry2x32" or math.prod(shape) not in _WORTH_FUSING:
-        words = jax.random.bits(key, shape, jnp.uint64)
-        return (words >> 32).astype(jnp.uint32), words.astype(jnp.uint32)
-    first, second = jax.random.key_data(key)
-    keys = [first, second, first ^ second ^ _THREEFRY_PARITY]
-    high = jnp.full(shape, first)
-    low = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + second
-    for step in range(1, 6):
-        for turn in _THREEFRY_ROTATIONS[step % 2]:
-            high += low
-            low = (low << turn | low >> 32 - turn) ^ high
-        high, low = high + keys[step % 3], low + keys[(step + 1) % 3] + step
-    return high, low
-
-
 def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:
     """Noise whose real and imaginary parts are independent standard normals.
 
-    One 64-bit word gives both parts, in single precision, at a fifth of the cost of float64
-    normals. Rounding white noise leaves it white, so the fields made from it lose nothing.
+    One 64-bit word gives both parts, with 24 bits for each, which is several times cheaper than two
+    float64 normals. Rounded white noise is still white, so fields keep their exact covariance.
     """
-    high, low = random_words(key, shape)
+    words = jax.random.bits(key, shape, jnp.uint64)
 
     def normal(bits: Array) -> Array:
         centred = bits.astype(jnp.int32).astype(jnp.float32) - (2**23 - 0.5)
         return math.sqrt(2) * jax.lax.erf_inv(centred * 2.0**-23).astype(jnp.float64)
 
-    return jax.lax.complex(normal(high >> 8), normal(low & (2**24 - 1)))
+    return jax.lax.complex(normal(words >> 40), normal(words & (2**24 - 1)))
 
 
 def complex_signs(key: Array, shape: tuple[int, ...]) -> Array:

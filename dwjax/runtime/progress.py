@@ -27,7 +27,7 @@ def showing_progress(wanted: bool | None) -> Iterator[None]:
 
 
 def progress_bar(label: str | None, total: int | None, initial: int = 0) -> "tqdm":
-    """A tqdm bar for a step that turns out long; by default only in a terminal or notebook."""
+    """A tqdm bar that appears after two seconds, by default only in a terminal or notebook."""
     from tqdm import tqdm
 
     wanted = _wanted.get()

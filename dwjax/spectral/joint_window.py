@@ -1,6 +1,5 @@
 """Several variables, each through a window of its own, and the second moments between them."""
 
-from dataclasses import replace
 from operator import itemgetter
 from typing import ClassVar
 
@@ -148,7 +147,7 @@ def _build(
 ) -> JointWindow:
     def own_window(own: PyTree) -> Window:
         mask, *others = own
-        return replace(build_window(Grid(grid.shape, grid.spacing, mask), *others), even=None)
+        return build_window(Grid(grid.shape, grid.spacing, mask), *others)
 
     def pair(indices: Array) -> Weighting | Prewhitening:
         ours, theirs = (jax.tree.map(itemgetter(k), windows.weighting) for k in indices)

@@ -53,7 +53,7 @@ def _periodogram(window: Window | JointWindow, values: Cells) -> Array:
     return _in_full(window.periodogram(values), window.grid)
 
 
-@stage()
+@stage(debuggable=True)
 def full_expected_periodogram(window: Window | JointWindow, kernel: Kernel) -> Array:
     """Ī through a window that is already made."""
     return _in_full(window.expected_periodogram(kernel), window.grid)

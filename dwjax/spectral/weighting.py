@@ -66,11 +66,6 @@ class Weighting(eqx.Module):
         """`one_sided` for an entry of a cross table."""
         return self.one_sided(split_blocks(table))
 
-    def overlaps(self) -> Array:
-        """`scale` · Σ_s g_s g_(s+u), as a periodic function with lag zero first."""
-        size = full_size(self.weights.shape)
-        return self.scale * irfftn(power(rfftn(self.weights, size)), size)
-
 
 def _lag_weights(spectrum: HalfSpectrum, scale: Array, shape: Shape) -> list[Array]:
     overlaps = from_periodic(irfftn(spectrum, full_size(shape)), shape)

@@ -17,14 +17,12 @@ from dwjax.linalg.lag_table import join_blocks, lag_blocks, split_blocks
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import Cells, Columns, Scalar
 from dwjax.spectral.algebra import Numbers
-from dwjax.spectral.even import EvenWeighting
 from dwjax.spectral.prewhitening import FilterArrays, Prewhitening
 from dwjax.spectral.stencils import Filter
 from dwjax.spectral.weighting import Weighting
 
 # Below this share of white noise's power, a frequency has been wiped out by the projection.
 _WIPED_OUT = 1e-6
-_LARGE_GRID = 2**16
 
 
 class Window(eqx.Module):
@@ -38,7 +36,6 @@ class Window(eqx.Module):
         basis_transforms: F q for each column q.
         padded_estimators: FFT(b) for each column b, at a size where a product with Σ does not wrap.
         surviving: False where nothing is left of white noise, as at frequency zero with a mean.
-        even: The quicker way to Ī, on a large grid with no trend and no filters.
     """
 
     grid: Grid
@@ -48,7 +45,6 @@ class Window(eqx.Module):
     basis_transforms: Array
     padded_estimators: Array
     surviving: Array
-    even: EvenWeighting | None
     algebra: ClassVar[type[Numbers]] = Numbers
 
     @property
@@ -92,8 +88,6 @@ class Window(eqx.Module):
 
     def expected_and_rounding(self, kernel: Kernel) -> tuple[HalfSpectrum, Array]:
         """Ī, and the level below which it is lost in rounding."""
-        if self.even is not None and kernel.is_even():
-            return self.even.expected(kernel, self.grid)
         return self._expected(lag_blocks(kernel, self.grid.shape, self.grid.spacing))
 
     def expected_from(self, table: Array) -> tuple[HalfSpectrum, Array]:
@@ -146,11 +140,8 @@ def build_window(
     """The compiled stage of `make_window`."""
     weights, basis = jnp.asarray(weights), jnp.asarray(basis)
     weighting: Weighting | Prewhitening
-    even = None
     if filters is None:
         weighting, estimators = Weighting.of(grid, weights), basis
-        if grid.size >= _LARGE_GRID and grid.ndim > 1 and not len(basis):
-            even = EvenWeighting.of(grid, weighting)
     else:
         weighting = Prewhitening.of(grid, weights, filters)
         estimators = weighting.trend_estimators(basis, filters.precisions) if len(basis) else basis
@@ -165,5 +156,4 @@ def build_window(
         basis_transforms=transforms,
         padded_estimators=jax.lax.map(lambda b: rfftn(b, full_size(grid.shape)), estimators),
         surviving=removed < (1 - _WIPED_OUT) * jnp.sum(weights**2),
-        even=even,
     )

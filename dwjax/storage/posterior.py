@@ -15,6 +15,7 @@ from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import for_variables
 from dwjax.runtime.checks import require_float64
+from dwjax.runtime.threads import NETCDF_LOCK
 from dwjax.sampling.coefficients import Coefficient
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.summary import scalar_draws
@@ -52,7 +53,8 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
         "dwjax_version": _version(),
         "dwjax_groups": " ".join(groups),
     }
-    write_netcdf(tree, path)
+    with NETCDF_LOCK:
+        write_netcdf(tree, path)
 
 
 def load(path: str | os.PathLike[str], *, kernel: Kernel | None = None) -> Posterior:
@@ -65,7 +67,8 @@ def load(path: str | os.PathLike[str], *, kernel: Kernel | None = None) -> Poste
     """
     require_float64()
     file = Path(path).expanduser()
-    groups = _read_groups(file)
+    with NETCDF_LOCK:
+        groups = _read_groups(file)
     fit = _fit(file, groups, kernel) if "fit" in groups else None
     if fit is None and kernel is not None:
         raise ValueError(f"{file} is from sample_model, and has no kernel. Leave `kernel` out.")

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import GridLike, for_variables, grid_for
 from dwjax.likelihoods.base import Source
 from dwjax.likelihoods.geometry import geometry_of
-from dwjax.runtime.checks import DwjaxWarning, require_count, require_float64, warn
+from dwjax.runtime.checks import require_count, require_float64, warn, withholding_warnings
 from dwjax.runtime.compilation import repeated, stage
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import progress_bar, showing_progress
@@ -85,8 +84,8 @@ def calibrate(
     records = resume_journal(file, study.header(key), writing=writing)[:count] if file else []
     with showing_progress(progress), progress_bar("replicates", count, len(records)) as bar:
         for index in range(len(records), count):
-            with showing_progress(False), repeated(_USUAL_REPLICATES), warnings.catch_warnings():
-                warnings.simplefilter("ignore", DwjaxWarning)  # the record counts them
+            # A replicate's warnings are not issued, because its record notes that it had some.
+            with showing_progress(False), repeated(_USUAL_REPLICATES), withholding_warnings():
                 records.append(study.replicate(jax.random.fold_in(key, index)))
             if file and writing:
                 append_record(file, records[-1])
