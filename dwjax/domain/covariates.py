@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeGuard, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from dwjax.domain.labels.coordinates import as_text
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.domain.labels.variables import gridded_variables
-from dwjax.domain.trend import JointTrend
+from dwjax.domain.trend import ResolvedTrend
 from dwjax.runtime.checks import warn
 
 if TYPE_CHECKING:
@@ -31,16 +31,6 @@ class Gridded(Protocol):
     def grid(self) -> Grid: ...
     @property
     def labels(self) -> Labels | None: ...
-
-
-class ResolvedTrend(NamedTuple):
-    """None, a polynomial degree, or covariates along a last axis with a name for each.
-
-    For several variables, one of those for each of them, with all the covariates' names.
-    """
-
-    trend: int | np.ndarray | JointTrend | None
-    names: tuple[str, ...]
 
 
 def on_grid(values: object, field: Gridded, name: str) -> np.ndarray:

@@ -47,23 +47,20 @@ def as_field(data: "Data | ArrayLike | xr.Dataset", purpose: str = "This") -> Fi
 
 
 def members(data: Field | Fields) -> tuple[Field, ...]:
-    """The field of each variable."""
-    return data.each if isinstance(data, Fields) else (data,)
+    """The same as `data.variables`."""
+    return data.variables
 
 
 def count_variables(data: Data) -> int:
     """How many variables there are."""
-    return len(data) if isinstance(data, Fields) else 1
+    return len(data.variables)
 
 
 def lag_axes(data: Data) -> int:
-    """How many axes a kernel sees."""
-    if isinstance(data, Points):
-        return data.coordinates.shape[1] - data.geographic
-    return data.grid.ndim
+    """The same as `data.num_axes`."""
+    return data.num_axes
 
 
 def about_variable(data: Data, index: int, messages: list[str]) -> list[str]:
-    """The messages, saying which variable they concern if there are several."""
-    prefix = f"Variable {data.names[index]!r}: " if isinstance(data, Fields) else ""
-    return [prefix + message for message in messages]
+    """The same as `data.about_variable`."""
+    return data.about_variable(index, messages)

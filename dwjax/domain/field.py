@@ -1,7 +1,7 @@
 """Values on a grid."""
 
 import os
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,8 +15,10 @@ from dwjax.domain.labels.base import Labels, from_xarray, is_xarray, to_xarray
 from dwjax.domain.labels.crs import parse_crs
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.domain.labels.spacing import Spacing
+from dwjax.domain.observations import Observations
 from dwjax.domain.points import Points
-from dwjax.domain.trend import Trend, remove_trend, trend_basis
+from dwjax.domain.sites import Sites
+from dwjax.domain.trend import ResolvedTrend, Trend, remove_trend, trend_basis
 from dwjax.runtime.checks import is_concrete, require_float64, warn
 
 if TYPE_CHECKING:
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class Field(eqx.Module):
+class Field(Observations):
     """Values on a regular grid, with gaps.
 
     A cell is missing if it holds NaN, if a NumPy masked array masks it, or if `mask` is False
@@ -43,6 +45,9 @@ class Field(eqx.Module):
     values: np.ndarray
     grid: Grid
     labels: Labels | None = eqx.field(static=True)
+    gridded: ClassVar[bool] = True
+    place_word: ClassVar[str] = "cell"
+    geographic = False
 
     def __init__(
         self,
@@ -79,12 +84,29 @@ class Field(eqx.Module):
         """The coordinate reference system, if the input declared one."""
         return parse_crs(self.labels.crs) if self.labels and self.labels.crs else None
 
+    @property
+    def index_grid(self) -> Grid:
+        return self.grid
+
+    def sites(self) -> Sites:
+        indices = np.indices(self.shape).reshape(self.num_axes, -1).T
+        return Sites(indices * np.array(self.grid.spacing), geographic=False)
+
+    def with_values(self, values: ArrayLike) -> "Field":
+        """Other values on the same grid, with the same labels and at least the same gaps."""
+        return Field(values, self.grid.spacing, self.grid.mask, labels=self.labels)
+
+    def resolve_trend(self, trend: object) -> ResolvedTrend:
+        return resolve_trend(self, trend)
+
+    def labelled(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> "xr.DataArray":
+        return to_xarray(values, self.grid, self.labels, leading=leading)
+
     def detrend(self, degree: Trend) -> "Field":
         """The least-squares residuals from a polynomial of this degree, or from covariates."""
         require_float64()
         basis = trend_basis(self.grid, resolve_trend(self, degree).trend)
-        residuals = remove_trend(self.values, self.grid.mask, basis)
-        return Field(residuals, self.grid.spacing, self.grid.mask, labels=self.labels)
+        return self.with_values(remove_trend(self.values, self.grid.mask, basis))
 
     def to_xarray(self) -> "xr.DataArray":
         """The values as a DataArray, from which `Field` recovers the spacing, labels and CRS."""

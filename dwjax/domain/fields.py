@@ -3,29 +3,32 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dwjax.domain.covariates import ResolvedTrend, on_grid, resolve_trend
+from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
 from dwjax.domain.grid import NUM_VARIABLES, Grid, JointGrid, require_same_lattice
 from dwjax.domain.labels.alignment import with_names_of
-from dwjax.domain.labels.base import Labels, is_xarray
+from dwjax.domain.labels.base import Labels, is_xarray, to_xarray
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.labels.variables import gridded_variables
-from dwjax.domain.trend import JointTrend, TrendLike, for_each_variable
+from dwjax.domain.observations import Observations
+from dwjax.domain.sites import Sites
+from dwjax.domain.trend import JointTrend, ResolvedTrend, TrendLike, for_each_variable
 from dwjax.runtime.checks import is_concrete
+from dwjax.runtime.types import Shape
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class Fields(eqx.Module):
+class Fields(Observations):
     """Two to four variables on one grid, each with its own gaps and units.
 
     `fields[name]` is a `Field`. Kernels and results number the variables from 0, in this order.
@@ -44,6 +47,9 @@ class Fields(eqx.Module):
     grid: JointGrid
     names: tuple[str, ...] = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
+    gridded: ClassVar[bool] = True
+    place_word: ClassVar[str] = "cell"
+    geographic = False
 
     def __init__(
         self,
@@ -68,6 +74,41 @@ class Fields(eqx.Module):
         arrays = [field.values for field in self.each]
         return cast(np.ndarray, (np if is_concrete(arrays) else jnp).stack(arrays))
 
+    @property
+    def index_grid(self) -> Grid:
+        return self.grid
+
+    @property
+    def shape(self) -> Shape:
+        return self.grid.shape
+
+    @property
+    def variables(self) -> tuple[Field, ...]:
+        return self.each
+
+    def sites(self) -> Sites:
+        return self.each[0].sites()
+
+    def resolve_trend(self, trend: object) -> ResolvedTrend:
+        """A mapping from the names gives each variable its own trend. Any other serves for all."""
+        if isinstance(trend, ResolvedTrend) and isinstance(trend.trend, JointTrend):
+            trend = trend.trend
+        if isinstance(trend, JointTrend):
+            each = list(map(ResolvedTrend._make, zip(trend.each, trend.names, strict=True)))
+        else:
+            each = by_variable(trend, self.names, "trend") or for_each_variable(
+                cast(TrendLike, trend), len(self)
+            )
+        resolved = [field.resolve_trend(own) for field, own in zip(self.each, each, strict=True)]
+        joint = JointTrend(*zip(*resolved, strict=True))
+        return ResolvedTrend(joint, tuple(dict.fromkeys(n for own in joint.names for n in own)))
+
+    def labelled(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> "xr.DataArray":
+        return to_xarray(values, self.grid, self.labels, leading=leading)
+
+    def about_variable(self, index: int, messages: list[str]) -> list[str]:
+        return [f"Variable {self.names[index]!r}: {message}" for message in messages]
+
     def __getitem__(self, name: str) -> Field:
         if name not in self.names:
             raise KeyError(f"There is no variable {name!r}. The variables are {self.names}.")
@@ -91,7 +132,7 @@ class Fields(eqx.Module):
         """Other values, stacked as `values` is, with the same labels and at least the same gaps."""
         return Fields(
             {
-                name: Field(new, field.grid.spacing, field.grid.mask, labels=field.labels)
+                name: field.with_values(new)
                 for (name, field), new in zip(self.items(), np.asarray(values), strict=True)
             }
         )
@@ -113,21 +154,8 @@ class Fields(eqx.Module):
 
 
 def resolve_trends(data: Field | Fields, trend: TrendLike) -> ResolvedTrend:
-    """`resolve_trend`, for any number of variables.
-
-    A mapping from their names gives each its own trend. Anything else is fitted to each apart.
-    """
-    if isinstance(data, Field):
-        return resolve_trend(data, trend)
-    if isinstance(trend, ResolvedTrend) and isinstance(trend.trend, JointTrend):
-        trend = trend.trend
-    if isinstance(trend, JointTrend):
-        each = list(map(ResolvedTrend._make, zip(trend.each, trend.names, strict=True)))
-    else:
-        each = by_variable(trend, data.names, "trend") or for_each_variable(trend, len(data))
-    resolved = [resolve_trend(field, own) for field, own in zip(data.each, each, strict=True)]
-    joint = JointTrend(*zip(*resolved, strict=True))
-    return ResolvedTrend(joint, tuple(dict.fromkeys(name for own in joint.names for name in own)))
+    """The same as `data.resolve_trend(trend)`."""
+    return data.resolve_trend(trend)
 
 
 def by_variable(option: object, names: tuple[str, ...], what: str) -> list | None:

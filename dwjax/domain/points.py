@@ -1,66 +1,36 @@
 """Values at scattered places, in a Euclidean space or on the sphere."""
 
-from typing import TYPE_CHECKING
+import itertools
+import numbers
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
+from dwjax.domain.covariates import resolve_trend
+from dwjax.domain.grid import Grid
 from dwjax.domain.labels.base import Labels
 from dwjax.domain.labels.fill_values import fill_value_warnings
-from dwjax.runtime.checks import warn
-from dwjax.runtime.compilation import Unrolled
-from dwjax.runtime.types import AnyArray
+from dwjax.domain.observations import Observations
+from dwjax.domain.sites import EARTH_RADIUS, Sites
+from dwjax.domain.trend import ResolvedTrend, Trend
+from dwjax.runtime.checks import require_count, warn
 
 if TYPE_CHECKING:
     import xarray as xr
 
-EARTH_RADIUS = 6371.0  # km
 _MOST_COLUMNS = 4
-_SAME_PLACE = 1e-11  # of the extent
 
 
-class Sites(eqx.Module, Unrolled):
-    """Positions in a Euclidean space, as rows. On the sphere, the first three columns are in km."""
-
-    positions: AnyArray
-    geographic: bool = eqx.field(static=True)
-
-    def lags(self, differences: Array) -> Array:
-        """What a kernel sees of differences of positions. On the sphere the chord is one axis."""
-        if not self.geographic:
-            return differences
-        chord = jnp.sqrt(sum(differences[..., axis] ** 2 for axis in range(3)))
-        return jnp.concatenate([chord[..., None], differences[..., 3:]], axis=-1)
-
-    def mapped(self, metric: np.ndarray) -> np.ndarray:
-        """The positions, once a linear map has been applied to their lags."""
-        if not self.geographic:
-            return np.asarray(self.positions) @ metric.T
-        return np.asarray(self.positions) * np.diag(metric)[[0, 0, *range(len(metric))]]
-
-    def extents(self) -> np.ndarray:
-        """The length along each axis of the lags. An axis with none takes the longest."""
-        sides = np.ptp(self.positions, axis=0)
-        if self.geographic:
-            chord = min(float(np.linalg.norm(sides[:3])), 2 * EARTH_RADIUS)
-            sides = np.append(chord, sides[3:])
-        return np.where(sides > 0, sides, sides.max() or 1.0)
-
-    def first_repeat(self) -> tuple[int, int] | None:
-        """Two rows at one place, if there are any."""
-        rounded = np.round(self.mapped(np.diag(1 / self.extents())) / _SAME_PLACE)
-        order = np.lexsort(rounded.T)
-        repeats = np.flatnonzero(np.all(np.diff(rounded[order], axis=0) == 0, axis=1))
-        return (int(order[repeats[0]]), int(order[repeats[0] + 1])) if len(repeats) else None
-
-    def __getitem__(self, rows: np.ndarray | slice) -> "Sites":
-        return Sites(self.positions[rows], self.geographic)
+class _Line(NamedTuple):
+    values: np.ndarray
+    grid: Grid
+    labels: Labels | None = None
 
 
-class Points(eqx.Module):
+class Points(Observations):
     """Values at scattered places: stations, floats, or a satellite's track.
 
     Args:
@@ -76,6 +46,8 @@ class Points(eqx.Module):
     values: np.ndarray
     geographic: bool = eqx.field(static=True)
     labels: Labels | None = eqx.field(static=True)
+    gridded: ClassVar[bool] = False
+    place_word: ClassVar[str] = "point"
 
     def __init__(
         self,
@@ -108,6 +80,28 @@ class Points(eqx.Module):
     def mask(self) -> np.ndarray:
         """True where a point has a value."""
         return ~np.isnan(self.values)
+
+    @property
+    def index_grid(self) -> Grid:
+        return Grid(len(self.values), mask=self.mask)
+
+    @property
+    def num_axes(self) -> int:
+        return self.coordinates.shape[1] - self.geographic
+
+    def resolve_trend(self, trend: object) -> ResolvedTrend:
+        def plain(covariate: object) -> object:
+            return covariate.values if isinstance(covariate, Points) else covariate
+
+        if isinstance(trend, Mapping) or hasattr(trend, "columns"):  # a DataFrame too
+            trend = {name: plain(trend[name]) for name in trend}  # type: ignore[index, attr-defined]
+        return resolve_trend(_Line(self.values, Grid(len(self.values))), plain(trend))
+
+    def trend_on_index_grid(self, trend: Trend) -> Trend:
+        return line_trend(self.sites(), trend)
+
+    def describe(self) -> str:
+        return super().describe().replace(" ", " points ", 1)
 
     def sites(self, others: np.ndarray | None = None) -> Sites:
         """Every point, followed by any other coordinates. The origin is among the points."""
@@ -146,6 +140,18 @@ class Points(eqx.Module):
         )
         missing = len(self.values) - np.count_nonzero(self.mask)
         return f"Points({len(self.values):,} {where}{f', {missing:,} missing' * bool(missing)})"
+
+
+def line_trend(sites: Sites, trend: Trend) -> Trend:
+    """The same trend for `as_line`. On the sphere, a polynomial is in x, y and z."""
+    if not isinstance(trend, numbers.Number | str) or not require_count(
+        "A trend's degree", trend, 0
+    ):
+        return trend
+    positions = np.asarray(sites.positions)
+    axes = ((positions - positions.mean(0)) / np.maximum(np.ptp(positions, axis=0), 1e-300)).T
+    products = (itertools.combinations_with_replacement(axes, n + 1) for n in range(trend))  # type: ignore[call-overload]
+    return np.column_stack([np.prod(factors, axis=0) for factors in itertools.chain(*products)])
 
 
 def point_labels(name: str | None, units: str | None, axis_units: tuple[str | None, ...]) -> Labels:

@@ -36,6 +36,16 @@ class JointTrend(eqx.Module):
     names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
 
 
+class ResolvedTrend(NamedTuple):
+    """None, a polynomial degree, or covariates along a last axis with a name for each.
+
+    For several variables, one of those for each of them, with all the covariates' names.
+    """
+
+    trend: int | np.ndarray | JointTrend | None
+    names: tuple[str, ...]
+
+
 class TrendBasis(NamedTuple):
     """A trend's columns, made orthonormal over the observed cells and extended to the others.
 

@@ -13,7 +13,7 @@ from dwjax.domain.data import Data
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields, resolve_trends
 from dwjax.domain.grid import Grid
-from dwjax.domain.point_trend import as_line, line_trend, resolve_point_trend
+from dwjax.domain.point_trend import as_line
 from dwjax.domain.points import Points, Sites
 from dwjax.domain.scales import Roughness, grid_roughness, point_roughness, point_steps
 from dwjax.domain.trend import Trend, TrendLike
@@ -117,11 +117,7 @@ class OnGrid(NamedTuple):
 
     def with_values(self, values: np.ndarray) -> Field | Fields:
         """Other data at the same places, with the same gaps."""
-        if isinstance(self.field, Fields):
-            return self.field.with_values(values)
-        return Field(
-            values, self.field.grid.spacing, self.field.grid.mask, labels=self.field.labels
-        )
+        return self.field.with_values(values)
 
 
 class AtPoints(NamedTuple):
@@ -134,10 +130,10 @@ class AtPoints(NamedTuple):
         return as_line(self.points.values)
 
     def resolve(self, trend: TrendLike) -> ResolvedTrend:
-        return resolve_point_trend(len(self.points.values), trend)
+        return self.points.resolve_trend(trend)
 
     def on_cells(self, trend: Trend) -> Trend:
-        return line_trend(self.points.sites(), trend)
+        return self.points.trend_on_index_grid(trend)
 
     def sites(self) -> Sites:
         return self.points.sites()[self.points.mask]

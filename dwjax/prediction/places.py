@@ -12,8 +12,8 @@ from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.base import is_xarray
-from dwjax.domain.point_trend import as_line, line_trend, resolve_point_trend
-from dwjax.domain.points import Points, Sites, checked_coordinates
+from dwjax.domain.point_trend import as_line, resolve_point_trend
+from dwjax.domain.points import Points, Sites, checked_coordinates, line_trend
 from dwjax.domain.trend import Trend, TrendLike
 from dwjax.prediction.cells import independent_columns, region_mask
 

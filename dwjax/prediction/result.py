@@ -29,6 +29,7 @@ class Choice(NamedTuple):
         sd_from: The model that gives the sd its shape.
         local_variance: Whether the sd follows the local roughness.
         scores: Those of `Prediction.score`, on cells that the blend was not fitted to.
+        failed: The label of each model that could not be fitted or used, with the reason.
     """
 
     weights: dict[str, float]
@@ -36,13 +37,15 @@ class Choice(NamedTuple):
     sd_from: str
     local_variance: bool
     scores: dict[str, float]
+    failed: dict[str, str] = {}  # noqa: RUF012 (a NamedTuple has no default factory)
 
     def __str__(self) -> str:
         ranked = sorted(self.weights.items(), key=lambda item: -item[1])
         lines = [f"mean: {weight:4.0%} {label}" for label, weight in ranked]
         lines.append(f"sd: {self.sd_from}" + ", with local variance" * self.local_variance)
         held_out = "on held-out gaps: RMSE {rmse:.3g}, and 95% intervals covered {coverage:.1%}"
-        return "\n".join([*lines, held_out.format(**self.scores)])
+        lines.append(held_out.format(**self.scores))
+        return "\n".join(lines + [f"failed: {label}: {why}" for label, why in self.failed.items()])
 
 
 class Prediction(eqx.Module):
@@ -160,5 +163,5 @@ class Prediction(eqx.Module):
                 f"{self.sd_error:.1%}"
             )
         solved = f"solved to {self.residual:.1e} in at most {self.iterations} iterations"
-        lines += [str(self.choice or solved)] if self.choice or self.at is None else []
+        lines += [str(self.choice or solved)] if self.choice or self.iterations else []
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings])

@@ -1,0 +1,94 @@
+"""The questions that every kind of data answers: `Field`, `Fields` and `Points`."""
+
+import abc
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dwjax.domain.grid import Grid
+from dwjax.domain.labels.base import Labels
+from dwjax.domain.sites import Sites
+from dwjax.domain.trend import ResolvedTrend, Trend
+from dwjax.runtime.types import Shape
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Observations(eqx.Module):
+    """Values of one or several variables at known places, some of which may be missing.
+
+    Attributes:
+        values: NaN where a value is missing. Several variables are stacked along a first axis.
+        labels: The name and units of the values, and the unit of each axis of a kernel's lags.
+        gridded: Whether the places are the cells of a lattice, which is then `grid`.
+        place_word: What a message calls one place: "cell" or "point".
+        geographic: Whether distances are chords on the sphere. On a grid they never are.
+    """
+
+    gridded: ClassVar[bool]
+    place_word: ClassVar[str]
+
+    if TYPE_CHECKING:  # Each kind holds these in its own way: as a field, a property or a constant.
+
+        @property
+        def values(self) -> np.ndarray: ...
+        @property
+        def labels(self) -> Labels | None: ...
+        @property
+        def geographic(self) -> bool: ...
+
+    @property
+    @abc.abstractmethod
+    def index_grid(self) -> Grid:
+        """The grid that indexes `values`: a field's own, or a line with a cell for each point."""
+
+    @property
+    def mask(self) -> np.ndarray:
+        """True where a value is observed, in the shape of `values`."""
+        return self.index_grid.mask
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one variable's values."""
+        return self.values.shape
+
+    @property
+    def variables(self) -> tuple[Any, ...]:
+        """Each variable as data of its own. For one variable, that is just these data."""
+        return (self,)
+
+    @property
+    def num_axes(self) -> int:
+        """How many axes a kernel's lags have."""
+        return len(self.shape)
+
+    @abc.abstractmethod
+    def sites(self) -> Sites:
+        """Every place, observed or not, in flat order and in the units of a kernel's lags."""
+
+    @abc.abstractmethod
+    def with_values(self, values: ArrayLike) -> Self:
+        """Other values at the same places, with the same labels."""
+
+    @abc.abstractmethod
+    def resolve_trend(self, trend: object) -> ResolvedTrend:
+        """A trend as the user wrote it, with any covariates matched to these places."""
+
+    def trend_on_index_grid(self, trend: Trend) -> Trend:
+        """A resolved trend in the form that `trend_columns` takes along with `index_grid`."""
+        return trend
+
+    @abc.abstractmethod
+    def labelled(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> "xr.DataArray":
+        """Any array of one variable's shape, after these leading axes, with the coordinates."""
+
+    def about_variable(self, index: int, messages: list[str]) -> list[str]:
+        """The messages, saying which variable they concern if there are several."""
+        return messages
+
+    def describe(self) -> str:
+        """The size and the layout in a few words, for a summary."""
+        return repr(self).partition("(")[2].removesuffix(")")

@@ -1,0 +1,49 @@
+"""Places as a kernel sees them: positions in a Euclidean space, and the lags between them."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dwjax.runtime.types import AnyArray
+
+EARTH_RADIUS = 6371.0  # km
+_SAME_PLACE = 1e-11  # as a share of the extent
+
+
+class Sites(eqx.Module):
+    """Positions in a Euclidean space, as rows. On the sphere, the first three columns are in km."""
+
+    positions: AnyArray
+    geographic: bool = eqx.field(static=True)
+
+    def lags(self, differences: Array) -> Array:
+        """What a kernel sees of differences of positions. On the sphere the chord is one axis."""
+        if not self.geographic:
+            return differences
+        chord = jnp.sqrt(sum(differences[..., axis] ** 2 for axis in range(3)))
+        return jnp.concatenate([chord[..., None], differences[..., 3:]], axis=-1)
+
+    def mapped(self, metric: np.ndarray) -> np.ndarray:
+        """The positions, once a linear map has been applied to their lags."""
+        if not self.geographic:
+            return np.asarray(self.positions) @ metric.T
+        return np.asarray(self.positions) * np.diag(metric)[[0, 0, *range(len(metric))]]
+
+    def extents(self) -> np.ndarray:
+        """The length along each axis of the lags. An axis with none takes the longest."""
+        sides = np.ptp(self.positions, axis=0)
+        if self.geographic:
+            chord = min(float(np.linalg.norm(sides[:3])), 2 * EARTH_RADIUS)
+            sides = np.append(chord, sides[3:])
+        return np.where(sides > 0, sides, sides.max() or 1.0)
+
+    def first_repeat(self) -> tuple[int, int] | None:
+        """Two rows at one place, if there are any."""
+        rounded = np.round(self.mapped(np.diag(1 / self.extents())) / _SAME_PLACE)
+        order = np.lexsort(rounded.T)
+        repeats = np.flatnonzero(np.all(np.diff(rounded[order], axis=0) == 0, axis=1))
+        return (int(order[repeats[0]]), int(order[repeats[0] + 1])) if len(repeats) else None
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Sites":
+        return Sites(self.positions[rows], self.geographic)
