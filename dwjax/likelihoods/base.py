@@ -21,6 +21,7 @@ from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import require_variables
+from dwjax.likelihoods.source import Source as Source
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Shape, Vector
@@ -42,17 +43,6 @@ class Expansion(NamedTuple):
 
     scoring: Scoring
     forms: PyTree = None
-
-
-class Source(Protocol):
-    """A pytree that draws data sets like the observed one."""
-
-    @property
-    def working_bytes(self) -> int:
-        """About the memory that one pair takes."""
-
-    def sample_pair(self, key: Array) -> Array:
-        """Two independent data sets, stacked."""
 
 
 class Probes(Protocol):

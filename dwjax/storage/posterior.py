@@ -32,7 +32,7 @@ from dwjax.storage.kernel import is_built_in, kernel_from, kernel_record
 from dwjax.storage.likelihood import likelihood_from, likelihood_group
 from dwjax.storage.netcdf_output import write_netcdf
 
-FORMAT = 3
+FORMAT = 4
 _SAME_LOG_LIKELIHOOD = 0.01
 
 

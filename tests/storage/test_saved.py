@@ -205,8 +205,8 @@ def test_newer_and_foreign_files_are_refused(posterior, path):
     with pytest.raises(OSError, match=r"'os\.system' is absent or unknown"):
         load(path)
     with netCDF4.Dataset(path, "a") as file:
-        file.dwjax_format = 4
-    with pytest.raises(ValueError, match=r"format 4.*Upgrade"):
+        file.dwjax_format = 99
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         load(path)
     for write in (xr.DataArray([1.0]).to_netcdf, lambda path: path.write_text("1,2\n")):
         write(path)
