@@ -1,7 +1,8 @@
 """Places as a kernel sees them: positions in a Euclidean space, and the lags between them."""
 
+from typing import TypeVar
+
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,6 +11,8 @@ from dwjax.runtime.types import AnyArray
 EARTH_RADIUS = 6371.0  # km
 _SAME_PLACE = 1e-11  # as a share of the extent
 
+Differences = TypeVar("Differences", np.ndarray, Array)
+
 
 class Sites(eqx.Module):
     """Positions in a Euclidean space, as rows. On the sphere, the first three columns are in km."""
@@ -17,12 +20,13 @@ class Sites(eqx.Module):
     positions: AnyArray
     geographic: bool = eqx.field(static=True)
 
-    def lags(self, differences: Array) -> Array:
-        """What a kernel sees of differences of positions. On the sphere the chord is one axis."""
+    def lags(self, differences: Differences) -> Differences:
+        """Differences of positions, as a kernel's lags. On the sphere the chord is one axis."""
         if not self.geographic:
             return differences
-        chord = jnp.sqrt(sum(differences[..., axis] ** 2 for axis in range(3)))
-        return jnp.concatenate([chord[..., None], differences[..., 3:]], axis=-1)
+        xp = differences.__array_namespace__()
+        chord = xp.sqrt(sum(differences[..., axis] ** 2 for axis in range(3)))
+        return xp.concatenate([chord[..., None], differences[..., 3:]], axis=-1)
 
     def mapped(self, metric: np.ndarray) -> np.ndarray:
         """The positions, once a linear map has been applied to their lags."""

@@ -18,7 +18,7 @@ from dwjax.domain.points import Points, Sites
 from dwjax.domain.scales import Roughness, grid_roughness, point_roughness, point_steps
 from dwjax.domain.trend import Trend, TrendLike
 from dwjax.kernels.base import Kernel
-from dwjax.likelihoods.base import Source
+from dwjax.likelihoods.source import Source
 from dwjax.linalg.conditionals import patterns_of
 from dwjax.linalg.lag_table import as_cross_table, between, cell_numbers, cross_table, lag_table
 from dwjax.linalg.least_squares import precision_products
