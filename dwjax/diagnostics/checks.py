@@ -1,52 +1,161 @@
-"""The checks that `infer` makes of its own fit. They run on the host and simulate nothing."""
+"""The checks that `infer` makes of its own fit. They run in NumPy and simulate nothing.
+
+Where most cells have their neighbours, the checks use small filters on the lattice. Points, and the
+cells of a grid with very scattered gaps, have checks that need only the places of the values.
+"""
 
 import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dwjax.diagnostics import outliers
 from dwjax.diagnostics.mean_squares import Model
+from dwjax.diagnostics.scattered import Scattered, semivariances, sill
+from dwjax.diagnostics.score_tests import wrong_shape_at_points
 from dwjax.diagnostics.structure import uneven_roughness, wrong_shape
-from dwjax.diagnostics.values import lopsided_values, outlying_cells
-from dwjax.domain.data import about_variable, members
-from dwjax.domain.field import Field
-from dwjax.domain.points import Points
-from dwjax.domain.trend import for_each_variable, remove_trend, trend_basis
+from dwjax.diagnostics.values import (
+    name_outliers,
+    name_skew,
+    piled_values,
+    robust_option,
+    strong_skew,
+    symmetrised,
+)
+from dwjax.domain.data import Data
+from dwjax.domain.trend import TrendLike, for_each_variable, remove_trend, trend_basis
 from dwjax.fitting.fit import Fit
+from dwjax.kernels.base import Kernel, has_part
+from dwjax.kernels.spectral import SpectralKernel
 from dwjax.linalg.lag_table import cross_table
+from dwjax.runtime.remedies import remedy
+from dwjax.spectral.stencils import BROKEN_SHARE, unbroken_share
+
+_PAIRS_SAMPLED = 2**14
+
+
+class Detrended(NamedTuple):
+    """One variable, the basis of its trend, and its residuals, which are zero in the gaps."""
+
+    data: Any
+    basis: np.ndarray
+    residuals: np.ndarray
+
+    def scattered(self) -> Scattered:
+        """The observed values alone, with their places."""
+        data, mask = self.data, self.data.mask
+        degrees = data.coordinates[mask, :2] if data.geographic else None
+        sites = data.sites()[mask.ravel()]
+        return Scattered(sites, self.residuals[mask], self.basis[:, mask].T, degrees)
+
+
+def detrended(data: Data, trend: TrendLike) -> Iterator[Detrended]:
+    """Each variable, less its trend by least squares."""
+    trends = for_each_variable(data.resolve_trend(trend).trend, len(data.variables))
+    for own, own_trend in zip(data.variables, trends, strict=True):
+        basis = np.asarray(trend_basis(own.index_grid, own.trend_on_index_grid(own_trend)))
+        yield Detrended(own, basis, np.asarray(remove_trend(own.values, own.mask, basis)))
+
+
+def outlier_warnings(data: Data, trend: TrendLike, kernel: Kernel) -> list[str]:
+    """Warnings that name the outliers. The kernel need only be fitted roughly."""
+    scattered, warnings = _is_scattered(data, kernel), []
+    for index, own in enumerate(detrended(data, trend)):
+        found = name_outliers(own.data, _outliers_and_skew(own, kernel, scattered)[0])
+        warnings += data.about_variable(index, found)
+    return warnings
 
 
 def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
     """Warnings that the model does not describe the data, and notes on what is allowed for."""
-    data, likelihood = fit.likelihood.field, fit.likelihood
-    if isinstance(data, Points):
-        return [], []  # the checks rest on a lattice
-    each, grid = members(data), data.grid
-    table = cross_table(fit.kernel, grid.shape, grid.spacing)
-    trends = for_each_variable(likelihood.trend, len(each))
+    likelihood, data = fit.likelihood, fit.likelihood.field
+    table = cross_table(fit.kernel, data.shape, data.index_grid.spacing) if data.gridded else None
+    scattered = _is_scattered(data, fit.kernel)
     problems: list[str] = []
     notes: list[str] = []
-    for index, (field, spread) in enumerate(zip(each, likelihood.scales.spreads, strict=True)):
-        basis = trend_basis(field.grid, trends[index])
-        residuals = np.asarray(remove_trend(field.values, field.grid.mask, basis)) / spread
-        found = _check(field, residuals, Model.of(table[index, index] / spread**2), fit, robust)
-        for messages, own in zip((problems, notes), found, strict=True):
-            messages += about_variable(data, index, own)
+    for index, own in enumerate(detrended(data, likelihood.named_trend)):
+        # In units of their spread, so that fourth powers neither overflow nor underflow.
+        spread = likelihood.scales.spreads[index]
+        model = None if table is None else Model.of(table[index, index] / spread**2)
+        own = own._replace(residuals=own.residuals / spread)
+        found, skew = _outliers_and_skew(own, fit.kernel, scattered)
+        if len(found.indices) or skew:  # these distort the kernel, on which other checks depend
+            lopsided = piled_values(own.data) or name_skew(own.data, skew)
+            problems += data.about_variable(index, name_outliers(own.data, found) + lopsided)
+            continue
+        if scattered or model is None:
+            problems += _at_points(own, fit)
+        else:
+            problems += data.about_variable(index, _on_grid(own, model, fit))
+        if model and (unevenness := uneven_roughness(own.residuals, own.data.mask, model)):
+            message = _uneven_message(unevenness, robust)
+            (notes if robust else problems).extend(data.about_variable(index, [message]))
     return problems, notes
 
 
-def _check(
-    field: Field, residuals: np.ndarray, model: Model, fit: Fit, robust: bool
-) -> tuple[list[str], list[str]]:
-    mask = field.grid.mask
-    if outliers := outlying_cells(residuals, mask):
-        return outliers, []  # they would set off the other checks too
-    problems = lopsided_values(field.values[mask], residuals[mask], model)
-    problems += wrong_shape(residuals, mask, model, fit)
-    if not (unevenness := uneven_roughness(residuals, mask, model)):
-        return problems, []
+def _is_scattered(data: Data, kernel: Kernel) -> bool:
+    if not data.gridded:
+        return True
+    needs_lattice = len(data.variables) > 1 or has_part(kernel, SpectralKernel)
+    return not needs_lattice and unbroken_share(data.mask) < BROKEN_SHARE
+
+
+def _outliers(own: Detrended, kernel: Kernel, scattered: bool) -> outliers.Outliers:
+    if not scattered:
+        return outliers.on_grid(own.residuals, own.data.mask)
+    found = outliers.at_points(own.scattered(), kernel)
+    return found._replace(indices=np.flatnonzero(own.data.mask)[found.indices])
+
+
+def _outliers_and_skew(
+    own: Detrended, kernel: Kernel, scattered: bool
+) -> tuple[outliers.Outliers, float]:
+    """The outliers, and if there seem to be any, the strong skew of the other values.
+
+    The long tail of skewed data looks like outliers. So where the other values are skewed, an
+    outlier must still be one after the transformation that removes the skew.
+    """
+    found, mask = _outliers(own, kernel, scattered), own.data.mask
+    rest = np.array(mask)
+    rest.flat[found.indices] = False
+    if not len(found.indices) or not (skew := strong_skew(own.residuals[rest])):
+        return found, 0.0
+    values = symmetrised(own.data.values, skew).values
+    transformed = own._replace(residuals=np.asarray(remove_trend(values, mask, own.basis)))
+    still = np.isin(found.indices, _outliers(transformed, kernel, scattered).indices)
+    return outliers.Outliers(found.indices[still], found.scores[still]), skew
+
+
+def _on_grid(own: Detrended, model: Model, fit: Fit) -> list[str]:
+    data, residuals = own.data, own.residuals[own.data.mask]
+    correlations = np.abs(model.covariances) / model.covariances.max()
+    mean_cube = np.sum(correlations * correlations**2) / len(residuals)
+    problems = piled_values(data) or name_skew(data, strong_skew(residuals, mean_cube))
+    return problems + wrong_shape(own.residuals, data.mask, model, fit)
+
+
+def _at_points(own: Detrended, fit: Fit) -> list[str]:
+    data, sample = own.data, own.scattered()
+    count = len(sample.residuals)
+    first, second = np.random.default_rng(0).integers(count, size=(2, _PAIRS_SAMPLED))
+    gamma = semivariances(fit.kernel, sample.lags(first, second))[first != second]
+    mean_cube = 1 / count + np.mean(np.abs(1 - gamma / sill(fit.kernel, data.num_axes)) ** 3)
+    # The score tests hold only for Gaussian values.
+    return (
+        piled_values(data)
+        or name_skew(data, strong_skew(sample.residuals, mean_cube))
+        or wrong_shape_at_points(sample, fit, tuple(f"axis {i}" for i in range(data.num_axes)))
+    )
+
+
+def _uneven_message(unevenness: float, robust: bool) -> str:
     factor = math.exp(unevenness / 2)
     uneven = f"The roughness varies from place to place, typically by a factor of {factor:.1f}"
+    for_maps = remedy("pass `local_variance=True` to `predict`", shell="use `dwjax fill`")
     if robust:
-        return problems, [f"{uneven}. The adjustment allows for it, as `local_variance=True` does."]
-    remedy = 'pass `adjustment="robust"`, and `local_variance=True` to `predict`'
-    return [*problems, f"{uneven}, so these intervals are too narrow: {remedy}."], []
+        return f"{uneven}. The adjustment allows for it. For a map, {for_maps}."
+    return (
+        f"{uneven}, so these intervals are too narrow: pass {robust_option()}. For a map, "
+        f"{for_maps}."
+    )

@@ -1,24 +1,20 @@
-"""Signs that the kernel is wrong: anisotropy, a second scale, or roughness that varies.
+"""Signs on a grid that the kernel is wrong: anisotropy, a second scale, or roughness that varies.
 
 Each compares mean squares of small filters with what the fitted kernel expects. A finding must be
-both significant and large, so that a big grid is not condemned for a trifle.
+both significant and large, since on a big grid even a harmless misfit is significant.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import polygamma
 
 from dwjax.diagnostics.mean_squares import Model, filtered, second_difference
+from dwjax.diagnostics.suggestions import anisotropic_kernel, richer_kernel
 from dwjax.fitting.fit import Fit
-from dwjax.kernels.anisotropic import Anisotropic, Unturned, anisotropic_parts
-from dwjax.kernels.base import Kernel, has_part
-from dwjax.kernels.isotropic import Nugget
-from dwjax.kernels.parameters import free_parameters
-from dwjax.kernels.variables import num_variables
 from dwjax.spectral.stencils import fitted_filters
 
 _SIGNIFICANT = 3.5  # standard errors, which allows for the dozen or so comparisons
@@ -35,38 +31,45 @@ class _Comparison(NamedTuple):
     logs: np.ndarray
     covariance: np.ndarray
 
-    def telling(self, weights: np.ndarray, large: float) -> float:
+    def excess(self, weights: np.ndarray, large: float) -> float:
         """A weighted sum of the logs, or zero unless it is significant and large."""
         total = float(weights @ self.logs)
         error = math.sqrt(max(weights @ self.covariance @ weights, 0))
-        # A mean square of few independent values is far more often small than large.
+        # The log of a mean square of few independent values has a long lower tail. The factor
+        # 1 + error widens the limit for it.
         return total if abs(total) > max(large, _SIGNIFICANT * error * (1 + error)) else 0.0
 
 
 def wrong_shape(residuals: np.ndarray, mask: np.ndarray, model: Model, fit: Fit) -> list[str]:
-    """Anisotropy, or a scale that the kernel lacks."""
+    """Warnings of anisotropy, and of a scale that the kernel lacks.
+
+    Anisotropy is a difference between directions at one lag. A second scale is a misfit that all
+    the directions share.
+    """
     contrasts, misfits, template = [], [], fit.space.template
     for found in _comparisons(residuals, mask, model):
         units = np.eye(len(found.logs))
         for i, j in itertools.permutations(range(len(units)), 2):
-            contrast = found.telling(units[i] - units[j], _LARGE_CONTRAST)
+            contrast = found.excess(units[i] - units[j], _LARGE_CONTRAST)
             steps = [tuple((found.lag * found.directions[k]).tolist()) for k in (i, j)]
             contrasts.append((contrast, steps))
-        misfits.append((found.telling(units.mean(0), _LARGE_MISFIT), found.lag))
+        misfits.append((found.excess(units.mean(0), _LARGE_MISFIT), found.lag))
     problems = []
     if contrasts and (worst := max(contrasts))[0]:
         contrast, (rough, smooth) = worst
         problems.append(
             f"The field is anisotropic beyond the kernel, varying {math.exp(contrast):.1f} times "
             f"as much over a step of {rough} cells as over {smooth}: try "
-            f"`{_turned(template, mask.ndim)}`."
+            f"{anisotropic_kernel(template, mask.ndim)}."
         )
-    # A leaky likelihood's estimate can be this far out with the right kernel.
+    # An inefficient estimate, as from an unfiltered periodogram, can miss the mean squares by this
+    # much even with the right kernel. It is not tested for a second scale.
     misfits = misfits if fit.likelihood.nearly_efficient else []
     if misfits and (misfit := max(misfits, key=lambda each: abs(each[0])))[0]:
         problems.append(
             f"Over {misfit[1]} cell(s) the field varies {math.exp(misfit[0]):.2g} times as much as "
-            f"the kernel says, which points to a second scale: try {_richer(template, mask.ndim)}."
+            f"the kernel says, which points to a second scale: try "
+            f"{richer_kernel(template, mask.ndim)}."
         )
     return problems
 
@@ -76,6 +79,7 @@ def uneven_roughness(residuals: np.ndarray, mask: np.ndarray, model: Model) -> f
     if not (filters := fitted_filters(residuals, mask)):
         return 0.0
     supports = [each.support(mask) for each in filters]
+    # The longest filter whitens best. It must keep half as many cells as the shortest does.
     best = max(
         i for i, support in enumerate(supports) if i == 0 or support.sum() > supports[0].sum() / 2
     )
@@ -87,7 +91,8 @@ def uneven_roughness(residuals: np.ndarray, mask: np.ndarray, model: Model) -> f
     used = (counts >= counts.max() / 2) & (sums > 0)
     if used.sum() < _FEWEST_BLOCKS or np.any(model.reach < 4 * np.any(filters[best].offsets, 0)):
         return 0.0
-    # Each block's mean square is about χ², on fewer degrees of freedom than it has cells.
+    # Each block's mean square is about χ², on fewer degrees of freedom than it has cells, and the
+    # variance of its log is then a trigamma function. Any variance beyond that is unevenness.
     freedom = counts[used] / model.redundancy([filters[best]])[0, 0]
     expected = float(np.mean(polygamma(1, np.maximum(freedom, 1) / 2)))
     excess = np.var(np.log(sums[used] / counts[used]), ddof=1) - expected
@@ -118,33 +123,3 @@ def _block_sums(values: np.ndarray, side: int) -> np.ndarray:
     for axis, size in enumerate(values.shape):
         values = np.add.reduceat(values, np.arange(0, size, side), axis)
     return values
-
-
-def _turned(template: Kernel, ndim: int) -> str:
-    ranges = "" if ndim == 2 else f", ranges={(None,) * ndim}"
-    wrap = _wrapper(template, ndim)
-    one = wrap(f"Anisotropic(Matern(){ranges})")
-    turned = any(
-        ndim != 2 or not isinstance(p.angle, Unturned) for p in anisotropic_parts(template)
-    )
-    two = " + ".join(wrap(f"Anisotropic({k}{ranges})") for k in ("Matern(nu=1.5)", "Exponential()"))
-    return (two if turned else one) + " + Nugget()" * has_part(template, Nugget)
-
-
-def _richer(template: Kernel, ndim: int) -> str:
-    wrap = _wrapper(template, ndim)
-    if has_part(template, Anisotropic) or any(
-        p.role == "smoothness" for p in free_parameters(template)
-    ):
-        return f"`kernel + {wrap('Exponential()')}`"
-    return (
-        f"`kernel + {wrap('Exponential()')}`, or free the smoothness with "
-        f"`{wrap('Matern()')} + Nugget()`"
-    )
-
-
-def _wrapper(template: Kernel, ndim: int) -> Callable[[str], str]:
-    """What makes the text of a kernel suit as many variables as the template has."""
-    count = num_variables(template, ndim)
-    sigmas = f", sigmas={(None,) * count}" * (count > 2)
-    return (f"Coregional({{}}{sigmas})" if count > 1 else "{}").format

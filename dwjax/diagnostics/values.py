@@ -1,84 +1,125 @@
-"""Signs that the values are not Gaussian: outlying cells, a pile at one value, or strong skew."""
+"""Warnings that the values are not Gaussian: outliers, a pile at one value, or strong skew."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from dwjax.diagnostics.mean_squares import Model
-from dwjax.spectral.stencils import shifted
+from dwjax.diagnostics.outliers import Outliers, on_grid
+from dwjax.domain.data import as_field
+from dwjax.domain.observations import Observations
+from dwjax.runtime.remedies import remedy
 
-# A cell is outlying at so many robust sds from its neighbours, if those like it are few and yet
-# hold this share of the squared differences.
-_OUTLYING, _FEW, _FEW_SHARE, _TELLING_SHARE = 8.0, 5, 0.005, 0.1
-_NAMED = 5
+_MOST_NAMED = 5
+# A pile holds this share of the values, and so many times as many as the next value does.
 _PILE_SHARE, _PILE_OVER_NEXT = 0.05, 4
-_STRONG_SKEW, _SIGNIFICANT = 1.0, 3.5
+_STRONG_SKEW, _SIGNIFICANT = 1.0, 3.0  # the second is in standard errors
 
 
 def outlying_cells(residuals: np.ndarray, mask: np.ndarray) -> list[str]:
-    """Cells far from the mean of their neighbours. It needs no kernel, which they would distort."""
-    steps = np.eye(mask.ndim, dtype=int)[np.array(mask.shape) > 1]
-    offsets = tuple(map(tuple, np.concatenate([steps, -steps]).tolist()))
-    counts = np.sum(list(shifted(mask, offsets)), axis=0) * mask
-    gaps = np.where(
-        counts > 0, residuals - sum(shifted(residuals, offsets)) / np.maximum(counts, 1), 0
-    )
-    # Beside a gap the slope does not cancel, so the yardstick there is a single step.
-    pairs = zip(
-        shifted(residuals, offsets[: len(steps)]), shifted(mask, offsets[: len(steps)]), strict=True
-    )
-    step = max(_robust_sd((residuals - other)[mask & present]) for other, present in pairs)
-    surrounded = counts == len(offsets)
-    inner = _robust_sd(gaps[surrounded]) if surrounded.sum() > mask.sum() / 10 else step
-    if not min(step, inner) > 0:
+    """`name_outliers` for the residuals on a grid."""
+    return name_outliers(as_field(residuals), on_grid(residuals, mask))
+
+
+def name_outliers(data: Observations, outliers: Outliers) -> list[str]:
+    """A warning that says where the worst of them are, if there are any."""
+    if not (count := len(outliers.indices)):
         return []
-    scores = np.abs(gaps) / np.where(surrounded, inner, step)
-    far = scores > _OUTLYING
-    if np.sum(scores[far] ** 2) <= _TELLING_SHARE * np.sum(scores**2):
-        return []
-    # An outlier drags its neighbours' scores up too.
-    far &= np.abs(gaps) >= np.max(list(shifted(np.abs(gaps), offsets)), axis=0)
-    if not 0 < far.sum() <= max(_FEW, _FEW_SHARE * mask.sum()):
-        return []
-    cells = [tuple(cell) for cell in np.argwhere(far)[np.argsort(-scores[far])][:_NAMED].tolist()]
-    named, more = ", ".join(map(str, cells)), far.sum() - len(cells)
-    subject = (
-        f"The cell at {named} is"
-        if len(cells) == 1
-        else f"The cells at {named}{f' and {more} more' * bool(more)} are"
-    )
-    index = ", ".join(
-        str(list(axis) if len(cells) > 1 else axis[0]) for axis in zip(*cells, strict=True)
+    worst = outliers.indices[:_MOST_NAMED]
+    indices = np.unravel_index(worst, data.shape)
+    named = ", ".join(_place(data, index) for index in worst)
+    more = f" and {count - len(worst)} more" * (count > len(worst))
+    subject = f"s at {named}{more} are" if count > 1 else f" at {named} is"
+    subscript = ", ".join(str(axis.tolist() if count > 1 else axis[0]) for axis in indices)
+    advice = remedy(
+        f"mask it with `values[{subscript}] = np.nan`{_how_to_rebuild(data)}",
+        shell="correct it in the file, or mark it as missing there",
     )
     return [
-        f"{subject} outlying, by up to {scores.max():.0f} standard deviations, which distorts the "
-        f"kernel: if that is an error, mask it with `values[{index}] = np.nan`."
+        f"The {data.place_word}{subject} outlying, by up to {outliers.scores[0]:.0f} standard "
+        f"deviations, which distorts the kernel: if that is an error, {advice}."
     ]
 
 
-def lopsided_values(values: np.ndarray, residuals: np.ndarray, model: Model) -> list[str]:
-    """A pile or skew. Both arrays hold the observed cells alone."""
+def piled_values(data: Observations) -> list[str]:
+    """A warning if many values equal the lowest or the highest, as at a limit of detection."""
+    values = data.values[data.mask]
     for side, extreme in ((1, values.min()), (-1, values.max())):
         piled = values == extreme
         beside = np.count_nonzero(values == side * np.min(side * values[~piled]))
         if piled.mean() > _PILE_SHARE and piled.sum() > _PILE_OVER_NEXT * beside:
+            mask = remedy(
+                f"`values[values == {extreme:g}] = np.nan`", shell=f"`--missing={extreme:g}`"
+            )
+            otherwise = f"pass {robust_option()}" if data.gridded else "take the intervals as rough"
             return [
                 f"{piled.mean():.0%} of the values are exactly {extreme:g}, as no Gaussian field "
-                f"gives: mask them with `values[values == {extreme:g}] = np.nan` if they are not "
-                'measurements, and otherwise pass `adjustment="robust"`.'
+                f"gives: mask them with {mask} if they are not measurements, and otherwise "
+                f"{otherwise}."
             ]
+    return []
+
+
+def strong_skew(residuals: np.ndarray, mean_cube: float = 0.0) -> float:
+    """The skewness of observed residuals, or zero unless it is both strong and significant.
+
+    `mean_cube` is the mean of |correlation|³ over all pairs of them, which is 1 / n for white
+    noise. In a Gaussian field, the variance of the skewness is at most about six times that.
+    """
     centred = residuals - residuals.mean()
-    skew = np.mean(centred * centred**2) / np.mean(centred**2) ** 1.5
-    correlations = np.abs(model.covariances) / model.covariances.max()
-    error = np.sqrt(6 * np.sum(correlations * correlations**2) / len(values))
-    if abs(skew) < max(_STRONG_SKEW, _SIGNIFICANT * error):
+    skew = float(np.mean(centred * centred**2) / np.mean(centred**2) ** 1.5)
+    return skew if abs(skew) > max(_STRONG_SKEW, _SIGNIFICANT * np.sqrt(6 * mean_cube)) else 0.0
+
+
+class Symmetrised(NamedTuple):
+    """Values with less skew, and their transformation in Python and in words."""
+
+    values: np.ndarray
+    code: str
+    words: str
+
+
+def symmetrised(values: np.ndarray, skew: float) -> Symmetrised:
+    """Logarithms where they suit, and otherwise square roots."""
+    roots = "the square roots of their distances from the"
+    if skew < 0:
+        code = "np.sqrt(np.nanmax(values) - values)"
+        return Symmetrised(np.sqrt(np.nanmax(values) - values), code, f"{roots} highest")
+    if np.nanmin(values) > 0:
+        return Symmetrised(np.log(values), "np.log(values)", "their logarithms")
+    code = "np.sqrt(values - np.nanmin(values))"
+    return Symmetrised(np.sqrt(values - np.nanmin(values)), code, f"{roots} lowest")
+
+
+def name_skew(data: Observations, skew: float) -> list[str]:
+    """A warning that names a transformation, unless the skew is zero."""
+    if not skew:
         return []
-    remedy = "np.log(values)" if values.min() > 0 else "np.sqrt(values - np.nanmin(values))"
+    _, code, words = symmetrised(data.values, skew)
     return [
         f"The values are strongly skewed (skewness {skew:.1f}), so a Gaussian field describes them "
-        f"badly: fit `{remedy if skew > 0 else 'np.sqrt(np.nanmax(values) - values)'}` instead."
+        f"badly: fit {remedy(f'`{code}`', shell=f'a file of {words}')} instead."
     ]
 
 
-def _robust_sd(values: np.ndarray) -> float:
-    """From a high quantile, since rounded or piled values can make the median zero."""
-    return float(np.quantile(np.abs(values), 0.9) / ndtri(0.95)) if len(values) else 0.0
+def robust_option() -> str:
+    """How to ask for the robust adjustment."""
+    return remedy('`adjustment="robust"`', shell="`--adjustment robust`")
+
+
+def _place(data: Observations, index: int) -> str:
+    """A cell's indices, or a point's index and coordinates."""
+    if data.gridded:
+        return str(tuple(map(int, np.unravel_index(index, data.shape))))
+    coordinates = data.labelled(data.values)[index].coords
+    where = ", ".join(
+        f"{name} {_text(x.values)}" for name, x in coordinates.items() if name != "crs"
+    )
+    return f"index {index} ({where}; value {data.values[index]:.6g})"
+
+
+def _text(coordinate: np.ndarray) -> str:
+    return f"{coordinate:.8g}" if coordinate.dtype.kind == "f" else str(coordinate)
+
+
+def _how_to_rebuild(data: Observations) -> str:
+    return "" if data.gridded else " in a copy of the values, and pass that to with_values"

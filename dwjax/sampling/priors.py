@@ -12,15 +12,19 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
+from dwjax.domain.labels.base import Labels
 from dwjax.domain.scales import Scales
 from dwjax.fitting.start import fastest_velocity, length_limits
-from dwjax.kernels.parameters import Parameter, all_parameters
+from dwjax.kernels.anisotropic import Unturned
+from dwjax.kernels.parameters import Parameter, all_parameters, value_at
 from dwjax.kernels.space import ParameterSpace
 from dwjax.sampling.pc_prior import PCPrior
 from dwjax.sampling.prior_text import describe
 
 # Names map to distributions, and tuples of names to joint ones.
 Prior = Mapping[Any, dist.Distribution]
+
+_SIMILAR_STEPS = 3.0  # the largest ratio between them
 
 
 class Priors(eqx.Module):
@@ -70,16 +74,20 @@ def check_priors(prior: Prior | None, space: ParameterSpace, ndim: int) -> Prior
 
 
 def with_defaults(
-    given: Priors, space: ParameterSpace, scales: Scales, estimates: Mapping[str, float]
+    given: Priors,
+    space: ParameterSpace,
+    scales: Scales,
+    estimates: Mapping[str, float],
+    labels: Labels | None = None,
 ) -> tuple[Priors, dict[str, str]]:
-    """Priors for every free parameter, and a description of each."""
+    """Priors for every free parameter, and a description of each. `labels` give the axes' units."""
     covered = {name for group in given.groups for name in group}
     rest = [parameter for parameter in space.parameters if parameter.name not in covered]
+    defaults = [
+        _default(p, space, _scales_along(p, space, scales, labels), estimates[p.name]) for p in rest
+    ]
     priors = Priors(
-        given.distributions
-        + tuple(
-            _default(parameter, space, scales, estimates[parameter.name]) for parameter in rest
-        ),
+        given.distributions + tuple(defaults),
         given.groups + tuple((parameter.name,) for parameter in rest),
     )
     return priors, {
@@ -124,10 +132,31 @@ def _check_distribution(distribution: object, parameters: list[Parameter], ndim:
             )
 
 
+def _scales_along(
+    parameter: Parameter, space: ParameterSpace, scales: Scales, labels: Labels | None
+) -> Scales:
+    """For the range along one axis, the steps and extents of only the axes that are like it.
+
+    Axes are alike if they have one unit and similar steps. A range in days then owes nothing to an
+    extent in metres, and the two ranges of a map have one prior.
+    """
+    if parameter.role != "length" or not isinstance(axis := parameter.path[-1], int):
+        return scales
+    if not isinstance(getattr(value_at(space.template, parameter.path[:-2]), "angle", 0), Unturned):
+        return scales  # a turned range lies along no axis
+    steps, units = np.array(scales.steps), labels.axis_units if labels else None
+    alike = np.abs(np.log(steps / steps[axis])) <= math.log(_SIMILAR_STEPS)
+    if units:
+        alike &= [unit == units[axis] for unit in units]
+    return scales._replace(
+        steps=tuple(steps[alike]), extents=tuple(np.array(scales.extents)[alike])
+    )
+
+
 def _default(
     parameter: Parameter, space: ParameterSpace, scales: Scales, estimate: float
 ) -> dist.Distribution:
-    """Wide on the log scale, and centred where the grid and the data's spread suggest."""
+    """A weak prior: wide on the log scale, and centred by the data's spacing, extent and spread."""
     if (parameter.lower, parameter.upper) == (0, math.inf):
         is_length, scale = parameter.role == "length", scales.spread(parameter.variables)
         shortest, longest = length_limits(parameter, space, scales) if is_length else (1, 1)
@@ -139,7 +168,8 @@ def _default(
         }.get(parameter.role, (1.0, 2.0))
         return dist.LogNormal(math.log(median), spread, validate_args=False)
     if parameter.role == "angle":
-        # One full period, cut where the posterior is thinnest.
+        # One full period, with its ends as far as can be from the estimate, so that they do not cut
+        # the posterior in two.
         return dist.Uniform(estimate - math.pi / 2, estimate + math.pi / 2, validate_args=False)
     if parameter.role == "velocity":
         return dist.Normal(0.0, fastest_velocity(parameter, scales) / 2, validate_args=False)

@@ -50,8 +50,9 @@ def sample(
     given = fit_or_adjustment
     target, adjustment = (Unadjusted.of(given), None) if isinstance(given, Fit) else (given, given)
     fit, options = target.fit, chain_options(sampler, num_chains, num_samples, num_warmup)
-    priors = check_priors(prior, fit.space, len(fit.likelihood.scales.steps))
-    priors, descriptions = with_defaults(priors, fit.space, fit.likelihood.scales, fit.params)
+    scales, labels = fit.likelihood.scales, fit.likelihood.field.labels
+    priors = check_priors(prior, fit.space, len(scales.steps))
+    priors, descriptions = with_defaults(priors, fit.space, scales, fit.params, labels)
     model = Model.of(priors, fit.space)
     with showing_progress(progress):
         chains, error, doubts = target.draw(KernelSampler(model, as_key(key), options), interpolate)

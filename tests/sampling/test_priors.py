@@ -8,6 +8,7 @@ from scipy import stats
 
 import dwjax as dw
 from dwjax.adjustment.functions import LogLikelihood
+from dwjax.domain.labels.base import Labels
 from dwjax.domain.scales import Scales
 from dwjax.kernels.space import ParameterSpace
 from dwjax.sampling.kernel_sampler import KernelSampler, Model
@@ -101,3 +102,27 @@ def test_the_default_prior_is_uniform_over_valid_correlations():
     # Then each correlation r has (1 + r) / 2 ~ Beta(3/2, 3/2), so r² has mean 1/4 and sd 1/4.
     for draws in space.constrain(chains.draws).values():
         assert abs(np.mean(draws**2) - 0.25) < 4 * 0.25 / np.sqrt(bulk_ess(draws**2))
+
+
+def default_ranges(steps, extents, units=None, angle=0):
+    kernel = dw.Anisotropic(dw.Exponential(sigma=1.0), (None,) * len(steps), angle)
+    space, scales = ParameterSpace(kernel), Scales(steps, extents, (1.0,), 100, 1)
+    labels = Labels(None, None, tuple("tyx"), {}, units) if units else None
+    estimates = dict.fromkeys(space.names, 0.0)
+    priors, _ = with_defaults(
+        check_priors(None, space, len(steps)), space, scales, estimates, labels
+    )
+    return np.array([(np.exp(d.loc), d.scale) for d in priors.distributions[: len(steps)]])
+
+
+def test_a_default_range_follows_the_unit_of_its_own_axis():
+    in_km = default_ranges((1, 1, 1), (400, 9, 16), ("days", "km", "km"))
+    np.testing.assert_allclose(in_km[:, 0], [20, 4, 4])  # √(step × extent)
+    for units in (("days", "m", "m"), None):
+        in_metres = default_ranges((1, 1e3, 1e3), (400, 9e3, 16e3), units)
+        np.testing.assert_allclose(in_metres, in_km * [[1, 1], [1e3, 1], [1e3, 1]])
+
+
+def test_ranges_share_a_default_if_their_axes_are_alike_or_they_can_turn():
+    np.testing.assert_allclose(default_ranges((1, 2), (9, 16))[:, 0], 4)
+    np.testing.assert_allclose(default_ranges((1, 100), (9, 1600), angle=None)[:, 0], 40)

@@ -1,0 +1,86 @@
+"""Residuals at scattered places, and a kernel's semivariances between them, as NumPy arrays."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dwjax.domain.sites import Sites
+from dwjax.kernels.anisotropic import rounding_map
+from dwjax.kernels.base import Kernel
+from dwjax.kernels.isotropic import without_nuggets
+from dwjax.runtime.compilation import stage
+from dwjax.runtime.types import AnyArray
+
+# Kernels are always evaluated at this many lags at once, so that one program serves every check.
+_CHUNK = 2**14
+
+
+class Scattered(NamedTuple):
+    """The observed values of one variable, with a row for each.
+
+    Attributes:
+        sites: Where they are.
+        residuals: The values less their least-squares trend.
+        basis: The trend's columns.
+        degrees: On the sphere, their longitudes and latitudes.
+    """
+
+    sites: Sites
+    residuals: np.ndarray
+    basis: np.ndarray
+    degrees: np.ndarray | None
+
+    def lags(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The lags between these rows. On the sphere the chord is one axis."""
+        positions = np.asarray(self.sites.positions)
+        differences = positions[first] - positions[second]
+        if self.degrees is None:
+            return differences
+        chords = np.linalg.norm(differences[..., :3], axis=-1, keepdims=True)
+        return np.concatenate([chords, differences[..., 3:]], axis=-1)
+
+    def east_and_north(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """On the sphere, the steps between these rows, in degrees of arc."""
+        assert self.degrees is not None
+        (east, north), latitudes = (
+            (self.degrees[first] - self.degrees[second]).T,
+            self.degrees[:, 1],
+        )
+        shrinking = np.cos(np.radians(latitudes[first] + latitudes[second]) / 2)
+        return np.column_stack([((east + 180) % 360 - 180) * shrinking, north])
+
+    def isotropic_positions(self, kernel: Kernel) -> np.ndarray:
+        """The positions, stretched so that the kernel has one range in every direction."""
+        return self.sites.mapped(rounding_map(kernel, len(self.sites.extents())))
+
+
+def semivariances(kernel: Kernel, lags: np.ndarray) -> np.ndarray:
+    """γ(u) = c(0) - c(u) between two observations, which at lag zero is the nugget.
+
+    For a kernel of several variables, two last axes run over them.
+    """
+    flat = lags.reshape(-1, lags.shape[-1])
+    chunks = np.resize(flat, (-(-len(flat) // _CHUNK), _CHUNK, flat.shape[1]))
+    found = np.concatenate([_semivariances(kernel, chunk)[0] for chunk in chunks])
+    return found[: len(flat)].reshape(lags.shape[:-1] + found.shape[1:])
+
+
+def sill(kernel: Kernel, ndim: int) -> float:
+    """c(0), the variance of one observation."""
+    return float(np.asarray(_semivariances(kernel, np.zeros((_CHUNK, ndim)))[1]))
+
+
+def symmetric(pairs: np.ndarray, size: int) -> np.ndarray:
+    """Matrices with a zero diagonal, from entries in the order of `np.tril_indices(size, -1)`."""
+    matrices = np.zeros((*pairs.shape[:-1], size, size))
+    first, second = np.tril_indices(size, -1)
+    matrices[..., first, second] = matrices[..., second, first] = pairs
+    return matrices
+
+
+@stage(calls=100)
+def _semivariances(kernel: Kernel, lags: AnyArray) -> tuple[Array, Array]:
+    variance = kernel.covariance(jnp.zeros((1, lags.shape[1])))[0]
+    return variance - without_nuggets(kernel).covariance(jnp.asarray(lags)), variance
