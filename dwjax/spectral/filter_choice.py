@@ -1,8 +1,13 @@
-"""Choose the filters and their weights w, to minimise log det G⁻¹ for ℓ = Σ w_k ℓ_k.
+"""Choose the prewhitening filters and their weights, to make the estimate as precise as possible.
 
-The sum has H = Σ w_k H_k and J = Σ w_k w_l J_kl, so one set of probes serves every choice. They are
-run for the pilot spectrum, on a typical tile of the mask, and in NumPy: that takes a few hundredths
-of a second on any grid, and compiles nothing. Any choice leaves the score's mean at zero.
+The likelihood is a weighted sum ℓ = Σ w_k ℓ_k, whose parts k are the Whittle likelihoods of the raw
+field and of filtered versions of it. The choice minimises log det G⁻¹, where G⁻¹ = H⁻¹ J H⁻¹ is the
+sandwich covariance of the estimate. The sum has H = Σ w_k H_k and J = Σ w_k w_l J_kl, where J_kl is
+the covariance of the scores of two parts, so H_k and J_kl are found once and serve every choice.
+
+No kernel has been fitted yet, so they are found for the pilot spectrum. They are also found on just
+one tile of the mask, and in NumPy, which is quick on any grid and compiles nothing. A rough choice
+costs only precision, because the score has mean zero for any fixed filters and weights.
 """
 
 import itertools
@@ -17,16 +22,17 @@ from dwjax.runtime.types import Shape
 from dwjax.spectral.pilot import Pilot, fit_pilot, transfer
 from dwjax.spectral.stencils import Filter, Offsets, fitted_filters
 
-_NUM_FILTERED = 2
-_FEWEST_SHARED = 10  # cells
+_NUM_FILTERED = 2  # the most filtered fields that join the raw one
+_FEWEST_SHARED = 10  # cells where every variable is observed, for those cells to get their own part
 _TILE_CELLS, _TILES_TRIED = 2**12, 256
 _PROBES = 12
-# Relative to the raw field's. On a ladder, rounding error in the data cannot change the choice.
+# The weights tried, relative to the raw field's. They are far enough apart that rounding error in
+# the data does not change the choice.
 _WEIGHTS = np.append(0, 2.0 ** np.arange(-2, 12))
 
 
 class _Candidates(NamedTuple):
-    """One variable's filters, the raw field first, with their H_k and J_kl."""
+    """The filters that one variable could use, with their H_k and J_kl. The raw field is first."""
 
     filters: list[Filter]
     sensitivities: np.ndarray
@@ -44,7 +50,7 @@ class _Candidates(NamedTuple):
         return cls(filters, *_blocks(pilot, filters, supports))
 
     def for_stencils(self, stencils: list[Offsets]) -> "_Candidates":
-        """With the raw field in place of any that the gaps rule out."""
+        """The candidates with these stencils. The raw field stands in for any that are missing."""
         own = [each.offsets for each in self.filters]
         rows = [own.index(offsets) if offsets in own else 0 for offsets in stencils]
         filters = [self.filters[row] for row in rows]
@@ -62,9 +68,10 @@ class _Candidates(NamedTuple):
 def choose_filters(residuals: np.ndarray, masks: np.ndarray) -> tuple[Filter, ...]:
     """For each variable in turn, the raw field and its best filters, with weights that sum to 1.
 
-    The variables are stacked. Their residuals have mean square 1, and are zero in the gaps. They
-    share the stencils and the weights. Parts of weight zero make up the number, so that one program
-    serves every choice.
+    Both arguments have a first axis over the variables. The residuals have mean square 1, and are
+    zero in the gaps. All variables get the same stencils and weights, with their own coefficients.
+    Unused parts are kept with weight zero, so that every choice has the same array shapes and is
+    served by the same compiled program.
     """
     each = list(map(_Candidates.of, residuals, masks))
     stencils = list(dict.fromkeys(f.offsets for own in each for f in own.filters))
@@ -85,11 +92,12 @@ def choose_filters(residuals: np.ndarray, masks: np.ndarray) -> tuple[Filter, ..
 
 
 def _on_shared_cells(parts: list[list[Filter]], masks: np.ndarray) -> list[list[Filter]]:
-    """One part again, where all the variables have it, if their masks differ.
+    """If the variables' masks differ, an extra part on the cells where all of them are observed.
 
-    To a cross-periodogram, the cells that just one variable has are noise, which would swamp the
-    small differences between highly correlated variables. The part is the heaviest that filters
-    them alike and keeps half of the cells that they share, as the raw one always does.
+    Cells that only one variable has add noise to a cross-periodogram, and that noise would swamp
+    the small differences between highly correlated variables. The extra part copies an existing
+    one: the one of largest weight that has the same stencil for every variable and keeps at least
+    half of the common cells. The raw field always qualifies.
     """
     common = np.logical_and.reduce(masks)
     shared = np.count_nonzero(common)
@@ -105,7 +113,7 @@ def _on_shared_cells(parts: list[list[Filter]], masks: np.ndarray) -> list[list[
 
 
 def _typical_tile(supports: np.ndarray) -> tuple[slice, ...]:
-    """The tile in which the filters keep shares most like those of the whole grid."""
+    """The tile whose gaps are most like the whole grid's, by the share that each filter keeps."""
     whole = supports.shape[1:]
     shape = list(whole)
     while math.prod(shape) > _TILE_CELLS:
@@ -117,7 +125,7 @@ def _typical_tile(supports: np.ndarray) -> tuple[slice, ...]:
         for n, m in zip(whole, shape, strict=True)
     )
     corners = [*itertools.product(*starts)]
-    # One tile is sure to hold some data, however little of the grid does.
+    # Add a tile at the first observed cell, in case all the evenly spaced ones are empty.
     first = np.unravel_index(supports[0].argmax(), whole)
     corners.append(tuple(np.minimum(first, np.subtract(whole, shape))))
     tiles = [
@@ -125,7 +133,7 @@ def _typical_tile(supports: np.ndarray) -> tuple[slice, ...]:
     ]
 
     def shares(part: np.ndarray) -> np.ndarray:
-        """The share observed, and the share of those that each filter loses, which counts more."""
+        """The share of cells observed, then the share of those that each filter loses, times 4."""
         kept = np.array([np.count_nonzero(support) for support in part]) / part[0].size
         return np.append(kept[0], 4 * (1 - kept[1:] / kept[0])) if kept[0] else kept + np.inf
 
@@ -136,7 +144,10 @@ def _typical_tile(supports: np.ndarray) -> tuple[slice, ...]:
 
 
 def _orthonormal(pilot: Pilot, torus: Shape) -> Pilot:
-    """With uncorrelated parameters, so that the determinants are not lost in rounding."""
+    """The pilot, reparametrised so that its Fisher information is a multiple of the identity.
+
+    This shifts every log det G⁻¹ by the same constant, and keeps the matrices well conditioned.
+    """
     roots = np.sqrt(multiplicity(torus) / (2 * math.prod(torus)))
     slopes = (roots * pilot.derivatives / pilot.density).reshape(len(pilot.derivatives), -1)
     basis = np.linalg.qr(slopes.T).Q.T.reshape(pilot.derivatives.shape)
@@ -146,7 +157,11 @@ def _orthonormal(pilot: Pilot, torus: Shape) -> Pilot:
 def _blocks(
     pilot: Pilot, filters: list[Filter], supports: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """H_k, and J_kl with the axes (k, parameter, l, parameter)."""
+    """H_k, and a Monte Carlo estimate of J_kl with the axes (k, parameter, l, parameter).
+
+    The tile is embedded in a torus twice as wide, on which the covariance Σ is circulant. Each
+    probe x is a field of random signs, filtered to have that covariance.
+    """
     tile = supports.shape[1:]
     torus, axes = tuple(2 * size for size in tile), tuple(range(-len(tile), 0))
     corner = (..., *map(slice, tile))
@@ -159,17 +174,17 @@ def _blocks(
         overlaps = fft.irfftn(abs(fft.rfftn(support, torus)) ** 2, torus)
         spectra = abs(response) ** 2 * np.concatenate([pilot.density[None], pilot.derivatives])
         expected = fft.rfftn(overlaps * fft.irfftn(spectra, torus), axes=axes).real
-        # The tile's frequencies are every second one of the torus.
+        # The tile's Fourier frequencies are every second one of the torus's.
         mean, *derivatives = expected[(..., *[slice(None, None, 2)] * len(tile))]
         slopes = np.array(derivatives) / mean
         rows = slopes.reshape(len(slopes), -1)
         sensitivities.append(rows @ (multiplicity(tile) * slopes).reshape(rows.shape).T / 2)
 
-        # A_j x, for the score ½ Σ ∂_j log Ī · I / Ī = xᵀ A_j x.
+        # Score j is ½ Σ ∂_j log Ī · I / Ī = xᵀ A_j x, plus a constant. This finds A_j x.
         spectrum = fft.rfftn(support * fft.irfftn(response * fields, torus)[corner], axes=axes)
         back = support * fft.irfftn(slopes / mean * spectrum, tile) * (support.size / 2)
         applied.append(response.conj() * fft.rfftn(back, torus))
-    # J = 2 E (A x)ᵀ Σ (A x), in which a product with Σ is one with f.
+    # J = 2 E (A x)ᵀ Σ (A x). In the Fourier domain, Σ multiplies by the spectral density.
     scaled = np.stack(applied, 1) * (root * np.sqrt(2 * multiplicity(torus) / math.prod(torus)))
     rows = scaled.reshape(_PROBES, len(filters) * len(pilot.derivatives), -1).view(float)
     variabilities = np.mean(rows @ rows.swapaxes(1, 2), axis=0)

@@ -1,7 +1,8 @@
 """A rough spectrum of the data, by which filters are judged before any kernel is known.
 
-It is a Matérn's with any geometric anisotropy, plus noise, on a small torus:
-f(ω) ∝ (1 + |Lω|²)^-(ν + d/2) + τ, with ω in radians per cell. A few mean squares fix it.
+It is the spectral density of a Matérn with geometric anisotropy L, plus white noise, on a small
+torus: f(ω) ∝ (1 + |Lω|²)^-(ν + d/2) + τ, with ω in radians per cell. It is fitted by the method of
+moments, to the mean squares of a few filtered versions of the data.
 """
 
 import itertools
@@ -15,9 +16,9 @@ from dwjax.runtime.types import Shape
 from dwjax.spectral.stencils import Filter
 
 _CELLS_SAMPLED = 2**15
-_SHRINKAGE = 0.01  # towards the start, which settles what the mean squares leave open
-_LOWEST, _HIGHEST = np.log([0.1, 1e-12]), np.log([20.0, 10.0])  # ν and τ
-_SHORTEST_LENGTH = 0.1
+_SHRINKAGE = 0.01  # a ridge penalty towards the start, for parameters that the moments leave free
+_LOWEST, _HIGHEST = np.log([0.1, 1e-12]), np.log([20.0, 10.0])  # bounds on log ν and log τ
+_SHORTEST_LENGTH = 0.1  # cells
 
 
 class Pilot(NamedTuple):
@@ -28,7 +29,7 @@ class Pilot(NamedTuple):
 
 
 def transfer(each: Filter, torus: Shape) -> np.ndarray:
-    """Σ_t a_t exp(iω·t) on the half spectrum."""
+    """The filter's transfer function, Σ_t a_t exp(iω·t), on the half spectrum."""
     cycles = np.meshgrid(*half_cycles(torus), indexing="ij", sparse=True)
     total = np.zeros(half_shape(torus), complex)
     for offset, coefficient in zip(each.offsets, each.coefficients, strict=True):
@@ -40,7 +41,7 @@ def transfer(each: Filter, torus: Shape) -> np.ndarray:
 def fit_pilot(
     residuals: np.ndarray, mask: np.ndarray, filters: list[Filter], torus: Shape
 ) -> Pilot:
-    """Match the mean squares of these filters, and of differences at a ladder of lags."""
+    """Fit the spectrum to the variances that these filters leave, and to the variogram."""
     from scipy.optimize import least_squares
 
     ndim, filters = len(torus), filters + _differences(residuals, mask, torus)
@@ -48,7 +49,7 @@ def fit_pilot(
         [(multiplicity(torus) * abs(transfer(f, torus)) ** 2).ravel() for f in filters]
     )
     observed = np.log([each.variance for each in filters])
-    # A long lag has few independent pairs.
+    # Long lags get less weight, because they have fewer independent pairs.
     precisions = np.array([np.abs(each.offsets).max() ** -0.5 for each in filters])
     omega = 2 * np.pi * np.stack(np.meshgrid(*half_cycles(torus), indexing="ij")).reshape(ndim, -1)
 
@@ -58,13 +59,13 @@ def fit_pilot(
         shear[np.triu_indices(ndim, 1)] = vector[2 + ndim :]
         base = 1 + np.sum((shear * lengths @ omega) ** 2, axis=0)
         signal = base ** -(nu + ndim / 2)
-        signal[0] = 0  # the mean is not part of it
+        signal[0] = 0  # the residuals have mean zero, and so no power at frequency zero
         return base, signal / signal.mean(), noise
 
     def misfit(vector: np.ndarray) -> np.ndarray:
         _, signal, noise = parts(vector)
         gaps = np.log(gains @ (signal + noise)) - observed
-        gaps -= np.average(gaps, weights=precisions**2)
+        gaps -= np.average(gaps, weights=precisions**2)  # profile out the overall scale
         return np.append(precisions * gaps, _SHRINKAGE * (vector - start))
 
     shears = np.ones(ndim * (ndim - 1) // 2)
@@ -80,7 +81,7 @@ def fit_pilot(
 
 
 def _differences(residuals: np.ndarray, mask: np.ndarray, torus: Shape) -> list[Filter]:
-    """Along each axis and diagonal, at lags that double."""
+    """The variogram, as differencing filters along each axis and diagonal at lags 1, 2, 4, ..."""
     axes = np.eye(mask.ndim, dtype=int)
     diagonals = [a + sign * b for a, b in itertools.combinations(axes, 2) for sign in (1, -1)]
     cells = np.flatnonzero(mask)

@@ -1,4 +1,9 @@
-"""Filter first and mask afterwards, so that the edge of a gap has little power to leak."""
+"""Periodograms of filtered fields, and their exact expectations.
+
+The edge of a gap leaks power from the strong low frequencies into the weak high ones. A field that
+has been filtered to be nearly white has no strong frequencies to leak. So the field is filtered
+first, and then masked to the cells where the filter's whole stencil was observed.
+"""
 
 import operator
 import sys
@@ -26,7 +31,7 @@ class FilterArrays(NamedTuple):
     Attributes:
         coefficients: a, over the grid's whole `footprint`.
         supports: Where each filtered field exists.
-        precisions: Each part's weight over its variance.
+        precisions: Each part's weight over its variance, which weights it in fitting the trend.
     """
 
     coefficients: np.ndarray
@@ -53,18 +58,18 @@ class Prewhitening(eqx.Module):
     (a ⋆ a) * c, so its Ī is the usual one for its own weights g_k.
     """
 
-    weightings: Weighting  # stacked
+    weightings: Weighting  # one for each part, stacked
     coefficients: Array
-    partners: Array  # the other variable's coefficients in a pair, and otherwise these again
+    partners: Array  # for a cross-periodogram, the other variable's coefficients; otherwise a copy
 
     @classmethod
     def of(cls, grid: Grid, weights: Array, filters: FilterArrays) -> "Prewhitening":
-        """The maps for these filters, with each g_k the weights on its support."""
+        """The maps for these filters. Each g_k is `weights`, set to zero outside its support."""
         weightings = jax.lax.map(lambda kept: Weighting.of(grid, weights * kept), filters.supports)
         return cls(weightings, *[jnp.asarray(filters.coefficients)] * 2)
 
     def paired_with(self, other: "Prewhitening") -> "Prewhitening":
-        """As for a `Weighting`, part by part."""
+        """The maps for the cross-periodogram of this variable with another, part by part."""
         weightings = self._each(lambda ours, _, theirs: ours.paired_with(theirs), other.weightings)
         return Prewhitening(weightings, self.coefficients, other.coefficients)
 
@@ -89,11 +94,18 @@ class Prewhitening(eqx.Module):
         return self._summed(Weighting.expected, table, table)
 
     def one_sided_entry(self, table: Array, transposed: Array) -> tuple[HalfSpectrum, Array]:
-        """As for a `Weighting`. The filters reach back to lags that the transposed entry holds."""
+        """`Weighting.one_sided` for each part, from the lag table of one cross-covariance C_ij.
+
+        A table holds no negative lags along the first axis, but filtering needs a few. They are
+        read from `transposed`, the table of C_ji, since C_ij(-u) = C_ji(u).
+        """
         return self._summed(Weighting.one_sided, table, transposed)
 
     def cancellation_error(self) -> Array:
-        """About the error in each part's Ī that filtering a covariance of variance 1 leaves."""
+        """The rough size of the rounding error in each part's Ī, for a field of variance 1.
+
+        Filtering a smooth covariance subtracts nearly equal numbers, which loses digits.
+        """
 
         def part(weighting: Weighting, a: Array) -> Array:
             overlaps = jnp.sqrt(sum(jnp.sum(block**2) for block in weighting.lag_weights))
@@ -104,7 +116,8 @@ class Prewhitening(eqx.Module):
     def trend_estimators(self, basis: Columns, precisions: AnyArray) -> Array:
         """B, for which Bᵀx is the trend's least-squares fit to all the parts at once.
 
-        A fit to the raw field alone would leave enough of a rough covariate to swamp the others.
+        A fit to the raw field alone is imprecise. The error that it leaves in the coefficient of a
+        rough covariate would swamp the filtered fields, whose own variance is small.
         """
 
         def weighted(column: Array) -> Array:
@@ -115,12 +128,13 @@ class Prewhitening(eqx.Module):
 
         products = jax.lax.map(weighted, basis).reshape(len(basis), -1)
         gram = products @ basis.reshape(products.shape).T
-        gram += jnp.diag(jnp.diag(gram) == 0)  # a column of zeros is padding
+        gram += jnp.diag(jnp.diag(gram) == 0)  # columns of zeros pad the basis; keep it invertible
         return (jnp.linalg.inv(gram) @ products).reshape(basis.shape)
 
     def _summed(
         self, method: Callable[..., tuple[Array, Array]], table: Array, transposed: Array
     ) -> tuple[HalfSpectrum, Array]:
+        """Apply a method of `Weighting` to the covariance of each filtered field."""
         lags, pairing = _lags_within(self._offsets)
         rows = max(lag[0] for lag in lags)
         table = with_earlier_rows(table, rows, transposed)
@@ -137,6 +151,7 @@ class Prewhitening(eqx.Module):
         return footprint(self.weightings.weights.shape[1:])
 
     def _each(self, function: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
+        """Call `function(weighting, coefficients, *stacked)` for each part, and stack them."""
         parts = (self.weightings, self.coefficients, *stacked)
         return jax.lax.map(lambda part: function(*part), parts)
 

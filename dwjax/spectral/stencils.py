@@ -1,4 +1,8 @@
-"""Small causal stencils, and the filters that predict a cell from them. All is on the host."""
+"""Autoregressive filters, which replace each cell by its error of prediction from a few neighbours.
+
+The neighbours are the filter's stencil. They all come before the cell in raster order, which makes
+the prediction errors nearly uncorrelated.
+"""
 
 import itertools
 import json
@@ -11,11 +15,12 @@ from dwjax.runtime.types import AnyArray, Shape
 
 Offsets = tuple[tuple[int, ...], ...]
 
-_SHORTEST_AXIS = 4
-_CELLS_PER_COEFFICIENT = 10
-_MOST_CELLS = 2**15  # in a regression
+_SHORTEST_AXIS = 4  # cells; no stencil reaches along a shorter axis
+_CELLS_PER_COEFFICIENT = 10  # the fewest with which a filter is fitted
+_MOST_CELLS = 2**15  # a regression on more cells than this uses an evenly spaced subset
 _RIDGE = 1e-10
-BROKEN_SHARE = 0.6  # an `unbroken_share` below which filters leave much of the leakage
+# Below this `unbroken_share`, too few cells keep a stencil for filters to remove the leakage.
+BROKEN_SHARE = 0.6
 
 
 class Filter(NamedTuple):
@@ -25,9 +30,9 @@ class Filter(NamedTuple):
         offsets: The t, starting with zero.
         coefficients: The a, starting with 1.
         variance: The mean square of e, relative to that of x.
-        weight: Its likelihood's share in the sum.
-        variable: The one that it filters.
-        shared: Whether it is kept only where every variable's filter in the same part exists.
+        weight: The weight of e's likelihood in the sum over the parts.
+        variable: The index of the variable that it filters.
+        shared: Whether e is used only at the cells where it exists for every variable.
     """
 
     offsets: Offsets
@@ -39,12 +44,12 @@ class Filter(NamedTuple):
 
     @classmethod
     def identity(cls, ndim: int, weight: float = 1.0) -> "Filter":
-        """The raw field."""
+        """The filter that leaves the raw field as it is."""
         return cls(((0,) * ndim,), (1.0,), 1.0, weight)
 
     @property
     def name(self) -> str:
-        """S and the number of neighbours, with their axis if there is just one of several."""
+        """Such as "S4" for four neighbours. If they all lie along one axis, it names the axis."""
         if len(self.offsets) == 1:
             return "raw"
         [axes] = np.nonzero(np.any(self.offsets, axis=0))
@@ -52,19 +57,19 @@ class Filter(NamedTuple):
         return f"S{len(self.offsets) - 1}{along}"
 
     def support(self, mask: np.ndarray) -> np.ndarray:
-        """Where e exists."""
+        """The cells that are observed together with their whole stencil."""
         return _support(mask, self.offsets)
 
 
 def footprint(shape: Shape) -> Offsets:
-    """Zero, and the earlier cells within two steps: all that any stencil of this grid may use."""
+    """Every offset that a stencil may use: zero, and the earlier cells within two steps."""
     steps = (range(-2, 3) if size >= _SHORTEST_AXIS else (0,) for size in shape)
     near = (t for t in itertools.product(*steps) if sum(map(abs, t)) <= 2 and t <= (0,) * len(t))
     return tuple(sorted(near, key=lambda t: (sum(step**2 for step in t), t)))
 
 
 def fitted_filters(residuals: np.ndarray, mask: np.ndarray) -> list[Filter]:
-    """By least squares on residuals of mean square 1, for each stencil that enough cells keep."""
+    """A least-squares filter for each stencil with enough data. Residuals have mean square 1."""
     filters = []
     for offsets in _stencils(mask):
         cells = np.flatnonzero(_support(mask, offsets))
@@ -126,10 +131,14 @@ def filters_from_text(text: str) -> tuple[Filter, ...]:
 
 
 def _stencils(mask: np.ndarray) -> list[Offsets]:
-    """In two dimensions: west and north; the diagonals too; and two west and two north too."""
+    """The stencils to try, each of which holds the one before.
+
+    In two dimensions S2 is the cells to the west and north, S4 adds those to the north-west and
+    north-east, and S6 adds those two steps west and two steps north.
+    """
     every = footprint(mask.shape)
     nested = [tuple(t for t in every if np.dot(t, t) <= squared) for squared in (1, 2, 4)]
-    # Gaps that break even the smallest, as missing rows do, may spare a single neighbour.
+    # If the gaps break even the smallest stencil, as missing rows do, try single neighbours too.
     if unbroken_share(mask) < BROKEN_SHARE:
         nested += [(every[0], neighbour) for neighbour in nested[0][1:]]
     return [offsets for offsets in dict.fromkeys(nested) if len(offsets) > 1]
