@@ -13,9 +13,10 @@ from dwjax.adjustment.quasi.adjustment import QuasiAdjustment, RobustAdjustment
 from dwjax.adjustment.quasi.build import quasi_likelihood
 from dwjax.adjustment.quasi.tabulation import blank_tables
 from dwjax.adjustment.refits import Refits, refit_directly, refit_on_shared_nodes
-from dwjax.adjustment.replicates import Simulator, field_source
+from dwjax.adjustment.replicates import Simulator, adjustable, field_source
 from dwjax.adjustment.variability import ROUGH_ERROR, Meter, require_finite
 from dwjax.fitting.fit import Fit
+from dwjax.likelihoods.spectral_terms import SpectralTerms
 from dwjax.linalg.matrices import (
     MatrixEstimate,
     inverse,
@@ -72,15 +73,14 @@ def adjust(
     check_adjust_options(method, num_simulations, simulator)
     if not isinstance(fit, Fit):
         raise TypeError(f"adjust takes the result of dwjax.fit, not {type(fit).__name__}.")
-    if fit.likelihood.is_exact:
-        raise ValueError("The exact likelihood needs no adjustment: pass the fit to dwjax.sample.")
-    if method == "robust" and not fit.likelihood.has_local_scores:
+    likelihood = adjustable(fit)
+    if method == "robust" and not isinstance(likelihood.terms, SpectralTerms):
         raise ValueError(
             "The robust adjustment needs a Whittle likelihood, and so a grid. "
             "For heavy tails at points, give a `simulator`."
         )
     count = num_simulations or (None if simulator is None or method == "C2" else _DEFAULT_SCORES)
-    meter = Meter(fit.likelihood, fit.space, as_key(key), count, simulator, method == "robust")
+    meter = Meter(likelihood, fit.space, as_key(key), count, simulator, method == "robust")
     with showing_progress(progress):
         adjustment = METHODS[method](fit, meter, interpolate)
     warn(adjustment.warnings)
@@ -100,7 +100,7 @@ def check_adjust_options(
 
 
 def likely_function(method: str | None, size: int) -> LogLikelihood | None:
-    """A blank of what the sampler will most likely be given, so that it can be compiled early."""
+    """A placeholder shaped like the function that the sampler will get, to compile it early."""
     if method in ("auto", "robust"):
         return blank_tables(size)
     return (
@@ -134,7 +134,7 @@ def _c2(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
     source, problems = field_source(fit.likelihood, fit.kernel, meter.simulator)
     refits = None
     if interpolate and not fit.at_boundary:
-        rough = Meter(fit.likelihood, fit.space, key)(fit.vector, ROUGH_ERROR).covariance
+        rough = Meter(meter.likelihood, fit.space, key)(fit.vector, ROUGH_ERROR).covariance
         refits = refit_on_shared_nodes(fit, source, key, count, rough)
     refits = refits or Refits(refit_directly(fit, source, key, np.arange(count)), None)
     estimate = require_finite(sample_covariance(refits.vectors))
@@ -163,7 +163,7 @@ def _shared(
     problems: list[str],
     curvature: np.ndarray | None = None,
 ) -> _Shared:
-    """With C = H^-½ G^½, where `curvature` may stand for H."""
+    """The common fields, with C = H^-½ G^½. If `curvature` is given, it takes H's place."""
     count = meter.num_simulations or 0
     if failed := count and count - estimate.draws:
         problems = [

@@ -15,36 +15,41 @@ from scipy.special import ndtri, stdtrit
 
 from dwjax.adjustment.replicates import map_replicates, replicate
 from dwjax.kernels.base import Kernel
-from dwjax.likelihoods.base import Likelihood, Source, Terms
+from dwjax.likelihoods.base import Likelihood, Source
+from dwjax.likelihoods.spectral_terms import SpectralTerms
 from dwjax.linalg.matrices import cholesky
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, PyTree, Shape
 
 _SIMULATIONS = 32
-_CELLS_PER_SIDE = 8  # of a block; the terms are first added up in cells of that share of it
-# In standard deviations of the Gaussian sums: what is taken for noise, unless an excess is plain.
+_CELLS_PER_SIDE = 8  # to save work, the terms are first summed in cells, this many across a block
+# The data's excess over the simulations is measured in the simulations' standard deviations. Unless
+# it reaches `_PLAIN` in some direction, `_NOISE` of it is put down to chance and subtracted.
 _NOISE, _PLAIN = 2.5, 4.0
-_FEWEST_DEGREES = 2
+_FEWEST_DEGREES = 2  # of freedom, for the Student's t by which the excess is widened
 
 
 def robust_variability(
     likelihood: Likelihood, kernel: Kernel, forms: PyTree, modelled: np.ndarray, key: Array
 ) -> np.ndarray:
-    """The model's J, plus what the data show beyond it."""
-    terms, source = likelihood.terms, likelihood.gaussian_source(kernel)[0]
+    """The model's J, plus the excess of the data's block estimate over the simulations'."""
+    terms, source = likelihood.terms, likelihood.detrended.gaussian_source(kernel)[0]
+    assert isinstance(terms, SpectralTerms)
     simulated = map_replicates(
         _coarse_pair, _SIMULATIONS, source, terms, forms, key, label="blocks"
     )
     observed = np.asarray(_coarse_scores(terms, forms, likelihood.field.values))
     root, expected = cholesky(modelled), simulated.mean(0)
-    # Where J is the identity; and with the mean of the terms, which the gaps shape, taken away.
+    # Subtract each term's expectation, which is not zero near gaps, and change to the coordinates
+    # in which the model's J is the identity. Row 0 is the data, and the rest are simulations.
     maps = np.einsum(
         "jk,nk...->nj...", np.linalg.inv(root), np.stack([observed, *simulated]) - expected
     )
     maps[0] /= math.sqrt(1 + 1 / _SIMULATIONS)
     maps[1:] /= math.sqrt(1 - 1 / _SIMULATIONS)
-    maps -= maps.mean(tuple(range(2, maps.ndim)), keepdims=True)  # as the fit does to the data's
-    shape = likelihood.data_shape[2 - maps.ndim :]
+    # The data's terms sum to zero at the estimate, so centre the simulations' terms as well.
+    maps -= maps.mean(tuple(range(2, maps.ndim)), keepdims=True)
+    shape = likelihood.field.values.shape[2 - maps.ndim :]
     blocks, share = _moving_sums(maps, _sides(shape) / _strides(shape))
     maps, blocks = (each.reshape(*maps.shape[:2], -1) for each in (maps, blocks))
     sums = maps @ blocks.swapaxes(1, 2) / max(1 - share, 0.1)
@@ -52,7 +57,8 @@ def robust_variability(
     noise = np.einsum("ja,njk,ka->na", axes, sums[1:], axes).std(0)
     if np.all(excess < _PLAIN * noise):
         excess -= _NOISE * noise
-    # A few blocks hold most of the sum, so widen as Student's t does, with Satterthwaite's count.
+    # With heavy tails a few blocks dominate the sum, so the excess is itself uncertain. Widen it by
+    # the ratio of Student's t quantile to the normal one, with Satterthwaite's degrees of freedom.
     squares = (axes.T @ blocks[0]) ** 2
     degrees = squares.mean(1) ** 2 / np.maximum(np.mean(squares**2, 1), 1e-300) / share
     widening = stdtrit(np.maximum(degrees, _FEWEST_DEGREES), 0.975) / ndtri(0.975)
@@ -80,14 +86,16 @@ def _moving_sums(maps: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, float
 
 
 @stage()
-def _coarse_scores(terms: Terms, forms: PyTree, values: AnyArray) -> Array:
+def _coarse_scores(terms: SpectralTerms, forms: PyTree, values: AnyArray) -> Array:
     """The local terms, added up in small cells."""
     scores = terms.local_scores(forms, values)
     window = (1, *_strides(scores.shape[1:]).tolist())
     return jax.lax.reduce_window(scores, jnp.zeros(()), jax.lax.add, window, window, "SAME")
 
 
-def _coarse_pair(index: Array, source: Source, terms: Terms, forms: PyTree, key: Array) -> Array:
+def _coarse_pair(
+    index: Array, source: Source, terms: SpectralTerms, forms: PyTree, key: Array
+) -> Array:
     return jax.lax.map(
         lambda values: _coarse_scores(terms, forms, values), replicate(index, source, key)
     )

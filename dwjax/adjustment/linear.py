@@ -15,9 +15,11 @@ from dwjax.adjustment.quasi.build import profiled_likelihood
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Terms
+from dwjax.runtime.remedies import remedy
 from dwjax.runtime.types import AnyArray, Matrix, PyTree, Vector
 
-# Errors in ℓ at the draws. At three standard deviations, J's own Monte Carlo error is worth 0.2.
+# The largest error in ℓ that tables may have at the draws, and the largest with which a polynomial
+# is still tried. For scale, J's Monte Carlo error changes ℓ by 0.2 at three standard deviations.
 _TABLE_TOLERANCE, _WORTH_A_TRY = 0.5, 1.0
 _QUICK_EXACT_BYTES = 2**19  # of one evaluation; beyond it, sampling ℓ itself takes minutes
 _CHECKED_DRAWS = 32
@@ -31,7 +33,7 @@ class Warped(LogLikelihood):
     matrix: Matrix
 
     def warp(self, vectors: AnyArray) -> AnyArray:
-        """θ*, for one vector or for NumPy rows of them."""
+        """θ* = θ̂ + C (θ - θ̂), for one vector or for NumPy rows of them."""
         return self.centre + (vectors - self.centre) @ self.matrix.T
 
     def __call__(self, vector: Vector) -> Array:
@@ -74,7 +76,7 @@ class LinearAdjustment(Adjustment):
         return terms.value(self.moved(kernel, self._warped(self._exact).warp(vector)))
 
     def draw(self, sampler: Sampler, interpolate: bool | None) -> Sampled:
-        """Sample on a polynomial, or tables, or ℓ itself: the first that holds at the draws."""
+        """Sample on a polynomial; if that is inaccurate at the draws, on tables; then on ℓ."""
         if self.may_interpolate if interpolate is None else interpolate:
             first = self.interpolant if self.interpolant else interpolate_fit(self.fit)
             if sampled := self._on_polynomials(sampler, first) or self._on_tables(sampler):
@@ -82,7 +84,7 @@ class LinearAdjustment(Adjustment):
         return Sampled(self._run(sampler, self._exact)[0])
 
     def _on_polynomials(self, sampler: Sampler, interpolant: Interpolant | None) -> Sampled | None:
-        """A prior can pull the draws away from the first one, so a second is built around them."""
+        """If the prior pulls the draws out of the polynomial's region, rebuild it around them."""
         for is_last in (False, True):
             if interpolant is None or interpolant.error > _WORTH_A_TRY:
                 break
@@ -106,8 +108,9 @@ class LinearAdjustment(Adjustment):
             return None
         doubt = (
             f"The best stand-in for ℓ is off by {error:.2g} at some draws, so these intervals are "
-            "unreliable. Fix a parameter that the data say little about, or pass interpolate=False "
-            "to sample ℓ itself, which may take an hour."
+            "unreliable. Fix a parameter that the data say little about"
+        ) + remedy(
+            ", or pass interpolate=False to sample ℓ itself, which may take an hour.", shell="."
         )
         return Sampled(chains, error, (doubt,))
 

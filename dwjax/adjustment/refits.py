@@ -1,12 +1,13 @@
 """The estimates from many simulated fields, which the paper's C2 needs.
 
-ℓ is linear in the periodogram, so its values for every field at shared nodes are one matrix product
-of low rank, and each refit maximises a polynomial. Some are checked against direct refits, and all
-are done directly if they disagree.
+To avoid a search for each field, its ℓ is evaluated at nodes (values of θ) that all fields share,
+and a polynomial through those values is maximised. ℓ is linear in the periodogram, so the values
+for all fields and nodes are one matrix product, of low rank. A few of these estimates are checked
+against direct refits. If they disagree, every field is refitted directly.
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +21,20 @@ from dwjax.adjustment.replicates import map_replicates, replicate, simulate_and_
 from dwjax.fitting.fit import Fit
 from dwjax.fitting.optimize import Search, maximize
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import Scoring, Source, Terms
+from dwjax.likelihoods.base import Scoring, Source
+from dwjax.likelihoods.spectral_terms import SpectralTerms
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.memory import device_memory
 from dwjax.runtime.types import Vector
 
 _RADIUS = 5.0  # standard deviations of the estimate
-_WELL_INSIDE = 0.9
+_WELL_INSIDE = 0.9  # of that radius; a field whose maximum lies further out is refitted directly
 _TOLERANCE = 0.02  # on a refit, in those standard deviations
 _VALUE_TOLERANCE = 0.05  # on ℓ
 _CHECKED_REFITS = 3
 _MEMORY_SHARE = 1 / 8
 _CACHED_COLUMNS = 2048
-_NEGLIGIBLE_FORM = 1e-4  # the change in ℓ from one replicate to another that may be left out
+_NEGLIGIBLE_FORM = 1e-4  # the low-rank product omits components that change ℓ by less than this
 
 
 class Refits(NamedTuple):
@@ -63,8 +65,9 @@ def refit_on_shared_nodes(
         Ellipsoid.around(fit.vector, covariance, _RADIUS),
         ExactLikelihood(terms, fit.space),
     )
-    if (statistic := terms.statistic()) is None:
+    if not isinstance(terms, SpectralTerms):
         return None
+    statistic = np.asarray(terms.statistic())
     most_nodes = _MEMORY_SHARE * device_memory() / statistic.nbytes
     # The degree that reproduces the data's own ℓ will serve for the replicates'.
     own = polynomial.lowest_degree(exact.at, region, _VALUE_TOLERANCE, most_nodes=most_nodes)
@@ -81,7 +84,6 @@ def refit_on_shared_nodes(
         max_batch=4,
         steps=2,
     )
-    statistic = np.asarray(statistic)
     own_values = constants + weights @ statistic
     weights -= weights[0].copy()
     mixing, forms = _few_forms(weights, np.abs(statistic))
@@ -107,19 +109,21 @@ def refit_on_shared_nodes(
     return Refits(vectors, float(error)) if error <= _TOLERANCE else None
 
 
-def node_terms(vector: Vector, terms: Terms, space: ParameterSpace) -> tuple[Array, Array]:
+def node_terms(vector: Vector, terms: SpectralTerms, space: ParameterSpace) -> tuple[Array, Array]:
     """ℓ's linear form at one node."""
     return terms.linear_form(space.kernel(vector))
 
 
-def forms_of_pair(index: Array, source: Source, terms: Terms, forms: Array, key: Array) -> Array:
+def forms_of_pair(
+    index: Array, source: Source, terms: SpectralTerms, forms: Array, key: Array
+) -> Array:
     """Linear forms in the statistic, for a pair of replicates."""
 
     @jax.jit  # traced once
     def forms_of(values: Array) -> Array:
-        return forms @ cast(Array, terms.with_values(values).statistic())
+        return forms @ terms.with_values(values).statistic()
 
-    # XLA's CPU product of two wide matrices is slow, and a loop would first copy the pair.
+    # Two matrix-vector products: on a CPU, XLA is slower with one matrix product or with a loop.
     return jnp.stack([forms_of(values) for values in replicate(index, source, key)])
 
 
@@ -135,12 +139,12 @@ def polynomial_peak(tensor: Array, information: Array) -> Array:
 
 
 def _few_forms(weights: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two thin factors of the nodes' weights, for a statistic that varies by about `sizes`."""
+    """A low-rank factorisation of `weights`, for a statistic whose entries vary by `sizes`."""
     parts = (
         slice(start, start + _CACHED_COLUMNS) for start in range(0, len(sizes), _CACHED_COLUMNS)
     )
     scaled = (weights[:, part] * sizes[part] for part in parts)
     variances, directions = np.linalg.eigh(sum(each @ each.T for each in scaled))
     needed = max(int(np.sum(variances > _NEGLIGIBLE_FORM**2)), 1)
-    mixing = directions[:, -4 * math.ceil(needed / 4) :]  # in fours, for fewer programs
+    mixing = directions[:, -4 * math.ceil(needed / 4) :]  # few ranks, so few programs
     return mixing, mixing.T @ weights

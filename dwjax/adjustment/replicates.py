@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.fitting.climb import climb_compiled
 from dwjax.fitting.fit import Fit
+from dwjax.fitting.maximum_likelihood import maximize_likelihood_compiled
 from dwjax.fitting.optimize import Search
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import Likelihood, Source, Terms
+from dwjax.likelihoods.base import AdjustableLikelihood, AdjustableTerms, Likelihood, Source, Terms
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.types import PyTree, Shape
 
@@ -40,7 +40,7 @@ class UserFields(eqx.Module):
 
     @property
     def working_bytes(self) -> int:
-        """A guess: that it makes a few Gaussian fields."""
+        """A guess, which assumes that the simulator draws a few Gaussian fields."""
         return 256 * 2 ** len(self.shape) * int(np.prod(self.shape))
 
     def sample_pair(self, key: Array) -> Array:
@@ -60,13 +60,20 @@ class UserFields(eqx.Module):
         return pair
 
 
+def adjustable(fit: Fit) -> AdjustableLikelihood:
+    """The fit's likelihood, which must be one that can be evaluated for simulated data."""
+    if not isinstance(fit.likelihood, AdjustableLikelihood):
+        raise ValueError("The exact likelihood needs no adjustment: pass the fit to dwjax.sample.")
+    return fit.likelihood
+
+
 def field_source(
     likelihood: Likelihood, kernel: Kernel, simulator: Simulator | None
 ) -> tuple[Source, list[str]]:
     """Where replicates come from, and any reasons to doubt them."""
     if simulator is None:
-        return likelihood.gaussian_source(kernel)
-    return UserFields(kernel, simulator, likelihood.data_shape), []
+        return likelihood.detrended.gaussian_source(kernel)
+    return UserFields(kernel, simulator, likelihood.field.values.shape), []
 
 
 def replicate(index: Array, source: Source, key: Array) -> Array:
@@ -92,8 +99,8 @@ def simulate_and_refit(
     indices: np.ndarray,
     statistic: Callable[[Terms, Kernel], PyTree] | None = None,
 ) -> Refitted:
-    """Maximise ℓ for these replicates. `statistic`, a pytree, sees each at its own estimate."""
-    terms, search = fit.likelihood.terms, fit.search._replace(start=fit.vector)
+    """Maximise ℓ for these replicates, and evaluate `statistic` (a pytree) at each estimate."""
+    terms, search = adjustable(fit).terms, fit.search._replace(start=fit.vector)
     item_bytes = source.working_bytes + len(fit.vector) * terms.working_bytes()
     shared = (source, terms, fit.space, search, statistic, key)
     found = map_items(
@@ -105,7 +112,7 @@ def simulate_and_refit(
 def refit_one(
     index: Array,
     source: Source,
-    terms: Terms,
+    terms: AdjustableTerms,
     space: ParameterSpace,
     search: Search,
     statistic: Callable[[Terms, Kernel], PyTree] | None,
@@ -113,6 +120,6 @@ def refit_one(
 ) -> tuple[PyTree, ...]:
     """One row of `Refitted`."""
     terms = terms.with_values(replicate(index // 2, source, key)[index % 2])
-    optimum = climb_compiled(terms, space, search)
+    optimum = maximize_likelihood_compiled(terms, space, search)
     found = None if statistic is None else statistic(terms, space.kernel(optimum.vector))
     return optimum.vector, optimum.converged, optimum.at_bound, found

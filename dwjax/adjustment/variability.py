@@ -12,7 +12,14 @@ from dwjax.adjustment.replicates import Simulator, field_source, map_replicates,
 from dwjax.fitting.advice import more_noise
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import Likelihood, Probes, Scoring, Source, Terms, expand
+from dwjax.likelihoods.base import (
+    AdjustableLikelihood,
+    AdjustableTerms,
+    Probes,
+    Scoring,
+    Source,
+    expand,
+)
 from dwjax.linalg.matrices import (
     MatrixEstimate,
     is_positive_definite,
@@ -25,10 +32,12 @@ from dwjax.runtime.types import PyTree, Vector
 
 # The relative standard error of a variance estimated from 1000 simulated scores.
 ERROR_OF_1000_SIMULATIONS = (2 / 999) ** 0.5
-ROUGH_ERROR = 0.15  # enough to place nodes, or to compare candidates on common random numbers
+# A relative error small enough to place C2's nodes, or to compare tapers on common random numbers.
+ROUGH_ERROR = 0.15
 _FEWEST_PAIRS, _MOST_PAIRS = 4, 1024
-_DEAR_BYTES, _MARGIN = 2**27, 5  # of one pair
-_THRIFTY_BYTES = 2**31  # of all the pairs
+_DEAR_BYTES = 2**27  # the working memory above which one pair of probes counts as expensive
+_MARGIN = 5  # how many times smaller than the target an error from very few probes must be
+_THRIFTY_BYTES = 2**31  # the working memory, over all pairs, after which twice the error will do
 
 
 class Variability(NamedTuple):
@@ -45,12 +54,13 @@ class Variability(NamedTuple):
 
 
 class Meter(NamedTuple):
-    """Measures J at any θ from one key: by simulated scores, or without a number by probes.
+    """Measures J at any θ, always with the same random numbers.
 
-    If `robust`, it adds what the data show beyond that.
+    It uses `num_simulations` simulated scores, or trace probes if that is `None`. If `robust`, it
+    adds any excess variability that blocks of the data show.
     """
 
-    likelihood: Likelihood
+    likelihood: AdjustableLikelihood
     space: ParameterSpace
     key: Array
     num_simulations: int | None = None
@@ -109,9 +119,11 @@ def probe_score_covariance(
 ) -> MatrixEstimate:
     """Start with this many pairs of probes, and add more until J's relative error is `error`.
 
-    A range beyond the grid needs hundreds. If `thrifty`, twice the error does once they are dear.
+    A range longer than the grid needs hundreds of pairs. If `thrifty`, up to twice the target error
+    is accepted when more probes would be expensive.
     """
-    # On a large grid a few probes are far more accurate than need be, however poorly they show it.
+    # On a large grid, half of the first probes are often enough. So few give a noisy standard
+    # error, which must therefore beat the target by a wide margin.
     first = pairs // 2 if thrifty and probes.working_bytes > _DEAR_BYTES else pairs
     samples = _probe_samples(probes, key, range(first))
     if first < pairs and mean_matrix(samples).error > error / _MARGIN:
@@ -129,7 +141,7 @@ def probe_score_covariance(
 
 
 def simulated_score_covariance(
-    terms: Terms, forms: PyTree, source: Source, key: Array, count: int
+    terms: AdjustableTerms, forms: PyTree, source: Source, key: Array, count: int
 ) -> MatrixEstimate:
     """The sample covariance of `count` simulated scores: the paper's Algorithm 1."""
     return sample_covariance(
@@ -138,7 +150,7 @@ def simulated_score_covariance(
 
 
 def require_finite(estimate: MatrixEstimate) -> MatrixEstimate:
-    """The estimate, if there is one."""
+    """Return the estimate, or raise if it is not finite."""
     if not np.isfinite(estimate.matrix).all():
         raise ValueError(
             "The adjustment could not be measured: too few simulated fields gave a finite score or "
@@ -153,7 +165,9 @@ def probe_pair(index: Array, probes: Probes, key: Array) -> Array:
     return probes.estimate_pair(jax.random.fold_in(key, index))
 
 
-def score_pair(index: Array, source: Source, terms: Terms, forms: PyTree, key: Array) -> Array:
+def score_pair(
+    index: Array, source: Source, terms: AdjustableTerms, forms: PyTree, key: Array
+) -> Array:
     """The scores of a pair of replicates."""
     pair = replicate(index, source, key)
     return jax.lax.map(lambda values: terms.with_values(values).score_from(forms), pair)

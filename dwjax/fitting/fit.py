@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dwjax.fitting.advice import fit_problems, mixed_units, require_time_first, velocity_notes
-from dwjax.fitting.climb import climb
+from dwjax.fitting.maximum_likelihood import maximize_likelihood
 from dwjax.fitting.optimize import TARGET_DISTANCE, Search
 from dwjax.fitting.start import plan_search
 from dwjax.kernels.base import Kernel, require_kernel
@@ -19,10 +19,11 @@ from dwjax.likelihoods.base import Likelihood, Terms
 from dwjax.linalg.matrices import inverse
 from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.compilation import stage
+from dwjax.runtime.remedies import calling, remedy
 from dwjax.runtime.types import Spacing, Vector
 
 _CELLS_PER_PARAMETER, _MOST_ADAPTATIONS = 5, 3
-# Where an evaluation is dear, a hundredth of a standard deviation is near enough to the maximum.
+# If one evaluation needs this much memory, the search stops within 0.01 sd of the maximum.
 _DEAR_BYTES, _ROUGH_DISTANCE = 2**26, 0.01
 
 
@@ -85,7 +86,8 @@ def fit(likelihood: Likelihood, kernel: Kernel, *, init: Mapping[str, float] | N
         kernel: Parameters that are given stay fixed.
         init: Starting values for some or all of the others. By default they come from the data.
     """
-    result = fit_quietly(likelihood, kernel, init)
+    with calling("fit"):
+        result = fit_quietly(likelihood, kernel, init)
     warn(result.warnings)
     return result
 
@@ -96,7 +98,10 @@ def fit_quietly(
     init: Mapping[str, float] | None,
     distance: float | None = None,
 ) -> Fit:
-    """`fit`, with its warnings recorded but not issued. `distance` is as for `climb`."""
+    """`fit`, with its warnings recorded but not issued.
+
+    The search may stop `distance` standard deviations short of the maximum.
+    """
     require_float64()
     if not isinstance(likelihood, Likelihood):
         raise TypeError(
@@ -106,8 +111,9 @@ def fit_quietly(
     needed = scales.num_columns + _CELLS_PER_PARAMETER * len(space.names)
     if scales.num_observed < needed:
         raise ValueError(
-            f"Too few cells: {scales.num_observed} are observed, and this kernel "
-            f"and trend need at least {needed}. Check the mask, or fix some parameters."
+            f"Too few {likelihood.field.place_word}s: {scales.num_observed} are observed, and this "
+            f"kernel and trend need at least {needed}. "
+            + remedy("Fix some parameters, or use a simpler trend.", fill="Use a simpler trend.")
         )
     search = plan_search(likelihood, space)
     if init:
@@ -117,7 +123,7 @@ def fit_quietly(
     likelihood = likelihood.suited_to(space.kernel(search.start))
     dear = likelihood.terms.working_bytes() > _DEAR_BYTES
     distance = distance or (_ROUGH_DISTANCE if dear else TARGET_DISTANCE)
-    optimum = climb(likelihood.terms, space, search, distance)
+    optimum = maximize_likelihood(likelihood.terms, space, search, distance)
     if not np.isfinite(optimum.scoring.value):
         start_kernel = space.with_params(space.constrain(search.start))
         raise ValueError(likelihood.undefined_at(start_kernel))
@@ -125,10 +131,14 @@ def fit_quietly(
         if (better := likelihood.suited_to(space.kernel(optimum.vector))) is likelihood:
             break
         likelihood = better
-        optimum = climb(likelihood.terms, space, search._replace(start=optimum.vector), distance)
+        optimum = maximize_likelihood(
+            likelihood.terms, space, search._replace(start=optimum.vector), distance
+        )
     canonical = space.canonical(optimum.vector)
     if not np.allclose(canonical, optimum.vector, rtol=0, atol=1e-9):
-        optimum = climb(likelihood.terms, space, search._replace(start=canonical), distance)
+        optimum = maximize_likelihood(
+            likelihood.terms, space, search._replace(start=canonical), distance
+        )
 
     at_boundary = tuple(np.array(space.names)[optimum.at_bound].tolist())
     estimate = space.with_params(space.constrain(optimum.vector))

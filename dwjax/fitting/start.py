@@ -12,16 +12,17 @@ from dwjax.kernels.parameters import Parameter, value_at
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Likelihood
 
-_OTHER_REACH = 10.0  # on the unconstrained scale
+_OTHER_REACH = 10.0  # the bound, on the unconstrained scale, for a parameter with no known role
 _NEAR_ONE = 1 - 1e-6
 
 
 def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
     """Starting values from the semivariogram, and bounds past which the data can say nothing."""
-    scales, each = likelihood.scales, likelihood.roughness()
+    scales, each = likelihood.scales, likelihood.detrended.roughness()
     counts = Counter((parameter.role, parameter.variables) for parameter in space.parameters)
     owners = list(dict.fromkeys(_owner(p) for p in space.parameters if p.role == "length"))
-    correlations, drift = cache(likelihood.correlations), cache(likelihood.drift)
+    correlations = cache(likelihood.detrended.correlations)
+    drift = cache(likelihood.detrended.drift)
 
     def start_and_bounds(parameter: Parameter) -> tuple[float, float, float] | None:
         scale, roughness = (
@@ -63,7 +64,7 @@ def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
 
 
 def fastest_velocity(parameter: Parameter, scales: Scales) -> float:
-    """Half of the grid in one step of time. Much beyond that, no feature is seen twice."""
+    """Half the grid's extent in one time step. Much faster, no feature would be seen twice."""
     return scales.extents[int(parameter.path[-1]) + 1] / scales.steps[0] / 2
 
 
@@ -74,7 +75,7 @@ def length_limits(parameter: Parameter, space: ParameterSpace, scales: Scales) -
 
 
 def _partial(correlations: np.ndarray, i: int, j: int) -> float:
-    """Of variables i and j, given those before i."""
+    """The partial correlation of variables i and j, given the variables before i."""
     root = np.linalg.cholesky(correlations)
     return float(root[j, i] / np.linalg.norm(root[j, i:]))
 
@@ -91,7 +92,7 @@ def _is_per_axis(parameter: Parameter) -> bool:
 
 
 def _owner(parameter: Parameter) -> tuple[str | int, ...]:
-    """The same for the ranges of one part along its several axes."""
+    """The part of the kernel that a range belongs to. Its ranges along all axes share this."""
     return parameter.path[:-1] if _is_per_axis(parameter) or parameter.along else parameter.path
 
 
@@ -108,7 +109,7 @@ def _length(
         start = roughness.ranges[axis] * 1.05**-axis
     else:
         start = np.exp(np.log(roughness.ranges[parameter.axes]).mean())
-    # The parts of a sum start apart, or nothing would ever separate them.
+    # The parts of a sum start at different ranges, since equal ones would stay equal.
     start *= 4.0 ** (owners.index(_owner(parameter)) - (len(owners) - 1) / 2)
     step, extent = length_limits(parameter, space, scales)
     return start / _length_unit(parameter, space), 0.1 * step, 20 * extent

@@ -1,37 +1,38 @@
-"""All that fitting, adjusting, sampling and saving ask of a likelihood.
+"""What fitting, adjusting, sampling and saving ask of a likelihood.
 
-A new one subclasses `Terms`, for its arrays and formulas, and `Likelihood`, for what it says of its
-data. If it is a true log density, the abstract methods are all it needs. If not, it also defines
-those that measure its sampling variance.
+A likelihood has two halves. Its `Terms` hold arrays and formulas, and are all that compiled code
+sees. Its `Likelihood` holds the user's data, checks input and explains failures. A true log density
+of the data subclasses those two. One whose score may have a covariance J other than the information
+H subclasses `AdjustableTerms` and `AdjustableLikelihood`, which add the means to measure J.
 """
 
 import abc
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from dwjax.domain.covariates import ResolvedTrend
-from dwjax.domain.data import Data, count_variables, lag_axes
-from dwjax.domain.scales import Roughness, Scales
-from dwjax.domain.trend import JointTrend
+from dwjax.domain.data import Data
+from dwjax.domain.scales import Scales
+from dwjax.domain.trend import JointTrend, describe_trend
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space import ParameterSpace
-from dwjax.kernels.variables import require_variables
-from dwjax.likelihoods.source import Source as Source
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Shape, Vector
+from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Vector
 
-CONSTANT = "(constant)"
-_NARROW_SD = 0.2
+if TYPE_CHECKING:
+    from dwjax.likelihoods.detrended import Detrended
 
 
 class Scoring(NamedTuple):
-    """ℓ, its gradient and the expected information H, in unconstrained coordinates."""
+    """ℓ, its gradient (the score) and the expected information H, in unconstrained coordinates."""
 
     value: Scalar
     score: Vector
@@ -39,7 +40,11 @@ class Scoring(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """A scoring, and whatever else of that evaluation serves to score other data at the same θ."""
+    """A scoring at one θ.
+
+    `forms` holds the intermediate results that do not depend on the observed values. With them, the
+    scores of simulated data at the same θ are cheap to compute.
+    """
 
     scoring: Scoring
     forms: PyTree = None
@@ -57,7 +62,7 @@ class Probes(Protocol):
 
 
 class Terms(eqx.Module):
-    """The arrays of a likelihood and its formulas. This is the part that compiled code sees."""
+    """The arrays of a likelihood and its formulas."""
 
     @abc.abstractmethod
     def value(self, kernel: Kernel) -> Array:
@@ -65,55 +70,48 @@ class Terms(eqx.Module):
 
     @abc.abstractmethod
     def expand(self, space: ParameterSpace, vector: Vector) -> Expansion:
-        """ℓ and what an optimiser needs, at an unconstrained vector."""
+        """ℓ, its score and its expected information, at an unconstrained vector."""
 
     @abc.abstractmethod
     def working_bytes(self) -> int:
         """About the memory that one evaluation takes."""
 
-    def with_values(self, values: AnyArray) -> "Terms":
+    if TYPE_CHECKING:  # until its callers ask for `AdjustableTerms`
+
+        def with_values(self, values: AnyArray) -> Any: ...
+
+    def __reduce__(self) -> tuple:
+        # JAX would round its own arrays to float32 in a process that has yet to enable float64.
+        leaves, structure = jax.tree.flatten(self)
+        return _unpickled, (structure, jax.device_get(leaves))
+
+
+class AdjustableTerms(Terms):
+    """Terms that can also be evaluated for simulated data."""
+
+    @abc.abstractmethod
+    def with_values(self, values: AnyArray) -> "AdjustableTerms":
         """The same likelihood for other values at the same places."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def score_from(self, forms: PyTree) -> Array:
-        """∇ℓ, from the `forms` of an expansion for any values."""
-        raise NotImplementedError
-
-    def local_scores(self, forms: PyTree, values: AnyArray) -> Array:
-        """For each parameter, a map of terms that add up to these values' score, less a constant.
-
-        Each term should depend on the values near it alone.
-        """
-        raise NotImplementedError
-
-    def statistic(self) -> AnyArray | None:
-        """A vector T through which alone ℓ depends on the values, and linearly, if there is one."""
-        return None
-
-    def linear_form(self, kernel: Kernel) -> tuple[Array, Array]:
-        """The a and b for which ℓ = a + b · T."""
-        raise NotImplementedError
+        """The score of these terms' values, at the θ whose `Expansion` had these `forms`."""
 
 
 class Likelihood(eqx.Module):
     """A log likelihood for the parameters of a kernel.
 
     Attributes:
-        field: The data, as given.
-        trend: The model for the mean.
-        covariate_names: One for each covariate, if the trend has any.
+        detrended: The data, with the model for their mean.
+        terms: The part that compiled code sees.
         taper: The name of the taper.
+        is_exact: Whether ℓ is the log density of the data, and so needs no adjustment.
     """
 
-    field: Data
-    trend: int | np.ndarray | JointTrend | None
-    covariate_names: tuple[str, ...] = eqx.field(static=True)
-    taper: str = eqx.field(static=True)
+    detrended: "Detrended"
     terms: Terms
-
-    # True for a log density of the data, whose score has covariance H.
+    taper: str = eqx.field(static=True)
     is_exact: ClassVar[bool] = True
-    has_local_scores: ClassVar[bool] = False
 
     def log_prob(self, kernel: Kernel) -> Array:
         """ℓ for a kernel with every parameter given.
@@ -128,53 +126,26 @@ class Likelihood(eqx.Module):
             raise ValueError(self.undefined_at(kernel))
         return value
 
-    @property
-    @abc.abstractmethod
-    def scales(self) -> Scales:
-        """The sizes that default priors and the bounds of a search follow."""
-
-    @abc.abstractmethod
-    def roughness(self) -> list[Roughness]:
-        """What starting values follow, for each variable."""
-
-    @abc.abstractmethod
-    def describe(self) -> tuple[str, str]:
-        """The data and the likelihood, each in a line of a summary."""
-
     @abc.abstractmethod
     def undefined_at(self, kernel: Kernel) -> str:
         """Why ℓ is not finite for this kernel, and what to do."""
 
+    def problems_at(self, kernel: Kernel) -> list[str]:
+        """Reasons to doubt a finite ℓ for this kernel."""
+        return self.detrended.geometry.problems_at(kernel)
+
     def check_kernel(self, kernel: Kernel) -> None:
-        """Raise if a kernel of this form can have no likelihood here."""
-        require_variables(kernel, count_variables(self.field), lag_axes(self.field))
-
-    def correlations(self) -> np.ndarray:
-        """A rough correlation matrix of the variables, to start from."""
-        return np.eye(count_variables(self.field))
-
-    def drift(self) -> np.ndarray:
-        """A rough velocity to start from, with axis 0 as time, in steps per step."""
-        return np.zeros(lag_axes(self.field) - 1)
+        """Raise if no kernel of this form can have a likelihood here."""
+        self.detrended.check_kernel(kernel)
 
     def suited_to(self, kernel: Kernel) -> "Likelihood":
         """A version that approximates better near this kernel, or itself if it is good enough."""
         return self
 
-    def problems_at(self, kernel: Kernel) -> list[str]:
-        """Reasons to doubt a finite ℓ for this kernel."""
-        return []
-
-    def trend_estimate(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
-        """The generalised least-squares coefficients of the trend's columns, and their covariance.
-
-        Those that the data cannot tell apart are NaN.
-        """
-        raise NotImplementedError
-
-    def column_names(self) -> list[str | None]:
-        """For each of those columns, the name under which to report it, if any."""
-        return [CONSTANT, *self.covariate_names]
+    def describe(self) -> tuple[str, str]:
+        """A line about the data and a line about the likelihood, for a summary."""
+        model = f"{type(self).__name__}, {describe_trend(self.trend)}, taper {self.taper}"
+        return self.field.describe(), model
 
     def options(self) -> dict[str, str | np.ndarray]:
         """What a file must keep, beside the data and the trend, for `restore`."""
@@ -183,46 +154,57 @@ class Likelihood(eqx.Module):
     @classmethod
     def restore(cls, field: Data, trend: ResolvedTrend, options: dict[str, PyTree]) -> "Likelihood":
         """The likelihood that gave these `options`."""
-        return cls(field, **{"trend": trend, **options})
+        make: Callable[..., Likelihood] = cls
+        return make(field, trend=trend, **options)
 
     @property
     def nearly_efficient(self) -> bool:
-        """Whether J is close to H."""
-        return self.is_exact
+        """Whether J is close to H, so that it changes with θ much as H does."""
+        return True
 
     @property
-    def narrow_sd(self) -> float:
-        """Over a profile with a smaller sd, J stays in proportion to H and need not be measured.
-
-        Over wider ones it outgrows H, and to ignore that would rule out long ranges too soon.
-        """
-        return _NARROW_SD * self.nearly_efficient
+    def field(self) -> Data:
+        """The data, as given."""
+        return self.detrended.field
 
     @property
-    def named_trend(self) -> ResolvedTrend:
-        """The trend, in the form that gives another likelihood the same names for it."""
-        return ResolvedTrend(self.trend, self.covariate_names)
+    def trend(self) -> int | np.ndarray | JointTrend | None:
+        """The model for the mean."""
+        return self.detrended.trend
 
     @property
-    def data_shape(self) -> Shape:
-        """The shape of the values that `Terms.with_values` takes."""
-        return self.field.values.shape
-
-    def gaussian_source(self, kernel: Kernel) -> tuple[Source, list[str]]:
-        """Where Gaussian replicates come from, and any reasons to doubt them."""
-        raise NotImplementedError
-
-    def probes(
-        self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()
-    ) -> Probes | None:
-        """Probes of J at this kernel, or `None` if J is H.
-
-        A key gives the kernel and its `peers` the same random numbers.
-        """
-        raise NotImplementedError
+    def scales(self) -> Scales:
+        """The sizes that default priors and the bounds of a search follow."""
+        return self.detrended.scales
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.field!r})"
+
+    # Former names, until their callers have moved to `detrended`.
+    basis = property(lambda self: self.detrended.basis)
+    covariate_names = property(lambda self: self.detrended.covariate_names)
+    named_trend = property(lambda self: self.detrended.named_trend)
+    trend_estimate = property(lambda self: self.detrended.trend_estimate)
+    column_names = property(lambda self: self.detrended.column_names)
+    gaussian_source = property(lambda self: self.detrended.gaussian_source)
+    data_shape = property(lambda self: self.field.values.shape)
+
+
+class AdjustableLikelihood(Likelihood):
+    """An approximate likelihood, whose score has a covariance J that `adjust` can measure."""
+
+    terms: AdjustableTerms
+    is_exact: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def probes(
+        self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()
+    ) -> Probes | None:
+        """Probes of J at this kernel, or `None` if J is taken to be H.
+
+        `peers` are other kernels at which J will be probed. One key gives them all the same random
+        numbers, so that the differences between their estimates have little noise.
+        """
 
 
 @stage(calls=16)
@@ -234,3 +216,9 @@ def expand(terms: Terms, space: ParameterSpace, vector: Vector) -> Expansion:
 @stage(calls=256, debuggable=True)
 def _value(terms: Terms, kernel: Kernel) -> Array:
     return terms.value(kernel)
+
+
+def _unpickled(structure: PyTreeDef, leaves: list) -> Terms:
+    with jax.enable_x64(True):
+        leaves = [jax.device_put(x) if isinstance(x, np.ndarray) else x for x in leaves]
+    return jax.tree.unflatten(structure, leaves)

@@ -10,12 +10,13 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from dwjax.domain.data import Data
-from dwjax.domain.trend import TrendLike
+from dwjax.domain.grid import Grid
+from dwjax.domain.trend import Trend, TrendLike
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import Expansion, Scoring, Terms
+from dwjax.likelihoods.base import Expansion, Likelihood, Scoring, Terms
+from dwjax.likelihoods.detrended import Detrended
 from dwjax.likelihoods.geometry import CellCovariance, PointCovariance
-from dwjax.likelihoods.observed import ObservedLikelihood
 from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import AnyArray, Vector
 
@@ -24,7 +25,7 @@ _MATRICES_HELD = 8
 
 
 class DenseTerms(Terms):
-    """Σ of the observed values, and their residuals and trend basis as columns."""
+    """The covariance matrix Σ of the observed values, their residuals, and the trend's basis."""
 
     covariance: CellCovariance | PointCovariance
     residuals: AnyArray
@@ -54,18 +55,19 @@ class DenseTerms(Terms):
     def _whiten(self, covariance: Array) -> tuple[Array, Array, Array, Array]:
         """ℓ, the Cholesky factor, and the whitened trend and residuals from it."""
         factor = jnp.linalg.cholesky(covariance)
-        residuals = solve_triangular(factor, self.residuals, lower=True)
+        # One solve, because two batched ones could run at once: see `runtime.threads`.
+        white = solve_triangular(factor, jnp.column_stack([self.basis, self.residuals]), lower=True)
+        basis, residuals = white[:, :-1], white[:, -1]
         log_determinant = 2 * jnp.log(jnp.diag(factor)).sum()
-        basis = jnp.asarray(self.basis)
         if basis.shape[1]:
-            basis, triangle = jnp.linalg.qr(solve_triangular(factor, basis, lower=True))
+            basis, triangle = jnp.linalg.qr(basis)
             residuals -= basis @ (basis.T @ residuals)
             log_determinant += jnp.log(jnp.diag(triangle) ** 2).sum()
         constant = (len(residuals) - basis.shape[1]) * math.log(2 * math.pi)
         return -(constant + log_determinant + residuals @ residuals) / 2, factor, basis, residuals
 
 
-class Gaussian(ObservedLikelihood):
+class Gaussian(Likelihood):
     """The exact likelihood, for at most 10,000 observed values.
 
     Args:
@@ -77,24 +79,24 @@ class Gaussian(ObservedLikelihood):
     terms: DenseTerms
 
     def __init__(self, field: Data | ArrayLike, *, trend: TrendLike = 0) -> None:
-        self._take(field, trend)
-        self.taper, mask = "none", self.geometry.cells.grid.mask
-        basis = np.asarray(self.basis)[:, mask].T
-        self.terms = DenseTerms(self.geometry.covariance(), self.residuals()[mask], basis)
-
-    def _require_room(self) -> None:
-        count = self.geometry.cells.grid.num_observed
-        remedy = "Use DebiasedWhittle or Vecchia, or crop the data."
-        if count > _MOST_CELLS:
-            raise ValueError(
-                f"The grid is too large for the exact likelihood: {count:,} cells are observed, "
-                f"and the limit is {_MOST_CELLS:,}. {remedy}"
-            )
-        require_memory(8 * _MATRICES_HELD * count**2, "The exact likelihood", remedy)
+        self.detrended = detrended = Detrended(field, trend, _require_room)
+        self.taper, mask = "none", self.field.mask
+        basis = np.asarray(detrended.basis)[:, mask].T
+        self.terms = DenseTerms(detrended.geometry.covariance(), detrended.residuals()[mask], basis)
 
     def undefined_at(self, kernel: Kernel) -> str:
         return (
             f"The covariance matrix of {kernel!r} is not positive definite to rounding error. Add "
-            f"a small nugget, as in `+ {self.least_nugget()}`. If the kernel is your "
-            "own, check that it is a valid covariance."
+            f"a small nugget, as in `+ {self.detrended.least_nugget()}`. If the kernel is "
+            "your own, check that it is a valid covariance."
         )
+
+
+def _require_room(grid: Grid, trend: Trend) -> None:
+    count, remedy = grid.num_observed, "Use DebiasedWhittle or Vecchia, or crop the data."
+    if count > _MOST_CELLS:
+        raise ValueError(
+            f"The grid is too large for the exact likelihood: {count:,} cells are observed, "
+            f"and the limit is {_MOST_CELLS:,}. {remedy}"
+        )
+    require_memory(8 * _MATRICES_HELD * count**2, "The exact likelihood", remedy)

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from dwjax.domain.grid import as_mask
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import Expansion, Scoring, Terms
+from dwjax.likelihoods.base import AdjustableTerms, Expansion, Scoring
 from dwjax.linalg.fourier import HalfSpectrum, half_shape, irfftn, multiplicity, negated
 from dwjax.linalg.lag_table import lag_table
 from dwjax.runtime.checks import is_concrete
@@ -31,15 +31,15 @@ from dwjax.spectral.window import Window
 _FLOOR_OVER_ERROR = 1e4
 
 
-class SpectralTerms(Terms):
+class SpectralTerms(AdjustableTerms):
     """The sum over the half spectrum, and over the parts of a prewhitened field.
 
     Attributes:
         window: What gives I and Ī.
         counts: How many chosen frequencies each term stands for, times its part's weight.
         periodogram: I, plus `floor`.
-        floor: Added to both I and m, which leaves the score's mean at zero, so that ℓ passes over
-            frequencies where a filtered covariance is lost in rounding.
+        floor: A small constant added to both I and m, so that ℓ ignores frequencies at which a
+            filtered field's spectrum is below rounding error. The score's mean stays zero.
         debiased: Whether m is Ī, or else the aliased spectral density.
     """
 
@@ -50,7 +50,7 @@ class SpectralTerms(Terms):
     debiased: bool = eqx.field(static=True)
 
     def mean(self, kernel: Kernel) -> HalfSpectrum:
-        """The model m: 1 at frequencies that are left out, and NaN where it is lost in rounding."""
+        """The model m, with 1 at unused frequencies and NaN where it is below rounding error."""
         if self.debiased:
             mean, rounding = self.window.expected_and_rounding(kernel)
         else:
@@ -82,7 +82,11 @@ class SpectralTerms(Terms):
         return replace(self, periodogram=_lifted(self.window.periodogram(values), self.floor))
 
     def local_scores(self, forms: ScoreForms, values: Cells) -> Array:
-        """½ e_s (C_j e)_s, for e the whitened field and C_j the filter with spectrum ∂_j log m."""
+        """For each parameter j, a map of terms that add up to the score, less a constant.
+
+        The term at cell s is ½ e_s (C_j e)_s, where e is the whitened field and C_j is the filter
+        with spectrum ∂_j log m. It depends mostly on the values near s.
+        """
         shape, algebra = self.window.grid.shape, self.window.algebra
         weights = self.counts / multiplicity(self.counts.shape[:-1] + shape[-1:])
         whitener = algebra.whitener(forms.mean, weights * self.window.scale)
@@ -99,9 +103,11 @@ class SpectralTerms(Terms):
         )
 
     def statistic(self) -> Array:
+        """The flat periodogram T, through which alone ℓ depends on the values."""
         return self.periodogram.ravel()
 
     def linear_form(self, kernel: Kernel) -> tuple[Array, Array]:
+        """The a and b for which ℓ = a + b · T."""
         mean, algebra = self.mean(kernel), self.window.algebra
         constant = -jnp.sum(self.counts * algebra.log_determinant(mean)) / 2
         return constant, (-self.counts * algebra.inverse(mean) / 2).ravel()
@@ -119,13 +125,18 @@ class SpectralTerms(Terms):
         return self.window.algebra.guarded(_lifted(mean, self.floor), rounding, self.counts > 0)
 
     def _forms(self, space: ParameterSpace, vector: Vector) -> ScoreForms:
-        """m is linear in a table of the kernel, so one loop finds it and all its derivatives."""
+        """m, and the derivatives of log m.
+
+        m is linear in the kernel's table of lags, so the same map takes each derivative of the
+        table to a derivative of m. One loop applies it to them all, and then to the table itself.
+        """
         grid, powers = self.window.grid, space.scale_powers
         tabulate = lag_table if self.debiased else aliased_density
         table, derivative = jax.linearize(
             lambda v: tabulate(space.kernel(v), grid.shape, grid.spacing), vector
         )
-        # If the free parameters can scale the whole kernel, m is a sum of its own derivatives.
+        # If the free parameters can scale the whole kernel, m is a weighted sum of its derivatives
+        # (Euler's theorem), and the last pass of the loop is skipped.
         lags = tuple(range(-grid.ndim, 0))
         misses = jnp.abs(derivative(powers) - table).max(lags)
         scalable = jnp.all(misses <= ROUNDING * jnp.abs(table).max(lags))
@@ -158,7 +169,7 @@ def spectral_terms(
     shares: Sequence[float] = (),
     variance: Scalar = 0.0,
 ) -> SpectralTerms:
-    """The terms for these data, without the frequencies that the trend wipes out.
+    """The terms for these data, without the frequencies that detrending removes.
 
     A prewhitened window also needs each part's share of the weight, and each variable's variance.
     """

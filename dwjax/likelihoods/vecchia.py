@@ -8,7 +8,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,14 +19,20 @@ from jax.typing import ArrayLike
 
 from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data, as_single
-from dwjax.domain.field import Field
-from dwjax.domain.points import Points, Sites
-from dwjax.domain.trend import TrendLike, describe_trend
+from dwjax.domain.grid import Grid
+from dwjax.domain.sites import Sites
+from dwjax.domain.trend import Trend, TrendLike, describe_trend
 from dwjax.kernels.anisotropic import rounding_map
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import Expansion, Likelihood, Scoring, Terms
-from dwjax.likelihoods.observed import ObservedLikelihood
+from dwjax.likelihoods.base import (
+    AdjustableLikelihood,
+    AdjustableTerms,
+    Expansion,
+    Likelihood,
+    Scoring,
+)
+from dwjax.likelihoods.detrended import Detrended
 from dwjax.linalg.conditionals import (
     in_chunks,
     pair_covariances,
@@ -44,7 +50,8 @@ from dwjax.runtime.devices import Devices, job_devices
 from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import AnyArray, PyTree, Vector
 
-_STRETCH_TOLERATED = 1.4  # between the anisotropy that chose the neighbours and the kernel's
+# Neighbours are chosen again if the kernel's anisotropy differs from theirs by this ratio or more.
+_STRETCH_TOLERATED = 1.4
 _BYTES_PER_ENTRY = 100
 
 
@@ -55,15 +62,19 @@ class Rows(NamedTuple):
     changes: Array
 
 
-class VecchiaTerms(Terms, Unrolled):
-    """Arrays over patterns are in chunks, which the devices share.
+class VecchiaTerms(AdjustableTerms, Unrolled):
+    """The arrays of Vecchia's likelihood.
+
+    A pattern lists one value's neighbours, and then the value itself. Patterns that are translates
+    of each other have the same row of W, which is computed once. Arrays over patterns are cut into
+    chunks, which the devices share.
 
     Attributes:
         sites: Where the observed values are.
         observed: Their flat indices in the data.
         columns: Q and then r, with a row for each of them.
-        patterns: Each value's neighbours and itself.
-        distinct: One pattern of each shape. On a lattice there are few.
+        patterns: One for each value.
+        distinct: One of each set of translates. On a lattice there are few.
         shapes: For each of `patterns`, its place in `distinct`.
         counts: How often each of `distinct` occurs.
     """
@@ -116,7 +127,7 @@ class VecchiaTerms(Terms, Unrolled):
         return log_diagonal - sum(map(jnp.log, trend)) - (constant + residual**2) / 2
 
 
-class Vecchia(ObservedLikelihood):
+class Vecchia(AdjustableLikelihood):
     """A close approximation to the Gaussian likelihood, at a cost in proportion to the data.
 
     It serves scattered points, the sphere, and grids that are too broken for `DebiasedWhittle`.
@@ -129,11 +140,9 @@ class Vecchia(ObservedLikelihood):
         num_neighbours: How many earlier values each is conditioned on.
     """
 
-    field: Field | Points
     terms: VecchiaTerms
     metric: np.ndarray
     num_neighbours: int = eqx.field(static=True)
-    is_exact: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -149,46 +158,43 @@ class Vecchia(ObservedLikelihood):
             )
         self.num_neighbours = require_count("num_neighbours", num_neighbours)
         data = as_single(data, "Vecchia's likelihood")
-        self._take(data, trend)
-        self.taper, sites = "none", self.geometry.sites()
-        self.metric = np.eye(len(self.lengths[0])) if _metric is None else _metric
-        mask, devices = self.geometry.cells.grid.mask, job_devices()
+        self.detrended = detrended = Detrended(data, trend, self._require_room)
+        self.taper, sites = "none", data.sites()[data.mask.ravel()]
+        self.metric = np.eye(len(detrended.lengths[0])) if _metric is None else _metric
+        mask, devices = data.mask, job_devices()
         count = min(self.num_neighbours, len(sites.positions) - 1)
-        patterns, first, shapes = _patterns(self.field, sites.mapped(self.metric), count)
-        # Rounded up, so that similar masks share a program.
+        patterns, first, shapes = _patterns(data, sites.mapped(self.metric), count)
+        # The number of distinct patterns is rounded up, so that similar masks share a program.
         distinct = np.full((_rounded_up(len(first), len(patterns)), count + 1), NO_CELL, np.int32)
         distinct[: len(first)] = patterns[first]
         patterns, distinct = in_chunks(patterns, len(devices)), in_chunks(distinct, len(devices))
         counts = np.bincount(shapes, minlength=distinct[..., 0].size).reshape(distinct.shape[:2])
         shapes = np.resize(shapes.astype(np.int32), patterns.shape[:2])
-        columns = np.column_stack([*np.asarray(self.basis)[:, mask], self.residuals()[mask]])
+        columns = np.column_stack(
+            [*np.asarray(detrended.basis)[:, mask], detrended.residuals()[mask]]
+        )
         terms = VecchiaTerms(
             sites, np.flatnonzero(mask), columns, patterns, distinct, shapes, 1.0 * counts, devices
         )
         self.terms = jax.device_put(terms)
 
-    @property
-    def nearly_efficient(self) -> bool:
-        return True
-
     def suited_to(self, kernel: Kernel) -> Likelihood:
         metric = rounding_map(kernel, len(self.metric))
         if np.linalg.cond(metric @ np.linalg.inv(self.metric)) < _STRETCH_TOLERATED:
             return self
-        return Vecchia(
-            self.field, trend=self.named_trend, num_neighbours=self.num_neighbours, _metric=metric
-        )
+        trend = self.detrended.named_trend
+        return Vecchia(self.field, trend=trend, num_neighbours=self.num_neighbours, _metric=metric)
 
     def check_kernel(self, kernel: Kernel) -> None:
         super().check_kernel(kernel)
-        require_point_kernel(kernel, self.terms.sites.geographic, self.repeat)
+        require_point_kernel(kernel, self.terms.sites.geographic, self.detrended.repeat)
 
     def probes(self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()) -> None:
         return None
 
     def describe(self) -> tuple[str, str]:
         model = f"Vecchia, {self.num_neighbours} neighbours, {describe_trend(self.trend)}"
-        return super().describe()[0], model
+        return self.field.describe(), model
 
     def undefined_at(self, kernel: Kernel) -> str:
         return singular(kernel)
@@ -208,23 +214,23 @@ class Vecchia(ObservedLikelihood):
             _metric=np.array(record["metric"]),
         )
 
-    def _require_room(self) -> None:
-        count = self.geometry.cells.grid.num_observed
+    def _require_room(self, grid: Grid, trend: Trend) -> None:
+        count = grid.num_observed
         size = min(self.num_neighbours + 1, count)
         needed = _BYTES_PER_ENTRY * size * (count + size)
         require_memory(needed, f"Vecchia's likelihood of {count:,} values", "Use fewer neighbours.")
 
 
 def _patterns(
-    data: Field | Points, positions: np.ndarray, count: int
+    data: Data, positions: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The patterns; the first of each shape; and for each pattern, which shape it has."""
+    """The patterns, the index of the first of each set of translates, and the set of each."""
     rows = np.arange(len(positions))
-    if isinstance(data, Points):
+    if not data.gridded:
         return patterns_of(Neighbourhoods.scattered(positions), count), rows, rows
-    ranking = lattice_ranking(np.argwhere(data.grid.mask))
+    ranking = lattice_ranking(np.argwhere(data.mask))
     patterns = patterns_of(Neighbourhoods(rows, positions, ranking), count)
-    numbers = cell_numbers(data.grid.shape)[data.grid.mask.ravel()][patterns]
+    numbers = cell_numbers(data.shape)[data.mask.ravel()][patterns]
     offsets = np.where(patterns == NO_CELL, np.iinfo(np.int32).max, numbers - numbers[:, -1:])
     shapes = np.ascontiguousarray(offsets, np.int32).view(f"V{4 * (count + 1)}").ravel()
     return patterns, *np.unique(shapes, return_index=True, return_inverse=True)[1:]

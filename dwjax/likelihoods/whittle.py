@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import cast
 
 import equinox as eqx
 import numpy as np
@@ -16,8 +16,8 @@ from dwjax.domain.grid import Grid
 from dwjax.domain.taper import Taper, taper_name, taper_weights
 from dwjax.domain.trend import Trend, TrendLike, for_each_variable
 from dwjax.kernels.base import Kernel
-from dwjax.likelihoods.base import Expansion, Likelihood
-from dwjax.likelihoods.observed import ObservedLikelihood
+from dwjax.likelihoods.base import AdjustableLikelihood, Expansion, Likelihood
+from dwjax.likelihoods.detrended import Detrended
 from dwjax.likelihoods.spectral_terms import SpectralTerms, spectral_terms
 from dwjax.linalg.circulant import full_size
 from dwjax.runtime.checks import is_concrete
@@ -41,30 +41,35 @@ from dwjax.spectral.truncation import truncation_problems
 _DEAR_PROBES = 2**17  # cells
 
 
-class SpectralLikelihood(ObservedLikelihood):
+class SpectralLikelihood(AdjustableLikelihood):
     """What the two Whittle likelihoods share."""
 
-    field: Field | Fields
     terms: SpectralTerms
     taper_weights: np.ndarray | None  # the user's own, if the taper has no name
     frequencies: np.ndarray | None
-    is_exact: ClassVar[bool] = False
-    has_local_scores: ClassVar[bool] = True
 
-    def _observe(
+    @property
+    def field(self) -> Field | Fields:
+        return cast(Field | Fields, self.detrended.field)
+
+    @property
+    def nearly_efficient(self) -> bool:
+        return False
+
+    def _make_terms(
         self,
         taper: Taper,
         frequencies: ArrayLike | None,
         debiased: bool,
         filters: tuple[Filter, ...] = (),
     ) -> None:
-        """Make the terms, once the data have been taken."""
+        """Finish `__init__`, once `detrended` is set."""
         self.taper = taper_name(taper)
         self.taper_weights = (
             None if taper is None or isinstance(taper, str) else np.array(taper, float)
         )
         self.frequencies = None if frequencies is None else np.array(frequencies, bool)
-        window = window_for(self.field.grid, taper, self.trend, self.basis, filters)
+        window = window_for(self.field.grid, taper, self.trend, self.detrended.basis, filters)
         shares = [each.weight for each in filters if each.variable == 0]
         variance = np.square(self.scales.spreads).squeeze() if filters else 0.0
         self.terms = spectral_terms(
@@ -76,16 +81,13 @@ class SpectralLikelihood(ObservedLikelihood):
             variance=variance,
         )
 
-    def _require_room(self) -> None:
-        require_spectral_memory(self.field.grid, self.trend)
-
     def undefined_at(self, kernel: Kernel) -> str:
         what = "expected periodogram" if self.terms.debiased else "spectral density"
         return (
             f"The {what} of {kernel!r} is below rounding error, or not finite, at some "
             "frequencies. A very smooth kernel does this, above all with a taper: add a small "
-            f"nugget, as in `+ {self.least_nugget()}`, or use no taper. If the kernel "
-            "is your own, check that it is a valid covariance."
+            f"nugget, as in `+ {self.detrended.least_nugget()}`, or use no taper. If the "
+            "kernel is your own, check that it is a valid covariance."
         )
 
     def problems_at(self, kernel: Kernel) -> list[str]:
@@ -112,7 +114,8 @@ class SpectralLikelihood(ObservedLikelihood):
     ) -> SpectralProbes:
         grid = self.field.grid
         size = full_size(grid.shape)
-        # A tighter size is a program of its own for each range, which few probes do not repay.
+        # A smaller embedding makes probes cheaper, but its size depends on the range, and each size
+        # must be compiled. That pays only on a large grid, or where J needs many probes.
         if grid.size > _DEAR_PROBES or not self.nearly_efficient:
             size = max(tight_size(each, grid) for each in (kernel, *peers))
         (_, _, information), forms = expansion
@@ -144,18 +147,13 @@ class DebiasedWhittle(SpectralLikelihood):
         frequencies: ArrayLike | None = None,
         prewhiten: bool | tuple[Filter, ...] = False,
     ) -> None:
-        self._take(as_gridded(field), trend)
+        self.detrended = Detrended(as_gridded(field), trend, require_spectral_memory)
         self.filters = self._filters_for(prewhiten, taper)
-        self._observe(taper, frequencies, debiased=True, filters=self.filters)
+        self._make_terms(taper, frequencies, debiased=True, filters=self.filters)
 
     @property
     def nearly_efficient(self) -> bool:
         return bool(self.filters) and self._unbroken_share() >= BROKEN_SHARE
-
-    @property
-    def narrow_sd(self) -> float:
-        # With several masks, √(J / H) can grow by 15% as the range grows by 20%.
-        return super().narrow_sd / (4 if isinstance(self.field, Fields) else 1)
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         problems = super().problems_at(kernel)
@@ -211,7 +209,8 @@ class DebiasedWhittle(SpectralLikelihood):
             raise TypeError(
                 "prewhiten=True looks at the data: make the likelihood outside jit and vmap."
             )
-        residuals, weights = self.standardised(0.0), taper_weights(self.field.grid, taper)
+        residuals = self.detrended.standardised(0.0)
+        weights = taper_weights(self.field.grid, taper)
         return choose_filters(residuals, np.reshape(weights, residuals.shape) > 0)
 
 
@@ -228,8 +227,9 @@ class Whittle(SpectralLikelihood):
         taper: Taper = None,
         frequencies: ArrayLike | None = None,
     ) -> None:
-        self._take(as_field(field, "The standard Whittle likelihood"), trend)
-        self._observe(taper, frequencies, debiased=False)
+        field = as_field(field, "The standard Whittle likelihood")
+        self.detrended = Detrended(field, trend, require_spectral_memory)
+        self._make_terms(taper, frequencies, debiased=False)
 
 
 def require_spectral_memory(grid: Grid, trend: Trend) -> None:

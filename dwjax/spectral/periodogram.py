@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from dwjax.domain.data import as_gridded
 from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields, resolve_trends
+from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid, JointGrid
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend, TrendLike
@@ -32,7 +32,7 @@ def periodogram(
     """
     require_float64()
     field = as_gridded(field)
-    window = window_for(field.grid, taper, resolve_trends(field, trend).trend)
+    window = window_for(field.grid, taper, field.resolve_trend(trend).trend)
     return _periodogram(window, field.values)
 
 

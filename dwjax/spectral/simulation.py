@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.domain.data import lag_axes
 from dwjax.domain.grid import Grid
 from dwjax.domain.points import Points
 from dwjax.kernels.base import Kernel, require_kernel
@@ -49,7 +48,7 @@ def simulate(
     key = as_key(key)
     count = 1 if num is None else require_count("num", num)
     if isinstance(grid, Points):
-        require_variables(kernel, 1, lag_axes(grid))
+        require_variables(kernel, 1, grid.num_axes)
     else:
         grid = grid_for(kernel, grid)
     size = grid.mask.size

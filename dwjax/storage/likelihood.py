@@ -8,31 +8,20 @@ import numpy as np
 
 from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data
-from dwjax.domain.fields import Fields
 from dwjax.domain.trend import JointTrend, Trend
 from dwjax.likelihoods.base import Likelihood
-from dwjax.likelihoods.gaussian import Gaussian
-from dwjax.likelihoods.vecchia import Vecchia
-from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
+from dwjax.likelihoods.table import LIKELIHOODS
 from dwjax.storage.field import axis_names
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-# A file names its class from this table, so that loading never imports anything by name.
-_LIKELIHOODS: dict[str, type[Likelihood]] = {
-    "DebiasedWhittle": DebiasedWhittle,
-    "Whittle": Whittle,
-    "Gaussian": Gaussian,
-    "Vecchia": Vecchia,
-}
 
 
 def likelihood_group(likelihood: Likelihood) -> "Dataset":
     """Its class, its trend, and its options: text as attributes, and arrays as variables."""
     import xarray as xr
 
-    kinds = {kind: name for name, kind in _LIKELIHOODS.items()}
+    kinds = {row.kind: row.saved_as for row in LIKELIHOODS}
     if type(likelihood) not in kinds:
         raise TypeError(
             f"A posterior from your own {type(likelihood).__name__} cannot be saved whole. Save "
@@ -44,7 +33,7 @@ def likelihood_group(likelihood: Likelihood) -> "Dataset":
         for index, own in enumerate(zip(trend.each, trend.names, strict=True)):
             _add_trend(group, *own, axes, f"_{index}")
     else:
-        _add_trend(group, trend, likelihood.covariate_names, axes, "")
+        _add_trend(group, trend, likelihood.detrended.covariate_names, axes, "")
     for name, value in likelihood.options().items():
         if isinstance(value, str):
             group.attrs[name] = value
@@ -57,10 +46,10 @@ def likelihood_from(group: "Dataset", field: Data) -> Likelihood:
     """The inverse of `likelihood_group`."""
     options: dict[str, Any] = dict(group.attrs)
     options |= {str(name): array.values for name, array in group.items()}
-    kind = _LIKELIHOODS[options.pop("type")]
-    if not isinstance(field, Fields):
+    kind = {row.saved_as: row.kind for row in LIKELIHOODS}[options.pop("type")]
+    if len(field.variables) == 1:
         return kind.restore(field, _popped_trend(options, ""), options)
-    each = [_popped_trend(options, f"_{index}") for index in range(len(field))]
+    each = [_popped_trend(options, f"_{index}") for index in range(len(field.variables))]
     return kind.restore(field, ResolvedTrend(JointTrend(*zip(*each, strict=True)), ()), options)
 
 
@@ -80,6 +69,6 @@ def _popped_trend(options: dict[str, Any], suffix: str) -> ResolvedTrend:
     if f"trend_degree{suffix}" in options:
         trend = int(options.pop(f"trend_degree{suffix}"))
     if f"covariates{suffix}" in options:
-        # Last, because that axis is taken for the covariates' where sizes leave it open.
+        # The covariates' axis goes last, where `resolve` expects it if the shape is ambiguous.
         trend = np.moveaxis(options.pop(f"covariates{suffix}"), 0, -1)
     return ResolvedTrend(trend, tuple(json.loads(options.pop(f"covariate_names{suffix}", "[]"))))

@@ -9,7 +9,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from dwjax.domain.fields import Fields
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
@@ -158,8 +157,8 @@ def _fit(file: Path, groups: dict[str, Any], given: Kernel | None) -> Fit:
             f"own. In Python, define it and call `dwjax.load(path, kernel={text})`. ArviZ's "
             "`from_netcdf` opens the draws without it."
         )
-    if given is not None and isinstance(data, Fields):
-        given = for_variables(require_kernel(given), len(data), data.grid.ndim)
+    if given is not None and len(data.variables) > 1:
+        given = for_variables(require_kernel(given), len(data.variables), data.num_axes)
     if given is not None and kernel_record(require_kernel(given)) != record:
         raise ValueError(
             f"{file} was made with the kernel {text}, not {given!r}. Pass it as it was before the "

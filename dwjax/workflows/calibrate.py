@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from dwjax.adjustment.replicates import Simulator, UserFields
-from dwjax.domain.data import Data, count_variables, lag_axes
+from dwjax.domain.data import Data
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.points import Points
@@ -74,7 +74,7 @@ def calibrate(
     require_float64()
     count, key = require_count("num_replicates", num_replicates), as_key(key)
     places = _as_data(grid, require_kernel(kernel))
-    kernel = for_variables(kernel, count_variables(places), lag_axes(places))
+    kernel = for_variables(kernel, len(places.variables), places.num_axes)
     study = _Study.checked(kernel, places, prior, adjustment, generator, limits, options)
     file, writing = None if path is None else Path(path), jax.process_index() == 0
     if file and begun_before_prewhitening(file) and "prewhiten" not in options:
@@ -126,21 +126,19 @@ class _Study:
         if unknown := sorted(set(options) - set(known)):
             raise TypeError(f"Unknown option {', '.join(unknown)}. infer's are {', '.join(known)}.")
         pipeline = Pipeline(kernel, prior, **options)
-        space = free_space(kernel, (1.0,) * lag_axes(places))
+        space = free_space(kernel, (1.0,) * places.num_axes)
         several = [adjustment] if isinstance(adjustment, str | None) else adjustment
         adjustments = tuple(dict.fromkeys(method or "none" for method in several))
         if not adjustments:
             raise ValueError("Give at least one adjustment.")
         for method in adjustments:
-            pipeline.check(lag_axes(places), method)
-        pipeline.uses_vecchia(places, adjustments[0])
-        geometry = geometry_of(places)
-        trend_columns(
-            geometry.cells.grid, geometry.on_cells(geometry.resolve(pipeline.trend).trend)
-        )
+            pipeline.check(places.num_axes, method)
+        pipeline.likelihood_for(places, adjustments[0])
+        trend = places.resolve_trend(pipeline.trend).trend
+        trend_columns(places.index_grid, places.trend_on_index_grid(trend))
         if not pipeline.leaves_taper:
-            taper_weights(geometry.cells.grid, pipeline.taper)
-        priors = check_priors(prior, space, lag_axes(places))
+            taper_weights(places.index_grid, pipeline.taper)
+        priors = check_priors(prior, space, places.num_axes)
         if missing := set(space.names).difference(*priors.groups):
             raise ValueError(
                 f"θ is drawn from the prior: give one for {', '.join(sorted(missing))}."
@@ -171,9 +169,7 @@ class _Study:
             "prior": priors,
             "grid": _layout(self.places),
             "prewhiten": self.pipeline.prewhitens,
-            "likelihood": "vecchia"
-            if self.pipeline.uses_vecchia(self.places, self.adjustments[0])
-            else "whittle",
+            "likelihood": self.pipeline.likelihood_for(self.places, self.adjustments[0]),
             "generator": self.generator,
             "limits": self.limits,
             "key": jax.random.key_data(key),
@@ -194,15 +190,14 @@ class _Study:
         if not all(low <= truth[name] <= high for name, (low, high) in self.limits.items()):
             return record
         if np.isnan(self.space.vector_of({n: np.array(x) for n, x in truth.items()})).any():
-            return record  # the posterior, too, keeps to correlations that are valid together
+            return record  # these correlations are not valid together, and the posterior omits them
         try:
             source, problems = self._source(self.space.with_params(truth))
             values = np.asarray(_first_of_pair(source, field_key))
-            if not np.isfinite(values[~np.isnan(self.places.values)]).all():
+            if not np.isfinite(values[self.places.mask]).all():
                 raise ValueError("The simulated field is not finite at every observed cell.")
-            fit = self.pipeline.fit(
-                geometry_of(self.places).with_values(values), key, self.adjustments[0]
-            )
+            data = self.places.with_values(np.where(self.places.mask, values, np.nan))
+            fit = self.pipeline.fit(data, key, self.adjustments[0])
         except _FAILURES as error:
             return record | {"posteriors": {m: {"error": str(error)} for m in self.adjustments}}
 
@@ -252,7 +247,7 @@ def _first_of_pair(source: Source, key: Array) -> Array:
 
 
 def _rounded(values: Any, digits: int = 6) -> Any:
-    """Short numbers keep the file small. Results use them too, so a resumed run matches."""
+    """Round, to keep the file small. Results use these numbers too, so a resumed run matches."""
     return (
         [_rounded(v, digits) for v in values] if np.ndim(values) else float(f"{values:.{digits}g}")
     )

@@ -12,9 +12,7 @@ from dwjax.adjustment.adjust import adjust, check_adjust_options, likely_functio
 from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.replicates import Simulator
 from dwjax.diagnostics.checks import check_fit
-from dwjax.domain.data import Data, as_data, as_gridded, count_variables, lag_axes
-from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields
+from dwjax.domain.data import Data, as_data
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import TrendLike
 from dwjax.fitting.fit import Fit, fit_quietly, free_space, space_for
@@ -22,8 +20,7 @@ from dwjax.kernels.base import Kernel, has_part, require_kernel
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.kernels.variables import for_variables
 from dwjax.likelihoods.base import Likelihood, expand
-from dwjax.likelihoods.vecchia import Vecchia
-from dwjax.likelihoods.whittle import DebiasedWhittle
+from dwjax.likelihoods.table import BY_CHOICE, CHOICES
 from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.compilation import compile_ahead
 from dwjax.runtime.keys import KeyLike, as_key
@@ -35,8 +32,6 @@ from dwjax.sampling.priors import Prior, check_priors, with_defaults
 from dwjax.sampling.sample import sample
 from dwjax.spectral.stencils import BROKEN_SHARE, unbroken_share
 from dwjax.workflows.taper_choice import refit_with_best_taper
-
-_LIKELIHOODS = ("auto", "whittle", "vecchia")
 
 
 @dataclass(frozen=True)
@@ -61,7 +56,7 @@ class Pipeline:
 
     @property
     def prewhitens(self) -> bool:
-        """Whether it is asked for, or is "auto" in a call that spells out no other method."""
+        """Whether to prewhiten: "auto" does, unless the call sets `taper` or `frequencies`."""
         if isinstance(self.prewhiten, bool | np.bool_):
             return bool(self.prewhiten)
         if not (isinstance(self.prewhiten, str) and self.prewhiten == "auto"):
@@ -82,16 +77,15 @@ class Pipeline:
             check_adjust_options(adjustment, self._simulations(adjustment), self.simulator)
 
     def fit(self, data: Data, key: Array, adjustment: str | None = "auto") -> Fit:
-        """Fit, with the likelihood and its filters or taper chosen if they were left to us."""
+        """Fit, after choosing the likelihood, filters and taper wherever they are "auto"."""
         likelihood = self.make_likelihood(data, adjustment)
         self._compile_ahead(likelihood, adjustment, key)
         fit = fit_quietly(likelihood, self.kernel, self.init)
         if self.leaves_taper and not self.prewhitens:
             fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
-        is_ours = self.likelihood == "auto" and isinstance(likelihood, Vecchia)
-        if is_ours and isinstance(data, Field):
+        if self.likelihood == "auto" and self._too_broken(data, adjustment):
             reason = (
-                f"Only {unbroken_share(data.grid.mask):.0%} of the observed cells keep a stencil "
+                f"Only {unbroken_share(data.mask):.0%} of the observed cells keep a stencil "
                 "of neighbours, which is too few for the Whittle likelihood, so Vecchia's was used."
             )
             fit = replace(fit, notes=(reason, *fit.notes))
@@ -99,38 +93,40 @@ class Pipeline:
         return fit
 
     def make_likelihood(self, data: Data, adjustment: str | None) -> Likelihood:
-        """With no taper yet, if that is to be chosen."""
-        if self.uses_vecchia(data, adjustment):
-            return Vecchia(data, trend=self.trend)
+        """The likelihood of these data. If its taper is to be chosen, it has none yet."""
+        row = BY_CHOICE[self.likelihood_for(data, adjustment)]
         taper = None if self.leaves_taper else self.taper
-        return DebiasedWhittle(
-            as_gridded(data),
-            trend=self.trend,
-            taper=taper,
-            frequencies=self.frequencies,
-            prewhiten=self.prewhitens,
+        return row.make(
+            data, self.trend, taper=taper, frequencies=self.frequencies, prewhiten=self.prewhitens
         )
 
-    def uses_vecchia(self, data: Data, adjustment: str | None) -> bool:
-        """For points, and for a broken grid unless the call asks for something of Whittle's."""
-        if self.likelihood not in _LIKELIHOODS:
-            raise ValueError(
-                f"likelihood is one of {', '.join(_LIKELIHOODS)}, not {self.likelihood!r}."
-            )
-        spectral = not (self.leaves_taper and self.frequencies is None and self.prewhiten == "auto")
-        if self.likelihood == "auto" and isinstance(data, Field | Fields):
-            needs_whittle = (
-                spectral
-                or isinstance(data, Fields)
-                or adjustment not in ("auto", "none", None)
-                or has_part(self.kernel, SpectralKernel)
-            )
-            return not needs_whittle and unbroken_share(data.grid.mask) < BROKEN_SHARE
-        if spectral and self.likelihood != "whittle":
+    def likelihood_for(self, data: Data, adjustment: str | None) -> str:
+        """The name of the likelihood to use: "auto" is Vecchia's for points and broken grids."""
+        if (choice := self.likelihood) not in CHOICES:
+            raise ValueError(f"likelihood is one of {', '.join(CHOICES)}, not {choice!r}.")
+        if choice == "auto":
+            scattered = not data.gridded or self._too_broken(data, adjustment)
+            choice = "vecchia" if scattered else "whittle"
+        if self._sets_spectral_options and "taper" not in BY_CHOICE[choice].options:
             raise ValueError(
                 "taper, frequencies and prewhiten belong to the Whittle likelihood. Leave them out."
             )
-        return self.likelihood != "whittle"
+        return choice
+
+    @property
+    def _sets_spectral_options(self) -> bool:
+        return not (self.leaves_taper and self.frequencies is None and self.prewhiten == "auto")
+
+    def _too_broken(self, data: Data, adjustment: str | None) -> bool:
+        """Whether a grid's gaps are too scattered for Whittle's, and the call allows another."""
+        return (
+            data.gridded
+            and len(data.variables) == 1
+            and not self._sets_spectral_options
+            and adjustment in ("auto", "none", None)
+            and not has_part(self.kernel, SpectralKernel)
+            and unbroken_share(data.mask) < BROKEN_SHARE
+        )
 
     def posterior(self, fit: Fit, adjustment: str | None, key: Array) -> Posterior:
         """Adjust the fit, unless `adjustment` is `None` or "none", and sample."""
@@ -177,7 +173,7 @@ class Pipeline:
 
 
 def default_likelihood(data: Data, kernel: Kernel, trend: TrendLike) -> Likelihood:
-    """The one that `infer` uses when nothing else is said."""
+    """The likelihood that `infer` uses with its default options."""
     return Pipeline(kernel, None, trend).make_likelihood(data, "auto")
 
 
@@ -217,8 +213,8 @@ def infer(
             `Fields`, a mapping from their names gives each variable its own.
         taper: `None`, a name or an array of weights. "auto" is none if the field is prewhitened,
             and otherwise the one that gives the most precise estimate.
-        prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set, so that a call written
-            as the paper's method is the paper's method.
+        prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set. A call that sets
+            them, as the paper does, gets the paper's method unchanged.
         likelihood: "whittle" or "vecchia". "auto" is Whittle's for a grid, unless its gaps are too
             scattered and the call sets none of the options above; the summary says which.
         adjustment: "auto", "robust", the paper's "C1" or "C2", or `None` for no adjustment.
@@ -227,7 +223,7 @@ def infer(
     require_float64()
     field, key = as_data(field), as_key(key)
     pipeline = Pipeline(
-        kernel=for_variables(require_kernel(kernel), count_variables(field), lag_axes(field)),
+        kernel=for_variables(require_kernel(kernel), len(field.variables), field.num_axes),
         prior=prior,
         trend=trend,
         taper=taper,
@@ -243,10 +239,10 @@ def infer(
         num_samples=num_samples,
         num_warmup=num_warmup,
     )
-    pipeline.check(lag_axes(field), adjustment)
+    pipeline.check(field.num_axes, adjustment)
     with showing_progress(progress):
         fit = pipeline.fit(field, key, adjustment)
         doubts, notes = check_fit(fit, robust=adjustment == "robust")
-        warn(doubts)  # before the slow steps, which they may make pointless
+        warn(doubts)  # now, so that the user can stop before the slow steps
         fit = replace(fit, warnings=(*doubts, *fit.warnings), notes=(*fit.notes, *notes))
         return pipeline.posterior(fit, adjustment, key)

@@ -3,25 +3,27 @@
 import numpy as np
 from jax import Array
 
+from dwjax.adjustment.replicates import adjustable
 from dwjax.adjustment.variability import ROUGH_ERROR, Meter
 from dwjax.fitting.fit import Fit, fit_quietly
 from dwjax.kernels.base import Kernel
-from dwjax.likelihoods.base import Likelihood
+from dwjax.likelihoods.base import AdjustableLikelihood
 from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.spectral.periodogram import full_expected_periodogram
 
 _SHARES = (0.05, 0.15, 0.4, 1.0)
 _RESCUE_SHARE = 0.15
 _WORTH_CHANGING = 0.02  # in the mean log variance
-# Relative to the peak of Ī. If any frequency is below the first, those below the second go.
+# Shares of the peak of Ī. If Ī falls below the first at any frequency, it is near rounding error,
+# and all the frequencies at which it is below the second are left out.
 _NEAR_ROUNDING, _CLEAR_OF_ROUNDING = 1e-11, 1e-8
 
 
 def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:
     """Compare tapers by G⁻¹ at a pilot estimate, and refit with the best.
 
-    Tapers widen until the variance has twice failed to fall. On a grid with gaps, those that follow
-    the gaps' edges are tried too.
+    Ever wider tapers are tried, until two of them have failed to lower the estimate's variance. On
+    a grid with gaps, tapers that follow the gaps' edges are tried too.
     """
     untapered = untapered_fit.likelihood
     assert isinstance(untapered, DebiasedWhittle)
@@ -35,13 +37,13 @@ def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:
         if _is_clean(second := fit_quietly(rescued, pilot.space.template, None)):
             pilot = second
 
-    def log_variance(likelihood: Likelihood) -> float:
+    def log_variance(likelihood: AdjustableLikelihood) -> float:
         variances = np.diag(
             Meter(likelihood, pilot.space, key)(pilot.vector, ROUGH_ERROR).covariance
         )
         return float(np.log(variances).mean()) if np.all(variances > 0) else np.inf
 
-    first = log_variance(pilot.likelihood)
+    first = log_variance(adjustable(pilot))
     best, lowest = None, first - _WORTH_CHANGING
     for family in families:
         previous, setbacks = first if pilot is untapered_fit else np.inf, 0
@@ -53,7 +55,7 @@ def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:
             value = log_variance(candidate)
             if value < lowest:
                 best, lowest = candidate, value
-            del candidate  # on a large grid, gigabytes
+            del candidate  # before the next is made: on a large grid each holds gigabytes
             setbacks += not value < previous
             previous = value
             if setbacks == 2:
@@ -66,14 +68,15 @@ def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:
 
 
 def _is_clean(fit: Fit) -> bool:
-    """Converged, with nothing on a boundary but a variance, for which zero is a proper value."""
+    """Whether it converged with no parameter on a boundary, apart from a variance at zero."""
     stopped = (p for p in fit.space.parameters if p.name in fit.at_boundary)
     return fit.converged and all(parameter.role == "variance" for parameter in stopped)
 
 
 def _tapered(untapered: DebiasedWhittle, taper: str, kernel: Kernel) -> DebiasedWhittle:
-    """The likelihood with this taper, which can take a smooth kernel to rounding error."""
-    field, trend, chosen = untapered.field, untapered.named_trend, untapered.frequencies
+    """The likelihood with this taper, less any frequencies that it takes near rounding error."""
+    field, chosen = untapered.field, untapered.frequencies
+    trend = untapered.detrended.named_trend
     likelihood = DebiasedWhittle(field, trend=trend, taper=taper, frequencies=chosen)
     expected = np.asarray(full_expected_periodogram(likelihood.terms.window, kernel))
     shape, used = field.grid.shape, np.asarray(likelihood.terms.counts) > 0

@@ -46,7 +46,7 @@ def test_giving_a_number_of_simulations_runs_algorithm_1():
 
 def test_shared_node_refits_agree_with_direct_ones_and_with_fit():
     fit, key = cases.fit(), jax.random.key(0)
-    source = fit.likelihood.gaussian_source(fit.kernel)[0]
+    source = fit.likelihood.detrended.gaussian_source(fit.kernel)[0]
     covariance = cases.adjustment("C1").covariance
     shared = refits.refit_on_shared_nodes(fit, source, key, 60, covariance)
     direct = refits.refit_directly(fit, source, key, np.arange(60))

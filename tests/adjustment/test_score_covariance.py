@@ -74,7 +74,7 @@ def test_the_reported_error_is_the_spread_between_keys():
 
 def test_simulated_scores_agree_with_the_dense_trace():
     likelihood, expansion, exact = problem(2.0)
-    source = likelihood.gaussian_source(dw.Exponential(2.0, 1.3))[0]
+    source = likelihood.detrended.gaussian_source(dw.Exponential(2.0, 1.3))[0]
     estimate = simulated_score_covariance(likelihood.terms, expansion.forms, source, KEY, 20_001)
     assert estimate.draws == 20_001
     assert estimate.error < 0.02

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import dwjax as dw
-from dwjax.domain.scales import Roughness, Scales
 from dwjax.likelihoods.base import Expansion, Likelihood, Scoring, Terms
+from dwjax.likelihoods.detrended import Detrended
 
 
 class PairTerms(Terms):
@@ -39,15 +39,8 @@ class PairTerms(Terms):
 
 class Pairs(Likelihood):
     def __init__(self, pairs):
-        self.field, self.terms = dw.Field(pairs), PairTerms(pairs)
-        self.trend, self.covariate_names, self.taper = None, (), "none"
-
-    @property
-    def scales(self):
-        return Scales((1.0,), (2.0,), (1.0,), self.terms.pairs.size, 0)
-
-    def roughness(self):
-        return [Roughness(np.ones(1), 0.5, 0.8)]
+        self.detrended = Detrended(pairs, trend=None)
+        self.terms, self.taper = PairTerms(pairs), "none"
 
     def describe(self):
         return f"{len(self.terms.pairs)} pairs", "Pairs"

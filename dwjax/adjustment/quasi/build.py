@@ -14,10 +14,11 @@ from dwjax.likelihoods.base import Scoring, expand
 from dwjax.runtime.progress import showing_progress
 from dwjax.runtime.types import Vector
 
-_SHARE_AT_KNOTS = 1 / 4  # of the draws at the estimate; common random numbers cancel most noise
-_KNOT_ERROR = 0.25  # past which a knot gets more than that share
-_KNOTS_REACH = 5.0  # standard deviations
-_DEAR_PROBES = 2**15  # cells; from here on the knots would take most of the time
+# J at a knot uses this share of the draws at the estimate. Common random numbers cancel most of the
+# noise, so more are drawn only if its relative error exceeds `_KNOT_ERROR`.
+_SHARE_AT_KNOTS, _KNOT_ERROR = 1 / 4, 0.25
+_KNOTS_REACH = 5.0  # how many standard deviations from the reference the knots are expected to go
+_DEAR_PROBES = 2**15  # cells; on larger grids each knot starts with the fewest probes
 
 
 def quasi_likelihood(
@@ -28,14 +29,13 @@ def quasi_likelihood(
     if not np.array_equal(search.start, fit.vector):
         measured = meter(search.start)
     rough = _at_knots(fit, meter, search.start, measured)
-    profiler = Profiler(
-        fit, search, measured.scoring, require_finite(measured.estimate).matrix, rough
-    )
+    variability = require_finite(measured.estimate).matrix
+    profiler = Profiler(fit, search, measured.scoring, variability, rough)
     return tabulate(profiler, float(measured.scoring.value)), _problems(profiler)
 
 
 def profiled_likelihood(fit: Fit) -> ProfiledLikelihood:
-    """A stand-in for ℓ that follows a curved ridge or a boundary, as no polynomial does."""
+    """Tables that approximate ℓ itself, along a curved ridge or a boundary too."""
     search = reference_search(fit, fit.covariance)
     scoring = jax.device_get(expand(fit.likelihood.terms, fit.space, search.start).scoring)
     profiler = Profiler(fit, search, scoring, scoring.information, sensitivity)
@@ -43,14 +43,14 @@ def profiled_likelihood(fit: Fit) -> ProfiledLikelihood:
 
 
 def _at_knots(fit: Fit, meter: Meter, reference: Vector, measured: Variability) -> RoughVariability:
-    """H if J is H; or else J from a share of the draws, with the same ones at every knot."""
+    """How to get J at a knot: as H if J is H, or else from a few draws that all knots share."""
     if measured.estimate.draws == 0:
         return sensitivity
     draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
     meter = meter._replace(
         robust=False, num_simulations=None if meter.simulator is None else max(draws, 10)
     )
-    dear = np.prod(fit.likelihood.data_shape) >= _DEAR_PROBES
+    dear = fit.likelihood.field.values.size >= _DEAR_PROBES
     pairs = 4 if dear else int(np.clip(draws // 2, 4, 32))
     covariance = measured.covariance
     moves = _KNOTS_REACH * covariance / np.sqrt(np.abs(np.diag(covariance)))[:, None]

@@ -19,9 +19,11 @@ from dwjax.adjustment.quasi.tables import TabulatedLikelihood
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Terms
+from dwjax.likelihoods.spectral_terms import SpectralTerms
 from dwjax.runtime.types import Scalar, Vector
 
-# Limits on θ': in standard deviations, on the unconstrained scale, and as a share of a variance.
+# θ' stays within 8 standard deviations of θ̂ and within 1 on the unconstrained scale, and keeps at
+# least a tenth of each variance.
 _FARTHEST, _LONGEST_MOVE, _LEAST_VARIANCE = 8.0, 1.0, 0.1
 _FREE_SCALE_TOLERANCE = 0.02
 
@@ -49,18 +51,18 @@ def log_prob_of_others(
 def _scale_shift(fit: Fit, others: Terms) -> Array:
     """s, or zero if fixed parameters keep the kernel from scaling as a whole."""
     direction = fit.space.scale_powers
-    if others.statistic() is None:
+    fitted = fit.likelihood.terms
+    if not (isinstance(fitted, SpectralTerms) and isinstance(others, SpectralTerms)):
         return jnp.zeros(len(direction))
-    weights = fit.likelihood.terms.linear_form(fit.space.kernel(fit.vector))[1]
-    own, other = (
-        -weights @ jnp.asarray(terms.statistic()) for terms in (fit.likelihood.terms, others)
-    )
-    # For a log variance, the information is the quadratic form in ℓ.
+    weights = fitted.linear_form(fit.space.kernel(fit.vector))[1]
+    own, other = (-weights @ terms.statistic() for terms in (fitted, others))
+    # If this direction scales the whole kernel, the information along it equals ℓ's quadratic
+    # term, ½ Σ I / Ī, at the estimate. That equality is the test of whether it does.
     scales = jnp.abs(direction @ fit.information @ direction / own - 1) < _FREE_SCALE_TOLERANCE
     return jnp.where(scales, jnp.log(other / own), 0) * direction
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray) -> Array:
-    """A solve that survives a parameter on which ℓ hardly depends, such as a nugget at zero."""
+    """A linear solve that stays finite if ℓ hardly depends on a parameter, as on a zero nugget."""
     scales = 1 / jnp.sqrt(jnp.maximum(jnp.diag(matrix), 1e-100))[:, None]
     return scales * (jnp.linalg.pinv(scales * matrix * scales.T, hermitian=True) @ (scales * right))

@@ -7,26 +7,33 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dwjax.adjustment.quasi.reference import boundary_statistics
-from dwjax.fitting.climb import climb
 from dwjax.fitting.fit import Fit
+from dwjax.fitting.maximum_likelihood import maximize_likelihood
 from dwjax.fitting.optimize import Search
 from dwjax.likelihoods.base import Scoring
 from dwjax.linalg.matrices import cholesky, inverse, sandwich
 from dwjax.runtime.types import Matrix, Vector
 
-# J at a vector with this scoring, up to an error that is much the same at every knot.
+# A cheap estimate of J at a vector, given the scoring there. Its Monte Carlo error is much the same
+# at every knot, and so cancels in ratios.
 RoughVariability = Callable[[Vector, Scoring], np.ndarray]
 
-# On the unconstrained scale G changes appreciably over a distance of about 1. So across a profile
-# with the first sd it is constant, and with the second as good as linear.
+# On the unconstrained scale G changes appreciably over a distance of about 1. So it is taken to be
+# constant along a profile whose sd is below the first of these, and linear below the second.
 _NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
-_LONGEST_STEP = 0.8
-_FAR_ENOUGH, _MOST_STEPS = 3.0, 8  # standard deviations, and steps on each side
-_CLEARLY_FALLING = 1.0  # standard deviations
+# Along a profile with a smaller sd than this, a nearly efficient likelihood's J stays in proportion
+# to H. Along wider ones J outgrows H, and to ignore that would rule out long ranges too soon. It
+# happens sooner for several variables with different masks, which have the second threshold.
+_NARROW_SD, _NARROW_JOINT_SD = 0.2, 0.05
+_LONGEST_STEP = 0.8  # between knots, on the unconstrained scale
+# A walk to one side ends when the standardised score reaches this size, or after this many steps.
+_FAR_ENOUGH, _MOST_STEPS = 3.0, 8
+_CLEARLY_FALLING = 1.0  # a standardised score that shows that the walk has left the mode
 _ALIKE = 0.5  # standard deviations by H, within which the data cannot tell two kernels apart
-_NEAR_PROFILE = 0.3  # standard deviations; equation (2) takes a further scoring step from there
-_DAMPING = 0.1  # a precision that keeps a scoring step finite along a plateau
-_NEAREST_ZERO = 0.02  # of a variance's value at the reference
+# ℓ is maximised only to within this many standard deviations, since (2) adds a scoring step.
+_NEAR_PROFILE = 0.3
+_DAMPING = 0.1  # a precision added to G, which keeps a scoring step finite along a plateau
+_NEAREST_ZERO = 0.02  # a variance's profile ends at this share of its value at the reference
 
 
 def sensitivity(_: Vector, scoring: Scoring) -> np.ndarray:
@@ -52,7 +59,7 @@ class Knot(NamedTuple):
 
 
 class _Measured(NamedTuple):
-    """The last place on a walk where J was measured, and its root unless it was undefined."""
+    """The last place on a walk where J was measured, with J's Cholesky factor if it is finite."""
 
     vector: Vector
     scoring: Scoring
@@ -79,7 +86,10 @@ class Profiler:
         variability: np.ndarray,
         rough: RoughVariability,
     ) -> None:
-        """`search` starts at the reference, and bounds the parameters that a profile maximises."""
+        """`search` starts at the reference, and bounds the parameters that a profile maximises.
+
+        `scoring` and `variability` (J) are those at the reference.
+        """
         self.fit, self.search, self.rough = fit, search, rough
         self.reference, self.variability = search.start, variability
         self.scoring = scoring
@@ -91,10 +101,11 @@ class Profiler:
         spreads = [scales.spread(p.variables) for p in fit.space.parameters]
         largest = np.square(spreads) * np.exp(-self.reference * self.linear) / 2
         self.units = np.where(self.linear, np.maximum(np.minimum(sds, largest), 1), 1)
-        # Given the rest an amplitude is always well determined, so those come last.
+        # An amplitude is always well determined given the other parameters, so those come last.
         amplitudes = np.array([p.role == "amplitude" for p in fit.space.parameters])
         self.statistics = boundary_statistics(fit.space, search, scoring, variability)
-        # One that a bound holds comes first: given an earlier one, it would be far out in its tail.
+        # A parameter that ℓ presses hard against its bound comes first. Placed later, it would lie
+        # far out in the tail of its conditional likelihood, where the tables are poor.
         held = (self.statistics != 0) * (1 + self.linear)
         self.order = np.lexsort((-np.round(sds / self.units, 6), amplitudes, -held))
         self.centre = self._knot(self.reference, scoring, self._root(variability))
@@ -102,7 +113,7 @@ class Profiler:
         self._rough_at_reference: np.ndarray | None = None
 
     def knots(self, axis: int) -> list[Knot]:
-        """In rising order along the axis. Where ℓ or J is undefined, its name goes in `lost`."""
+        """This axis's knots, in rising order. If ℓ or J fails, the parameter is added to `lost`."""
         below, above = [], []
         if np.abs(self.centre.root[:, axis]).max() >= _NEGLIGIBLE_SD:
             below, above = (self._walk(axis, direction) for direction in (-1, 1))
@@ -115,7 +126,8 @@ class Profiler:
         scores: list[float] = []
         for knot, unadjusted in self._steps(axis, direction):
             score, own = (direction * each.deviations[axis] for each in (knot, unadjusted))
-            # Where ℓ falls steeply J⁻¹ can turn the score round, which would make a second mode.
+            # Far from the mode, J⁻¹ can reverse the sign of the score while ℓ still falls steeply.
+            # That would make a false second mode, so end the profile where the score was largest.
             if score < 0 and own > _FAR_ENOUGH and max(scores, default=0) > _CLEARLY_FALLING:
                 return knots[: np.argmax(scores) + 1]
             knots.append(knot)
@@ -148,7 +160,9 @@ class Profiler:
     def _follows_h(self, axis: int) -> bool:
         """Whether J stays in proportion to H along this profile, and need not be measured."""
         moves = self.centre.root[~self.linear[self.order], axis]
-        return bool(np.abs(moves).max(initial=0) < self.fit.likelihood.narrow_sd)
+        likelihood = self.fit.likelihood
+        narrow = _NARROW_SD if len(likelihood.field.variables) == 1 else _NARROW_JOINT_SD
+        return likelihood.nearly_efficient and bool(np.abs(moves).max(initial=0) < narrow)
 
     def _step(self, knot: Knot, axis: int) -> float:
         sd = knot.root[axis, axis]
@@ -157,7 +171,10 @@ class Profiler:
         return min(2 * sd, _LONGEST_STEP)
 
     def _end(self, axis: int, direction: int) -> float:
-        """The fit's own bound; but a smooth kernel's ℓ may be undefined with no nugget at all."""
+        """Where a walk must stop: at the fit's bound, or for a variance just short of zero.
+
+        With no nugget at all, the ℓ of a smooth kernel may be undefined.
+        """
         nearest_zero = np.where(self.linear, self.reference + np.log(_NEAREST_ZERO), -np.inf)
         # An angle has no bound, but half a period either way covers all its values.
         turn = np.array(
@@ -167,14 +184,16 @@ class Profiler:
         return self._point(upper if direction > 0 else np.maximum(lower, nearest_zero))[axis]
 
     def _on_profile(self, guess: np.ndarray, axis: int) -> tuple[Vector, Scoring]:
-        """The unconstrained vector that keeps the guess up to this axis, and is best after it."""
+        """Maximise ℓ over the axes after this one, with the others held at the guess."""
         rank = np.argsort(self.order)
         offsets = guess[rank] * self.units
         offsets = np.where(self.linear, np.log(np.maximum(1 + offsets, 1e-3)), offsets)
         start, held = self.reference + offsets, rank <= axis
         lower, upper = (np.where(held, start, bound) for bound in self.search[1:])
         search = Search(np.clip(start, lower, upper), lower, upper)
-        optimum = climb(self.fit.likelihood.terms, self.fit.space, search, _NEAR_PROFILE)
+        optimum = maximize_likelihood(
+            self.fit.likelihood.terms, self.fit.space, search, _NEAR_PROFILE
+        )
         return optimum.vector, optimum.scoring
 
     def _point(self, vector: Vector) -> np.ndarray:
@@ -183,7 +202,7 @@ class Profiler:
         return (offsets / self.units)[self.order]
 
     def _knot(self, vector: Vector, scoring: Scoring, score_root: np.ndarray) -> Knot:
-        """From H, ∇ℓ and a root of J. With W = J^-½ H, G is WᵀW and the slope is Wᵀ J^-½ ∇ℓ."""
+        """Equation (2) from H, ∇ℓ and J's factor. With W = J^-½ H, G = WᵀW and U = Wᵀ J^-½ ∇ℓ."""
         stretch = self.units * np.exp(self.linear * (self.reference - vector))
         inner_first = self.order[::-1]
         information = (scoring.information * stretch)[np.ix_(inner_first, self.order)]
@@ -199,10 +218,11 @@ class Profiler:
         return Knot(point, point + root @ (root.T @ slope), root)
 
     def _decoupled(self, score_root: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """J's root, as if each held parameter's own score were independent of the later scores.
+        """J's factor, changed so that parameters pressed against a bound do not move the others.
 
-        That score measures misfit, which J⁻¹ would pass on to the later parameters. This way they
-        follow the ridge of ℓ, with the variance that they have when the held one is known.
+        The score of such a parameter measures the kernel's misfit, which J⁻¹ would pass on to the
+        later parameters. So it is treated as independent of their scores. They then follow the
+        ridge of ℓ, with the variance that they have when the bounded parameter is known.
         """
         inner_first, root = self.order[::-1], score_root.copy()
         information = information[np.ix_(inner_first, inner_first)]
@@ -215,12 +235,15 @@ class Profiler:
         return root
 
     def _root(self, variability: np.ndarray) -> np.ndarray:
-        """With the tightest first, so that each column means the same all along a ridge."""
+        """J's Cholesky factor, with the best determined parameter first.
+
+        In that order each column keeps its meaning along a ridge, so factors can be compared.
+        """
         inner_first = self.order[::-1]
         return cholesky(variability[np.ix_(inner_first, inner_first)])
 
     def _measured_root(self, vector: Vector, scoring: Scoring) -> np.ndarray | None:
-        """J's root, without the noise that the rough J shares with its value at the reference."""
+        """J's factor here: the accurate one at the reference, changed as the rough J has."""
         if self._rough_at_reference is None:
             self._rough_at_reference = self.rough(self.reference, self.scoring)
         rough = self.rough(vector, scoring)
@@ -229,12 +252,12 @@ class Profiler:
         return self._in_proportion(self._root(self.variability), self._rough_at_reference, rough)
 
     def _carried(self, measured: _Measured, scoring: Scoring) -> np.ndarray | None:
-        """J's root at a scoring, if J has changed as H has since it was measured."""
+        """J's factor at a scoring, assuming that J has changed as H has since it was measured."""
         if measured.root is None or measured.scoring is scoring:
             return measured.root
         return self._in_proportion(measured.root, measured.scoring.information, scoring.information)
 
     def _in_proportion(self, root: np.ndarray, before: Matrix, after: Matrix) -> np.ndarray:
-        """A root, changed as that of another matrix has."""
+        """Apply to `root` the linear map that takes the factor of `before` to that of `after`."""
         old, new = (self._root(np.asarray(matrix)) for matrix in (before, after))
         return new @ solve_triangular(old, root, lower=True)

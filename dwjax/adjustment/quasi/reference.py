@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dwjax.fitting.climb import climb, held_at_zero
 from dwjax.fitting.fit import Fit
+from dwjax.fitting.maximum_likelihood import held_at_zero, maximize_likelihood
 from dwjax.fitting.optimize import Search
 from dwjax.fitting.start import length_limits
 from dwjax.kernels.space import ParameterSpace
@@ -34,7 +34,7 @@ def reference_search(fit: Fit, covariance: np.ndarray) -> Search:
             upper[index] = np.log(_SMOOTHEST)
     if not np.all((lower <= fit.vector) & (fit.vector <= upper)):
         search = Search(np.clip(fit.search.start, lower, upper), lower, upper)
-        optimum = climb(fit.likelihood.terms, fit.space, search)
+        optimum = maximize_likelihood(fit.likelihood.terms, fit.space, search)
         # ℓ falls faster than the adjusted likelihood by at most the largest eigenvalue of H G⁻¹.
         steepest = max(np.linalg.eigvals(fit.information @ covariance).real.max(), 1)
         if (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dwjax as dw
-from dwjax.fitting import climb
+from dwjax.fitting import maximum_likelihood
 from dwjax.fitting.optimize import Search, maximize_stepwise
 from dwjax.likelihoods.base import Scoring
 from tests import cases
@@ -14,9 +14,11 @@ NOISY = dw.Exponential() + dw.Nugget()
 
 
 def counted_fit(values, monkeypatch, **options):
-    calls, expand = [], climb.expand
+    calls, expand = [], maximum_likelihood.expand
     with monkeypatch.context() as patch:
-        patch.setattr(climb, "expand", lambda *given: calls.append(None) or expand(*given))
+        patch.setattr(
+            maximum_likelihood, "expand", lambda *given: calls.append(None) or expand(*given)
+        )
         return dw.fit(dw.DebiasedWhittle(values, trend=None), NOISY, **options), len(calls)
 
 
@@ -38,7 +40,7 @@ def test_a_ridge_is_followed_up_to_a_bound():
 def test_a_nugget_jumps_to_zero(monkeypatch):
     values = dw.simulate(dw.Matern(3.0, 1.5, 0.6), cases.grid(), key=0)
     jumped, few = counted_fit(values, monkeypatch)
-    monkeypatch.setattr(climb, "_MOST_JUMPS", 0)
+    monkeypatch.setattr(maximize_likelihood, "_MOST_JUMPS", 0)
     crept, many = counted_fit(values, monkeypatch)
     assert jumped.at_boundary == crept.at_boundary == ("nugget",)
     assert jumped.log_likelihood == pytest.approx(crept.log_likelihood, abs=1e-6)

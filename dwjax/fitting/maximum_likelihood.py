@@ -10,12 +10,12 @@ from dwjax.likelihoods.base import Scoring, Terms, expand
 from dwjax.runtime.types import AnyArray, Vector
 
 _MOST_JUMPS = 4
-_CREEP = 0.75  # a fall in the log of a variance that is nearly the longest step
-_SETTLED = 1.0  # a gain in ℓ below which the other parameters are about right
-_FAR_TOO_SMALL = 20.0  # times
+_CREEP = 0.75  # a fall this large in a log variance, in one step, suggests that it heads for zero
+_SETTLED = 1.0  # once a step gains less than this in ℓ, the other parameters are about right
+_FAR_TOO_SMALL = 20.0  # a variance jumps up if a scoring step would multiply it by more than this
 
 
-def climb(
+def maximize_likelihood(
     terms: Terms, space: ParameterSpace, search: Search, distance: float = TARGET_DISTANCE
 ) -> Optimum:
     """Maximise ℓ, to within `distance` standard deviations."""
@@ -25,8 +25,8 @@ def climb(
     return _with_stalled_variances(space, optimum)
 
 
-def climb_compiled(terms: Terms, space: ParameterSpace, search: Search) -> Optimum:
-    """`climb`, as part of a compiled program."""
+def maximize_likelihood_compiled(terms: Terms, space: ParameterSpace, search: Search) -> Optimum:
+    """`maximize_likelihood`, as part of a compiled program."""
     optimum = maximize(lambda vector: terms.expand(space, vector).scoring, search)
     return _with_stalled_variances(space, optimum)
 
@@ -43,9 +43,11 @@ def _with_jumps(
     distance: float,
     jumps: int,
 ) -> Optimum:
-    """The log of a variance would creep towards zero, or away from it, by one unit a step.
+    """Search, and restart up to `jumps` times with a variance moved in one jump.
 
-    So after two such falls zero is tried outright, and one that is far too small is lifted.
+    Variances are searched on the log scale, by about one unit a step, so to reach zero or to leave
+    it would take dozens of steps. So a variance that has fallen sharply twice in a row is tried at
+    its lower bound, and one that is far too small is raised by a scoring step on the linear scale.
     """
 
     def from_there(start: Vector) -> Optimum:
@@ -71,13 +73,16 @@ def _with_jumps(
 
 
 def _growth(space: ParameterSpace, search: Search, optimum: Optimum) -> np.ndarray:
-    """What a scoring step on the linear scale would add to each free variance, relatively."""
+    """What a scoring step on the linear scale would add to each variance, as a multiple of it."""
     _, score, information = optimum.scoring
     free = space.variances & (optimum.vector < search.upper) & (information.diagonal() > 0)
     return np.divide(score, information.diagonal(), out=np.zeros(len(score)), where=free)
 
 
 def _with_stalled_variances(space: ParameterSpace, optimum: Optimum) -> Optimum:
-    """ℓ is flat in the log of a variance near zero, so the search may stop short of its bound."""
+    """Mark as on the boundary each variance whose maximum is at zero.
+
+    Near zero ℓ is flat in the log of a variance, so the search may stop short of the bound.
+    """
     stalled = optimum.converged & held_at_zero(space, optimum.scoring)
     return optimum._replace(at_bound=optimum.at_bound | stalled)

@@ -1,7 +1,7 @@
-"""What the built-in likelihoods share: their data's trend and scales, and the checks on them."""
+"""The data of a likelihood, with their trend, their scales, and the checks on them."""
 
-import abc
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,59 +9,71 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax.domain.comovement import step_correlations
+from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data, as_data
-from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
-from dwjax.domain.points import Points
+from dwjax.domain.grid import Grid
 from dwjax.domain.scales import Roughness, Scales
 from dwjax.domain.trend import (
     JointTrend,
+    Trend,
     TrendLike,
-    describe_trend,
     in_own_columns,
     remove_trend,
     trend_basis,
     trend_columns,
 )
 from dwjax.kernels.base import Kernel
-from dwjax.likelihoods.base import CONSTANT, Likelihood, Source
+from dwjax.kernels.variables import require_variables
+from dwjax.likelihoods.base import Source
 from dwjax.likelihoods.geometry import AtPoints, OnGrid, geometry_of
 from dwjax.linalg.point_factor import require_point_kernel
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.types import Columns, Scalar, Spacing
 
+_CONSTANT = "(constant)"
 _FEWEST_CELLS = 4
 
 
-class ObservedLikelihood(Likelihood):
-    """A likelihood of a `Field`, of `Fields` or of `Points`.
+class Detrended(eqx.Module):
+    """A `Field`, `Fields` or `Points`, and all that is known of them before any kernel is chosen.
 
     Attributes:
+        field: The data, as given.
+        trend: The model for the mean.
+        covariate_names: One for each covariate, if the trend has any.
         basis: An orthonormal basis of the trend.
         spreads: For each variable, the root mean square of its residuals.
         lengths: The step and the extent along each axis.
         repeat: Two observations at one place, if there are any.
     """
 
+    field: Data
+    trend: int | np.ndarray | JointTrend | None
+    covariate_names: tuple[str, ...] = eqx.field(static=True)
     basis: Columns
     spreads: tuple[Scalar, ...]
     lengths: tuple[Spacing, Spacing]
     repeat: tuple[int, int] | None = eqx.field(static=True)
 
-    def _take(self, data: Data | ArrayLike, trend: TrendLike) -> None:
-        """Keep the data and the trend, once they have been checked against each other."""
-        require_float64()
-        self.field = as_data(data)
-        self.trend, self.covariate_names = self.geometry.resolve(trend)
-        self._require_room()
-        cells = self.geometry.cells
-        self.basis = trend_basis(cells.grid, self.geometry.on_cells(self.trend))
-        self.spreads = _residual_scales(cells, self.basis)
-        self.lengths, self.repeat = self.geometry.lengths(), self.geometry.first_repeat()
+    def __init__(
+        self,
+        data: Data | ArrayLike,
+        trend: TrendLike,
+        require_room: Callable[[Grid, Trend], None] | None = None,
+    ) -> None:
+        """Check the data and the trend against each other.
 
-    @abc.abstractmethod
-    def _require_room(self) -> None:
-        """Refuse data that are too large, before anything is made from them."""
+        `require_room` may refuse data that are too large, before any large array is made.
+        """
+        require_float64()
+        self.field = data = as_data(data)
+        self.trend, self.covariate_names = data.resolve_trend(trend)
+        if require_room is not None:
+            require_room(data.index_grid, self.trend)
+        self.basis = trend_basis(data.index_grid, data.trend_on_index_grid(self.trend))
+        self.spreads = _residual_scales(data, self.basis)
+        self.lengths, self.repeat = self.geometry.lengths(), self.geometry.first_repeat()
 
     @property
     def geometry(self) -> OnGrid | AtPoints:
@@ -69,12 +81,18 @@ class ObservedLikelihood(Likelihood):
         return geometry_of(self.field)
 
     @property
+    def named_trend(self) -> ResolvedTrend:
+        """The trend with its covariates' names, to pass to another likelihood of the same data."""
+        return ResolvedTrend(self.trend, self.covariate_names)
+
+    @property
     def scales(self) -> Scales:
+        """The sizes that default priors and the bounds of a search follow."""
         count = int(np.count_nonzero(~np.isnan(self.field.values)))
         return Scales(*self.lengths, tuple(map(float, self.spreads)), count, len(self.basis))
 
     def residuals(self) -> np.ndarray:
-        """From the least-squares trend, and zero where a value is missing."""
+        """The residuals from the least-squares trend, with zero where a value is missing."""
         values = self.field.values
         return np.asarray(remove_trend(values, ~np.isnan(values), self.basis))
 
@@ -84,91 +102,91 @@ class ObservedLikelihood(Likelihood):
         return residuals / np.reshape(self.scales.spreads, (-1,) + (1,) * (residuals.ndim - 1))
 
     def roughness(self) -> list[Roughness]:
+        """For each variable, its semivariogram at short lags, which gives starting values."""
         each = zip(self._by_variable(np.nan), self.scales.spreads, strict=True)
         return [self.geometry.roughness(residuals, spread**2) for residuals, spread in each]
 
     def correlations(self) -> np.ndarray:
+        """A rough correlation matrix of the variables, as a starting value."""
         return step_correlations(self.standardised())
 
     def drift(self) -> np.ndarray:
+        """A rough velocity as a starting value, in cells per time step. Axis 0 is time."""
         return self.geometry.drift(self.standardised())
 
     def least_nugget(self) -> str:
-        """A `Nugget` that lifts a covariance clear of rounding error, as it would be written."""
+        """The code for a `Nugget` just large enough to exceed rounding error, for a message."""
         variances = ", ".join(f"{1e-8 * spread**2:.0e}" for spread in self.spreads)
         return f"Nugget({variances})" if len(self.spreads) == 1 else f"Nugget(({variances}))"
 
-    def describe(self) -> tuple[str, str]:
-        data = repr(self.field).partition("(")[2].removesuffix(")")
-        data = data.replace(" ", " points ", 1) if isinstance(self.field, Points) else data
-        return data, f"{type(self).__name__}, {describe_trend(self.trend)}, taper {self.taper}"
-
     def check_kernel(self, kernel: Kernel) -> None:
-        super().check_kernel(kernel)
-        if isinstance(self.field, Points):
+        """Raise if the kernel is for other variables or axes, or is not valid at these places."""
+        require_variables(kernel, len(self.field.variables), self.field.num_axes)
+        if not self.field.gridded:
             require_point_kernel(kernel, self.field.geographic, self.repeat)
 
-    def problems_at(self, kernel: Kernel) -> list[str]:
-        return self.geometry.problems_at(kernel)
-
     def trend_estimate(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
-        cells = self.geometry.cells
-        basis = np.asarray(self.basis).reshape(-1, cells.grid.mask.size)
+        """The generalised least-squares coefficients of the trend's columns, and their covariance.
+
+        Those that the data cannot tell apart are NaN.
+        """
+        data = self.field
+        basis = np.asarray(self.basis).reshape(-1, data.mask.size)
         products = self.geometry.precision_products(kernel, basis)
         covariance = np.linalg.inv(products @ basis.T)
         # The ordinary fit is taken out first, so that a large mean costs no accuracy.
-        in_basis = basis @ np.nan_to_num(cells.values).ravel()
+        in_basis = basis @ np.nan_to_num(data.values).ravel()
         in_basis += covariance @ products @ self.residuals().ravel()
         columns = np.where(
-            cells.grid.mask, trend_columns(cells.grid, self.geometry.on_cells(self.trend)), 0
+            data.mask, trend_columns(data.index_grid, data.trend_on_index_grid(self.trend)), 0
         )
-        return in_own_columns(
-            basis @ columns.reshape(-1, cells.grid.mask.size).T, in_basis, covariance
-        )
+        return in_own_columns(basis @ columns.reshape(-1, data.mask.size).T, in_basis, covariance)
 
     def column_names(self) -> list[str | None]:
+        """For each column of the trend, the name under which to report it, if any."""
         if not (isinstance(self.field, Fields) and isinstance(self.trend, JointTrend)):
-            return super().column_names()
+            return [_CONSTANT, *self.covariate_names]
         names: list[str | None] = []
         for (name, field), trend, own in zip(
             self.field.items(), self.trend.each, self.trend.names, strict=True
         ):
-            named = [f"{name}: {column}" for column in (CONSTANT, *own)]
+            named = [f"{name}: {column}" for column in (_CONSTANT, *own)]
             names += named if own else [None] * len(trend_columns(field.grid, trend))
         return names
 
     def gaussian_source(self, kernel: Kernel) -> tuple[Source, list[str]]:
+        """A source of Gaussian data at the same places, and any reasons to doubt its draws."""
         return self.geometry.source(kernel)
 
     def _by_variable(self, fill: float) -> np.ndarray:
         residuals = np.where(np.isnan(self.field.values), fill, self.residuals())
-        return residuals if isinstance(self.field, Fields) else residuals[None]
+        return residuals.reshape(-1, *self.field.shape)
 
 
-def _residual_scales(data: Field | Fields, basis: Columns) -> tuple[Scalar, ...]:
-    if isinstance(data, Field):
+def _residual_scales(data: Data, basis: Columns) -> tuple[Scalar, ...]:
+    if len(data.variables) == 1:
         return (_residual_scale(data, basis),)
     scales = []
-    for index, (name, field) in enumerate(data.items()):
+    for index, field in enumerate(data.variables):
         own = basis[:, index]
         own = own[own.reshape(-1, field.grid.size).any(1)] if is_concrete(own) else own
         try:
             scales.append(_residual_scale(field, own))
         except ValueError as error:
-            raise ValueError(f"Variable {name!r}: {error}") from None
+            raise ValueError(*data.about_variable(index, [str(error)])) from None
     return tuple(scales)
 
 
-def _residual_scale(field: Field, basis: Columns) -> Scalar:
+def _residual_scale(field: Data, basis: Columns) -> Scalar:
     """The root mean square of the residuals, after checking that there is something to fit."""
-    residuals = remove_trend(field.values, field.grid.mask, basis)
+    residuals = remove_trend(field.values, field.mask, basis)
     if not is_concrete(residuals):
-        return jnp.sqrt(jnp.sum(residuals**2) / jnp.sum(field.grid.mask))
-    count = field.grid.num_observed
+        return jnp.sqrt(jnp.sum(residuals**2) / jnp.sum(field.mask))
+    count = field.index_grid.num_observed
     if count < len(basis) + _FEWEST_CELLS:
         raise ValueError(
-            f"Too few cells: {count} are observed, and the trend uses up {len(basis)}. At least "
-            f"{_FEWEST_CELLS} must be left. Check the mask, or use a simpler trend."
+            f"Too few {field.place_word}s: {count} are observed, and the trend uses up {len(basis)}. At least "
+            f"{_FEWEST_CELLS} must be left. Use a simpler trend, or check the missing values."
         )
     lowest, highest = np.nanmin(field.values), np.nanmax(field.values)
     scale = float(np.linalg.norm(np.asarray(residuals))) / math.sqrt(count)
