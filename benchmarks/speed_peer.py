@@ -1,7 +1,6 @@
 """DSWL's side of `benchmarks.speed`. It runs in DSWL's own environment, which has NumPy 1.
 
-    python speed_peer.py CASE.npz               # prints JSON
-    python speed_peer.py CASE.npz --on-request  # times each short step that a line of input names
+    python speed_peer.py CASE.npz  # prints JSON
 
 Loops that would take hours are timed over a few rounds, and `scaled_from` says how many.
 """
@@ -19,9 +18,8 @@ from debiased_spatial_whittle.inference.likelihood import DebiasedWhittle, Estim
 from debiased_spatial_whittle.inference.periodogram import ExpectedPeriodogram, Periodogram
 from debiased_spatial_whittle.models.univariate import ExponentialModel
 from debiased_spatial_whittle.sampling.samples import SampleOnRectangularGrid
-from debiased_spatial_whittle.sampling.simulation import SamplerOnRectangularGrid
 
-SCORES, REFIT_SECONDS, STEPS = 10, 60, 20
+SCORES, STEPS = 10, 20
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -33,50 +31,20 @@ def model_at(values: np.ndarray) -> ExponentialModel:
     return ExponentialModel(rho=float(values[0]), sigma=float(values[1]))
 
 
-def prepared(case: Any) -> tuple[RectangularGrid, DebiasedWhittle, SampleOnRectangularGrid]:
+def whole_job(case: Any) -> dict[str, Any]:
     grid = RectangularGrid(case["values"].shape, mask=~np.isnan(case["values"]) * 1.0)
     periodogram = Periodogram()
     likelihood = DebiasedWhittle(periodogram, ExpectedPeriodogram(grid, periodogram))
     # In this wrapper the periodogram is computed once, as it is in dwjax.
-    return grid, likelihood, SampleOnRectangularGrid(grid, np.nan_to_num(case["values"]))
-
-
-def short_steps(case: Any, likelihood: DebiasedWhittle, data: Any) -> dict[str, Callable[[], Any]]:
+    data = SampleOnRectangularGrid(grid, np.nan_to_num(case["values"]))
     point = model_at(case["point"])
-    return {
-        "value": lambda: likelihood(data, point),
-        "gradient": lambda: likelihood(data, point, [point.param.rho, point.param.sigma]),
-        "fit": lambda: Estimator(likelihood)(model_at(case["start"]), data),
-    }
-
-
-def on_request(case: Any) -> None:
-    steps = short_steps(case, *prepared(case)[1:])
-    steps["value"]()
-    print("ready", flush=True)
-    for line in sys.stdin:
-        print(timed(steps[line.strip()])[1], flush=True)
-
-
-def long_steps(case: Any) -> dict[str, Any]:
-    grid, likelihood, data = prepared(case)
-    short = short_steps(case, likelihood, data)
-    value, setup = timed(short["value"])
-    _, gradient = short["gradient"]()
-    fitted, fit = timed(short["fit"])
+    value, setup = timed(lambda: likelihood(data, point))
+    _, gradient = likelihood(data, point, [point.param.rho, point.param.sigma])
+    fitted, fit = timed(lambda: Estimator(likelihood)(model_at(case["start"]), data))
     estimate = np.array([fitted.rho, fitted.sigma])
     both = [fitted.param.rho, fitted.param.sigma]
     _, scores = timed(lambda: likelihood.jmatrix_sample(fitted, both, SCORES, block_size=SCORES))
     _, information = timed(lambda: likelihood.fisher(fitted, both))
-    sampler = SamplerOnRectangularGrid(fitted, grid)
-
-    def refit() -> None:
-        Estimator(likelihood)(model_at(estimate), SampleOnRectangularGrid(grid, sampler()))
-
-    # Some refits take several times as long as others, so their mean needs many.
-    refits: list[float] = []
-    while sum(refits) < REFIT_SECONDS:
-        refits.append(timed(refit)[1])
 
     def random_walk() -> np.ndarray:
         rng, vector, current = np.random.default_rng(0), np.log(estimate), -np.inf
@@ -90,17 +58,9 @@ def long_steps(case: Any) -> dict[str, Any]:
 
     steps = int(case["steps_for_ess_1000"])
     walk, thousand_scores = timed(random_walk)[1] * steps / STEPS, scores * 1000 / SCORES
-    whole = setup + fit + information + thousand_scores + walk
-    seconds = {
-        "scores": thousand_scores,
-        "probes": thousand_scores,
-        "refits": 500 * np.mean(refits),
-        "whole": whole,
-        "cold": whole,
-    }
     return {
-        "seconds": seconds,
-        "scaled_from": {"scores": SCORES, "refits": len(refits), "steps": [STEPS, steps]},
+        "seconds": setup + fit + information + thousand_scores + walk,
+        "scaled_from": {"scores": SCORES, "steps": [STEPS, steps]},
         "value": float(value),
         "gradient": np.ravel(gradient).tolist(),
         "estimate": estimate.tolist(),
@@ -109,7 +69,4 @@ def long_steps(case: Any) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    if "--on-request" in sys.argv:
-        on_request(np.load(sys.argv[1]))
-    else:
-        print(json.dumps(long_steps(np.load(sys.argv[1]))))
+    print(json.dumps(whole_job(np.load(sys.argv[1]))))

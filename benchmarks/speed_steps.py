@@ -1,4 +1,4 @@
-"""dwjax's side of the speed benchmarks: the fields, and each step timed apart from compiling."""
+"""dwjax's side of the speed benchmarks: the fields, the whole job, and how it is timed."""
 
 import statistics
 import time
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import dwjax as dw
@@ -79,46 +78,20 @@ def cold_job(values: np.ndarray) -> dict[str, float]:
     return measure(lambda: None, 1, warm_up=lambda: whole_job(values, dw.Exponential()))[1]
 
 
-def short_steps(values: np.ndarray) -> dict[str, Callable[[], Any]]:
-    """Those that are short enough to be timed in turns with DSWL's."""
+def warm_job(values: np.ndarray) -> tuple[dict[str, float], dict[str, Any]]:
+    """The timing once compiled, and the answers and settings that DSWL's side needs."""
     configure()
-    likelihood, point = dw.DebiasedWhittle(values, trend=None), dw.Exponential(*POINT)
-    with_gradient = jax.jit(jax.value_and_grad(lambda kernel, data: data.log_prob(kernel)))
-    array, transform = jnp.nan_to_num(values), jax.jit(jnp.fft.rfft2)
-    return {
-        "value": lambda: likelihood.log_prob(point),
-        "gradient": lambda: with_gradient(point, likelihood),
-        "fit": lambda: dw.fit(likelihood, dw.Exponential()),
-        "rfft2": lambda: transform(array),
-    }
-
-
-def all_steps(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The timings, and the answers and settings that DSWL's side needs."""
-    short, steps = short_steps(values), {}
-    value, steps["value"] = measure(short["value"], 1)
-    (_, gradient), steps["gradient"] = measure(short["gradient"], 1)
-    fit, steps["fit"] = measure(short["fit"], 1)
-
-    def adjusting(method: str, count: int | None) -> Callable[[], dw.Adjustment]:
-        return lambda: dw.adjust(fit, method, num_simulations=count, interpolate=method == "C2")
-
-    probed, steps["probes"] = measure(adjusting("C1", None), 3)
-    simulated, steps["scores"] = measure(adjusting("C1", 1000), 1, warm_up=adjusting("C1", 10))
-    refitted, steps["refits"] = measure(adjusting("C2", 500), 1, warm_up=adjusting("C2", 10))
-    posterior, steps["whole"] = measure(lambda: whole_job(values, dw.Exponential()), 3)
-    _, steps["free_nu"] = measure(lambda: whole_job(values, dw.Matern()), 3)
-
-    walk = dw.sample(posterior.adjustment, sampler="metropolis", num_samples=20_000)
-    adjustments = {"probes": probed, "scores": simulated, "refits": refitted}
-    return steps, {
+    posterior, timing = measure(lambda: whole_job(values, dw.Exponential()), 3)
+    fit, adjustment = posterior.fit, posterior.adjustment
+    value, gradient = jax.value_and_grad(fit.likelihood.log_prob)(dw.Exponential(*POINT))
+    walk = dw.sample(adjustment, sampler="metropolis", num_samples=20_000)
+    return timing, {
         "value": float(value),
         "gradient": [float(gradient.rho), float(gradient.sigma)],
         "estimate": list(fit.params.values()),
+        "sd_of_log_rho": float(adjustment.covariance[0, 0] ** 0.5),
         "start": np.exp(fit.search.start),
-        "matrix": probed.matrix,
-        "proposal_root": 1.7 * np.linalg.cholesky(probed.covariance),
+        "matrix": adjustment.matrix,
+        "proposal_root": 1.7 * np.linalg.cholesky(adjustment.covariance),
         "steps_for_ess_1000": round(1000 * walk.diverging.size / min(walk.ess.values())),
-        "sd_of_log_rho": {name: a.covariance[0, 0] ** 0.5 for name, a in adjustments.items()},
-        "standard_error": {name: a.standard_error for name, a in adjustments.items()},
     }

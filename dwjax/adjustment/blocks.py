@@ -15,7 +15,8 @@ from scipy.special import ndtri, stdtrit
 
 from dwjax.adjustment.replicates import map_replicates, replicate
 from dwjax.kernels.base import Kernel
-from dwjax.likelihoods.base import Likelihood, Source
+from dwjax.likelihoods.base import Likelihood
+from dwjax.likelihoods.source import Source
 from dwjax.likelihoods.spectral_terms import SpectralTerms
 from dwjax.linalg.matrices import cholesky
 from dwjax.runtime.compilation import stage

@@ -21,7 +21,8 @@ from dwjax.adjustment.replicates import map_replicates, replicate, simulate_and_
 from dwjax.fitting.fit import Fit
 from dwjax.fitting.optimize import Search, maximize
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import Scoring, Source
+from dwjax.likelihoods.base import Scoring
+from dwjax.likelihoods.source import Source
 from dwjax.likelihoods.spectral_terms import SpectralTerms
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.memory import device_memory

@@ -14,7 +14,8 @@ from dwjax.fitting.maximum_likelihood import maximize_likelihood_compiled
 from dwjax.fitting.optimize import Search
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import AdjustableLikelihood, AdjustableTerms, Likelihood, Source, Terms
+from dwjax.likelihoods.base import AdjustableLikelihood, AdjustableTerms, Likelihood, Terms
+from dwjax.likelihoods.source import Source
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.types import PyTree, Shape
 

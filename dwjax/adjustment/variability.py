@@ -17,9 +17,9 @@ from dwjax.likelihoods.base import (
     AdjustableTerms,
     Probes,
     Scoring,
-    Source,
     expand,
 )
+from dwjax.likelihoods.source import Source
 from dwjax.linalg.matrices import (
     MatrixEstimate,
     is_positive_definite,

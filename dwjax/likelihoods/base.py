@@ -14,7 +14,6 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 
 from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data
@@ -23,12 +22,10 @@ from dwjax.domain.trend import JointTrend, describe_trend
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.detrended import Detrended
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Vector
-
-if TYPE_CHECKING:
-    from dwjax.likelihoods.detrended import Detrended
 
 
 class Scoring(NamedTuple):
@@ -82,8 +79,7 @@ class Terms(eqx.Module):
 
     def __reduce__(self) -> tuple:
         # JAX would round its own arrays to float32 in a process that has yet to enable float64.
-        leaves, structure = jax.tree.flatten(self)
-        return _unpickled, (structure, jax.device_get(leaves))
+        return _unpickled, (type(self), vars(jax.device_get(self)))
 
 
 class AdjustableTerms(Terms):
@@ -108,7 +104,7 @@ class Likelihood(eqx.Module):
         is_exact: Whether ℓ is the log density of the data, and so needs no adjustment.
     """
 
-    detrended: "Detrended"
+    detrended: Detrended
     terms: Terms
     taper: str = eqx.field(static=True)
     is_exact: ClassVar[bool] = True
@@ -218,7 +214,8 @@ def _value(terms: Terms, kernel: Kernel) -> Array:
     return terms.value(kernel)
 
 
-def _unpickled(structure: PyTreeDef, leaves: list) -> Terms:
+def _unpickled(kind: type[Terms], attributes: dict[str, PyTree]) -> Terms:
+    terms = object.__new__(kind)
+    vars(terms).update(attributes)
     with jax.enable_x64(True):
-        leaves = [jax.device_put(x) if isinstance(x, np.ndarray) else x for x in leaves]
-    return jax.tree.unflatten(structure, leaves)
+        return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, terms)

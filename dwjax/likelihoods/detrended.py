@@ -25,8 +25,8 @@ from dwjax.domain.trend import (
 )
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.variables import require_variables
-from dwjax.likelihoods.base import Source
 from dwjax.likelihoods.geometry import AtPoints, OnGrid, geometry_of
+from dwjax.likelihoods.source import Source
 from dwjax.linalg.point_factor import require_point_kernel
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.types import Columns, Scalar, Spacing
@@ -185,8 +185,9 @@ def _residual_scale(field: Data, basis: Columns) -> Scalar:
     count = field.index_grid.num_observed
     if count < len(basis) + _FEWEST_CELLS:
         raise ValueError(
-            f"Too few {field.place_word}s: {count} are observed, and the trend uses up {len(basis)}. At least "
-            f"{_FEWEST_CELLS} must be left. Use a simpler trend, or check the missing values."
+            f"Too few {field.place_word}s: {count} are observed, and the trend uses up "
+            f"{len(basis)}. At least {_FEWEST_CELLS} must be left. Use a simpler trend, or check "
+            "what was read as missing."
         )
     lowest, highest = np.nanmin(field.values), np.nanmax(field.values)
     scale = float(np.linalg.norm(np.asarray(residuals))) / math.sqrt(count)

@@ -22,8 +22,8 @@ from dwjax.fitting.fit import free_space
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import GridLike, for_variables, grid_for
-from dwjax.likelihoods.base import Source
 from dwjax.likelihoods.geometry import geometry_of
+from dwjax.likelihoods.source import Source
 from dwjax.runtime.checks import require_count, require_float64, warn, withholding_warnings
 from dwjax.runtime.compilation import repeated, stage
 from dwjax.runtime.keys import KeyLike, as_key

@@ -40,7 +40,7 @@ def test_a_ridge_is_followed_up_to_a_bound():
 def test_a_nugget_jumps_to_zero(monkeypatch):
     values = dw.simulate(dw.Matern(3.0, 1.5, 0.6), cases.grid(), key=0)
     jumped, few = counted_fit(values, monkeypatch)
-    monkeypatch.setattr(maximize_likelihood, "_MOST_JUMPS", 0)
+    monkeypatch.setattr(maximum_likelihood, "_MOST_JUMPS", 0)
     crept, many = counted_fit(values, monkeypatch)
     assert jumped.at_boundary == crept.at_boundary == ("nugget",)
     assert jumped.log_likelihood == pytest.approx(crept.log_likelihood, abs=1e-6)

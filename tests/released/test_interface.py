@@ -1,4 +1,4 @@
-"""Every name, argument and flag in `interface.json` was released, and must stay as it is there."""
+"""Every name, argument and flag in this folder's JSON files, one for each release, must stay."""
 
 import dataclasses
 import inspect
@@ -12,7 +12,20 @@ import pytest
 import dwjax as dw
 from dwjax import cli
 
-RELEASED = json.loads((Path(__file__).parent / "interface.json").read_text(encoding="utf-8"))
+RELEASES = {
+    path.stem: json.loads(path.read_text(encoding="utf-8"))
+    for path in sorted(Path(__file__).parent.glob("*.json"))
+}
+# A first argument that has a new name, and whose old name still works as a keyword.
+RENAMED = {"read_points": "path"}
+
+
+def entries(kind):
+    return [
+        pytest.param(*entry, id=f"{release} {entry[0]}")
+        for release, interface in RELEASES.items()
+        for entry in interface[kind].items()
+    ]
 
 
 def written(parameter):
@@ -25,9 +38,10 @@ def written(parameter):
     return kinds.get(parameter.kind, "") + parameter.name + default
 
 
-def test_names_and_attributes():
-    assert set(RELEASED["names"].split()) <= set(dw.__all__)
-    for name, attributes in RELEASED["attributes"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_attributes(release):
+    assert set(RELEASES[release]["names"].split()) <= set(dw.__all__)
+    for name, attributes in RELEASES[release]["attributes"].items():
         kind = getattr(dw, name)
         fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
         present = {
@@ -38,9 +52,7 @@ def test_names_and_attributes():
         assert set(attributes.split()) <= present, name
 
 
-@pytest.mark.parametrize(
-    ("name", "signature"), RELEASED["signatures"].items(), ids=RELEASED["signatures"]
-)
+@pytest.mark.parametrize(("name", "signature"), entries("signatures"))
 def test_arguments_keep_their_places_and_defaults(name, signature):
     called = reduce(getattr, name.split("."), dw)
     parameters = inspect.signature(
@@ -48,14 +60,16 @@ def test_arguments_keep_their_places_and_defaults(name, signature):
     ).parameters
     present = [written(parameter) for key, parameter in parameters.items() if key != "self"]
     released = signature.split("; ") if signature else []
+    if name in RENAMED and f"keyword {RENAMED[name]}=None" in present:
+        released[0] = present[0]
     positional = [text for text in released if not text.startswith(("keyword ", "**"))]
     assert present[: len(positional)] == positional
     assert set(released) <= set(present)
     assert all("=" in text for text in set(present) - set(released))
 
 
-@pytest.mark.parametrize(("command", "flags"), RELEASED["flags"].items(), ids=RELEASED["flags"])
+@pytest.mark.parametrize(("command", "flags"), entries("flags"))
 def test_flags(command, flags, capsys):
     with pytest.raises(SystemExit):
         cli.main([command, "--help"])
-    assert set(flags.split()) <= set(re.findall(r"--[a-z]+", capsys.readouterr().out))
+    assert set(flags.split()) <= set(re.findall(r"--[a-z-]+", capsys.readouterr().out))

@@ -2,8 +2,12 @@
 
 import json
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import dwjax as dw
@@ -29,6 +33,34 @@ def job(place=lambda array: array):
         posterior.draws["rho"][:, ::50],
     ]
     return np.concatenate([np.ravel(result) for result in results]).tolist()
+
+
+def log_determinant(scale):
+    """Under `vmap`, a batch of Cholesky factors that jaxlib hands to its thread pool."""
+    return 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(scale * jnp.eye(100) + 1))).sum()
+
+
+def thread_job(index):
+    values = dw.simulate(dw.Exponential(3.0, 1.0), dw.Grid(400), key=index, num=9)[0]
+    posterior = dw.infer(values, dw.Exponential(), trend=None, taper=None, key=index)
+    logs = []
+    for devices in (nullcontext(), jax.default_device(jax.devices()[0])):
+        with devices:
+            scales = np.full(2048, index + 1.0)
+            logs.append(batching.map_items(log_determinant, scales, item_bytes=1e5).mean())
+    return [*logs, *posterior.draws["rho"][:, ::50].ravel()]
+
+
+def threaded_jobs():
+    with ThreadPoolExecutor(3) as threads:
+        return {"threaded": list(threads.map(thread_job, range(3)))}
+
+
+def report_late(found):
+    """Once the main thread has ended, compile one more program."""
+    threading.main_thread().join()
+    late = dw.periodogram(np.ones(7))[0]
+    print(json.dumps(found | {"late": float(late)}))
 
 
 def placed_jobs():
@@ -62,8 +94,11 @@ if __name__ == "__main__":
             process_id=cluster[0],
             cluster_detection_method="deactivate",
         )
-    print(
-        json.dumps(
-            {"devices": jax.device_count(), "results": job()} | ({} if cluster else placed_jobs())
-        )
-    )
+    found = {"devices": jax.device_count()}
+    if not cluster:
+        found |= threaded_jobs()  # first, so that the threads also trace and compile at once
+    found |= {"results": job()} | ({} if cluster else placed_jobs())
+    if cluster:
+        print(json.dumps(found))
+    else:
+        threading.Thread(target=report_late, args=(found,)).start()

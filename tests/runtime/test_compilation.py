@@ -2,8 +2,11 @@ import jax
 import numpy as np
 import pytest
 
+import dwjax as dw
 from dwjax.runtime import compilation
+from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.compilation import compile_ahead, repeated, stage
+from tests import cases
 
 
 @pytest.fixture
@@ -49,3 +52,27 @@ def test_a_program_compiled_ahead_from_shapes_is_the_one_that_runs(doubling, opt
     compile_ahead(lambda: reached.append(doubling(jax.ShapeDtypeStruct((3,), float))))
     np.testing.assert_array_equal(doubling(np.ones(3)), 2)
     assert (reached, len(options_used)) == ([], 1)
+
+
+def test_without_jit_a_new_stage_runs_and_a_posterior_is_the_same(doubling):
+    with jax.disable_jit():
+        assert doubling(3.0) == 6
+        fit = dw.fit(dw.DebiasedWhittle(cases.field()), dw.Exponential())
+        posterior = dw.sample(dw.adjust(fit), cases.prior())
+    np.testing.assert_equal(posterior.draws, cases.posterior("auto").draws)
+
+
+def test_without_jit_a_users_kernel_sees_numbers():
+    seen = []
+
+    class Watched(dw.Exponential):
+        def covariance(self, lags):
+            if is_concrete(lags):
+                seen.append(np.max(lags))
+            return super().covariance(lags)
+
+    likelihood = cases.fit().likelihood
+    with jax.disable_jit():
+        value = likelihood.log_prob(Watched(**cases.TRUTH))
+    assert max(seen) == max(cases.SHAPE)
+    np.testing.assert_allclose(value, likelihood.log_prob(dw.Exponential(**cases.TRUTH)), 1e-12)

@@ -56,6 +56,18 @@ def test_arrays_that_the_user_has_placed_change_nothing(on_four_devices, how):
     )
 
 
+@pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
+def test_three_threads_on_four_devices_give_the_results_of_one_on_one(on_four_devices):
+    for index, found in enumerate(on_four_devices["threaded"]):
+        np.testing.assert_allclose(found, device_job.thread_job(index), rtol=1e-6)
+        scale = index + 1
+        assert found[:2] == pytest.approx([99 * np.log(scale) + np.log(scale + 100)] * 2)
+
+
+def test_a_thread_that_outlives_the_main_one_can_still_compile(on_four_devices):
+    assert on_four_devices["late"] == pytest.approx(7 / (2 * np.pi))
+
+
 def test_work_stays_on_the_default_device(on_four_devices):
     assert on_four_devices["used"] == [3]
 

@@ -259,6 +259,15 @@ def test_a_file_of_format_3_keeps_its_filters_coefficients_and_place(path):
         assert "energy" in posterior.statistics
 
 
+def test_a_file_of_format_3_keeps_its_refits_and_interpolant():
+    saved = load(Path(__file__).parent / "format_3" / "C2.nc")
+    assert saved.summary().table["rho"]["mean"] == pytest.approx(2.5987518)
+    assert saved.fit.likelihood.log_prob(saved.fit.kernel) == pytest.approx(2738.0310992)
+    log_probs = [saved.adjustment.log_prob(params) for params in (NEAR, FAR)]
+    assert log_probs == pytest.approx([2611.4467674, -71590.678196])
+    assert (saved.adjustment.num_simulations, saved.interpolated) == (100, True)
+
+
 def test_the_adjustment_of_format_1_can_be_sampled_again():
     saved = load(Path(__file__).parent / "format_1" / "auto.nc")
     cases.assert_same_posterior(dw.sample(saved.adjustment, key=1), saved)
