@@ -25,14 +25,14 @@ class Chains(NamedTuple):
 
 
 class Sampler(Protocol):
-    """Draws unconstrained vectors from a posterior, given its likelihood's rough shape."""
+    """Draws unconstrained vectors from a posterior."""
 
     def __call__(self, function: LogLikelihood, centre: Vector, covariance: np.ndarray) -> Chains:
-        """The chains."""
+        """Run chains on this log likelihood, which has roughly this centre and covariance."""
 
 
 class Sampled(NamedTuple):
-    """Chains, the error of any stand-in for ℓ that they ran on, and reasons to doubt them."""
+    """Chains, the error of any approximation to ℓ that they used, and reasons to doubt them."""
 
     chains: Chains
     interpolation_error: float | None = None
@@ -66,13 +66,14 @@ class Adjustment(eqx.Module):
 
     @property
     def score_covariance(self) -> np.ndarray | None:
-        """J, or `None` for C2, which does without."""
+        """J, or `None` for C2, which estimates G⁻¹ without it."""
         return None
 
     @property
     def refit_error(self) -> float | None:
-        """For C2, the largest gap in standard deviations between a refit on shared nodes and its
-        direct check; `None` if all were direct.
+        """For C2, the largest error found in the refits that maximised a polynomial in place of ℓ.
+
+        It is in standard deviations, and is `None` if every refit maximised ℓ itself.
         """
         return None
 
@@ -103,7 +104,7 @@ class Adjustment(eqx.Module):
 
     @abc.abstractmethod
     def log_prob_of(self, terms: Terms, kernel: Kernel) -> Array:
-        """The adjusted log likelihood of other values, at a kernel of the fitted form."""
+        """The adjusted log likelihood of the values in `terms`, in place of the fitted ones."""
 
     @abc.abstractmethod
     def draw(self, sampler: Sampler, interpolate: bool | None) -> Sampled:

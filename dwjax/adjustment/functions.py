@@ -15,7 +15,7 @@ from dwjax.runtime.types import AnyArray, PyTree, Vector
 
 
 class LogLikelihood(eqx.Module):
-    """ℓ, a stand-in for it, or an adjusted version."""
+    """ℓ, an approximation to it, or an adjusted version."""
 
     @abc.abstractmethod
     def __call__(self, vector: Vector) -> Array:
@@ -27,18 +27,19 @@ class LogLikelihood(eqx.Module):
 
     @property
     def data_bytes(self) -> int:
-        """The memory of an evaluation that goes through the data; zero for a stand-in."""
+        """The memory that one evaluation takes if it reads the data, and otherwise zero."""
         return 0
 
     @property
     def ridge_axes(self) -> np.ndarray | None:
-        """Axes, as columns, along which `off_ridge` measures; `None` if it knows no ridge."""
+        """The axes that `off_ridge` uses, as columns, or `None` if it is not available."""
         return None
 
     def off_ridge(self, vector: Vector, axis: int, earlier: PyTree) -> tuple[Array, PyTree]:
-        """Along one of those axes, the distance from its mean given the earlier ones.
+        """The vector's coordinate on one axis, less its conditional mean given the earlier axes.
 
-        Call it for each axis from 1, passing on its second result, which starts as `None`.
+        A sampler uses this to straighten a curved ridge. Call it for axes 1, 2, ... in turn, with
+        `earlier` as `None` at first, and then as the second result of the previous call.
         """
         raise NotImplementedError
 

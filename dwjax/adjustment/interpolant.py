@@ -1,4 +1,4 @@
-"""A checked polynomial stand-in for ℓ, so that a posterior draw costs the same on any grid."""
+"""A polynomial approximation to ℓ, so that a posterior draw costs the same on any grid."""
 
 import equinox as eqx
 import jax
@@ -13,9 +13,9 @@ from dwjax.fitting.fit import Fit
 from dwjax.runtime.types import AnyArray, Vector
 
 TOLERANCE = 0.01  # in ℓ, so 1% in a density
-_RADIUS = 7.0  # standard deviations
-_TRUSTED_DROP = 21.0  # below the maximum of ℓ
-_LONGEST_AXIS = 15.0  # no polynomial follows ℓ over more of the unconstrained scale
+_RADIUS = 7.0  # of the region, in standard deviations
+_TRUSTED_DROP = 21.0  # the polynomial must be accurate down to this far below the maximum of ℓ
+_LONGEST_AXIS = 15.0  # on the unconstrained scale; no polynomial fits ℓ over a longer region
 
 
 class Interpolant(LogLikelihood):
@@ -29,19 +29,19 @@ class Interpolant(LogLikelihood):
 
     @classmethod
     def blank(cls, size: int) -> "Interpolant":
-        """One with the shapes of any for this many parameters."""
+        """A placeholder whose arrays have the shapes of any interpolant of this many parameters."""
         tensor = polynomial.as_tensor(np.zeros(1), size, 0)
         return cls(Ellipsoid(np.zeros(size), np.eye(size), np.eye(size)), tensor, 0.0, 0.0, True)
 
     def __call__(self, vector: Vector) -> Array:
-        """The polynomial, which outside its region falls away so as to lead a sampler back."""
+        """The polynomial. Outside its region a quadratic penalty leads a sampler back inside."""
         point = self.region.to_unit(vector)
         squared = jnp.maximum(point @ point, 1.0)
         inside = polynomial.evaluate(self.tensor, point / jnp.sqrt(squared))
         return self.peak + inside - _RADIUS**2 / 2 * (squared - 1)
 
     def error_at(self, vectors: np.ndarray, exact: ExactLikelihood) -> float:
-        """The largest error at some of these draws, the outermost among them."""
+        """The largest error at a sample of these draws, which favours the outermost ones."""
         radii = np.linalg.norm(self.region.to_unit(vectors), axis=1)
         if not radii.max() <= 1:
             return np.inf

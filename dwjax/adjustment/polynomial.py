@@ -20,8 +20,10 @@ from dwjax.runtime.types import AnyArray, Matrix, Vector
 # The degrees to try for each number of parameters. With more there are too many coefficients.
 DEGREES = {1: (4, 8, 12), 2: (4, 6, 8, 12), 3: (4, 6, 8, 10), 4: (4, 6, 8), 5: (4, 6), 6: (4, 5)}
 _NODES_PER_COEFFICIENT = 1.5
-FRESH_POINTS = 12
-_BEST_GAIN = 50  # in accuracy from one degree to the next, by which to tell a hopeless search
+FRESH_POINTS = 12  # left out of the fit, to measure its error
+# The next degree is assumed to be at most this many times more accurate. The search ends early if
+# even that would not reach the tolerance.
+_BEST_GAIN = 50
 
 
 class Ellipsoid(NamedTuple):
@@ -61,10 +63,11 @@ def lowest_degree(
     trusted_drop: float = math.inf,
     most_nodes: float = math.inf,
 ) -> Approximation | None:
-    """Raise the degree until the error, at fresh points too, is within tolerance; else the best.
+    """Raise the degree until the error is within tolerance, or else return the best fit found.
 
-    More than `trusted_drop` below its peak the function need only stay low, which leaves the degree
-    for where it matters. The result is `None` if no degree can be tried.
+    The error is measured at the nodes and at held-out points. Where both the function and the fit
+    are more than `trusted_drop` below the peak it is ignored, since no posterior goes there. The
+    result is `None` if no degree can be tried.
     """
     size, values, best = len(region.centre), np.empty(0), None
     degrees = DEGREES.get(size, ())
@@ -97,8 +100,10 @@ def node_count(size: int, degree: int) -> int:
 
 @cache
 def nodes(size: int, count: int) -> np.ndarray:
-    """The start of an even sequence in the unit ball, denser near its surface as Chebyshev nodes
-    are. A fit of higher degree reuses the nodes of a lower one.
+    """The first points of a low-discrepancy sequence in the unit ball.
+
+    Like Chebyshev nodes, they are denser near the surface. A higher degree extends the sequence,
+    and so reuses the evaluations of a lower one.
     """
     # Roberts' sequence: multiples of the powers of the root of x^(d + 1) = x + 1.
     root = 2.0

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from dwjax.adjustment.blocks import robust_variability
+from dwjax.adjustment.moving_blocks import robust_variability
 from dwjax.adjustment.replicates import Simulator, field_source, map_replicates, replicate
 from dwjax.fitting.advice import more_noise
 from dwjax.kernels.base import Kernel

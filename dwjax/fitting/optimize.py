@@ -20,11 +20,12 @@ from dwjax.runtime.progress import progress_bar
 from dwjax.runtime.types import AnyArray, Matrix, PyTree, Scalar, Vector
 
 _MAX_EVALUATIONS = 150
-_LONGEST_STEP = 1.0
-_SHORTEST_FRACTION = 1e-5
+_LONGEST_STEP = 1.0  # on the unconstrained scale, along any one of H's principal axes
+_SHORTEST_FRACTION = 1e-5  # of a step; the search gives up once backtracking has gone this far
 _PAST_BOUND = 1e-6
 _FLAT = 1e-14  # a curvature this far below the largest is rounding error
-# Distances from the maximum, in standard deviations from H.
+# Distances from the maximum, in standard deviations from H. The search aims for the first, and has
+# converged if it gets within the second.
 TARGET_DISTANCE = 1e-5
 _ACCEPTABLE_DISTANCE = 0.02
 _LBFGS = optax.scale_by_lbfgs(memory_size=3, scale_init_precond=False)
@@ -116,7 +117,10 @@ def _no_memory(size: int) -> optax.OptState:
 
 
 def _trial(state: _State, search: Search) -> tuple[Array, AnyArray, Array]:
-    """The vector to evaluate next, the share of the full step taken, and whether it is modest."""
+    """The vector to evaluate next, and the share of the full step that leads there.
+
+    The last result says whether the step is short and meets no bound, so that H changes little.
+    """
     step = state.whitener @ state.direction
     # Clipping a step at a bound would bend it off its ridge, so it ends just past the first one.
     room = jnp.where(step > 0, search.upper - state.vector, state.vector - search.lower)
@@ -130,12 +134,12 @@ def _trial(state: _State, search: Search) -> tuple[Array, AnyArray, Array]:
 
 
 def _advance(state: _State, scoring: Scoring, search: Search) -> _State:
-    """The state once the trial has been found to have this scoring."""
+    """Given the scoring at the trial vector, move there, or else stay and shorten the step."""
     vector, fraction, modest = _trial(state, search)
     whitener = _whitener(scoring, vector <= search.lower, vector >= search.upper)
     gradient, no_memory = scoring.score @ whitener, _no_memory(len(vector))
 
-    # Secants mean little while H itself is changing fast.
+    # L-BFGS forgets its history after a long step, over which the whitened coordinates change.
     memory = _select(modest, state.memory, no_memory)
     position = state.position + fraction * state.direction
     descent, memory = _LBFGS.update(-gradient, memory, position)
@@ -180,8 +184,8 @@ def _optimum(state: _State, search: Search, distance: Scalar = TARGET_DISTANCE) 
 def _whitener(scoring: Scoring, at_lower: Array, at_upper: Array) -> Array:
     """H^-½ over the parameters that are free to move, and zero for the others.
 
-    Along a plateau the curvature is raised to keep the step short, so that the other directions
-    can still take theirs in full.
+    Along a plateau, H's eigenvalue is raised until the scoring step is short. Otherwise the whole
+    step would have to be shortened, in the well-determined directions too.
     """
 
     def over(free: Array) -> Array:

@@ -1,7 +1,7 @@
 """Arithmetic at each frequency: on numbers for one variable, and on matrices for several.
 
-The Whittle terms and their probes are written once, in these operations. W is a root of the inverse
-of the mean Ī. Matrices that are Hermitian come packed, as `linalg.hermitian` describes.
+The Whittle terms and their probes are written once, in these operations. W is a square root of Ī⁻¹.
+Hermitian matrices are packed into real ones, as `linalg.hermitian` describes.
 """
 
 import jax
@@ -76,7 +76,7 @@ class Numbers:
 
 
 class Matrices(Numbers):
-    """For several. A `scale` or a `rounding` has an entry for each column."""
+    """For several. A `scale` or a `rounding` has an entry for each variable."""
 
     @staticmethod
     def guarded(mean: Array, rounding: Array, used: Array) -> Array:

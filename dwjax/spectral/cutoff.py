@@ -20,10 +20,11 @@ _BISECTIONS = 30
 
 
 def flattened(table: LagTable, shape: Shape, size: Shape) -> HalfSpectrum:
-    """Eigenvalues when the values below the grid's own bend along a parabola, and level off.
+    """The eigenvalues after the covariance is levelled off beyond the grid's own lags.
 
-    As a function of the covariance itself, this follows the kernel's contours, whatever their
-    shape. It suits rough kernels, at any range. With no room for the bend, nothing is bent.
+    Covariances smaller than any on the grid are mapped along a parabola to a constant. The map acts
+    on the covariance and not on the lag, so it follows the kernel's contours, whatever their shape.
+    It suits rough kernels, at any range. If the embedding leaves no room, the table is unchanged.
 
     Args:
         table: The lag table for `size - shape`, beyond which a lag would wrap onto the grid's own.
@@ -44,9 +45,11 @@ def flattened(table: LagTable, shape: Shape, size: Shape) -> HalfSpectrum:
 
 
 def faded(table: LagTable, shape: Shape, size: Shape) -> HalfSpectrum:
-    """Eigenvalues when the table blends into the best constant, with three continuous derivatives.
+    """The eigenvalues after the covariance is blended into a constant beyond the grid's lags.
 
-    Smooth kernels need that. It takes the arguments of `flattened`, and is NaN without room.
+    The blend has three continuous derivatives, which smooth kernels need, and the constant is the
+    one that minimises the negative eigenvalues. The arguments are those of `flattened`. The result
+    is NaN if the embedding leaves no room for the blend.
     """
     reach = grid_shape(table)
     radius = jnp.sqrt(sum((lag / n) ** 2 for lag, n in zip(_lags(table), reach, strict=True)))
@@ -56,7 +59,7 @@ def faded(table: LagTable, shape: Shape, size: Shape) -> HalfSpectrum:
     windowed = periodic_spectrum(table * window, size)
     per_constant = _plus_constant(-periodic_spectrum(window, size), jnp.ones(()), size)
 
-    # The negative mass is convex in the constant, so bisect on its slope.
+    # The size of the negative eigenvalues' sum is convex in the constant, so bisect on its slope.
     def bisect(_: Array, bounds: Array) -> Array:
         constant = bounds.mean()
         slope = jnp.sum(

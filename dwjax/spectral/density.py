@@ -17,7 +17,7 @@ _PERIODS = 4
 
 
 def aliased_density(kernel: Kernel, shape: Shape, spacing: Spacing) -> HalfSpectrum:
-    """Σ_k f(ω + 2πk/δ). With no formula for f, the covariance is summed out to four grids."""
+    """Σ_k f(ω + 2πk/δ). With no formula for f, sum the covariance over 4 grid lengths."""
     scale = math.prod(step / (2 * math.pi) for step in spacing)
     if isinstance(kernel, Sum):
         first, *others = (aliased_density(part, shape, spacing) for part in kernel.parts)

@@ -37,7 +37,8 @@ from dwjax.runtime.memory import device_memory
 from dwjax.runtime.types import Shape
 from dwjax.spectral.cutoff import enclosing_lags, faded, flattened
 
-# Sizes come from a short ladder, as multiples of the grid's, so that few are ever compiled.
+# Each size of embedding needs its own compiled programs, so sizes come from these short lists of
+# multiples of the grid's size.
 _TIGHT_FACTORS = (1.125, 1.25, 1.5)
 _GROWN_FACTORS = (3, 4, 6, 8, 12, 16)
 _SMALL_GRID_FACTORS = (24, 32, 48, 64, 128)
@@ -47,9 +48,10 @@ _SMALL_GRID = 2**13  # cells; below this, a tight size saves less than its compi
 _MAX_GROWN_CELLS = 2**26
 _MAX_SMALL_GRID_CELLS = 2**22
 _BYTES_PER_CELL = 96
-# A correlation this small, between opposite edges, may be wrong.
+# A tight embedding wraps around, and may correlate opposite edges of the grid by up to this much.
 _NEGLIGIBLE_CORRELATION = 1e-5
-# Clipped eigenvalues act as a nugget, which matters to a smooth kernel at a far lower level.
+# The share of negative eigenvalues that may be set to zero. The limit is far stricter, because that
+# acts as a nugget, and even a tiny nugget changes a smooth kernel's spectrum.
 _NEGLIGIBLE_SHARE = 1e-10
 WORTH_REPORTING = 1e-6
 
@@ -95,7 +97,7 @@ class Embedding(Circulant):
         return Draws(full_spectrum(root, self.size), self.shape)
 
     def negative_share(self) -> Array:
-        """Dropping negative eigenvalues changes no covariance by more than this, relatively."""
+        """The most that dropping negative eigenvalues changes a covariance, over the variance."""
         counted = multiplicity(self.size) * self.eigenvalues
         return jnp.abs(counted.clip(max=0).sum()) / counted.sum()
 
@@ -140,7 +142,8 @@ class Recipe(NamedTuple):
             sign = jnp.where(entry.sum() < 0, -1, 1)
             return sign * cut_off(sign * entry, grid.shape, self.size)
 
-        # Entries in proportion, as a `Coregional`'s are, stay so. The odd part is left as it is.
+        # Only the even part of each cross-covariance is cut off. Entries that are multiples of one
+        # another, as a `Coregional`'s are, remain so.
         even = each_entry(even_part, (table + table.swapaxes(0, 1)) / 2)
         odd = cross_spectra(table, self.size).imag
         return JointEmbedding(jax.lax.complex(even, odd), self.size, grid.shape)
@@ -154,7 +157,7 @@ class SamplingEmbedding(NamedTuple):
     recipe: Recipe
 
     def source(self) -> Draws:
-        """Its `draws`, made once for them all."""
+        """The source of draws, whose square root of the eigenvalues is computed once."""
         return _draws_of(self.embedding)
 
     def problems(self) -> list[str]:
@@ -171,10 +174,11 @@ class SamplingEmbedding(NamedTuple):
 def sampling_embedding(
     kernel: Kernel, grid: Grid, peers: Sequence[Kernel] = (), tolerance: float = 0.0
 ) -> SamplingEmbedding:
-    """The smallest embedding on the ladder without negative eigenvalues, or else the best one.
+    """The smallest embedding tried that has no negative eigenvalues, or else the best one.
 
     Each one is exact on the grid's lags, so the only error is from dropping negative eigenvalues.
-    Its recipe, and its error, hold for the `peers` too. An error under `tolerance` will do.
+    The result's recipe and error also hold for the kernels in `peers`. The search stops at the
+    first error under `tolerance`.
     """
     best = None
     for recipe in _recipes([kernel, *peers], grid):
@@ -203,7 +207,7 @@ def embed(kernel: Kernel, grid: Grid, size: Shape) -> Embedding:
 
 
 def tight_size(kernel: Kernel, grid: Grid) -> Shape:
-    """The smallest size on the ladder that pads the grid by the kernel's reach."""
+    """The smallest listed size that pads the grid by the lag at which correlation dies out."""
     if grid.size > _SMALL_GRID:
         reach = np.asarray(_reach(kernel, grid))
         for factor in _TIGHT_FACTORS:
@@ -214,7 +218,7 @@ def tight_size(kernel: Kernel, grid: Grid) -> Shape:
 
 
 def _recipes(kernels: list[Kernel], grid: Grid) -> Iterator[Recipe]:
-    """From the smallest up."""
+    """The embeddings to try, from the smallest to the largest."""
     tight = max(tight_size(kernel, grid) for kernel in kernels)
     yield from map(Recipe, dict.fromkeys([tight, full_size(grid.shape)]))
     limit = min(_MAX_GROWN_CELLS, device_memory() // (2 * _BYTES_PER_CELL)) // len(grid.each) ** 2
@@ -230,7 +234,7 @@ def _recipes(kernels: list[Kernel], grid: Grid) -> Iterator[Recipe]:
 
 def _grown_sizes(shape: Shape, factors: tuple[int, ...], limit: int) -> Iterator[Shape]:
     for factor in factors:
-        # Beyond the first steps it is the shortest axes that hold an embedding back.
+        # A long range needs the same period along every axis, so short axes are padded the most.
         cells = factor * math.prod(shape) ** (1 / len(shape))
         size = tuple(fast_size(max(2 * n, cells if n > 1 else 0)) for n in shape)
         if math.prod(size) <= limit:

@@ -46,14 +46,14 @@ class JointWindow(eqx.Module):
 
     @property
     def scale(self) -> Array:
-        """Each variable's, as a row."""
+        """Each variable's `Window.scale`, as a row."""
         weighting = self.windows.weighting
         scales = getattr(weighting, "weightings", weighting).scale
         return scales.reshape(1, *scales.shape, *(1,) * self.grid.ndim)
 
     @property
     def surviving(self) -> Array:
-        """False where a trend wipes out any of the variables."""
+        """False at frequencies that detrending removes from any of the variables."""
         return self.windows.surviving.all(axis=0)[None, None]
 
     @property
@@ -86,7 +86,10 @@ class JointWindow(eqx.Module):
         return self._expected(lag_table(kernel, self.grid.shape, self.grid.spacing), skip=False)
 
     def expected_from(self, table: Array) -> tuple[HalfSpectrum, Array]:
-        """Zero entries, as most of a derivative's are, cost nothing and have no gradient."""
+        """Ī from a cross table. Do not differentiate this: it skips entries that are all zero.
+
+        Most entries of a table's derivative in one parameter are zero, so that saves much work.
+        """
         return self._expected(table, skip=True)
 
     @property
@@ -131,7 +134,7 @@ def window_for(
     basis: Columns | None = None,
     filters: tuple[Filter, ...] = (),
 ) -> Window | JointWindow:
-    """`make_window`, for any number of variables. A `basis` saves work for just one."""
+    """`make_window`, for any number of variables. A `basis` is used only for one variable."""
     if not isinstance(grid, JointGrid):
         return make_window(grid, taper, trend, basis, filters)
     bases = list(map(trend_basis, grid.each, for_each_variable(trend, len(grid.mask))))

@@ -3,10 +3,11 @@
 Score j is xᵀA_j x plus a constant, so for a Gaussian field J_jk = 2 tr(A_j Σ A_k Σ), which is
 2 E[(A_j x)ᵀ Σ (A_k y)] for any x and y with E[x yᵀ] = Σ. There are two ways to make such a pair.
 
-Random signs filtered by √|Λ| and by sign(Λ) √|Λ| are one, even where the embedding has negative
-eigenvalues. But those eigenvalues add power to x that cancels only on average, and under a smooth,
-tapered spectrum it can exceed the true power by many decades. Then the probes are random signs on
-the whitened periodogram's own frequencies, which need only products with Σ.
+`FilteredProbes` filters random signs by √|Λ| for x and by sign(Λ) √|Λ| for y, where Λ holds the
+eigenvalues of a circulant embedding of Σ. That is unbiased even if some are negative. But negative
+ones add power to x that cancels only on average, and under a smooth, tapered spectrum it can exceed
+the true power by many decades. In that case `WhitenedProbes` is used. It puts random signs on the
+frequencies of the whitened periodogram, and needs only products with Σ.
 """
 
 import abc
@@ -30,12 +31,13 @@ from dwjax.spectral.embedding import Embedding, embed
 from dwjax.spectral.joint_window import JointWindow
 from dwjax.spectral.window import Window
 
-# Of the power that negative eigenvalues add to a probe, relative to Ī.
+# Limits on the power that negative eigenvalues add to a probe, relative to Ī. Below the first their
+# signs are ignored, and above the second `WhitenedProbes` is used.
 _NEGLIGIBLE_EXCESS, _TOLERABLE_EXCESS = 1e-6, 5.0
 
 
 class ScoreForms(NamedTuple):
-    """What makes the score ½ Σ ∇log Ī (I / Ī - 1) at one θ a quadratic form in the field."""
+    """Ī and ∇log Ī at one θ. With them the score ½ Σ ∇log Ī (I / Ī - 1) needs only I."""
 
     mean: HalfSpectrum
     slopes: Array  # ∂ log Ī for each parameter, stacked; for several variables, W ∂Ī Wᴴ
@@ -97,8 +99,8 @@ class FilteredProbes(SpectralProbes):
 class WhitenedProbes(SpectralProbes):
     """Probes of 2 tr(S K D_j K D_k S⁻¹), where K is the correlation matrix of W F x.
 
-    The diagonal `balance`, S, leaves the trace as it is. With S² the size of D the matrix is nearly
-    symmetric, which can save nine probes in ten.
+    The diagonal `balance`, S, leaves the trace as it is. Choosing S² in proportion to the size of
+    D makes the matrix nearly symmetric, which can lower a probe's variance tenfold.
     """
 
     balance: HalfSpectrum
@@ -164,7 +166,8 @@ def _prepare(
     whitener = window.algebra.whitener(forms.mean, window.scale)
     balance = jnp.sqrt(jnp.sqrt(jnp.abs(window.algebra.total(sizes))))
     if isinstance(window, JointWindow) or window.is_prewhitened:
-        # Filters magnify that power, and keeping to one kind of probe means one program.
+        # These always get `WhitenedProbes`: filters magnify that power, and one kind of probe needs
+        # only one compiled program.
         return embedding, whitener, diagonals, balance, None
     added = from_periodic(irfftn(2 * jnp.maximum(-embedding.eigenvalues, 0), size), shape)
     excess = jnp.sum(counts * window.weighting.expected(split_blocks(added))[0] / forms.mean)

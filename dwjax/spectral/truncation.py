@@ -1,4 +1,4 @@
-"""A check on the two places where an infinite sum over lags is cut short."""
+"""The error of converting between a covariance and a spectral density with a finite sum."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -39,7 +39,7 @@ class Weighting(eqx.Module):
         return cls(weights, scale, _lag_weights(spectrum, scale, grid.shape))
 
     def paired_with(self, other: "Weighting") -> "Weighting":
-        """The map whose `one_sided` is for this variable's transform times another's conjugate."""
+        """The weighting for the cross-periodogram of this variable and another."""
         shape, scale = self.weights.shape, jnp.sqrt(self.scale * other.scale)
         ours, theirs = (rfftn(each.weights, full_size(shape)) for each in (self, other))
         return Weighting(self.weights, scale, _lag_weights(ours * theirs.conj(), scale, shape))
@@ -78,6 +78,7 @@ def _fold(blocks: list[Array], weights: list[Array]) -> tuple[Array, Array]:
     Lags a whole grid apart have the same phase, so one FFT of the grid's size serves them all.
     """
     terms = [block * weight for block, weight in zip(blocks, weights, strict=True)]
-    # As a second user of the table, this also stops XLA evaluating it anew for each mirror image.
+    # The rounding error is estimated from a sample of the terms. Using the table a second time here
+    # also makes XLA store it, instead of evaluating the kernel again for each mirror image.
     sample = jnp.abs(jax.lax.stop_gradient(blocks[-1][::_STRIDE])) * weights[-1][::_STRIDE]
     return sum(terms[1:], terms[0]), ROUNDING * 2 * len(blocks) * _STRIDE * sample.sum()

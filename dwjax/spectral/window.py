@@ -1,4 +1,4 @@
-"""How a field is seen: with a trend taken out, perhaps filtered, and through a mask and a taper."""
+"""From a field to its transform: remove the trend, perhaps filter, then mask and taper."""
 
 from typing import ClassVar
 
@@ -21,7 +21,7 @@ from dwjax.spectral.prewhitening import FilterArrays, Prewhitening
 from dwjax.spectral.stencils import Filter
 from dwjax.spectral.weighting import Weighting
 
-# Below this share of white noise's power, a frequency has been wiped out by the projection.
+# A frequency is dropped if detrending leaves less than this share of white noise's power there.
 _WIPED_OUT = 1e-6
 
 
@@ -35,7 +35,7 @@ class Window(eqx.Module):
         estimators: B, with BᵀQ = 1. Without filters it is Q, and the fit is least squares.
         basis_transforms: F q for each column q.
         padded_estimators: FFT(b) for each column b, at a size where a product with Σ does not wrap.
-        surviving: False where nothing is left of white noise, as at frequency zero with a mean.
+        surviving: False at frequencies that detrending removes, as removing a mean does zero.
     """
 
     grid: Grid
@@ -54,7 +54,7 @@ class Window(eqx.Module):
 
     @property
     def is_prewhitened(self) -> bool:
-        """Whether spectra have an axis over the parts."""
+        """Whether spectra have a first axis over the parts: the raw field and its filtered ones."""
         return isinstance(self.weighting, Prewhitening)
 
     @property
@@ -65,7 +65,7 @@ class Window(eqx.Module):
         )
 
     def cancellation_error(self, variance: Scalar) -> Array:
-        """About the error that the filters leave in Ī, for data of this variance."""
+        """About the rounding error that filtering leaves in Ī, for data of this variance."""
         assert isinstance(self.weighting, Prewhitening)
         return self.weighting.cancellation_error() * variance
 
@@ -95,9 +95,10 @@ class Window(eqx.Module):
         return self._expected(split_blocks(table))
 
     def lost_to_trend(self, covariance: Circulant, other: "Window") -> HalfSpectrum:
-        """Σ - (1 - QBᵀ) Σ (1 - BQᵀ) is RQᵀ and its transpose, with R = (1 - QBᵀ/2) Σ B.
+        """Half of the power that detrending removes at each frequency, before scaling.
 
-        This is F RQᵀ Fᴴ on the diagonal, for the block of Σ between this variable and another.
+        Detrending lowers the covariance Σ by RQᵀ plus its transpose, with R = (1 - QBᵀ/2) Σ B. This
+        is the diagonal of F RQᵀ Fᴴ, for the block of Σ between this variable and `other`'s.
         """
 
         def add_column(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:

@@ -11,7 +11,7 @@ _KNOTS = np.arange(-2, 3)
 
 
 class VaryingSandwich(TabulatedLikelihood):
-    """The density of the estimate, with G tabulated along its principal axes, the tightest first.
+    """The density of the estimate, with G tabulated along its principal axes, narrowest first.
 
     Attributes:
         spacing: The distance between knots along each axis.

@@ -143,7 +143,7 @@ def _read_groups(file: Path) -> dict[str, Any]:
         _explaining_damage(file),
         xr.open_datatree(file.resolve(), engine="netcdf4", **decoding) as tree,
     ):
-        # By the list, so that a lost group is not taken for one that the posterior never had.
+        # The file lists its groups, so that a lost one is an error and is not silently skipped.
         return {name: tree[name].to_dataset().load() for name in attrs["dwjax_groups"].split()}
 
 

@@ -6,11 +6,12 @@ With sensitivity H(θ) and variability J(θ), the quasi-score and the Godambe in
 
 U has mean zero, and its variance and expected slope are both G, as for a true score. With several
 parameters it is not a gradient, so it is integrated along one profile at a time. Order the
-parameters from the vaguest to the tightest, and measure them from a reference point, which is θ̂
-unless that lies far out on a plateau (`reference`).
+parameters from the least well determined to the best, and measure them from a reference point. That
+is θ̂, unless θ̂ lies far out on a plateau of ℓ. Names in brackets are modules of this package.
 
-Profile a holds the parameters before a at the reference, and maximises ℓ over those after it. At
-each of its knots x (`profiles`), the normal likelihood with gradient U and precision G is
+Profile a varies parameter a. It holds those before a at the reference (`reference`), and maximises
+ℓ over those after a. It is evaluated at a few points x, called knots (`profiles`). At each knot,
+the normal likelihood with gradient U and precision G is
 
     N(m, LLᵀ),    LLᵀ = G⁻¹ with L lower triangular,    m = x + G⁻¹U,    z = L⁻¹(x - m).    (2)
 

@@ -14,8 +14,8 @@ from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Terms
 
 _CHECKED_DRAWS, _TOLERATED_DRAWS = 32, 1
-_VAGUE_SD = 0.1  # of an axis, on the unconstrained scale
-_SLACK = 10.0  # in the adjusted log likelihood
+_VAGUE_SD = 0.1  # an axis with a larger sd on the unconstrained scale is poorly determined
+_SLACK = 10.0  # a margin in the adjusted log likelihood, before a draw counts as ruled out
 
 
 class QuasiAdjustment(Adjustment):
@@ -48,10 +48,11 @@ class QuasiAdjustment(Adjustment):
         return Sampled(chains, doubts=self.ruled_out(chains.draws))
 
     def ruled_out(self, draws: np.ndarray) -> tuple[str, ...]:
-        """A warning if there are unconstrained draws where ℓ itself rules them out.
+        """A warning if ℓ itself is far lower at some of these draws than the tables imply.
 
-        The profiles add, which misses how two vague parameters interact in their effect on a third.
-        And from a boundary they can start far from where the score is zero.
+        The tables add up the effects of the profiles, which misses how two poorly determined
+        parameters interact in their effect on a third. And if the estimate is on a boundary, the
+        profiles may start far from where the score is zero. Only those two cases are checked.
         """
         fit, tables, size = self.fit, self.tables, len(self.fit.vector)
         vague = np.abs(tables.axes[~tables.linear]).max(0, initial=0) > _VAGUE_SD

@@ -10,17 +10,21 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Scoring
 from dwjax.linalg.matrices import inverse, sandwich
 
-_VAGUE_SD = 1.0
-_SHORTEST_RANGE, _SMOOTHEST = 0.3, 10.0  # in cells, and ν
-_PLATEAU_FALL = 30.0  # in the adjusted log likelihood; an edge lower than that is no plateau's
-_IMPLAUSIBLE = 3.0  # standard deviations
+_VAGUE_SD = 1.0  # on the unconstrained scale; a parameter with a larger sd may be on a plateau
+# Plateaus begin at a range shorter than this many cells or longer than the grid, and at this ν.
+_SHORTEST_RANGE, _SMOOTHEST = 0.3, 10.0
+# If the adjusted log likelihood at a plateau's edge is this far below its maximum, the data do
+# determine the parameter, and the estimate stays as the reference.
+_PLATEAU_FALL = 30.0
+_IMPLAUSIBLE = 3.0  # a score statistic beyond this says that the kernel does not fit
 
 
 def reference_search(fit: Fit, covariance: np.ndarray) -> Search:
-    """The fit's search, starting at the estimate unless that has drifted far along a plateau of ℓ.
+    """A search whose start is the reference point, and whose bounds limit the profiles.
 
-    Where a range is far beyond the grid or far below a cell, or ν is huge, the estimate's value
-    means nothing and J is noisy. The search then ends, and starts, at the plateau's edge.
+    The reference is normally the estimate. But ℓ has a plateau where a range is far beyond the grid
+    or far below a cell, or where ν is huge. An estimate out there is arbitrary, and J is noisy. The
+    bounds are then moved in to the plateau's edge, and the reference is the maximum within them.
     """
     scales, (_, lower, upper) = fit.likelihood.scales, map(np.array, fit.search)
     for index, parameter in enumerate(fit.space.parameters):
@@ -48,7 +52,7 @@ def reference_search(fit: Fit, covariance: np.ndarray) -> Search:
 def boundary_statistics(
     space: ParameterSpace, search: Search, scoring: Scoring, variability: np.ndarray
 ) -> np.ndarray:
-    """The score statistic of each parameter that a bound holds, or 0 unless it is implausible.
+    """The score statistic of each parameter that is on a bound, if it is implausible; else 0.
 
     It is standard normal if the kernel is right and the parameter's true value is the bound.
     """

@@ -20,7 +20,7 @@ class TabulatedLikelihood(LogLikelihood):
             remain so at zero, where on the log scale they run to -∞.
         whitener: Takes offsets from the reference to axes on which G there is the identity.
         estimate: m̂, one scoring step from the reference, on those axes: zero at a maximum.
-        peak: Added, to make the value at the reference that of ℓ.
+        peak: ℓ at the reference, which is added so that the two agree there.
     """
 
     reference: np.ndarray
@@ -53,7 +53,7 @@ class _Conditionals(NamedTuple):
 
 
 class QuasiLikelihood(TabulatedLikelihood):
-    """The sum of one profile for each axis, from the vaguest to the tightest.
+    """The sum of one profile for each axis, from the least well determined to the best.
 
     Tables are indexed by axis, then by evenly spaced node, then by 0 for a value and 1 for its
     slope.
@@ -113,7 +113,7 @@ class QuasiLikelihood(TabulatedLikelihood):
 
 
 class ProfiledLikelihood(QuasiLikelihood):
-    """Without the -λ that normalises each q. Tabulated with J = H, this approximates ℓ itself."""
+    """Equation (5) without its terms -λ. Tabulated with J = H, it approximates ℓ itself."""
 
     def __call__(self, vector: Vector) -> Array:
         return self._sum_of_profiles(self.standardised(vector))
@@ -121,7 +121,11 @@ class ProfiledLikelihood(QuasiLikelihood):
 
 @jax.jit
 def _read(table: AnyArray, ends: AnyArray, position: Array) -> tuple[Array, Array, Array]:
-    """The cubic Hermite interpolant, held at its ends; that end's slope; and the overshoot."""
+    """Read a table by cubic Hermite interpolation.
+
+    A position beyond an end is read at that end. The results are the value, the slope at that end,
+    and the distance beyond it, from which the caller extrapolates.
+    """
     nodes = jnp.asarray(table)
     last = len(nodes) - 1
     spacing, above = (ends[1] - ends[0]) / last, position > ends[1]

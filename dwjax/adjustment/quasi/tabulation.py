@@ -11,7 +11,9 @@ from dwjax.adjustment.quasi.tables import QuasiLikelihood
 from dwjax.runtime.progress import progress_bar
 
 _NODES = 33
-_LONGEST_RISE = 3.0  # on the unconstrained scale, of a profile that is still rising at its end
+# A profile that still rises at its last knot is made to peak within this distance beyond it, on the
+# unconstrained scale.
+_LONGEST_RISE = 3.0
 
 
 class _Tables(NamedTuple):
@@ -42,7 +44,7 @@ def tabulate(profiler: Profiler, peak: float) -> QuasiLikelihood:
 
 
 def blank_tables(size: int) -> QuasiLikelihood:
-    """Tables with the shapes of any for this many parameters."""
+    """A placeholder whose arrays have the shapes of any tables for this many parameters."""
     zeros, pairs = np.zeros(size), np.zeros((size, 2))
     profiles, conditionals = np.zeros((size, _NODES, 2)), np.zeros((size, _NODES, 2, size, size))
     return QuasiLikelihood(
@@ -60,7 +62,8 @@ def _tables(knots: list[Knot], axis: int, estimate: np.ndarray, longest_rise: fl
     def with_slopes(curve: PPoly) -> np.ndarray:
         return np.stack([curve(nodes), curve(nodes, 1)], axis=1)
 
-    # The slope grows exponentially along a ridge, but these two factors of it are nearly straight.
+    # The slope -z / L of (3) grows exponentially along a ridge, so interpolate z and log L instead,
+    # which are nearly straight.
     deviations = spline([knot.deviations[axis] for knot in knots])
     log_sds = spline([np.log(knot.root[axis, axis]) for knot in knots])
     profile = CubicSpline(nodes, -deviations(nodes) * np.exp(-log_sds(nodes))).antiderivative()
