@@ -51,7 +51,9 @@ class Model:
 
     def simulate(self, log_rho: float, count: int, key: jax.Array) -> np.ndarray:
         window = self.terms.window
-        source = self.likelihood.gaussian_source(self.space.kernel(np.array([log_rho, 0])))[0]
+        source = self.likelihood.detrended.gaussian_source(
+            self.space.kernel(np.array([log_rho, 0]))
+        )[0]
         return map_replicates(periodogram_pair, count, source, window, key, label=None)
 
     def profile(self, data: np.ndarray, log_rhos: np.ndarray) -> tuple[np.ndarray, ...]:

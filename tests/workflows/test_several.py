@@ -126,8 +126,8 @@ def test_whittle_field_is_the_same_likelihood_and_draws_stacks():
 def test_each_variable_has_its_own_covariates():
     height = np.random.default_rng(0).normal(size=SHAPE)
     likelihood = dw.DebiasedWhittle(fields(), trend={"rain": {"height": height}, "heat": 1})
-    means, covariance = likelihood.trend_estimate(kernel_at(TRUTH))
-    assert likelihood.column_names() == [None] * 3 + ["rain: (constant)", "rain: height"]
+    means, covariance = likelihood.detrended.trend_estimate(kernel_at(TRUTH))
+    assert likelihood.detrended.column_names() == [None] * 3 + ["rain: (constant)", "rain: height"]
     seen, cells = fields().grid.mask.ravel(), np.indices(SHAPE).reshape(2, -1).T
     design = dense_joint.block_diag(
         np.c_[np.ones(672), cells], np.c_[np.ones(672), height.ravel()]
