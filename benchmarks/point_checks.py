@@ -72,41 +72,38 @@ def warnings_of(
     kernel: dw.Kernel,
 ) -> Iterator[str]:
     """For each of `count` fields of `size` points, all that the checks say."""
+    if size < 30:  # `fit` takes five points for each parameter, so these two are given
+        kernel = (dw.Matern(nu=2.5) if kernel is MATERN else dw.Exponential()) + dw.Nugget(nugget)
     for seed in range(count):
-        generator = np.random.default_rng([size, seed, int(1e6 * nugget)])
+        generator = np.random.default_rng([size, seed, round(1000 * nugget)])
         places = generator.uniform(0, 100, (size, 2))
         if seed % 2:
             centres = places[generator.integers(max(size // 20, 2), size=size // 2)]
             places[-len(centres) :] = centres + generator.normal(0, 2, centres.shape)
         matrix = covariance(places[:, None] - places) + nugget * np.eye(size)
         values = change(np.linalg.cholesky(matrix) @ generator.normal(size=size))
-        # Few points cannot tell the smoothness, and `fit` refuses to try.
-        own = dw.Matern(nu=2.5) + dw.Nugget(nugget) if size < 30 and kernel is MATERN else kernel
-        own = dw.Exponential() + dw.Nugget(nugget) if size < 30 and own is EXPONENTIAL else own
-        fit = fit_quietly(dw.Vecchia(dw.Points(places, values)), own, None)
+        fit = fit_quietly(dw.Vecchia(dw.Points(places, values)), kernel, None)
         yield " ".join(check_fit(fit, robust=False)[0])
 
 
 def right() -> None:
     rows = []
-    for size, count in {15: 200, 30: 200, 60: 200, 200: 100, 1000: 30, 3000: 10}.items():
+    for size, count in {15: 100, 30: 100, 60: 100, 200: 50, 1000: 14, 3000: 6}.items():
         said = {name: list(warnings_of(size, count, *case)) for name, case in RIGHT.items()}
         row = {"points": size, "count": count} | {n: sum(map(bool, s)) for n, s in said.items()}
         every = [text for own in said.values() for text in own]
         rows.append(row | {word: sum(word in text for text in every) for word in FINDINGS})
-        print(rows[-1], flush=True)
     columns = {"points": "{points}", "fields of each model": "{count}"}
     report(rows, columns | {name: f"{{{name}}}" for name in (*RIGHT, *FINDINGS)}, "point_checks")
 
 
 def defects() -> None:
     rows = []
-    for size, count in {30: 40, 60: 40, 200: 40, 1000: 10}.items():
+    for size, count in {30: 20, 60: 20, 200: 20, 1000: 4}.items():
         row = {"points": size, "count": count}
         for name, (word, *case) in DEFECTS.items():
             row[name] = sum(word in text for text in warnings_of(size, count, *case))
         rows.append(row)
-        print(row, flush=True)
     columns = {"points": "{points}", "fields": "{count}"}
     report(rows, columns | {name: f"{{{name}}}" for name in DEFECTS}, "point_defects")
 

@@ -35,7 +35,7 @@ from dwjax.spectral.stencils import BROKEN_SHARE, unbroken_share
 _PAIRS_SAMPLED = 2**14
 
 
-class Detrended(NamedTuple):
+class Variable(NamedTuple):
     """One variable, the basis of its trend, and its residuals, which are zero in the gaps."""
 
     data: Any
@@ -50,18 +50,18 @@ class Detrended(NamedTuple):
         return Scattered(sites, self.residuals[mask], self.basis[:, mask].T, degrees)
 
 
-def detrended(data: Data, trend: TrendLike) -> Iterator[Detrended]:
+def each_variable(data: Data, trend: TrendLike) -> Iterator[Variable]:
     """Each variable, less its trend by least squares."""
     trends = for_each_variable(data.resolve_trend(trend).trend, len(data.variables))
     for own, own_trend in zip(data.variables, trends, strict=True):
         basis = np.asarray(trend_basis(own.index_grid, own.trend_on_index_grid(own_trend)))
-        yield Detrended(own, basis, np.asarray(remove_trend(own.values, own.mask, basis)))
+        yield Variable(own, basis, np.asarray(remove_trend(own.values, own.mask, basis)))
 
 
 def outlier_warnings(data: Data, trend: TrendLike, kernel: Kernel) -> list[str]:
     """Warnings that name the outliers. The kernel need only be fitted roughly."""
     scattered, warnings = _is_scattered(data, kernel), []
-    for index, own in enumerate(detrended(data, trend)):
+    for index, own in enumerate(each_variable(data, trend)):
         found = name_outliers(own.data, _outliers_and_skew(own, kernel, scattered)[0])
         warnings += data.about_variable(index, found)
     return warnings
@@ -74,7 +74,7 @@ def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
     scattered = _is_scattered(data, fit.kernel)
     problems: list[str] = []
     notes: list[str] = []
-    for index, own in enumerate(detrended(data, likelihood.named_trend)):
+    for index, own in enumerate(each_variable(data, likelihood.detrended.named_trend)):
         # In units of their spread, so that fourth powers neither overflow nor underflow.
         spread = likelihood.scales.spreads[index]
         model = None if table is None else Model.of(table[index, index] / spread**2)
@@ -101,7 +101,7 @@ def _is_scattered(data: Data, kernel: Kernel) -> bool:
     return not needs_lattice and unbroken_share(data.mask) < BROKEN_SHARE
 
 
-def _outliers(own: Detrended, kernel: Kernel, scattered: bool) -> outliers.Outliers:
+def _outliers(own: Variable, kernel: Kernel, scattered: bool) -> outliers.Outliers:
     if not scattered:
         return outliers.on_grid(own.residuals, own.data.mask)
     found = outliers.at_points(own.scattered(), kernel)
@@ -109,7 +109,7 @@ def _outliers(own: Detrended, kernel: Kernel, scattered: bool) -> outliers.Outli
 
 
 def _outliers_and_skew(
-    own: Detrended, kernel: Kernel, scattered: bool
+    own: Variable, kernel: Kernel, scattered: bool
 ) -> tuple[outliers.Outliers, float]:
     """The outliers, and if there seem to be any, the strong skew of the other values.
 
@@ -127,7 +127,7 @@ def _outliers_and_skew(
     return outliers.Outliers(found.indices[still], found.scores[still]), skew
 
 
-def _on_grid(own: Detrended, model: Model, fit: Fit) -> list[str]:
+def _on_grid(own: Variable, model: Model, fit: Fit) -> list[str]:
     data, residuals = own.data, own.residuals[own.data.mask]
     correlations = np.abs(model.covariances) / model.covariances.max()
     mean_cube = np.sum(correlations * correlations**2) / len(residuals)
@@ -135,7 +135,7 @@ def _on_grid(own: Detrended, model: Model, fit: Fit) -> list[str]:
     return problems + wrong_shape(own.residuals, data.mask, model, fit)
 
 
-def _at_points(own: Detrended, fit: Fit) -> list[str]:
+def _at_points(own: Variable, fit: Fit) -> list[str]:
     data, sample = own.data, own.scattered()
     count = len(sample.residuals)
     first, second = np.random.default_rng(0).integers(count, size=(2, _PAIRS_SAMPLED))

@@ -16,7 +16,7 @@ _RINGS, _FEWEST_FREQUENCIES = 24, 12
 
 
 class Coherence(NamedTuple):
-    """By ring of frequency: its middle in cycles per cell, and matrices of correlations."""
+    """For each ring of frequency: its mean radius in cycles per cell, and correlation matrices."""
 
     cycles: np.ndarray
     observed: np.ndarray
@@ -24,10 +24,10 @@ class Coherence(NamedTuple):
 
 
 def coherence(likelihood: DebiasedWhittle, kernel: Kernel | None) -> Coherence:
-    """Re I_ij / √(I_ii I_jj), with each summed over a ring; and the same of Ī.
+    """Re I_ij / √(I_ii I_jj), with each I summed over a ring; and the same for the kernel's Ī.
 
-    Of a prewhitened likelihood it takes the part on the cells that the variables share, if there is
-    one, and otherwise the heaviest.
+    A prewhitened likelihood has a periodogram for each filter. This takes the one that is on the
+    cells which all the variables share, if there is one, and otherwise the one with most weight.
     """
     terms, shape = likelihood.terms, likelihood.field.grid.shape
     ranks = [
@@ -47,7 +47,8 @@ def coherence(likelihood: DebiasedWhittle, kernel: Kernel | None) -> Coherence:
         sums = np.array([np.bincount(rings, counts * entry) for entry in entries])
         sums = sums.T.reshape(-1, len(spectra), len(spectra))
         sds = np.sqrt(np.diagonal(sums, 0, 1, 2))
-        # The symmetric part of a packed matrix is the real one.
+        # A Hermitian matrix is stored as its real part plus its imaginary part. The first is
+        # symmetric and the second antisymmetric, so averaging with the transpose leaves the first.
         return (sums + sums.swapaxes(1, 2)) / (2 * sds[:, None] * sds[:, :, None])
 
     return Coherence(

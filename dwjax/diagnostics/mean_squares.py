@@ -8,7 +8,7 @@ import numpy as np
 from dwjax.linalg.lag_table import LagTable, all_lags, grid_shape, restricted
 from dwjax.spectral.stencils import Filter, shifted
 
-_MOST_CELLS = 2**13  # of the grid whose lags are summed over
+_MOST_CELLS = 2**13  # sums over lags stop at those of a grid of this size
 
 
 class Model(NamedTuple):
@@ -18,7 +18,7 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, table: LagTable) -> "Model":
-        """Out to lags at which a filtered field has long since lost its correlation."""
+        """The table without its longest lags, at which a filtered field is uncorrelated anyway."""
         shape = np.array(grid_shape(table))
         while shape.prod() > _MOST_CELLS:
             shape[shape.argmax()] = math.ceil(0.9 * shape.max())
@@ -48,7 +48,10 @@ class Model(NamedTuple):
         return float(each.coefficients @ among @ each.coefficients)
 
     def redundancy(self, filters: list[Filter]) -> np.ndarray:
-        """Σ_u corr(u)² for each pair: n / 2 times the covariance of log mean squares on n cells."""
+        """For each pair of filtered fields, the sum over lags of their squared correlation.
+
+        On n cells, the covariance of the logs of their mean squares is about 2 / n times this.
+        """
         sums = np.zeros((len(filters), len(filters)))
         for i, j in zip(*np.tril_indices(len(filters)), strict=True):
             sums[i, j] = sums[j, i] = np.sum(self.cross(filters[i], filters[j]) ** 2)
@@ -57,12 +60,12 @@ class Model(NamedTuple):
 
 
 def filtered(values: np.ndarray, each: Filter) -> np.ndarray:
-    """Σ_t a_t x_(s+t). It means something only on the filter's support."""
+    """Σ_t a_t x_(s+t) at every cell s. It is valid only where all those cells are observed."""
     copies = zip(each.coefficients, shifted(values, each.offsets), strict=True)
     return np.asarray(sum(coefficient * copy for coefficient, copy in copies))
 
 
 def second_difference(lag: np.ndarray) -> Filter:
-    """x_s less the mean of x_(s-u) and x_(s+u), which is blind to a plane."""
+    """x_s less the mean of x_(s-u) and x_(s+u), which is zero for any linear trend."""
     offsets = tuple(tuple((sign * lag).tolist()) for sign in (0, -1, 1))
     return Filter(offsets, (1.0, -0.5, -0.5), math.nan)

@@ -13,8 +13,11 @@ from dwjax.spectral.stencils import shifted
 # Outliers are reported only if they are few, and yet make up a good share of all the squared
 # errors. Many of them are heavy tails, and a few small ones in large data do no harm.
 _FEW, _FEW_SHARE, _HARMFUL_SHARE = 5, 0.005, 0.1
-# How many standard deviations make an outlier. A cell's is only a rough one, with no kernel.
-_OUTLYING_CELL, _OUTLYING_POINT, _SUSPECT = 8.0, 5.0, 2.5
+_OUTLYING = 8.0  # standard deviations
+# Among a few dozen points a smaller error does as much harm. But real data often have one of 5 or 6
+# standard deviations, so such errors must make up a larger share.
+_NEARLY_OUTLYING, _LARGE_SHARE = 5.0, 0.25
+_SUSPECT = 2.5
 _LEVEL = 0.002  # the chance that any of a few Gaussian values is called an outlier
 _NEIGHBOURS, _ROWS_AT_ONCE = 10, 2**14
 
@@ -55,7 +58,7 @@ def on_grid(residuals: np.ndarray, mask: np.ndarray) -> Outliers:
     if not min(step, inner) > 0:
         return _NONE
     scores = np.abs(errors) / np.where(surrounded, inner, step)
-    far = scores > _OUTLYING_CELL
+    far = scores > _OUTLYING
     if not _harmful(scores, far):
         return _NONE
     # An outlier also makes its neighbours look wrong, so only the worst of them is kept.
@@ -81,8 +84,10 @@ def at_points(sample: Scattered, kernel: Kernel) -> Outliers:
         return _NONE
     # Among few points the sd is uncertain. Neighbours' errors are correlated, so each point counts
     # as half a degree of freedom.
-    limit = max(_OUTLYING_POINT, -stdtrit(np.sum(~suspect) / 2, _LEVEL / (2 * count)))
+    limit = max(_NEARLY_OUTLYING, -stdtrit(np.sum(~suspect) / 2, _LEVEL / (2 * count)))
     far = suspect & (scores > limit * sd)
+    if not _harmful(scores, far, _LARGE_SHARE):
+        far &= scores > _OUTLYING * sd
     few = far.sum() <= _most(count)
     return Outliers.among(scores / sd, far) if few and _harmful(scores, far) else _NONE
 
@@ -111,8 +116,8 @@ def _left_out_errors(
     return np.concatenate(scores), neighbours
 
 
-def _harmful(scores: np.ndarray, far: np.ndarray) -> bool:
-    return bool(np.sum(scores[far] ** 2) > _HARMFUL_SHARE * np.sum(scores**2))
+def _harmful(scores: np.ndarray, far: np.ndarray, share: float = _HARMFUL_SHARE) -> bool:
+    return bool(np.sum(scores[far] ** 2) > share * np.sum(scores**2))
 
 
 def _most(count: int) -> int:

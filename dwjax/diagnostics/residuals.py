@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from dwjax.adjustment.replicates import Simulator, field_source, simulate_and_refit
+from dwjax.domain.data import as_gridded
 from dwjax.domain.grid import Grid
-from dwjax.domain.points import Points
 from dwjax.fitting.fit import Fit, fit_quietly
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Terms
@@ -41,10 +41,11 @@ def residual_spectrum(fit_or_posterior: Fit | Posterior) -> np.ndarray:
 
     Ī is taken at the estimate, or at the posterior medians. Frequencies that the likelihood leaves
     out are NaN. Where ω = -ω the ratio is χ²₁, and goes through that distribution instead. For a
-    prewhitened likelihood, I and Ī are those of the part with the most weight.
+    prewhitened likelihood, which sums over several filters, I and Ī are those of the filter with
+    the most weight.
 
-    For `Fields` a first axis runs over the variables, each given those before it, so a wrong
-    coherence shows in the later ones.
+    For `Fields` a first axis runs over the variables. Each is conditioned on those before it, so a
+    wrong coherence between two shows in the residuals of the later one.
     """
     _, terms = _fit_and_terms(fit_or_posterior)
     counts = np.asarray(terms.counts).reshape(-1, *half_shape(terms.window.grid.shape))
@@ -87,7 +88,8 @@ def goodness_of_fit(
             f"{failed} of {count} simulated fields could not be refitted, and were left out."
         )
 
-    # The data go into the mean and covariance too, which makes all rows exchangeable.
+    # The observed row counts towards the mean and covariance, just as the simulated rows do. All
+    # are then exchangeable under the model, so the rank of its distance is a valid p-value.
     rows = np.vstack([band_sums(terms, fit.kernel), simulated])
     rows = rows[:, np.ptp(rows, axis=0) > 0]
     rows = (rows - rows.mean(0)) / rows.std(0)
@@ -117,7 +119,7 @@ def _band_sums(sums: _BandSums, terms: SpectralTerms, kernel: Kernel) -> Array:
 
 @stage()
 def _residuals(terms: SpectralTerms, kernel: Kernel) -> Array:
-    """With a first axis over the variables."""
+    """The residual spectrum on half of the frequencies, with a first axis over the variables."""
     ratio = terms.window.algebra.diagonal(terms.relative_to(terms.mean(kernel)))
     self_conjugate = np.all(
         [np.isin(axis, (0, 0.5, -0.5)) for axis in _cycles(terms.window.grid)], 0
@@ -147,18 +149,14 @@ def _bands(grid: Grid) -> tuple[np.ndarray, int]:
 def _fit_and_terms(fit_or_posterior: Fit | Posterior) -> tuple[Fit, SpectralTerms]:
     require_float64()
     fit = fit_or_posterior.fit if isinstance(fit_or_posterior, Posterior) else fit_or_posterior
-    if (
-        not isinstance(fit, Fit)
-        or fit.likelihood.is_exact
-        or isinstance(fit.likelihood.field, Points)
-    ):
+    if not isinstance(fit, Fit) or fit.likelihood.is_exact or not fit.likelihood.field.gridded:
         raise TypeError(
             "Residual spectra need a fit of DebiasedWhittle or Whittle, or of Vecchia on a grid, "
-            "or a posterior from one. For points, use cross_validate."
+            "or a posterior from one. For points, use plot.variogram or cross_validate."
         )
     if not isinstance(fit.likelihood.terms, SpectralTerms):
         likelihood = DebiasedWhittle(
-            fit.likelihood.field, trend=fit.likelihood.trend, prewhiten=True
+            as_gridded(fit.likelihood.field), trend=fit.likelihood.trend, prewhiten=True
         )
         fit = fit_quietly(likelihood, fit.space.template, fit.params)
     assert isinstance(fit.likelihood.terms, SpectralTerms)

@@ -60,7 +60,7 @@ class Kernel(eqx.Module):
         """Raise if the values that are given make no covariance in this many dimensions."""
 
     def canonical(self, params: dict[str, float]) -> dict[str, float]:
-        """Of the values of this kernel's free fields that mean the same, the ones to report."""
+        """Where several values of the free fields give one covariance, choose those to report."""
         return params
 
     def __add__(self, other: "Kernel") -> "Kernel":
@@ -78,7 +78,7 @@ class Kernel(eqx.Module):
 
 
 class Noise(Kernel):
-    """A kernel that, added to one for several variables, gives each an independent copy."""
+    """Noise. Added to a kernel for several variables, it is independent between the variables."""
 
 
 class Combination(Kernel):
@@ -105,7 +105,7 @@ class Combination(Kernel):
 
     @abc.abstractmethod
     def spread(self, part: Kernel, count: int) -> np.ndarray:
-        """The matrix by which a part for one variable comes to act on this many."""
+        """The matrix that multiplies a part for one variable, to extend it to `count` variables."""
 
     def is_even(self) -> bool:
         return all(part.is_even() for part in self.parts)

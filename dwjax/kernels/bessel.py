@@ -23,7 +23,10 @@ def matern_correlation(z: Array, nu: Array) -> Array:
 
 
 def _matern_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Two arrays of partial derivatives, so that reverse mode stores nothing of the table."""
+    """The derivative, through one array of partial derivatives for z and one for ν.
+
+    Reverse mode then stores those two arrays, and none of the table's intermediate values.
+    """
     (z, nu), (z_dot, nu_dot) = primals, tangents
     value, by_z = jax.jvp(lambda z: _evaluate(z, nu), (z,), (jnp.ones_like(z),))
     tangent = jnp.zeros_like(value) if isinstance(z_dot, SymbolicZero) else by_z * z_dot
@@ -43,7 +46,8 @@ def _evaluate(z: Array, nu: Array) -> Array:
 
 def _by_quadrature(z: Array, nu: Array) -> Array:
     """The log correlation. With t measured from the peak, the exponent is νt - a eᵗ - b e⁻ᵗ."""
-    # The nodes follow the peak, but the integral does not depend on where they are.
+    # The nodes are placed around the integrand's peak. The integral does not depend on where they
+    # are, so no gradient is taken through their placement.
     a = jax.lax.stop_gradient((nu + jnp.hypot(nu, z)) / 2)
     b = z**2 / (4 * a)
     over_a, over_b = _NEGLIGIBLE / a, _NEGLIGIBLE / jax.lax.stop_gradient(b)
@@ -62,7 +66,7 @@ def _by_quadrature(z: Array, nu: Array) -> Array:
 def _by_table(z: Array, nu: Array) -> Array:
     """The log correlation, from piecewise polynomials in log z that are good to rounding error.
 
-    They have to be: on a grid, error in a covariance acts as a nugget.
+    Anything less accurate would act like a nugget, and swamp a smooth field's high frequencies.
     """
     fixed = jax.lax.stop_gradient(z)
     start = jnp.log(fixed.min())
@@ -70,7 +74,8 @@ def _by_table(z: Array, nu: Array) -> Array:
     nodes = np.polynomial.chebyshev.chebpts1(_PANEL_NODES)
     centres = np.arange(_PANELS) + 0.5
     values = _by_quadrature(jnp.exp(start + width * (centres[None] + nodes[:, None] / 2)), nu)
-    # The fit is of differences, which are small, because it magnifies their rounding.
+    # Solving for the coefficients magnifies rounding error in proportion to the values. So each
+    # panel's first value is subtracted beforehand, and added back afterwards.
     coefficients = jnp.asarray(np.linalg.inv(np.vander(nodes))) @ (values - values[:1])
     coefficients = coefficients.at[-1].add(values[0])
 

@@ -36,17 +36,23 @@ class Coupling(eqx.Module):
     ndim: int = eqx.field(static=True)
 
     def convert(self, params: Mapping[str, AnyArray], *, to_partial: bool) -> dict[str, AnyArray]:
-        """Correlations from partial ones, or the reverse. The invalid fall outside (-1, 1)."""
+        """Correlations from partial ones, or the reverse.
+
+        Correlations that make no valid matrix give a partial one outside (-1, 1).
+        """
         return {name: value for name, value, _ in self._walk(params, to_partial)}
 
     def log_volume(self, partials: Mapping[str, AnyArray]) -> Scalar:
-        """The log of the Jacobian of the correlations in the partial ones, which is triangular."""
+        """The log Jacobian of the map from partial correlations, which is triangular."""
         return sum(jnp.log(width) for _, _, width in self._walk(partials, False))
 
     def _walk(
         self, params: Mapping[str, AnyArray], to_partial: bool
     ) -> Iterator[tuple[str, AnyArray, Scalar]]:
-        """Each converted value, and half the width of the interval that the earlier ones leave."""
+        """For each pair: its name, its converted value, and the half-width of its valid interval.
+
+        That interval holds the correlations that are possible, given those of the earlier pairs.
+        """
         given = zip(self.order_names, self.orders, strict=True)
         orders = [params[name] if fixed is None else fixed for name, fixed in given]
         root: dict[tuple[int, int], AnyArray] = {}
@@ -64,7 +70,10 @@ class Coupling(eqx.Module):
 
 
 def couplings_of(kernel: eqx.Module, free: Sequence[Parameter], ndim: int) -> tuple[Coupling, ...]:
-    """One for each part whose correlations are free, unless its one pair may take any value."""
+    """A `Coupling` for each part of the kernel whose free correlations are constrained.
+
+    A `Coregional` for two variables needs none, since any correlation in (-1, 1) is valid there.
+    """
     correlations, found = [p for p in free if p.role == "correlation"], []
     for owner in dict.fromkeys(p.path[:-2] for p in correlations):
         names = tuple((p.name, p.variables) for p in correlations if p.path[:-2] == owner)

@@ -18,11 +18,11 @@ _LARGEST_CLOSED_FORM = 10
 
 @jax.tree_util.register_static
 class HalfInteger(float):
-    """A fixed ν with a closed form. It is part of a kernel's structure, not a value to trace."""
+    """A fixed ν for which the Matérn has a closed form. JAX treats it as static, not as data."""
 
 
 def with_closed_form(nu: Value) -> Value:
-    """ν, marked if it has one."""
+    """ν as a `HalfInteger` if the Matérn has a closed form there, and otherwise as it is."""
     if isinstance(nu, numbers.Real) and nu % 1 == 0.5 and 0 < float(nu) < _LARGEST_CLOSED_FORM:
         return HalfInteger(nu)
     return nu
@@ -49,7 +49,8 @@ class Matern(WithDensity):
         if isinstance(self.nu, HalfInteger):
             return self.sigma**2 * _half_integer_matern(scale * _length(lags), int(self.nu))
         squared = _squared_length(lags)
-        # The stand-in for lag zero lies among the other lags, so the table spans no more than them.
+        # The formula needs z > 0, so lag zero is replaced here and set to 1 below. The longest lag
+        # replaces it, because a new value would widen the range that the Bessel table must cover.
         largest = jax.lax.stop_gradient(squared.max(initial=0.0))
         z = scale * jnp.sqrt(jnp.where(squared == 0, jnp.where(largest > 0, largest, 1), squared))
         correlation = matern_correlation(z, jnp.asarray(self.nu, float))
@@ -122,7 +123,7 @@ class Nugget(Noise):
 
 
 def without_nuggets(kernel: Kernel) -> Kernel:
-    """The kernel with every nugget at zero, which keeps its structure and so its programs."""
+    """The kernel with every nugget set to zero. It has the same form, so it needs no compiling."""
 
     def is_nugget(node: object) -> bool:
         return isinstance(node, Nugget)

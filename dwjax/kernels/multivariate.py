@@ -96,7 +96,7 @@ class MultivariateMatern(Kernel):
     ) -> None:
         both = _per_variable(sigmas, "sigmas"), _per_variable(nus, "nus")
         count = max(map(len, both))
-        # The default of two stretches to the other's length.
+        # If only one of the two tuples was given, it sets the number of variables for the other.
         self.sigmas, self.nus = ((None,) * count if _all_free(x) else x for x in both)
         if len(self.sigmas) != len(self.nus):
             raise ValueError(f"Give as many sigmas as nus; got {len(sigmas)} and {len(nus)}.")
@@ -136,7 +136,11 @@ class MultivariateMatern(Kernel):
 def _at_lag_zero(
     sigmas: tuple[Value, ...], correlation: tuple[Value, ...], judged: tuple[Value, ...] = ()
 ) -> Array:
-    """σ_i σ_j r_ij; or NaN if traced correlations, which cannot raise, are not valid."""
+    """The matrix σ_i σ_j r_ij, or NaN if the correlations are not valid.
+
+    Traced values cannot raise an error, hence the NaN. If `judged` is given, it is those numbers
+    that must make a valid correlation matrix.
+    """
     count, sds = len(sigmas), jnp.array(sigmas, float)
     checked = jax.lax.stop_gradient(_matrix(count, jnp.array(judged or correlation, float)))
     valid = jnp.linalg.eigvalsh(checked)[0] > -_ROUNDING
@@ -182,7 +186,10 @@ def _per_variable(values: Sequence[Value], name: str) -> tuple[Value, ...]:
 
 
 def _per_pair(correlation: Value, count: int) -> tuple[Value, ...]:
-    """An array of any shape but these two is a batch of numbers, as for any other parameter."""
+    """A correlation for each pair, from one number, a matrix, or the entries above its diagonal.
+
+    An array of any other shape is a batch of numbers, as it is for any other parameter.
+    """
     pairs, is_listed = variable_pairs(count), isinstance(correlation, list | tuple)
     shape = (len(correlation), *np.shape(correlation[0])) if is_listed else np.shape(correlation)
     if shape == (count, count):

@@ -48,9 +48,9 @@ def parameter(
 
 
 def declared(role: str, **metadata: object) -> Any:
-    """`parameter`, with all that the built-in kernels may say.
+    """The form of `parameter` for built-in kernels, which takes any attribute of `Parameter`.
 
-    Beside the fields of `Parameter`, `per` says that a tuple holds one value for each "axis",
+    It also takes `per`, which says that the field is a tuple with one value for each "axis",
     "variable" or "pair" of variables.
     """
     return eqx.field(default=None, metadata={"role": role, **metadata})
@@ -67,8 +67,8 @@ class Parameter(NamedTuple):
     Attributes:
         path: The attributes and indices that lead to it.
         variables: The variable that it belongs to, or the pair, if any.
-        along: For a length that holds only in "time" or only in "space", which.
-        ends: The bounds at which it may be fixed.
+        along: "time" or "space", for a range that applies to only one of them.
+        ends: Bounds that are themselves allowed as fixed values, such as 0 for a nugget.
         unit: If it has no bounds, the change in it that the unconstrained scale counts as 1.
     """
 
@@ -84,7 +84,7 @@ class Parameter(NamedTuple):
 
     @property
     def axes(self) -> slice:
-        """Those whose steps and extents give a length its scale."""
+        """The axes to which this range applies, whose steps and extents set its scale."""
         return {"time": slice(1), "space": slice(1, None), None: slice(None)}[self.along]
 
     def constrain(self, free: AnyArray) -> AnyArray:
@@ -149,7 +149,7 @@ def free_parameters(kernel: eqx.Module) -> list[Parameter]:
 
 
 def value_at(kernel: Any, path: tuple[str | int, ...]) -> Any:
-    """What a parameter's path leads to."""
+    """The value in the kernel at the end of a parameter's path."""
     for step in path:
         kernel = kernel[step] if isinstance(step, int) else getattr(kernel, step)
     return kernel
@@ -212,7 +212,7 @@ def _walk(module: eqx.Module, path: tuple[str | int, ...]) -> Iterator[Parameter
 
 
 def _unitless(parameter: Parameter) -> Parameter:
-    """Inside a kernel that others scale, an amplitude or a variance is a pure number."""
+    """Inside `Coregional`, whose sigmas carry the units, an amplitude or variance has no unit."""
     if parameter.role not in ("amplitude", "variance"):
         return parameter
     return parameter._replace(name=f"relative_{parameter.name}", role="other")

@@ -13,7 +13,7 @@ from dwjax.kernels.parameters import Parameter, free_parameters, value_at
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.types import AnyArray, Scalar, Spacing, Vector
 
-_MOST_AXES = 3  # of several variables; a kernel that is valid there is valid in fewer
+_MOST_AXES = 3  # assumed if the data are unknown: a kernel that is valid in 3-D is valid in fewer
 
 
 class Coordinates(eqx.Module):
@@ -73,7 +73,7 @@ class ParameterSpace(Coordinates):
 
     @property
     def scale_powers(self) -> np.ndarray:
-        """The move that multiplies every free amplitude's square, and every variance, by e."""
+        """The step that multiplies each free variance, and each squared amplitude, by e."""
         return np.array(
             [{"amplitude": 0.5, "variance": 1.0}.get(p.role, 0) for p in self.parameters], float
         )
@@ -94,7 +94,11 @@ class ParameterSpace(Coordinates):
         return vector
 
     def medians(self, draws: Mapping[str, np.ndarray]) -> dict[str, float]:
-        """Of each parameter; but of partial correlations, since those are sure to be valid."""
+        """The median of each parameter's draws.
+
+        Medians of correlations need not make a valid matrix, so those of the partial correlations
+        are taken and converted back.
+        """
         partial = self._converted(dict(draws), to_partial=True)
         medians = {name: np.median(partial[name]) for name in self.names}
         return {n: float(x) for n, x in self._converted(medians, to_partial=False).items()}  # type: ignore[arg-type]

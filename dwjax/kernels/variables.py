@@ -21,9 +21,12 @@ _SOME_LAGS = 5
 
 
 def num_variables(kernel: Kernel, ndim: int) -> int:
-    """By the shape of what it returns, so that a user's own kernel need declare nothing."""
+    """How many variables the kernel is for.
+
+    This is read from the shape of its covariance, so that a user's own kernel need not declare it.
+    """
     for part in parts_of(kernel):
-        type(part).check_axes(part, ndim)  # Equinox is slow to bind a method, and this is hot
+        part.check_axes(ndim)
     return _count(jax.tree.structure(kernel, is_leaf=lambda leaf: leaf is None), ndim)
 
 
@@ -42,13 +45,13 @@ def require_variables(kernel: Kernel, count: int, ndim: int) -> None:
 
 
 def for_variables(kernel: Kernel, count: int, ndim: int) -> Kernel:
-    """The kernel, checked, and with any free `Nugget()` made one for each variable."""
+    """Check the kernel against the data, and give each variable its own free `Nugget()`."""
     require_variables(kernel, count, ndim)
     return kernel if count == 1 else _with_own_nuggets(kernel, count, ndim)
 
 
 def grid_for(kernel: Kernel, grid: GridLike) -> Grid:
-    """The grid with a mask for each of the kernel's variables. One grid gives them all its own."""
+    """A grid with a mask for each of the kernel's variables. They all share a single grid's."""
     if isinstance(grid, Fields):
         grid = grid.grid
     elif isinstance(grid, Mapping | list | tuple):

@@ -6,5 +6,15 @@ from dwjax.plot.page import report
 from dwjax.plot.posteriors import marginals
 from dwjax.plot.predictions import prediction
 from dwjax.plot.spectra import field, residuals
+from dwjax.plot.variograms import variogram
 
-__all__ = ["coherence", "field", "marginals", "prediction", "qq", "report", "residuals"]
+__all__ = [
+    "coherence",
+    "field",
+    "marginals",
+    "prediction",
+    "qq",
+    "report",
+    "residuals",
+    "variogram",
+]

@@ -61,7 +61,8 @@ def qq(
 def _band(ax: Any, count: int, level: float) -> Any:
     from scipy.stats import kstwo
 
-    # The points sit at the middle of the empirical distribution's steps.
+    # The points are drawn at (i - ½) / n, half a step inside the corners of the empirical
+    # distribution function, which the statistic measures. So the band is half a step narrower.
     reach, ends = kstwo.ppf(level, count) - 0.5 / count, np.array([0.0, 1.0])
     ax.axline((0, 0), (1, 1), color="0.5", linewidth=0.8, zorder=1)
     return ax.fill_between(ends, ends - reach, ends + reach, color="0.88", linewidth=0, zorder=0)

@@ -27,9 +27,9 @@ def coherence(source: Fields | Fit | Posterior, *, axes: GivenAxes = None) -> np
     if not isinstance(fields, Fields):
         raise TypeError("coherence takes Fields, or a fit or a posterior from them.")
     if not isinstance(likelihood, DebiasedWhittle):
-        trend = likelihood.named_trend if likelihood else 0
+        trend = likelihood.detrended.named_trend if likelihood else 0
         likelihood = DebiasedWhittle(fields, trend=trend, prewhiten=True)
-    found = ring_coherence(likelihood, None if isinstance(source, Fields) else source.kernel)
+    found = ring_coherence(likelihood, getattr(source, "kernel", None))
 
     pairs = variable_pairs(len(fields))
     axes = panels(axes, len(pairs), (4.6, 3.4), most_columns=3)

@@ -3,8 +3,6 @@
 from typing import Any
 
 from dwjax.diagnostics.residuals import GoodnessOfFit
-from dwjax.domain.data import count_variables
-from dwjax.domain.points import Points
 from dwjax.kernels.parameters import variable_pairs
 from dwjax.plot.coherences import coherence
 from dwjax.plot.panels import add_panels, arrangement, literal
@@ -34,12 +32,8 @@ def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
         raise TypeError(f"report takes a Posterior, not {type(posterior).__name__}.")
     summary, names = posterior.summary(), list(scalar_draws(posterior.draws))[:_MOST_MARGINALS]
     likelihood = posterior.fit.likelihood if posterior.fit else None
-    count = count_variables(likelihood.field) if likelihood else 0
-    spectral = (
-        likelihood is not None
-        and not likelihood.is_exact
-        and not isinstance(likelihood.field, Points)
-    )
+    count = len(likelihood.field.variables) if likelihood else 0
+    spectral = likelihood is not None and not likelihood.is_exact and likelihood.field.gridded
     pairs = len(variable_pairs(count))
     heights = [
         _LINE_HEIGHT * (summary.count("\n") + 3),

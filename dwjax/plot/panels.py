@@ -55,7 +55,7 @@ def with_units(name: object, units: str | None) -> str:
 
 
 def labelled(results: object, label: str) -> dict:
-    """Results by their labels, from a mapping of them or from one alone."""
+    """A mapping from labels to results. A single result is put in one, under this label."""
     if not isinstance(results, Mapping):
         return {label: results}
     if not results:

@@ -1,15 +1,13 @@
 """Maps of a prediction."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.domain.field import Field
-from dwjax.domain.points import Points
+from dwjax.plot.maps import draw_map, shown_part
 from dwjax.plot.panels import GivenAxes, legend, panels
-from dwjax.plot.points import draw_points
-from dwjax.plot.view import View, draw_line, draw_plane, spatial_view, value_label
+from dwjax.plot.view import View, draw_line, spatial_view, value_label
 from dwjax.prediction.joint_result import Predictions, each_prediction
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import require_count
@@ -41,10 +39,10 @@ def prediction(
         raise TypeError(f"Expected the result of dwjax.predict, not {type(prediction).__name__}.")
     each, num_draws = each_prediction(prediction), require_count("num_draws", num_draws, minimum=0)
     first = each[0]
-    if first.at is None and isinstance(first.field, Field) and first.field.grid.ndim == 1:
+    if first.at is None and first.field.gridded and first.field.num_axes == 1:
         axes = panels(axes, len(each), (9.0, 3.2), most_columns=1)
         for ax, own in zip(axes, each, strict=True):
-            view = spatial_view(first.field.grid, first.field.labels, index)
+            view = spatial_view(first.field.index_grid, first.field.labels, index)
             _draw_series(ax, view, own, own.draws[:num_draws])
         return axes
     count = 3 + len(first.draws[:num_draws])
@@ -58,38 +56,24 @@ def _draw_maps(
     axes: np.ndarray, prediction: Prediction, draws: np.ndarray, index: int | Sequence[int] | None
 ) -> None:
     data, places = prediction.field, prediction.places
-
-    def view_of(where: Field) -> View:
-        return spatial_view(where.grid, where.labels, index)
-
-    def draw(
-        ax: "Axes", title: str, where: Field | Points, values: np.ndarray, label: str, **style: Any
-    ) -> None:
-        if isinstance(where, Points):
-            draw_points(ax, where, values, label, **style)
-        elif view_of(where).is_line:
-            draw_line(ax, view_of(where), values, label)
-        else:
-            draw_plane(ax, view_of(where), values, label, **style)
-        ax.set_title(title if isinstance(where, Points) else view_of(where).title(title))
-
     predicted = {"Mean": prediction.mean} | {f"Draw {n}": each for n, each in enumerate(draws, 1)}
     background = data.values if prediction.at is None else np.nan
     maps = {"Data": (data, data.values)}
     maps |= {
         title: (places, np.where(np.isnan(x), background, x)) for title, x in predicted.items()
     }
-    cuts = [x if isinstance(where, Points) else view_of(where).cut(x) for where, x in maps.values()]
+    cuts = [shown_part(where, values, index) for where, values in maps.values()]
     shown = np.ma.masked_invalid(np.concatenate([np.ravel(cut) for cut in cuts]))
     scale = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
 
     for ax, (title, (where, values)) in zip(np.delete(axes, 2), maps.items(), strict=True):
-        draw(ax, title, where, values, value_label(data.labels), **scale)
-    draw(
+        draw_map(ax, title, where, values, index, value_label(data.labels), **scale)
+    draw_map(
         axes[2],
         "Standard deviation",
         places,
         prediction.sd,
+        index,
         value_label(data.labels, "sd"),
         cmap="magma",
         vmin=0,

@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 
 from dwjax.diagnostics.residuals import residual_spectrum
-from dwjax.domain.data import as_field
+from dwjax.domain.data import as_data
 from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields, resolve_trends
-from dwjax.domain.points import Points
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend, for_each_variable
 from dwjax.fitting.fit import Fit
 from dwjax.linalg.fourier import negated
-from dwjax.plot.panels import GivenAxes, labelled, legend, panels
-from dwjax.plot.points import draw_points
+from dwjax.plot.maps import draw_points
+from dwjax.plot.panels import labelled, legend, panels
 from dwjax.plot.view import View, draw_line, draw_plane, frequency_view, spatial_view, value_label
 from dwjax.sampling.posterior import Posterior
 from dwjax.spectral.periodogram import periodogram
@@ -31,7 +29,7 @@ def field(
     index: int | Sequence[int] | None = None,
     axes: Any = None,
 ) -> np.ndarray:
-    """Two panels: the field as it is, and the log-periodogram of what its trend leaves.
+    """Two panels: the field as it is, and the log-periodogram of its residuals from the trend.
 
     Args:
         field: A `Field`, or an array to make one from. `Points` get a map and a histogram, and
@@ -42,24 +40,23 @@ def field(
             middle one. The periodogram is of the whole field, at frequency zero along them.
         axes: Two axes. By default a new figure is made.
     """
-    if isinstance(field, Points):
-        left, right = axes = panels(axes, 2, (5.0, 3.8))
-        draw_points(left, field, field.values, value_label(field.labels))
-        right.hist(field.values[field.mask], bins=2 * _BINS)
-        right.set(xlabel=value_label(field.labels), ylabel="points")
+    data = as_data(field)
+    each: tuple[Any, ...] = data.variables
+    axes = panels(axes, 2 * len(each), (5.0, 3.8), most_columns=2)
+    if not data.gridded:
+        draw_points(axes[0], each[0], data.values, value_label(data.labels))
+        axes[1].hist(data.values[data.mask], bins=2 * _BINS)
+        axes[1].set(xlabel=value_label(data.labels), ylabel="points")
         return axes
-    if not isinstance(field, Fields):
-        return _draw_field(as_field(field), trend, taper, index, axes)
-    trends = for_each_variable(resolve_trends(field, trend).trend, len(field))
-    axes = panels(axes, 2 * len(field), (5.0, 3.8), most_columns=2)
-    for own, own_trend, pair in zip(field.each, trends, axes.reshape(-1, 2), strict=True):
+    trends = for_each_variable(data.resolve_trend(trend).trend, len(each))
+    for own, own_trend, pair in zip(each, trends, axes.reshape(-1, 2), strict=True):
         _draw_field(own, own_trend, taper, index, pair)
     return axes
 
 
 def _draw_field(
-    field: Field, trend: Trend, taper: Taper, index: int | Sequence[int] | None, axes: GivenAxes
-) -> np.ndarray:
+    field: Field, trend: Trend, taper: Taper, index: int | Sequence[int] | None, axes: np.ndarray
+) -> None:
     space = spatial_view(field.grid, field.labels, index)
     frequencies = frequency_view(field.grid, field.labels)
     power = np.array(periodogram(field, taper, trend=trend))
@@ -67,11 +64,12 @@ def _draw_field(
         power.flat[0] = np.nan  # removing the mean leaves only rounding error here
     power = np.fft.fftshift(np.where(power > 0, power, np.nan))
 
-    # A few ordinates are close to zero, by chance or as in anomalies, and would use up the scale.
+    # A few ordinates are close to zero, by chance or because a seasonal mean was removed. On a log
+    # scale they would take up most of the colours, so the scale starts at the 1% quantile.
     shown = frequencies.cut(power)
     lowest = np.nanquantile(shown, 0.01) if np.isfinite(shown).any() else 1.0
 
-    left, right = axes = panels(axes, 2, (5.0, 3.8))
+    left, right = axes
     left.set_title(space.title("Field"))
     right.set_title(frequencies.title("Periodogram"))
     if space.is_line:
@@ -83,7 +81,6 @@ def _draw_field(
         draw_plane(left, space, field.values, value_label(field.labels))
         style = {"cmap": "magma", "vmin": np.log10(lowest)}
         draw_plane(right, frequencies, np.log10(power), "log₁₀ periodogram", **style)
-    return axes
 
 
 def residuals(
@@ -103,7 +100,7 @@ def residuals(
         spectrum = residual_spectrum(result)
         data = getattr(result, "fit", result).likelihood.field
         view = frequency_view(data.grid, data.labels)
-        if isinstance(data, Fields):
+        if len(data.variables) > 1:
             spectra += [(f"{label}\n{n}", view, own) for n, own in zip(data, spectrum, strict=True)]
         else:
             spectra.append((label, view, spectrum))
@@ -123,7 +120,10 @@ def residuals(
 
 
 def _uniform_like(spectrum: np.ndarray) -> np.ndarray:
-    """Uniform noise with a spectrum's gaps and its symmetry, which the eye takes for a pattern."""
+    """Uniform noise with a spectrum's gaps, and equal at ω and -ω as the spectrum is.
+
+    The eye takes that symmetry for a pattern, so a fair comparison must have it too.
+    """
     noise = np.random.default_rng(0).uniform(size=spectrum.shape)
     order = np.arange(spectrum.size).reshape(spectrum.shape)
     noise = noise.flat[np.minimum(order, negated(order, range(spectrum.ndim)))]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.collections import QuadMesh
     from matplotlib.lines import Line2D
 
-_MOST_CELLS_ACROSS = 1500  # more than a panel has pixels
+_MOST_CELLS_ACROSS = 1500  # a wider map is thinned, since a panel has fewer pixels than this
 _MOST_ELONGATED = 5.0
 _GAP_COLOUR = "0.85"
 _DOWNWARD = ("row", "dim_0", "dim_1")  # a bare matrix is shown as it is printed
@@ -35,7 +35,7 @@ class Axis(NamedTuple):
 
 
 class View(NamedTuple):
-    """A line or a plane through an array: its last axes, at `place` along the others."""
+    """The slice that is drawn: the last one or two axes, at `place` along the others."""
 
     axes: tuple[Axis, ...]
     place: tuple[int, ...]
@@ -59,7 +59,7 @@ class View(NamedTuple):
 
 def spatial_view(grid: Grid, labels: Labels | None, index: int | Sequence[int] | None) -> View:
     """The grid in its own coordinates. By default a slice is the middle one."""
-    axes = [_spatial_axis(grid, labels, axis) for axis in range(grid.ndim)]
+    axes = [spatial_axis(grid, labels, axis) for axis in range(grid.ndim)]
     leading = grid.shape[:-2]
     chosen = [size // 2 for size in leading] if index is None else np.atleast_1d(index).tolist()
     if len(chosen) != len(leading) or not all(
@@ -90,7 +90,7 @@ def frequency_view(grid: Grid, labels: Labels | None) -> View:
             unit = unit[:-1]
         label = literal(f"{axis.name} frequency (cycles / {unit})")
         axes.append(Axis(axis.name, cycles, label, 1.0, axis.scale_units))
-    leading = [_spatial_axis(grid, labels, axis).name for axis in range(grid.ndim - 2)]
+    leading = [spatial_axis(grid, labels, axis).name for axis in range(grid.ndim - 2)]
     caption = literal(f"{', '.join(leading)} frequency = 0") if leading else ""
     return space._replace(axes=tuple(axes), caption=caption)
 
@@ -134,7 +134,8 @@ def value_label(labels: Labels | None, name: str | None = None) -> str:
     return with_units(name or (labels and labels.name) or "value", labels.units if labels else None)
 
 
-def _spatial_axis(grid: Grid, labels: Labels | None, axis: int) -> Axis:
+def spatial_axis(grid: Grid, labels: Labels | None, axis: int) -> Axis:
+    """One axis in its own coordinates, or in steps from the first cell if they cannot be drawn."""
     step, size = grid.spacing[axis], grid.shape[axis]
     name, unit = (labels.dims[axis], labels.axis_units[axis]) if labels else (f"dim_{axis}", None)
     counted = Axis(name, step * np.arange(size), with_units(name, unit), 1.0, unit)

@@ -14,6 +14,7 @@ from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 from dwjax.runtime.checks import require_float64
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
+from dwjax.runtime.threads import TRACING_LOCK
 from dwjax.runtime.types import PyTree
 from dwjax.sampling.chains import run_chains
 from dwjax.sampling.density import Density
@@ -21,12 +22,14 @@ from dwjax.sampling.options import chain_options
 from dwjax.sampling.posterior import Posterior, make_posterior
 from dwjax.sampling.prior_text import describe
 
-_UNKNOWN_BYTES = 2**20  # a user's model may do any amount of work, so it is well optimised
+_UNKNOWN_BYTES = 2**20  # a guess, high enough that a user's model is compiled with optimisation
 
 
 class _ModelDensity(Density):
-    """The log density of a model's latent sites, flattened. Arrays among its arguments are traced,
-    so new data of the same shape compile nothing; everything else is structure.
+    """The log density of a model's latent sites, as a function of one flat vector.
+
+    Arrays among the model's arguments are inputs of the compiled program, so new data of the same
+    shape need no compilation. A change in any other argument does.
     """
 
     arrays: PyTree
@@ -70,13 +73,14 @@ def sample_model(
     options = chain_options(sampler, num_chains, num_samples, num_warmup)
     start_key, chain_key = jax.random.split(as_key(key))
     args, kwargs = jax.tree.map(_unmasked, (args, dict(model_kwargs or {})))
-    initial = initialize_model(
-        jax.random.split(start_key, num_chains),
-        model,
-        init_strategy=init_to_median(num_samples=3),
-        model_args=args,
-        model_kwargs=kwargs,
-    )
+    with TRACING_LOCK:
+        initial = initialize_model(
+            jax.random.split(start_key, num_chains),
+            model,
+            init_strategy=init_to_median(num_samples=3),
+            model_args=args,
+            model_kwargs=kwargs,
+        )
     starts = initial.param_info.z
     latent = {
         n: s
@@ -98,7 +102,9 @@ def sample_model(
         reports, statistics = run_chains(density, flat_starts, chain_key, options)
     draws = {name: reports[name] for name in initial.model_trace if name in reports}
     priors = {name: describe(site["fn"]) for name, site in latent.items()}
-    if len(latent) > 1:  # arguments may depend on other sites, so one trace's values would mislead
+    # A prior's arguments may depend on other sites. Their values in this one run of the model would
+    # then mislead, so only the distribution's name is kept.
+    if len(latent) > 1:
         priors = {name: text.partition("(")[0] for name, text in priors.items()}
     return make_posterior(draws, statistics, sampler=sampler, priors=priors)
 

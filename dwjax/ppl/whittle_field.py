@@ -11,17 +11,17 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from dwjax.adjustment.base import Adjustment
+from dwjax.adjustment.replicates import adjustable
 from dwjax.domain.data import as_gridded
-from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
+from dwjax.domain.observations import Observations
 from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import all_parameters, require_complete, value_at
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import GridLike, grid_for
-from dwjax.likelihoods.base import Scoring, Terms
+from dwjax.likelihoods.base import AdjustableTerms, Scoring
 from dwjax.likelihoods.spectral_terms import spectral_terms
 from dwjax.linalg.matrices import inverse
 from dwjax.runtime.checks import is_concrete, require_float64, warn
@@ -30,7 +30,7 @@ from dwjax.runtime.types import AnyArray, Shape, Vector
 from dwjax.spectral.joint_window import window_for
 from dwjax.spectral.simulation import simulate
 
-_STRANGE_DISTANCE = 8.0
+_STRANGE_DISTANCE = 8.0  # in standard deviations of the estimate
 
 
 class WhittleField(dist.Distribution):
@@ -40,8 +40,8 @@ class WhittleField(dist.Distribution):
     Args:
         kernel: With every parameter given, usually by `numpyro.sample`. Arrays of parameters, as
             from a plate, make a batch of independent fields.
-        grid: The lattice and its mask. For a kernel of several variables, which values stack along
-            a first axis: one grid for them all, a list of them, or `fields.grid`.
+        grid: The lattice and its mask. With several variables, the values are stacked along a
+            first axis, and this is one grid for them all, a list of grids, or `fields.grid`.
         adjustment: From `adjust`, for this kernel and grid. It calibrates the kernel's parameters,
             not the mean, and brings the trend, taper and frequencies of its fit.
         mean: A number, or an array of the grid's shape. Either may have batch axes in front.
@@ -74,7 +74,7 @@ class WhittleField(dist.Distribution):
         self.loc = None if mean is None else _as_fields(mean, shape, grid.ndim)
         if adjustment is None:
             window = window_for(grid, taper, trend)
-            self.terms: Terms = spectral_terms(window, np.zeros(shape), frequencies)
+            self.terms: AdjustableTerms = spectral_terms(window, np.zeros(shape), frequencies)
         else:
             if any(option is not None for option in (trend, taper, frequencies)):
                 raise ValueError(
@@ -82,7 +82,7 @@ class WhittleField(dist.Distribution):
                     "brings them with it. Leave them out here."
                 )
             _check_match(adjustment, kernel, grid)
-            self.terms = adjustment.fit.likelihood.terms
+            self.terms = adjustable(adjustment.fit).terms
         batch_shape = np.broadcast_shapes(
             self._kernel_batch, () if self.loc is None else self.loc.shape[: -len(shape)]
         )
@@ -115,7 +115,7 @@ class WhittleField(dist.Distribution):
         shape = self.shape(sample_shape)
         return jnp.reshape(fields, shape) + jnp.broadcast_to(self.mean, shape)
 
-    def log_prob(self, value: Field | Fields | ArrayLike) -> Array:
+    def log_prob(self, value: Observations | ArrayLike) -> Array:
         values = self._checked(value)
         if self.adjustment is not None:
             if self.loc is None and not self.batch_shape and self._is_fitted_data(values):
@@ -143,7 +143,10 @@ class WhittleField(dist.Distribution):
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), self.kernel)
 
     def _is_fitted_data(self, value: AnyArray) -> bool:
-        """Whether the adjustment's own `log_prob`, which costs no FFT, gives the same answer."""
+        """Whether the values and the fixed parameters are those of the adjustment's fit.
+
+        The adjustment's own `log_prob` then gives the same answer, with no FFT.
+        """
         assert self.adjustment is not None
         fit = self.adjustment.fit
         fixed = [p.path for p in all_parameters(self.kernel) if p.name not in fit.space.names]
@@ -158,8 +161,8 @@ class WhittleField(dist.Distribution):
             value[mask], np.asarray(field.values)[mask]
         )
 
-    def _checked(self, value: Field | Fields | ArrayLike) -> AnyArray:
-        value = value.values if isinstance(value, Field | Fields) else value
+    def _checked(self, value: Observations | ArrayLike) -> AnyArray:
+        value = value.values if isinstance(value, Observations) else value
         if np.shape(value)[-len(self.event_shape) :] != self.event_shape:
             raise ValueError(
                 f"The values have shape {np.shape(value)}, and the grid {self.event_shape}."
@@ -183,7 +186,10 @@ class WhittleField(dist.Distribution):
 
 
 def _as_fields(mean: ArrayLike, shape: Shape, ndim: int) -> AnyArray:
-    """The mean with an axis for each of the values'. Any other shape is a batch of numbers."""
+    """The mean, with trailing axes that broadcast against one field.
+
+    An array that does not end in the field's shape is taken for a batch of constant means.
+    """
     array = np.asarray(mean, float) if is_concrete(mean) else jnp.asarray(mean, float)
     last = array.shape[-len(shape) :]
     if last in (shape, (1,) * len(shape), shape[:-ndim] + (1,) * ndim):
@@ -192,11 +198,14 @@ def _as_fields(mean: ArrayLike, shape: Shape, ndim: int) -> AnyArray:
 
 
 def _strangeness(adjustment: Adjustment, values: AnyArray) -> list[str]:
-    """A warning if one field, where it can be seen, is far from the one that was adjusted."""
+    """A warning if these values would give an estimate far from that of the adjustment's fit.
+
+    The distance is that of one Fisher scoring step. Traced values and batches cannot be checked.
+    """
     fit = adjustment.fit
-    if not is_concrete((adjustment, values)) or values.shape != fit.likelihood.data_shape:
+    if not is_concrete((adjustment, values)) or values.shape != fit.likelihood.field.values.shape:
         return []
-    scoring = _scoring_of(fit.likelihood.terms, fit.space, fit.vector, values)
+    scoring = _scoring_of(adjustable(fit).terms, fit.space, fit.vector, values)
     step = fit.covariance @ np.asarray(scoring.score)
     distance = np.sqrt(step @ inverse(adjustment.covariance) @ step)
     if not distance > _STRANGE_DISTANCE:
@@ -208,7 +217,9 @@ def _strangeness(adjustment: Adjustment, values: AnyArray) -> list[str]:
 
 
 @stage()
-def _scoring_of(terms: Terms, space: ParameterSpace, vector: Vector, values: AnyArray) -> Scoring:
+def _scoring_of(
+    terms: AdjustableTerms, space: ParameterSpace, vector: Vector, values: AnyArray
+) -> Scoring:
     return terms.with_values(values).expand(space, vector).scoring
 
 

@@ -12,11 +12,15 @@ from dwjax.sampling.options import ChainOptions
 def run_chains(
     density: Density, starts: np.ndarray, key: Array, options: ChainOptions
 ) -> tuple[PyTree, dict[str, np.ndarray]]:
-    """One chain from each row of `starts`: the reports, and the statistics under ArviZ's names."""
+    """Run a chain from each row of `starts`. Return the draws, and the sampler's statistics.
+
+    The draws are as `density.report` gives them, and the statistics have ArviZ's names.
+    """
     from dwjax.sampling.samplers import run_chain
 
     items = (np.arange(len(starts)), starts)
-    # One chain at a time on each device: in a batch, each would wait for the longest trajectory.
+    # Each device runs one chain at a time. In a vectorised batch, every NUTS step would take as
+    # long as that of the chain with the longest trajectory.
     return map_items(
         run_chain,
         items,

@@ -18,14 +18,14 @@ class Coefficient(NamedTuple):
 def trend_coefficients(
     likelihood: Likelihood, kernel: Kernel
 ) -> tuple[dict[str, Coefficient], list[str]]:
-    """One for the constant and each covariate, if there are any, and reasons to doubt them."""
-    if not likelihood.covariate_names:
+    """The coefficients of the constant and the covariates, if there are any, and warnings."""
+    if not likelihood.detrended.covariate_names:
         return {}, []
     try:
-        means, covariance = likelihood.trend_estimate(kernel)
+        means, covariance = likelihood.detrended.trend_estimate(kernel)
     except RuntimeError as error:
         return {}, [f"The covariates' coefficients could not be found. {error}"]
-    names = likelihood.column_names()
+    names = likelihood.detrended.column_names()
     sds = np.sqrt(np.diag(covariance))
     each = zip(names, map(Coefficient, means.tolist(), sds.tolist()), strict=True)
     found = {name: coefficient for name, coefficient in each if name}

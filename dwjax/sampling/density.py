@@ -1,4 +1,4 @@
-"""What a Markov chain runs on."""
+"""The target density of a Markov chain."""
 
 import abc
 
@@ -13,11 +13,11 @@ class Density(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, position: Array) -> Array:
-        """Its log."""
+        """The log density at this position."""
 
     @abc.abstractmethod
     def report(self, position: Array) -> PyTree:
-        """What to keep of a draw."""
+        """The values to record for a draw at this position, such as the named parameters."""
 
     @property
     @abc.abstractmethod

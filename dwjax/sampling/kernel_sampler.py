@@ -25,15 +25,16 @@ from dwjax.sampling.density import Density
 from dwjax.sampling.options import ChainOptions
 from dwjax.sampling.priors import Priors
 
-_START_SPREAD = 1.5  # standard deviations, so that R-hat means something
+_START_SPREAD = 1.5  # standard deviations; R-hat detects poor mixing only if chains start apart
 _UNBOUNDED = (constraints.real, constraints.real_vector)
 
 
 class Model(eqx.Module):
     """The NumPyro model: priors, and a log likelihood of the unconstrained vector.
 
-    Where the prior on a kernel's correlations is flat, their sites hold the partial ones. The edge
-    of the valid set is then infinitely far, where otherwise a chain could run into it.
+    If the prior on a kernel's correlations is uniform, the chain moves in their partial
+    correlations, and the model adds the Jacobian. Every position then gives a valid covariance,
+    whereas a chain on the correlations themselves could run into the edge of the valid set.
     """
 
     priors: Priors
@@ -42,7 +43,9 @@ class Model(eqx.Module):
 
     @classmethod
     def of(cls, priors: Priors, space: ParameterSpace) -> "Model":
-        """Without its path a parameter is the same in every kernel, and so is the program."""
+        """The model for these priors on these parameters."""
+        # Forgetting where each parameter sits in its kernel lets different kernels with the same
+        # parameters share one compiled sampler.
         parameters = tuple(parameter._replace(path=()) for parameter in space.parameters)
         sites = priors.sites()
         flat: list[Coupling] = []
@@ -85,7 +88,11 @@ class Model(eqx.Module):
         return self.vector(self.priors.named([biject_to(d.support)(value) for d, value in sites]))
 
     def _units(self) -> list[np.ndarray | float]:
-        """NumPyro leaves an unbounded site in the data's units, in which 1 may be tiny or huge."""
+        """For each site, the change in its unconstrained value that a position counts as 1.
+
+        NumPyro leaves an unbounded site, such as a velocity, in the data's units. There 1 may be
+        tiny or huge, so it is rescaled.
+        """
         units = {parameter.name: parameter.unit for parameter in self.coordinates.parameters}
         return [
             np.array([units[name] for name in group]) if prior.support in _UNBOUNDED else 1.0
@@ -100,9 +107,10 @@ def _is_flat(prior: Distribution | None) -> bool:
 class _WhitenedDensity(Density):
     """The model's log density, in coordinates where it is roughly a standard normal.
 
-    Where the likelihood knows its ridge, each coordinate is centred on its conditional mean given
-    the earlier ones, to the extent of `centring`. That keeps volumes, and straightens a curve that
-    NUTS would fall off.
+    The posterior of a range and an amplitude often lies along a narrow, curved ridge, on which NUTS
+    diverges. If the likelihood can say where that ridge is, each coordinate is measured from its
+    conditional mean given the earlier ones, which straightens it. This map is a shear, so its
+    Jacobian is constant. `centring` says how much of the shift each coordinate takes.
     """
 
     model: Model
@@ -113,7 +121,8 @@ class _WhitenedDensity(Density):
 
     def __call__(self, position: Array) -> Array:
         sites = self.model.sites(self._unwhitened(position))
-        # A NaN is the likelihood's status for "undefined here", which the samplers reject.
+        # The likelihood is NaN where it is undefined, and the samplers reject such a proposal.
+        # NumPyro's validation must not treat it as an error.
         with numpyro.validation_enabled(False):
             return -potential_energy(self.model, (self.log_likelihood,), {}, sites)
 
@@ -136,7 +145,7 @@ class _WhitenedDensity(Density):
 
 
 class KernelSampler(NamedTuple):
-    """Runs the chains of one model on any version of its log likelihood."""
+    """Runs the chains of one model, on the log likelihood or on any approximation to it."""
 
     model: Model
     key: Array
@@ -164,18 +173,21 @@ def _whitened(
     model: Model, function: LogLikelihood, centre: Vector, jacobian: Matrix, covariance: Matrix
 ) -> _WhitenedDensity:
     if not (np.isfinite(centre).all() and np.isfinite(jacobian).all()):
-        # The estimate is outside a prior's support, so start in the middle of that.
+        # The estimate is outside a prior's support, so start from the middle of the support.
         centre, jacobian = np.nan_to_num(centre, posinf=0, neginf=0), np.eye(*jacobian.shape)
-    # The identity stands for the prior, and bounds the scale where the data say nothing.
+    # Adding the identity is a rough allowance for the prior's precision. It keeps the scale finite
+    # in directions about which the data say nothing.
     precision = inverse(np.asarray(jacobian @ covariance @ jacobian.T)) + np.eye(len(centre))
     values, axes = principal_axes(precision)
     root, centring = (axes / np.sqrt(np.maximum(values, 1)))[:, ::-1], None
     if function.ridge_axes is not None and len(root) == len(covariance):
-        # Rotate, so that a coordinate moves no axis of the likelihood before its own.
+        # Rotate the coordinates so that the map to the ridge's axes is triangular: coordinate k
+        # then moves only axis k and the later ones, as conditioning on the earlier ones requires.
         axes = np.linalg.solve(root, jacobian @ function.ridge_axes)
         rotation, triangle = np.linalg.qr(axes[:, ::-1])
         root, lengths = (root @ rotation)[:, ::-1], np.diag(triangle)[::-1]
-        # On a long axis it is the prior that confines the draws, so the centring fades.
+        # Along an axis on which the likelihood is wide, the draws follow the prior and not the
+        # ridge, so less of the shift is applied.
         centring = lengths / np.maximum(lengths**2, 1)
     return _WhitenedDensity(model, function, centre, root, centring)
 

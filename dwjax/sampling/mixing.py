@@ -17,7 +17,11 @@ def rank_r_hat(draws: np.ndarray) -> float:
 
 
 def bulk_ess(draws: np.ndarray) -> float:
-    """The effective sample size, which antithetic chains may raise by at most its log."""
+    """The effective sample size of the ranks.
+
+    Negative autocorrelation can make it exceed the number of draws n. As in Stan, it is capped at
+    n log₁₀ n.
+    """
     with np.errstate(all="ignore"):
         size = float(effective_sample_size(_normal_scores(_halves(draws))))
     most = draws.size * np.log10(draws.size)

@@ -11,7 +11,7 @@ TARGET_ACCEPTANCE = {"nuts": 0.9, "metropolis": 0.3}
 
 @jax.tree_util.register_static
 class ChainOptions(NamedTuple):
-    """The options of `sample` that shape its program."""
+    """The options of `sample` that are fixed when the sampler is compiled."""
 
     sampler: str
     num_chains: int

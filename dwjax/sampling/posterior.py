@@ -22,7 +22,7 @@ _POOR_ESS = 100
 
 
 class _Descriptions(dict[str, str]):
-    """Hashable, as the static part of a pytree must be."""
+    """A dict that can be hashed, as the static fields of a pytree must be."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))
@@ -40,8 +40,8 @@ class Posterior(eqx.Module):
         adjustment: The adjustment, or `None` if the posterior is unadjusted.
         priors: A description of each prior.
         sampler: "nuts" or "metropolis".
-        interpolation_error: The largest error found at the draws in what stood in for ℓ, or `None`
-            if nothing did.
+        interpolation_error: Where ℓ was replaced by a polynomial or tables, the largest error of
+            that approximation at the draws that were checked. Otherwise `None`.
         coefficients: For the constant and each covariate, the `mean` and `sd` by generalised least
             squares at `kernel`. It is empty without covariates.
         warnings: Every reason to doubt the posterior, those of its fit and adjustment included.
@@ -61,7 +61,7 @@ class Posterior(eqx.Module):
 
     @property
     def interpolated(self) -> bool:
-        """Whether a polynomial or tables stood in for ℓ."""
+        """Whether the sampler used a polynomial or tables in place of ℓ."""
         return self.interpolation_error is not None
 
     @property
@@ -155,7 +155,7 @@ def make_posterior(
     interpolation_error: float | None = None,
     doubts: Sequence[str] = (),
 ) -> Posterior:
-    """Diagnose the draws, warn of `doubts` and of poor chains, and keep them."""
+    """Build the posterior, and warn of poor mixing, of divergences and of the given `doubts`."""
     scalars = scalar_draws(draws)
     r_hat = {name: rank_r_hat(values) for name, values in scalars.items()}
     ess = {name: bulk_ess(values) for name, values in scalars.items()}

@@ -23,7 +23,7 @@ def describe(distribution: Distribution | Transform) -> str:
 
 
 def outline(distribution: Distribution) -> str:
-    """Its name and own numbers alone. Saved coverage studies hold a digest of this text."""
+    """A shorter description, which must not change: saved coverage studies hold a hash of it."""
     arguments = _numbers(distribution, list(distribution.arg_constraints))
     if not arguments and hasattr(distribution, "base_dist"):
         arguments.append(outline(distribution.base_dist))

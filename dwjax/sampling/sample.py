@@ -37,8 +37,8 @@ def sample(
         num_chains: How many chains to run.
         num_samples: Draws kept from each.
         num_warmup: Iterations of tuning before them.
-        interpolate: Whether a polynomial or tables may stand in for ℓ, checked at the draws. By
-            default yes, unless the adjustment was made without.
+        interpolate: Whether the sampler may use a polynomial or tables in place of ℓ. Their error
+            is checked at the draws. By default it may, unless `adjust` was told not to.
         progress: Whether to show progress bars. By default, in a terminal or notebook.
     """
     require_float64()

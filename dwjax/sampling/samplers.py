@@ -20,7 +20,7 @@ from dwjax.runtime.types import PyTree
 from dwjax.sampling.density import Density
 from dwjax.sampling.options import TARGET_ACCEPTANCE, ChainOptions
 
-_LARGEST_DENSE = 30
+_LARGEST_DENSE = 30  # with more parameters than this, the mass matrix is diagonal
 _STEP_SIZE_LEVELS = 32  # per factor of e
 
 
@@ -38,8 +38,9 @@ def run_chain(
         (state, step, mass), (iteration, learns_mass, ends_window) = carry, plan
         warming = iteration < options.num_warmup
         log_step = jnp.where(warming, step.log_step_size, step.log_step_size_avg)
-        # Tuning feeds rounding error back and magnifies it. On a ladder of step sizes it cannot,
-        # so a key gives the same chain on any number of devices.
+        # Adaptation feeds each step's rounding error into the next step size, and so magnifies it.
+        # Rounding the step size to a fixed set of values stops that, so that a key gives the same
+        # chain on any number of devices.
         step_size = jnp.exp(jnp.round(log_step * _STEP_SIZE_LEVELS) / _STEP_SIZE_LEVELS)
         state, statistics = transition(
             jax.random.fold_in(key, iteration), state, step_size, mass.inverse_mass_matrix
@@ -66,7 +67,10 @@ def run_chain(
 
 
 def _traced_once(density: Density) -> Callable[[Array], Array]:
-    """A sampler's loops trace their density again and again, which can take seconds."""
+    """The same density, jitted with its gradient so that JAX traces each only once.
+
+    A sampler's nested loops would otherwise trace them many times, which can take seconds.
+    """
     value, with_gradient = (
         jax.jit(lambda position: density(position)),
         jax.jit(jax.value_and_grad(density)),
@@ -105,7 +109,11 @@ def _metropolis(density: Callable[[Array], Array]) -> tuple[Callable, Callable]:
 
 @cache
 def _plan(num_warmup: int, num_samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each iteration: its index, whether it feeds the mass matrix, and whether it renews it."""
+    """Stan's schedule, as three arrays over the iterations.
+
+    They give the index, whether the draw counts towards the estimate of the mass matrix, and
+    whether a window of adaptation ends there, so that the matrix is updated.
+    """
     with jax.ensure_compile_time_eval():
         schedule = np.asarray(build_schedule(num_warmup), bool)
     schedule = np.pad(schedule, ((0, num_samples), (0, 0)))

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from dwjax.domain.data import Data
-from dwjax.domain.fields import Fields
 from dwjax.domain.labels.coordinates import TIME_UNITS
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.parameters import Parameter
@@ -24,7 +23,7 @@ _COLUMNS = {
 class Summary(str):
     """Text that prints as a table. `table[name][column]` holds its numbers.
 
-    A posterior's also has `coefficients`, which holds those of any covariates likewise.
+    A posterior's summary also has `coefficients[name][column]`, for any covariates.
     """
 
     table: dict[str, dict[str, float]]
@@ -54,7 +53,7 @@ def summarise(
     details: list[tuple[str, str]],
     level: float,
 ) -> Summary:
-    """A row for each scalar, with these further `columns`; any coefficients; and the details."""
+    """The table of parameters with these extra `columns`, then any coefficients, then details."""
     if not 0 < level < 1:
         raise ValueError(f"level is a probability between 0 and 1, such as 0.95, not {level!r}.")
     tails = ((1 - level) / 2, (1 + level) / 2)
@@ -110,8 +109,8 @@ def parameter_units(fit: Fit) -> dict[str, str | None]:
 def _unit(parameter: Parameter, data: Data) -> str | None:
     if parameter.role == "angle":
         return "radians"
-    if isinstance(data, Fields) and len(parameter.variables) == 1:
-        data = data.each[parameter.variables[0]]
+    if len(parameter.variables) == 1:
+        data = data.variables[parameter.variables[0]]
     if (labels := data.labels) is None:
         return None
     index, axis_units = parameter.path[-1], labels.axis_units

@@ -1,0 +1,188 @@
+"""The empirical variogram by direction, with a model's over it."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dwjax.diagnostics import variogram as estimates
+from dwjax.diagnostics.checks import Variable, each_variable
+from dwjax.diagnostics.variogram import DIRECTIONS, Curve
+from dwjax.domain.data import as_data
+from dwjax.domain.labels.coordinates import TIME_UNITS
+from dwjax.domain.trend import TrendLike
+from dwjax.fitting.fit import Fit
+from dwjax.kernels.base import Kernel
+from dwjax.plot.panels import GivenAxes, legend, literal, panels, with_units
+from dwjax.plot.view import spatial_axis
+from dwjax.runtime.checks import require_float64
+from dwjax.sampling.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BAND_DRAWS = 200
+_COMPASS = ("east", "north-east", "north", "north-west")
+_MARKERS = "os^D"
+
+
+class _LagAxis(NamedTuple):
+    """An axis of a kernel's lags. `sign` is -1 if its coordinate falls as the index rises."""
+
+    name: str
+    unit: str | None
+    sign: int = 1
+
+
+def variogram(
+    source: Any, *, trend: TrendLike = "auto", cutoff: float = 0.5, axes: GivenAxes = None
+) -> np.ndarray:
+    """The empirical semivariogram by direction, and over it the model's, if there is one.
+
+    A map gets one panel with four directions, and any other axis, such as time, a panel of its own.
+    Each variable gets a row. A marker's area grows with its number of pairs. Removing a trend also
+    removes part of the field, so at long distances the data then lie below a right model.
+
+    Args:
+        source: A `Field`, `Fields` or `Points`, or a fit or posterior from them. A posterior adds
+            its median and central 95% band. A fit adds its estimate, with a band from H⁻¹ if that
+            is close to the estimate's covariance, as it is not for an unfiltered Whittle fit.
+        trend: What to remove by least squares first. "auto" is the model's, or else a constant.
+        cutoff: The longest distance shown, as a share of the data's extent.
+        axes: One for each panel. By default a new figure is made.
+    """
+    if not 0 < cutoff <= 1:
+        raise ValueError(f"cutoff is a share of the extent, above 0 and up to 1, not {cutoff!r}.")
+    fit = source.fit if isinstance(source, Posterior) else source
+    if fit is None:
+        raise ValueError("A posterior from sample_model holds no data. Pass the data themselves.")
+    has_model = isinstance(fit, Fit)
+    data = fit.likelihood.field if has_model else as_data(source)
+    if isinstance(trend, str) and trend == "auto":
+        trend = fit.likelihood.detrended.named_trend if has_model else 0
+    kernels = _kernels(source, fit) if has_model else []
+    lag_axes = _lag_axes(data)
+    groups = _panel_axes(data, lag_axes)
+    each = list(each_variable(data, trend))
+    names = getattr(data, "names", [data.labels and data.labels.name])
+    curves = [[_curves(own, group, cutoff) for group in groups] for own in each]
+    if not any(map(any, curves)):
+        raise ValueError("Too few pairs of values lie within the cutoff. Raise it, up to 1.")
+    columns = len(groups) if len(groups) > 1 else 2
+    axes = panels(axes, len(each) * len(groups), (5.2, 3.8), most_columns=columns)
+    for variable, (own, row) in enumerate(zip(each, axes.reshape(len(each), -1), strict=True)):
+        labels = own.data.labels
+        for ax, group, found in zip(row, groups, curves[variable], strict=True):
+            along = [lag_axes[axis] for axis in group]
+            models = [
+                estimates.of_kernel(kernel, found, data.index_grid, variable)
+                for kernel in (kernels if found else [])
+            ]
+            _draw(ax, found, models, [_direction_name(c.direction, along) for c in found])
+            name = "distance" if len(along) == 2 or along[0].name == "distance" else None
+            units = labels and labels.units and f"{labels.units}, squared"
+            ax.set_xlabel(with_units(name or f"lag in {along[0].name}", along[0].unit))
+            ax.set_ylabel(with_units("semivariance", units))
+            detrending = "less the trend" if len(own.basis) > 1 else None
+            ax.set_title(literal(", ".join(filter(None, (names[variable], detrending)))))
+    return axes
+
+
+def _kernels(source: Fit | Posterior, fit: Fit) -> list[Kernel]:
+    """The kernel for the line, and then any for the band."""
+    require_float64()
+    if isinstance(source, Posterior):
+        draws = {name: np.ravel(source.draws[name]) for name in fit.space.names}
+    elif fit.likelihood.nearly_efficient and np.all(np.linalg.eigvalsh(fit.information) > 0):
+        # A parameter on a boundary stays there, and the others are kept within the search's bounds.
+        free = ~np.isin(fit.space.names, fit.at_boundary)
+        root = np.linalg.cholesky(fit.information[np.ix_(free, free)])
+        noise = np.random.default_rng(0).normal(size=(free.sum(), _BAND_DRAWS))
+        vectors = np.tile(fit.vector, (_BAND_DRAWS, 1))
+        vectors[:, free] += np.linalg.solve(root.T, noise).T
+        vectors = np.clip(vectors, fit.search.lower, fit.search.upper)
+        draws = {name: np.asarray(x) for name, x in fit.space.constrain(vectors).items()}
+    else:
+        return [fit.kernel]
+    rows = np.unique(np.linspace(0, len(draws[fit.space.names[0]]) - 1, _BAND_DRAWS).astype(int))
+    band = [fit.space.with_params({n: float(x[row]) for n, x in draws.items()}) for row in rows]
+    return [source.kernel, *band]
+
+
+def _lag_axes(data: Any) -> list[_LagAxis]:
+    if data.gridded:
+        found = [spatial_axis(data.grid, data.labels, axis) for axis in range(data.num_axes)]
+        return [
+            _LagAxis(a.name, a.scale_units, -1 if a.positions[-1] < a.positions[0] else 1)
+            for a in found
+        ]
+    units = data.labels.axis_units if data.labels else (None,) * data.num_axes
+    names = [f"coordinate {column}" for column in range(data.coordinates.shape[1])]
+    names[: 2 * data.geographic] = ["distance"] * data.geographic
+    return [_LagAxis(name, unit) for name, unit in zip(names, units, strict=True)]
+
+
+def _panel_axes(data: Any, lag_axes: list[_LagAxis]) -> list[tuple[int, ...]]:
+    """The two axes of the map, if there are two in one unit of length, and then each other axis."""
+    every = [axis for axis in range(data.num_axes) if not data.gridded or data.shape[axis] > 1]
+    spatial = [axis for axis in every if lag_axes[axis].unit not in TIME_UNITS]
+    plane = tuple(spatial[-2:][::-1] if data.gridded else spatial[:2])
+    if data.geographic or len(plane) < 2 or lag_axes[plane[0]].unit != lag_axes[plane[1]].unit:
+        return [(axis,) for axis in every]
+    return [plane, *((axis,) for axis in every if axis not in plane)]
+
+
+def _curves(own: Variable, group: tuple[int, ...], cutoff: float) -> list[Curve]:
+    if own.data.gridded:
+        return list(estimates.on_grid(own.residuals, own.data.grid, group, cutoff))
+    return list(estimates.at_points(own.scattered(), group, cutoff))
+
+
+def _direction_name(direction: tuple[int, ...], along: list[_LagAxis]) -> str:
+    if len(direction) == 1:
+        return "data"
+    if len(along) == 1:
+        return _COMPASS[DIRECTIONS.index(direction)]
+    if 0 in direction:
+        return f"along {along[direction.index(1)].name}"
+    together = direction[0] * direction[1] * along[0].sign * along[1].sign > 0
+    return f"{along[0].name} rising, {along[1].name} {'rising' if together else 'falling'}"
+
+
+def _draw(
+    ax: "Axes", curves: list[Curve], models: list[list[np.ndarray]], names: list[str]
+) -> None:
+    """`models` has a semivariogram for each kernel and each curve, with the line's kernel first."""
+    entries: dict[str, Any] = {}
+    most = max((curve.counts.max() for curve in curves), default=1)
+    for index, (curve, name) in enumerate(zip(curves, names, strict=True)):
+        style: dict[str, Any] = {"color": f"C{index}", "marker": _MARKERS[index], "linewidths": 0}
+        sizes = 6 + 24 * curve.counts / most
+        entries[name] = ax.scatter(curve.distances, curve.semivariances, sizes, zorder=3, **style)
+    if models:
+        by_curve = [np.array(own) for own in zip(*models, strict=True)]
+        isotropic = _coincide(curves, by_curve)
+        order = np.argsort([-curve.model_distances[-1] for curve in curves])
+        for index in order[:1] if isotropic else order:
+            distances, (line, *band) = curves[index].model_distances, by_curve[index]
+            colour = "0.2" if isotropic else f"C{index}"
+            entries["model"] = ax.plot(distances, line, color=colour, linewidth=1.2)[0]
+            if band:
+                low, high = np.quantile(band, (0.025, 0.975), axis=0)
+                shade = ax.fill_between(distances, low, high, color=colour, alpha=0.15, linewidth=0)
+                entries["95% band"] = shade
+    # A vague band must not squeeze the data into the bottom of the panel.
+    highest = max((curve.semivariances.max() for curve in curves), default=0) or 1
+    ax.set(xlim=(0, None), ylim=(0, min(ax.get_ylim()[1], 1.6 * highest)))
+    ax.locator_params(axis="x", nbins=5)
+    if entries:
+        legend(ax, entries, loc="best")
+
+
+def _coincide(curves: list[Curve], by_curve: list[np.ndarray]) -> bool:
+    """Whether the model is the same in every direction, to within the width of its line."""
+    longest = int(np.argmax([curve.model_distances[-1] for curve in curves]))
+    distances, line = curves[longest].model_distances, by_curve[longest][0]
+    return all(
+        np.allclose(np.interp(c.model_distances, distances, line), own[0], atol=0.02 * line.max())
+        for c, own in zip(curves, by_curve, strict=True)
+    )
