@@ -16,7 +16,8 @@ from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.coordinates import KM_PER_DEGREE, SECONDS_PER_DAY
-from dwjax.domain.points import Points, point_labels
+from dwjax.domain.labels.frame import DEGREES, Axis, Frame
+from dwjax.domain.points import Points, value_labels
 from dwjax.files.read import read
 
 if TYPE_CHECKING:
@@ -125,8 +126,13 @@ def jason3() -> Points:
     """
     table = _read_r("jason3.RData")["jason3"]
     columns = np.column_stack([table["lon"], table["lat"], table["time"] / SECONDS_PER_DAY])
-    labels = point_labels("wind speed", "m/s", ("km", "days"))
-    return Points(columns, table["windspeed"], geographic=True, labels=labels)
+    axes = (
+        Axis("lon", "x", DEGREES["x"]),
+        Axis("lat", "y", DEGREES["y"]),
+        Axis("time", "time", "days"),
+    )
+    labels, frame = value_labels("wind speed", "m/s"), Frame(axes, geographic=True)
+    return Points(columns, table["windspeed"], labels=labels, frame=frame)
 
 
 def landsat() -> Fields:

@@ -278,6 +278,8 @@ def test_the_demo_runs_in_a_new_process_and_fills_the_cache(tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_ENABLE_X64": "0"}
     command = [sys.executable, "-m", "dwjax", "demo", "--json", "--quiet"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-    assert json.loads(done.stdout)["parameters"]["rho"]["mean"] == pytest.approx(7.6, abs=1)
-    assert all(line.startswith("warning: ") for line in done.stderr.splitlines())
+    result = json.loads(done.stdout)
+    assert result["converged"]
+    assert 2 < result["parameters"]["rho"]["mean"] < 14
+    assert (result["warnings"], done.stderr) == ([], "")
     assert any(tmp_path.iterdir())

@@ -26,12 +26,13 @@ LAYERS = [
     {"plot"},
     {"cli", "__main__", ""},
 ]
-# `save` and `to_arviz` hand over to the layer that knows the formats, when they are called.
+# `save`, `to_arviz` and a path given as `at` hand over to the layer that knows the formats.
 HANDED_OVER = {
     ("sampling.posterior", "storage"),
     ("domain.field", "files"),
     ("domain.fields", "files"),
     ("prediction.joint_result", "files"),
+    ("prediction.places", "files"),
     ("prediction.result", "files"),
 }
 MODULES = {

@@ -7,6 +7,7 @@ from typing import NoReturn
 from dwjax.adjustment.adjust import METHODS
 from dwjax.cli import commands
 from dwjax.cli.reading import add_covariates, add_places, add_reading, add_region
+from dwjax.likelihoods.table import CHOICES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -95,9 +96,7 @@ def _add_model(add: Callable[..., object]) -> None:
         default="auto",
         help="auto (default) is yes unless --taper is given",
     )
-    add(
-        "--likelihood", choices=["auto", "whittle", "vecchia"], default="auto", help="default: auto"
-    )
+    add("--likelihood", choices=CHOICES, default="auto", help="default: auto")
     add("--adjustment", choices=[*METHODS, "none"], default="auto", help="default: auto")
 
 
@@ -124,7 +123,7 @@ def _add_map(add: Callable[..., object]) -> None:
     add(
         "--out",
         metavar="FILE",
-        help="save the mean, sd and draws, as NetCDF or GeoTIFF (.tif)",
+        help="save the mean, sd and draws, as NetCDF, GeoTIFF (.tif), CSV or GeoPackage (.gpkg)",
     )
     add("--draws", type=_whole(0), default=20, metavar="N", help="joint draws to keep; default: 20")
 

@@ -21,10 +21,9 @@ from dwjax.cli.outputs import (
 )
 from dwjax.cli.prior_text import parse_priors
 from dwjax.cli.reading import read_data, read_places, read_region, read_trend
-from dwjax.domain.data import Data, as_gridded, count_variables, lag_axes
-from dwjax.domain.fields import resolve_trends
+from dwjax.domain.data import Data
 from dwjax.domain.trend import TrendLike, trend_columns
-from dwjax.kernels.isotropic import Matern
+from dwjax.kernels.isotropic import RationalQuadratic
 from dwjax.prediction.joint_result import Predictions, with_warnings
 from dwjax.prediction.predict import predict as predict_field
 from dwjax.prediction.result import Prediction
@@ -45,10 +44,10 @@ def infer(arguments: Namespace, console: Console) -> str:
     check_outputs(arguments, is_map=False)
     field = read_data(arguments)
     trend = read_trend(arguments, field)
-    kernel = parse_kernel(arguments.kernel, lag_axes(field), count_variables(field))
+    kernel = parse_kernel(arguments.kernel, field.num_axes, len(field.variables))
     given = {name: value for name, value in vars(arguments).items() if name.startswith("num_")}
     if arguments.prior:
-        given["prior"] = parse_priors(arguments.prior, lag_axes(field))
+        given["prior"] = parse_priors(arguments.prior, field.num_axes)
     console.step(f"Fitting {kernel!r} to {field!r}")
     posterior = infer_posterior(
         field,
@@ -107,18 +106,23 @@ def fill(arguments: Namespace, console: Console) -> str:
 
 
 def demo(arguments: Namespace, console: Console) -> str:
-    """Fit a Matérn kernel to the land around Vancouver Island. Nothing is downloaded."""
+    """Fit a kernel to the land around Vancouver Island. Nothing is downloaded."""
     check_outputs(arguments, is_map=False)
     field = datasets.topography()
-    console.step(f"Fitting Matern() to the heights of the land around Vancouver Island, {field!r}")
-    return _deliver(infer_posterior(field, Matern(), key=arguments.seed), arguments, console)
+    console.step(
+        f"Fitting the heights of the land around Vancouver Island, {field!r}.\n"
+        "A single Matérn would be warned of a second scale and of uneven roughness, so this run "
+        "takes --kernel rational_quadratic, which mixes many scales, and --adjustment robust."
+    )
+    kernel = RationalQuadratic()
+    posterior = infer_posterior(field, kernel, adjustment="robust", key=arguments.seed)
+    return _deliver(posterior, arguments, console)
 
 
 def _where_the_trend_is_known(field: Data, trend: TrendLike) -> np.ndarray | None:
     """A covariate such as height has no value at sea, and nothing can be predicted there."""
-    field = as_gridded(field)
-    columns = trend_columns(field.grid, resolve_trends(field, trend).trend)
-    known = np.isfinite(columns).reshape(-1, *field.grid.shape).all(axis=0)
+    columns = trend_columns(field.index_grid, field.resolve_trend(trend).trend)
+    known = np.isfinite(columns).reshape(-1, *field.shape).all(axis=0)
     if known.all():
         return None
     warn([f"{np.sum(~known):,} cell(s) have no value for a covariate, and are left missing."])

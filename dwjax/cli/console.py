@@ -11,13 +11,15 @@ from tqdm import tqdm
 
 from dwjax.runtime.checks import DwjaxWarning
 from dwjax.runtime.progress import showing_progress
+from dwjax.runtime.remedies import calling
 
 # The library's messages name Python keywords, which here are flags.
 _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"`date_order`": "--date-order",
     r'date_order="(\w+)"': r"--date-order \1",
     r"select=\{'(.+?)': (.+?)\} to read, or call .+? in xarray": r"--select \1=\2",
-    r"`(variable|select|spacing|missing|coordinates|decimal|encoding|trend|taper|init)`": r"--\1",
+    r"`(variable|select|spacing|missing|coordinates|decimal|encoding|crs)`": r"--\1",
+    r"`(trend|taper|init|at|region)`": r"--\1",
     r'spacing="km"(\s+to\s+Field\s+or\s+read)?': "--spacing km",
     r"coordinates=\(\)": "--coordinates none",
     r"coordinates=[\[(](.+?)[\])]\.": lambda m: f"--coordinates {m[1].replace(', ', ',')}.",
@@ -39,8 +41,19 @@ class Console:
         """Inside the block, warnings are printed as plain lines."""
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # not every encoding has the summary's θ
-        with warnings.catch_warnings(), showing_progress(False if self.quiet else None):
+        # The command owns the process, so unlike the library it may change the warning filters.
+        with (
+            warnings.catch_warnings(),
+            calling("shell"),
+            showing_progress(False if self.quiet else None),
+        ):
             warnings.simplefilter("always", DwjaxWarning)
+            # A full disk or a damaged entry in the cache only means compiling again.
+            warnings.filterwarnings(
+                "ignore", "Error (reading|writing) persistent compilation cache"
+            )
+            # rasterio remarks on every TIFF that has no place on the Earth, which is no fault here.
+            warnings.filterwarnings("ignore", "Dataset has no geotransform|The given matrix")
             warnings.showwarning = self._show_warning
             yield
 

@@ -3,18 +3,17 @@
 import json
 import math
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.domain.data import Data
+from dwjax.cli.console import with_flags
 from dwjax.domain.fields import Fields
-from dwjax.domain.points import Points
+from dwjax.domain.observations import Observations
 from dwjax.domain.trend import JointTrend, Trend
-from dwjax.files.rasters.geotiff_output import check_geotiff
-from dwjax.files.write import is_geotiff, write_cf
+from dwjax.files.write import check_format, is_geotiff, is_table, write_cf
 from dwjax.prediction.joint_result import Predictions, each_prediction
 from dwjax.prediction.result import Choice, Prediction
 from dwjax.sampling.posterior import Posterior
@@ -52,10 +51,10 @@ def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
         taken[flag] = target
 
 
-def check_map_output(path: str | None, field: Data) -> None:
-    """Raise now if the format of --out cannot hold this field."""
-    if path is not None and is_geotiff(path) and not isinstance(field, Points):
-        check_geotiff(field.grid, field.labels)
+def check_map_output(path: str | None, places: Observations) -> None:
+    """Raise now if the format of --out cannot hold values at these places."""
+    if path is not None:
+        check_format(places, path)
 
 
 def save_figure(draw: Callable[[], "Figure"], path: str) -> None:
@@ -72,11 +71,11 @@ def save_figure(draw: Callable[[], "Figure"], path: str) -> None:
 
 
 def save_prediction(prediction: Prediction | Predictions, path: str) -> None:
-    """Write a GeoTIFF if the name asks for one, and NetCDF under any other name."""
-    if is_geotiff(path):
+    """Write the format that the name asks for, and NetCDF if it asks for none."""
+    if is_geotiff(path) or is_table(path):
         prediction.save(path)
     else:
-        write_cf(prediction.to_xarray(), each_prediction(prediction)[0].places.labels, path)
+        write_cf(prediction.to_xarray(), each_prediction(prediction)[0].places, path)
 
 
 def prediction_json(prediction: Prediction | Predictions) -> str:
@@ -84,7 +83,7 @@ def prediction_json(prediction: Prediction | Predictions) -> str:
     if isinstance(prediction, Prediction):
         return strict_json(_prediction_record(prediction))
     each = {name: _prediction_record(own) for name, own in prediction.items()}
-    return strict_json({"variables": each, "warnings": prediction.warnings})
+    return strict_json({"variables": each, "warnings": _as_flags(prediction.warnings)})
 
 
 def _prediction_record(prediction: Prediction) -> dict[str, object]:
@@ -95,7 +94,7 @@ def _prediction_record(prediction: Prediction) -> dict[str, object]:
         "sd_error": float(prediction.sd_error),
         "iterations": int(prediction.iterations),
         "residual": float(prediction.residual),
-        "warnings": prediction.warnings,
+        "warnings": _as_flags(prediction.warnings),
     }
     return record | (_choice_record(prediction.choice) if prediction.choice else {})
 
@@ -120,8 +119,8 @@ def posterior_json(posterior: Posterior) -> str:
             "parameters": parameters,
             "data": {
                 "name": data.labels and data.labels.name,
-                "shape": data.values.shape if isinstance(data, Points) else data.grid.shape,
-                "spacing": None if isinstance(data, Points) else data.grid.spacing,
+                "shape": data.shape,
+                "spacing": data.index_grid.spacing if data.gridded else None,
                 "observed": scales.num_observed,
             }
             | ({"variables": data.names} if isinstance(data, Fields) else {}),
@@ -135,10 +134,14 @@ def posterior_json(posterior: Posterior) -> str:
             "log_likelihood": fit.log_likelihood,
             "converged": fit.converged,
             "divergences": posterior.num_divergences,
-            "notes": posterior.notes,
-            "warnings": posterior.warnings,
+            "notes": _as_flags(posterior.notes),
+            "warnings": _as_flags(posterior.warnings),
         }
     )
+
+
+def _as_flags(messages: Iterable[str]) -> list[str]:
+    return list(map(with_flags, messages))
 
 
 def _trend_record(trend: Trend) -> object:

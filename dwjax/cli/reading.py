@@ -2,23 +2,24 @@
 
 import argparse
 import os
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import TypedDict, cast
 
 import numpy as np
 
-from dwjax.domain.covariates import on_grid
-from dwjax.domain.data import Data, members
+from dwjax.domain.data import Data
 from dwjax.domain.field import Field
+from dwjax.domain.labels.date_text import DATE_ORDERS
 from dwjax.domain.labels.variables import selected
+from dwjax.domain.matching import values_at
 from dwjax.domain.points import Points
 from dwjax.domain.trend import TrendLike, trend_columns
 from dwjax.files.formats import file_format
-from dwjax.files.read import read
+from dwjax.files.read import read, read_template
 from dwjax.files.read_points import read_points
-from dwjax.files.text.dates import DATE_ORDERS
+from dwjax.prediction.places import as_targets
+from dwjax.runtime.checks import warn, withholding_warnings
 
 
 class _TextFlags(TypedDict, total=False):
@@ -29,7 +30,11 @@ class _TextFlags(TypedDict, total=False):
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
     """The data file, and the flags that `read_data` follows."""
-    parser.add_argument("file", help="NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or a text table")
+    parser.add_argument(
+        "file",
+        help="NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or a text table; for points also GeoJSON, "
+        "a GeoPackage, a shapefile or Parquet",
+    )
     add = parser.add_argument_group("reading the file").add_argument
     add(
         "--variable",
@@ -39,6 +44,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         help="the variable, column or band, if there are several; repeat it to model two to four",
     )
     add("--points", action="store_true", help="the rows of the table are scattered points")
+    add("--crs", help="with --points, the system that x and y are in, as in EPSG:32633")
     add("--spacing", type=_spacing, help="a number, one per axis as in 2,0.5, or km")
     add(
         "--select",
@@ -96,16 +102,18 @@ def add_region(parser: argparse.ArgumentParser) -> None:
 
 def add_places(parser: argparse.ArgumentParser) -> None:
     """The flag that `read_places` follows."""
-    about = "predict at the cells of this grid; needed for points"
+    about = "predict at the cells of this grid, or at the rows of this table; needed for points"
     parser.add_argument("--at", type=_source, metavar="FILE[:VARIABLE]", help=about)
 
 
-def read_places(arguments: Namespace, data: Data) -> Field | None:
-    """The grid of --at."""
+def read_places(arguments: Namespace, data: Data) -> Field | Points | None:
+    """The grid or the points of --at."""
     if arguments.at is not None:
-        return read(*arguments.at)
-    if isinstance(data, Points):
-        raise ValueError("Points have no gaps to fill. Give a grid to predict on, with --at FILE.")
+        at, _, doubts = as_targets(read_template(*arguments.at), data.variables[0])
+        warn(doubts)
+        return at
+    if not data.gridded:
+        raise ValueError("Points have no gaps to fill. Say where to predict, with --at FILE.")
     return None
 
 
@@ -113,13 +121,19 @@ def read_data(arguments: Namespace) -> Data:
     """The field, the fields or the points in the data file."""
     variables = list(dict.fromkeys(arguments.variable))
     variable = variables if len(variables) > 1 else next(iter(variables), None)
-    if arguments.points:
+    if arguments.points or _format(arguments.file) in ("vectors", "parquet"):
         if isinstance(variable, list):
             raise ValueError("Several variables need a grid. With --points, give one --variable.")
         if arguments.spacing is not None or arguments.select or arguments.covariate:
             raise ValueError("--spacing, --select and --covariate are for grids, not for --points.")
-        columns = {"coordinates": arguments.coordinates, "missing": arguments.missing}
+        columns = {
+            "coordinates": arguments.coordinates,
+            "missing": arguments.missing,
+            "crs": arguments.crs,
+        }
         return read_points(arguments.file, variable, **columns, **_text_options(arguments))
+    if arguments.crs is not None:
+        raise ValueError("--crs is for --points. A grid takes its CRS from its file.")
     select = dict(arguments.select)
     if len(select) < len(arguments.select):
         raise ValueError("--select names an axis twice. Give one value for each.")
@@ -136,33 +150,33 @@ def read_data(arguments: Namespace) -> Data:
 
 def read_trend(arguments: Namespace, field: Data) -> TrendLike:
     """The degree, or the covariates by name, followed by the polynomial's terms."""
-    if not arguments.covariate or isinstance(field, Points):
+    if not arguments.covariate:
         return arguments.trend
     if arguments.trend is None:
         raise ValueError("--trend none fixes the mean at zero. With --covariate, leave it out.")
     trend: dict[str, np.ndarray] = {}
-    cells, taken = members(field)[0], getattr(field, "names", ())
+    cells, taken = field.variables[0], getattr(field, "names", ())
     for path, variable in arguments.covariate:
         covariate = _read_covariate(path, variable, arguments)
         name = (covariate.labels and covariate.labels.name) or Path(path).stem
         while name in trend or name in taken:
             name += f"_{len(trend)}"
-        trend[name] = on_grid(covariate, cells, path)
+        trend[name] = values_at(covariate, cells, f"`{path}`")
     terms = trend_columns(cells.grid, 0 if arguments.trend == "auto" else arguments.trend)[1:]
     return trend | {f"polynomial_{index}": term for index, term in enumerate(terms, 1)}
 
 
 def read_region(arguments: Namespace, field: Data) -> np.ndarray | None:
     """True where the file of --region has a value other than zero."""
-    if arguments.region is None or isinstance(field, Points):
+    if arguments.region is None:
         return None
     path, variable = arguments.region
     region = _read_covariate(path, variable, arguments)
-    return np.nan_to_num(on_grid(region, members(field)[0], path)) != 0
+    return np.nan_to_num(values_at(region, field.variables[0], f"`{path}`")) != 0
 
 
 def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Field:
-    with warnings.catch_warnings(record=True) as caught:
+    with withholding_warnings() as doubts:
         try:
             # Only its coordinates matter, and they need be no more even than the data's.
             covariate = read(
@@ -174,8 +188,7 @@ def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Fi
             )
         except ValueError as error:
             raise ValueError(_for_a_covariate(str(error), path)) from error
-    for doubt in caught:
-        warnings.warn(_for_a_covariate(str(doubt.message), path), doubt.category, stacklevel=2)
+    warn(_for_a_covariate(doubt, path) for doubt in doubts)
     array = covariate.to_xarray()
     select = {axis: value for axis, value in arguments.select if axis in array.dims}
     if not select:
@@ -192,20 +205,20 @@ def _for_a_covariate(message: str, path: str) -> str:
 
 
 def _text_options(arguments: Namespace, path: str | None = None) -> _TextFlags:
-    """They serve for every text file, and are an error only if no file is text."""
+    """The flags for text, if this file is text. If no file is, `read` gets them and objects."""
     files = [arguments.file, *(name for name, _ in getattr(arguments, "covariate", ()))]
     files += [path] if path else []
-    are_text = {name: _is_text(name) for name in files}
+    are_text = {name: _format(name) == "text" for name in files}
     applies = are_text[path or arguments.file] or not any(are_text.values())
     names = ("decimal", "encoding", "date_order") if applies else ()
     return cast(_TextFlags, {name: getattr(arguments, name) for name in names})
 
 
-def _is_text(path: str) -> bool:
+def _format(path: str) -> str | None:
     try:
-        return file_format(Path(path).expanduser()) == "text"
+        return file_format(Path(path).expanduser())
     except (OSError, ValueError):  # which `read` explains
-        return False
+        return None
 
 
 def _source(text: str) -> tuple[str, str | None]:

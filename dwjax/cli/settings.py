@@ -1,7 +1,6 @@
 """The JAX settings that the library leaves to its caller."""
 
 import tempfile
-import warnings
 from pathlib import Path
 
 import jax
@@ -15,8 +14,6 @@ def configure_jax() -> None:
     # A run compiles many small functions, and together they take longer than the large ones.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", 0)
-    # A full disk or a damaged entry only means compiling again.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def _cache_folder() -> str | None:

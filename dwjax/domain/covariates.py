@@ -1,178 +1,154 @@
-"""The arrays that come with a field, matched to its cells: masks, regions, truths, covariates."""
+"""A trend's covariates, however they were given, as named columns at the data's places."""
 
 import numbers
+import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Protocol, TypeGuard, runtime_checkable
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from dwjax.domain.grid import Grid
-from dwjax.domain.labels.alignment import aligned, with_names_of
+from dwjax.domain.labels.alignment import with_names_of
 from dwjax.domain.labels.axes import are_placeholders
-from dwjax.domain.labels.base import Labels, is_xarray, to_xarray, understood
+from dwjax.domain.labels.base import is_xarray, understood
 from dwjax.domain.labels.coordinates import as_text
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.domain.labels.variables import gridded_variables
+from dwjax.domain.matching import as_floats, is_map, values_at
+from dwjax.domain.observations import Observations
+from dwjax.domain.tables import is_data_frame
 from dwjax.domain.trend import ResolvedTrend
 from dwjax.runtime.checks import warn
 
 if TYPE_CHECKING:
     import xarray as xr
 
-
-@runtime_checkable
-class Gridded(Protocol):
-    """A `Field`, whose module imports this one."""
-
-    @property
-    def values(self) -> np.ndarray: ...
-    @property
-    def grid(self) -> Grid: ...
-    @property
-    def labels(self) -> Labels | None: ...
+Named = Iterator[tuple[str | None, object]]
 
 
-def on_grid(values: object, field: Gridded, name: str) -> np.ndarray:
-    """`values` as floats in the field's shape, matched by coordinates if both have them."""
-    return _on_grid(values, field, f"`{name}`")
+def resolve_trend(data: Observations, trend: object) -> ResolvedTrend:
+    """One variable's trend, with any covariates at its places and along a last axis.
 
-
-def resolve_trend(field: Gridded, trend: object) -> ResolvedTrend:
-    """A trend with its covariates, if it has any, on the field's cells and along a last axis.
-
-    Covariates are an array, a `Field`, a DataArray, a Dataset, or a list or mapping of them. An
-    array has the grid's shape, or that with one more axis, last or first. The result, or its
-    `trend`, resolves to itself.
+    Covariates are an array, a `Field`, `Points`, a DataArray, a Dataset, a DataFrame, or a list or
+    mapping of them. An array has the shape of the values, or that with one more axis, last or
+    first. The result, or its `trend`, resolves to itself.
     """
     if isinstance(trend, ResolvedTrend):
-        own = resolve_trend(field, trend.trend)
+        own = resolve_trend(data, trend.trend)
         return own._replace(names=trend.names) if len(own.names) == len(trend.names) else own
     if trend is None or isinstance(trend, numbers.Number | str):
         return ResolvedTrend(trend, ())  # type: ignore[arg-type]  # `trend_columns` checks a degree
     columns: dict[str, np.ndarray] = {}
-    for index, (given, covariate) in enumerate(_covariates(trend, field, None)):
+    for index, (given, covariate) in enumerate(_covariates(trend, data, None)):
         name = given or f"covariate_{index}"
         while name in columns:
             name += f"_{index}"
-        columns[name] = _on_grid(covariate, field, f"The covariate {name!r}")
-        if not _is_field(covariate):  # which was checked when it was made
+        columns[name] = values_at(covariate, data, f"The covariate {name!r}")
+        if not isinstance(covariate, Observations):  # which were checked when they were made
             warn(f"Covariate {name!r}: {doubt}" for doubt in fill_value_warnings(columns[name]))
-    stacked = np.stack(list(columns.values()), -1) if columns else np.empty((*field.grid.shape, 0))
+    stacked = np.stack(list(columns.values()), -1) if columns else np.empty((*data.shape, 0))
     return ResolvedTrend(stacked, tuple(columns))
 
 
-def _covariates(
-    trend: object, field: Gridded, name: str | None
-) -> Iterator[tuple[str | None, object]]:
+def covariates_at(
+    places: Observations, given: object, names: tuple[str, ...]
+) -> tuple[np.ndarray, list[str]]:
+    """`trend_at` with a column for each of the trend's covariates, and any doubts about the match.
+
+    They are matched by name where both sides have names, and otherwise by position.
+    """
+    found, own = resolve_trend(places, given)
+    has_names = [not any(re.fullmatch(r"covariate_\d+", n) for n in side) for side in (own, names)]
+    # A lone array's own name is often just that of its band, so it need not be the covariate's.
+    is_keyed = isinstance(given, Mapping) or is_data_frame(given)
+    if all(has_names) and set(own) != set(names) and (is_keyed or set(own) & set(names)):
+        raise ValueError(
+            f"The trend's covariates are {', '.join(names)}, and `trend_at` has {', '.join(own)}. "
+            "Give it the same names, and no others."
+        )
+    if not isinstance(found, np.ndarray) or len(own) != len(names):
+        raise ValueError(
+            f"The trend has {len(names)} covariate(s): {', '.join(names)}. Give their values at "
+            "the places to be predicted as `trend_at`."
+        )
+    columns = found.reshape(-1, len(names))
+    if set(own) == set(names):
+        return columns[:, [own.index(name) for name in names]], []
+    if not has_names[0] or (len(names) == 1 and not has_names[1]):
+        return columns, []
+    return columns, [
+        f"In `trend_at`, {', '.join(own)} were taken in that order for the trend's covariates, "
+        f"{', '.join(names)}. To be sure of the match, give both as mappings with the same names."
+    ]
+
+
+def _covariates(trend: object, data: Observations, name: str | None) -> Named:
     """Each single covariate, with its name if it has one."""
-    if _is_field(trend):
-        labels = trend.labels
-        yield name or (labels.name if labels else None), trend
+    if isinstance(trend, Observations):
+        for own in trend.variables:
+            yield name or (own.labels and own.labels.name), own
     elif is_xarray(trend):
-        yield from _labelled_covariates(trend, field, name)
-    elif isinstance(trend, Mapping):
-        if not trend:
+        yield from _labelled_covariates(trend, data, name)
+    elif isinstance(trend, Mapping) or (is_data_frame(trend) and not data.gridded):
+        if not (items := list(cast(Any, trend).items())):
             raise ValueError("There are no covariates in this mapping. For none, pass trend=0.")
-        for key, item in trend.items():
-            yield from _covariates(item, field, str(key))
-    elif isinstance(trend, list | tuple) and any(_is_whole(item, field) for item in trend):
+        for key, item in items:
+            yield from _covariates(item, data, str(key))
+    elif isinstance(trend, list | tuple) and any(_is_whole(item, data) for item in trend):
         for index, item in enumerate(trend):
-            yield from _covariates(item, field, name and f"{name}_{index}")
+            yield from _covariates(item, data, name and f"{name}_{index}")
     else:
-        layers = _layers(_as_floats(trend, "A covariate"), field.grid.shape)
+        layers = _layers(as_floats(trend, "A covariate"), data)
         for index, layer in enumerate(layers):
             yield (f"{name}_{index}" if name and len(layers) > 1 else name), layer
 
 
 def _labelled_covariates(
-    data: "xr.DataArray | xr.Dataset", field: Gridded, name: str | None
-) -> Iterator[tuple[str | None, object]]:
+    array: "xr.DataArray | xr.Dataset", data: Observations, name: str | None
+) -> Named:
+    """A Dataset's variables, or an array's slices along an axis that the data do not have."""
     import xarray as xr
 
-    if isinstance(data, xr.Dataset):
-        variables = gridded_variables(data)
+    if isinstance(array, xr.Dataset):
+        variables = gridded_variables(array)
         arrays = {
-            name if name and len(variables) == 1 else key: with_grid_mapping(data, key)
+            name if name and len(variables) == 1 else key: with_grid_mapping(array, key)
             for key in variables
         }
-        yield from _covariates(arrays, field, None)
+        yield from _covariates(arrays, data, None)
         return
-    name = name or (None if data.name is None else str(data.name))
-    if field.labels is None or are_placeholders(data.dims) or are_placeholders(field.labels.dims):
-        if data.squeeze().ndim > field.grid.ndim:
-            yield from _covariates(understood(data)[0].squeeze().values, field, name)
-        else:
-            yield name, data
+    name = name or (None if array.name is None else str(array.name))
+    if array.squeeze().ndim <= len(data.shape) or (not data.gridded and is_map(array)):
+        yield name, array
         return
-    target = _cells(field)
-    dims = zip(data.dims, with_names_of(target, data).dims, strict=True)
-    extra = [own for own, dim in dims if dim not in target.dims and data.sizes[own] > 1]
-    if len(extra) != 1 or data.squeeze().ndim <= field.grid.ndim:
-        yield name, data
+    labels = data.labels if data.gridded else None
+    if labels is None or are_placeholders(array.dims) or are_placeholders(labels.dims):
+        yield from _covariates(understood(array)[0].squeeze().values, data, name)
         return
-    for index, coordinate in enumerate(data[extra[0]].values):
-        yield f"{name or extra[0]}_{as_text(coordinate)}", data.isel({extra[0]: index})
+    dims = zip(array.dims, with_names_of(data.labelled(data.mask), array).dims, strict=True)
+    extra = [own for own, dim in dims if dim not in labels.dims and array.sizes[own] > 1]
+    if len(extra) != 1:
+        yield name, array
+        return
+    for index, coordinate in enumerate(array[extra[0]].values):
+        yield f"{name or extra[0]}_{as_text(coordinate)}", array.isel({extra[0]: index})
 
 
-def _is_field(data: object) -> TypeGuard[Gridded]:
-    # An xarray object answers to the names of its variables and attributes.
-    return not is_xarray(data) and isinstance(data, Gridded)
-
-
-def _is_whole(item: object, field: Gridded) -> bool:
+def _is_whole(item: object, data: Observations) -> bool:
     """Whether a list's item is a covariate, and not one row of a nested list."""
-    if is_xarray(item) or _is_field(item):
-        return True
-    return getattr(item, "shape", None) == field.grid.shape
+    is_labelled = is_xarray(item) or isinstance(item, Observations)
+    return is_labelled or getattr(item, "shape", None) == data.shape
 
 
-def _layers(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    if array.shape == shape:
+def _layers(array: np.ndarray, data: Observations) -> np.ndarray:
+    if array.shape == data.shape:
         return array[None]
-    if array.shape[:-1] == shape:
+    if array.shape[:-1] == data.shape:
         return np.moveaxis(array, -1, 0)
-    if array.shape[1:] != shape:
+    if array.shape[1:] != data.shape:
+        whose = "grid's" if data.gridded else "values'"
         raise ValueError(
-            f"Covariates have shape {array.shape}. Give the grid's shape, {shape}, for one "
+            f"Covariates have shape {array.shape}. Give the {whose} shape, {data.shape}, for one "
             "covariate, or add a last axis for several."
         )
     return array
-
-
-def _on_grid(values: object, field: Gridded, name: str) -> np.ndarray:
-    labelled, crs = None, None
-    if is_xarray(values):
-        labelled, crs = understood(values)
-        values = (
-            labelled.values if labelled.shape == field.grid.shape else labelled.squeeze().values
-        )
-    elif _is_field(values):
-        if (own := values.labels) is not None:
-            labelled = to_xarray(values.values, values.grid, own)
-            labelled, crs = labelled.drop_vars(set(own.dims) - set(own.coords)), own.crs
-        values = values.values
-    if labelled is not None and (labels := field.labels) is not None:
-        counted = set(labels.dims) - set(labels.coords)
-        values = aligned(labelled, _cells(field), name, (crs, labels.crs), counted)
-    array = _as_floats(values, name)
-    if array.shape != field.grid.shape:
-        raise ValueError(
-            f"{name} has shape {array.shape} and the grid has shape {field.grid.shape}: give one "
-            "value for each cell."
-        )
-    return array
-
-
-def _cells(field: Gridded) -> "xr.DataArray":
-    return to_xarray(field.grid.mask, field.grid, field.labels)
-
-
-def _as_floats(values: object, name: str) -> np.ndarray:
-    try:
-        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be an array of numbers, a Field or a DataArray ({error}). Open a file "
-            "with dwjax.read."
-        ) from error

@@ -1,12 +1,20 @@
-"""The kinds of data that the package takes, and the checks that a call has the right one."""
+"""Where data come in: whatever the user gave, as one of the kinds, and the right one for a call."""
 
-from typing import TYPE_CHECKING, TypeAlias
+import re
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
-from dwjax.domain.points import Points
+from dwjax.domain.labels.crs import crs_attributes, with_grid_mapping
+from dwjax.domain.labels.fill_values import fill_value_warnings
+from dwjax.domain.labels.variables import gridded_variables, only_variable
+from dwjax.domain.points import Points, value_labels
+from dwjax.domain.table_sources import holds_stations, table_of
+from dwjax.domain.tables import Located, is_data_frame, read_variable
+from dwjax.runtime.checks import warn, withholding_warnings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -15,8 +23,52 @@ Data: TypeAlias = Field | Fields | Points
 
 
 def as_data(data: "Data | ArrayLike | xr.Dataset") -> Data:
-    """`data` if it is one of the kinds, and otherwise the field that holds it."""
-    return data if isinstance(data, Data) else Field(data)
+    """`data` if it is one of the kinds. A table of places gives points, and an array a field."""
+    if isinstance(data, Data):
+        return data
+    if not (holds_stations(data) or (is_data_frame(data) and not _is_a_matrix(data))):
+        return Field(data)
+    try:
+        found = read_variable(table_of(data))
+        points = as_points(found)
+    except ValueError as error:
+        raise ValueError(
+            f"This table does not read as points by itself. {error} Pass it to dwjax.read_points, "
+            "which takes those options. If its rows and columns are those of an image, pass it to "
+            "dwjax.Field."
+        ) from error
+    warn(found.doubts + fill_value_warnings(points.values))
+    return points
+
+
+def as_points(found: Located) -> Points:
+    """The points of a table."""
+    labels = value_labels(found.name, found.units)
+    return Points(found.rows, found.values, labels=labels, frame=found.frame)
+
+
+def as_template(source: "xr.DataArray | xr.Dataset") -> Field:
+    """A field of zeros on just these cells, whatever they hold and however they are spaced."""
+    import xarray as xr
+
+    if isinstance(source, xr.Dataset):
+        if not (names := gridded_variables(source)):
+            source = source.assign(_cells=(source.dims, np.zeros(tuple(source.sizes.values()))))
+            names = ["_cells"]
+        alike = len({frozenset(source[name].dims) for name in names}) == 1
+        source = with_grid_mapping(source, names[0]) if alike else only_variable(source)
+    zeros = xr.DataArray(np.zeros(source.shape), source.coords, source.dims)
+    zeros.attrs = crs_attributes(source)
+    with withholding_warnings() as doubts:
+        try:
+            field = Field(zeros)
+        except ValueError:
+            field = None
+    if field is None or field.grid.size != zeros.size:
+        # The places come from the coordinates, so a spacing that is merely declared does no harm.
+        return Field(zeros, 1.0)
+    warn(doubts)
+    return field
 
 
 def as_gridded(data: "Data | ArrayLike | xr.Dataset") -> Field | Fields:
@@ -41,9 +93,7 @@ def as_single(data: "Data | ArrayLike | xr.Dataset", purpose: str = "This") -> F
 
 def as_field(data: "Data | ArrayLike | xr.Dataset", purpose: str = "This") -> Field:
     """`as_data`, for a call that takes one variable on a grid."""
-    field = as_gridded(as_single(data, purpose))
-    assert isinstance(field, Field)
-    return field
+    return as_gridded(as_single(data, purpose)).variables[0]
 
 
 def members(data: Field | Fields) -> tuple[Field, ...]:
@@ -64,3 +114,9 @@ def lag_axes(data: Data) -> int:
 def about_variable(data: Data, index: int, messages: list[str]) -> list[str]:
     """The same as `data.about_variable`."""
     return data.about_variable(index, messages)
+
+
+def _is_a_matrix(frame: Any) -> bool:
+    """Whether a DataFrame is one series, or its columns are merely numbered, as 0 or V1 are."""
+    stems = {re.sub(r"[-+.\d]+", "0", str(heading)) for heading in frame.columns}
+    return len(stems) == 1

@@ -1,36 +1,34 @@
 """Values on a grid."""
 
 import os
-from typing import TYPE_CHECKING, ClassVar, cast
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dwjax.domain.cell_points import cells_as_points
 from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.grid import Grid, as_mask
+from dwjax.domain.gridded import Gridded
 from dwjax.domain.labels.base import Labels, from_xarray, is_xarray, to_xarray
-from dwjax.domain.labels.crs import parse_crs
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.domain.labels.spacing import Spacing
-from dwjax.domain.observations import Observations
-from dwjax.domain.points import Points
-from dwjax.domain.sites import Sites
+from dwjax.domain.points import Points, value_labels
 from dwjax.domain.trend import ResolvedTrend, Trend, remove_trend, trend_basis
 from dwjax.runtime.checks import is_concrete, require_float64, warn
 
 if TYPE_CHECKING:
-    import pyproj
     import xarray as xr
 
 
-class Field(Observations):
+class Field(Gridded):
     """Values on a regular grid, with gaps.
 
     A cell is missing if it holds NaN, if a NumPy masked array masks it, or if `mask` is False
-    there. `values` holds NaN in every missing cell. An xarray input loses its axes of length 1.
+    there. `values` holds NaN in every missing cell. An xarray input loses its axes of length 1,
+    and gains a slice of gaps for each date that it leaves out.
 
     Args:
         values: A NumPy, masked, JAX or xarray array with any number of axes.
@@ -38,16 +36,13 @@ class Field(Observations):
             "km" gives kilometres on the ground, from a CRS or from latitude and longitude.
         mask: True where a cell is observed. A DataArray or a `Field` is matched to xarray values
             by its coordinates.
-        labels: Those of the field that these values come from. Values without them are new, and
-            get a warning if they seem to hold an undeclared fill value.
+        labels: Those of the field that these values come from. Values that come without labels
+            are checked for a fill value, such as -9999, that nothing declares.
     """
 
     values: np.ndarray
     grid: Grid
     labels: Labels | None = eqx.field(static=True)
-    gridded: ClassVar[bool] = True
-    place_word: ClassVar[str] = "cell"
-    geographic = False
 
     def __init__(
         self,
@@ -79,28 +74,12 @@ class Field(Observations):
         self.grid = Grid(self.values.shape, 1.0 if spacing is None else spacing, observed)
         self.labels = labels
 
-    @property
-    def crs(self) -> "pyproj.CRS | None":
-        """The coordinate reference system, if the input declared one."""
-        return parse_crs(self.labels.crs) if self.labels and self.labels.crs else None
-
-    @property
-    def index_grid(self) -> Grid:
-        return self.grid
-
-    def sites(self) -> Sites:
-        indices = np.indices(self.shape).reshape(self.num_axes, -1).T
-        return Sites(indices * np.array(self.grid.spacing), geographic=False)
-
     def with_values(self, values: ArrayLike) -> "Field":
         """Other values on the same grid, with the same labels and at least the same gaps."""
         return Field(values, self.grid.spacing, self.grid.mask, labels=self.labels)
 
     def resolve_trend(self, trend: object) -> ResolvedTrend:
         return resolve_trend(self, trend)
-
-    def labelled(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> "xr.DataArray":
-        return to_xarray(values, self.grid, self.labels, leading=leading)
 
     def detrend(self, degree: Trend) -> "Field":
         """The least-squares residuals from a polynomial of this degree, or from covariates."""
@@ -117,9 +96,15 @@ class Field(Observations):
 
         On a map the columns are x and then y, and any other axes follow. Dates are days since 1970.
         """
-        cells = cells_as_points(self.values, self.grid, self.labels)
-        places, values = cells.coordinates[cells.mask], cells.values[cells.mask]
-        return Points(places, values, geographic=cells.geographic, labels=cells.labels)
+        observed, frame = self.mask.ravel(), self.frame
+        return Points(
+            self.coordinates[observed],
+            self.values.ravel()[observed],
+            labels=value_labels(
+                *((self.labels.name, self.labels.units) if self.labels else (None, None))
+            ),
+            frame=replace(frame, geographic=frame.in_degrees),
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NetCDF (.nc) or GeoTIFF (.tif), placed as the input was, whole or not at all."""
@@ -127,7 +112,7 @@ class Field(Observations):
 
         array = self.to_xarray()
         name = array.name if array.name and array.name not in array.coords else "values"
-        write_maps(array.to_dataset(name=name), self.grid, self.labels, path)
+        write_maps(array.to_dataset(name=name), self, path)
 
     def __repr__(self) -> str:
         return "Field" + repr(self.grid).removeprefix("Grid")

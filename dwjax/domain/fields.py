@@ -3,32 +3,30 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
 from dwjax.domain.grid import NUM_VARIABLES, Grid, JointGrid, require_same_lattice
+from dwjax.domain.gridded import Gridded
 from dwjax.domain.labels.alignment import with_names_of
-from dwjax.domain.labels.base import Labels, is_xarray, to_xarray
+from dwjax.domain.labels.base import Labels, is_xarray
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.labels.variables import gridded_variables
-from dwjax.domain.observations import Observations
-from dwjax.domain.sites import Sites
+from dwjax.domain.matching import values_at
 from dwjax.domain.trend import JointTrend, ResolvedTrend, TrendLike, for_each_variable
 from dwjax.runtime.checks import is_concrete
-from dwjax.runtime.types import Shape
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class Fields(Observations):
+class Fields(Gridded):
     """Two to four variables on one grid, each with its own gaps and units.
 
     `fields[name]` is a `Field`. Kernels and results number the variables from 0, in this order.
@@ -47,9 +45,6 @@ class Fields(Observations):
     grid: JointGrid
     names: tuple[str, ...] = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
-    gridded: ClassVar[bool] = True
-    place_word: ClassVar[str] = "cell"
-    geographic = False
 
     def __init__(
         self,
@@ -75,19 +70,8 @@ class Fields(Observations):
         return cast(np.ndarray, (np if is_concrete(arrays) else jnp).stack(arrays))
 
     @property
-    def index_grid(self) -> Grid:
-        return self.grid
-
-    @property
-    def shape(self) -> Shape:
-        return self.grid.shape
-
-    @property
     def variables(self) -> tuple[Field, ...]:
         return self.each
-
-    def sites(self) -> Sites:
-        return self.each[0].sites()
 
     def resolve_trend(self, trend: object) -> ResolvedTrend:
         """A mapping from the names gives each variable its own trend. Any other serves for all."""
@@ -102,9 +86,6 @@ class Fields(Observations):
         resolved = [field.resolve_trend(own) for field, own in zip(self.each, each, strict=True)]
         joint = JointTrend(*zip(*resolved, strict=True))
         return ResolvedTrend(joint, tuple(dict.fromkeys(n for own in joint.names for n in own)))
-
-    def labelled(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> "xr.DataArray":
-        return to_xarray(values, self.grid, self.labels, leading=leading)
 
     def about_variable(self, index: int, messages: list[str]) -> list[str]:
         return [f"Variable {self.names[index]!r}: {message}" for message in messages]
@@ -147,7 +128,7 @@ class Fields(Observations):
         """Write NetCDF (.nc), or a GeoTIFF (.tif) with a band for each variable."""
         from dwjax.files.write import write_maps
 
-        write_maps(self.to_xarray(), self.grid, self.labels, path)
+        write_maps(self.to_xarray(), self, path)
 
     def __repr__(self) -> str:
         return f"Fields({', '.join(self.names)} on {repr(self.grid).removeprefix('Grid(')}"
@@ -213,7 +194,7 @@ def _on_the_grid_of(
     names = f"Variable {name!r}", repr(leader_name)
     has_axes = all(each.labels and each.labels.has_axes for each in (field, leader))
     if field is not leader and leader.labels and has_axes and grid.ndim == leader.grid.ndim:
-        values = on_grid(field, leader, name)
+        values = values_at(field, leader, f"`{name}`")
         dims = with_names_of(leader.to_xarray(), field.to_xarray()).dims
         steps = dict(zip(dims, grid.spacing, strict=True))
         in_order = [steps.get(d, h) for d, h in zip(leader.labels.dims, grid.spacing, strict=True)]

@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike
 
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.base import Labels
+from dwjax.domain.labels.crs import parse_crs
+from dwjax.domain.labels.frame import Frame
 from dwjax.domain.sites import Sites
 from dwjax.domain.trend import ResolvedTrend, Trend
 from dwjax.runtime.types import Shape
 
 if TYPE_CHECKING:
+    import pyproj
     import xarray as xr
 
 
@@ -23,6 +26,8 @@ class Observations(eqx.Module):
     Attributes:
         values: NaN where a value is missing. Several variables are stacked along a first axis.
         labels: The name and units of the values, and the unit of each axis of a kernel's lags.
+        frame: What the columns of `coordinates` mean.
+        coordinates: A row for every place, observed or not, in flat order.
         gridded: Whether the places are the cells of a lattice, which is then `grid`.
         place_word: What a message calls one place: "cell" or "point".
         geographic: Whether distances are chords on the sphere. On a grid they never are.
@@ -39,6 +44,15 @@ class Observations(eqx.Module):
         def labels(self) -> Labels | None: ...
         @property
         def geographic(self) -> bool: ...
+        @property
+        def frame(self) -> Frame: ...
+        @property
+        def coordinates(self) -> np.ndarray: ...
+
+    @property
+    def crs(self) -> "pyproj.CRS | None":
+        """The coordinate reference system, if the input declared one."""
+        return parse_crs(wkt) if (wkt := self.frame.crs) else None
 
     @property
     @abc.abstractmethod
@@ -66,8 +80,12 @@ class Observations(eqx.Module):
         return len(self.shape)
 
     @abc.abstractmethod
-    def sites(self) -> Sites:
-        """Every place, observed or not, in flat order and in the units of a kernel's lags."""
+    def sites(self, others: np.ndarray | None = None) -> Sites:
+        """All the places as a kernel sees them, followed by any other rows of coordinates."""
+
+    @abc.abstractmethod
+    def with_time_first(self, wanted: bool) -> Self:
+        """The same data with time as the first axis of the lags, or else in their own order."""
 
     @abc.abstractmethod
     def with_values(self, values: ArrayLike) -> Self:

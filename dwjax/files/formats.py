@@ -3,6 +3,8 @@
 import bz2
 import gzip
 import lzma
+import re
+import zipfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +16,8 @@ _BINARY = {
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "geotiff",
     (b"\x93NUMPY",): "npy",
     (b"PK\x03\x04",): "npz",
+    (b"PAR1",): "parquet",
+    (b"SQLite format 3", b"\0\0\x27\x0a"): "vectors",  # a GeoPackage, and a shapefile
 }
 _COMPRESSED: dict[bytes, Callable[[Path], BufferedIOBase]] = {
     b"\x1f\x8b": gzip.GzipFile,
@@ -35,7 +39,10 @@ _UNREADABLE = {
 
 
 def file_format(file: Path) -> str:
-    """One of "netcdf", "geotiff", "npy", "npz" and "text". Other known formats are refused."""
+    """One of "netcdf", "geotiff", "npy", "npz", "vectors", "parquet" and "text".
+
+    Formats that are known and cannot be read are refused, with advice.
+    """
     with file.open("rb") as stream:
         start = stream.read(32)
     for signature, opener in _COMPRESSED.items():
@@ -45,4 +52,14 @@ def file_format(file: Path) -> str:
     for signatures, problem in _UNREADABLE.items():
         if start.startswith(signatures):
             raise ValueError(problem)
+    if re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"', start):  # GeoJSON
+        return "vectors"
+    if start.startswith(b"PK") and _is_a_zipped_shapefile(file):
+        return "vectors"
     return next((name for marks, name in _BINARY.items() if start.startswith(marks)), "text")
+
+
+def _is_a_zipped_shapefile(file: Path) -> bool:
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(file) as archive:
+        return any(name.lower().endswith(".shp") for name in archive.namelist())
+    return False

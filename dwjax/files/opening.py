@@ -3,7 +3,9 @@
 import os
 from pathlib import Path
 
-from dwjax.files.text.dates import DATE_ORDERS
+from dwjax.domain.labels.date_text import DATE_ORDERS
+
+POINTS_ADVICE = "For scattered points use dwjax.read_points, or --points on the command line."
 
 
 def existing_file(path: str | os.PathLike[str]) -> Path:

@@ -7,18 +7,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 
+from dwjax.domain.data import as_template
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.labels.base import from_xarray
 from dwjax.domain.labels.fill_values import fill_value_warnings, without_values
 from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.labels.variables import selected
+from dwjax.domain.tables import Table
 from dwjax.files.formats import file_format
-from dwjax.files.opening import check_text_options, existing_file, garbled
+from dwjax.files.opening import POINTS_ADVICE, check_text_options, existing_file, garbled
 from dwjax.files.rasters.esri_ascii import is_esri_ascii, read_esri_ascii
 from dwjax.files.rasters.geotiff import read_geotiff
 from dwjax.files.rasters.netcdf import read_netcdf
 from dwjax.files.rasters.numpy_arrays import read_npy, read_npz
+from dwjax.files.read_points import open_table
 from dwjax.files.text.lines import read_lines
 from dwjax.files.text.table import read_table
 from dwjax.runtime.checks import warn
@@ -90,6 +93,24 @@ def read(  # type: ignore[misc]  # the options are listed once, here
         raise ValueError(f"{file}: {error}") from error
 
 
+def read_template(path: str | os.PathLike[str], variable: str | None = None) -> Field | Table:
+    """The places in a file, whatever values it has there: a grid, or else a table of points."""
+    file = existing_file(path)
+    try:
+        kind = file_format(file)
+        band = variable or (1 if kind == "geotiff" else None)  # All bands have the same cells.
+        try:
+            array, doubts = _read_array(file, band, {}, _TextOptions(None, None, None, None))
+        except ValueError as error:
+            if POINTS_ADVICE not in str(error) and kind != "text":
+                raise
+            return open_table(file, variable)[0]
+        warn(f"{file}: {doubt}" for doubt in doubts)
+        return as_template(array)
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from error
+
+
 def _name(field: Field, variable: str | int) -> str:
     """What the user called it, unless that is a band's number."""
     if not str(variable).isdecimal():
@@ -113,7 +134,8 @@ def _read_field(
         if array.size and np.isnan(array.values).all():
             which = "" if variable is None else f" {variable!r}"
             raise ValueError(
-                f"Every cell is missing. Check the variable{which} and the fill value."
+                f"Every cell is missing. Check the variable{which} and the fill value. If the file "
+                "only marks where to predict, give its path as `at`."
             )
         values, steps, _, labels = from_xarray(array, spacing, None)
         field = Field(values, steps, labels=labels)
@@ -132,6 +154,8 @@ def _read_array(
 ) -> tuple["xr.DataArray", list[str]]:
     """A decoded DataArray, and any reasons to doubt it."""
     kind = file_format(file)
+    if kind in ("vectors", "parquet"):
+        raise ValueError(f"This file holds a table, not a grid. {POINTS_ADVICE}")
     if kind != "text" and any(option is not None for option in text):
         raise ValueError(
             "`coordinates`, `decimal`, `encoding` and `date_order` are for text files only."

@@ -1,87 +1,107 @@
-"""Open a table of scattered points."""
+"""Open a table of scattered points, from a file or from memory."""
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from dwjax.domain.cell_points import in_days
-from dwjax.domain.labels.axes import geographic_role
+from dwjax.domain.data import as_points
+from dwjax.domain.labels.base import is_xarray
+from dwjax.domain.labels.crs import as_wkt
 from dwjax.domain.labels.fill_values import fill_value_warnings, without_values
-from dwjax.domain.points import Points, point_labels
+from dwjax.domain.points import Points
+from dwjax.domain.table_sources import table_of
+from dwjax.domain.tables import Table, is_data_frame, read_variable
 from dwjax.files.formats import file_format
 from dwjax.files.opening import check_text_options, existing_file, garbled
+from dwjax.files.rasters.netcdf import read_stations
+from dwjax.files.text.columns import text_table
 from dwjax.files.text.lines import read_lines
-from dwjax.files.text.long_table import coordinate_columns, name_and_units, parse_columns
 from dwjax.files.text.sheet import as_sheet
 from dwjax.files.text.table import column_names
+from dwjax.files.vectors import read_parquet, read_vectors
 from dwjax.runtime.checks import warn
 
 
 def read_points(
-    path: str | os.PathLike[str],
+    source: object = None,
     variable: str | int | None = None,
     *,
     coordinates: Sequence[str] | None = None,
     geographic: bool | None = None,
+    crs: object = None,
     missing: float | Sequence[float] = (),
     decimal: str | None = None,
     encoding: str | None = None,
     date_order: str | None = None,
+    path: str | os.PathLike[str] | None = None,
 ) -> Points:
-    """Read `Points` from a text table with one row for each. Dates become days since 1970.
+    """Read `Points` from a table with one row for each. Dates become days since 1970.
 
     Args:
-        path: The file.
+        source: A DataFrame, a GeoDataFrame or an xarray Dataset of stations. Or the path of a text
+            table, a CF station file, GeoJSON, a GeoPackage, a shapefile or Parquet.
         variable: The column of values, if there are several.
         coordinates: The columns that place each row, in the order wanted. By default they are known
             by their names, and come as x, y and then time.
-        geographic: Whether the first two are longitude and latitude. By default their names say.
+        geographic: Whether x and y are longitude and latitude, to be put on the sphere. By default
+            their names or the CRS say.
+        crs: The coordinate reference system that x and y are in, such as "EPSG:32633", if the
+            source does not declare it.
         missing: Values that mark a missing one, besides blanks and "NA".
         decimal: As in `read`.
         encoding: As in `read`.
         date_order: As in `read`.
+        path: Another name for `source`.
     """
-    file = existing_file(path)
+    if (source is None) == (path is None):
+        raise TypeError("read_points takes one source: a path, a DataFrame or a Dataset.")
+    source = path if source is None else source
+    in_memory = is_data_frame(source) or is_xarray(source)
+    if not (in_memory or isinstance(source, str | os.PathLike)):
+        raise TypeError(
+            f"read_points takes a path, a DataFrame or a Dataset, not {type(source).__name__}. For "
+            "arrays, use dwjax.Points."
+        )
+    file = None if in_memory else existing_file(source)  # type: ignore[arg-type]
+    prefix = "" if file is None else f"{file}: "
     try:
-        if file_format(file) != "text":
-            raise ValueError("Points are read from text. For a grid, use `read(path).to_points()`.")
         check_text_options(decimal, date_order)
-        lines, guessed_encoding = read_lines(file, encoding)
-        sheet = as_sheet(lines, decimal, date_order).without_blank_rows()
-        _, names = column_names(sheet, variable, coordinates)
-        given = [coordinates] if isinstance(coordinates, str) else coordinates
-        if not (chosen := given or coordinate_columns(names, variable)[::-1]):
-            raise ValueError(
-                f"None of the columns ({', '.join(map(repr, names[:8]))}) is named as a "
-                f"coordinate. Say which place each row, as in coordinates={names[:2]!r}."
-            )
-        axes, (heading, values) = parse_columns(sheet, names, variable, chosen)
-        points = _as_points(axes, heading, without_values(values, missing), geographic)
+        if file is None:
+            table, guessed_encoding = table_of(source, variable, date_order), False
+        else:
+            options = (decimal, encoding, date_order)
+            table, guessed_encoding = open_table(file, variable, coordinates, *options)
+        found = read_variable(table.with_crs(as_wkt(crs)), variable, coordinates, geographic)
+        points = as_points(found._replace(values=without_values(found.values, missing)))
+        if np.isnan(points.values).all():
+            raise ValueError("Every value is missing. Check the variable and the fill value.")
     except ValueError as error:
-        raise ValueError(f"{file}: {error}") from error
-    doubts = garbled(heading, guessed_encoding) + fill_value_warnings(
-        points.values, "pass missing={}"
-    )
-    warn(f"{file}: {doubt}" for doubt in doubts)
+        raise ValueError(f"{prefix}{error}") from error
+    doubts = found.doubts + garbled(f"{found.name} {found.units or ''}", guessed_encoding)
+    doubts += fill_value_warnings(points.values, "pass missing={}")
+    warn(prefix + doubt for doubt in doubts)
     return points
 
 
-def _as_points(
-    axes: list[tuple[str, np.ndarray]], heading: str, values: np.ndarray, geographic: bool | None
-) -> Points:
-    if np.isnan(values).all():
-        raise ValueError("Every value is missing. Check the variable and the fill value.")
-    roles = [geographic_role(*name_and_units(name)) for name, _ in axes]
-    if geographic is not False and {"longitude", "latitude"} <= set(roles):
-        first = [roles.index("longitude"), roles.index("latitude")]
-        axes, geographic = [axes[i] for i in dict.fromkeys([*first, *range(len(axes))])], True
-    columns = [x if x.dtype.kind == "f" else in_days(x) for _, x in axes]
-    units = [
-        name_and_units(name)[1].get("units") if x.dtype.kind == "f" else "days" for name, x in axes
-    ]
-    if geographic:
-        units[:2] = ["km"]
-    name, attrs = name_and_units(heading)
-    labels = point_labels(name, attrs.get("units"), tuple(units))
-    return Points(np.column_stack(columns), values, geographic=bool(geographic), labels=labels)
+def open_table(
+    file: Path,
+    variable: str | int | None = None,
+    coordinates: Sequence[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+) -> tuple[Table, bool]:
+    """The columns of a file, and whether its encoding had to be guessed."""
+    kind = file_format(file)
+    if kind == "text":
+        lines, guessed_encoding = read_lines(file, encoding)
+        sheet = as_sheet(lines, decimal, date_order).without_blank_rows()
+        return text_table(sheet, column_names(sheet, variable, coordinates)[1]), guessed_encoding
+    if kind == "netcdf":
+        return read_stations(file, variable), False
+    if kind in ("vectors", "parquet"):
+        frame = read_parquet(file) if kind == "parquet" else read_vectors(file, encoding)
+        return table_of(frame, variable, date_order), False
+    raise ValueError("This file holds a grid, not a table. Use `read(path).to_points()`.")

@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.domain.grid import Grid
 from dwjax.domain.labels.axes import geographic_role
-from dwjax.domain.labels.base import Labels
-from dwjax.files.rasters.geotiff_output import write_geotiff
+from dwjax.domain.observations import Observations
+from dwjax.files.rasters.geotiff_output import check_geotiff, write_geotiff
+from dwjax.files.write_table import check_geopackage, write_csv, write_geopackage
 from dwjax.storage.netcdf_output import legal_names, write_netcdf
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _NETCDF, _GEOTIFF = (".nc", ".nc4", ".cdf", ".netcdf"), (".tif", ".tiff")
+_TABLES = {".csv": write_csv, ".gpkg": write_geopackage}
 
 
 def is_geotiff(path: str | os.PathLike[str]) -> bool:
@@ -23,25 +24,47 @@ def is_geotiff(path: str | os.PathLike[str]) -> bool:
     return Path(path).suffix.lower() in _GEOTIFF
 
 
-def write_maps(
-    dataset: "xr.Dataset", grid: Grid | None, labels: Labels | None, path: str | os.PathLike[str]
-) -> None:
-    """Write variables on a grid or at points atomically, in the format of the extension."""
+def is_table(path: str | os.PathLike[str]) -> bool:
+    """Whether this is the name of a CSV file or a GeoPackage."""
+    return Path(path).suffix.lower() in _TABLES
+
+
+def check_format(places: Observations, path: str | os.PathLike[str]) -> None:
+    """Raise if the format that a name asks for cannot hold values at these places."""
     if is_geotiff(path):
-        if grid is None:
-            raise ValueError("A GeoTIFF holds a grid, and these are points. End the name in .nc.")
-        write_geotiff(dataset, grid, labels, path)
-    elif Path(path).suffix.lower() in _NETCDF:
-        write_cf(dataset, labels, path)
+        if not places.gridded:
+            raise ValueError(
+                "A GeoTIFF holds a grid, and these are points. End the name in .csv, .gpkg or .nc."
+            )
+        check_geotiff(places.index_grid, places.labels)
+    elif Path(path).suffix.lower() == ".gpkg":
+        check_geopackage(places)
+
+
+def write_maps(dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]) -> None:
+    """Write variables on a grid or at points atomically, in the format of the extension."""
+    check_format(places, path)
+    suffix = Path(path).suffix.lower()
+    if is_geotiff(path):
+        write_geotiff(dataset, places.index_grid, places.labels, path)
+    elif suffix in _TABLES:
+        _TABLES[suffix](dataset, places, path)
+    elif suffix in _NETCDF:
+        write_cf(dataset, places, path)
     else:
-        raise ValueError(f"{path} names no format. End it in .nc for NetCDF, or .tif for GeoTIFF.")
+        raise ValueError(
+            f"{path} names no format. End it in .nc for NetCDF, .tif for GeoTIFF, .csv, or .gpkg "
+            "for GeoPackage."
+        )
 
 
-def write_cf(dataset: "xr.Dataset", labels: Labels | None, path: str | os.PathLike[str]) -> None:
+def write_cf(dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]) -> None:
     """NetCDF as CF asks for it and GDAL needs it: y and x last, and longitudes with no jump."""
     import xarray as xr
 
-    if labels is not None and (plane := labels.plane) is not None:
+    if not places.gridded:
+        dataset = dataset.assign_attrs(featureType="point")
+    if places.labels is not None and (plane := places.labels.plane) is not None:
         dataset = dataset.transpose(..., *plane.dims)
         x = dataset[plane.dims[1]]
         if geographic_role(plane.dims[1], x.attrs) and np.abs(np.diff(plane.x - x.values)).any():
@@ -55,7 +78,10 @@ def write_cf(dataset: "xr.Dataset", labels: Labels | None, path: str | os.PathLi
 
 
 def _without_transform(dataset: "xr.Dataset") -> "xr.Dataset":
-    """Newer GDALs flip rows that run northwards, yet trust the transform, so mirror the map."""
+    """The dataset without GDAL's transform, which is misread if the rows run northwards.
+
+    Newer versions of GDAL flip such rows and still apply the transform, which mirrors the map.
+    """
     dataset = dataset.copy()
     for variable in dataset.variables.values():
         variable.attrs.pop("GeoTransform", None)

@@ -4,6 +4,7 @@ import numpy as np
 
 from dwjax.domain.labels.base import Labels
 from dwjax.domain.labels.coordinates import TIME_UNITS, as_numbers
+from dwjax.domain.observations import Observations
 from dwjax.fitting.optimize import Optimum, Search
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel, Sum, has_part
@@ -12,9 +13,11 @@ from dwjax.kernels.parameters import Parameter, all_parameters, free_parameters
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.space_time import Gneiting, SpaceTime
 from dwjax.linalg.matrices import inverse, is_positive_definite
+from dwjax.runtime.remedies import remedy
 
-_VAGUE_SD = 1.0  # of a log parameter, from H, which understates it
-_FIX = "Fix a parameter, or use a simpler kernel."
+# A parameter is vague if the sd of its logarithm exceeds this. That sd comes from the information
+# matrix H, without the sandwich, so the true one is larger still.
+_VAGUE_SD = 1.0
 
 
 def fit_problems(
@@ -54,7 +57,7 @@ def fit_problems(
         problems.append(
             f"The data say little about {', '.join(np.array(space.names)[vague])}, so the estimate "
             "is uncertain by a factor of three or more, and a posterior will lean on the prior. "
-            + _FIX
+            + _fix_or_simplify()
         )
     return problems, notes
 
@@ -89,6 +92,18 @@ def require_time_first(labels: Labels | None, kernel: Kernel) -> None:
         )
 
 
+def velocity_directions(data: Observations, space: ParameterSpace) -> list[str]:
+    """Which way each free component of a velocity points."""
+    if data.gridded:
+        return velocity_notes(data.labels, space)
+    names = [data.frame.names[column] for column in data.frame.lag_order[1:]]
+    return [
+        f"A positive {p.name} moves features towards higher {names[int(p.path[-1])]}."
+        for p in space.parameters
+        if p.role == "velocity"
+    ]
+
+
 def velocity_notes(labels: Labels | None, space: ParameterSpace) -> list[str]:
     """Which way each free component of a velocity points."""
     notes = []
@@ -103,7 +118,7 @@ def velocity_notes(labels: Labels | None, space: ParameterSpace) -> list[str]:
 
 
 def more_noise(kernel: Kernel) -> str:
-    """How to lift the floor of this kernel's spectrum."""
+    """How to give this kernel more white noise, so that its spectrum has no values near zero."""
     return "fix the Nugget at a larger value" if has_part(kernel, Nugget) else "add a small Nugget"
 
 
@@ -124,14 +139,26 @@ def _at_boundary(parameter: Parameter, high: bool, kernel: Kernel) -> str:
     noisy = has_part(kernel, Nugget)
     match parameter.role, high:
         case "length", True:
-            return "A range far beyond the grid suggests a trend, so raise `trend`."
+            return "A range far beyond the data suggests a trend, so " + remedy(
+                "raise `trend`.", fit="give the likelihood a higher `trend`."
+            )
         case "length", False:
             subject = "that part" if has_part(kernel, Sum) else "the field"
-            return f"A range far below a cell means that {subject} is close to white noise."
+            return (
+                f"A range far below the spacing of the data means that {subject} is close to white "
+                "noise."
+            )
         case "correlation", _:
             return "There one variable is a copy of the others. In a part of a sum, fix it at ±1."
         case "smoothness", True:
             return f"Fix it, or use SquaredExponential{'' if noisy else ' with a Nugget'}."
         case "smoothness", False if not noisy:
             return "Noise drags it down, so add a Nugget."
-    return _FIX
+    return _fix_or_simplify()
+
+
+def _fix_or_simplify() -> str:
+    return remedy(
+        "Fix a parameter by giving its value to the kernel, or use a simpler kernel.",
+        shell='Fix a parameter in --kernel, as in "matern(nu=1.5)", or use a simpler kernel.',
+    )

@@ -1,19 +1,30 @@
-"""Kernels for a cube whose axis 0 is time. A lag is (t, h), with h the part in space."""
+"""Kernels for space and time. A lag is (t, h): time first, and then the part in space."""
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from dwjax.kernels.base import Kernel, Value, require_kernel
+from dwjax.domain.observations import Observations
+from dwjax.kernels.base import Kernel, Value, has_part, require_kernel
 from dwjax.kernels.isotropic import Matern, with_closed_form
 from dwjax.kernels.parameters import declared, parameter
+
+SomeData = TypeVar("SomeData", bound=Observations)
 
 
 class SpaceTime(Kernel):
     """A kernel that takes axis 0 for time."""
+
+
+def ordered_for(data: SomeData, kernel: Kernel) -> SomeData:
+    """The data, with the axes of their lags in the order that this kernel takes them.
+
+    The columns of points stay as they are. Only what the kernel sees of them changes.
+    """
+    return data.with_time_first(has_part(kernel, SpaceTime))
 
 
 class Gneiting(SpaceTime):
@@ -70,7 +81,8 @@ class Advected(SpaceTime):
             time too, as `Gneiting` does, or `Anisotropic` with a range for every axis.
         velocity: One component for each axis in space, each a number or `None`, in the spacing's
             units of distance per unit of time. A positive one moves features towards higher
-            indices. Results call them `velocity_0` (along axis 1), `velocity_1` and so on.
+            indices. Results call them `velocity_0` (along axis 1), `velocity_1` and so on. For
+            points they follow the columns other than time, and are positive towards higher values.
     """
 
     kernel: Kernel

@@ -6,18 +6,19 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from dwjax.domain.cell_points import cells_at_their_lags
 from dwjax.domain.comovement import drift
 from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields, resolve_trends
 from dwjax.domain.grid import Grid
-from dwjax.domain.point_trend import as_line
-from dwjax.domain.points import Points, Sites
+from dwjax.domain.labels.base import Labels
+from dwjax.domain.points import Points
 from dwjax.domain.scales import Roughness, grid_roughness, point_roughness, point_steps
+from dwjax.domain.sites import Sites
 from dwjax.domain.trend import Trend, TrendLike
 from dwjax.kernels.base import Kernel
+from dwjax.kernels.space_time import ordered_for
 from dwjax.likelihoods.source import Source
 from dwjax.linalg.conditionals import patterns_of
 from dwjax.linalg.lag_table import as_cross_table, between, cell_numbers, cross_table, lag_table
@@ -77,8 +78,7 @@ class OnGrid(NamedTuple):
 
     def sites(self) -> Sites:
         """Where the observed values are."""
-        points = cells_at_their_lags(self.field.values, self.field.grid)
-        return points.sites()[points.mask]
+        return self.field.sites()[self.field.mask.ravel()]
 
     def lengths(self) -> tuple[Spacing, Spacing]:
         """The step and the extent along each axis."""
@@ -127,7 +127,7 @@ class AtPoints(NamedTuple):
 
     @property
     def cells(self) -> Field:
-        return as_line(self.points.values)
+        return Field(self.points.values, labels=Labels.of_a_bare_array(1))
 
     def resolve(self, trend: TrendLike) -> ResolvedTrend:
         return self.points.resolve_trend(trend)
@@ -161,7 +161,7 @@ class AtPoints(NamedTuple):
         return products
 
     def source(self, kernel: Kernel) -> tuple[Source, list[str]]:
-        return point_source(kernel, self.points.sites()), []
+        return point_source(kernel, ordered_for(self.points, kernel).sites()), []
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         return []

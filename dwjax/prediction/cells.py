@@ -6,11 +6,10 @@ from typing import TypeAlias
 import numpy as np
 from jax.typing import ArrayLike
 
-from dwjax.domain.covariates import on_grid
-from dwjax.domain.data import members
-from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields, by_variable
 from dwjax.domain.grid import Grid
+from dwjax.domain.matching import values_at
+from dwjax.domain.observations import Observations
 from dwjax.domain.trend import Trend, extended_basis
 
 Region: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
@@ -18,19 +17,19 @@ Region: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 _UNDETERMINED = 1e-6
 
 
-def region_mask(region: object, field: Field | Fields) -> np.ndarray:
-    """True at the cells that the result covers; `None` means all of them.
+def region_mask(region: object, places: Observations) -> np.ndarray:
+    """True at the places that the result covers; `None` means all of them.
 
     Several variables may have one each, by name or stacked as their masks are.
     """
-    each, regions = members(field), None
-    if isinstance(field, Fields):
-        is_stacked = isinstance(region, np.ndarray) and region.shape == field.grid.mask.shape
+    each, regions = places.variables, None
+    if isinstance(places, Fields):
+        is_stacked = isinstance(region, np.ndarray) and region.shape == places.mask.shape
         regions = (
-            list(np.asarray(region)) if is_stacked else by_variable(region, field.names, "region")
+            list(np.asarray(region)) if is_stacked else by_variable(region, places.names, "region")
         )
     masks = [
-        np.ones(own.grid.shape) if given is None else on_grid(given, own, "region")
+        np.ones(own.shape) if given is None else values_at(given, own, "`region`", absent=False)
         for given, own in zip(regions or [region] * len(each), each, strict=True)
     ]
     if not np.isin(masks, (0, 1)).all() or not np.any(masks):
@@ -38,7 +37,7 @@ def region_mask(region: object, field: Field | Fields) -> np.ndarray:
             "`region` must be True at the cells to predict, of which there must be some, and "
             "False at the others."
         )
-    return np.reshape(masks, field.grid.mask.shape) == 1
+    return np.reshape(masks, places.mask.shape) == 1
 
 
 def independent_columns(grid: Grid, trend: Trend, targets: np.ndarray) -> np.ndarray:

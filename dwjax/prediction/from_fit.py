@@ -1,17 +1,19 @@
 """What a prediction takes over from a fit, whose data may not be the same."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.data import Data
-from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields, by_variable
-from dwjax.domain.labels.base import to_xarray
-from dwjax.domain.points import Points
-from dwjax.domain.trend import JointTrend, Trend, TrendLike, for_each_variable
+from dwjax.domain.labels.axes import role_of
+from dwjax.domain.matching import values_at
+from dwjax.domain.trend import JointTrend, ResolvedTrend, TrendLike, for_each_variable
+from dwjax.fitting.advice import separates_axes
 from dwjax.fitting.fit import Fit
+from dwjax.kernels.base import has_part
+from dwjax.kernels.space_time import SpaceTime
 from dwjax.prediction.cells import Region, region_mask
 
 
@@ -33,46 +35,59 @@ def in_fitted_order(
     return Fields({name: data[name] for name in fitted}), trend, regions
 
 
-def fitted_trend(fit: Fit, data: Data) -> Trend:
+def fitted_trend(fit: Fit, data: Data) -> ResolvedTrend:
     """The fit's trend, with any covariates matched to these data by their coordinates."""
-    trend, fitted = fit.likelihood.trend, fit.likelihood.field
-    if isinstance(trend, JointTrend) and isinstance(fitted, Fields) and isinstance(data, Fields):
-        return JointTrend(tuple(map(_matched, trend.each, fitted.each, data.each)), trend.names)
-    return _matched(trend, fitted, data)
+    (trend, names), fitted = fit.likelihood.detrended.named_trend, fit.likelihood.field
+    if isinstance(trend, JointTrend) and len(fitted.variables) == len(data.variables):
+        each = map(_matched, trend.each, fitted.variables, data.variables)
+        return ResolvedTrend(JointTrend(tuple(each), trend.names), names)
+    return ResolvedTrend(_matched(trend, fitted, data), names)
 
 
 def other_frame(data: Data, fit: Fit | None) -> list[str]:
     """Signs that these data measure distance otherwise than those that were fitted."""
-    fitted = data if fit is None else fit.likelihood.field
-    if isinstance(data, Points) or isinstance(fitted, Points):
-        kinds = {(type(each), getattr(each, "geographic", False)) for each in (data, fitted)}
-        if len(kinds) == 1:
-            return []
+    if fit is None:
+        return []
+    fitted = fit.likelihood.field
+    advice = "Check that its ranges and axes mean the same for both."
+    if (fitted.gridded, fitted.geographic) != (data.gridded, data.geographic):
+        return [f"The kernel was fitted to {fitted!r}, and these data are {data!r}. {advice}"]
+    has_directions = separates_axes(fit.kernel) or has_part(fit.kernel, SpaceTime)
+    before, now = (_lag_meanings(each, has_directions) for each in (fitted, data))
+    if any(old and new and old != new for old, new in zip(before, now, strict=False)):
+        listed = [", ".join(filter(None, each)) for each in (before, now)]
         return [
-            f"The kernel was fitted to {fitted!r}, and these data are {data!r}. Check that its "
-            "ranges and axes mean the same for both."
+            f"The kernel was fitted in ({listed[0]}), and these data are in ({listed[1]}). {advice}"
         ]
-    before, now = fitted.grid, data.grid
-    if before.shape != now.shape or np.allclose(before.spacing, now.spacing, rtol=1e-3, atol=0):
+    steps = fitted.index_grid.spacing, data.index_grid.spacing
+    if fitted.shape != data.shape or np.allclose(*steps, rtol=1e-3, atol=0):
         return []
     return [
-        f"The kernel was fitted with spacing {before.spacing} and this field has {now.spacing}. If "
-        "it is the same grid, pass a Field with the same spacing."
+        f"The kernel was fitted with spacing {steps[0]} and this field has {steps[1]}. If it is "
+        "the same grid, pass a Field with the same spacing."
     ]
 
 
-def _matched(trend: Trend, fitted: Data, data: Data) -> Trend:
+def _lag_meanings(data: Data, with_roles: bool) -> list[str | None]:
+    """The unit of each axis of the lags, then their roles if asked for. Unknown ones are None."""
+    if (labels := data.labels) is None:
+        return []
+    roles = [role_of(dim, labels.coord_attrs.get(dim, {})) for dim in labels.dims]
+    return [*labels.axis_units, *(roles if with_roles else ())]
+
+
+def _matched(trend: Any, fitted: Data, data: Data) -> Any:
     if not isinstance(trend, np.ndarray):
         return trend
-    if isinstance(fitted, Points) and isinstance(data, Points):
-        if np.array_equal(fitted.coordinates, data.coordinates):
-            return trend
-    elif isinstance(fitted, Field) and isinstance(data, Field):
-        layers = [
-            to_xarray(layer, fitted.grid, fitted.labels) for layer in np.moveaxis(trend, -1, 0)
-        ]
-        with suppress(ValueError):
-            return resolve_trend(data, layers if fitted.labels and layers else trend).trend
+    layers = np.moveaxis(trend, -1, 0)
+    with suppress(ValueError):
+        if fitted.gridded and data.gridded and len(data.variables) == 1:
+            labelled = list(map(fitted.labelled, layers)) if fitted.labels else []
+            return data.resolve_trend(labelled or trend).trend
+        if not (fitted.gridded or data.gridded):
+            found = [values_at(fitted.with_values(layer), data, "The trend") for layer in layers]
+            if not np.isnan(found)[:, data.mask].any():
+                return np.stack(found, axis=-1)
     raise ValueError(
         "The covariates of the fit belong to another grid, or other points. Pass these data's own "
         "as `trend`."

@@ -48,10 +48,10 @@ class Predictions(Mapping[str, Prediction]):
         return xr.Dataset(arrays, attrs=attrs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_xarray()` as NetCDF (.nc) or as the bands of a GeoTIFF (.tif)."""
+        """Write `to_xarray()` in any of the formats of `Prediction.save`."""
         from dwjax.files.write import write_maps
 
-        write_maps(self.to_xarray(), self.fields.grid, self.fields.labels, path)
+        write_maps(self.to_xarray(), self.each[0].places, path)
 
     def __repr__(self) -> str:
         lines = [

@@ -13,12 +13,11 @@ from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.points import Points
 from dwjax.domain.trend import Trend, TrendLike, for_each_variable
-from dwjax.fitting.advice import require_time_first
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
+from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import require_variables
-from dwjax.likelihoods.geometry import geometry_of
 from dwjax.linalg.lag_table import at_lag_zero
 from dwjax.linalg.point_factor import require_point_kernel
 from dwjax.prediction.cells import Region, independent_columns, region_mask
@@ -106,11 +105,11 @@ def predict(
     if not is_concrete((data, kernel, key)):
         raise TypeError("predict compiles its own stages: call it outside jit, vmap and grad.")
     require_variables(kernel, count_variables(data), lag_axes(data))
-    require_time_first(data.labels, kernel)
+    data = ordered_for(data, kernel)
     data, trend, region = in_fitted_order(data, fit, trend, region)
     if isinstance(trend, str) and trend == "auto":
         trend = 0 if fit is None else fitted_trend(fit, data)
-    resolved = geometry_of(data).resolve(trend).trend
+    resolved = data.resolve_trend(trend)
     kernels = Kernels.of(source if isinstance(source, Posterior) else kernel, key)
     request = _Request(kernels, kernel, num_draws, key, target, local_variance)
 
@@ -121,7 +120,9 @@ def predict(
         elif isinstance(data, Points):
             raise ValueError("Say where to predict, with `at`: coordinates, Points or a Field.")
         else:
-            found = _in_the_gaps(data, resolved, region_mask(region, data), request, max_iterations)
+            found = _in_the_gaps(
+                data, resolved.trend, region_mask(region, data), request, max_iterations
+            )
     inherited = source.warnings if isinstance(source, Posterior | Fit) else ()
     problems = (*other_frame(data, fit), *found[0].warnings)
     doubts = (*inherited, *warn(p for p in problems if p not in inherited))

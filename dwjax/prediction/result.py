@@ -7,9 +7,8 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dwjax.domain.covariates import on_grid
 from dwjax.domain.field import Field
-from dwjax.domain.labels.base import to_xarray
+from dwjax.domain.matching import values_at
 from dwjax.domain.points import Points
 from dwjax.kernels.base import Kernel
 from dwjax.prediction.scores import gaussian_scores
@@ -94,15 +93,15 @@ class Prediction(eqx.Module):
         The predictive distribution of a cell is taken as normal, with `mean` and `sd`.
 
         Args:
-            truth: The true values in the grid's shape, with NaN where they are not known.
+            truth: The true values, with NaN where they are not known. They are matched by their
+                coordinates if they have any, and otherwise have the shape of `mean`.
             level: The probability of the central intervals.
 
         Returns:
             The averages "mae", "rmse", "crps" and "interval_score", for which lower is better, and
             "coverage", which should be near `level`.
         """
-        cells = self.places if isinstance(self.places, Field) else Field(np.zeros(self.mean.shape))
-        known = on_grid(truth.values if isinstance(truth, Points) else truth, cells, "truth")
+        known = values_at(truth, self.places, "`truth`")
         held_out = self.filled & np.isfinite(known)
         if not held_out.any():
             raise ValueError(
@@ -118,10 +117,7 @@ class Prediction(eqx.Module):
         places = self.places
 
         def labelled(values: np.ndarray, *leading: str) -> "xr.DataArray":
-            if isinstance(places, Points):
-                array = places.labelled(values, leading)
-            else:
-                array = to_xarray(values, places.grid, places.labels, leading=leading)
+            array = places.labelled(values, leading)
             array.attrs.pop("units", None)
             units = self.field.labels and self.field.labels.units
             return array.assign_attrs(units=units) if units and values.dtype != bool else array
@@ -140,14 +136,14 @@ class Prediction(eqx.Module):
         return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(self.warnings)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write NetCDF (.nc) or GeoTIFF (.tif), placed as the input was, whole or not at all.
+        """Write NetCDF (.nc), GeoTIFF (.tif), CSV or GeoPackage (.gpkg), whole or not at all.
 
-        NetCDF holds `to_xarray()`. A GeoTIFF's bands are mean, sd, observed, draw_1 and so on.
+        NetCDF holds `to_xarray()`. A GeoTIFF's bands are mean, sd, observed, draw_1 and so on. The
+        other two have those as columns, after the coordinates, and a row for each place.
         """
         from dwjax.files.write import write_maps
 
-        grid = self.places.grid if isinstance(self.places, Field) else None
-        write_maps(self.to_xarray(), grid, self.places.labels, path)
+        write_maps(self.to_xarray(), self.places, path)
 
     def __repr__(self) -> str:
         filled, what = self.filled, "missing cells filled" if self.at is None else "places"

@@ -1,7 +1,7 @@
 """The field, the fields or the points in a saved posterior, with their labels."""
 
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -10,7 +10,8 @@ from dwjax.domain.data import Data
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.labels.base import Labels
-from dwjax.domain.points import Points, point_labels
+from dwjax.domain.labels.frame import Axis, Frame, on_a_map
+from dwjax.domain.points import Points, value_labels
 from dwjax.storage.netcdf_output import legal_names
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def field_from(group: "xr.Dataset") -> Data:
 
 def axis_names(field: Data) -> tuple[str, ...]:
     """What a file calls the axes of a field that has no labels."""
-    return tuple(f"dim_{axis}" for axis in range(field.values.ndim - isinstance(field, Fields)))
+    return tuple(f"dim_{axis}" for axis in range(len(field.shape)))
 
 
 def _one_field_from(group: "xr.Dataset") -> Field:
@@ -110,25 +111,30 @@ def _points_group(points: Points) -> "xr.Dataset":
         "values": ("point", points.values),
         "coordinates": (("point", "column"), points.coordinates),
     }
-    attrs: dict[str, int | str] = {"geographic": int(points.geographic)}
+    attrs: dict[str, int | str] = {
+        "geographic": int(points.geographic),
+        "frame": json.dumps(asdict(points.frame)),
+    }
     if (labels := points.labels) is not None:
-        attrs["labels"] = json.dumps(
-            {"name": labels.name, "units": labels.units, "axis_units": labels.axis_units}
-        )
+        attrs["labels"] = json.dumps({"name": labels.name, "units": labels.units})
     return xr.Dataset(arrays, attrs=attrs)
 
 
 def _points_from(group: "xr.Dataset") -> Points:
-    labels = None
-    if "labels" in group.attrs:
-        record = json.loads(group.attrs["labels"])
-        labels = point_labels(record["name"], record["units"], tuple(record["axis_units"]))
-    geographic = bool(group.attrs["geographic"])
-    return Points(
-        group["coordinates"].values, group["values"].values, geographic=geographic, labels=labels
-    )
+    rows, record = group["coordinates"].values, json.loads(group.attrs.get("labels", "{}"))
+    if "frame" in group.attrs:
+        stored = json.loads(group.attrs["frame"])
+        frame = Frame(**stored | {"axes": tuple(map(Axis._make, stored["axes"]))})
+    else:  # Format 3 kept only the unit of each axis of the lags.
+        geographic = bool(group.attrs["geographic"])
+        units = [None] * geographic + record.get(
+            "axis_units", [None] * (rows.shape[1] - geographic)
+        )
+        frame = on_a_map(Frame(tuple(Axis(unit=unit) for unit in units)), None, geographic)
+    labels = value_labels(record["name"], record["units"]) if record else None
+    return Points(rows, group["values"].values, labels=labels, frame=frame)
 
 
 def _harmless(attrs: dict[str, object]) -> dict[str, str]:
-    """Without units such as "months since 1960", on which xarray and ArviZ refuse the file."""
+    """The attributes without units such as "months since 1960", which xarray fails to decode."""
     return {k: v for k, v in attrs.items() if isinstance(v, str) and "since" not in v}

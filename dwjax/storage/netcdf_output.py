@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from dwjax.runtime.threads import NETCDF_LOCK
 from dwjax.storage.atomic import replacing
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def write_netcdf(tree: "xr.DataTree", path: str | os.PathLike[str]) -> None:
         }
         for group in tree.subtree
     }
-    with replacing(path) as draft:
+    with replacing(path) as draft, NETCDF_LOCK:
         tree.to_netcdf(draft, engine="netcdf4", encoding=encoding)
 
 

@@ -102,7 +102,7 @@ class OtherPlaces:
         generator: np.random.Generator,
     ) -> None:
         self.data, self.trend_at = data, trends[1]
-        self.places = make_places(data, at, region, trends[0].trend, self.trend_at)
+        self.places = make_places(data, at, region, trends[0], self.trend_at)
         self.places.columns()  # to raise now
         self.values, sites = self.places.values, self.places.sites
         positions = sites.mapped(np.diag(1 / sites[: len(self.values)].extents()))

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dwjax as dw
-from dwjax.domain.covariates import on_grid, resolve_trend
+from dwjax.domain.covariates import resolve_trend
+from dwjax.domain.matching import values_at
 
 # Square, so that a transpose cannot be caught by its shape.
 Y, X = 5_200_000 - 30.0 * np.arange(6), 500_000 + 30.0 * np.arange(6)
@@ -97,7 +98,7 @@ def test_another_grid_is_refused_with_how_to_resample(other):
 def test_one_crs_may_be_spelled_in_two_ways():
     esri = pyproj.CRS(32633).to_wkt("WKT1_ESRI")
     for crs in esri, "+proj=utm +zone=33 +ellps=GRS80":
-        np.testing.assert_array_equal(on_grid(on_map(HEIGHT, crs=crs), FIELD, "truth"), HEIGHT)
+        np.testing.assert_array_equal(values_at(on_map(HEIGHT, crs=crs), FIELD, "truth"), HEIGHT)
 
 
 def test_longitudes_match_under_either_convention_and_any_name():
@@ -105,7 +106,7 @@ def test_longitudes_match_under_either_convention_and_any_name():
     field = dw.Field(xr.DataArray(VALUES, coords))
     centred = {"latitude": np.arange(6), "longitude": 60 * np.arange(6) - 180}
     other = xr.DataArray(np.roll(HEIGHT, 3, 1), centred)
-    np.testing.assert_array_equal(on_grid(other.T, field, "truth"), HEIGHT)
+    np.testing.assert_array_equal(values_at(other.T, field, "truth"), HEIGHT)
 
 
 def test_a_map_is_repeated_at_each_time():
@@ -116,5 +117,5 @@ def test_a_map_is_repeated_at_each_time():
 
 def test_axes_without_coordinates_match_whatever_their_spacing():
     field, other = (dw.Field(xr.DataArray(x), step) for x, step in ((VALUES, 2), (HEIGHT, 5)))
-    np.testing.assert_array_equal(on_grid(other, field, "truth"), HEIGHT)
-    np.testing.assert_array_equal(on_grid(field.to_xarray()[::-1], field, "truth"), VALUES)
+    np.testing.assert_array_equal(values_at(other, field, "truth"), HEIGHT)
+    np.testing.assert_array_equal(values_at(field.to_xarray()[::-1], field, "truth"), VALUES)

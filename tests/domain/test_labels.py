@@ -60,8 +60,8 @@ def test_spacing_comes_from_the_coordinates(coordinates, step, unit):
         [0, np.nan, 2],
         np.delete(np.arange(5000), 1),
         np.float32(8e6 + np.array([0, 1, 2, 4, 5])),
-        dates("MS").delete(7),
-        dates("B"),
+        dates("D")[[0, 2, 1, 4]],
+        np.array([0, 24, 48, 85], "datetime64[h]"),
         ["a", "b"],
     ],
 )

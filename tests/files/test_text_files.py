@@ -148,7 +148,7 @@ def test_a_region_across_the_date_line_stays_in_one_piece(read_text):
         (LONG + "4e12,0,3\n", "limit"),
         ("x,y,a,b\n0,0,1,2\n1,0,3,4\n", "several variables.*'a', 'b'"),
         ("date,v\n01/02/2024,1\n02/02/2024,2\n", "date_order"),
-        ("east,north,a,b\n0,0,1,2\n1,0,3,4\n", r"coordinates=\['north', 'east'\]"),
+        ("across,up,a,b\n0,0,1,2\n1,0,3,4\n", r"coordinates=\['up', 'across'\]"),
         ("".join(f"{i**0.5},{i**0.3},1\n" for i in range(20)), "matrix or of a long table"),
         (ESRI[:-6], "truncated"),
         (ESRI.replace("nrows 3", "nrows 900000000"), "limit"),

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.domain.labels.axes import are_placeholders, geographic_role, map_axes
-from dwjax.domain.labels.coordinates import as_numbers, as_text, axis_values
+from dwjax.domain.labels.axes import are_placeholders, role_of
+from dwjax.domain.labels.calendars import is_time
+from dwjax.domain.labels.conversion import along_axis, is_longitude, pair_axes
+from dwjax.domain.labels.coordinates import as_text, axis_values
 from dwjax.domain.labels.crs import horizontal_crs, parse_crs
+from dwjax.domain.labels.frame import Axis, read_axis
 from dwjax.domain.labels.plane import find_plane
+from dwjax.runtime.remedies import remedy
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_SAME_CELL = 0.1  # of a cell
-_RESAMPLE = (
-    "Resample it to the field's grid with rioxarray's `reproject_match`, xarray's `interp_like` "
-    "or gdalwarp. To match cells by position all the same, pass its `.values`."
-)
+_SAME_CELL = 0.1  # Coordinates that differ by less than this share of a cell are the same.
 
 
 def aligned(
@@ -26,15 +26,18 @@ def aligned(
     name: str,
     crs: tuple[str | None, str | None],
     counted: Collection[str] = (),
+    absent: float = np.nan,
 ) -> np.ndarray:
     """`other` in the target's order of axes and cells, repeated along the axes that it lacks.
 
     Args:
         other: A decoded array.
-        target: An array with the axes and coordinates to match.
+        target: The field's values, with the axes and coordinates to match.
         name: What messages call `other`.
         crs: The CRS of each, where it has one.
-        counted: The target's axes whose coordinates merely count cells, and so rule out nothing.
+        counted: The target's axes whose coordinates merely count its cells. Coordinates that
+            differ from those are no sign of another grid.
+        absent: The value for dates that `other` lacks. It may lack those that have no data.
     """
     bare = are_placeholders(other.dims) or are_placeholders(target.dims)
     if bare and not set(other.dims) <= set(target.dims) and other.shape == target.shape:
@@ -44,55 +47,86 @@ def aligned(
     if not set(other.dims) <= set(target.dims):
         raise ValueError(
             f"{name} has axes {dict(other.sizes)} and the field has {dict(target.sizes)}. Give "
-            "them the same names, or pass its `.values` to match cells by position."
+            "them the same names"
+            + remedy(", or pass its `.values` to match cells by position.", shell=".")
         )
     _require_same_crs(target, name, *crs)
+    values = other.variable
     for dim in map(str, other.dims):
-        if other.sizes[dim] != target.sizes[dim]:
-            raise ValueError(
-                f"{name} is on another grid: it has shape {dict(other.sizes)} and the field has "
-                f"{dict(target.sizes)}. {_RESAMPLE}"
-            )
-        if dim not in other.coords or dim not in target.coords:
-            continue
-        ours, theirs = axis_values(target[dim]), axis_values(other[dim])
-        circular = geographic_role(dim, target[dim].attrs) == "longitude"
-        if (order := _order(ours, theirs, circular)) is not None:
-            other = other.isel({dim: order})
-        elif dim not in counted:
-            raise ValueError(
-                f"{name} is on another grid: it has different coordinates along {dim!r}, "
-                f"{_span(theirs)} where the field has {_span(ours)}. {_RESAMPLE}"
-            )
-    return other.variable.set_dims(dict(target.sizes)).transpose(*target.dims).values
+        has_coordinates = dim in other.coords and dim in target.coords
+        order = _order(target, other, dim) if has_coordinates else None
+        if order is not None:
+            values = values.isel({dim: order})
+            if (order < 0).any():
+                values = values.where(type(values)(dim, order >= 0), absent)
+        elif other.sizes[dim] != target.sizes[dim]:
+            shapes = f"it has shape {dict(other.sizes)} and the field has {dict(target.sizes)}"
+            raise _another_grid(name, shapes)
+        elif has_coordinates and dim not in counted:
+            spans = f"{_span(other[dim])} where the field has {_span(target[dim])}"
+            raise _another_grid(name, f"it has different coordinates along {dim!r}, {spans}")
+    return values.set_dims(dict(target.sizes)).transpose(*target.dims).values
 
 
 def with_names_of(target: "xr.DataArray", other: "xr.DataArray") -> "xr.DataArray":
-    """`other` with its map axes named as the target's are: "lat" for "latitude" or "y"."""
-    ours, theirs = (map_axes({str(d): a[d].attrs for d in a.dims}) for a in (target, other))
-    names = {
-        theirs[direction]: ours[direction]
-        for direction in set(ours) & set(theirs)
-        if theirs[direction] not in target.dims and ours[direction] not in other.dims
-    }
-    return other.reset_coords(drop=True).rename(names)
+    """`other` with its axes named as the target's are: "lat" for "latitude" or "y"."""
+    ours, theirs = (
+        [
+            Axis(str(d), "time" if is_time(a[d].values) else role_of(str(d), a[d].attrs))
+            for d in a.dims
+        ]
+        for a in (target, other)
+    )
+    names = {other.dims[j]: target.dims[i] for i, j in pair_axes(theirs, ours).items()}
+    return other.reset_coords(drop=True).rename({a: b for a, b in names.items() if a != b})
 
 
-def _order(ours: np.ndarray, theirs: np.ndarray, circular: bool) -> np.ndarray | None:
-    """For each of our coordinates, the index of the same one among theirs."""
+def _order(target: "xr.DataArray", other: "xr.DataArray", dim: str) -> np.ndarray | None:
+    """For each of the target's coordinates, the index of the same one in `other`, if all match.
+
+    A date that `other` lacks has the index -1.
+    """
+    ours, theirs = axis_values(target[dim]), axis_values(other[dim])
     same = np.arange(len(ours))
-    if ours.dtype.kind not in "fiu" or theirs.dtype.kind not in "fiu":
-        orders = [same, same[::-1]]
-        if ours.dtype.kind == theirs.dtype.kind == "M":
-            orders.append(np.argsort(theirs)[np.argsort(np.argsort(ours))])
-        return next((order for order in orders if np.array_equal(ours, theirs[order])), None)
-    ours, theirs = as_numbers(ours), as_numbers(theirs)
+    if not all(x.dtype.kind in "fiu" or is_time(x) for x in (ours, theirs)):
+        return next((same[::by] for by in (1, -1) if np.array_equal(ours, theirs[::by])), None)
+    (axis, ours), (own, theirs) = (
+        read_axis(dim, x, array[dim].attrs) for x, array in ((ours, target), (theirs, other))
+    )
+    if len(ours) != len(theirs) and axis.role != "time":
+        return None
+    try:
+        theirs = along_axis(theirs, own, axis, dim)
+    except ValueError:
+        return None
     tolerance = _SAME_CELL * np.median(np.abs(np.diff(ours))) if len(ours) > 1 else 0.0
-    if circular and not np.allclose(np.sort(ours), np.sort(theirs), 0, tolerance):
-        start = ours[0] - 2 * tolerance  # between cells, so that rounding moves none across it
-        ours, theirs = (ours - start) % 360, (theirs - start) % 360
-    by_rank = np.argsort(theirs)[np.argsort(np.argsort(ours))]
-    return next((at for at in (same, by_rank) if np.allclose(ours, theirs[at], 0, tolerance)), None)
+    if len(ours) == len(theirs) and np.allclose(ours, theirs, 0, tolerance):
+        return same
+    order = _nearest(ours, theirs, tolerance)
+    if is_longitude(axis) and (order < 0).any():
+        start = ours[:1] - 2 * tolerance  # between two cells, so that rounding moves none across it
+        order = _nearest((ours - start) % 360, (theirs - start) % 360, tolerance)
+    if (order < 0).any() and (axis.role != "time" or target.isel({dim: order < 0}).notnull().any()):
+        return None
+    return order
+
+
+def _nearest(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> np.ndarray:
+    """The index of the nearest of theirs to each of ours, or -1 if none is within the tolerance."""
+    by_size = np.argsort(theirs)
+    nearest = by_size[np.searchsorted((theirs[by_size][1:] + theirs[by_size][:-1]) / 2, ours)]
+    return np.where(np.abs(theirs[nearest] - ours) <= tolerance, nearest, -1)
+
+
+def _another_grid(name: str, difference: str) -> ValueError:
+    advice = remedy(
+        "with rioxarray's `reproject_match`, xarray's `interp_like` or gdalwarp. To match cells by "
+        "position all the same, pass its `.values`.",
+        shell="with gdalwarp.",
+    )
+    return ValueError(
+        f"{name} is on another grid: {difference}. Resample it to the field's grid {advice}"
+    )
 
 
 def _require_same_crs(
@@ -116,11 +150,10 @@ def _require_same_crs(
     east = (moved_x - x + 180) % 360 - 180 if pair[1].is_geographic else moved_x - x
     cell = max(np.ptp(at) / len(at) for at in (plane.x, plane.y))
     if not (np.hypot(east, moved_y - y) <= _SAME_CELL * cell).all():
-        raise ValueError(
-            f"{name} is on another grid: its CRS is {parse_crs(theirs).name} and the field's is "
-            f"{parse_crs(ours).name}. {_RESAMPLE}"
-        )
+        systems = f"its CRS is {parse_crs(theirs).name} and the field's is {parse_crs(ours).name}"
+        raise _another_grid(name, systems)
 
 
-def _span(coordinates: np.ndarray) -> str:
+def _span(axis: "xr.DataArray") -> str:
+    coordinates = axis_values(axis)
     return f"{as_text(coordinates[0])} to {as_text(coordinates[-1])}"

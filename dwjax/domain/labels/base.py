@@ -11,7 +11,15 @@ from numpy.typing import ArrayLike
 
 from dwjax.domain.grid import Grid, as_mask
 from dwjax.domain.labels.alignment import aligned
-from dwjax.domain.labels.axes import are_placeholders, geographic_role, map_axes, with_cf_attributes
+from dwjax.domain.labels.axes import (
+    are_placeholders,
+    geographic_role,
+    map_axes,
+    role_of,
+    runs_backwards,
+    with_cf_attributes,
+)
+from dwjax.domain.labels.calendars import is_time
 from dwjax.domain.labels.coordinates import axis_values, order_across_the_seam, unit_of
 from dwjax.domain.labels.crs import (
     GRID_MAPPING,
@@ -22,6 +30,7 @@ from dwjax.domain.labels.crs import (
     with_crs_attributes,
 )
 from dwjax.domain.labels.encoding import decoded
+from dwjax.domain.labels.lattice import with_absent_dates
 from dwjax.domain.labels.notes import distance_notes
 from dwjax.domain.labels.plane import Plane, find_plane
 from dwjax.domain.labels.spacing import Spacing, axis_steps, recorded_step, step_record
@@ -48,7 +57,9 @@ class Labels:
             latitudes stay in degrees when the spacing is in kilometres.
         spacing: The grid's spacing, in `axis_units`.
         crs: The coordinate reference system as WKT, if the input had one.
-        transform: The input's own transform, which coordinates give back only to rounding.
+        transform: The input's own affine transform. The coordinates give it back only to rounding.
+        scalars: The value and the attributes of each coordinate that all the cells share, such as
+            the date of one map from a stack.
     """
 
     name: str | None
@@ -60,6 +71,7 @@ class Labels:
     spacing: tuple[float, ...] = ()
     crs: str | None = None
     transform: Transform | None = None
+    scalars: dict[str, tuple[np.ndarray, dict[str, object]]] = field(default_factory=dict)
 
     @classmethod
     def of_a_bare_array(cls, ndim: int) -> "Labels":
@@ -101,6 +113,9 @@ def understood(data: "xr.DataArray | xr.Dataset") -> tuple["xr.DataArray", str |
     crs, crs_doubts = find_crs(array)
     warn([*doubts, *crs_doubts])
     for dim in set(array.dims) & set(array.coords):
+        if runs_backwards(str(dim), array[dim].attrs) and array[dim].dtype.kind in "fiu":
+            attrs = with_cf_attributes(str(dim), array[dim].attrs)
+            array = array.assign_coords({dim: (dim, -array[dim].values.astype(float), attrs)})
         array[dim].attrs = with_crs_attributes(str(dim), array[dim].attrs, crs)
     return array, crs
 
@@ -117,7 +132,7 @@ def from_xarray(
     cells = None
     if is_xarray(mask):
         labelled, mask_crs = understood(mask)
-        cells = aligned(labelled, array, "The mask", (mask_crs, crs))
+        cells = aligned(labelled, array, "The mask", (mask_crs, crs), absent=False)
     elif mask is not None:
         cells = np.reshape(mask, array.shape) if np.shape(mask) == whole.shape else np.asarray(mask)
     if not isinstance(spacing, str | None) and np.shape(spacing) == (whole.ndim,):
@@ -128,6 +143,8 @@ def from_xarray(
         if (order := order_across_the_seam(array[dim].values)) is not None:
             array = array.isel({dim: order})
             cells = None if cells is None else as_mask(cells, array.shape).take(order, axis)
+    if isinstance(spacing, str | None):  # A spacing in numbers declares the dates to be even.
+        array, cells = _with_absent_dates(array, cells)
 
     steps, axis_units = zip(*axis_steps(array, spacing, crs), strict=True)
     axes = {str(dim): array[dim] for dim in array.dims}
@@ -137,17 +154,45 @@ def from_xarray(
         dims=tuple(axes),
         coords={dim: axis_values(axis) for dim, axis in axes.items() if dim in array.coords},
         axis_units=axis_units,
-        coord_attrs={
-            dim: {key: value for key, value in axis.attrs.items() if key in _KEPT_ATTRIBUTES}
-            for dim, axis in axes.items()
-        },
+        coord_attrs={dim: _kept_attributes(axis) for dim, axis in axes.items()},
         spacing=steps,
         crs=crs,
+        scalars={
+            str(name): (at.values, _kept_attributes(at))
+            for name, at in array.coords.items()
+            if at.ndim == 0
+            and (is_time(at.values) or (at.dtype.kind in "fiu" and role_of(str(name), at.attrs)))
+        },
     )
     plane, transform = labels.plane, declared_transform(array)
     if plane and transform and plane.fits(transform):
         labels = replace(labels, transform=transform)
     return array.values, steps, cells, labels
+
+
+def _kept_attributes(axis: "xr.DataArray") -> dict[str, object]:
+    return {key: value for key, value in axis.attrs.items() if key in _KEPT_ATTRIBUTES}
+
+
+def _with_absent_dates(
+    array: "xr.DataArray", cells: np.ndarray | None
+) -> tuple["xr.DataArray", np.ndarray | None]:
+    """The array and its mask, with a slice of gaps for each date that a stack leaves out."""
+    for axis, dim in enumerate(array.dims):
+        times, attrs = axis_values(array[dim]), array[dim].attrs
+        is_dated = is_time(times) or (
+            times.dtype.kind in "fiu" and role_of(str(dim), attrs) == "time"
+        )
+        if not is_dated or recorded_step(array[dim]) or not (found := with_absent_dates(times)):
+            continue
+        lattice, index = found
+        source = np.full(len(lattice), -1)
+        source[index] = np.arange(len(index))
+        present = np.expand_dims(source >= 0, [i for i in range(array.ndim) if i != axis])
+        cells = None if cells is None else as_mask(cells, array.shape).take(source, axis)
+        array = array.isel({dim: source}).assign_coords({dim: (dim, lattice, attrs)})
+        array = array.copy(data=np.where(present, array.values, np.nan))
+    return array, cells
 
 
 def to_xarray(
@@ -185,6 +230,7 @@ def to_xarray(
             described = with_cf_attributes(dim, described)
         described = described | step_record(positions, step, unit)
         coords[dim] = xr.Variable(dim, positions, described, {"_FillValue": None})
+    coords |= {name: xr.Variable((), *scalar) for name, scalar in labels.scalars.items()}
     attrs = {"units": labels.units} if labels.units else {}
     if labels.crs is not None:
         along = next(iter(map_axes(labels.coord_attrs).values()), "")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dwjax.domain.labels.axes import Attributes, geographic_role
+from dwjax.domain.labels.calendars import is_time
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -15,7 +16,8 @@ KM_PER_DEGREE = math.radians(6371.0088)  # on a sphere of the Earth's mean radiu
 
 # Coordinates may be this share of a cell off the lattice, as rounded and Gaussian ones are.
 _TOLERANCE = 0.02
-# Float32 rounding is forgiven up to here. An absent row moves some cell further than this.
+# Rounding to float32 may add to that, up to this share of a cell. The cap lets an absent row show,
+# because that always puts some coordinate further off.
 _ROUNDING_TOLERANCE = 0.2
 SECONDS_PER_DAY = 86400.0
 _SECONDS = {"days": SECONDS_PER_DAY, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
@@ -36,7 +38,7 @@ def axis_step(dim: str, values: np.ndarray, attrs: Attributes) -> tuple[float, s
     if values.dtype.kind in "fiu":
         positions = np.unwrap(values.astype(float), period=360) if role == "longitude" else values
         step, unit = even_step(positions), "degrees" if role else unit_of(attrs)
-    elif _is_time(values):
+    elif is_time(values):
         step, unit = _time_step(values)
     else:
         raise ValueError(
@@ -71,6 +73,12 @@ def metres_in(unit: str | None) -> float | None:
     # pyproj and rioxarray write the rarer units as multiples.
     multiple = re.fullmatch(r"(\d+\.?\d*) (m|metre|meter)s?", unit or "")
     return float(multiple[1]) if multiple else _METRES.get(unit_of({"units": unit or ""}) or "")
+
+
+def seconds_in(unit: str | None) -> float | None:
+    """The length of a unit, or None if it is not one of time with a fixed length."""
+    name = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "s": "second"}.get(unit or "")
+    return _SECONDS.get((name or unit or "").lower().removesuffix("s") + "s")
 
 
 def axis_values(axis: "xr.DataArray") -> np.ndarray:
@@ -114,7 +122,8 @@ def calendar_months(times: np.ndarray) -> np.ndarray | None:
     dates = pd.DatetimeIndex(times) if times.dtype.kind == "M" else times
     months = np.array([12 * date.year + date.month - 1 for date in dates])
     days_spread = np.ptp([date.day for date in dates])
-    # Month ends and midpoints move by up to three days; so do a few exact 30-day steps.
+    # The day of a month's end or midpoint varies by up to three. So does that of a few steps of
+    # exactly 30 days, which are not months, so equal steps count only if the day never changes.
     fixed_length = len(times) > 2 and np.ptp(np.diff(as_numbers(times))) == 0
     monthly = days_spread <= (0 if fixed_length else 3) and len(set(months)) == len(months)
     return months if monthly else None
@@ -126,13 +135,9 @@ def as_numbers(values: np.ndarray) -> np.ndarray:
         return values.astype(float)
     if values.dtype.kind in "Mm":
         return (values - values[0]) / np.timedelta64(1, "s")
-    if _is_time(values):
+    if is_time(values):
         return np.array([(value - values[0]).total_seconds() for value in values])
     return np.arange(len(values), dtype=float)
-
-
-def _is_time(values: np.ndarray) -> bool:
-    return values.dtype.kind in "Mm" or hasattr(values[0], "timetuple")  # cftime and datetime
 
 
 def _time_step(times: np.ndarray) -> tuple[float | None, str | None]:

@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -30,9 +29,25 @@ def parse_crs(text: str) -> "pyproj.CRS":
     """The CRS from WKT, a PROJ string or a code."""
     import pyproj
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # "+init=epsg:4326", in older files
-        return pyproj.CRS.from_user_input(text)
+    # Older files write "+init=epsg:4326", for which pyproj has a FutureWarning.
+    old_style = re.fullmatch(r"\s*\+init=(\w+:\d+)(\s+\+(no_defs|type=crs))*\s*", text)
+    return pyproj.CRS.from_user_input(old_style[1] if old_style else text)
+
+
+def as_wkt(crs: object) -> str | None:
+    """The WKT of whatever pyproj takes for a CRS, such as 32633 or "EPSG:32633"."""
+    if crs is None:
+        return None
+    import pyproj
+
+    try:
+        found = parse_crs(crs) if isinstance(crs, str) else pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise ValueError(
+            f'`crs` cannot be read ({str(error)[:200]}). Give a code such as "EPSG:32633", WKT or '
+            "a PROJ string."
+        ) from error
+    return found.to_wkt()
 
 
 def horizontal_crs(wkt: str) -> "pyproj.CRS":
@@ -41,6 +56,17 @@ def horizontal_crs(wkt: str) -> "pyproj.CRS":
     while crs.is_compound or crs.is_bound:
         crs = crs.sub_crs_list[0] if crs.is_compound else crs.source_crs or crs
     return crs
+
+
+def is_in_degrees(wkt: str | None) -> bool:
+    """Whether a CRS's coordinates are the true longitude and latitude, in degrees."""
+    return geographic_role("x", with_crs_attributes("x", {}, wkt)) is not None
+
+
+def crs_attributes(array: "xr.DataArray") -> dict[str, object]:
+    """Those of an array's own attributes that hold its CRS, or name the variable that does."""
+    attrs = {key: array.attrs[key] for key in _TEXT_KEYS if key in array.attrs}
+    return attrs | ({"grid_mapping": name} if (name := _mapping_name(array)) else {})
 
 
 def with_grid_mapping(dataset: "xr.Dataset", name: Hashable) -> "xr.DataArray":
@@ -57,9 +83,8 @@ def with_grid_mapping(dataset: "xr.Dataset", name: Hashable) -> "xr.DataArray":
 
 def grid_mapping(wkt: str, transform: Transform | None, unit: str | None) -> dict[str, object]:
     """The attributes from which CF readers, GDAL and rioxarray place coordinates in this unit."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # what CF cannot say is in the WKT
-        attrs = parse_crs(wkt).to_cf()
+    # CF has no skew angle for an oblique Mercator, and pyproj warns of the loss. The WKT has it.
+    attrs = {} if "skew" in wkt.lower() else parse_crs(wkt).to_cf()
     if (metres := metres_in(unit)) and (scale := crs_units_in(unit, wkt)) != 1:
         # GDAL takes the coordinates to be in the unit of the WKT.
         record = horizontal_crs(wkt).to_json_dict()
@@ -84,9 +109,14 @@ def crs_units_in(unit: str | None, wkt: str) -> float:
     return 1.0 if abs(scale - 1) < 1e-5 else scale
 
 
-def find_crs(array: "xr.DataArray") -> tuple[str | None, list[str]]:
-    """The CRS that an array declares, and the reason if that cannot be used."""
-    axes = {str(dim): array[dim].attrs for dim in array.dims if dim in array.coords}
+def find_crs(
+    array: "xr.DataArray", axes: Mapping[str, Attributes] | None = None
+) -> tuple[str | None, list[str]]:
+    """The CRS that an array declares, and the reason if that cannot be used.
+
+    `axes` has the attributes of the coordinates, if they are not those of the array's axes.
+    """
+    axes = axes or {str(dim): array[dim].attrs for dim in array.dims if dim in array.coords}
     name, attrs = _mapping_name(array), _mapping_attributes(array)
     true_degrees = any(geographic_role(*axis) for axis in axes.items())
     if not set(attrs) - {"GeoTransform"}:

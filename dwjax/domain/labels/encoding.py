@@ -1,6 +1,5 @@
 """Undo an array's CF encoding: signedness, fill values, valid ranges, packing and dates."""
 
-import warnings
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -22,7 +21,9 @@ def decoded(array: "xr.DataArray") -> tuple["xr.DataArray", list[str]]:
     import xarray as xr
 
     variable, doubts = _decoded_values(array.variable)
-    coords = {name: coord.variable for name, coord in array.coords.items() if coord.ndim == 0}
+    coords = {
+        name: decoded_coordinate(x.variable) for name, x in array.coords.items() if not x.ndim
+    }
     coords |= {dim: decoded_axis(array[dim]).variable for dim in array.dims if dim in array.coords}
     return xr.DataArray(variable, coords, name=array.name), doubts
 
@@ -31,12 +32,17 @@ def decoded_axis(axis: "xr.DataArray") -> "xr.DataArray":
     """An axis's coordinates unpacked, with "days since" as times."""
     import xarray as xr
 
-    variable = _unpacked(axis.variable)
+    return xr.Dataset(coords={axis.name: decoded_coordinate(axis.variable)})[axis.name]
+
+
+def decoded_coordinate(variable: "xr.Variable") -> "xr.Variable":
+    """`decoded_axis`, for a coordinate of any shape."""
+    variable = _unpacked(variable)
     if " since " in str(variable.attrs.get("units")):
         # "months since" has no dates in most calendars, and its numbers serve as they are.
         with suppress(ValueError, OverflowError):
-            variable = _decode_cf(variable, decode_times=True)
-    return xr.Dataset(coords={axis.name: variable})[axis.name]
+            return _as_times(variable)
+    return variable
 
 
 def _decoded_values(original: "xr.Variable") -> tuple["xr.Variable", list[str]]:
@@ -155,20 +161,39 @@ def _outside_valid_range(variable: "xr.Variable", values: np.ndarray) -> np.ndar
 
 
 def _unpacked(variable: "xr.Variable") -> "xr.Variable":
-    encoded = _ENCODING & set(variable.attrs)
-    return _decode_cf(variable, decode_times=False) if encoded else variable
-
-
-def _decode_cf(variable: "xr.Variable", *, decode_times: bool) -> "xr.Variable":
+    """The values with NaN for their fill values, and with their scale and offset applied."""
+    if not _ENCODING & set(variable.attrs):
+        return variable
     import xarray as xr
 
+    variable = _without_encoding(variable)
+    # xarray warns if there are several fill values, so it is given one, in place of them all.
+    fills = [x for key in _FILLS for x in np.ravel(variable.attrs.pop(key, ())) if x == x]
+    if len(set(fills)) > 1:
+        values = variable.values
+        present = [x for x in fills if (values == x).any()] or fills
+        variable = variable.copy(data=np.where(np.isin(values, fills), present[0], values))
+        fills = present
+    if fills:
+        variable.attrs["_FillValue"] = fills[0]
+    dataset = xr.decode_cf(
+        xr.Dataset({"_": variable}), decode_times=False, decode_timedelta=False, decode_coords=False
+    )
+    return dataset["_"].variable.load()
+
+
+def _as_times(variable: "xr.Variable") -> "xr.Variable":
+    """NumPy's dates where they can hold these, and otherwise those of cftime."""
+    import xarray as xr
+
+    variable = _without_encoding(variable)
+    try:
+        return xr.coders.CFDatetimeCoder(use_cftime=False).decode(variable).load()
+    except (ValueError, OverflowError):
+        return xr.coders.CFDatetimeCoder(use_cftime=True).decode(variable).load()
+
+
+def _without_encoding(variable: "xr.Variable") -> "xr.Variable":
     variable = variable.to_base_variable().copy(deep=False)
     variable.encoding = {}
-    with warnings.catch_warnings():
-        # These announce what is wanted here: every fill value masked, cftime for distant dates.
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        dataset = xr.Dataset({"_decoded": variable})
-        dataset = xr.decode_cf(
-            dataset, decode_times=decode_times, decode_timedelta=False, decode_coords=False
-        )
-        return dataset["_decoded"].variable.load()
+    return variable

@@ -1,9 +1,7 @@
 """rasterio, which is optional, and the .prj files that need it."""
 
 import tempfile
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -23,16 +21,6 @@ def require_rasterio(purpose: str) -> ModuleType:
             "pip install rasterio"
         ) from error
     return rasterio
-
-
-@contextmanager
-def using_rasterio(purpose: str) -> Iterator[ModuleType]:
-    """The module, for a block without its warnings of a plain TIFF or of an unused alpha band."""
-    rasterio = require_rasterio(purpose)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
-        yield rasterio
 
 
 def read_prj(raster: Path) -> tuple[str | None, float, list[str]]:
@@ -58,8 +46,12 @@ def read_prj(raster: Path) -> tuple[str | None, float, list[str]]:
 
 
 def _old_style(text: str) -> tuple[str, float] | None:
-    """ArcInfo's keywords, which GDAL reads only from beside a grid. They may count arc seconds."""
-    with using_rasterio("An old-style .prj file") as rasterio, tempfile.TemporaryDirectory() as tmp:
+    """The CRS in ArcInfo's keywords, and its units in one of the raster's, such as an arc second.
+
+    GDAL reads these keywords only from beside a grid, so it is given a grid of one cell.
+    """
+    rasterio = require_rasterio("An old-style .prj file")
+    with tempfile.TemporaryDirectory() as tmp:
         grid = Path(tmp) / "grid.asc"
         grid.write_text(_ONE_CELL)
         grid.with_suffix(".prj").write_text(text + "\n", encoding="utf-8")

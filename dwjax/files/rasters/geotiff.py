@@ -7,7 +7,7 @@ import numpy as np
 
 from dwjax.domain.labels.variables import choose_variable
 from dwjax.files.limits import require_cells
-from dwjax.files.rasters.gdal import read_prj, using_rasterio
+from dwjax.files.rasters.gdal import read_prj, require_rasterio
 from dwjax.files.rasters.placed import placed
 
 if TYPE_CHECKING:
@@ -17,19 +17,19 @@ if TYPE_CHECKING:
 
 def read_geotiff(path: Path, variable: str | int | None) -> tuple["xr.DataArray", list[str]]:
     """One band, chosen by its description or its number."""
-    with using_rasterio(f"Reading the GeoTIFF {path}") as rasterio:
-        try:
-            with rasterio.open(path.resolve(), driver="GTiff") as source:
-                require_cells(source.shape)
-                alphas = [i for i, kind in enumerate(source.colorinterp) if kind.name == "alpha"]
-                band = _band_index(source.descriptions, alphas, variable)
-                array, doubts = _placed(path, source, _values(source, band, alphas))
-                name, units = source.descriptions[band], source.units[band]
-        except rasterio.errors.RasterioIOError as error:
-            raise OSError(
-                f"{path} cannot be read as a GeoTIFF ({error}). If it is truncated or damaged, "
-                "copy or download it again."
-            ) from error
+    rasterio = require_rasterio(f"Reading the GeoTIFF {path}")
+    try:
+        with rasterio.open(path.resolve(), driver="GTiff") as source:
+            require_cells(source.shape)
+            alphas = [i for i, kind in enumerate(source.colorinterp) if kind.name == "alpha"]
+            band = _band_index(source.descriptions, alphas, variable)
+            array, doubts = _placed(path, source, _values(source, band, alphas))
+            name, units = source.descriptions[band], source.units[band]
+    except rasterio.errors.RasterioIOError as error:
+        raise OSError(
+            f"{path} cannot be read as a GeoTIFF ({error}). If it is truncated or damaged, "
+            "copy or download it again."
+        ) from error
     array.name = name
     return array.assign_attrs({"units": units} if units else {}), doubts
 
@@ -46,9 +46,10 @@ def _band_index(
 
 
 def _values(source: "DatasetReader", band: int, alphas: list[int]) -> np.ndarray:
-    stored = source.read(band + 1, masked=True)
+    # rasterio warns as it masks by nodata beside an alpha band, and both are applied below.
+    stored = np.ma.asarray(source.read(band + 1, masked=not (alphas and source.nodata is not None)))
     hidden = np.ma.getmaskarray(stored)
-    # GDAL applies an alpha band only to one or three others, of bytes or words, with no nodata.
+    # GDAL itself applies an alpha band only in 8- or 16-bit grey or RGB images without nodata.
     for alpha in set(alphas) - {band}:
         hidden = hidden | ~(source.read(alpha + 1) > 0)
     if (nodata := source.nodatavals[band]) is not None:  # which GDAL ignores if there is a mask

@@ -10,7 +10,7 @@ from dwjax.domain.grid import Grid
 from dwjax.domain.labels.axes import geographic_role
 from dwjax.domain.labels.base import Labels
 from dwjax.domain.labels.crs import Transform
-from dwjax.files.rasters.gdal import require_rasterio, using_rasterio
+from dwjax.files.rasters.gdal import require_rasterio
 from dwjax.storage.atomic import replacing, require_writable
 
 if TYPE_CHECKING:
@@ -40,7 +40,6 @@ def write_geotiff(
     dataset: "xr.Dataset", grid: Grid, labels: Labels | None, path: str | os.PathLike[str]
 ) -> None:
     """One band for each variable, or for each slice along its first axis if it has three."""
-    check_geotiff(grid, labels)
     dataset, transform, crs = _on_the_map(dataset, grid, labels)
     bands = [
         (f"{str(name).removesuffix('s')}_{index + 1}" if array.ndim > 2 else str(name), band)
@@ -49,7 +48,8 @@ def write_geotiff(
     ]
     height, width = bands[0][1].shape
     target = require_writable(path)
-    with using_rasterio(_PURPOSE) as rasterio, replacing(path) as draft:
+    rasterio = require_rasterio(_PURPOSE)
+    with replacing(path) as draft:
         profile = {"height": height, "width": width, "count": len(bands), "dtype": "float64"}
         place = {"crs": crs, "transform": rasterio.Affine.from_gdal(*transform)}
         layout = {"compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
@@ -61,7 +61,7 @@ def write_geotiff(
                 file.set_band_description(number, name)
                 file.set_band_unit(number, band.attrs.get("units", ""))
             file.update_tags(**dataset.attrs)
-        with rasterio.open(draft) as file:  # GDAL only logs a failure to flush
+        with rasterio.open(draft) as file:  # GDAL does not raise if its last write failed.
             file.read(len(bands))
         for suffix in _SIDECARS:
             target.with_name(target.name + suffix).unlink(missing_ok=True)

@@ -9,7 +9,11 @@ import numpy as np
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.encoding import decoded
 from dwjax.domain.labels.variables import choose_variable, gridded_variables, selected
+from dwjax.domain.table_sources import holds_stations, table_of
+from dwjax.domain.tables import Table
 from dwjax.files.limits import require_cells
+from dwjax.files.opening import POINTS_ADVICE
+from dwjax.runtime.threads import NETCDF_LOCK
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,7 +24,9 @@ def read_netcdf(
 ) -> tuple["xr.DataArray", list[str]]:
     """One variable with its coordinates. "group/name" names a variable inside a group."""
     group, _, name = str(variable).rpartition("/")
-    with _open(path, group) as dataset:
+    with NETCDF_LOCK, _open(path, group) as dataset:
+        if holds_stations(dataset):
+            raise ValueError(f"This file holds stations, not a grid. {POINTS_ADVICE}")
         names = gridded_variables(dataset)
         if not names:
             raise ValueError(
@@ -44,6 +50,19 @@ def read_netcdf(
     if array.name == "__xarray_dataarray_variable__":
         array.name = None
     return array, doubts
+
+
+def read_stations(path: Path, variable: str | int | None) -> Table:
+    """One variable of a CF file of stations, profiles or tracks, with a row for each value."""
+    group, _, name = str(variable).rpartition("/")
+    with NETCDF_LOCK, _open(path, group) as dataset:
+        for array in dataset.variables.values():
+            require_cells(array.shape)
+            array.encoding |= {"source": str(path), "dtype": array.dtype}
+        try:
+            return table_of(dataset, None if variable is None else name)
+        except RuntimeError as error:
+            raise _damaged(path, error) from error
 
 
 def _open(path: Path, group: str) -> "xr.Dataset":

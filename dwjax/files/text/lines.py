@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from dwjax.domain.labels.date_text import is_date
 from dwjax.files.limits import require_text_size
-from dwjax.files.text.dates import is_date
 from dwjax.files.text.numerals import is_missing, is_number
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.

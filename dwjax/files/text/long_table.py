@@ -1,47 +1,34 @@
 """Text with one row for each observed cell: its coordinates, then its values."""
 
-import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dwjax.domain.labels.axes import geographic_role
-from dwjax.domain.labels.coordinates import as_numbers, calendar_months, even_step
-from dwjax.domain.labels.variables import choose_variable
+from dwjax.domain.labels.lattice import lattice_indices, whole_lattice
+from dwjax.domain.tables import coordinate_headings, decoded_column, find_heading, name_and_units
 from dwjax.files.limits import require_cells
-from dwjax.files.text.dates import are_compact_dates
-from dwjax.files.text.numerals import is_missing, is_number
+from dwjax.files.opening import POINTS_ADVICE
+from dwjax.files.text.columns import text_table
 from dwjax.files.text.sheet import Sheet
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# Customary names of coordinate columns, in the order of the axes. "z" is usually the value.
-_AXIS_NAMES = (
-    ("time", "date", "datetime", "timestamp"),
-    ("y", "lat", "latitude", "northing"),
-    ("x", "lon", "long", "lng", "longitude", "easting"),
-)
-_INDEX_NAMES = (("row",), ("col", "column"))
 _SPARSE = 0.01
-POINTS_ADVICE = "For scattered points use dwjax.read_points, or --points on the command line."
-
-
-def name_and_units(heading: str) -> tuple[str, dict[str, str]]:
-    """Split a heading such as "depth (m)" into a name and attributes."""
-    match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
-    return (match[1], {"units": match[2]}) if match else (heading, {})
 
 
 def coordinate_columns(names: list[str], variable: str | int | None) -> list[str]:
-    """The headings that name coordinates. With both x and longitude, the first is taken."""
-    plain = {name: name_and_units(name)[0].casefold() for name in names if name != variable}
-    axes = [[name for name in plain if plain[name] in axis] for axis in _AXIS_NAMES]
-    if not any(axes) and "row" in plain.values() and {"col", "column"} & set(plain.values()):
-        axes = [[name for name in plain if plain[name] in axis] for axis in _INDEX_NAMES]
-    lettered = len(names) > 23 and names[:3] == ["A", "B", "C"]  # columns X and Y of a matrix
-    return [] if lettered else [matches[0] for matches in axes if matches]
+    """The headings that name coordinates, in the order of a grid's axes: time, y and x."""
+    if len(names) > 23 and names[:3] == ["A", "B", "C"]:  # a lettered matrix has an X and a Y too
+        return []
+    described = {name: name_and_units(name) for name in names if name != variable}
+    if found := coordinate_headings(described):
+        return found[::-1]
+    plain = {name.casefold(): heading for heading, (name, _) in reversed(described.items())}
+    column = plain.get("col") or plain.get("column")
+    return [plain["row"], column] if "row" in plain and column else []
 
 
 def is_lattice(pairs: np.ndarray) -> bool:
@@ -58,10 +45,17 @@ def read_long_table(
     import xarray as xr
 
     sheet = sheet.without_blank_rows()
-    axes, (heading, numbers) = parse_columns(sheet, names, variable, coordinates)
+    table = text_table(sheet, names)
+    axes = [find_heading(list(table.columns), name, "for `coordinates`") for name in coordinates]
+    choices = [h for h in (table.numeric if variable is None else table.columns) if h not in axes]
+    heading = find_heading(choices, variable, "with `variable`")
+    *parsed, numbers = table.parse(axes, heading)
     coords, indices = [], []
-    for axis, positions in axes:
+    doubts: list[str] = []
+    for axis, positions in zip(axes, parsed, strict=True):
         dim, attrs = name_and_units(axis)
+        positions, own = decoded_column(dim, positions, attrs)
+        attrs, doubts = attrs if positions.dtype.kind == "f" else {}, doubts + own
         if positions.dtype.kind == "f" and geographic_role(dim, attrs) == "longitude":
             positions = _joined_across_the_seam(positions)
         lattice, index = _lattice(dim, positions)
@@ -74,7 +68,6 @@ def read_long_table(
     values = np.full(shape, np.nan)
     values.flat[cells] = numbers
 
-    doubts = []
     if len(cells) < _SPARSE * values.size:
         doubts.append(
             f"The {len(cells):,} rows fill under {_SPARSE:.0%} of a lattice of shape {shape}. "
@@ -82,43 +75,6 @@ def read_long_table(
         )
     name, attrs = name_and_units(heading)
     return xr.DataArray(values, coords, name=name, attrs=attrs), doubts
-
-
-def parse_columns(
-    sheet: Sheet, names: list[str], variable: str | int | None, coordinates: Sequence[str]
-) -> tuple[list[tuple[str, np.ndarray]], tuple[str, np.ndarray]]:
-    """The heading and the numbers or dates of each coordinate, and those of the values."""
-    axes = [_column(names, names, name, "for `coordinates`") for name in coordinates]
-    others = [name for i, name in enumerate(names) if name and i not in axes]
-    if variable is None:
-        others = [name for name in others if any(map(is_number, sheet.cells[:, names.index(name)]))]
-    column = _column(names, others, variable, "with `variable`")
-
-    # Parsed together, because one column can settle the decimal mark of another.
-    numeric = [axis for axis in axes if _holds_numbers(sheet.cells[:, axis], names[axis])]
-    numeric.append(column)
-    numbers = dict(zip(numeric, sheet.numbers(sheet.cells[:, numeric]).T, strict=True))
-    parsed = []
-    for axis in axes:
-        dim = name_and_units(names[axis])[0]
-        if absent := [i for i, cell in enumerate(sheet.cells[:, axis]) if is_missing(cell)]:
-            raise ValueError(
-                f"Line {sheet.lines[absent[0]]} has no {dim!r}. Fill it in or delete it."
-            )
-        parsed.append((names[axis], numbers[axis] if axis in numbers else sheet.times(axis, dim)))
-    return parsed, (names[column], numbers[column])
-
-
-def _column(names: list[str], choices: list[str], wanted: str | int | None, remedy: str) -> int:
-    """The position of a heading, which may be given in any case and without its units."""
-    if wanted is not None and wanted not in choices:
-        alike = [c for c in choices if name_and_units(c)[0].casefold() == str(wanted).casefold()]
-        wanted = alike[0] if len(alike) == 1 else wanted
-    return names.index(choose_variable(choices, wanted, remedy))
-
-
-def _holds_numbers(cells: np.ndarray, heading: str) -> bool:
-    return any(map(is_number, cells[:3])) and not are_compact_dates(cells, heading)
 
 
 def _joined_across_the_seam(longitudes: np.ndarray) -> np.ndarray:
@@ -137,35 +93,16 @@ def _lattice(dim: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     distinct, inverse = np.unique(positions, return_inverse=True)
     if len(distinct) == 1:
         return distinct, inverse
-    months = calendar_months(distinct) if distinct.dtype.kind == "M" else None
-    numbers = as_numbers(distinct if months is None else months)
-    gaps = np.diff(numbers)
-    # The usual gap is the step. The smallest would let one stray point define a finer lattice.
-    rounding = 1e-6 * min(gaps.max(), np.median(np.abs(numbers)))
-    real = np.sort(gaps[gaps > rounding])
-    usual = real[(len(real) - 1) // 2]
-    step = real[np.abs(real - usual) < usual / 4].mean()
-    index = np.concatenate([[0], np.cumsum(np.rint(gaps / step))])
+    index, worst = lattice_indices(distinct)
     _require_cells([index[-1] + 1])
-    if even_step(numbers, index) is None:
-        worst = np.argmax(np.abs(gaps / step - np.rint(gaps / step)))
+    if worst is not None:
         raise ValueError(
             f"The coordinates in {dim!r} are off a lattice: {distinct[worst]} is followed by "
             f"{distinct[worst + 1]}, which is not a whole number of the usual steps. Correct them, "
             f"or save them with more digits. {POINTS_ADVICE}"
         )
     index = index.astype(int)
-    if months is not None:
-        first = distinct[0].astype("datetime64[M]")
-        stride = int(months[-1] - months[0]) // index[-1]
-        starts = first + stride * np.arange(index[-1] + 1)
-        # No month ends before its 28th, so an absent date stays in its own month.
-        lattice = starts.astype(distinct.dtype) + min(distinct[0] - first, np.timedelta64(27, "D"))
-    else:
-        lattice = distinct[0] + (distinct[-1] - distinct[0]) / index[-1] * np.arange(index[-1] + 1)
-    if distinct.dtype.kind == "M":
-        lattice[index] = distinct
-    return lattice, index[inverse]
+    return whole_lattice(distinct, index), index[inverse]
 
 
 def _require_cells(shape: Sequence[int]) -> None:

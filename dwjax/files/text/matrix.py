@@ -10,7 +10,7 @@ import numpy as np
 
 from dwjax.domain.labels.coordinates import even_step
 from dwjax.domain.labels.variables import choose_variable
-from dwjax.files.text.long_table import name_and_units
+from dwjax.domain.tables import name_and_units
 from dwjax.files.text.numerals import is_missing, is_number
 from dwjax.files.text.sheet import Sheet
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dwjax.files.text.dates import as_times, is_date
+from dwjax.domain.labels.date_text import as_times, is_date
 from dwjax.files.text.lines import Row, split_rows
 from dwjax.files.text.numerals import as_floats, is_missing, is_number
 

@@ -58,7 +58,7 @@ def as_times(
     matches = [_DATE.fullmatch(cell) if len(cell) < 60 else None for cell in distinct]
     parts = [_parts(match["date"]) if match else [] for match in matches]
     clock = _since_midnight([(match and match["time"]) or "0:00" for match in matches])
-    # A year of two digits may look like ISO 8601, which pandas is loose about.
+    # pandas would take 24-01-31 for ISO 8601, so only cells that start with four digits are tried.
     standard = [re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", cell) for cell in distinct]
     iso = _parsed([cell if cell[:4].isdigit() else "" for cell in standard], "ISO8601")
     readings = {
@@ -76,7 +76,8 @@ def as_times(
             )
         listed = " and ".join(map(place, sorted(set(failed.argmax(axis=1)))))
         raise ValueError(f"The dates are not all in one order: see {listed}. Correct them.")
-    # Nearly any 31/01/24 also reads as a day of 2031, so that counts only if it is a closer fit.
+    # A date such as 31/01/24 nearly always reads as one in 2031 too. So the order year, month, day
+    # stays in the running only if no other order gives the dates a shorter span.
     spans = {each: times.max() - times.min() for each, times in fitting.items()}
     if "ymd" in fitting and any(spans["ymd"] > span for span in spans.values()):
         del fitting["ymd"]
@@ -89,7 +90,25 @@ def as_times(
                 f"{place(index)} could be {first[index]:%d %B %Y} or {other[index]:%d %B %Y}, and "
                 f"no other date settles it. Pass {choices}."
             )
+    _require_one_century(first, parts, place)
     return first.to_numpy()[codes]
+
+
+def _require_one_century(
+    times: "pd.DatetimeIndex", parts: list[list[str]], place: Callable[[int], str]
+) -> None:
+    """Refuse years of two digits if the customary split, between 68 and 69, tears them apart.
+
+    It does if the years would lie closer together with the split somewhere else.
+    """
+    short = np.flatnonzero([bool(date) and max(map(len, date)) < 4 for date in parts])
+    years = np.unique(times.year[short])
+    if len(years) > 1 and np.diff(years).max() > 100 - np.ptp(years):
+        early, late = (int(short[pick(times[short])]) for pick in (np.argmin, np.argmax))
+        raise ValueError(
+            f"{place(early)} would be in {years[0]}, and {place(late)} in {years[-1]}. Write the "
+            "years with four digits."
+        )
 
 
 def _parts(date: str) -> list[str]:
