@@ -27,6 +27,7 @@ from dwjax.domain.data import Data
 from dwjax.domain.trend import TrendLike, for_each_variable, remove_trend, trend_basis
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, has_part
+from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.linalg.lag_table import cross_table
 from dwjax.runtime.remedies import remedy
@@ -58,10 +59,18 @@ def each_variable(data: Data, trend: TrendLike) -> Iterator[Variable]:
         yield Variable(own, basis, np.asarray(remove_trend(own.values, own.mask, basis)))
 
 
+def axis_names(data: Data) -> list[str]:
+    """What to call each axis of a kernel's lags. A grid's are numbered, as its cells are."""
+    if data.gridded:
+        return [f"axis {axis}" for axis in range(data.num_axes)]
+    names = [data.frame.names[column] for column in data.frame.lag_order]
+    return ["distance", *names[2:]] if data.geographic else names
+
+
 def outlier_warnings(data: Data, trend: TrendLike, kernel: Kernel) -> list[str]:
     """Warnings that name the outliers. The kernel need only be fitted roughly."""
     scattered, warnings = _is_scattered(data, kernel), []
-    for index, own in enumerate(each_variable(data, trend)):
+    for index, own in enumerate(each_variable(ordered_for(data, kernel), trend)):
         found = name_outliers(own.data, _outliers_and_skew(own, kernel, scattered)[0])
         warnings += data.about_variable(index, found)
     return warnings
@@ -145,7 +154,7 @@ def _at_points(own: Variable, fit: Fit) -> list[str]:
     return (
         piled_values(data)
         or name_skew(data, strong_skew(sample.residuals, mean_cube))
-        or wrong_shape_at_points(sample, fit, tuple(f"axis {i}" for i in range(data.num_axes)))
+        or wrong_shape_at_points(sample, fit, axis_names(data))
     )
 
 

@@ -38,7 +38,7 @@ class _Group(NamedTuple):
     directions: np.ndarray
 
 
-def wrong_shape_at_points(sample: Scattered, fit: Fit, axis_names: tuple[str, ...]) -> list[str]:
+def wrong_shape_at_points(sample: Scattered, fit: Fit, axis_names: list[str]) -> list[str]:
     """A warning of anisotropy or of a second scale, whichever is the more significant."""
     template, ndim = fit.space.template, len(sample.sites.extents())
     positions = sample.isotropic_positions(fit.kernel)
@@ -61,9 +61,10 @@ def wrong_shape_at_points(sample: Scattered, fit: Fit, axis_names: tuple[str, ..
         return []
     if p_stretch < p_scale:
         # The range is longest in the direction in which the lags should shrink the most.
-        longest = np.linalg.eigh(np.tensordot(stretch, stretches, 1))[1][:, 0]
-        names = ("east", "north") if by_compass else axis_names
-        where = f"along {names[np.abs(longest).argmax()]}"
+        longest, *_, shortest = np.linalg.eigh(np.tensordot(stretch, stretches, 1))[1].T
+        names = ["east", "north"] if by_compass else axis_names
+        most, least = (names[np.abs(direction).argmax()] for direction in (longest, shortest))
+        where = f"along {most} and its shortest along {least}"
         if turns:
             angle = round(math.degrees(math.atan2(longest[1], longest[0])) / 5) * 5 % 180
             where = f"at about {angle}° from {names[0]} towards {names[1]}"

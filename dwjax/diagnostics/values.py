@@ -6,6 +6,7 @@ import numpy as np
 
 from dwjax.diagnostics.outliers import Outliers, on_grid
 from dwjax.domain.data import as_field
+from dwjax.domain.labels.crs import GRID_MAPPING
 from dwjax.domain.observations import Observations
 from dwjax.runtime.remedies import remedy
 
@@ -112,12 +113,14 @@ def _place(data: Observations, index: int) -> str:
         return str(tuple(map(int, np.unravel_index(index, data.shape))))
     coordinates = data.labelled(data.values)[index].coords
     where = ", ".join(
-        f"{name} {_text(x.values)}" for name, x in coordinates.items() if name != "crs"
+        f"{name} {_text(x.values)}" for name, x in coordinates.items() if name != GRID_MAPPING
     )
     return f"index {index} ({where}; value {data.values[index]:.6g})"
 
 
 def _text(coordinate: np.ndarray) -> str:
+    if coordinate.dtype.kind == "M":
+        return str(np.datetime_as_string(coordinate, "auto"))
     return f"{coordinate:.8g}" if coordinate.dtype.kind == "f" else str(coordinate)
 
 

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dwjax.domain.labels.frame import DEGREES, Frame
 from dwjax.domain.points import Points
+from dwjax.plot.panels import with_units
 from dwjax.plot.view import draw_line, draw_plane, spatial_view
 
 if TYPE_CHECKING:
@@ -38,14 +40,21 @@ def draw_map(
 def draw_points(
     ax: "Axes", points: Points, values: np.ndarray, label: str, **style: object
 ) -> None:
-    """Dots over the first two coordinates, coloured by value; or along one, against it."""
-    size = float(np.clip(3e4 / len(values), 0.3, 25))
-    names = ("longitude", "latitude") if points.geographic else ("coordinate 0", "coordinate 1")
-    if points.coordinates.shape[1] == 1:
+    """Dots on the map, coloured by value. With one coordinate, the values are drawn against it."""
+    size, frame = float(np.clip(3e4 / len(values), 0.3, 25)), points.frame
+    columns = frame.map_columns or list(range(len(frame.axes)))[:2]
+    names = [_column_label(frame, column) for column in columns]
+    if len(columns) == 1:
         ax.scatter(points.coordinates[:, 0], values, s=size, linewidths=0)
         ax.set(xlabel=names[0], ylabel=label)
         return
-    x, y = points.coordinates.T[:2]
+    x, y = points.coordinates.T[columns]
     dots = ax.scatter(x, y, s=size, c=values, linewidths=0, rasterized=True, **style)  # type: ignore[arg-type]
     ax.set(xlabel=names[0], ylabel=names[1])
     ax.figure.colorbar(dots, ax=ax, label=label)
+
+
+def _column_label(frame: Frame, column: int) -> str:
+    name, axis = frame.names[column].replace("coordinate_", "coordinate "), frame.axes[column]
+    unit = "days since 1970" if axis.calendar else axis.unit
+    return with_units(name, None if unit in DEGREES.values() else unit)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dwjax.diagnostics import variogram as estimates
-from dwjax.diagnostics.checks import Variable, each_variable
+from dwjax.diagnostics.checks import Variable, axis_names, each_variable
 from dwjax.diagnostics.variogram import DIRECTIONS, Curve
 from dwjax.domain.data import as_data
 from dwjax.domain.labels.coordinates import TIME_UNITS
@@ -30,6 +30,7 @@ class _LagAxis(NamedTuple):
 
     name: str
     unit: str | None
+    role: str | None = None
     sign: int = 1
 
 
@@ -109,23 +110,31 @@ def _kernels(source: Fit | Posterior, fit: Fit) -> list[Kernel]:
 
 
 def _lag_axes(data: Any) -> list[_LagAxis]:
-    if data.gridded:
-        found = [spatial_axis(data.grid, data.labels, axis) for axis in range(data.num_axes)]
-        return [
-            _LagAxis(a.name, a.scale_units, -1 if a.positions[-1] < a.positions[0] else 1)
-            for a in found
-        ]
-    units = data.labels.axis_units if data.labels else (None,) * data.num_axes
-    names = [f"coordinate {column}" for column in range(data.coordinates.shape[1])]
-    names[: 2 * data.geographic] = ["distance"] * data.geographic
-    return [_LagAxis(name, unit) for name, unit in zip(names, units, strict=True)]
+    if not data.gridded:
+        names = zip(axis_names(data), data.frame.lag_axes, strict=True)
+        return [_LagAxis(name, axis.unit, axis.role) for name, axis in names]
+    roles = {axis.name: axis.role for axis in data.frame.axes}
+    found = [spatial_axis(data.grid, data.labels, axis) for axis in range(data.num_axes)]
+    falling = [axis.positions[-1] < axis.positions[0] for axis in found]
+    return [
+        _LagAxis(axis.name, axis.scale_units, roles.get(axis.name), -1 if falls else 1)
+        for axis, falls in zip(found, falling, strict=True)
+    ]
 
 
 def _panel_axes(data: Any, lag_axes: list[_LagAxis]) -> list[tuple[int, ...]]:
-    """The two axes of the map, if there are two in one unit of length, and then each other axis."""
+    """The two axes of the map, if there are two in one unit of length, and then each other axis.
+
+    Where names do not say which they are, they are a grid's last two, or the first two of points.
+    """
     every = [axis for axis in range(data.num_axes) if not data.gridded or data.shape[axis] > 1]
-    spatial = [axis for axis in every if lag_axes[axis].unit not in TIME_UNITS]
-    plane = tuple(spatial[-2:][::-1] if data.gridded else spatial[:2])
+    named = [axis for role in "xy" for axis in every if lag_axes[axis].role == role]
+    flat = [
+        axis
+        for axis in (every[::-1] if data.gridded else every)
+        if lag_axes[axis].role in (None, "x", "y") and lag_axes[axis].unit not in TIME_UNITS
+    ]
+    plane = tuple(named if len(named) == 2 else flat[:2])
     if data.geographic or len(plane) < 2 or lag_axes[plane[0]].unit != lag_axes[plane[1]].unit:
         return [(axis,) for axis in every]
     return [plane, *((axis,) for axis in every if axis not in plane)]

@@ -124,3 +124,13 @@ def test_bad_input_is_refused():
         plot.variogram(points, cutoff=300)
     with pytest.raises(ValueError, match="Too few pairs"):
         plot.variogram(points)
+
+
+def test_named_columns_are_put_on_the_map_in_any_order():
+    y, x = np.tile(RANDOM(0).uniform(0, 9, (2, 30)), 6)
+    days = np.repeat(np.arange("2020-01-01", "2020-01-07", dtype="M8[D]"), 30)
+    points = dw.Points({"time": days, "y": y, "x": x}, x)
+    space, time = plot.variogram(points)
+    assert markers(space)["along y"][1].max() < markers(space)["along x"][1].max() / 3
+    assert time.get_xlabel() == "lag in time (days)"
+    np.testing.assert_array_equal(plot.field(points)[0].collections[0].get_offsets().T, [x, y])
