@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.fitting.advice import fit_problems, mixed_units, require_time_first, velocity_notes
+from dwjax.fitting.advice import fit_problems, mixed_units, velocity_directions
 from dwjax.fitting.maximum_likelihood import maximize_likelihood
 from dwjax.fitting.optimize import TARGET_DISTANCE, Search
 from dwjax.fitting.start import plan_search
@@ -107,6 +107,7 @@ def fit_quietly(
         raise TypeError(
             f"fit takes a likelihood, as in dwjax.DebiasedWhittle(field), not {likelihood!r}."
         )
+    likelihood = likelihood.ordered_for(require_kernel(kernel))
     space, scales = space_for(likelihood, kernel), likelihood.scales
     needed = scales.num_columns + _CELLS_PER_PARAMETER * len(space.names)
     if scales.num_observed < needed:
@@ -157,7 +158,7 @@ def fit_quietly(
             *problems,
             *likelihood.problems_at(estimate),
         ),
-        notes=(*notes, *velocity_notes(likelihood.field.labels, space)),
+        notes=(*notes, *velocity_directions(likelihood.field, space)),
     )
 
 
@@ -166,7 +167,6 @@ def space_for(likelihood: Likelihood, kernel: Kernel) -> ParameterSpace:
     scales = likelihood.scales
     kernel = for_variables(require_kernel(kernel), len(scales.spreads), len(scales.steps))
     likelihood.check_kernel(kernel)
-    require_time_first(likelihood.field.labels, kernel)
     return free_space(kernel, scales.steps)
 
 

@@ -15,10 +15,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data
 from dwjax.domain.scales import Scales
-from dwjax.domain.trend import JointTrend, describe_trend
+from dwjax.domain.trend import JointTrend, ResolvedTrend, describe_trend
+from dwjax.kernels import space_time
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space import ParameterSpace
@@ -116,8 +116,9 @@ class Likelihood(eqx.Module):
         """
         require_float64()
         require_complete(require_kernel(kernel))
-        self.check_kernel(kernel)
-        value = _value(self.terms, kernel)
+        ordered = self.ordered_for(kernel)
+        ordered.check_kernel(kernel)
+        value = _value(ordered.terms, kernel)
         if is_concrete(value) and not np.isfinite(np.asarray(value)):
             raise ValueError(self.undefined_at(kernel))
         return value
@@ -133,6 +134,13 @@ class Likelihood(eqx.Module):
     def check_kernel(self, kernel: Kernel) -> None:
         """Raise if no kernel of this form can have a likelihood here."""
         self.detrended.check_kernel(kernel)
+
+    def ordered_for(self, kernel: Kernel) -> "Likelihood":
+        """This likelihood, with the axes of its lags in the order that the kernel takes them."""
+        data = space_time.ordered_for(self.field, kernel)
+        if data is self.field or data.frame.lag_order == self.field.frame.lag_order:
+            return self
+        return self.restore(data, self.detrended.named_trend, self.options())
 
     def suited_to(self, kernel: Kernel) -> "Likelihood":
         """A version that approximates better near this kernel, or itself if it is good enough."""

@@ -8,13 +8,12 @@ import equinox as eqx
 import numpy as np
 from jax.typing import ArrayLike
 
-from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data, as_field, as_gridded
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.taper import Taper, taper_name, taper_weights
-from dwjax.domain.trend import Trend, TrendLike, for_each_variable
+from dwjax.domain.trend import ResolvedTrend, Trend, TrendLike, for_each_variable
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import AdjustableLikelihood, Expansion, Likelihood
 from dwjax.likelihoods.detrended import Detrended

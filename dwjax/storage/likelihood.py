@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data
-from dwjax.domain.trend import JointTrend, Trend
+from dwjax.domain.trend import JointTrend, ResolvedTrend, Trend
 from dwjax.likelihoods.base import Likelihood
 from dwjax.likelihoods.table import LIKELIHOODS
 from dwjax.storage.field import axis_names

@@ -21,6 +21,7 @@ from dwjax.domain.trend import trend_columns
 from dwjax.fitting.fit import free_space
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import GridLike, for_variables, grid_for
 from dwjax.likelihoods.geometry import geometry_of
 from dwjax.likelihoods.source import Source
@@ -73,7 +74,7 @@ def calibrate(
     """
     require_float64()
     count, key = require_count("num_replicates", num_replicates), as_key(key)
-    places = _as_data(grid, require_kernel(kernel))
+    places = ordered_for(_as_data(grid, require_kernel(kernel)), kernel)
     kernel = for_variables(kernel, len(places.variables), places.num_axes)
     study = _Study.checked(kernel, places, prior, adjustment, generator, limits, options)
     file, writing = None if path is None else Path(path), jax.process_index() == 0

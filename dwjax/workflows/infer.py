@@ -17,6 +17,7 @@ from dwjax.domain.taper import Taper
 from dwjax.domain.trend import TrendLike
 from dwjax.fitting.fit import Fit, fit_quietly, free_space, space_for
 from dwjax.kernels.base import Kernel, has_part, require_kernel
+from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.kernels.variables import for_variables
 from dwjax.likelihoods.base import Likelihood, expand
@@ -94,6 +95,7 @@ class Pipeline:
 
     def make_likelihood(self, data: Data, adjustment: str | None) -> Likelihood:
         """The likelihood of these data. If its taper is to be chosen, it has none yet."""
+        data = ordered_for(data, self.kernel)
         row = BY_CHOICE[self.likelihood_for(data, adjustment)]
         taper = None if self.leaves_taper else self.taper
         return row.make(
