@@ -8,7 +8,7 @@ H subclasses `AdjustableTerms` and `AdjustableLikelihood`, which add the means t
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -72,10 +72,6 @@ class Terms(eqx.Module):
     @abc.abstractmethod
     def working_bytes(self) -> int:
         """About the memory that one evaluation takes."""
-
-    if TYPE_CHECKING:  # until its callers ask for `AdjustableTerms`
-
-        def with_values(self, values: AnyArray) -> Any: ...
 
     def __reduce__(self) -> tuple:
         # JAX would round its own arrays to float32 in a process that has yet to enable float64.
@@ -183,15 +179,6 @@ class Likelihood(eqx.Module):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.field!r})"
-
-    # Former names, until their callers have moved to `detrended`.
-    basis = property(lambda self: self.detrended.basis)
-    covariate_names = property(lambda self: self.detrended.covariate_names)
-    named_trend = property(lambda self: self.detrended.named_trend)
-    trend_estimate = property(lambda self: self.detrended.trend_estimate)
-    column_names = property(lambda self: self.detrended.column_names)
-    gaussian_source = property(lambda self: self.detrended.gaussian_source)
-    data_shape = property(lambda self: self.field.values.shape)
 
 
 class AdjustableLikelihood(Likelihood):
