@@ -12,7 +12,9 @@ from dwjax.cli.arguments import parser
 from dwjax.cli.kernel_text import parse_kernel
 from dwjax.diagnostics.checks import check_fit, outlier_warnings
 from dwjax.diagnostics.score_tests import normal_deviate
+from dwjax.diagnostics.suggestions import anisotropic_kernel, richer_kernel
 from dwjax.fitting.fit import fit_quietly
+from dwjax.kernels.parameters import free_parameters
 from dwjax.runtime.remedies import calling, remedy
 
 KERNEL = dw.Exponential() + dw.Nugget()
@@ -118,3 +120,27 @@ def test_the_innermost_call_with_a_wording_chooses_the_remedy():
         assert remedy("usual", shell="flag", fill="region") == "region"
         assert remedy("usual", shell="flag", fit="likelihood") == "flag"
     assert remedy("usual", shell="flag", fill="region") == "usual"
+
+
+@pytest.mark.parametrize(
+    ("template", "ndim", "count"),
+    [
+        (dw.Anisotropic(dw.Matern(nu=1.5)) + dw.Nugget(), 2, 1),
+        (dw.Anisotropic(dw.Matern(), angle=0), 2, 1),
+        (dw.Gneiting(), 3, 1),
+        (dw.Coregional(dw.Exponential(), (None,) * 3) + dw.Nugget((None,) * 3), 2, 3),
+    ],
+)
+def test_a_suggested_kernel_is_the_same_in_python_and_in_the_shell(template, ndim, count):
+    for suggest in (anisotropic_kernel, richer_kernel):
+        codes = re.findall("`(.*?)`", suggest(template, ndim))
+        with calling("shell"):
+            texts = re.findall('`--kernel "(.*?)"`', suggest(template, ndim))
+        assert codes
+        for code, text in zip(codes, texts, strict=True):
+            in_python = eval(code, vars(dw) | {"kernel": template})
+            names = [
+                sorted(p.name for p in free_parameters(kernel))
+                for kernel in (in_python, parse_kernel(text, ndim, count))
+            ]
+            assert names[0] == names[1]
