@@ -14,9 +14,11 @@ import xarray as xr
 
 import dwjax as dw
 from dwjax import cli
-from dwjax.cli import commands, settings
+from dwjax.cli import commands, jax_settings
+from dwjax.cli.arguments import parser
 from dwjax.cli.kernel_text import parse_kernel
 from dwjax.cli.outputs import posterior_json, strict_json
+from dwjax.cli.reading import read_data
 from dwjax.prediction.predict import predict
 from dwjax.storage import load
 
@@ -268,7 +270,7 @@ def test_the_cache_goes_where_it_is_asked_and_able_to(tmp_path, monkeypatch, cho
     (tmp_path / "file").touch()
     monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / "user")
     monkeypatch.setattr(jax, "config", Config())
-    settings.configure_jax()
+    jax_settings.configure_jax()
     assert Config.values["jax_compilation_cache_dir"] == (expected and str(tmp_path / expected))
     assert Config.values["jax_enable_x64"]
 
@@ -283,3 +285,13 @@ def test_the_demo_runs_in_a_new_process_and_fills_the_cache(tmp_path):
     assert 2 < result["parameters"]["rho"]["mean"] < 14
     assert (result["warnings"], done.stderr) == ([], "")
     assert any(tmp_path.iterdir())
+
+
+def test_the_reader_takes_absent_dates_and_a_crs_for_points(tmp_path):
+    days = ("time", [133, 134, 136], {"units": "days since 2017-01-01"})
+    xr.DataArray(np.ones((3, 4)), {"time": days}, ("time", "x")).to_netcdf(tmp_path / "a.nc")
+    field = read_data(parser().parse_args(["fill", str(tmp_path / "a.nc")]))
+    assert field.grid.mask.all(axis=1).tolist() == [True, True, False, True]
+    (tmp_path / "a.csv").write_text("x,y,v\n500000,4000000,1\n")
+    flags = ["fill", str(tmp_path / "a.csv"), "--points", "--crs", "EPSG:32633"]
+    assert read_data(parser().parse_args(flags)).crs.to_epsg() == 32633

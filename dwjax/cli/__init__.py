@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from dwjax.cli.arguments import parser
 from dwjax.cli.console import Console
-from dwjax.cli.settings import configure_jax
+from dwjax.cli.jax_settings import configure_jax
 
 __all__ = ["main"]
 

@@ -15,7 +15,7 @@ from dwjax.domain.labels.variables import selected
 from dwjax.domain.matching import values_at
 from dwjax.domain.points import Points
 from dwjax.domain.trend import TrendLike, trend_columns
-from dwjax.files.formats import file_format
+from dwjax.files.formats import TABLE_FORMATS, file_format
 from dwjax.files.read import read, read_template
 from dwjax.files.read_points import read_points
 from dwjax.prediction.places import as_targets
@@ -66,7 +66,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         "--coordinates",
         type=lambda text: () if text == "none" else [name.strip() for name in text.split(",")],
         metavar="NAMES",
-        help="the columns that place each row of a long table, as in y,x; or none for a matrix",
+        help="the columns that place each row of a table, as in y,x; or none for a matrix",
     )
     add("--decimal", choices=[".", ","], metavar="MARK", help="a text file's decimal mark: . or ,")
     add("--encoding", help="the encoding of a text file that is not Unicode")
@@ -121,7 +121,7 @@ def read_data(arguments: Namespace) -> Data:
     """The field, the fields or the points in the data file."""
     variables = list(dict.fromkeys(arguments.variable))
     variable = variables if len(variables) > 1 else next(iter(variables), None)
-    if arguments.points or _format(arguments.file) in ("vectors", "parquet"):
+    if arguments.points or _format(arguments.file) in TABLE_FORMATS:
         if isinstance(variable, list):
             raise ValueError("Several variables need a grid. With --points, give one --variable.")
         if arguments.spacing is not None or arguments.select or arguments.covariate:
@@ -178,7 +178,7 @@ def read_region(arguments: Namespace, field: Data) -> np.ndarray | None:
 def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Field:
     with withholding_warnings() as doubts:
         try:
-            # Only its coordinates matter, and they need be no more even than the data's.
+            # It is matched by its coordinates. Any spacing will do, and lets uneven ones through.
             covariate = read(
                 path,
                 variable,

@@ -1,6 +1,7 @@
 """How values move together: from one variable to another, and from one time to the next.
 
-Both are rough, and serve as starting values. Residuals are NaN in the gaps.
+These are rough estimates, which give a fit its starting correlations and velocity. They take
+residuals from the trend, with NaN in the gaps.
 """
 
 import itertools
@@ -9,13 +10,17 @@ import numpy as np
 from scipy import fft
 
 _FEWEST_PAIRS, _LEAST_EIGENVALUE = 10, 0.02
-_FARTHEST_SHARE = 1 / 3  # of an axis, that a pattern may cross in one step
-_LEAST_OVERLAP = 0.2  # of the pairs at the best shift
+_FARTHEST_SHARE = 1 / 3  # the largest shift that is tried, as a share of each axis
+# A shift is considered only if it pairs this share of the cells that the best-covered shift does.
+_LEAST_OVERLAP = 0.2
 _MOST_CELLS = 2**20
 
 
 def step_correlations(residuals: np.ndarray) -> np.ndarray:
-    """A positive definite matrix, from the differences between neighbours of stacked variables."""
+    """The correlation matrix of stacked variables, from their differences between adjacent cells.
+
+    Each pair of variables has its own gaps, so the matrix is shrunk until it is positive definite.
+    """
     steps = np.concatenate(
         [np.diff(residuals, axis=a).reshape(len(residuals), -1) for a in range(1, residuals.ndim)],
         axis=1,
@@ -31,7 +36,10 @@ def step_correlations(residuals: np.ndarray) -> np.ndarray:
 
 
 def drift(cubes: np.ndarray) -> np.ndarray:
-    """The shift in cells that best takes each time to the next, in stacked cubes of like scale."""
+    """The shift in cells that minimises the mean squared difference from each date to the next.
+
+    `cubes` has axes for the variable, for time and then for space, and is standardised.
+    """
     shape = cubes.shape[2:]
     stride = cubes.size // _MOST_CELLS + 1
     before, after = (
@@ -61,7 +69,7 @@ def drift(cubes: np.ndarray) -> np.ndarray:
 
 
 def _vertex(misfits: np.ndarray, best: np.ndarray, axis: int) -> float:
-    """The offset of the parabola through the least misfit and its two neighbours."""
+    """The fraction of a cell to add to the best shift, from a parabola through three misfits."""
     line = misfits[(*best[:axis], slice(max(best[axis] - 1, 0), best[axis] + 2), *best[axis + 1 :])]
     if len(line) < 3 or not 0 < (curvature := line[0] - 2 * line[1] + line[2]) < np.inf:
         return 0.0

@@ -56,8 +56,9 @@ class Fields(Gridded):
         placed = [name for name, x in given.items() if isinstance(x, Field) or is_xarray(x)]
         leader = max(placed or made, key=lambda name: _how_well_placed(made[name]))
         self.names = tuple(made)
+        shared = _shared_scalars(list(made.values()))
         self.each = tuple(
-            _on_the_grid_of(made[leader], leader, field, name, own_spacing=name in placed)
+            _on_the_grid_of(made[leader], leader, field, name, shared, own_spacing=name in placed)
             for name, field in made.items()
         )
         self.grid = JointGrid([field.grid for field in self.each])
@@ -181,13 +182,24 @@ def _as_member(name: str, values: object, spacing: Spacing) -> Field:
         raise type(error)(f"Variable {name!r}: {error}") from error
 
 
+def _shared_scalars(fields: list[Field]) -> dict:
+    """The scalar coordinates on which all agree. Two variables may be maps of different dates."""
+    first, *others = (field.labels.scalars if field.labels else {} for field in fields)
+    return {
+        name: scalar
+        for name, scalar in first.items()
+        if all(name in own and str(own[name][0]) == str(scalar[0]) for own in others)
+    }
+
+
 def _how_well_placed(field: Field) -> tuple[bool, int]:
+    """A key by which the variable with a CRS, or else with the most coordinates, leads the rest."""
     labels = field.labels
     return bool(labels and labels.crs), len(labels.coords) if labels else -1
 
 
 def _on_the_grid_of(
-    leader: Field, leader_name: str, field: Field, name: str, *, own_spacing: bool
+    leader: Field, leader_name: str, field: Field, name: str, scalars: dict, *, own_spacing: bool
 ) -> Field:
     """The field in the leader's order of axes and cells, and with its coordinates."""
     values, grid, spacing = field.values, field.grid, leader.grid.spacing
@@ -204,4 +216,4 @@ def _on_the_grid_of(
     require_same_lattice(grid, leader.grid, *names)
     units = field.labels.units if field.labels else None
     labels = leader.labels or Labels.of_a_bare_array(grid.ndim)
-    return Field(values, spacing, labels=replace(labels, name=name, units=units))
+    return Field(values, spacing, labels=replace(labels, name=name, units=units, scalars=scalars))

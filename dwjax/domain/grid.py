@@ -13,7 +13,7 @@ from dwjax.runtime.checks import is_concrete, require_count
 from dwjax.runtime.types import Shape, Spacing
 
 NUM_VARIABLES = range(2, 5)
-_SAME_SPACING = 1e-4  # coordinates are often stored in single precision
+_SAME_SPACING = 1e-4  # a relative tolerance, since coordinates are often stored as float32
 
 
 class Grid(eqx.Module):
@@ -73,7 +73,7 @@ class Grid(eqx.Module):
         return (self,)
 
     def with_mask(self, mask: np.ndarray) -> "Grid":
-        """The same lattice with other gaps, from as many values as its own mask has."""
+        """The same lattice with another mask, which may be flat. Nothing is checked."""
         return eqx.tree_at(lambda grid: grid.mask, self, mask.reshape(self.mask.shape))
 
     def __repr__(self) -> str:
@@ -124,7 +124,7 @@ def require_same_lattice(grid: Grid, other: Grid, name: str, other_name: str) ->
 
 
 def require_grid(grid: object) -> Grid:
-    """`grid`, if it is one."""
+    """Return the argument, or raise if it is not a `Grid`."""
     if not isinstance(grid, Grid):
         raise TypeError(
             f"Expected a grid, as in dwjax.Grid((64, 64)) or field.grid, not {type(grid).__name__}."

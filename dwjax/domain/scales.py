@@ -22,7 +22,7 @@ class Scales(NamedTuple):
         extents: The length of each axis.
         spreads: For each variable, the root mean square of its residuals from the trend.
         num_observed: How many values there are.
-        num_columns: How many of them the trend uses up.
+        num_columns: How many coefficients the trend has.
     """
 
     steps: Spacing
@@ -32,7 +32,7 @@ class Scales(NamedTuple):
     num_columns: int
 
     def spread(self, variables: Sequence[int] = ()) -> float:
-        """That of one variable, or else the geometric mean."""
+        """The geometric mean of the spreads of these variables, or by default of them all."""
         return _typical(self.spreads, variables)
 
 
@@ -45,7 +45,7 @@ class Roughness(NamedTuple):
 
 
 def typical_roughness(each: Sequence[Roughness], variables: Sequence[int] = ()) -> Roughness:
-    """That of one variable, or else the geometric mean."""
+    """The geometric mean of the roughness of these variables, or by default of them all."""
     return Roughness(*(_typical(values, variables) for values in zip(*each, strict=True)))
 
 
@@ -55,7 +55,11 @@ def _typical(values: Sequence[Value], variables: Sequence[int]) -> Value:
 
 
 def grid_roughness(residuals: np.ndarray, spacing: Spacing, variance: float) -> Roughness:
-    """The roughness of residuals on a grid, which are NaN in the gaps."""
+    """The roughness of residuals on a grid, which are NaN in the gaps.
+
+    Along each axis the range is 1.2 times the lag at which the semivariogram reaches half of the
+    variance, as it roughly is for a Matérn kernel.
+    """
     stride = math.ceil((residuals.size / _CELLS_SAMPLED) ** (1 / max(residuals.ndim - 1, 1)))
     ranges, shortest = [], []
     for axis, (size, step) in enumerate(zip(residuals.shape, spacing, strict=True)):
@@ -77,7 +81,11 @@ def _semivariance(lines: np.ndarray, lag: int, default: float) -> float:
 
 
 def point_steps(sites: Sites) -> Spacing:
-    """The typical distance to the nearest other place, as a share of each axis's length."""
+    """What stands in for a grid's spacing along each axis.
+
+    It is the median distance to the nearest other place, measured with each axis scaled to a length
+    of 1, and then scaled back.
+    """
     distances = _neighbour_pairs(sites, 8)[0]
     nearest = np.where(distances > 0, distances, np.inf).min(1)
     step = np.median(nearest[np.isfinite(nearest)]) if np.isfinite(nearest).any() else 1.0
@@ -85,7 +93,10 @@ def point_steps(sites: Sites) -> Spacing:
 
 
 def point_roughness(sites: Sites, residuals: np.ndarray, variance: float) -> Roughness:
-    """From pairs of neighbours, among all the points and among thinner and thinner samples."""
+    """The roughness of residuals at points, from the semivariance of nearest neighbours.
+
+    Thinning the points at random moves the neighbours apart, which gives the longer lags.
+    """
     lags: list[float] = []
     semivariogram, stride = [], 1
     order = np.random.default_rng(0).permutation(len(residuals))

@@ -15,7 +15,7 @@ Differences = TypeVar("Differences", np.ndarray, Array)
 
 
 class Sites(eqx.Module):
-    """Positions in a Euclidean space, as rows. On the sphere, the first three columns are in km."""
+    """Positions in a Euclidean space, as rows. On the sphere the first three are Cartesian km."""
 
     positions: AnyArray
     geographic: bool = eqx.field(static=True)
@@ -29,13 +29,13 @@ class Sites(eqx.Module):
         return xp.concatenate([chord[..., None], differences[..., 3:]], axis=-1)
 
     def mapped(self, metric: np.ndarray) -> np.ndarray:
-        """The positions, once a linear map has been applied to their lags."""
+        """Positions whose lags are these sites' own, multiplied by the matrix `metric`."""
         if not self.geographic:
             return np.asarray(self.positions) @ metric.T
         return np.asarray(self.positions) * np.diag(metric)[[0, 0, *range(len(metric))]]
 
     def extents(self) -> np.ndarray:
-        """The length along each axis of the lags. An axis with none takes the longest."""
+        """The length along each axis of the lags. One of length zero is given the longest."""
         sides = np.ptp(self.positions, axis=0)
         if self.geographic:
             chord = min(float(np.linalg.norm(sides[:3])), 2 * EARTH_RADIUS)

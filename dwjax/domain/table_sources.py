@@ -51,7 +51,7 @@ def table_of(
         return _station_table(source, variable)
     frame = source if is_data_frame(source) else pd.DataFrame(dict(source))
     if frame.empty:
-        raise ValueError("The table is empty.")
+        raise ValueError("The table has no rows or no columns.")
     levels = [name for name in frame.index.names if name and name not in frame.columns]
     placing = [name for name in levels if with_index and role_of(*name_and_units(str(name)))]
     return _frame_table(frame.reset_index(placing) if placing else frame, date_order)
@@ -115,7 +115,9 @@ def _geometry_columns(frame: Any) -> tuple[dict[str, np.ndarray], str | None]:
             f"The geometry at index {wrong.argmax()} is {kinds[wrong.argmax()]}, and not one "
             "point. Leave it out, or give each row a point, as GeoPandas's `centroid` does."
         )
-    crs, has_z = as_wkt(geometry.crs), bool(geometry.has_z.all())
+    # A GeoPackage must name a CRS, and has one called "Undefined" for points that lack any.
+    is_known = geometry.crs is not None and not geometry.crs.name.startswith("Undefined")
+    crs, has_z = as_wkt(geometry.crs if is_known else None), bool(geometry.has_z.all())
     names = ["longitude", "latitude"] if is_in_degrees(crs) else ["x", "y"]
     names += ["z"] if has_z and "z" not in frame.columns else []
     positions = geometry.get_coordinates(include_z=has_z).to_numpy().T

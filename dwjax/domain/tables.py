@@ -221,7 +221,8 @@ def read_variable(
     if coordinates:
         return found
     unused = [h for h in headings if h not in (*chosen, heading)]
-    return found._replace(doubts=found.doubts + _left_out(table, found.rows, chosen, unused))
+    doubts = _left_out(table, found.rows, chosen, unused) + _half_a_map(found.frame)
+    return found._replace(doubts=found.doubts + doubts)
 
 
 def headings_for(table: Table, data: Frame) -> list[str]:
@@ -252,6 +253,17 @@ def headings_for(table: Table, data: Frame) -> list[str]:
             "them the data's names, and leave out the others."
         )
     return [heading for heading in described if heading in chosen]
+
+
+def _half_a_map(frame: Frame) -> list[str]:
+    """A warning if only one of a map's two coordinates was found. A plain x may be a transect."""
+    alone = [axis.name or "" for axis in frame.axes if axis.role in ("x", "y")]
+    if len(alone) != 1 or alone[0].casefold() == "x":
+        return []
+    return [
+        f"No column is named as the partner of {alone[0]!r}, so the points lie on a line. If they "
+        "are on a map, list both columns in `coordinates`."
+    ]
 
 
 def _left_out(table: Table, rows: np.ndarray, chosen: list[str], unused: list[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Tapers: weights that fall towards the edge of the data, so that less power leaks."""
+"""Tapers: weights that fall towards the edge of the data, which reduces spectral leakage."""
 
 from typing import TypeAlias
 
@@ -53,7 +53,10 @@ def _ramp(position: AnyArray) -> AnyArray:
 
 
 def _distance_to_gap(mask: Cells, units: np.ndarray) -> Cells:
-    """The distance to the nearest gap, in these units along each axis, or at least 1 if more."""
+    """The distance to the nearest gap, with `units` cells counting as 1 along each axis.
+
+    The taper is flat beyond a distance of 1, so a longer distance may come back as 1.
+    """
     if is_concrete(mask):
         from scipy.ndimage import distance_transform_edt
 

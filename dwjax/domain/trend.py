@@ -51,8 +51,9 @@ class TrendBasis(NamedTuple):
 
     Attributes:
         columns: The basis.
-        leftovers: For each column that the earlier ones span where the field is observed, the part
-            that they do not span elsewhere, relative to its length. It is not in the basis.
+        leftovers: A column that is collinear with earlier ones over the observed cells is left out
+            of the basis. This holds its residual from them, relative to its length. Where that is
+            not zero, the data do not determine the trend.
     """
 
     columns: Columns
@@ -60,7 +61,7 @@ class TrendBasis(NamedTuple):
 
 
 def for_each_variable(trend: TrendLike, count: int) -> list:
-    """A list of degrees gives the variables one each. Any other trend is that of them all."""
+    """A trend for each variable. A list of degrees gives one each, and any other serves for all."""
     if isinstance(trend, JointTrend):
         return list(trend.each)
     are_degrees = isinstance(trend, list | tuple) and all(
@@ -141,9 +142,9 @@ def extended_basis(grid: Grid, trend: Trend) -> TrendBasis:
 def in_own_columns(
     triangle: np.ndarray, coefficients: np.ndarray, covariance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients of Q, and their covariance, as those of the columns F = QR.
+    """Convert coefficients of the basis Q, and their covariance, to those of the columns F = QR.
 
-    A column that takes part in a collinearity gets NaN.
+    `triangle` is R. A column that is collinear with others has no unique coefficient, and gets NaN.
     """
     lengths = np.maximum(np.linalg.norm(triangle, axis=0), 1e-300)
     inverse = np.linalg.pinv(triangle / lengths)
@@ -153,7 +154,7 @@ def in_own_columns(
 
 
 def describe_trend(trend: Trend) -> str:
-    """What a summary says of it."""
+    """The trend in a few words, for a summary."""
     if isinstance(trend, JointTrend):
         each = list(map(describe_trend, trend.each))
         return each[0] if len(set(each)) == 1 else " and ".join(each)
@@ -167,7 +168,10 @@ def describe_trend(trend: Trend) -> str:
 def remove_trend(
     values: Cells, mask: Cells, basis: Columns, estimators: Columns | None = None
 ) -> Cells:
-    """(1 - QBᵀ) x at observed cells, and zero elsewhere whatever they hold. By default B = Q."""
+    """The residuals (1 - QBᵀ) x at observed cells, and zero at the others whatever they hold.
+
+    Q is `basis`. B is `estimators`, which give its coefficients; by default B = Q, least squares.
+    """
     xp = np if is_concrete((values, mask, basis)) else jnp
     values = xp.where(mask, values, 0.0)
     if len(basis) == 0:

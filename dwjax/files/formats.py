@@ -11,6 +11,8 @@ from contextlib import suppress
 from io import BufferedIOBase
 from pathlib import Path
 
+TABLE_FORMATS = ("geojson", "vectors", "parquet")  # These never hold a grid.
+
 _BINARY = {
     (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"): "netcdf",
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "geotiff",
@@ -24,7 +26,7 @@ _COMPRESSED: dict[bytes, Callable[[Path], BufferedIOBase]] = {
     b"BZh": bz2.BZ2File,
     b"\xfd7zXZ": lzma.LZMAFile,
 }
-# What save() writes, in each of its forms and versions, and what saveRDS() does.
+# The first bytes from R's save(), in each of its forms and versions, and from its saveRDS().
 _R_DATA = (*(f"RD{form}{n}\n".encode() for form in "XAB" for n in "23"), b"X\n\0\0\0")
 _UNREADABLE = {
     _R_DATA: (
@@ -39,7 +41,7 @@ _UNREADABLE = {
 
 
 def file_format(file: Path) -> str:
-    """One of "netcdf", "geotiff", "npy", "npz", "vectors", "parquet" and "text".
+    """One of "netcdf", "geotiff", "npy", "npz" and "text", or one of `TABLE_FORMATS`.
 
     Formats that are known and cannot be read are refused, with advice.
     """
@@ -52,8 +54,9 @@ def file_format(file: Path) -> str:
     for signatures, problem in _UNREADABLE.items():
         if start.startswith(signatures):
             raise ValueError(problem)
-    if re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"', start):  # GeoJSON
-        return "vectors"
+    # JSON opens with a brace, after any byte-order mark and in any of Unicode's encodings.
+    if re.match(rb'[\xef\xbb\xbf\xfe\xff]*\s*\{\s*("|$)', start.replace(b"\0", b"")):
+        return "geojson"
     if start.startswith(b"PK") and _is_a_zipped_shapefile(file):
         return "vectors"
     return next((name for marks, name in _BINARY.items() if start.startswith(marks)), "text")

@@ -15,15 +15,15 @@ from dwjax.domain.labels.fill_values import fill_value_warnings, without_values
 from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.labels.variables import selected
 from dwjax.domain.tables import Table
-from dwjax.files.formats import file_format
-from dwjax.files.opening import POINTS_ADVICE, check_text_options, existing_file, garbled
+from dwjax.files.checks import POINTS_ADVICE, check_text_options, existing_file, garbled
+from dwjax.files.formats import TABLE_FORMATS, file_format
 from dwjax.files.rasters.esri_ascii import is_esri_ascii, read_esri_ascii
 from dwjax.files.rasters.geotiff import read_geotiff
 from dwjax.files.rasters.netcdf import read_netcdf
 from dwjax.files.rasters.numpy_arrays import read_npy, read_npz
 from dwjax.files.read_points import open_table
 from dwjax.files.text.lines import read_lines
-from dwjax.files.text.table import read_table
+from dwjax.files.text.matrix_or_table import read_table
 from dwjax.runtime.checks import warn
 
 if TYPE_CHECKING:
@@ -154,7 +154,7 @@ def _read_array(
 ) -> tuple["xr.DataArray", list[str]]:
     """A decoded DataArray, and any reasons to doubt it."""
     kind = file_format(file)
-    if kind in ("vectors", "parquet"):
+    if kind in TABLE_FORMATS:
         raise ValueError(f"This file holds a table, not a grid. {POINTS_ADVICE}")
     if kind != "text" and any(option is not None for option in text):
         raise ValueError(

@@ -13,13 +13,13 @@ from dwjax.domain.labels.fill_values import fill_value_warnings, without_values
 from dwjax.domain.points import Points
 from dwjax.domain.table_sources import table_of
 from dwjax.domain.tables import Table, is_data_frame, read_variable
-from dwjax.files.formats import file_format
-from dwjax.files.opening import check_text_options, existing_file, garbled
+from dwjax.files.checks import check_text_options, existing_file, garbled
+from dwjax.files.formats import TABLE_FORMATS, file_format
 from dwjax.files.rasters.netcdf import read_stations
 from dwjax.files.text.columns import text_table
 from dwjax.files.text.lines import read_lines
+from dwjax.files.text.matrix_or_table import column_names
 from dwjax.files.text.sheet import as_sheet
-from dwjax.files.text.table import column_names
 from dwjax.files.vectors import read_parquet, read_vectors
 from dwjax.runtime.checks import warn
 
@@ -101,7 +101,7 @@ def open_table(
         return text_table(sheet, column_names(sheet, variable, coordinates)[1]), guessed_encoding
     if kind == "netcdf":
         return read_stations(file, variable), False
-    if kind in ("vectors", "parquet"):
+    if kind in TABLE_FORMATS:
         frame = read_parquet(file) if kind == "parquet" else read_vectors(file, encoding)
         return table_of(frame, variable, date_order), False
     raise ValueError("This file holds a grid, not a table. Use `read(path).to_points()`.")

@@ -1,25 +1,15 @@
 """GeoJSON, GeoPackage, shapefiles and Parquet, through the optional GeoPandas and PyArrow."""
 
-import importlib
+import json
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING
+
+from dwjax.files.extras import require_extra
+from dwjax.files.formats import file_format
+from dwjax.files.text.lines import read_lines
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_EXTRAS = {"geopandas": "vector", "pyogrio": "vector", "pyarrow": "parquet"}
-
-
-def require_extra(package: str, purpose: str) -> ModuleType:
-    """The module, or an error that says how to get it."""
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        raise ImportError(
-            f'{purpose} needs {package}, from the "{_EXTRAS[package]}" extra of dwjax. Install it '
-            f"with: pip install {package}"
-        ) from error
 
 
 def read_vectors(path: Path, encoding: str | None) -> "pd.DataFrame":
@@ -27,6 +17,8 @@ def read_vectors(path: Path, encoding: str | None) -> "pd.DataFrame":
     require_extra("geopandas", f"Reading {path}")
     pyogrio = require_extra("pyogrio", f"Reading {path}")
     try:
+        if file_format(path) == "geojson":
+            return pyogrio.read_dataframe(_checked_geojson(path, encoding))
         layers = [str(name) for name, kind in pyogrio.list_layers(path.resolve()) if kind]
         if len(layers) > 1:
             raise ValueError(
@@ -50,6 +42,26 @@ def read_parquet(path: Path) -> "pd.DataFrame":
         return library.read_parquet(path)
     except (pyarrow.ArrowException, OSError) as error:
         raise _damaged(path, "Parquet", error) from error
+
+
+def _checked_geojson(path: Path, encoding: str | None) -> bytes:
+    """The file in UTF-8. GDAL would skip a malformed feature in silence, and fetch a linked CRS."""
+    text = "\n".join(read_lines(path, encoding)[0])
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise _damaged(path, "GeoJSON", error) from error
+    if content.get("type") != "FeatureCollection" or not isinstance(content.get("features"), list):
+        raise ValueError('This is JSON, but not a GeoJSON "FeatureCollection". Save it as one.')
+    for index, feature in enumerate(content["features"]):
+        if not isinstance(feature, dict) or feature.get("type") != "Feature":
+            raise ValueError(f'The feature at index {index} lacks "type": "Feature". Correct it.')
+    if isinstance(crs := content.get("crs"), dict) and str(crs.get("type")).lower() in (
+        "link",
+        "url",
+    ):
+        raise ValueError('The CRS is given by a link, which is not followed. Give it by "name".')
+    return text.encode()
 
 
 def _damaged(path: Path, kind: str, cause: Exception) -> OSError:

@@ -9,7 +9,7 @@ import numpy as np
 from dwjax.domain.labels.calendars import GREGORIAN, as_dates
 from dwjax.domain.labels.crs import crs_units_in
 from dwjax.domain.observations import Observations
-from dwjax.files.vectors import require_extra
+from dwjax.files.extras import require_extra
 from dwjax.storage.atomic import replacing
 
 if TYPE_CHECKING:

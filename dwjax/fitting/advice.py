@@ -3,7 +3,7 @@
 import numpy as np
 
 from dwjax.domain.labels.base import Labels
-from dwjax.domain.labels.coordinates import TIME_UNITS, as_numbers
+from dwjax.domain.labels.coordinates import as_numbers
 from dwjax.domain.observations import Observations
 from dwjax.fitting.optimize import Optimum, Search
 from dwjax.kernels.anisotropic import Anisotropic
@@ -11,7 +11,7 @@ from dwjax.kernels.base import Kernel, Sum, has_part
 from dwjax.kernels.isotropic import Exponential, Matern, Nugget
 from dwjax.kernels.parameters import Parameter, all_parameters, free_parameters
 from dwjax.kernels.space import ParameterSpace
-from dwjax.kernels.space_time import Gneiting, SpaceTime
+from dwjax.kernels.space_time import Gneiting
 from dwjax.linalg.matrices import inverse, is_positive_definite
 from dwjax.runtime.remedies import remedy
 
@@ -23,7 +23,7 @@ _VAGUE_SD = 1.0
 def fit_problems(
     space: ParameterSpace, search: Search, optimum: Optimum
 ) -> tuple[list[str], list[str]]:
-    """What is wrong with the way that a search ended, and what is harmless about it."""
+    """Warnings about the way in which the optimiser ended, and notes on what is harmless."""
     params, information = space.constrain(optimum.vector), np.asarray(optimum.scoring.information)
     problems, notes = [], []
     if not optimum.converged:
@@ -75,46 +75,28 @@ def mixed_units(labels: Labels | None, kernel: Kernel) -> list[str]:
 
 
 def separates_axes(kernel: Kernel) -> bool:
-    """Whether it has ranges of their own for some axes."""
+    """Whether the kernel gives some axes a range of their own."""
     return has_part(kernel, Anisotropic) or has_part(kernel, Gneiting)
-
-
-def require_time_first(labels: Labels | None, kernel: Kernel) -> None:
-    """Raise if the kernel takes axis 0 for time, and the labels say that another axis is."""
-    if labels is None or not has_part(kernel, SpaceTime):
-        return
-    axes = zip(labels.dims, labels.axis_units, strict=True)
-    is_time = [unit in TIME_UNITS or dim.lower() == "time" for dim, unit in axes]
-    if any(is_time) and not is_time[0]:
-        raise ValueError(
-            f"Gneiting and Advected take axis 0 for time, and here time is axis "
-            f'{is_time.index(True)}. Put it first, as in `array.transpose("time", ...)`.'
-        )
 
 
 def velocity_directions(data: Observations, space: ParameterSpace) -> list[str]:
     """Which way each free component of a velocity points."""
-    if data.gridded:
-        return velocity_notes(data.labels, space)
-    names = [data.frame.names[column] for column in data.frame.lag_order[1:]]
     return [
-        f"A positive {p.name} moves features towards higher {names[int(p.path[-1])]}."
+        f"A positive {p.name} moves features towards {_forwards(data, int(p.path[-1]) + 1)}."
         for p in space.parameters
         if p.role == "velocity"
     ]
 
 
-def velocity_notes(labels: Labels | None, space: ParameterSpace) -> list[str]:
-    """Which way each free component of a velocity points."""
-    notes = []
-    for parameter in (p for p in space.parameters if p.role == "velocity"):
-        axis = int(parameter.path[-1]) + 1
-        towards = f"higher indices along axis {axis}"
-        if labels is not None and (dim := labels.dims[axis]) in labels.coords:
-            falling = np.median(np.diff(as_numbers(labels.coords[dim]))) < 0
-            towards = f"{'lower' if falling else 'higher'} {dim}, which is {towards}"
-        notes.append(f"A positive {parameter.name} moves features towards {towards}.")
-    return notes
+def _forwards(data: Observations, axis: int) -> str:
+    """The direction of a positive lag along one axis, in the data's own coordinates."""
+    if not data.gridded:
+        return f"higher {data.frame.names[data.frame.lag_order[axis]]}"
+    towards, labels = f"higher indices along axis {axis}", data.labels
+    if labels is None or (dim := labels.dims[axis]) not in labels.coords:
+        return towards
+    falling = np.median(np.diff(as_numbers(labels.coords[dim]))) < 0
+    return f"{'lower' if falling else 'higher'} {dim}, which is {towards}"
 
 
 def more_noise(kernel: Kernel) -> str:
@@ -123,7 +105,7 @@ def more_noise(kernel: Kernel) -> str:
 
 
 def smoother_kernel(kernel: Kernel) -> str:
-    """What to do when the finest scale has less power than this kernel must give it."""
+    """Advice for data that have less power at the highest frequencies than this kernel allows."""
     if any(parameter.role == "smoothness" for parameter in free_parameters(kernel)):
         return (
             "The smoothness is estimated already, so it differs from scale to scale, as in a "

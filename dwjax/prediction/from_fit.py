@@ -20,7 +20,7 @@ from dwjax.prediction.cells import Region, region_mask
 def in_fitted_order(
     data: Data, fit: Fit | None, trend: TrendLike, region: Region
 ) -> tuple[Data, TrendLike, Region]:
-    """A kernel knows its variables by number, so the same names must come in the same order."""
+    """The variables, with their trends and regions, in the order that the kernel numbers them."""
     fitted = fit and fit.likelihood.field
     if not (isinstance(data, Fields) and isinstance(fitted, Fields)) or data.names == fitted.names:
         return data, trend, region

@@ -25,7 +25,7 @@ class Choice(NamedTuple):
     Attributes:
         weights: The models whose means are blended, by label, with their average weights.
         kernels: The fitted kernel of every model that was tried.
-        sd_from: The model that gives the sd its shape.
+        sd_from: The model whose kriging sd, rescaled on held-out gaps, is the sd of the result.
         local_variance: Whether the sd follows the local roughness.
         scores: Those of `Prediction.score`, on cells that the blend was not fitted to.
         failed: The label of each model that could not be fitted or used, with the reason.

@@ -34,7 +34,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             yield draft
             with draft.open("r+b") as stream:
                 os.fsync(stream.fileno())
-        except (OSError, RuntimeError) as error:  # the netCDF library's word for a full disk
+        except (OSError, RuntimeError) as error:  # netCDF raises the second for a full disk
             raise OSError(f"{path} could not be written ({error}). Is the disk full?") from error
         if target.exists():
             shutil.copymode(target, draft)

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 
 def field_group(field: Data) -> "xr.Dataset":
-    """The data under their own names, as far as NetCDF allows; `labels` holds them exactly."""
+    """The data as a group of the file, under their own names as far as NetCDF allows.
+
+    The attribute "labels" holds the exact names, with the rest of the labels, as JSON.
+    """
     import xarray as xr
 
     if isinstance(field, Points):

@@ -202,3 +202,20 @@ def test_a_prediction_at_points_reads_back_from_each_format(suffix, projected, t
         assert raw["date"].attrs["units"].startswith("days since")
     else:
         np.testing.assert_array_equal(dw.read_points(path, "draw_2").values, draws[1])
+
+
+def test_rows_that_are_not_places_are_not_passed_over(read, tmp_path):
+    with pytest.raises(ValueError, match="Line 4 is labelled 'Total'"):
+        read("id,x,y,v\n1,1,2,3\n2,4,5,6\nTotal,5,7,9\n", "v")
+    with pytest.warns(dw.DwjaxWarning, match="partner of 'lon'"):
+        read("lon,breite,v\n1,2,3\n", "v")
+    pytest.importorskip("geopandas")
+    point = '{"type": "%s", "properties": {"v": 1, "at": "Río"}, "geometry": %s}'
+    good, bad = (point % (x, '{"type": "Point", "coordinates": [14, 6]}') for x in ("Feature", "F"))
+    path, collection = tmp_path / "a.json", '{"type": "FeatureCollection", "features": [%s]}'
+    for encoding in "utf-16", "cp1252":
+        path.write_text(collection % good, encoding=encoding)
+        assert dw.read_points(path).coordinates.tolist() == [[14, 6]]
+    path.write_text(collection % f"{good}, {bad}", encoding="utf-8")
+    with pytest.raises(ValueError, match="feature at index 1"):
+        dw.read_points(path)

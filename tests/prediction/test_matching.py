@@ -208,3 +208,9 @@ def test_absent_dates_are_gaps(calendar, frequency, direction):
     with pytest.raises(ValueError, match="another grid"):
         field.resolve_trend(whole[present[:-1]])
     assert make_places(field, whole[present], None, 0, None).region.shape == (5, 4, 5)
+
+
+def test_variables_from_different_dates_are_labelled_with_neither():
+    stack = cube()
+    assert "time" in dw.Fields({"a": stack[0], "b": 2 * stack[0]}).to_xarray().coords
+    assert "time" not in dw.Fields({"a": stack[0], "b": stack[1]}).to_xarray().coords

@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pyproj
 import pytest
 import xarray as xr
 
@@ -178,3 +179,29 @@ def test_points_saved_in_format_3_still_open():
     assert saved.adjustment.log_prob(saved.fit.params) == pytest.approx(
         saved.fit.log_likelihood, abs=0.01
     )
+
+
+def test_points_saved_in_format_4_keep_their_crs_roles_and_units(tmp_path):
+    path = Path(__file__).parent.parent / "storage" / "format_4" / "points.nc"
+    saved = dw.load(path)
+    likelihood = saved.fit.likelihood
+    points = likelihood.field
+    assert (points.crs.to_epsg(), points.frame.lag_order) == (32633, [2, 0, 1])
+    assert [axis[1:] for axis in points.frame.axes] == [
+        ("y", "km", None),
+        ("x", "km", None),
+        ("time", "days", "noleap"),
+    ]
+    assert likelihood.log_prob(saved.fit.kernel) == pytest.approx(saved.fit.log_likelihood)
+    saved.save(tmp_path / "again.nc")
+    assert dw.load(tmp_path / "again.nc").fit.likelihood.field.frame == points.frame
+
+    # Without a nugget, the prediction at an observed place and date is the observation.
+    y, x, _ = points.coordinates[0]
+    lon, lat = pyproj.Transformer.from_crs(32633, 4326, always_xy=True).transform(1e3 * x, 1e3 * y)
+    (wells := tmp_path / "wells.csv").write_text(f"date,lat,lon\n2001-03-10,{lat},{lon}\n")
+    out = tmp_path / "out.csv"
+    assert main(["predict", str(path), "--at", str(wells), "--out", str(out), "--draws", "0"]) == 0
+    found = dw.read_points(out, "mean")
+    assert found.coordinates[0, :2] == pytest.approx([lon, lat])
+    assert found.values[0] == pytest.approx(points.values[0], abs=1e-3)

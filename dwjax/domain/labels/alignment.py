@@ -132,7 +132,7 @@ def _another_grid(name: str, difference: str) -> ValueError:
 def _require_same_crs(
     target: "xr.DataArray", name: str, theirs: str | None, ours: str | None
 ) -> None:
-    """One CRS has many spellings, so two are the same if they put the cells in the same places."""
+    """Raise unless two CRSs put the cells in the same places. One CRS has many spellings."""
     if theirs is None or ours is None or theirs == ours:
         return
     import pyproj

@@ -10,8 +10,8 @@ Role = Literal["x", "y", "height", "depth", "time"]
 # The words that name each kind of coordinate. A heading that is one of the first group and nothing
 # else is surely a coordinate. Those of the second group often name something else.
 _WORDS = {
-    "longitude": ("lon long lng longitude", "lons"),
-    "latitude": ("lat latitude", "lats"),
+    "longitude": ("lon long lng longitude", "lons longitud"),
+    "latitude": ("lat latitude", "lats latitud"),
     "x": ("x easting", "xc east eastings westeast rlon xcoord xloc xpos utmx utme xutm"),
     "y": ("y northing", "yc north northings southnorth rlat ycoord yloc ypos utmy utmn yutm"),
     "time": ("time date datetime timestamp", "t year yr month day doy hour days"),

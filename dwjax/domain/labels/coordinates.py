@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 KM_PER_DEGREE = math.radians(6371.0088)  # on a sphere of the Earth's mean radius
 
-# Coordinates may be this share of a cell off the lattice, as rounded and Gaussian ones are.
+# Coordinates may lie this share of a cell off the lattice, as rounded ones and the latitudes of a
+# Gaussian grid do.
 _TOLERANCE = 0.02
 # Rounding to float32 may add to that, up to this share of a cell. The cap lets an absent row show,
 # because that always puts some coordinate further off.
@@ -58,7 +59,7 @@ def axis_step(dim: str, values: np.ndarray, attrs: Attributes) -> tuple[float, s
 
 
 def order_across_the_seam(longitudes: np.ndarray) -> np.ndarray | None:
-    """The order that joins a region which sorting has cut in two at 180° or 0°, if it has."""
+    """If sorted longitudes cut a region in two at 180° or 0°, the order that joins it again."""
     if longitudes.dtype.kind not in "fiu" or len(longitudes) < 3:
         return None
     degrees = longitudes.astype(float)
@@ -103,7 +104,7 @@ def even_step(positions: np.ndarray, indices: np.ndarray | None = None) -> float
     signed_step = (positions[-1] - positions[0]) / indices[-1]
     step = abs(float(signed_step))
     deviation = np.abs(positions - positions[0] - signed_step * indices).max()
-    # Judged by the values, because float32 coordinates are often stored as float64.
+    # The precision is judged by the values, since float32 coordinates are often stored as float64.
     largest = np.abs(positions).max()
     single = largest < 1e38 and (positions.astype(np.float32) == positions).all()
     rounding = float(np.spacing(np.float32(largest) if single else largest))

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax.runtime.remedies import remedy
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -50,7 +52,8 @@ def _decoded_values(original: "xr.Variable") -> tuple["xr.Variable", list[str]]:
     result = _unpacked(variable).copy(deep=False)
     result.attrs = {key: value for key, value in result.attrs.items() if key not in _LIMITS}
     result.encoding = {k: v for k, v in original.encoding.items() if k == "grid_mapping"}
-    # Arithmetic drops the encoding but may keep the attributes, whose limits are then stale.
+    # Arithmetic in xarray drops the encoding but may keep the valid range, which then no longer
+    # applies. So the range is used only if the array still shows how it was stored.
     as_stored = "dtype" in original.encoding or _ENCODING & set(original.attrs)
     if not as_stored or variable.dtype.kind not in "fiu":
         return result, []
@@ -63,8 +66,8 @@ def _decoded_values(original: "xr.Variable") -> tuple["xr.Variable", list[str]]:
         return result, []
     return result, [
         f"{invalid.sum():,} cell(s) are outside the valid range that the variable declares, and "
-        "were read as missing. To keep them, open it with xarray, delete its valid_range, "
-        "valid_min and valid_max attributes, and pass the array to Field."
+        "were read as missing. To keep them, delete its valid_range, valid_min and valid_max "
+        + remedy("attributes in xarray, and pass the array to Field.", shell="attributes.")
     ]
 
 
@@ -126,7 +129,7 @@ def _never_written(variable: "xr.Variable") -> np.ndarray:
 
 
 def _is_nodata(variable: "xr.Variable") -> np.ndarray:
-    """Cells that hold the value of rasterio's attribute, which xarray does not apply."""
+    """Cells that equal the "nodata" attribute from rasterio, which xarray does not apply."""
     nodata = np.ravel(variable.attrs.get("nodata", variable.attrs.get("nodatavals", ())))
     return np.isin(_stored_numbers(variable), nodata if nodata.dtype.kind in "fiu" else ())
 
@@ -153,6 +156,7 @@ def _outside_valid_range(variable: "xr.Variable", values: np.ndarray) -> np.ndar
     if stored.kind == "f" or all(limit.dtype.kind in "iu" for limit in given):
         return packed
     # CF gives limits in packed units, but float limits on integers usually mean unpacked ones.
+    # They are taken so, unless that rejects most of the values and CF's reading keeps most.
     slack = abs(_packing(variable.encoding | variable.attrs)[0]) / 100
     unpacked = (values < limits[0] - slack) | (values > limits[1] + slack)
     present = ~np.isnan(values)
@@ -167,7 +171,7 @@ def _unpacked(variable: "xr.Variable") -> "xr.Variable":
     import xarray as xr
 
     variable = _without_encoding(variable)
-    # xarray warns if there are several fill values, so it is given one, in place of them all.
+    # xarray warns if there are several fill values, so they are first merged into one.
     fills = [x for key in _FILLS for x in np.ravel(variable.attrs.pop(key, ())) if x == x]
     if len(set(fills)) > 1:
         values = variable.values

@@ -9,7 +9,8 @@ _CUSTOMARY = np.array([*_NINES, *np.negative(_NINES), -32768, -32767, 32767, 655
 _ENORMOUS = 1e19
 _IN_MEMORY = "set it to NaN"
 _PRINTED_PRECISION = 1e-6  # of a float32 shown to seven digits
-# A customary value is suspect when it is this share of the other values' range away from them.
+# A customary value is reported if its distance from the nearest other value is more than this
+# share of the range of those others.
 _GAP = 0.2
 
 

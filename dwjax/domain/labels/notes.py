@@ -22,7 +22,7 @@ def distance_notes(
     attrs: Mapping[str, Attributes],
     plane: Plane | None,
 ) -> Iterator[str]:
-    """Notes on the scale of the map, on its seam, and on axes in different units."""
+    """Notes on the map's scale, on a grid that circles the globe, and on axes in unlike units."""
     numeric = (dim for dim, at in coords.items() if at.dtype.kind in "fiu")
     roles = {geographic_role(dim, attrs.get(dim, {})): dim for dim in numeric}
     if plane is not None:

@@ -14,7 +14,7 @@ _SAME_PLACE = 1e-4  # of a cell
 
 
 class Ground(NamedTuple):
-    """The ground at a lattice of places that spans a grid; NaN where they are off the globe.
+    """A map's distortion at n × n places that span a grid. It is NaN off the globe.
 
     Attributes:
         km: The length of one unit of the y and of the x coordinates, with shape `(2, n, n)`.
@@ -90,14 +90,14 @@ class Plane(NamedTuple):
     def _geodesics(
         self, y: np.ndarray, x: np.ndarray, to_y: np.ndarray, to_x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Their azimuths, and their lengths in kilometres."""
+        """The azimuths of the geodesics between pairs of places, and their lengths in km."""
         import pyproj
 
         assert self.crs is not None
         crs = horizontal_crs(self.crs)
         geod = crs.get_geod()
         assert geod is not None
-        # Not the CRS's own base, which may be in grads or have a rotated pole.
+        # The CRS's own geographic system would not do: it may be in grads or have a rotated pole.
         globe = pyproj.CRS.from_dict({"proj": "longlat", "a": geod.a, "b": geod.b})
         unproject = pyproj.Transformer.from_crs(crs, globe, always_xy=True).transform
         azimuths, _, metres = geod.inv(*unproject(x, y), *unproject(to_x, to_y))

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
 Spacing = float | Sequence[float] | str | None
 Step = tuple[float, str | None]
 
-# Attributes that carry a spacing which the coordinates do not give, such as kilometres. The
-# extent shows whether the axis has since been cut or thinned, which makes that spacing stale.
+# These attributes carry a spacing that the coordinates do not give, such as kilometres on a grid in
+# degrees, through xarray and NetCDF. The extent is recorded too: if the axis has since been cut or
+# thinned, the recorded spacing is ignored.
 _SPACING, _SPACING_UNITS, _EXTENT = "dwjax_spacing", "dwjax_spacing_units", "dwjax_extent"
 
 

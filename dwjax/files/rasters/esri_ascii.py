@@ -7,8 +7,8 @@ import numpy as np
 
 from dwjax.domain.labels.fill_values import without_values
 from dwjax.files.limits import require_cells
-from dwjax.files.rasters.gdal import read_prj
-from dwjax.files.rasters.placed import placed
+from dwjax.files.rasters.georeferencing import placed
+from dwjax.files.rasters.prj import read_prj
 from dwjax.files.text.numerals import as_floats
 
 if TYPE_CHECKING:

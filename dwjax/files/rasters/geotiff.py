@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dwjax.domain.labels.variables import choose_variable
+from dwjax.files.extras import require_extra
 from dwjax.files.limits import require_cells
-from dwjax.files.rasters.gdal import read_prj, require_rasterio
-from dwjax.files.rasters.placed import placed
+from dwjax.files.rasters.georeferencing import placed
+from dwjax.files.rasters.prj import read_prj
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 def read_geotiff(path: Path, variable: str | int | None) -> tuple["xr.DataArray", list[str]]:
     """One band, chosen by its description or its number."""
-    rasterio = require_rasterio(f"Reading the GeoTIFF {path}")
+    rasterio = require_extra("rasterio", f"Reading the GeoTIFF {path}")
     try:
         with rasterio.open(path.resolve(), driver="GTiff") as source:
             require_cells(source.shape)

@@ -10,20 +10,20 @@ from dwjax.domain.grid import Grid
 from dwjax.domain.labels.axes import geographic_role
 from dwjax.domain.labels.base import Labels
 from dwjax.domain.labels.crs import Transform
-from dwjax.files.rasters.gdal import require_rasterio
+from dwjax.files.extras import require_extra
 from dwjax.storage.atomic import replacing, require_writable
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# GDAL prefers these to what is in the file, so those of a file that is replaced must go too.
+# GDAL trusts these files beside a GeoTIFF over its content, so they are removed along with it.
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 _PURPOSE = "Writing a GeoTIFF"
 
 
 def check_geotiff(grid: Grid, labels: Labels | None) -> None:
     """Raise if a GeoTIFF cannot hold this grid in its place."""
-    require_rasterio(_PURPOSE)
+    require_extra("rasterio", _PURPOSE)
     if grid.ndim != 2:
         raise ValueError(
             f"A GeoTIFF holds maps with two axes, and this field has {grid.ndim}. Save it as "
@@ -48,7 +48,7 @@ def write_geotiff(
     ]
     height, width = bands[0][1].shape
     target = require_writable(path)
-    rasterio = require_rasterio(_PURPOSE)
+    rasterio = require_extra("rasterio", _PURPOSE)
     with replacing(path) as draft:
         profile = {"height": height, "width": width, "count": len(bands), "dtype": "float64"}
         place = {"crs": crs, "transform": rasterio.Affine.from_gdal(*transform)}

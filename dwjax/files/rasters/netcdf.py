@@ -11,8 +11,8 @@ from dwjax.domain.labels.encoding import decoded
 from dwjax.domain.labels.variables import choose_variable, gridded_variables, selected
 from dwjax.domain.table_sources import holds_stations, table_of
 from dwjax.domain.tables import Table
+from dwjax.files.checks import POINTS_ADVICE
 from dwjax.files.limits import require_cells
-from dwjax.files.opening import POINTS_ADVICE
 from dwjax.runtime.threads import NETCDF_LOCK
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """The columns of a text file as a `Table`, to be parsed as numbers or as dates."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 
@@ -10,9 +11,18 @@ from dwjax.domain.tables import Table, name_and_units
 from dwjax.files.text.numerals import is_missing, is_number
 from dwjax.files.text.sheet import Sheet
 
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+
 
 def text_table(sheet: Sheet, names: list[str]) -> Table:
     """The sheet's columns under these headings. Those with none are left out."""
+    if label := next(filter(_SUMMARY.fullmatch, sheet.cells[-1]), None):
+        column = sheet.cells[:, list(sheet.cells[-1]).index(label)]
+        if sum(map(bool, map(_SUMMARY.fullmatch, column))) == 1 < len(column):
+            raise ValueError(
+                f"Line {sheet.lines[-1]} is labelled {label!r}, so it seems to sum up the others. "
+                "Delete it, or if it is a place like them, rename it."
+            )
     columns = {name: sheet.cells[:, names.index(name)] for name in names if name}
     numeric = [name for name, cells in columns.items() if any(map(is_number, cells))]
     return Table(columns, partial(_parse, sheet, names), numeric)

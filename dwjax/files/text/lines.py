@@ -83,7 +83,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         if 2 * sum(len(row) > 1 for row in rows) < len(rows) or (delimiter == "," and bare_commas):
             return 0.0
         cells = [cell for row in rows for cell in row[:_SAMPLE_LINES]]
-        # A date counts for more than the numbers into which its spaces would split it.
+        # A date gets extra weight, or splitting it into numbers at its spaces would score as well.
         understood = sum(is_number(c) or is_missing(c) or 1.25 * is_date(c) for c in cells)
         share = understood / max(len(cells), 1)
         # Semicolons and bars are never part of a number or a date, so their presence decides.

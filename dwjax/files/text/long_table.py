@@ -8,8 +8,8 @@ import numpy as np
 from dwjax.domain.labels.axes import geographic_role
 from dwjax.domain.labels.lattice import lattice_indices, whole_lattice
 from dwjax.domain.tables import coordinate_headings, decoded_column, find_heading, name_and_units
+from dwjax.files.checks import POINTS_ADVICE
 from dwjax.files.limits import require_cells
-from dwjax.files.opening import POINTS_ADVICE
 from dwjax.files.text.columns import text_table
 from dwjax.files.text.sheet import Sheet
 

@@ -108,7 +108,7 @@ def _starts_with_numeric_header(sheet: Sheet) -> bool:
         fractions = (re.search("[.,]", cell) for cell in below.flat)
         return len(top) > 1 and [corner, *top] == counts and any(fractions)
     if not is_missing(corner):
-        # Text above a column of text is a row name like the others.
+        # If the first column is text throughout, the corner is just the first row's name.
         return any(map(is_number, below[:, 0])) and _is_even(top) and _is_even(below[:, 0])
     if corner == "" and _is_text(below[:, 0]):
         return True
@@ -136,7 +136,11 @@ def _is_even(cells: Iterable[str]) -> bool:
 
 
 def _stands_apart(edge: np.ndarray, values: np.ndarray) -> bool:
-    """Whether an edge is even, or sorted after a missing corner, in a matrix that is no plane."""
+    """Whether the first row or column looks like coordinates, and not like data.
+
+    It does if it is evenly spaced, or sorted after a missing corner, unless the far edges are
+    evenly spaced too, as in a matrix that holds a linear ramp.
+    """
     if len(edge) < 5 or min(values.shape) < 2:
         return False
     ordered = abs(np.sign(np.diff(edge[1:])).sum()) == len(edge) - 2

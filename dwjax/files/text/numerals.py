@@ -61,7 +61,7 @@ def as_floats(
         listed = " and ".join(place(misfit) for misfit in misfits.values() if misfit is not None)
         raise ValueError(f"The decimal mark is not the same throughout: see {listed}.")
     if len(marks) == 2:
-        # Semicolons come from the countries where 1.234 is a thousand and more. So may tabs.
+        # Files with semicolons come from countries where 1.234 means 1234. Files with tabs may too.
         continental = delimiter == ";" or (delimiter == "\t" and _mixes_points_with_hundreds(cells))
         doubtful = re.compile("[.,]" if continental else ",")
         if (index := next((i for i in present if doubtful.search(distinct[i])), None)) is not None:

@@ -11,7 +11,7 @@ from dwjax.files.text.lines import Row, split_rows
 from dwjax.files.text.numerals import as_floats, is_missing, is_number
 
 _SAMPLE_ROWS = 50
-# As in "about 5" or "<0.1", but not in the units "m2" or "s-1".
+# A number that stands by itself, as in "about 5" or "<0.1", and not as in "m2" or "s-1".
 _LONE_NUMBER = re.compile(r"(?:^|[\s<>~≈])-?\d+([.,]\d)?")
 
 
@@ -78,7 +78,8 @@ def as_sheet(lines: list[str], decimal: str | None, date_order: str | None) -> S
         raise ValueError(f"Line {sample[0].line} mixes numbers with text, and no line has data.")
 
     cells = np.array([_fitted(row, width) for row in body], dtype=object)
-    # Between spaces, a title's words can pass for R's short header, so the row names must show.
+    # R writes a header that is one cell short, above its row names. In a file split at spaces, the
+    # words of a title could look like that, so the first column must really hold row names.
     named = delimiter != " " or 0 in text_columns or _counts_rows(cells[:, 0])
     headers = [header for row in above if (header := _as_header(row, width, named))]
     # Spreadsheets pad a table with empty columns.
@@ -100,7 +101,7 @@ def _word_columns(row: Row) -> set[int]:
 
 
 def _is_data(row: Row, width: int, text_columns: set[int]) -> bool:
-    """A row that is mostly numbers is data, so that a typo in it is reported and not skipped."""
+    """Whether a row is data. Mostly numbers will do, so that a typo is reported and not skipped."""
     count = sum(map(is_number, row.cells))
     words = _word_columns(row)
     if not words:
@@ -115,13 +116,13 @@ def _is_data(row: Row, width: int, text_columns: set[int]) -> bool:
 
 
 def _is_spoilt_data(row: Row, above: list[Row], width: int, dated: set[int]) -> bool:
-    """Whether the row above the data is more of them, with a fault, and no header or units."""
+    """Whether the row above the data is faulty data, and not a header or a row of units."""
     if any(is_date(cell) for column, cell in enumerate(row.cells) if column in dated):
         return True
     headers = [other for other in above if len(other.cells) == width and all(other.cells)]
     if not headers or width > 1:
         return bool(headers) and is_number(row.cells[0])
-    # Under a title of several words, the likes of "Band 1" are the heading.
+    # A cell such as "about 5" is a faulty value, but "Band 1" under a title is the heading.
     number = _LONE_NUMBER.search(row.cells[0])
     return bool(number and (number[1] or " " not in headers[-1].cells[0]))
 

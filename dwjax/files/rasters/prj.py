@@ -1,26 +1,14 @@
-"""rasterio, which is optional, and the .prj files that need it."""
+"""The CRS in a .prj file beside a raster."""
 
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from types import ModuleType
 
 from dwjax.domain.labels.crs import parse_crs
+from dwjax.files.extras import require_extra
 
 _ONE_CELL = "ncols 1\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n0\n"
 _LONGEST_PRJ = 100_000
-
-
-def require_rasterio(purpose: str) -> ModuleType:
-    """The module, or an error that says how to get it."""
-    try:
-        import rasterio
-    except ImportError as error:
-        raise ImportError(
-            f'{purpose} needs rasterio, the "geotiff" extra of dwjax. Install it with: '
-            "pip install rasterio"
-        ) from error
-    return rasterio
 
 
 def read_prj(raster: Path) -> tuple[str | None, float, list[str]]:
@@ -50,7 +38,7 @@ def _old_style(text: str) -> tuple[str, float] | None:
 
     GDAL reads these keywords only from beside a grid, so it is given a grid of one cell.
     """
-    rasterio = require_rasterio("An old-style .prj file")
+    rasterio = require_extra("rasterio", "An old-style .prj file")
     with tempfile.TemporaryDirectory() as tmp:
         grid = Path(tmp) / "grid.asc"
         grid.write_text(_ONE_CELL)

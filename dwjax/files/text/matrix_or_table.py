@@ -11,7 +11,8 @@ from dwjax.files.text.sheet import Sheet, as_sheet
 if TYPE_CHECKING:
     import xarray as xr
 
-# A tall table may list points, if it is also narrow or its first columns repeat.
+# A table with over _TALL times as many rows as columns may list points and not be a matrix, if it
+# also has at most _NARROW columns or its first two columns repeat their values.
 _NARROW, _TALL = 4, 4
 
 
