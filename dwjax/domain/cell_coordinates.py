@@ -9,6 +9,7 @@ import numpy as np
 
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.base import Labels
+from dwjax.domain.labels.calendars import is_time
 from dwjax.domain.labels.conversion import is_longitude, near_longitudes, pair_axes
 from dwjax.domain.labels.frame import Axis, Frame, read_axis
 
@@ -74,7 +75,7 @@ def _axes(grid: Grid, labels: Labels | None) -> list[tuple[Axis, np.ndarray]]:
         labels.dims, grid.shape, grid.spacing, labels.axis_units, strict=True
     ):
         given = labels.coords.get(dim)
-        if given is None or isinstance(given[0], str | bytes):
+        if given is None or not (given.dtype.kind in "fiu" or is_time(given)):
             axis, counted = read_axis(dim, step * np.arange(size), {})
             axes.append((axis._replace(unit=unit), counted))
         else:

@@ -57,6 +57,7 @@ def as_template(source: "xr.DataArray | xr.Dataset") -> Field:
             names = ["_cells"]
         alike = len({frozenset(source[name].dims) for name in names}) == 1
         source = with_grid_mapping(source, names[0]) if alike else only_variable(source)
+    source = source.isel(band=0, missing_dims="ignore")  # rioxarray's bands share their cells
     zeros = xr.DataArray(np.zeros(source.shape), source.coords, source.dims)
     zeros.attrs = crs_attributes(source)
     with withholding_warnings() as doubts:

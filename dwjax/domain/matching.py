@@ -13,7 +13,7 @@ from dwjax.domain.labels.conversion import in_frame, is_longitude, near_longitud
 from dwjax.domain.labels.frame import Frame
 from dwjax.domain.observations import Observations
 from dwjax.domain.table_sources import holds_stations, table_of
-from dwjax.domain.tables import read_variable
+from dwjax.domain.tables import is_data_frame, read_variable
 from dwjax.runtime.checks import warn
 
 if TYPE_CHECKING:
@@ -29,15 +29,16 @@ def values_at(given: object, data: Observations, name: str, absent: float = np.n
     of the cell of a map that it lies in.
 
     Args:
-        given: An array, a `Field`, `Points` or an xarray object.
+        given: An array, a `Field`, `Points`, an xarray object, or for points a table.
         data: The places.
         name: What messages call `given`.
         absent: The value at places that `given` does not cover.
     """
     if isinstance(given, Observations) and not given.gridded:
         given = _from_points(given.values, given.coordinates, given.frame, data, name, absent)
-    elif holds_stations(given):
+    elif holds_stations(given) or (is_data_frame(given) and not data.gridded):
         found = read_variable(table_of(given))
+        warn(found.doubts)
         given = _from_points(found.values, found.rows, found.frame, data, name, absent)
     elif isinstance(given, Observations) or is_xarray(given):
         given = _from_a_grid(given, data, name, absent)

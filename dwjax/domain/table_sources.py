@@ -57,14 +57,25 @@ def table_of(
     return _frame_table(frame.reset_index(placing) if placing else frame, date_order)
 
 
-def holds_stations(source: object) -> bool:
-    """Whether this is an xarray object whose x and y run along one axis, and not along two.
+def holds_stations(source: Any) -> bool:
+    """Whether this is an xarray object of single values or time series at a list of places.
 
-    An axis with its own times or distances is a track or a transect, and may be a grid.
+    A vertical section is not one, although it too has an x and a y for each of its columns.
     """
-    if not is_xarray(source) or not (axis := _station_axis(_as_dataset(source))):
+    if not is_xarray(source) or not (axis := station_axis(source)):
         return False
-    return axis not in source.coords or source[axis].dtype.kind not in "fMm"
+    others = () if isinstance(source, Mapping) else set(source.dims) - {axis}
+    return not any(role_of(str(dim), source[dim].attrs) in ("height", "depth") for dim in others)
+
+
+def station_axis(source: "xr.DataArray | xr.Dataset") -> str | None:
+    """The axis that merely lists places, each with its x and y, if there is one.
+
+    An axis with its own times or distances is a track or a transect, and may be that of a grid.
+    """
+    axis = _shared_axis(_as_dataset(source))
+    is_a_track = axis in source.coords and source[axis].dtype.kind in "fMm"
+    return None if is_a_track else axis
 
 
 def places_of_stations(source: Any) -> Table:
@@ -182,7 +193,7 @@ def _described(dataset: "xr.Dataset") -> dict[str, tuple[str, Attributes]]:
     }
 
 
-def _station_axis(dataset: "xr.Dataset") -> str | None:
+def _shared_axis(dataset: "xr.Dataset") -> str | None:
     """The axis along which both x and y are listed, if there is one."""
     described = _described(dataset)
     try:
@@ -198,7 +209,7 @@ def _station_table(source: "xr.DataArray | xr.Dataset", variable: str | int | No
     import pandas as pd
 
     dataset = _as_dataset(source)
-    if _station_axis(dataset) is None and len(dataset.sizes) > 1:
+    if _shared_axis(dataset) is None and len(dataset.sizes) > 1:
         raise ValueError(
             "No longitude and latitude, or x and y, are listed along one axis, so these are not "
             "stations. For a grid, use dwjax.read or Field, and then `.to_points()`."

@@ -14,6 +14,7 @@ import numpy as np
 
 from dwjax.domain.labels.axes import (
     Attributes,
+    direction_in_name,
     geographic_role,
     reading_of,
     role_of,
@@ -52,7 +53,7 @@ class Table:
     def described(self, heading: str) -> tuple[str, Attributes]:
         """A column's name and its attributes, which include any units in the heading."""
         name, attrs = name_and_units(heading)
-        return name, {**attrs, **self.attrs.get(heading, {})}
+        return name, {**direction_in_name(name), **attrs, **self.attrs.get(heading, {})}
 
     def with_crs(self, crs: str | None) -> "Table":
         """The same with the CRS that the user gave, which must not contradict its own."""

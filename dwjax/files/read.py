@@ -19,7 +19,7 @@ from dwjax.files.checks import POINTS_ADVICE, check_text_options, existing_file,
 from dwjax.files.formats import TABLE_FORMATS, file_format
 from dwjax.files.rasters.esri_ascii import is_esri_ascii, read_esri_ascii
 from dwjax.files.rasters.geotiff import read_geotiff
-from dwjax.files.rasters.netcdf import read_netcdf
+from dwjax.files.rasters.netcdf import read_netcdf, read_station_places
 from dwjax.files.rasters.numpy_arrays import read_npy, read_npz
 from dwjax.files.read_points import open_table
 from dwjax.files.text.lines import read_lines
@@ -99,10 +99,12 @@ def read_template(path: str | os.PathLike[str], variable: str | None = None) -> 
     try:
         kind = file_format(file)
         band = variable or (1 if kind == "geotiff" else None)  # All bands have the same cells.
+        if kind == "netcdf" and (stations := read_station_places(file)):
+            return stations
         try:
             array, doubts = _read_array(file, band, {}, _TextOptions(None, None, None, None))
-        except ValueError as error:
-            if POINTS_ADVICE not in str(error) and kind != "text":
+        except ValueError:
+            if kind not in ("text", *TABLE_FORMATS):
                 raise
             return open_table(file, variable)[0]
         warn(f"{file}: {doubt}" for doubt in doubts)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -123,6 +123,8 @@ def as_targets(at: object, data: Field | Points) -> tuple[Field | Points, Layout
         at = places_of_stations(at)
     elif is_xarray(at) and at.coords:
         return as_template(at), "grid", []
+    elif str(getattr(at, "dtype", None)) == "geometry":
+        at = table_of(cast(Any, at).to_frame("geometry"))
     elif is_data_frame(at) or isinstance(at, Mapping):
         at = table_of(at)
     own = replace(

@@ -11,6 +11,7 @@ import xarray as xr
 
 import dwjax as dw
 from dwjax.domain.data import as_data
+from dwjax.prediction.places import make_places
 
 LON, LAT, VALUES = [14.0, 15.5, 13.25], [6.0, 7.0, 5.5], [1.5, np.nan, 3.0]
 ROWS = np.column_stack([LON, LAT])
@@ -65,6 +66,8 @@ def test_degrees_west_and_south_are_negative(read, tmp_path):
     text = "lat (degrees_south),lon (degrees_west),v\n33,70,1\n34,70,2\n33,71,3\n34,71,4\n"
     assert read(text).coordinates[0].tolist() == [-70, -33]
     assert dw.read(tmp_path / "a.csv").to_xarray().sel(lon=-71, lat=-33) == 3
+    text = "wind (degrees from north),lat_S,lon_W,v\n10,33,70,1\n"
+    assert read(text, "v").coordinates.tolist() == [[-70, -33]]
 
 
 @pytest.mark.parametrize("column", ["z", "year", "sample_depth_m", "campaign"])
@@ -131,6 +134,11 @@ def test_cf_stations_in_every_layout(tmp_path):
             expected = [[*place, day] for place in ROWS for day in (18699, 18700)]
             np.testing.assert_array_equal(points.coordinates, expected)
             np.testing.assert_array_equal(points.values, values)
+    layouts[0].to_netcdf(tmp_path / "series.nc")
+    with pytest.warns(dw.DwjaxWarning, match="'station' lists places"):
+        dw.read(tmp_path / "series.nc")
+    assert as_data(layouts[0].v).shape == (6,)
+    assert as_data(layouts[0].v.drop_vars("t").rename(t="depth")).shape == (3, 2)
 
 
 @pytest.fixture
@@ -153,6 +161,9 @@ def test_vector_files_and_parquet(features, tmp_path):
         assert_stations(dw.read_points(tmp_path / f"a.{suffix}"))
     moved = features.assign(lon=LON, lat=LAT).to_crs(32633)
     np.testing.assert_array_equal(dw.read_points(moved).coordinates, moved.get_coordinates())
+    for at in moved, moved.geometry:
+        sites = make_places(dw.read_points(features), at, None, 0, None).sites.positions
+        np.testing.assert_allclose(sites[[2, 4]], sites[:2], atol=1e-6)
     with pytest.raises(ValueError, match="Leave `crs` out"):
         dw.read_points(moved, crs=32634)
     with pytest.raises(ValueError, match="Polygon"):

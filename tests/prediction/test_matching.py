@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import dwjax as dw
+from dwjax.domain.matching import values_at
 from dwjax.kernels.space_time import ordered_for
 from dwjax.prediction.places import make_places
 
@@ -144,6 +145,7 @@ def test_space_time_kernels_see_time_first_wherever_its_column_is(series):
 def test_a_template_needs_no_values_and_no_even_spacing(tmp_path):
     assert_at(NAMED, grid(value=np.nan), CELLS)
     assert_at(NAMED, grid(value=-1).assign_attrs(_FillValue=-1), CELLS)
+    assert_at(NAMED, grid().expand_dims(band=[1, 2, 3]), CELLS)
     assert_at(NAMED, xr.Dataset(coords={"y": Y, "x": X}), CELLS)
     assert_at(NAMED, grid()[:, [0, 1, 4]], CELLS.reshape(4, 5, 2)[:, [0, 1, 4]].reshape(-1, 2))
     grid(value=np.nan).to_netcdf(tmp_path / "empty.nc")
@@ -173,6 +175,8 @@ def test_values_with_coordinates_are_matched_by_them():
     other = dw.Points({"y": XY[shuffle, 1], "x": XY[shuffle, 0]}, VALUES[shuffle])
     for given in other, other.to_xarray():
         np.testing.assert_array_equal(NAMED.resolve_trend(given).trend[:, 0], VALUES)
+    table = pd.DataFrame({"v": VALUES, "y": XY[:, 1], "x": XY[:, 0]}).iloc[shuffle]
+    np.testing.assert_array_equal(values_at(table, NAMED, "truth"), VALUES)
     with pytest.raises(ValueError, match="other places"):
         NAMED.resolve_trend(dw.Points(XY + 1000, VALUES))
     columns = (grid() + grid().x).T

@@ -52,7 +52,7 @@ class Reading(NamedTuple):
     Attributes:
         kind: A role, or "longitude" or "latitude" for the true ones, in degrees.
         doubt: 0 for a customary name or a CF attribute, 1 for a variant such as "LAT_DD", and 2 for
-            a name that merely includes the word, such as "start_latitude".
+            a name that merely includes the word, such as "start_latitude", or for units alone.
     """
 
     kind: str
@@ -65,6 +65,8 @@ def reading_of(name: str, attrs: Attributes) -> Reading | None:
     declared = _STANDARD_NAMES.get(str(attrs.get("standard_name")))
     if declared is None and units.startswith(("deg", "°")):
         declared = next((k for k, pair in _HEMISPHERES.items() if _says(units, *pair)), None)
+        if declared and by_name is None:  # A bearing may be in "degrees from north" too.
+            return Reading(declared, 2)
     if declared is None and not (by_name and by_name.kind in (*_HEMISPHERES, "depth")):
         declared = _CF_AXES.get(str(attrs.get("axis")).upper())
     found = Reading(declared, 0) if declared else by_name
@@ -88,11 +90,19 @@ def geographic_role(dim: str, attrs: Attributes) -> str | None:
 
 
 def runs_backwards(name: str, attrs: Attributes) -> bool:
-    """Whether these are degrees west or degrees south, whose sign is opposite to the usual one."""
-    if (role := geographic_role(name, attrs)) is None:
-        return False
-    units, (forwards, backwards) = str(attrs.get("units", "")), _HEMISPHERES[role]
-    return _says(f"{name} {units}", backwards) and not _says(units, forwards)
+    """Whether the units are degrees west or south, whose sign is opposite to the usual one."""
+    role = geographic_role(name, attrs)
+    return role is not None and _says(str(attrs.get("units", "")), _HEMISPHERES[role][1])
+
+
+def direction_in_name(name: str) -> dict[str, str]:
+    """The units that a heading such as "lon_W" implies, if it names the west or the south.
+
+    This is not for a grid's axes, where such a name means the western edges of the cells.
+    """
+    role = geographic_role(name, {})
+    backwards = _HEMISPHERES[role][1] if role else None
+    return {"units": f"degrees_{backwards}"} if backwards and _says(name, backwards) else {}
 
 
 def unit_in_name(name: str) -> str | None:

@@ -160,8 +160,7 @@ def from_xarray(
         scalars={
             str(name): (at.values, _kept_attributes(at))
             for name, at in array.coords.items()
-            if at.ndim == 0
-            and (is_time(at.values) or (at.dtype.kind in "fiu" and role_of(str(name), at.attrs)))
+            if at.ndim == 0 and _places_the_cells(at)
         },
     )
     plane, transform = labels.plane, declared_transform(array)
@@ -172,6 +171,12 @@ def from_xarray(
 
 def _kept_attributes(axis: "xr.DataArray") -> dict[str, object]:
     return {key: value for key, value in axis.attrs.items() if key in _KEPT_ATTRIBUTES}
+
+
+def _places_the_cells(scalar: "xr.DataArray") -> bool:
+    """Whether a scalar is a date or has a role. Dates that could not be decoded do not count."""
+    is_number = scalar.dtype.kind in "fiu" and " since " not in str(scalar.attrs.get("units"))
+    return is_time(scalar.values) or (is_number and bool(role_of(str(scalar.name), scalar.attrs)))
 
 
 def _with_absent_dates(

@@ -9,7 +9,7 @@ import numpy as np
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.encoding import decoded
 from dwjax.domain.labels.variables import choose_variable, gridded_variables, selected
-from dwjax.domain.table_sources import holds_stations, table_of
+from dwjax.domain.table_sources import places_of_stations, station_axis, table_of
 from dwjax.domain.tables import Table
 from dwjax.files.checks import POINTS_ADVICE
 from dwjax.files.limits import require_cells
@@ -25,8 +25,6 @@ def read_netcdf(
     """One variable with its coordinates. "group/name" names a variable inside a group."""
     group, _, name = str(variable).rpartition("/")
     with NETCDF_LOCK, _open(path, group) as dataset:
-        if holds_stations(dataset):
-            raise ValueError(f"This file holds stations, not a grid. {POINTS_ADVICE}")
         names = gridded_variables(dataset)
         if not names:
             raise ValueError(
@@ -36,6 +34,8 @@ def read_netcdf(
         lazy = with_grid_mapping(
             dataset, choose_variable(names, None if variable is None else name)
         )
+        if lazy.dims == (stations := station_axis(dataset),):
+            raise ValueError(f"This file holds stations, not a grid. {POINTS_ADVICE}")
         try:
             for dim in set(select) & set(lazy.dims):
                 require_cells([lazy.sizes[dim]])  # its coordinates are about to be loaded
@@ -47,6 +47,11 @@ def read_netcdf(
             raise _damaged(path, error) from error
     raw.encoding |= {"source": str(path), "dtype": raw.dtype}  # which SciPy's reader leaves out
     array, doubts = decoded(raw)
+    if stations in array.dims:
+        doubts.append(
+            f"The axis {stations!r} lists places by their coordinates, and was read as if they "
+            f"were evenly spaced along a line. {POINTS_ADVICE}"
+        )
     if array.name == "__xarray_dataarray_variable__":
         array.name = None
     return array, doubts
@@ -63,6 +68,12 @@ def read_stations(path: Path, variable: str | int | None) -> Table:
             return table_of(dataset, None if variable is None else name)
         except RuntimeError as error:
             raise _damaged(path, error) from error
+
+
+def read_station_places(path: Path) -> Table | None:
+    """The places in a file of stations, whatever values it has. A file of grids has none."""
+    with NETCDF_LOCK, _open(path, "") as dataset:
+        return places_of_stations(dataset) if station_axis(dataset) else None
 
 
 def _open(path: Path, group: str) -> "xr.Dataset":

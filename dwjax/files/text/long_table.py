@@ -53,7 +53,7 @@ def read_long_table(
     coords, indices = [], []
     doubts: list[str] = []
     for axis, positions in zip(axes, parsed, strict=True):
-        dim, attrs = name_and_units(axis)
+        dim, attrs = table.described(axis)
         positions, own = decoded_column(dim, positions, attrs)
         attrs, doubts = attrs if positions.dtype.kind == "f" else {}, doubts + own
         if positions.dtype.kind == "f" and geographic_role(dim, attrs) == "longitude":
