@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dwjax.domain.scales import point_steps
 from dwjax.domain.sites import Sites
-from dwjax.kernels.anisotropic import rounding_map
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import without_nuggets
+from dwjax.linalg.covariances import kernel_metric
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray
 
@@ -53,7 +54,7 @@ class Scattered(NamedTuple):
 
     def isotropic_positions(self, kernel: Kernel) -> np.ndarray:
         """The positions, stretched so that the kernel has one range in every direction."""
-        return self.sites.mapped(rounding_map(kernel, len(self.sites.extents())))
+        return self.sites.mapped(kernel_metric(kernel, point_steps(self.sites)))
 
 
 def semivariances(kernel: Kernel, lags: np.ndarray) -> np.ndarray:

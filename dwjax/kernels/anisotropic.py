@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dwjax.kernels.base import Kernel, Value, parts_of, require_kernel
@@ -78,16 +77,3 @@ class Anisotropic(Kernel):
 def anisotropic_parts(kernel: Kernel) -> list[Anisotropic]:
     """Those that the kernel is built from."""
     return [part for part in parts_of(kernel) if isinstance(part, Anisotropic)]
-
-
-def rounding_map(kernel: Kernel, ndim: int) -> np.ndarray:
-    """The linear map of lags that makes the kernel's finest part round, at constant volume."""
-    parts = [part for part in anisotropic_parts(kernel) if len(part.ranges) == ndim]
-    if not parts:
-        return np.eye(ndim)
-    finest = min(parts, key=lambda part: np.prod(part.ranges))
-    ranges, turn = np.array(finest.ranges, float), np.eye(ndim)
-    if ndim == 2:
-        cos, sin = math.cos(finest.angle), math.sin(finest.angle)
-        turn = np.array([[cos, sin], [-sin, cos]])
-    return np.exp(np.log(ranges).mean()) / ranges[:, None] * turn

@@ -9,13 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax.domain.comovement import step_correlations
-from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data, as_data
 from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.scales import Roughness, Scales
 from dwjax.domain.trend import (
     JointTrend,
+    ResolvedTrend,
     Trend,
     TrendLike,
     in_own_columns,
@@ -27,7 +27,9 @@ from dwjax.kernels.base import Kernel
 from dwjax.kernels.variables import require_variables
 from dwjax.likelihoods.geometry import AtPoints, OnGrid, geometry_of
 from dwjax.likelihoods.source import Source
-from dwjax.linalg.point_factor import require_point_kernel
+from dwjax.linalg.layouts import layout_of
+from dwjax.linalg.point_draws import require_point_kernel
+from dwjax.linalg.solver import precision_products
 from dwjax.runtime.checks import is_concrete, require_float64
 from dwjax.runtime.types import Columns, Scalar, Spacing
 
@@ -132,7 +134,7 @@ class Detrended(eqx.Module):
         """
         data = self.field
         basis = np.asarray(self.basis).reshape(-1, data.mask.size)
-        products = self.geometry.precision_products(kernel, basis)
+        products = precision_products(layout_of(self.field), kernel, self.field.mask, basis)
         covariance = np.linalg.inv(products @ basis.T)
         # The ordinary fit is taken out first, so that a large mean costs no accuracy.
         in_basis = basis @ np.nan_to_num(data.values).ravel()

@@ -7,33 +7,21 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.comovement import drift
-from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data
 from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields, resolve_trends
+from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
-from dwjax.domain.labels.base import Labels
 from dwjax.domain.points import Points
 from dwjax.domain.scales import Roughness, grid_roughness, point_roughness, point_steps
 from dwjax.domain.sites import Sites
-from dwjax.domain.trend import Trend, TrendLike
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space_time import ordered_for
 from dwjax.likelihoods.source import Source
-from dwjax.linalg.conditionals import patterns_of
-from dwjax.linalg.lag_table import as_cross_table, between, cell_numbers, cross_table, lag_table
-from dwjax.linalg.least_squares import precision_products
-from dwjax.linalg.point_factor import (
-    dense_covariance,
-    point_factor,
-    point_source,
-    round_neighbourhoods,
-)
+from dwjax.linalg.lag_table import as_cross_table, between, cell_numbers, lag_table
+from dwjax.linalg.point_draws import dense_covariance, point_source
 from dwjax.runtime.types import AnyArray, Spacing
 from dwjax.spectral.embedding import sampling_embedding
 from dwjax.spectral.truncation import truncation_problems
-
-_NEIGHBOURS = 30  # for generalised least squares
 
 
 class CellCovariance(eqx.Module):
@@ -63,23 +51,6 @@ class OnGrid(NamedTuple):
 
     field: Field | Fields
 
-    @property
-    def cells(self) -> Field | Fields:
-        """The values as a field, for all that concerns the trend."""
-        return self.field
-
-    def resolve(self, trend: TrendLike) -> ResolvedTrend:
-        """A trend as the user wrote it, matched to the data."""
-        return resolve_trends(self.field, trend)
-
-    def on_cells(self, trend: Trend) -> Trend:
-        """A resolved trend, as it applies to `cells`."""
-        return trend
-
-    def sites(self) -> Sites:
-        """Where the observed values are."""
-        return self.field.sites()[self.field.mask.ravel()]
-
     def lengths(self) -> tuple[Spacing, Spacing]:
         """The step and the extent along each axis."""
         return self.field.grid.spacing, self.field.grid.extent
@@ -101,13 +72,8 @@ class OnGrid(NamedTuple):
         grid = self.field.grid
         return CellCovariance(grid, cell_numbers(grid.shape, len(grid.each))[np.ravel(grid.mask)])
 
-    def precision_products(self, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
-        """Σ⁻¹ c for flat columns over `cells`."""
-        grid = self.field.grid
-        return precision_products(cross_table(kernel, grid.shape, grid.spacing), grid.mask, columns)
-
     def source(self, kernel: Kernel) -> tuple[Source, list[str]]:
-        """Gaussian data in the shape of `cells`, and reasons to doubt them."""
+        """Gaussian data in the shape of the values, and reasons to doubt them."""
         chosen = sampling_embedding(kernel, self.field.grid)
         return chosen.source(), chosen.problems()
 
@@ -115,25 +81,11 @@ class OnGrid(NamedTuple):
         """Reasons to doubt this kernel's covariances here."""
         return truncation_problems(kernel, self.field.grid)
 
-    def with_values(self, values: np.ndarray) -> Field | Fields:
-        """Other data at the same places, with the same gaps."""
-        return self.field.with_values(values)
-
 
 class AtPoints(NamedTuple):
     """Scattered points, with the methods of `OnGrid`."""
 
     points: Points
-
-    @property
-    def cells(self) -> Field:
-        return Field(self.points.values, labels=Labels.of_a_bare_array(1))
-
-    def resolve(self, trend: TrendLike) -> ResolvedTrend:
-        return self.points.resolve_trend(trend)
-
-    def on_cells(self, trend: Trend) -> Trend:
-        return self.points.trend_on_index_grid(trend)
 
     def sites(self) -> Sites:
         return self.points.sites()[self.points.mask]
@@ -153,21 +105,11 @@ class AtPoints(NamedTuple):
     def covariance(self) -> PointCovariance:
         return PointCovariance(self.sites())
 
-    def precision_products(self, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
-        sites, mask = self.sites(), self.points.mask
-        patterns = patterns_of(round_neighbourhoods(sites, kernel)[0], _NEIGHBOURS)
-        factor, products = point_factor(kernel, sites, patterns), np.zeros_like(columns)
-        products[:, mask] = [factor.transpose(white) for white in factor(columns[:, mask])]
-        return products
-
     def source(self, kernel: Kernel) -> tuple[Source, list[str]]:
         return point_source(kernel, ordered_for(self.points, kernel).sites()), []
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         return []
-
-    def with_values(self, values: np.ndarray) -> Points:
-        return self.points.with_values(np.where(self.points.mask, values, np.nan))
 
 
 def geometry_of(data: Data) -> OnGrid | AtPoints:

@@ -17,12 +17,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dwjax.domain.covariates import ResolvedTrend
 from dwjax.domain.data import Data, as_single
 from dwjax.domain.grid import Grid
 from dwjax.domain.sites import Sites
-from dwjax.domain.trend import Trend, TrendLike, describe_trend
-from dwjax.kernels.anisotropic import rounding_map
+from dwjax.domain.trend import ResolvedTrend, Trend, TrendLike, describe_trend
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import (
@@ -36,13 +34,14 @@ from dwjax.likelihoods.detrended import Detrended
 from dwjax.linalg.conditionals import (
     in_chunks,
     pair_covariances,
-    patterns_of,
     rows_and_changes,
     rows_of,
 )
-from dwjax.linalg.lag_table import cell_numbers
-from dwjax.linalg.neighbours import NO_CELL, Neighbourhoods, lattice_ranking
-from dwjax.linalg.point_factor import require_point_kernel, singular
+from dwjax.linalg.covariances import kernel_metric
+from dwjax.linalg.layouts import layout_of
+from dwjax.linalg.neighbours import NO_CELL
+from dwjax.linalg.point_draws import require_point_kernel
+from dwjax.linalg.vecchia_factor import Patterns, singular
 from dwjax.runtime.batching import map_chunks
 from dwjax.runtime.checks import is_concrete, require_count
 from dwjax.runtime.compilation import Unrolled
@@ -52,7 +51,7 @@ from dwjax.runtime.types import AnyArray, PyTree, Vector
 
 # Neighbours are chosen again if the kernel's anisotropy differs from theirs by this ratio or more.
 _STRETCH_TOLERATED = 1.4
-_BYTES_PER_ENTRY = 100
+_BYTES_PER_ENTRY, _FEWEST_DISTINCT = 100, 2**12
 
 
 class Rows(NamedTuple):
@@ -163,10 +162,13 @@ class Vecchia(AdjustableLikelihood):
         self.metric = np.eye(len(detrended.lengths[0])) if _metric is None else _metric
         mask, devices = data.mask, job_devices()
         count = min(self.num_neighbours, len(sites.positions) - 1)
-        patterns, first, shapes = _patterns(data, sites.mapped(self.metric), count)
+        found = Patterns.of(layout_of(data), np.flatnonzero(mask), self.metric, count)
+        # The terms name a value by its place among the observed ones. The last entry pads.
+        places = np.append(np.cumsum(mask) - 1, NO_CELL).astype(np.int32)
+        patterns, first, shapes = places[found.each], places[found.distinct], found.shapes
         # The number of distinct patterns is rounded up, so that similar masks share a program.
         distinct = np.full((_rounded_up(len(first), len(patterns)), count + 1), NO_CELL, np.int32)
-        distinct[: len(first)] = patterns[first]
+        distinct[: len(first)] = first
         patterns, distinct = in_chunks(patterns, len(devices)), in_chunks(distinct, len(devices))
         counts = np.bincount(shapes, minlength=distinct[..., 0].size).reshape(distinct.shape[:2])
         shapes = np.resize(shapes.astype(np.int32), patterns.shape[:2])
@@ -179,7 +181,7 @@ class Vecchia(AdjustableLikelihood):
         self.terms = jax.device_put(terms)
 
     def suited_to(self, kernel: Kernel) -> Likelihood:
-        metric = rounding_map(kernel, len(self.metric))
+        metric = kernel_metric(kernel, self.detrended.lengths[0])
         if np.linalg.cond(metric @ np.linalg.inv(self.metric)) < _STRETCH_TOLERATED:
             return self
         trend = self.detrended.named_trend
@@ -221,23 +223,8 @@ class Vecchia(AdjustableLikelihood):
         require_memory(needed, f"Vecchia's likelihood of {count:,} values", "Use fewer neighbours.")
 
 
-def _patterns(
-    data: Data, positions: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The patterns, the index of the first of each set of translates, and the set of each."""
-    rows = np.arange(len(positions))
-    if not data.gridded:
-        return patterns_of(Neighbourhoods.scattered(positions), count), rows, rows
-    ranking = lattice_ranking(np.argwhere(data.mask))
-    patterns = patterns_of(Neighbourhoods(rows, positions, ranking), count)
-    numbers = cell_numbers(data.shape)[data.mask.ravel()][patterns]
-    offsets = np.where(patterns == NO_CELL, np.iinfo(np.int32).max, numbers - numbers[:, -1:])
-    shapes = np.ascontiguousarray(offsets, np.int32).view(f"V{4 * (count + 1)}").ravel()
-    return patterns, *np.unique(shapes, return_index=True, return_inverse=True)[1:]
-
-
 def _rounded_up(count: int, most: int) -> int:
-    step = 2 ** max(count.bit_length() - 4, 0)
+    step = max(2 ** max(count.bit_length() - 4, 0), _FEWEST_DISTINCT)
     return min(-(-count // step) * step, most)
 
 

@@ -60,15 +60,6 @@ class BlockCirculant(Circulant):
         return jax.lax.map(lambda spectrum: crop(irfftn(spectrum, self.size), self.shape), spectra)
 
 
-def flat_product(table: CrossTable) -> Callable[[Array], Array]:
-    """x ↦ Σx, for flat values of any number of variables."""
-    if len(table) == 1:
-        covariance = Circulant.holding(table[0, 0])
-        return lambda vector: (covariance @ vector.reshape(covariance.shape)).ravel()
-    blocks = BlockCirculant.holding(table)
-    return lambda vector: (blocks @ vector.reshape(-1, *blocks.shape)).ravel()
-
-
 def each_entry(function: Callable[[LagTable], Array], table: CrossTable) -> Array:
     """A function of one lag table, for all those of a cross table."""
     found = jax.lax.map(function, jnp.reshape(table, (-1, *table.shape[2:])))

@@ -18,20 +18,12 @@ from jax import Array
 from dwjax.domain.points import Sites
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import without_nuggets
-from dwjax.linalg.neighbours import NO_CELL, Neighbourhoods
+from dwjax.linalg.neighbours import NO_CELL
 from dwjax.linalg.small_cholesky import Factor, backward, factorise, forward
-from dwjax.runtime.types import AnyArray
 
 # A kernel is evaluated for a whole chunk, which repays a Matérn's table. A batch stays in cache.
 _CHUNK_PAIRS, _BATCH_ENTRIES = 2**19, 2**16
 _FEW_PATTERNS = 1024  # in a chunk; their whole fit would not repay an unrolled program
-_JITTER = 1e-10  # on the variance of a point with no noise, which may coincide with another
-
-
-def patterns_of(neighbourhoods: Neighbourhoods, count: int) -> np.ndarray:
-    """A pattern for each point, in their order, padded in front with `NO_CELL`."""
-    earlier = neighbourhoods.earlier(count)[:, ::-1]
-    return np.column_stack([earlier, neighbourhoods.order]).astype(np.int32)
 
 
 def in_chunks(patterns: np.ndarray, devices: int = 1) -> np.ndarray:
@@ -45,23 +37,16 @@ def in_chunks(patterns: np.ndarray, devices: int = 1) -> np.ndarray:
     )
 
 
-def pair_covariances(
-    kernel: Kernel, sites: Sites, patterns: Array, noisy: AnyArray | None = None
-) -> Array:
-    """The pairs of each pattern and then its variances, as `(entry, pattern)`.
+def pair_covariances(kernel: Kernel, sites: Sites, patterns: Array) -> Array:
+    """The covariances of each pattern's pairs and then its variances, as `(entry, pattern)`.
 
-    Noise is not shared by two points at one place. If `noisy` is given, only those points have it.
+    Two points at one place do not share their noise.
     """
     first, second = np.tril_indices(patterns.shape[1], -1)
     places, present = jnp.asarray(sites.positions)[patterns.T], patterns.T != NO_CELL
-    signal = without_nuggets(kernel)
-    pairs = signal.covariance(sites.lags(places[first] - places[second]))
+    pairs = without_nuggets(kernel).covariance(sites.lags(places[first] - places[second]))
     zero = sites.lags(jnp.zeros((1, places.shape[-1])))
     variances = jnp.broadcast_to(kernel.covariance(zero), present.shape)
-    if noisy is not None:
-        variances = jnp.where(
-            jnp.asarray(noisy)[patterns.T], variances, signal.covariance(zero)[0] * (1 + _JITTER)
-        )
     return jnp.concatenate([jnp.where(present[first] & present[second], pairs, 0), variances])
 
 
@@ -73,9 +58,9 @@ def matrices_of(entries: Array) -> Array:
     return entries[places + places.T + np.diag(np.arange(len(entries) - size, len(entries)))]
 
 
-def rows_of(entries: Array, *, may_unroll: bool = True) -> Array:
+def rows_of(entries: Array) -> Array:
     """b for each pattern, as `(pattern, k)`."""
-    unrolled = may_unroll and entries.shape[-1] > _FEW_PATTERNS
+    unrolled = entries.shape[-1] > _FEW_PATTERNS
     return _unbatched(jax.lax.map(partial(_rows, unrolled), _batched(entries)))
 
 

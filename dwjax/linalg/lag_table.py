@@ -126,6 +126,13 @@ def all_lags(table: np.ndarray) -> np.ndarray:
     return np.concatenate([np.flip(ahead[1:]), ahead])
 
 
+def two_sided(table: np.ndarray) -> np.ndarray:
+    """A cross table with lags 1 - n to n - 1 along every axis."""
+    ahead = table[(slice(None),) * 3 + (slice(1, None),) * (table.ndim - 3)]
+    behind = np.flip(ahead[:, :, 1:].swapaxes(0, 1), tuple(range(2, table.ndim)))
+    return np.concatenate([behind, ahead], axis=2)
+
+
 def cell_numbers(shape: Shape, num_variables: int = 1) -> np.ndarray:
     """A number for each cell of each variable, flat. The difference of two locates their lag."""
     table_shape = (num_variables, *map(len, table_lags(shape)))
@@ -142,17 +149,6 @@ def between(table: CrossTable, first: AnyArray, second: AnyArray) -> Array:
         (i, first), (j, second) = jnp.divmod(first, size), jnp.divmod(second, size)
         origin += size * jnp.where(first >= second, i * count + j, j * count + i)
     return jnp.ravel(table).at[origin + jnp.abs(first - second)].get(mode="clip")
-
-
-def near_covariance(table: np.ndarray, side: int) -> np.ndarray:
-    """The covariance matrix of all the variables of a cross table, on a block of cells."""
-    shape, count = grid_shape(table[0, 0]), len(table)
-    block = np.indices([min(size, side) for size in shape]).reshape(len(shape), -1)
-    lags = block[:, :, None] - block[:, None]
-    zero = np.reshape(lag_zero(table[0, 0]), (-1, 1, 1))
-    ahead = table[(..., *(zero + np.where(lags[0] >= 0, lags, -lags)))]
-    entries = np.where(lags[0] >= 0, ahead, ahead.swapaxes(0, 1))
-    return entries.swapaxes(1, 2).reshape(count * block.shape[1], -1)
 
 
 def from_periodic(periodic: Array, shape: Shape) -> Array:
@@ -184,17 +180,10 @@ def halve_first_row(table: LagTable) -> Array:
 
 
 def tabulate_even(
-    function: Callable[[Array], Array],
-    shape: Shape,
-    spacing: Spacing,
-    rows: Array | None = None,
+    function: Callable[[Array], Array], shape: Shape, spacing: Spacing
 ) -> list[Array]:
-    """The blocks of the lag table of a function that is even in each axis: mirror images of one.
-
-    With `rows`, only those lags along the first axis.
-    """
-    first = np.arange(shape[0]) if rows is None else rows
-    orthant = [first, *(np.arange(size + 1) for size in shape[1:])]
+    """The blocks of the lag table of a function that is even in each axis: mirror images of one."""
+    orthant = [np.arange(shape[0]), *(np.arange(size + 1) for size in shape[1:])]
     blocks = [_evaluate(function, orthant, spacing)]
     for axis, size in list(enumerate(shape))[1:]:
         halves = [[jax.lax.slice_in_dim(b, i, size + i, axis=axis) for i in (1, 0)] for b in blocks]

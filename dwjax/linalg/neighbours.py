@@ -1,85 +1,61 @@
-"""Which observed places stand in for all of them. Cells are named by their flat index."""
+"""An order of places from coarse to fine, and the nearest earlier neighbours of each."""
 
 import math
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from dwjax.linalg.lag_table import grid_shape, lag_zero, table_lags
+NO_CELL = -1  # pads a list of neighbours that is too short
 
-NO_CELL = -1
-
-_LAGS_FOR_METRIC = 200
 _BLOCK_GROWTH = 1.25
 _FINEST_BOXES = 2**14  # along the longest axis, in ordering scattered points
-_QUERY_ROWS = 2**16
-# Layers of the order, from coarse to fine: the share of cells at which each ends, and how many
-# neighbours it gives. The coarse ones reach across a gap, whose nearest cells lie on one side.
-Layers = tuple[tuple[float, int], ...]
-LAYERS = ((1 / 256, 6), (1 / 64, 8), (1 / 16, 8), (1 / 4, 8), (1, 18))
+_QUERY_ROWS, _WORTH_THREADS = 2**16, 2**12
 
 
 class Neighbourhoods:
-    """Observed places in order from coarse to fine.
+    """Places in order from coarse to fine.
 
     Args:
         names: An index for each place, by which results refer to it.
-        points: Their positions, in a space where the kernel is round.
-        ranking: Their order, if it is not to be found here.
+        points: Their positions, in a space where the kernel is isotropic.
+        ranking: The rows of `points`, from coarse to fine.
+        regular: Whether they lie on a lattice, where many distances are tied.
     """
 
     def __init__(
-        self, names: np.ndarray, points: np.ndarray, ranking: np.ndarray | None = None
+        self, names: np.ndarray, points: np.ndarray, ranking: np.ndarray, regular: bool = True
     ) -> None:
-        self.regular = ranking is not None
-        ranking = _coarse_to_fine(points) if ranking is None else ranking
-        self.order, self.points = names[ranking], points[ranking]
+        self.order, self.points, self.regular = names[ranking], points[ranking], regular
 
     @classmethod
-    def scattered(cls, points: np.ndarray) -> "Neighbourhoods":
-        """For points at any scale, named by their rows."""
-        found = cls(
-            np.arange(len(points)), points * (_FINEST_BOXES / (np.ptp(points, axis=0).max() or 1))
-        )
-        found.points = points[found.order]
-        return found
+    def scattered(cls, names: np.ndarray, points: np.ndarray) -> "Neighbourhoods":
+        """For points at any scale, in an order that is found here."""
+        scale = _FINEST_BOXES / (np.ptp(points, axis=0).max() or 1)
+        return cls(names, points, _coarse_to_fine(points * scale), regular=False)
 
-    def earlier(self, count: int) -> np.ndarray:
-        """For each place of `order`, the nearest of those before it, padded with `NO_CELL`."""
-        found = np.full((len(self.order), count), NO_CELL, np.int32)
+    def earlier(self, count: int, ranks: np.ndarray | None = None) -> np.ndarray:
+        """The nearest earlier places, padded with `NO_CELL`, for all of `order` or these ranks."""
+        ranks = np.arange(len(self.order)) if ranks is None else ranks
+        found = np.full((len(ranks), count), NO_CELL, np.int32)
         start, candidates = 0, 2 * count if self.regular else count + count // 2
-        # On a lattice this settles ties in the same way at every cell.
-        hair = 1e-5 * np.ptp(self.points, axis=0).max() / len(self.order) if self.regular else 0
-        nudge = hair * np.log(np.arange(self.points.shape[1]) + np.pi)
+        # On a lattice, a tiny shift of the queries breaks ties in the same way at every cell.
+        shift = 1e-5 * np.ptp(self.points, axis=0).max() / len(self.order) if self.regular else 0
+        nudge = shift * np.log(np.arange(self.points.shape[1]) + np.pi)
         while start < len(self.order):
-            # Few of a block's candidates come after the place itself, so one query is enough.
+            # One tree serves a block of places. The blocks are short, so that few of the candidates
+            # that a query returns come later than the place itself.
             stop = min(max(math.ceil(_BLOCK_GROWTH * start), candidates), len(self.order))
-            rows = start + np.argsort(self.order[start:stop])  # in raster order, for the cache
-            ranks = nearest(self.points[:stop], self.points[rows] + nudge, min(candidates, stop))
-            later = ranks >= rows[:, None]
-            kept = np.argsort(later, axis=1, kind="stable")[:, :count]
-            cells = np.where(later, NO_CELL, self.order[ranks])
-            found[rows, : kept.shape[1]] = np.take_along_axis(cells, kept, axis=1)
+            rows = np.arange(*np.searchsorted(ranks, [start, stop]))
+            rows = rows[np.argsort(self.order[ranks[rows]])]  # nearby queries reuse the cache
+            if len(rows):
+                tree = KDTree(self.points[:stop], balanced_tree=False)
+                near = nearest(tree, self.points[ranks[rows]] + nudge, min(candidates, stop))
+                later = near >= ranks[rows, None]
+                kept = np.argsort(later, axis=1, kind="stable")[:, :count]
+                cells = np.where(later, NO_CELL, self.order[near])
+                found[rows, : kept.shape[1]] = np.take_along_axis(cells, kept, axis=1)
             start = stop
         return found
-
-    def around(self, points: np.ndarray, layers: Layers = LAYERS) -> np.ndarray:
-        """For each of these positions, observed places near and far, padded with `NO_CELL`."""
-        found = np.full((len(points), sum(count for _, count in layers)), NO_CELL, np.int32)
-        start, column = 0, 0
-        for share, count in layers:
-            stop = min(max(math.ceil(share * len(self.order)), start + count), len(self.order))
-            if count := min(count, stop - start):
-                ranks = start + nearest(self.points[start:stop], points, count)
-                found[:, column : column + count] = self.order[ranks]
-            start, column = stop, column + count
-        return found
-
-
-def cell_positions(cells: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Where cells lie once the peak of the covariance in this lag table is round."""
-    shape = grid_shape(table)
-    return np.stack(np.unravel_index(cells, shape), axis=1) @ _metric(table, shape)
 
 
 def lattice_ranking(indices: np.ndarray) -> np.ndarray:
@@ -90,28 +66,22 @@ def lattice_ranking(indices: np.ndarray) -> np.ndarray:
     return np.lexsort((*odd.T, -odd.sum(1), -step))
 
 
-def _metric(table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The map of cell indices that makes the peak of the covariance round, at constant volume."""
-    flat = np.delete(table, origin := np.ravel_multi_index(lag_zero(table), table.shape))
-    if not (count := min(_LAGS_FOR_METRIC, flat.size // 8)):
-        return np.eye(len(shape))
-    highest = np.argpartition(-flat, count)[: count + 1]
-    heights = flat[highest] - flat[highest].min()
-    indices = np.unravel_index(highest + (highest >= origin), table.shape)
-    lags = np.stack([lag[i] for lag, i in zip(table_lags(shape), indices, strict=True)])
-    heights = np.where(lags[0] == 0, heights / 2, heights)  # these come with their mirror images
-    # A cell's own width keeps the spread positive along an axis with no correlation.
-    spread = (lags * heights) @ lags.T / (heights.sum() or 1) + np.eye(len(shape)) / 12
-    variances, axes = np.linalg.eigh(spread)
-    scales = np.sqrt(np.exp(np.log(variances).mean()) / variances)
-    # Rounded, so that rounding error in the table does not reorder cells at equal distances.
-    return np.round(axes * scales @ axes.T, 2)
+def nearest(tree: KDTree, queries: np.ndarray, count: int, within: float = np.inf) -> np.ndarray:
+    """The rows of this many points nearest to each query. `tree.n` stands for those not found."""
+    workers = -1 if len(queries) > _WORTH_THREADS else 1
+    found = [
+        tree.query(block, count, distance_upper_bound=within, workers=workers)[1].astype(np.int32)
+        for block in np.array_split(queries, len(queries) // _QUERY_ROWS + 1)
+    ]
+    return np.concatenate(found).reshape(len(queries), count)
 
 
 def _coarse_to_fine(points: np.ndarray) -> np.ndarray:
-    """An order in which every beginning is spread evenly: a cheap stand-in for max-min order.
+    """An order in which the first places, however many, are spread evenly over all of them.
 
-    Boxes are halved again and again, and each time a point goes first in the boxes that had none.
+    It is a cheap stand-in for the max-min order. Boxes double in width again and again, and each
+    time the most central point in a box goes on to the next round. Those that last longest come
+    first, and those that drop out together are shuffled.
     """
     shuffled = np.random.default_rng(0).permutation(len(points))
     points = (points - points.min(axis=0))[shuffled]
@@ -126,11 +96,3 @@ def _coarse_to_fine(points: np.ndarray) -> np.ndarray:
         leaders = leaders[ranking[np.unique(names, return_index=True)[1]]]
         levels[leaders] += 1
     return shuffled[np.argsort(-levels, kind="stable")]
-
-
-def nearest(points: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
-    """The rows of this many points nearest to each query."""
-    tree = KDTree(points, balanced_tree=False)
-    blocks = np.array_split(queries, len(queries) // _QUERY_ROWS + 1)
-    found = [tree.query(block, count, workers=-1)[1].astype(np.int32) for block in blocks]
-    return np.concatenate(found).reshape(len(queries), count)

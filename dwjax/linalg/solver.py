@@ -1,102 +1,116 @@
-"""The universal kriging equations, Σα + Fβ = y and Fᵀα = 0, by conjugate gradients.
+"""The universal kriging equations on a lattice, Σα + Fβ = y and Fᵀα = 0, by conjugate gradients.
 
-With W a `Whitener` and P the projection that removes WF, α = WᵀPz where P WΣWᵀ P z = PWy, so the
-trend costs no extra solve. Arrays are flat.
+Products with Σ take one FFT, and Vecchia's factor W is the preconditioner. With P the projection
+that removes WF, α = WᵀPz where P WΣWᵀ P z = PWy, so the trend costs no extra solve.
 """
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy.sparse.linalg import LinearOperator, cg
 
-from dwjax.linalg.circulant import flat_product
-from dwjax.linalg.lag_table import CrossTable
-from dwjax.linalg.whitener import Whitener
+from dwjax.kernels.base import Kernel
+from dwjax.linalg.circulant import BlockCirculant, Circulant
+from dwjax.linalg.covariances import LatticeCovariance
+from dwjax.linalg.layouts import Layout
+from dwjax.linalg.vecchia_factor import Patterns, SingularCovariance, VecchiaFactor
 from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import AnyArray, Scalar
+from dwjax.runtime.progress import progress_bar
+from dwjax.runtime.remedies import remedy
 
-SINGULAR = (
-    "The covariance of the observed cells is singular to rounding error, or the kernel is not "
-    "positive definite. A very smooth kernel needs a nugget: add a Nugget of 1e-6 of the variance "
-    "or more."
-)
-
-
-class Preconditioner(NamedTuple):
-    """W, and an orthonormal basis of WF as rows."""
-
-    whitener: Whitener
-    basis: AnyArray
-
-
-class Problem(NamedTuple):
-    """One right-hand side, the cross table of its Σ, and the relative residual to stop at."""
-
-    values: Array
-    table: Array
-    tolerance: Scalar
+MAX_ITERATIONS = 2000
+_EXACT, _MANY_NEIGHBOURS = 1e-9, 30
+# Rounding error can hold the true residual above the one that the iteration tracks. Beyond this,
+# the solution is too poor to use.
+_LARGEST_RESIDUAL = 1e-3
 
 
 class Solution(NamedTuple):
-    """α, Σα at every cell, and how the solve went. `residual` is recomputed from α."""
+    """α and Σα at every value, and how the solve went. `residual` is recomputed from α."""
 
-    weights: Array
-    product: Array
-    iterations: Array
-    residual: Array
-    converged: Array
+    weights: np.ndarray
+    product: np.ndarray
+    iterations: int
+    residual: float
 
 
-def solve(problem: Problem, preconditioner: Preconditioner, max_iterations: Scalar) -> Solution:
-    """Iterate until the tolerance is met. A tolerance of 1 asks for nothing."""
-    whitener, basis = preconditioner
-    times_covariance = flat_product(problem.table)
+def solve(
+    covariance: LatticeCovariance,
+    factor: VecchiaFactor,
+    values: np.ndarray,
+    columns: np.ndarray,
+    tolerance: float,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Solution:
+    """Iterate until the relative residual is within the tolerance.
 
-    def project(vector: Array) -> Array:
-        return vector - (basis @ vector) @ basis
+    `values` and each of the trend's `columns` run down every value of the lattice, over its sd.
+    Their entries at missing cells must be finite, and have no effect.
+    """
+    whitener, circulant = factor.matrix, _circulant(covariance.table)
+    basis, iterations = np.linalg.qr(whitener @ columns)[0], 0
 
-    def apply(vector: Array) -> tuple[Array, Array, Array]:
-        weights = whitener.transpose(project(vector))
-        product = times_covariance(weights)
-        return project(whitener(product)), weights, product
+    def project(white: np.ndarray) -> np.ndarray:
+        return white - basis @ (white @ basis)
 
-    # The second pass removes the rounding of the first, which matters under a large mean.
-    target = project(project(whitener(problem.values)))
-    initial = target @ target
-    goal = problem.tolerance**2 * initial
+    def apply(white: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        weights = whitener.T @ project(white)
+        product = np.asarray(_times(circulant, weights))
+        return project(whitener @ product), weights, product
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        *_, squared, count = state
-        return (squared > goal) & (count < max_iterations)
+    def count(_: np.ndarray) -> None:
+        nonlocal iterations
+        iterations += 1
+        bar.update()
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, residual, direction, squared, count = state
-        image = apply(direction)[0]
-        curvature = direction @ image
-        # Without curvature Σ is no covariance, and NaN ends the loop unconverged.
-        length = jnp.where(curvature > 0, squared / curvature, jnp.nan)
-        residual = residual - length * image
-        new = residual @ residual
-        turned = residual + new / squared * direction
-        return solution + length * direction, residual, turned, new, count + 1
+    target = project(whitener @ values)
+    system = LinearOperator((len(target),) * 2, lambda white: apply(white)[0], dtype=float)
+    with progress_bar("solving", None) as bar:
+        white, unfinished = cg(
+            system, target, rtol=tolerance, maxiter=max_iterations, callback=count
+        )
+    image, weights, product = apply(white)
+    residual = float(np.linalg.norm(target - image) / (np.linalg.norm(target) or 1))
+    if unfinished and residual > tolerance:
+        raise RuntimeError(
+            f"The kriging equations did not converge: after {iterations} iterations the relative "
+            f"residual is {residual:.2g}, and {tolerance:g} is needed. "
+            + remedy(
+                "Raise max_iterations or, for a very smooth kernel, add or enlarge a Nugget.",
+                shell='If the kernel is very smooth, add "+ nugget" to --kernel.',
+            )
+        )
+    # Where Σ is a covariance, αᵀΣα cannot be negative.
+    if not residual <= _LARGEST_RESIDUAL or weights @ product < 0:
+        raise SingularCovariance(covariance.kernel)
+    return Solution(weights, product, iterations, residual)
 
-    start: tuple[Array, ...] = (jnp.zeros_like(target), target, target, initial, jnp.zeros((), int))
-    solution, _, _, squared, count = jax.lax.while_loop(unfinished, step, start)
-    image, weights, product = apply(solution)
-    residual = jnp.linalg.norm(target - image) / jnp.sqrt(jnp.where(initial == 0, 1, initial))
-    return Solution(weights, product, count, residual, squared <= goal)
+
+def precision_products(
+    layout: Layout, kernel: Kernel, mask: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Σ⁻¹ c for each row c of `columns`, where Σ is the covariance of the values in the mask.
+
+    It is solved exactly on a lattice. At scattered sites it is WᵀW c, with many neighbours.
+    """
+    covariance, observed = layout.covariance(kernel), np.flatnonzero(mask)
+    sds = np.repeat(covariance.sds, layout.size)
+    patterns = Patterns.of(layout, observed, covariance.metric(), _MANY_NEIGHBOURS)
+    factor, none = VecchiaFactor(covariance, patterns), np.empty((len(sds), 0))
+    if isinstance(covariance, LatticeCovariance):
+        products = [solve(covariance, factor, c / sds, none, _EXACT).weights for c in columns]
+    else:
+        products = [factor.matrix.T @ (factor.matrix @ (c / sds)) for c in columns]
+    return np.reshape(products, columns.shape) / sds
 
 
 @stage()
-def trend_operators(
-    whitener: Whitener, columns: AnyArray, table: CrossTable
-) -> tuple[Array, Array, Array, Array]:
-    """For trend columns F, as rows: Q and R with WF = QR, then WᵀQ and ΣWᵀQ.
+def _circulant(table: np.ndarray) -> Circulant:
+    return Circulant.holding(table[0, 0]) if len(table) == 1 else BlockCirculant.holding(table)
 
-    QᵀW y estimates Rβ without bias, and almost as well as generalised least squares.
-    """
-    basis, triangle = jnp.linalg.qr(jax.lax.map(whitener, columns).T)
-    estimators = jax.lax.map(whitener.transpose, basis.T)
-    products = jax.lax.map(flat_product(table), estimators)
-    return basis.T, triangle, estimators, products
+
+@stage(calls=30)
+def _times(circulant: Circulant, values: np.ndarray) -> Array:
+    several = isinstance(circulant, BlockCirculant)
+    return (circulant @ values.reshape((-1,) * several + circulant.shape)).ravel()

@@ -1,16 +1,10 @@
 """Fill the gaps of a field, with a kernel or with a posterior."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from dwjax.domain.data import Data, as_data, as_single, count_variables, lag_axes, members
+from dwjax.domain.data import Data, as_data
 from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields
-from dwjax.domain.grid import Grid
 from dwjax.domain.points import Points
 from dwjax.domain.trend import Trend, TrendLike, for_each_variable
 from dwjax.fitting.fit import Fit
@@ -18,35 +12,29 @@ from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import require_variables
-from dwjax.linalg.lag_table import at_lag_zero
-from dwjax.linalg.point_factor import require_point_kernel
-from dwjax.prediction.cells import Region, independent_columns, region_mask
-from dwjax.prediction.conditioning import Task, condition
+from dwjax.linalg.blas import one_blas_thread
+from dwjax.linalg.covariances import Covariance
+from dwjax.linalg.point_draws import require_point_kernel
+from dwjax.linalg.solver import MAX_ITERATIONS
+from dwjax.prediction.cells import Region
+from dwjax.prediction.destinations import Destination, Gaps, find_destination
 from dwjax.prediction.from_fit import fitted_trend, in_fitted_order, other_frame
 from dwjax.prediction.joint_result import Predictions, as_result
-from dwjax.prediction.models import Kernels
-from dwjax.prediction.nearby import condition_nearby
-from dwjax.prediction.places import Places, make_places
+from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
+from dwjax.prediction.mixture import mixture, posterior_kernels
 from dwjax.prediction.result import Prediction
+from dwjax.prediction.roughness import local_roughness
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
-from dwjax.runtime.memory import require_memory
 from dwjax.runtime.progress import showing_progress
 from dwjax.sampling.posterior import Posterior
 from dwjax.spectral.truncation import truncation_problems
 
 _TARGETS = ("observation", "latent")
 _DOUBTFUL_ZERO_MEAN = 5  # standard deviations
-_BYTES_PER_CELL, _BYTES_PER_PLACE = 1500, 3000
-
-
-class _Request(NamedTuple):
-    kernels: Kernels
-    typical: Kernel
-    num_draws: int
-    key: Array
-    target: str
-    local_variance: bool
+# A posterior's mean has Monte Carlo error anyway, so its solves need less accuracy.
+_KERNEL_TOLERANCE, _POSTERIOR_TOLERANCE, _DOUBTFUL_RESIDUAL = 1e-9, 1e-3, 1e-6
+_DOUBTFUL_EXCESS = 1.5
 
 
 def predict(
@@ -61,7 +49,7 @@ def predict(
     region: Region = None,
     target: str = "observation",
     local_variance: bool = False,
-    max_iterations: int = 2000,
+    max_iterations: int = MAX_ITERATIONS,
     progress: bool | None = None,
 ) -> Prediction | Predictions:
     """The mean, the sd and joint draws of a field, given its observed cells.
@@ -74,9 +62,9 @@ def predict(
         field: A `Field`, `Fields` or `Points`, or an array to make a field from.
         posterior_or_kernel: A `Posterior` to average over, or a `Fit` or a kernel to take as known.
         at: Where to predict, if not in a field's gaps: coordinates as rows, `Points`, or the cells
-            of a `Field`. Each place is then kriged from about a hundred values, near and far.
+            of a `Field`.
         key: A JAX key or an integer.
-        num_draws: How many draws to keep. They also serve for the sd, which uses at least 20.
+        num_draws: How many joint draws to make. The sd does not depend on them.
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. "auto" is the
             trend that a posterior or a fit was made with, and an unknown constant for a kernel.
         trend_at: The covariates at the places in `at`, if the trend has any.
@@ -104,90 +92,73 @@ def predict(
     kernel, fit = _kernel_and_fit(source)
     if not is_concrete((data, kernel, key)):
         raise TypeError("predict compiles its own stages: call it outside jit, vmap and grad.")
-    require_variables(kernel, count_variables(data), lag_axes(data))
+    require_variables(kernel, len(data.variables), data.num_axes)
     data = ordered_for(data, kernel)
     data, trend, region = in_fitted_order(data, fit, trend, region)
     if isinstance(trend, str) and trend == "auto":
         trend = 0 if fit is None else fitted_trend(fit, data)
-    resolved = data.resolve_trend(trend)
-    kernels = Kernels.of(source if isinstance(source, Posterior) else kernel, key)
-    request = _Request(kernels, kernel, num_draws, key, target, local_variance)
+    resolved, latent = data.resolve_trend(trend), target == "latent"
+    destination = find_destination(data, at, region, resolved, trend_at)
+    destination, typical, problems = _prepared(destination, kernel, latent)
+    task = destination.task(resolved)
+    task.require_room(num_draws)
+    neighbours = Neighbours(task, typical)
+    kernels = posterior_kernels(source, key) if isinstance(source, Posterior) else [kernel]
+    tolerance = _KERNEL_TOLERANCE if len(kernels) == 1 else _POSTERIOR_TOLERANCE
 
-    with showing_progress(progress):
-        if at is not None:
-            one = as_single(data, "Prediction with `at`")
-            found = [_at_places(one, make_places(one, at, region, resolved, trend_at), request)]
-        elif isinstance(data, Points):
-            raise ValueError("Say where to predict, with `at`: coordinates, Points or a Field.")
-        else:
-            found = _in_the_gaps(
-                data, resolved.trend, region_mask(region, data), request, max_iterations
-            )
+    def krige(own: Kernel, generators: list[np.random.Generator]) -> Kriged:
+        covariance = typical if own is kernel else task.layout.covariance(own)
+        kriging = Kriging(task, covariance, neighbours)
+        return kriging.exact(generators, latent, tolerance, max_iterations)
+
+    found = Kriged.of_nothing(num_draws)
+    if len(task.targets):
+        with showing_progress(progress), one_blas_thread():
+            found = mixture(krige, kernels, num_draws, key)
+            if local_variance:
+                innovations = Kriging(task, typical, neighbours).trend.innovations
+                scale = local_roughness(task.layout, task.observed, innovations, task.targets)
+                found = found.scaled(scale)
+
+    problems += _nonzero_means(data, resolved.trend, typical) + _inaccuracies(found, len(kernels))
     inherited = source.warnings if isinstance(source, Posterior | Fit) else ()
-    problems = (*other_frame(data, fit), *found[0].warnings)
-    doubts = (*inherited, *warn(p for p in problems if p not in inherited))
-    return as_result(data, [replace(each, warnings=doubts) for each in found])
+    new = (problem for problem in (*other_frame(data, fit), *problems) if problem not in inherited)
+    return as_result(data, destination.results(found, target, (*inherited, *warn(new))))
 
 
-def _in_the_gaps(
-    field: Field | Fields, trend: Trend, region: np.ndarray, request: _Request, max_iterations: int
-) -> list[Prediction]:
-    """One for each variable."""
-    grid, kernels, each = field.grid, request.kernels, members(field)
-    require_prediction_memory(grid, request.num_draws)
-    stacked = (len(each), *grid.shape)
-    mean = np.where(region, field.values, np.nan).reshape(stacked)
-    sd = np.where(region, 0.0, np.nan).reshape(stacked)
-    draws = np.repeat(mean[None], request.num_draws, 0)
-    table, noise = kernels.average(grid, request.target == "latent")
-    # Without noise to remove, an observed cell is known.
-    is_noisy = np.reshape(noise.diagonal() > 0, (-1,) + (1,) * grid.ndim)
-    wanted = region & (~grid.mask | is_noisy)
-    targets = np.flatnonzero(wanted)
-    columns = independent_columns(grid, trend, targets)
-    problems = truncation_problems(request.typical, grid)
-    trends, variances = for_each_variable(trend, len(each)), at_lag_zero(table).diagonal()
-    for own, own_trend, variance in zip(each, trends, variances, strict=True):
-        problems += _nonzero_mean(own.values, own_trend, variance)
-    effort = 0.0, 0, 0.0
-    if len(targets):
-        task = Task(
-            field, kernels, table, noise, targets, columns, max_iterations, request.local_variance
+def _prepared(
+    destination: Destination, kernel: Kernel, latent: bool
+) -> tuple[Destination, Covariance, list[str]]:
+    """The destination and its covariance, once the kernel is known to suit it, and any doubts."""
+    if isinstance(destination, Gaps):
+        problems = truncation_problems(kernel, destination.data.grid)
+    else:
+        observed = destination.layout.observed
+        require_point_kernel(kernel, observed.geographic, observed.first_repeat())
+        problems = destination.problems()
+    covariance = destination.layout.covariance(kernel)
+    noise = covariance.noise.diagonal()
+    if latent and np.any(noise == 1):
+        raise ValueError(f'{kernel!r} is all noise. Use target="observation".')
+    if latent and isinstance(destination, Gaps):
+        destination = Gaps(destination.data, destination.region, smoothed=noise > 0)
+    return destination, covariance, problems
+
+
+def _inaccuracies(found: Kriged, num_kernels: int) -> list[str]:
+    problems = []
+    if num_kernels == 1 and found.residual > _DOUBTFUL_RESIDUAL:
+        problems.append(
+            f"Rounding error stopped the solve at a relative residual of {found.residual:.1g}, so "
+            "the mean may be off by that share of the sd. Add a Nugget, or enlarge it."
         )
-        found = condition(task, request.num_draws, request.key)
-        mean[wanted], sd[wanted] = found.mean, np.sqrt(found.variance)
-        draws[:, wanted], effort = found.draws, (found.sd_error, found.iterations, found.residual)
-        problems += found.problems
-    return [
-        Prediction(mean[i], sd[i], draws[:, i], own, *effort, request.target, tuple(problems))
-        for i, own in enumerate(each)
-    ]
-
-
-def _at_places(data: Field | Points, places: Places, request: _Request) -> Prediction:
-    kernels, kernel, num_draws, key, target, local_variance = request
-    observed = places.sites[: len(places.values)]
-    require_point_kernel(kernel, observed.geographic, observed.first_repeat())
-    needed = (_BYTES_PER_PLACE + 16 * num_draws) * len(places.sites.positions)
-    require_memory(needed, f"Predicting with {num_draws} draws", "Ask for fewer draws or places.")
-    (mean, sd), wanted = np.full((2, *places.region.shape), np.nan), places.region
-    draws = np.full((num_draws, *wanted.shape), np.nan)
-    found = condition_nearby(
-        places, kernels, kernel, num_draws, key, target == "latent", local_variance
-    )
-    mean[wanted], sd[wanted], draws[:, wanted], error = found
-    variance = np.max(np.square(found[1])) + np.var(places.values)
-    problems = places.problems() + _nonzero_mean(places.values, places.trend, variance)
-    return Prediction(mean, sd, draws, data, error, 0, 0.0, target, tuple(problems), at=places.at)
-
-
-def require_prediction_memory(grid: Grid, num_draws: int) -> None:
-    """Refuse a prediction that cannot fit on the device."""
-    require_memory(
-        (_BYTES_PER_CELL * len(grid.each) + 16 * num_draws) * grid.mask.size,
-        f"Predicting with {num_draws} draws",
-        "Ask for fewer draws, or cut the field into overlapping parts.",
-    )
+    if found.excess > _DOUBTFUL_EXCESS:
+        problems.append(
+            "The kernel is too smooth for nearby values to stand in for all of them, so in places "
+            f"the sd and the draws are at least {found.excess:.2g} times too wide. Add a Nugget, "
+            "enlarge it, or use a Matérn."
+        )
+    return problems
 
 
 def _kernel_and_fit(source: object) -> tuple[Kernel, Fit | None]:
@@ -210,11 +181,12 @@ def _kernel_and_fit(source: object) -> tuple[Kernel, Fit | None]:
     return source, None  # type: ignore[return-value]
 
 
-def _nonzero_mean(values: np.ndarray, trend: Trend, variance: float) -> list[str]:
-    average = np.nanmean(values)
-    if trend is not None or abs(average) <= _DOUBTFUL_ZERO_MEAN * np.sqrt(variance):
-        return []
+def _nonzero_means(data: Data, trend: Trend, covariance: Covariance) -> list[str]:
+    trends = for_each_variable(trend, len(data.variables))
+    averages = (np.nanmean(own.values) for own in data.variables)
     return [
         f"The trend is None, which fixes the mean at zero, but the data average {average:.3g}. "
         "If the kernel was fitted to detrended data, pass the degree removed as `trend`."
+        for own, average, sd in zip(trends, averages, covariance.sds, strict=True)
+        if own is None and abs(average) > _DOUBTFUL_ZERO_MEAN * sd
     ]

@@ -11,9 +11,10 @@ from dwjax.domain.grid import Grid
 from dwjax.domain.points import Points
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
+from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import GridLike, grid_for, require_variables
 from dwjax.linalg.circulant import full_size
-from dwjax.linalg.point_factor import DenseFactor, PointFactor, point_source
+from dwjax.linalg.point_draws import DenseDraws, SequentialDraws, point_source
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
@@ -96,7 +97,7 @@ def _draw_at_points(kernel: Kernel, points: Points, key: Array, indices: np.ndar
         raise TypeError(
             "At points, the kernel and the coordinates must be known outside jit and vmap."
         )
-    source = point_source(kernel, points.sites())
+    source = point_source(kernel, ordered_for(points, kernel).sites())
     if not is_concrete(key):
         return jax.vmap(lambda index: _point_pair(index, source, key))(indices)
     return map_items(
@@ -110,7 +111,7 @@ def _draw_at_points(kernel: Kernel, points: Points, key: Array, indices: np.ndar
     )
 
 
-def _point_pair(index: Array, source: PointFactor | DenseFactor, key: Array) -> Array:
+def _point_pair(index: Array, source: SequentialDraws | DenseDraws, key: Array) -> Array:
     return source.sample_pair(jax.random.fold_in(key, index))
 
 

@@ -8,17 +8,15 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from dwjax.diagnostics.folds import Fold, make_folds, make_point_folds, pooled
-from dwjax.domain.covariates import ResolvedTrend
+from dwjax.diagnostics.folds import Fold, make_folds, pooled
 from dwjax.domain.data import as_single
 from dwjax.domain.field import Field
-from dwjax.domain.point_trend import observed_only
 from dwjax.domain.points import Points
-from dwjax.domain.trend import TrendLike
+from dwjax.domain.trend import ResolvedTrend, TrendLike
 from dwjax.fitting.fit import fit_quietly
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import free_parameters
-from dwjax.likelihoods.geometry import geometry_of
+from dwjax.linalg.layouts import layout_of
 from dwjax.prediction.cells import region_mask
 from dwjax.prediction.joint_result import each_prediction
 from dwjax.prediction.predict import predict
@@ -122,18 +120,11 @@ def cross_validate(
         raise TypeError('kernels maps labels to kernels, as in {"plain": dwjax.Matern()}.')
     for kernel in kernels.values():
         require_kernel(kernel)
-    resolved, generator = geometry_of(field).resolve(trend), host_generator(key)
-    if isinstance(field, Points):
-        if region is not None:
-            raise ValueError(
-                "region chooses among a field's gaps, and points have none. Leave it out."
-            )
-        field, resolved = observed_only(field, resolved)
-        positions = np.asarray(field.sites().positions)
-        folds = make_point_folds(positions, positions[:0], generator)
-    else:
-        mask = field.grid.mask
-        folds = make_folds(mask, region_mask(region, field) & ~mask, generator)
+    if region is not None and not field.gridded:
+        raise ValueError("region chooses among a field's gaps, and points have none. Leave it out.")
+    resolved, observed = field.resolve_trend(trend), np.flatnonzero(field.mask)
+    gaps = np.flatnonzero(region_mask(region, field) & ~field.mask if field.gridded else [])
+    folds = make_folds(layout_of(field), observed, gaps, 0, host_generator(key))
     _, weights, tiles = pooled(folds)
 
     terms, failures = {}, {}
@@ -182,11 +173,12 @@ def _held_out(
     field: Field | Points, kernel: Kernel, trend: ResolvedTrend, fold: Fold, key: jax.Array
 ) -> np.ndarray:
     """The errors and the sds at a fold's targets, from a fit that never saw them."""
-    training = geometry_of(field).with_values(np.where(fold.kept, field.values, np.nan))
-    region = np.zeros(field.values.shape, bool)
-    region.flat[fold.targets] = True
+    observed, values = np.flatnonzero(field.mask), np.full(field.shape, np.nan)
+    values.flat[observed[fold.kept]] = field.values.flat[observed[fold.kept]]
+    training, region = field.with_values(values), np.zeros(field.shape, bool)
+    region.flat[observed[fold.scored]] = True
     places: dict[str, Any] = {"region": region}
-    if isinstance(field, Points):
+    if not field.gridded:
         places |= {"at": field, "trend_at": trend.trend if trend.names else None}
     with showing_progress(False):
         if free_parameters(kernel):

@@ -27,13 +27,13 @@ def test_solves_equal_numpys_and_an_indefinite_matrix_gives_nan(unrolled):
         assert np.isnan(ours[3]).any()
 
 
-def test_rows_and_their_derivatives_are_the_same_either_way():
+def test_rows_and_their_derivatives_are_the_same_either_way(monkeypatch):
     entries, change = np.random.default_rng(0).uniform(0, 0.2, (2, 6, 4096))
     entries[3:] += 1  # the variances of three points, after their pairs
-    unrolled, looped = (
-        jax.jit(partial(jax.jvp, partial(rows_of, may_unroll=choice)))((entries,), (change,))
-        for choice in (True, False)
-    )
+    unrolled = jax.jit(partial(jax.jvp, rows_of))((entries,), (change,))
+    with monkeypatch.context() as patch:
+        patch.setattr("dwjax.linalg.conditionals._FEW_PATTERNS", 4096)
+        looped = jax.jit(partial(jax.jvp, rows_of))((entries,), (change,))
     np.testing.assert_allclose(unrolled, looped, 0, 1e-13)
     rows, moved, _ = jax.jit(rows_and_changes)(entries, change[None], np.ones(4096))
     np.testing.assert_allclose((rows, moved[0]), looped, 0, 1e-13)

@@ -38,7 +38,7 @@ def test_cokriging_equals_the_dense_solution(kernel, signal, degrees):
 
     unknown = np.diag(covariance) > 1e-9
     ratios = stacked(found, "sd").ravel()[unknown] / np.sqrt(np.diag(covariance)[unknown])
-    assert np.sqrt(np.mean((ratios - 1) ** 2)) < 3 * found["a"].sd_error + 1e-9 < 0.05
+    assert np.sqrt(np.mean((ratios - 1) ** 2)) < 1e-6
     # Jointly over the cells and the variables, the whitened errors are independent normals.
     errors = (stacked(found, "draws").reshape(count, -1) - mean)[:, unknown]
     white = np.linalg.solve(np.linalg.cholesky(covariance[unknown][:, unknown]), errors.T)
@@ -57,7 +57,16 @@ def test_swapping_or_rescaling_the_variables_changes_nothing_else():
     for name, factor in {"a": 1, "b": 1e6}.items():
         np.testing.assert_allclose(changed[name].mean / factor, plain[name].mean, 0, 1e-6)
         ratios = changed[name].sd / factor / plain[name].sd
-        assert np.sqrt(np.mean((ratios - 1) ** 2)) < 4 * plain[name].sd_error
+        assert np.sqrt(np.mean((ratios - 1) ** 2)) < 1e-6
+
+
+def test_other_places_get_what_the_same_cells_get_as_gaps():
+    fields, gaps = dense_joint.draw(NOISY, cloudy(2)), [[7, 8], [8, 9]]
+    whole = dw.predict(fields, NOISY, trend={"a": 0, "b": 1})
+    found = dw.predict(fields, NOISY, trend={"a": 0, "b": 1}, at=np.array(gaps, float))
+    for name in fields:
+        np.testing.assert_allclose(found[name].mean, whole[name].mean[*np.transpose(gaps)], 0, 1e-6)
+        np.testing.assert_allclose(found[name].sd, whole[name].sd[*np.transpose(gaps)], 1e-6)
 
 
 def test_each_variable_can_have_its_own_region():
@@ -72,7 +81,6 @@ def test_each_variable_can_have_its_own_region():
         (lambda f: dw.predict(f, dw.Exponential(3.0, 1.0)), "Coregional"),
         (lambda f: dw.predict(f["a"], SIGNAL), "dwjax.Fields"),
         (lambda f: dw.predict(f, THREE), "for 3 variable"),
-        (lambda f: dw.predict(f, SIGNAL, at=[[0.0, 0.0]]), "takes one variable"),
         (lambda f: dw.predict(f, SIGNAL, trend={"a": 1}), "one for each variable"),
         (lambda f: dw.cross_validate(f, {"k": SIGNAL}), "takes one variable"),
         (lambda f: dw.Vecchia(f), "takes one variable"),

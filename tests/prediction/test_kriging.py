@@ -8,13 +8,10 @@ import pytest
 
 import dwjax as dw
 from dwjax.prediction.predict import predict
-from dwjax.runtime import memory
-from dwjax.spectral import embedding
 from tests.prediction.dense import (
     SHAPES,
     assert_draws_follow,
     covariance_matrix,
-    critical_z,
     gappy_field,
     krige,
 )
@@ -48,10 +45,7 @@ def check(field, kernel, trend, *, noise=0.0, num_draws=1000, same_as=None):
     unknown = ~field.grid.mask.ravel() | (noise > 0)
     covariance = covariance[np.ix_(unknown, unknown)]
     assert_draws_follow(found.draws.reshape(num_draws, -1)[:, unknown], mean[unknown], covariance)
-    # No cell's relative error exceeds that of a plain sd; `sd_error` is their root mean square.
-    errors = found.sd.ravel()[unknown] / np.sqrt(np.diag(covariance)) - 1
-    assert np.abs(errors).max() < critical_z(len(errors)) / math.sqrt(2 * num_draws)
-    assert np.sqrt(np.mean(errors**2)) < critical_z(1) * found.sd_error + 1e-6
+    np.testing.assert_allclose(found.sd.ravel()[unknown], np.sqrt(np.diag(covariance)), rtol=1e-3)
     return found
 
 
@@ -109,15 +103,14 @@ def test_a_repeated_covariate_changes_nothing():
     np.testing.assert_allclose(twice.sd, once.sd)
 
 
-def test_the_default_trend_is_an_unknown_constant_and_few_draws_give_the_sd():
+def test_the_default_trend_is_an_unknown_constant_and_the_sd_needs_no_draws():
     field = gappy_field(2)
     found = predict(field, ROUGH, num_draws=0)
     mean, covariance = krige(field, covariance_matrix(ROUGH, field.grid), 0)
     gaps = ~field.grid.mask
     errors = found.sd[gaps] / np.sqrt(np.diag(covariance)[gaps.ravel()]) - 1
     np.testing.assert_allclose(found.mean.ravel(), mean, rtol=0, atol=1e-6)
-    assert np.sqrt(np.mean(errors**2)) < critical_z(1) * found.sd_error
-    assert found.sd_error < 0.01  # the sd of 20 draws would be off by 0.16
+    assert np.abs(errors).max() < 1e-6
     assert found.draws.shape == (0, *field.grid.shape)
 
 
@@ -137,17 +130,13 @@ def test_constant_data_and_a_few_observed_cells():
     np.testing.assert_array_equal(predict(0 * values, ROUGH, trend=None).mean, 0.0)
 
 
-def test_results_depend_on_the_key_but_not_on_the_batch_size(monkeypatch):
+def test_a_draw_depends_on_the_key_but_not_on_how_many_there_are():
     field = gappy_field(1)
-    batched = predict(field, ROUGH, trend=1, key=3, num_draws=21)
-    assert not np.allclose(predict(field, ROUGH, trend=1, key=4, num_draws=21).draws, batched.draws)
-    np.testing.assert_allclose(
-        predict(field, ROUGH, trend=1, key=3, num_draws=2).draws, batched.draws[:2]
-    )
-    monkeypatch.setattr(memory, "_CPU_BATCH_BYTES", 1)
-    single = predict(field, ROUGH, trend=1, key=3, num_draws=21)
-    np.testing.assert_allclose(single.draws, batched.draws, rtol=1e-9)
-    np.testing.assert_allclose(single.sd, batched.sd, rtol=1e-9)
+    many = predict(field, ROUGH, trend=1, key=3, num_draws=21)
+    assert not np.allclose(predict(field, ROUGH, trend=1, key=4, num_draws=21).draws, many.draws)
+    few = predict(field, ROUGH, trend=1, key=3, num_draws=2)
+    np.testing.assert_allclose(few.draws, many.draws[:2])
+    np.testing.assert_array_equal(few.sd, many.sd)
 
 
 def test_an_unfinished_solve_raises():
@@ -158,16 +147,6 @@ def test_an_unfinished_solve_raises():
 def test_a_singular_covariance_raises():
     with pytest.raises(RuntimeError, match="Nugget"):
         predict(gappy_field(2), dw.SquaredExponential(8.0, 1.0))
-
-
-def test_an_invalid_embedding_is_reported_and_leaves_the_mean_exact(monkeypatch):
-    monkeypatch.setattr(embedding, "_MAX_GROWN_CELLS", 0)
-    field, kernel = gappy_field(2), dw.Exponential(30.0, 4.0) + dw.Nugget(0.0)
-    with pytest.warns(dw.DwjaxWarning, match="the sd and the draws may be too wide"):
-        found = predict(field, kernel)
-    mean, _ = krige(field, covariance_matrix(kernel, field.grid), 0)
-    np.testing.assert_allclose(found.mean.ravel(), mean, rtol=0, atol=1e-6)
-    assert found.warnings[0] in repr(found)
 
 
 @pytest.mark.slow

@@ -2,16 +2,15 @@
 
 import dataclasses
 import warnings
-from collections import Counter
 
+import jax
 import numpy as np
 import pytest
 
 import dwjax as dw
+from dwjax.prediction.kriging import Kriged
+from dwjax.prediction.mixture import MOST_KERNELS, mixture
 from dwjax.prediction.predict import predict
-from dwjax.runtime.batching import run_batches
-from dwjax.runtime.checks import is_concrete
-from dwjax.runtime.compilation import Stage
 from tests.prediction.dense import covariance_matrix, critical_z, gappy_field, krige
 
 # Far apart, so that the spread of the kriging means is a real part of the variance.
@@ -56,15 +55,25 @@ def test_it_averages_over_the_parameters_with_the_fitted_trend(fit, target):
     assert np.all(np.abs(squares.mean(0) - variance) < z * squares.std(0) / count**0.5)
 
 
-def test_new_parameter_draws_need_no_new_compilation(fit):
-    predict(fit.likelihood.field, posterior_with(fit, PARAMS))
-    compiled = len(run_batches._programs)
-    params = {"rho": np.linspace(1, 5, 50), "nugget": np.linspace(0.1, 0.5, 50)}
-    predict(fit.likelihood.field, posterior_with(fit, params), num_draws=30)
-    assert len(run_batches._programs) == compiled
+def test_kernels_are_added_until_they_agree_and_share_the_draws():
+    def run(spread):
+        used = []
+
+        def krige(kernel, generators):
+            used.append(kernel)
+            mean, errors = np.full(5, spread * (-1) ** kernel), np.zeros((len(generators), 5))
+            return Kriged(mean + 1e-6 * kernel, np.ones(5), errors, 0.0, 1.0)
+
+        found = mixture(krige, list(range(MOST_KERNELS)), 60, jax.random.key(0))
+        return len(used), np.unique(np.round(found.mean + found.errors, 9), return_counts=True)[1]
+
+    for spread, expected in ((0.01, 3), (1.0, MOST_KERNELS)):
+        count, shares = run(spread)
+        assert count == len(shares) == expected
+        assert np.ptp(shares) == 0
 
 
-def test_a_draw_far_from_the_average_gets_its_own_preconditioner():
+def test_a_draw_far_from_the_others_converges_as_quickly():
     field = gappy_field(2)
     params = {"rho": [100.0, 0.3], "sigma": [10.0, 1.0]}
     with warnings.catch_warnings(action="ignore"):
@@ -75,22 +84,6 @@ def test_a_draw_far_from_the_average_gets_its_own_preconditioner():
     kernels = map(dw.Exponential, *params.values())
     means = [krige(field, covariance_matrix(kernel, field.grid), 1)[0] for kernel in kernels]
     np.testing.assert_allclose(found.mean.ravel(), np.mean(means, axis=0), atol=1e-3)
-
-
-def test_a_draw_costs_no_call_to_the_device_of_its_own(fit, monkeypatch):
-    """Lag tables, embeddings and iterations stay on the device, for a block of draws at a time."""
-    posterior = posterior_with(fit, {name: np.resize(x, 60) for name, x in PARAMS.items()})
-    calls, run = Counter(), Stage.run
-
-    def counted(stage, arguments, *work):
-        calls[stage.__name__] += is_concrete(arguments)
-        return run(stage, arguments, *work)
-
-    monkeypatch.setattr(Stage, "run", counted)
-    predict(fit.likelihood.field, posterior, num_draws=20)
-    for_twenty = calls.copy()
-    predict(fit.likelihood.field, posterior, num_draws=60)
-    assert calls - for_twenty - for_twenty == {"run_batches": 2}
 
 
 def test_a_fit_is_its_kernel_and_its_trend(fit):

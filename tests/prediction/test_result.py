@@ -38,9 +38,10 @@ def test_a_field_without_gaps_comes_back_as_it_is():
 
 def test_a_region_selects_cells_and_still_uses_all_the_data():
     whole, part = predict(FIELD, KERNEL), predict(FIELD, KERNEL, region=WEST)
-    for name in ("mean", "sd", "draws"):
+    for name in ("mean", "sd"):
         expected = np.where(WEST, getattr(whole, name), np.nan)
         np.testing.assert_allclose(getattr(part, name), expected)
+    assert np.all(np.isfinite(part.draws) == WEST)
 
 
 def test_labels_are_kept_and_a_labelled_region_is_matched_by_name(tmp_path):

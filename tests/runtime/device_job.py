@@ -48,7 +48,11 @@ def thread_job(index):
         with devices:
             scales = np.full(2048, index + 1.0)
             logs.append(batching.map_items(log_determinant, scales, item_bytes=1e5).mean())
-    return [*logs, *posterior.draws["rho"][:, ::50].ravel()]
+    gappy = np.where(np.arange(400) // 20 % 9 == 4, np.nan, values)
+    maps = [dw.predict(gappy, posterior), dw.predict(gappy, posterior, at=np.arange(900) / 2.25)]
+    maps += [dw.fill(gappy), dw.fill(gappy[:100])]
+    sums = [(each.mean.sum(), each.sd.sum(), each.draws.sum()) for each in maps]
+    return [*logs, *posterior.draws["rho"][:, ::50].ravel(), *np.ravel(sums)]
 
 
 def threaded_jobs():

@@ -109,11 +109,14 @@ def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch
         "refit_one",
         "forms_of_pair",
         "_draw_pair",
-        "simulate_and_solve",
     }
-    assert {"expand", "negative_hessian", "_step", *(f"run_batches {s}" for s in stages)} <= set(
-        lowered
-    )
+    assert {
+        "expand",
+        "negative_hessian",
+        "_step",
+        "_times",
+        *(f"run_batches {s}" for s in stages),
+    } <= set(lowered)
     for likelihood in (dw.DebiasedWhittle, dw.Whittle, dw.Gaussian, dw.Vecchia):
         density = jax.jit(jax.value_and_grad(lambda kernel, terms: terms.value(kernel)))
         traced = density.trace(dw.Matern(3.0, 1.0, 0.8), likelihood(field).terms)

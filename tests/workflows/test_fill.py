@@ -11,7 +11,10 @@ from scipy import ndimage
 
 import dwjax as dw
 from dwjax import cli
+from dwjax.runtime.checks import withholding_warnings
+from dwjax.workflows import subsamples
 from dwjax.workflows.blend import HeldOut, fit_blend
+from dwjax.workflows.fill_models import Model
 
 SHAPE = (48, 56)
 KERNEL = dw.Anisotropic(dw.Exponential(sigma=2.0), (9.0, 1.5), 0.7)
@@ -107,9 +110,52 @@ def test_a_stack_of_dates_borrows_from_the_days_either_side():
 def test_edge_cases_are_plain():
     np.testing.assert_array_equal(dw.fill(truth()).mean, truth())
     with pytest.raises(ValueError, match="Too few cells"):
-        dw.fill(np.append(np.arange(20.0), np.nan))
+        dw.fill(np.append(np.arange(9.0), np.nan))
     with pytest.raises(ValueError, match="constant"):
         dw.fill(np.where(MASK, 3.0, np.nan))
+
+
+def test_a_model_that_fails_is_named_and_running_out_of_memory_is_an_error(monkeypatch):
+    fitted, field = Model.fitted, dw.Field(truth(), mask=MASK)
+
+    def failing(model, likelihood):
+        if model.name == "two scales":
+            raise RuntimeError(reason)
+        return fitted(model, likelihood)
+
+    monkeypatch.setattr(Model, "fitted", failing)
+    reason = "No maximum."
+    choice = dw.fill(field, trend=0).choice
+    assert choice.failed == {"two scales, unknown mean": reason}
+    assert "two scales" in str(choice)
+    reason = "RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes."
+    with pytest.raises(MemoryError, match="two scales"):
+        dw.fill(field, trend=0)
+
+
+def test_a_large_field_is_fitted_on_a_typical_window_and_on_a_coarser_grid(monkeypatch):
+    monkeypatch.setattr(subsamples, "_MOST_CELLS", 1000)
+    scales = np.repeat([0.2, 1.0, 1.0, 1.8], 30)
+    values = scales * np.random.default_rng(0).normal(size=(60, 120))
+    values[:25] = np.nan
+    window = subsamples.typical_window(dw.Field(values))
+    assert window.grid.num_observed <= 1000 < 1.5 * window.grid.num_observed
+    assert np.nanstd(window.values) == pytest.approx(1, abs=4 / np.sqrt(2 * 700))
+    coarse = subsamples.every_few_cells(dw.Field(values, 2.0))
+    assert coarse.grid.size <= 1000
+    assert coarse.grid.extent == (120, 240)
+
+
+def test_a_dozen_stations_get_intervals_that_cover():
+    """Coverage varies from field to field, so its standard error comes from that spread."""
+    places, found = np.random.default_rng(0).uniform(0, 100, (212, 2)), []
+    kernel = dw.Exponential(30.0, 2.0) + dw.Nugget(0.1)
+    for values in dw.simulate(kernel, dw.Points(places, np.zeros(212)), key=0, num=12):
+        with withholding_warnings():
+            filled = dw.fill(dw.Points(places[:12], values[:12]), at=places[12:], num_draws=0)
+        found.append(filled.score(values[12:])["coverage"])
+    assert abs(np.mean(found) - 0.95) < 4 * np.std(found, ddof=1) / np.sqrt(12) < 0.1
+    assert filled.choice.sd_from.startswith("posterior")
 
 
 def test_a_blend_finds_the_weights_and_the_sd_that_made_the_cells():

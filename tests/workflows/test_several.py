@@ -14,7 +14,6 @@ import dwjax as dw
 from dwjax import cli
 from dwjax.adjustment.quasi.profiles import Profiler
 from dwjax.cli.kernel_text import parse_kernel
-from dwjax.diagnostics.folds import make_joint_folds
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import expand
 from tests import dense_joint
@@ -147,15 +146,6 @@ def test_calibrate_takes_a_grid_for_each_variable():
     study = dw.calibrate(KERNEL, fields().grid.each, prior, num_replicates=2)
     assert not study.failures["auto"]
     assert np.isfinite(study.ranks["auto"]["correlation_0_1"]).all()
-
-
-def test_a_fold_hides_the_others_just_where_a_real_gap_would():
-    masks = np.ones((3, *SHAPE), bool)
-    masks[:2, 2:8, 3:12] = False
-    for fold in make_joint_folds(masks, ~masks[1], 1, np.random.default_rng(0)):
-        np.testing.assert_array_equal(fold.kept, [fold.kept[1], fold.kept[1], masks[2]])
-        assert np.all(masks.ravel()[fold.targets] & ~fold.kept.ravel()[fold.targets])
-        assert np.all(fold.targets // masks[0].size == 1)
 
 
 def test_the_command_line_takes_several_variables(tmp_path, monkeypatch, capsys):

@@ -1,4 +1,4 @@
-"""The covariance of scattered points: whole, or through Vecchia's factor, and draws from it."""
+"""Gaussian draws at scattered points, and the checks that a kernel is a covariance there."""
 
 import equinox as eqx
 import jax
@@ -7,38 +7,26 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.points import Sites
-from dwjax.kernels.anisotropic import Unturned, anisotropic_parts, rounding_map
+from dwjax.kernels.anisotropic import Unturned, anisotropic_parts
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.isotropic import Nugget, without_nuggets
 from dwjax.kernels.space_time import SpaceTime
 from dwjax.kernels.spectral import SpectralKernel
-from dwjax.linalg.conditionals import in_chunks, pair_covariances, patterns_of, rows_of, unwhiten
-from dwjax.linalg.neighbours import NO_CELL, Neighbourhoods
+from dwjax.linalg.conditionals import unwhiten
+from dwjax.linalg.layouts import Scattered
+from dwjax.linalg.vecchia_factor import Patterns, SingularCovariance, VecchiaFactor
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray
 
 _MOST_DENSE = 3000  # points, for exact draws
 _NEIGHBOURS = 30
-_MANY_POINTS = 2**16  # a factor is made only a few times, so it takes more to repay unrolling
 
 
-class PointFactor(eqx.Module):
-    """W, for which WΣWᵀ ≈ 1. Row i is that of the i-th point in the order."""
+class SequentialDraws(eqx.Module):
+    """Draws of one point after another, from the patterns and rows of a `VecchiaFactor`."""
 
     patterns: AnyArray
     rows: AnyArray
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """W x, for flat values or rows of them."""
-        patterns, rows = np.asarray(self.patterns), np.asarray(self.rows)
-        return np.asarray(
-            sum(row * values[..., cells] for row, cells in zip(rows.T, patterns.T, strict=True))
-        )
-
-    def transpose(self, white: np.ndarray) -> np.ndarray:
-        """Wᵀ z."""
-        shares, cells = np.asarray(self.rows) * white[:, None], np.maximum(self.patterns, 0)
-        return np.bincount(cells.ravel(), shares.ravel(), len(white))
 
     @property
     def working_bytes(self) -> int:
@@ -51,8 +39,8 @@ class PointFactor(eqx.Module):
         return unwhiten(jnp.asarray(self.rows), jnp.asarray(self.patterns), noise).T
 
 
-class DenseFactor(eqx.Module):
-    """A root of Σ."""
+class DenseDraws(eqx.Module):
+    """Exact draws, from the Cholesky factor of the points' covariance matrix."""
 
     root: Array
 
@@ -66,32 +54,19 @@ class DenseFactor(eqx.Module):
         return jax.random.normal(key, (2, len(self.root))) @ self.root.T
 
 
-def round_neighbourhoods(sites: Sites, kernel: Kernel) -> tuple[Neighbourhoods, np.ndarray]:
-    """With nearness as this kernel sees it, and the map of lags that gives that."""
-    metric = rounding_map(kernel, len(sites.extents()))
-    return Neighbourhoods.scattered(sites.mapped(metric)), metric
-
-
-def point_factor(
-    kernel: Kernel, sites: Sites, patterns: np.ndarray, noisy: np.ndarray | None = None
-) -> PointFactor:
-    """The factor for these patterns. If `noisy` is given, only those points have the nugget."""
-    rows = np.asarray(_all_rows(kernel, sites, in_chunks(patterns), noisy))[: len(patterns)]
-    if not np.isfinite(rows).all():
-        raise ValueError(singular(kernel))
-    return PointFactor(patterns, np.where(patterns == NO_CELL, 0, rows))
-
-
-def point_source(kernel: Kernel, sites: Sites) -> PointFactor | DenseFactor:
+def point_source(kernel: Kernel, sites: Sites) -> SequentialDraws | DenseDraws:
     """Exact draws for a few thousand points, and beyond that Vecchia's, with many neighbours."""
     require_point_kernel(kernel, sites.geographic, sites.first_repeat())
     if len(sites.positions) > _MOST_DENSE:
-        patterns = patterns_of(round_neighbourhoods(sites, kernel)[0], _NEIGHBOURS)
-        return point_factor(kernel, sites, patterns)
+        layout = Scattered(sites)
+        covariance = layout.covariance(kernel)
+        patterns = Patterns.of(layout, np.arange(layout.size), covariance.metric(), _NEIGHBOURS)
+        factor = VecchiaFactor(covariance, patterns)
+        return SequentialDraws(factor.patterns, factor.rows / covariance.sds[0])
     root = _dense_root(kernel, sites)
     if not np.isfinite(root).all():
-        raise ValueError(singular(kernel))
-    return DenseFactor(root)
+        raise SingularCovariance(kernel)
+    return DenseDraws(root)
 
 
 def dense_covariance(kernel: Kernel, sites: Sites) -> Array:
@@ -128,26 +103,7 @@ def require_point_kernel(kernel: Kernel, geographic: bool, repeat: tuple[int, in
         )
 
 
-def singular(kernel: Kernel) -> str:
-    """What to say when a covariance has no Cholesky factor."""
-    return (
-        f"The covariance matrix of {kernel!r} is not positive definite to rounding error. Points "
-        "that are very close, or a very smooth kernel, need a Nugget of 1e-8 of the variance or "
-        "more. If the kernel is your own, check that it is a valid covariance."
-    )
-
-
-@stage(calls=100)
-def _all_rows(kernel: Kernel, sites: Sites, chunks: AnyArray, noisy: AnyArray | None) -> Array:
-    def of_chunk(chunk: Array) -> Array:
-        entries = pair_covariances(kernel, sites, chunk, noisy)
-        return rows_of(entries, may_unroll=len(sites.positions) > _MANY_POINTS)
-
-    rows = jax.lax.map(of_chunk, chunks)
-    return rows.reshape(-1, rows.shape[-1])
-
-
-@stage(calls=_MOST_DENSE)
+@stage(calls=_MOST_DENSE, unrolled=True)
 def _dense_root(kernel: Kernel, sites: Sites) -> Array:
     covariance = dense_covariance(kernel, sites)
     return jnp.linalg.cholesky(covariance + 1e-12 * covariance[0, 0] * jnp.eye(len(covariance)))

@@ -1,0 +1,149 @@
+"""The two ways in which sites can lie: as the cells of a lattice, or scattered.
+
+This is all that prediction and Vecchia's factor know of the difference. Sites are named by their
+index, and a metric is a linear map of lags, as `Covariance.metric` gives it.
+"""
+
+import math
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from dwjax.domain.data import Data
+from dwjax.domain.scales import point_steps
+from dwjax.domain.sites import Sites
+from dwjax.kernels.base import Kernel
+from dwjax.linalg.covariances import LatticeCovariance, SiteCovariance
+from dwjax.linalg.neighbours import NO_CELL, Neighbourhoods, lattice_ranking
+from dwjax.linalg.z_order import ZOrder
+from dwjax.runtime.types import Shape, Spacing
+
+_FINEST_BITS = 15  # scattered sites are told apart down to 2⁻¹⁵ of their extent
+# Neighbourhoods on the two finest sublattices repeat with this period, in cells.
+_PERIOD, _TEMPLATE_PERIODS, _WORTH_A_TEMPLATE = 4, 7, 8
+
+
+class Lattice:
+    """Every cell of a grid, in flat order."""
+
+    def __init__(self, shape: Shape, spacing: Spacing) -> None:
+        self.shape, self.steps, self.size = shape, spacing, math.prod(shape)
+
+    def covariance(self, kernel: Kernel) -> LatticeCovariance:
+        """The kernel on these sites."""
+        return LatticeCovariance(kernel, self.shape, self.steps)
+
+    def in_steps(self, sites: np.ndarray) -> np.ndarray:
+        """Their coordinates as rows, in units of the typical distance between neighbours."""
+        return np.stack(np.unravel_index(sites, self.shape), axis=1)
+
+    def positions(self, sites: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        """Their coordinates as rows, where the metric is Euclidean."""
+        return (self.in_steps(sites) * np.array(self.steps)) @ metric.T
+
+    def z_order(self, sites: np.ndarray, metric: np.ndarray) -> ZOrder:
+        """Nested boxes that are about square under the metric."""
+        shortest = np.linalg.norm(metric * np.array(self.steps), axis=0).min()
+        return ZOrder.of(self.in_steps(sites), self._doublings(metric), shortest)
+
+    def relative(self, values: np.ndarray) -> np.ndarray:
+        """Sets of values, along a last axis, as offsets from the last one's cell.
+
+        Two sets with the same offsets have the same covariance matrix, and can share their work.
+        """
+        numbers = self._numbers[values % self.size]
+        return numbers - numbers[..., -1:] + values // self.size * (2 * self._numbers[-1] + 1)
+
+    def earlier(self, sites: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:
+        """Rows for the sites from coarse to fine: the nearest earlier ones, and then the site."""
+        ranking = lattice_ranking(self.in_steps(sites))
+        search = Neighbourhoods(sites, self.positions(sites, metric), ranking)
+        found = np.full((len(sites), count), NO_CELL, np.int32)
+        self._copy_from_template(found, search.order, metric)
+        unknown = np.flatnonzero(found[:, 0] == NO_CELL)
+        found[unknown] = search.earlier(count, unknown)
+        return np.column_stack([found[:, ::-1], search.order]).astype(np.int32)
+
+    def _copy_from_template(self, found: np.ndarray, order: np.ndarray, metric: np.ndarray) -> None:
+        """Give cells away from gaps and edges the neighbours that they have on a full lattice.
+
+        Those are found once, in the middle of a small lattice, which saves most of the search.
+        """
+        period = np.full(len(self.shape), _PERIOD)
+        small = Lattice(tuple(_TEMPLATE_PERIODS * period), self.steps)
+        if len(order) < _WORTH_A_TEMPLATE * small.size:
+            return
+        patterns = small.earlier(np.arange(small.size), metric, found.shape[1])
+        patterns = patterns[np.argsort(patterns[:, -1])]
+        middle = _TEMPLATE_PERIODS // 2 * period
+        cells, ranks = self.in_steps(order), np.full(self.size, len(order), np.int32)
+        ranks[order] = np.arange(len(order))
+        phases = np.ravel_multi_index(tuple((cells % period).T), period)
+        for phase, corner in list(enumerate(np.ndindex(*period)))[1:]:
+            pattern = patterns[np.ravel_multi_index(tuple(middle + corner), small.shape)]
+            if np.any(pattern == NO_CELL):
+                continue
+            offsets = small.in_steps(pattern[-2::-1]) - (middle + corner)
+            rows = np.flatnonzero(phases == phase)
+            inside = (cells[rows] >= -offsets.min(0)) & (cells[rows] < self.shape - offsets.max(0))
+            rows = rows[inside.all(axis=1)]
+            strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+            around = order[rows, None] + offsets @ strides
+            complete = np.all(ranks[around] < rows[:, None], axis=1)
+            found[rows[complete]] = around[complete]
+
+    def _doublings(self, metric: np.ndarray) -> np.ndarray:
+        """How many times longer each axis's step is than the shortest, as a power of two."""
+        lengths = np.linalg.norm(metric * np.array(self.steps), axis=0)
+        return np.minimum(np.round(np.log2(lengths / lengths.min())), 20).astype(int)
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        """A number for each cell, such that the difference of two identifies their lag."""
+        doubled = tuple(2 * size for size in self.shape)
+        return np.ravel_multi_index(tuple(np.indices(self.shape)), doubled).ravel()
+
+
+class Scattered:
+    """Any sites, with the methods of `Lattice`. The first `num_observed` of them hold the data."""
+
+    def __init__(self, sites: Sites, num_observed: int | None = None) -> None:
+        self.sites, self.size, self.observed = sites, len(sites.positions), sites[:num_observed]
+
+    @cached_property
+    def steps(self) -> Spacing:
+        single = len(self.observed.positions) == 1
+        return tuple(self.sites.extents()) if single else point_steps(self.observed)
+
+    def covariance(self, kernel: Kernel) -> SiteCovariance:
+        return SiteCovariance(kernel, self.sites, self.steps)
+
+    def in_steps(self, sites: np.ndarray) -> np.ndarray:
+        return self.positions(sites, np.diag(1 / np.array(self.steps)))
+
+    def positions(self, sites: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        return self.sites[sites].mapped(metric)
+
+    def z_order(self, sites: np.ndarray, metric: np.ndarray) -> ZOrder:
+        positions = self.positions(sites, metric)
+        positions = positions - positions.min(axis=0)
+        unit = (positions.max() or 1) / (2**_FINEST_BITS - 1)
+        # Rounding keeps the boxes the same when the coordinates are given in other units.
+        coordinates = np.round(positions / unit + 1e-3).astype(int)
+        return ZOrder.of(coordinates, np.zeros(positions.shape[1], int), unit)
+
+    def relative(self, values: np.ndarray) -> None:
+        """No two sets of scattered sites are known to have the same covariance matrix."""
+
+    def earlier(self, sites: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:
+        search = Neighbourhoods.scattered(sites, self.positions(sites, metric))
+        return np.column_stack([search.earlier(count)[:, ::-1], search.order]).astype(np.int32)
+
+
+Layout: TypeAlias = Lattice | Scattered
+
+
+def layout_of(data: Data) -> Layout:
+    """The places of these data, observed or not."""
+    return Lattice(data.shape, data.index_grid.spacing) if data.gridded else Scattered(data.sites())

@@ -1,0 +1,85 @@
+"""The predictive distribution when the kernel is uncertain: a mixture of krigings."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from jax import Array
+
+from dwjax.kernels.base import Kernel
+from dwjax.prediction.kriging import Kriged
+from dwjax.runtime.keys import host_generator
+from dwjax.runtime.progress import progress_bar
+from dwjax.sampling.posterior import Posterior
+
+_FEWEST_KERNELS, MOST_KERNELS = 3, 20
+_MONTE_CARLO_ERROR = 0.03  # in the mean and the sd together, as a share of the sd
+
+
+def posterior_kernels(posterior: Posterior, key: Array) -> list[Kernel]:
+    """As many of its draws as a mixture may use, chosen at random."""
+    assert posterior.fit is not None
+    space = posterior.fit.space
+    draws = np.stack([np.ravel(posterior.draws[name]) for name in space.names], axis=1)
+    chosen = host_generator(key).permutation(draws)[:MOST_KERNELS]
+    return [space.with_params(dict(zip(space.names, row, strict=True))) for row in chosen.tolist()]
+
+
+def draw_generators(key: Array, count: int) -> list[np.random.Generator]:
+    """One for each draw, so that a draw does not depend on how many others there are."""
+    return host_generator(key).spawn(count)
+
+
+def mixture(
+    krige: Callable[[Kernel, list[np.random.Generator]], Kriged],
+    kernels: list[Kernel],
+    num_draws: int,
+    key: Array,
+) -> Kriged:
+    """Average over the kernels, and stop as soon as more of them would hardly matter.
+
+    With many data that is after a few. The kernels that were used share the draws equally.
+    """
+    generators, each = draw_generators(key, num_draws), list[Kriged]()
+    with progress_bar("kernels" if len(kernels) > 1 else None, len(kernels)) as bar:
+        for kernel, rows in zip(kernels, _draws_taken_over(num_draws), strict=False):
+            found = krige(kernel, [generators[row] for row in rows])
+            if not each:
+                origin, errors = found.mean, found.errors
+            else:
+                errors[rows] = found.errors + (found.mean - origin)
+            each.append(found._replace(errors=errors))
+            mixed, mean_error = _mixed(each, is_sample=len(kernels) == MOST_KERNELS)
+            bar.update()
+            settled = np.hypot(mean_error, mixed.sd_error) < _MONTE_CARLO_ERROR
+            if settled and len(each) >= _FEWEST_KERNELS:
+                break
+    errors += origin - mixed.mean
+    return mixed
+
+
+def _draws_taken_over(num_draws: int) -> Iterator[list[int]]:
+    """For one kernel after another, the draws that it takes from those that have the most."""
+    owned = [list(range(num_draws))]
+    yield owned[0]
+    while True:
+        owned.append([max(owned, key=len).pop() for _ in range(num_draws // (len(owned) + 1))])
+        yield owned[-1]
+
+
+def _mixed(each: list[Kriged], is_sample: bool) -> tuple[Kriged, float]:
+    """The mixture's moments, and the Monte Carlo error of its mean as a share of its sd."""
+    if (count := len(each)) == 1:
+        return each[0], 0.0
+    means = np.array([own.mean for own in each])
+    mean = means.mean(axis=0)
+    between = (means - mean) ** 2 * count / (count - is_sample)
+    variances = np.array([own.variance for own in each]) + between
+    variance = variances.mean(axis=0)
+    # A target at an observed place has no variance to speak of, and so no relative error.
+    scale = np.maximum(variance, max(1e-6 * variance.mean(), 1e-300))
+    mean_error = np.sqrt(np.mean(between / scale) / count)
+    spread = np.mean((variances / scale).var(axis=0, ddof=1)) / (4 * count)
+    sd_error = np.sqrt(spread + np.mean([own.sd_error**2 for own in each]))
+    excess, iterations, residual = np.max([(k.excess, k.iterations, k.residual) for k in each], 0)
+    effort = float(sd_error), float(excess), int(iterations), float(residual)
+    return Kriged(mean, variance, each[0].errors, *effort), float(mean_error)

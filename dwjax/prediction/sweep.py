@@ -1,0 +1,173 @@
+"""Simple kriging and conditional simulation, in one pass from coarse to fine.
+
+This is sequential Gaussian simulation, or Vecchia's approximation with the observed values first.
+Each group of targets is regressed on observed values y and on earlier targets, with weights A and B
+and a residual covariance LLᵀ. Its mean m and the error e of each draw then follow from theirs:
+
+    m = A y + B m,    e = B e + L z,    z white noise.
+
+The variance is the mean square of e. Random z would find it slowly, so it comes from probes. These
+are a fixed number of columns of e, and each target puts a random sign into just one column of z:
+the one that is emptiest where the target lies. The effects of different targets then hardly
+overlap within a column, and the sum of squares over the columns is very nearly the variance.
+
+Targets are simulated without their noise, because a noisy value says little about those around it.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dwjax.linalg.covariances import Covariance
+from dwjax.linalg.vecchia_factor import SingularCovariance
+from dwjax.prediction.sweep_plan import LARGEST_GROUP, Group, SweepPlan
+from dwjax.runtime.progress import progress_bar
+
+NUM_PROBES = LARGEST_GROUP + 32
+# Shares of the variance that keep a matrix positive definite in spite of rounding error.
+_OBSERVED_JITTER, _TARGET_JITTER = 1e-13, 1e-11
+_NEGLIGIBLE_WEIGHT = 1e-12  # smaller ones lead to subnormal numbers, on which processors are slow
+
+
+class Swept(NamedTuple):
+    """Simple kriging at the targets, in the order in which they were given.
+
+    Attributes:
+        means: A row for each target, and a column for each column of data.
+        variance: That of the error.
+        errors: A row for each target, and a column for each draw.
+        probe_error: The root mean square of the relative error that the probes leave in the sd.
+        excess: The most by which an sd exceeds that of kriging from its group's observed
+            neighbours alone, as a ratio. Exact kriging never would, so it shows a poor sweep.
+    """
+
+    means: np.ndarray
+    variance: np.ndarray
+    errors: np.ndarray
+    probe_error: float
+    excess: float
+
+
+class _Regression(NamedTuple):
+    """A, B and L for one group, and the variance that its observed neighbours alone would leave."""
+
+    on_observed: np.ndarray
+    on_earlier: np.ndarray
+    root: np.ndarray
+    bound: np.ndarray
+
+
+def sweep(
+    plan: SweepPlan,
+    covariance: Covariance,
+    data: np.ndarray,
+    generators: Sequence[np.random.Generator] = (),
+    latent: bool = False,
+) -> Swept:
+    """Krige each column of `data`, which has a row for each observed value.
+
+    Args:
+        generators: The source of the white noise for each draw.
+        latent: Whether to predict the field without its noise.
+    """
+    count, width = len(plan.targets), data.shape[1]
+    variables = plan.targets // covariance.num_sites
+    noise = covariance.noise.diagonal()[variables]
+    # Noise that the variables share is partly predictable, so it cannot be added afterwards.
+    kept = np.ones_like(plan.jitter) if covariance.noise_is_shared and not latent else plan.jitter
+    # A row for each target: its means, and then its white noise, which turns into its errors.
+    state = np.zeros((count, width + len(generators)))
+    for column, generator in enumerate(generators, width):
+        state[:, column] = generator.standard_normal(count)
+    probes = np.zeros((count, NUM_PROBES), np.float32)
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), count)
+    variance, bound = np.empty((2, count))
+
+    with progress_bar("kriging", count) as bar:
+        for group, found in zip(plan.groups, _regressions(plan, covariance, kept), strict=True):
+            own = slice(group.start, group.stop)
+            drawn = found.root @ state[own, width:]
+            state[own] = found.on_earlier @ state[group.earlier]
+            state[own, :width] += found.on_observed @ data[group.observed]
+            state[own, width:] += drawn
+            inherited = found.on_earlier.astype(np.float32) @ probes[group.earlier]
+            variance[own] = _row_squares(inherited) + _row_squares(found.root)
+            if len(plan.groups) > 1:
+                emptiest = np.argsort(_row_squares(inherited.T))[: len(inherited)]
+                inherited[:, emptiest] += found.root * signs[own]
+            probes[own], bound[own] = inherited, found.bound
+            bar.update(len(drawn))
+
+    # A group knows its own variances apart from the probes, so it can measure their overlap.
+    overlap = _row_squares(probes) / variance - 1 if len(plan.groups) > 1 else np.zeros(1)
+    excess = np.sqrt(np.max(variance / (bound + 100 * _TARGET_JITTER)))
+    variance = np.maximum(variance + noise * ((not latent) - kept[variables]) - _TARGET_JITTER, 0)
+    if not latent and (added := np.sqrt(noise * (1 - kept[variables]))).any():
+        for column, generator in enumerate(generators, width):
+            state[:, column] += added * generator.standard_normal(count)
+    given = np.empty(count, int)
+    given[plan.order] = np.arange(count)
+    probe_error = float(np.sqrt(np.mean(overlap**2))) / 2
+    return Swept(state[given, :width], variance[given], state[given, width:], probe_error, excess)
+
+
+def _regressions(
+    plan: SweepPlan, covariance: Covariance, kept: np.ndarray
+) -> Iterator[_Regression]:
+    """Each group's regression. One is held for as long as later groups have the same shape."""
+    left = Counter(group.shape for group in plan.groups)
+    first = {group.shape: group for group in reversed(plan.groups)}
+    new = (group for group in plan.groups if group.shape is None or first[group.shape] is group)
+    matrices = covariance.signal_matrices(map(plan.values_of, new))
+    held: dict[int | None, _Regression] = {}
+    for group in plan.groups:
+        if (found := held.pop(group.shape, None)) is None:
+            matrix = _with_noise(next(matrices), plan.values_of(group), group, covariance, kept)
+            found = _regress(matrix, group, covariance)
+        left[group.shape] -= 1
+        if group.shape is not None and left[group.shape]:
+            held[group.shape] = found
+        yield found
+
+
+def _with_noise(
+    matrix: np.ndarray, values: np.ndarray, group: Group, covariance: Covariance, kept: np.ndarray
+) -> np.ndarray:
+    """Add all their noise to the observed values, and the share that they keep to the targets."""
+    observed, variables = len(group.observed), values // covariance.num_sites
+    shares = kept[variables]
+    shares[:observed] = 1
+    added = shares * covariance.noise.diagonal()[variables]
+    added[:observed] += _OBSERVED_JITTER
+    added[observed:] += _TARGET_JITTER
+    matrix.reshape(-1)[:: len(matrix) + 1] += added
+    if covariance.noise_is_shared:
+        noisy = values[shares == 1]
+        shared = covariance.noise_between(noisy[:, None], noisy)
+        matrix[: len(noisy), : len(noisy)] += np.tril(shared, -1)
+    return matrix
+
+
+def _regress(matrix: np.ndarray, group: Group, covariance: Covariance) -> _Regression:
+    """From the covariance matrix of the group's neighbours and targets, which is overwritten."""
+    observed, known = len(group.observed), len(group.observed) + len(group.earlier)
+    prior = matrix.diagonal()[known:].copy()
+    # LAPACK sees the transpose, so this is the upper triangular Cholesky factor.
+    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+    if failed:
+        raise SingularCovariance(covariance.kernel)
+    weights = upper[:known, known:].T
+    bound = prior - _row_squares(weights[:, :observed])
+    if known:
+        weights = lapack.dtrtrs(upper[:, :known], weights.T)[0].T
+    root = np.tril(upper[known:, known:].T)
+    for array in (weights, root):
+        array[np.abs(array) < _NEGLIGIBLE_WEIGHT] = 0
+    return _Regression(weights[:, :observed], weights[:, observed:], root, bound)
+
+
+def _row_squares(matrix: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", matrix, matrix)

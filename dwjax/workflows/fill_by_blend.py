@@ -1,0 +1,201 @@
+"""`fill` for plenty of data: fit a few models, score them on held-out gaps, and blend them."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dwjax.diagnostics.folds import Fold, make_folds, pooled
+from dwjax.domain.data import Data
+from dwjax.domain.trend import ResolvedTrend, describe_trend
+from dwjax.fitting.fit import space_for
+from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.base import Likelihood, expand
+from dwjax.prediction.destinations import Destination
+from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
+from dwjax.prediction.mixture import draw_generators
+from dwjax.prediction.result import Choice
+from dwjax.prediction.roughness import local_roughness
+from dwjax.prediction.task import Task
+from dwjax.runtime.compilation import compile_ahead
+from dwjax.runtime.keys import host_generator
+from dwjax.runtime.progress import progress_bar, showing_progress
+from dwjax.workflows.blend import Blend, HeldOut, fit_blend, honest_scores
+from dwjax.workflows.fill_models import Model, models_for
+
+
+class _Candidate(NamedTuple):
+    """A fitted model, and for each variable its forecasts in the folds, as `HeldOut` has them."""
+
+    label: str
+    model: Model
+    trend: int
+    kriging: Kriging
+    forecasts: dict[int, np.ndarray]
+
+
+def fill_by_blend(
+    data: Data,
+    destination: Destination,
+    task: Task,
+    trends: list[ResolvedTrend],
+    num_draws: int,
+    key: Array,
+) -> tuple[Kriged, dict[int, Choice]]:
+    """The prediction at the task's targets, and the choice for each variable that has any."""
+    generator = host_generator(key)
+    trials = _Trials(data, destination, task, trends, generator)
+    plainest, *others = models = models_for(data)
+    for model in models:
+        trials.start_compiling(model)
+    with progress_bar("trying models", len(trends) + len(others)) as bar:
+        for trend in range(len(trends)):
+            trials.attempt(plainest, trend)
+            bar.update()
+        trend = trials.best_trend()
+        for model in others:
+            trials.attempt(model, trend)
+            bar.update()
+    if not (candidates := trials.candidates):
+        raise next(iter(trials.failures.values()))
+
+    blends, choices = {}, {}
+    for variable, held in trials.held_out():
+        blend = blends[variable] = fit_blend(held, generator)
+        weights = zip(candidates, blend.weights.mean(0).tolist(), strict=True)
+        choices[variable] = Choice(
+            weights={candidate.label: weight for candidate, weight in weights if weight},
+            kernels={own.label: own.kriging.covariance.kernel for own in candidates},
+            sd_from=candidates[blend.leader].label,
+            local_variance=blend.uses_local_variance,
+            scores=honest_scores(held, generator),
+            failed={label: str(error) for label, error in trials.failures.items()},
+        )
+    return _blended(task, candidates, blends, draw_generators(key, num_draws)), choices
+
+
+class _Trials:
+    """Models that have been fitted and have forecast the folds. They all share their neighbours."""
+
+    def __init__(
+        self,
+        data: Data,
+        destination: Destination,
+        task: Task,
+        trends: list[ResolvedTrend],
+        generator: np.random.Generator,
+    ) -> None:
+        self.data, self.destination, self.trends, self.tasks = data, destination, trends, {0: task}
+        self.folds = {
+            variable: make_folds(task.layout, task.observed, task.targets, variable, generator)
+            for variable in np.unique(task.targets // task.layout.size).tolist()
+        }
+        self.candidates: list[_Candidate] = []
+        self.failures: dict[str, Exception] = {}
+        self._likelihoods: dict[tuple[int, bool], Likelihood] = {}
+        self._neighbours: dict[tuple[int, int] | None, Neighbours] = {}
+
+    def start_compiling(self, model: Model) -> None:
+        """Let this model's fit compile while earlier ones run. `attempt` reports any failure."""
+        with suppress(ValueError, RuntimeError):
+            likelihood = self._likelihood(model, 0)
+            space = space_for(likelihood, model.kernel)
+            compile_ahead(lambda: expand(likelihood.terms, space, np.zeros(len(space.names))))
+
+    def attempt(self, model: Model, trend: int) -> None:
+        """Add a candidate with the trend of this index, or else record why it failed."""
+        label = f"{model.name}, {describe_trend(self.trends[trend].trend)}"
+        try:
+            with showing_progress(False):
+                kriging = self._kriging(trend, model.fitted(self._likelihood(model, trend)))
+                forecasts = {
+                    variable: self._forecasts(kriging, variable) for variable in self.folds
+                }
+        except (ValueError, RuntimeError) as error:
+            if "RESOURCE_EXHAUSTED" in str(error):  # how XLA reports that memory ran out
+                raise MemoryError(f"Memory ran out in trying the model {label!r}.") from error
+            self.failures[label] = error
+        else:
+            self.candidates.append(_Candidate(label, model, trend, kriging, forecasts))
+
+    def best_trend(self) -> int:
+        """That of the candidate so far with the least absolute errors."""
+        if not self.candidates:
+            return 0
+        losses = [np.abs(h.truth - h.forecasts[:, 0]) @ h.weights for _, h in self.held_out()]
+        return self.candidates[int(np.argmin(np.prod(losses, axis=0)))].trend
+
+    def held_out(self) -> Iterator[tuple[int, HeldOut]]:
+        """For each variable, its hidden values and every candidate's forecasts of them."""
+        for variable, folds in self.folds.items():
+            scored, weights, tiles = pooled(folds)
+            forecasts = np.array([candidate.forecasts[variable] for candidate in self.candidates])
+            yield variable, HeldOut(self.tasks[0].values[scored], weights, tiles, forecasts)
+
+    def _likelihood(self, model: Model, trend: int) -> Likelihood:
+        """The trend is taken out beforehand, so that every trend shares one compiled fit."""
+        if trend not in self.tasks:
+            self.tasks[trend] = self.destination.task(self.trends[trend])
+        if (key := (trend, model.large_scales)) not in self._likelihoods:
+            self._likelihoods[key] = model.likelihood(self._residuals(self.tasks[trend]))
+        return self._likelihoods[key]
+
+    def _residuals(self, task: Task) -> Data:
+        values = np.full(self.data.values.shape, np.nan)
+        values[self.data.mask] = task.residuals()
+        return self.data.with_values(values)
+
+    def _kriging(self, trend: int, kernel: Kernel) -> Kriging:
+        task = self.tasks[trend]
+        covariance = task.layout.covariance(kernel)
+        if not self.candidates:
+            self._neighbours = {None: Neighbours(task, covariance)}
+        return Kriging(task, covariance, self._neighbours[None])
+
+    def _forecasts(self, kriging: Kriging, variable: int) -> np.ndarray:
+        each = (
+            self._forecast(kriging, fold, (variable, i))
+            for i, fold in enumerate(self.folds[variable])
+        )
+        return np.concatenate(list(each), axis=1)
+
+    def _forecast(self, kriging: Kriging, fold: Fold, name: tuple[int, int]) -> np.ndarray:
+        task = kriging.task.held_out(fold.kept, fold.scored)
+        neighbours = self._neighbours.setdefault(name, Neighbours(task, kriging.covariance))
+        found = kriging.held_out(task, neighbours.plan)
+        innovations = kriging.trend.innovations[fold.kept]
+        roughness = local_roughness(task.layout, task.observed, innovations, task.targets)
+        return np.array([found.mean, np.sqrt(found.variance), roughness])
+
+
+def _blended(
+    task: Task,
+    candidates: list[_Candidate],
+    blends: dict[int, Blend],
+    generators: list[np.random.Generator],
+) -> Kriged:
+    """Each variable's blended mean and sd, with draws that have the heaviest model's texture."""
+    weights = np.mean([blend.weights.mean(0) for blend in blends.values()], axis=0)
+    # A fit to the large scales may have the fine texture all wrong.
+    ranks = [(not c.model.large_scales, w) for c, w in zip(candidates, weights, strict=True)]
+    heaviest, leaders = ranks.index(max(ranks)), {blend.leader for blend in blends.values()}
+    forecasts = np.ones((len(candidates), 3, len(task.targets)))
+    for index in {heaviest}.union(*(blend.needed for blend in blends.values())):
+        kriging = candidates[index].kriging
+        found = kriging.approximate(generators if index == heaviest else ())
+        forecasts[index, :2] = found.mean, np.sqrt(found.variance)
+        if index in leaders:
+            innovations = kriging.trend.innovations
+            forecasts[index, 2] = local_roughness(
+                task.layout, task.observed, innovations, task.targets
+            )
+        if index == heaviest:
+            texture = found
+    mean, sd = np.empty((2, len(task.targets)))
+    for variable, blend in blends.items():
+        own = task.targets // task.layout.size == variable
+        mean[own], sd[own] = blend(forecasts[..., own])
+    factors = np.divide(sd, forecasts[heaviest, 1], out=0 * sd, where=texture.variance > 0)
+    return texture.scaled(factors)._replace(mean=mean)

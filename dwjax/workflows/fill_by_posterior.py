@@ -1,0 +1,96 @@
+"""`fill` for few data: average over the posterior of one flexible model.
+
+A few dozen held-out values cannot calibrate an sd, and a kernel that is estimated from a few dozen
+values is too uncertain to take as known. So this uses the exact likelihood of a Matérn with a
+nugget, with weak priors on its range, amplitude, smoothness, nugget and anisotropy.
+"""
+
+import jax
+import numpy as np
+from jax import Array
+
+from dwjax.domain.data import Data
+from dwjax.domain.trend import ResolvedTrend, describe_trend
+from dwjax.kernels.anisotropic import Anisotropic
+from dwjax.kernels.base import Kernel, Value
+from dwjax.kernels.isotropic import Matern, Nugget
+from dwjax.likelihoods.base import Terms
+from dwjax.likelihoods.gaussian import Gaussian
+from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
+from dwjax.prediction.mixture import MOST_KERNELS, mixture
+from dwjax.prediction.result import Choice
+from dwjax.prediction.scores import gaussian_scores
+from dwjax.prediction.task import Task
+from dwjax.runtime.batching import map_items
+from dwjax.runtime.keys import host_generator
+from dwjax.sampling.importance import importance_draws
+from dwjax.workflows.fill_models import axes_are_alike
+
+MOST_VALUES = 300
+# The median of each log-normal prior, and the sd of its log. The range is a share of the data's
+# extent, the amplitude of their sd, and the nugget of their variance.
+_RANGE, _AMPLITUDE, _SMOOTHNESS, _NUGGET = (0.2, 1.0), (1.1, 0.6), (0.9, 0.7), (0.04, 2.0)
+_LOG_STRETCH_SD = 0.5
+
+
+class _Prior:
+    """Kernels from standard normal parameters, scaled to one set of data."""
+
+    def __init__(self, data: Data, task: Task) -> None:
+        self.extents = data.sites()[data.mask.ravel()].extents()
+        self.spread, self.alike = float(np.std(task.residuals())), axes_are_alike(data)
+        self.turns = self.alike and len(self.extents) == 2
+        # Beyond the first range, a turned kernel has two more parameters, or else each axis one.
+        self.size = 4 + (2 if self.turns else len(self.extents) - 1)
+
+    def kernel(self, normals: np.ndarray) -> Kernel:
+        """The kernel with these parameters. Further axes of `normals` give a stack of kernels."""
+        priors = (_RANGE, _AMPLITUDE, _SMOOTHNESS, _NUGGET)
+        share, amplitude, nu, nugget = map(_log_normal, priors, normals)
+        shape = Matern(1.0, amplitude * self.spread, nu)
+        angle: Value
+        if self.turns:
+            # The log of the stretch and twice its angle are the polar form of two parameters. That
+            # keeps the posterior smooth near isotropy, where the angle means nothing.
+            stretch = _LOG_STRETCH_SD * (normals[4] + 1j * normals[5])
+            ranges = [share * self.extents.max() * np.exp(abs(stretch) * x) for x in (0.5, -0.5)]
+            angle = np.asarray(np.angle(stretch) / 2)
+        else:
+            shares = [share, *(_log_normal(_RANGE, own) for own in normals[4:])]
+            ranges, angle = list(map(np.multiply, shares, self.extents)), 0
+        return Anisotropic(shape, ranges, angle) + Nugget(nugget * self.spread**2)
+
+
+def fill_by_posterior(
+    data: Data, task: Task, trend: ResolvedTrend, num_draws: int, key: Array
+) -> tuple[Kriged, dict[int, Choice]]:
+    """The prediction at the task's targets, and a record of the model."""
+    prior, terms = _Prior(data, task), Gaussian(data, trend=trend).terms
+
+    def log_likelihood(rows: np.ndarray) -> np.ndarray:
+        kernels = jax.tree.map(lambda x: np.broadcast_to(x, len(rows)), prior.kernel(rows.T))
+        size = terms.working_bytes()
+        return map_items(_value, kernels, terms, item_bytes=size, max_batch=1, usual_count=1000)
+
+    draws = importance_draws(log_likelihood, prior.size, MOST_KERNELS, host_generator(key))
+    typical = prior.kernel(np.median(draws, axis=0))
+    neighbours, left_out = Neighbours(task, task.layout.covariance(typical)), []
+
+    def krige(kernel: Kernel, generators: list[np.random.Generator]) -> Kriged:
+        kriging = Kriging(task, task.layout.covariance(kernel), neighbours)
+        left_out.append(kriging.leave_one_out())
+        return kriging.approximate(generators)
+
+    found = mixture(krige, list(map(prior.kernel, draws)), num_draws, key)
+    errors, variances = np.swapaxes(left_out, 0, 1)
+    scores = gaussian_scores(errors.mean(0), np.sqrt(variances.mean(0) + errors.var(0)), 0.95)
+    label = f"posterior of a Matérn, {describe_trend(trend.trend)}"
+    return found, {0: Choice({label: 1.0}, {label: typical}, label, False, scores)}
+
+
+def _log_normal(prior: tuple[float, float], normal: np.ndarray) -> np.ndarray:
+    return prior[0] * np.exp(prior[1] * normal)
+
+
+def _value(kernel: Kernel, terms: Terms) -> Array:
+    return terms.value(kernel)
