@@ -54,7 +54,7 @@ def table_of(
         raise ValueError("The table has no rows or no columns.")
     levels = [name for name in frame.index.names if name and name not in frame.columns]
     placing = [name for name in levels if with_index and role_of(*name_and_units(str(name)))]
-    return _frame_table(frame.reset_index(placing) if placing else frame, date_order)
+    return _frame_table(frame.reset_index(placing) if placing else frame, str(variable), date_order)
 
 
 def holds_stations(source: Any) -> bool:
@@ -88,18 +88,20 @@ def places_of_stations(source: Any) -> Table:
     return _station_table(dataset.assign(_=(dims, zeros, next(filter(None, mappings), {}))), "_")
 
 
-def _frame_table(frame: "pd.DataFrame", date_order: str | None) -> Table:
+def _frame_table(frame: "pd.DataFrame", variable: str, date_order: str | None) -> Table:
     import pandas as pd
 
     if not frame.columns.is_unique:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise ValueError(f"Several columns are named {twice!r}. Rename all but one.")
-    columns, crs = _geometry_columns(frame)
+    columns, crs = _geometry_columns(frame, variable)
     placed = bool(columns)
     for heading, series in frame.items():
         role = role_of(*name_and_units(str(heading)))
         # The geometry outranks attributes that repeat it, which a reprojection leaves stale.
-        if series.dtype.name == "geometry" or (placed and role in ("x", "y")):
+        if series.dtype.name == "geometry" or (
+            placed and role in ("x", "y") and heading != variable
+        ):
             continue
         if isinstance(series.dtype, pd.PeriodDtype):
             series = series.dt.to_timestamp()
@@ -113,7 +115,7 @@ def _frame_table(frame: "pd.DataFrame", date_order: str | None) -> Table:
     return Table(columns, partial(_parse, columns, date_order), numeric, crs=crs)
 
 
-def _geometry_columns(frame: Any) -> tuple[dict[str, np.ndarray], str | None]:
+def _geometry_columns(frame: Any, variable: str) -> tuple[dict[str, np.ndarray], str | None]:
     """The x and y of a GeoDataFrame's points, with any z, and their CRS."""
     if getattr(type(frame), "active_geometry_name", None) is None or not frame.active_geometry_name:
         return {}, None
@@ -130,6 +132,8 @@ def _geometry_columns(frame: Any) -> tuple[dict[str, np.ndarray], str | None]:
     is_known = geometry.crs is not None and not geometry.crs.name.startswith("Undefined")
     crs, has_z = as_wkt(geometry.crs if is_known else None), bool(geometry.has_z.all())
     names = ["longitude", "latitude"] if is_in_degrees(crs) else ["x", "y"]
+    if variable in names and variable in frame.columns:  # A response is often called y.
+        names = ["lon", "lat"] if is_in_degrees(crs) else ["easting", "northing"]
     names += ["z"] if has_z and "z" not in frame.columns else []
     positions = geometry.get_coordinates(include_z=has_z).to_numpy().T
     return dict(zip(names, positions, strict=False)), crs

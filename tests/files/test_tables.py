@@ -161,6 +161,9 @@ def test_vector_files_and_parquet(features, tmp_path):
         assert_stations(dw.read_points(tmp_path / f"a.{suffix}"))
     moved = features.assign(lon=LON, lat=LAT).to_crs(32633)
     np.testing.assert_array_equal(dw.read_points(moved).coordinates, moved.get_coordinates())
+    response = dw.read_points(moved.rename(columns={"v": "y"}), "y")
+    np.testing.assert_array_equal(response.coordinates, moved.get_coordinates())
+    np.testing.assert_array_equal(response.values, VALUES)
     for at in moved, moved.geometry:
         sites = make_places(dw.read_points(features), at, None, 0, None).sites.positions
         np.testing.assert_allclose(sites[[2, 4]], sites[:2], atol=1e-6)

@@ -88,6 +88,16 @@ def test_order_units_crs_and_calendar_change_nothing(dense, of_data, of_targets)
         np.testing.assert_allclose(ours.transpose(back).ravel(), expected, atol=1e-5)
 
 
+def test_predict_matches_covariates_by_name():
+    height, coast = RANDOM.random((2, 16))
+    points = dw.Points(RANDOM.random((16, 2)), 20 - 7 * height + 3 * coast)
+    options = {"trend": {"height": height, "coast": coast}, "at": [[0.5, 0.5]], "num_draws": 0}
+    found = dw.predict(
+        points, dw.Exponential(0.2, 1.0), trend_at={"coast": [1], "height": [2]}, **options
+    )
+    assert found.mean[0] == pytest.approx(20 - 7 * 2 + 3 * 1)
+
+
 def test_a_space_time_kernel_takes_time_from_wherever_its_column_is():
     """One set of series, with time first, last or named, against Gneiting's formula."""
     stations, values = 10 * RANDOM.random((4, 2)), RANDOM.normal(size=16)
