@@ -80,7 +80,10 @@ def on_grid(
 
 def at_points(sample: Scattered, axes: tuple[int, ...], cutoff: float) -> Iterator[Curve]:
     """In bins of distance within one or two axes, from pairs that are close along the others."""
-    first, second = _pairs(_slabs(sample, axes))
+    positions = np.asarray(sample.sites.positions)
+    columns = np.arange(positions.shape[1])  # on the sphere, the first three make the chord
+    within = np.isin(columns if sample.degrees is None else np.maximum(columns - 2, 0), axes)
+    first, second = _pairs(_slabs(positions[:, ~within]))
     lags = sample.lags(first, second)
     distances = np.linalg.norm(lags[:, axes], axis=1)
     longest = cutoff * sample.sites.extents()[list(axes)].max()
@@ -92,7 +95,11 @@ def at_points(sample: Scattered, axes: tuple[int, ...], cutoff: float) -> Iterat
     if (on_sphere := sample.degrees is not None and axes == (0,)) or len(axes) == 2:
         x, y = (sample.east_and_north(first, second) if on_sphere else lags[:, axes]).T
         directions, sectors = DIRECTIONS, np.round(np.arctan2(y, x) / (np.pi / 4)).astype(int) % 4
-    size = int(np.clip(len(first) / len(directions) / _PAIRS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
+    pairs = len(first)
+    if len(directions) > 1 and not within.all():
+        # Two stations count as one pair however many dates they share, or the bins would be noisy.
+        pairs = min(pairs, len(np.unique(positions[:, within], axis=0)) ** 2 // 4)
+    size = int(np.clip(pairs / len(directions) / _PAIRS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
     bins = np.ceil(distances / longest * size).astype(int)  # bin 0 holds repeats at one place
     for sector, direction in enumerate(directions):
         own = np.flatnonzero(sectors == sector)
@@ -122,18 +129,14 @@ def of_kernel(kernel: Kernel, curves: list[Curve], grid: Grid, variable: int) ->
     return np.split(gamma.mean(1), np.cumsum([len(curve.model_lags) for curve in curves])[:-1])
 
 
-def _slabs(sample: Scattered, axes: tuple[int, ...]) -> np.ndarray:
-    """A label for each point, shared by those that are close along all but these axes of the lags.
+def _slabs(others: np.ndarray) -> np.ndarray:
+    """A label for each point, shared by those that are close in these coordinates.
 
-    Where places repeat, as stations and dates do, close means equal. Otherwise the other axes are
-    cut into about √n boxes.
+    Where coordinates repeat, as stations and dates do, close means equal. Otherwise they are cut
+    into about √n boxes.
     """
-    positions = np.asarray(sample.sites.positions)
-    columns = np.arange(positions.shape[1])
-    lag_axes = columns if sample.degrees is None else np.maximum(columns - 2, 0)
-    others = positions[:, ~np.isin(lag_axes, axes)]
     if not others.size:
-        return np.zeros(len(positions), int)
+        return np.zeros(len(others), int)
     labels = np.unique(others, axis=0, return_inverse=True)[1].ravel()
     if labels.max() < len(labels) / 2:
         return labels
