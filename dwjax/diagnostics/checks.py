@@ -12,7 +12,7 @@ import numpy as np
 
 from dwjax.diagnostics import outliers
 from dwjax.diagnostics.mean_squares import Model
-from dwjax.diagnostics.scattered import Scattered, semivariances, sill
+from dwjax.diagnostics.scattered import Scattered, semivariances
 from dwjax.diagnostics.score_tests import wrong_shape_at_points
 from dwjax.diagnostics.structure import uneven_roughness, wrong_shape
 from dwjax.diagnostics.values import (
@@ -29,6 +29,7 @@ from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.spectral import SpectralKernel
+from dwjax.linalg.covariances import kernel_at
 from dwjax.linalg.lag_table import cross_table
 from dwjax.runtime.remedies import remedy
 from dwjax.spectral.stencils import BROKEN_SHARE, unbroken_share
@@ -149,7 +150,8 @@ def _at_points(own: Variable, fit: Fit) -> list[str]:
     count = len(sample.residuals)
     first, second = np.random.default_rng(0).integers(count, size=(2, _PAIRS_SAMPLED))
     gamma = semivariances(fit.kernel, sample.lags(first, second))[first != second]
-    mean_cube = 1 / count + np.mean(np.abs(1 - gamma / sill(fit.kernel, data.num_axes)) ** 3)
+    sill = kernel_at(fit.kernel, np.zeros((1, data.num_axes))).item()
+    mean_cube = 1 / count + np.mean(np.abs(1 - gamma / sill) ** 3)
     # The score tests hold only for Gaussian values.
     return (
         piled_values(data)

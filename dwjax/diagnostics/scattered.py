@@ -2,20 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from dwjax.domain.scales import point_steps
 from dwjax.domain.sites import Sites
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import without_nuggets
-from dwjax.linalg.covariances import kernel_metric
-from dwjax.runtime.compilation import stage
-from dwjax.runtime.types import AnyArray
-
-# Kernels are always evaluated at this many lags at once, so that one program serves every check.
-_CHUNK = 2**14
+from dwjax.linalg.covariances import kernel_at, kernel_metric
 
 
 class Scattered(NamedTuple):
@@ -36,11 +29,7 @@ class Scattered(NamedTuple):
     def lags(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The lags between these rows. On the sphere the chord is one axis."""
         positions = np.asarray(self.sites.positions)
-        differences = positions[first] - positions[second]
-        if self.degrees is None:
-            return differences
-        chords = np.linalg.norm(differences[..., :3], axis=-1, keepdims=True)
-        return np.concatenate([chords, differences[..., 3:]], axis=-1)
+        return np.asarray(self.sites.lags(positions[first] - positions[second]))
 
     def east_and_north(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """On the sphere, the steps between these rows, in degrees of arc."""
@@ -57,20 +46,11 @@ class Scattered(NamedTuple):
         return self.sites.mapped(kernel_metric(kernel, point_steps(self.sites)))
 
 
-def semivariances(kernel: Kernel, lags: np.ndarray) -> np.ndarray:
-    """γ(u) = c(0) - c(u) between two observations, which at lag zero is the nugget.
-
-    For a kernel of several variables, two last axes run over them.
-    """
+def semivariances(kernel: Kernel, lags: np.ndarray, variable: int = 0) -> np.ndarray:
+    """γ(u) = c(0) - c(u) between two observations, which at lag zero is the nugget."""
     flat = lags.reshape(-1, lags.shape[-1])
-    chunks = np.resize(flat, (-(-len(flat) // _CHUNK), _CHUNK, flat.shape[1]))
-    found = np.concatenate([_semivariances(kernel, chunk)[0] for chunk in chunks])
-    return found[: len(flat)].reshape(lags.shape[:-1] + found.shape[1:])
-
-
-def sill(kernel: Kernel, ndim: int) -> float:
-    """c(0), the variance of one observation."""
-    return float(np.asarray(_semivariances(kernel, np.zeros((_CHUNK, ndim)))[1]))
+    found = kernel_at(kernel, 0 * flat[:1]) - kernel_at(without_nuggets(kernel), flat)
+    return found[:, variable, variable].reshape(lags.shape[:-1])
 
 
 def symmetric(pairs: np.ndarray, size: int) -> np.ndarray:
@@ -79,9 +59,3 @@ def symmetric(pairs: np.ndarray, size: int) -> np.ndarray:
     first, second = np.tril_indices(size, -1)
     matrices[..., first, second] = matrices[..., second, first] = pairs
     return matrices
-
-
-@stage(calls=100)
-def _semivariances(kernel: Kernel, lags: AnyArray) -> tuple[Array, Array]:
-    variance = kernel.covariance(jnp.zeros((1, lags.shape[1])))[0]
-    return variance - without_nuggets(kernel).covariance(jnp.asarray(lags)), variance

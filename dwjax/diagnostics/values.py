@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dwjax.diagnostics.outliers import Outliers, on_grid
-from dwjax.domain.data import as_field
+from dwjax.diagnostics.outliers import Outliers
 from dwjax.domain.labels.crs import GRID_MAPPING
 from dwjax.domain.observations import Observations
 from dwjax.runtime.remedies import remedy
@@ -14,11 +13,6 @@ _MOST_NAMED = 5
 # A pile holds this share of the values, and so many times as many as the next value does.
 _PILE_SHARE, _PILE_OVER_NEXT = 0.05, 4
 _STRONG_SKEW, _SIGNIFICANT = 1.0, 3.0  # the second is in standard errors
-
-
-def outlying_cells(residuals: np.ndarray, mask: np.ndarray) -> list[str]:
-    """`name_outliers` for the residuals on a grid."""
-    return name_outliers(as_field(residuals), on_grid(residuals, mask))
 
 
 def name_outliers(data: Observations, outliers: Outliers) -> list[str]:

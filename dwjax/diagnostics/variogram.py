@@ -124,8 +124,7 @@ def of_kernel(kernel: Kernel, curves: list[Curve], grid: Grid, variable: int) ->
         indices = middle + np.round(lags / grid.spacing).astype(int)
         gamma = table[tuple(middle)] - table[tuple(np.moveaxis(indices, -1, 0))]
     else:
-        gamma = semivariances(kernel, lags)
-        gamma = gamma[..., variable, variable] if gamma.ndim > 2 else gamma
+        gamma = semivariances(kernel, lags, variable)
     return np.split(gamma.mean(1), np.cumsum([len(curve.model_lags) for curve in curves])[:-1])
 
 
