@@ -57,7 +57,8 @@ def adjust(
     """Correct a Whittle likelihood for the dependence between frequencies that it ignores.
 
     Args:
-        fit: A fit of `DebiasedWhittle` or `Whittle`; or of `Vecchia`, whose J is taken as H.
+        fit: A fit of `DebiasedWhittle`, `Whittle` or `Vecchia`. Vecchia's J is taken as H unless
+            the nugget is large.
         method: "C1" and "C2" are the paper's, which hold G at its value at the estimate. "auto"
             lets G vary with θ, which small grids and long ranges need. "robust" is "auto" with J
             from the data, and never less than the model's, for uneven or heavy-tailed fields.

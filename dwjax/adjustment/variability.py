@@ -27,25 +27,28 @@ from dwjax.linalg.matrices import (
     sample_covariance,
     sandwich,
 )
-from dwjax.runtime.batching import map_items
 from dwjax.runtime.types import PyTree, Vector
 
 # The relative standard error of a variance estimated from 1000 simulated scores.
 ERROR_OF_1000_SIMULATIONS = (2 / 999) ** 0.5
 # A relative error small enough to place C2's nodes, or to compare tapers on common random numbers.
 ROUGH_ERROR = 0.15
-_FEWEST_PAIRS, _MOST_PAIRS = 4, 1024
+_MOST_PAIRS = 1024
 _DEAR_BYTES = 2**27  # the working memory above which one pair of probes counts as expensive
 _MARGIN = 5  # how many times smaller than the target an error from very few probes must be
 _THRIFTY_BYTES = 2**31  # the working memory, over all pairs, after which twice the error will do
 
 
 class Variability(NamedTuple):
-    """ℓ's scoring at one θ, J there, and reasons to doubt it."""
+    """ℓ's scoring at one θ, J there, and reasons to doubt it.
+
+    If the estimate of J is the robust one, `modelled` is the model's J, to which it has added.
+    """
 
     scoring: Scoring
     estimate: MatrixEstimate
     problems: list[str]
+    modelled: np.ndarray | None = None
 
     @property
     def covariance(self) -> np.ndarray:
@@ -71,7 +74,7 @@ class Meter(NamedTuple):
         self,
         vector: Vector,
         error: float = ERROR_OF_1000_SIMULATIONS,
-        pairs: int = _FEWEST_PAIRS,
+        pairs: int | None = None,
         peers: Sequence[Kernel] = (),
     ) -> Variability:
         """Probes start with this many pairs, and are added until J has this relative error."""
@@ -79,7 +82,7 @@ class Meter(NamedTuple):
         expansion = expand(terms, self.space, vector)
         scoring = jax.device_get(expansion.scoring)
         if self.num_simulations is None:
-            probes = self.likelihood.probes(kernel, expansion, peers)
+            probes = self.likelihood.probes(self.space, vector, expansion, peers)
             thrifty = self.likelihood.nearly_efficient
             estimate = MatrixEstimate(np.asarray(scoring.information), 0.0, 0)
             if probes is not None:
@@ -96,25 +99,24 @@ class Meter(NamedTuple):
             estimate = simulated_score_covariance(
                 terms, expansion.forms, source, self.key, self.num_simulations
             )
+        modelled = None
         if self.robust and np.isfinite(estimate.matrix).all():
-            key = jax.random.fold_in(self.key, _MOST_PAIRS)
-            matrix = robust_variability(
-                self.likelihood, kernel, expansion.forms, estimate.matrix, key
-            )
+            modelled, key = estimate.matrix, jax.random.fold_in(self.key, _MOST_PAIRS)
+            matrix = robust_variability(self.likelihood, kernel, expansion.forms, modelled, key)
             estimate = estimate._replace(matrix=matrix)
         if not is_positive_definite(estimate.matrix):
             problems.append(
                 "The covariance of the score is not positive definite, so the adjustment is "
                 "unreliable. Fix a parameter that the data do not determine."
             )
-        return Variability(scoring, estimate, problems)
+        return Variability(scoring, estimate, problems, modelled)
 
 
 def probe_score_covariance(
     probes: Probes,
     key: Array,
     error: float = ERROR_OF_1000_SIMULATIONS,
-    pairs: int = _FEWEST_PAIRS,
+    pairs: int | None = None,
     thrifty: bool = False,
 ) -> MatrixEstimate:
     """Start with this many pairs of probes, and add more until J's relative error is `error`.
@@ -122,12 +124,13 @@ def probe_score_covariance(
     A range longer than the grid needs hundreds of pairs. If `thrifty`, up to twice the target error
     is accepted when more probes would be expensive.
     """
+    pairs = pairs or probes.first_pairs
     # On a large grid, half of the first probes are often enough. So few give a noisy standard
     # error, which must therefore beat the target by a wide margin.
     first = pairs // 2 if thrifty and probes.working_bytes > _DEAR_BYTES else pairs
-    samples = _probe_samples(probes, key, range(first))
+    samples = probes.estimates(key, range(first))
     if first < pairs and mean_matrix(samples).error > error / _MARGIN:
-        samples = np.concatenate([samples, _probe_samples(probes, key, range(first, pairs))])
+        samples = np.concatenate([samples, probes.estimates(key, range(first, pairs))])
     while True:
         estimate, pairs = mean_matrix(samples), len(samples) // 2
         needed = pairs * (estimate.error / error) ** 2
@@ -136,7 +139,7 @@ def probe_score_covariance(
         if not needed > pairs or pairs >= _MOST_PAIRS:
             return estimate
         wanted = min(1.1 * needed, 4 * pairs, _MOST_PAIRS)
-        more = _probe_samples(probes, key, range(pairs, 4 * int(np.ceil(wanted / 4))))
+        more = probes.estimates(key, range(pairs, 4 * int(np.ceil(wanted / 4))))
         samples = np.concatenate([samples, more])
 
 
@@ -160,28 +163,9 @@ def require_finite(estimate: MatrixEstimate) -> MatrixEstimate:
     return estimate
 
 
-def probe_pair(index: Array, probes: Probes, key: Array) -> Array:
-    """Two estimates of J."""
-    return probes.estimate_pair(jax.random.fold_in(key, index))
-
-
 def score_pair(
     index: Array, source: Source, terms: AdjustableTerms, forms: PyTree, key: Array
 ) -> Array:
     """The scores of a pair of replicates."""
     pair = replicate(index, source, key)
     return jax.lax.map(lambda values: terms.with_values(values).score_from(forms), pair)
-
-
-def _probe_samples(probes: Probes, key: Array, pairs: range) -> np.ndarray:
-    samples = map_items(
-        probe_pair,
-        np.array(pairs),
-        probes,
-        key,
-        item_bytes=probes.working_bytes,
-        max_batch=4,
-        label="probing J",
-        usual_count=2 * _FEWEST_PAIRS,
-    )
-    return samples.reshape(-1, *samples.shape[2:])

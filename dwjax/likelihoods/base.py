@@ -48,14 +48,18 @@ class Expansion(NamedTuple):
 
 
 class Probes(Protocol):
-    """A pytree that draws unbiased estimates of J, the covariance of the score."""
+    """What draws unbiased estimates of J, the covariance of the score."""
 
     @property
     def working_bytes(self) -> int:
         """About the memory that one pair takes."""
 
-    def estimate_pair(self, key: Array) -> Array:
-        """Two independent estimates, stacked."""
+    @property
+    def first_pairs(self) -> int:
+        """How many pairs to draw before judging whether more are needed."""
+
+    def estimates(self, key: Array, pairs: range) -> np.ndarray:
+        """Two independent estimates for each of these indices, stacked."""
 
 
 class Terms(eqx.Module):
@@ -189,9 +193,13 @@ class AdjustableLikelihood(Likelihood):
 
     @abc.abstractmethod
     def probes(
-        self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()
+        self,
+        space: ParameterSpace,
+        vector: Vector,
+        expansion: Expansion,
+        peers: Sequence[Kernel] = (),
     ) -> Probes | None:
-        """Probes of J at this kernel, or `None` if J is taken to be H.
+        """Probes of J at the vector that gave this expansion, or `None` if J is taken to be H.
 
         `peers` are other kernels at which J will be probed. One key gives them all the same random
         numbers, so that the differences between their estimates have little noise.

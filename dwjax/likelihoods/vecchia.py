@@ -22,6 +22,7 @@ from dwjax.domain.grid import Grid
 from dwjax.domain.sites import Sites
 from dwjax.domain.trend import ResolvedTrend, Trend, TrendLike, describe_trend
 from dwjax.kernels.base import Kernel
+from dwjax.kernels.isotropic import without_nuggets
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import (
     AdjustableLikelihood,
@@ -29,8 +30,10 @@ from dwjax.likelihoods.base import (
     Expansion,
     Likelihood,
     Scoring,
+    expand,
 )
 from dwjax.likelihoods.detrended import Detrended
+from dwjax.likelihoods.vecchia_probes import VecchiaProbes
 from dwjax.linalg.conditionals import (
     in_chunks,
     pair_covariances,
@@ -52,13 +55,20 @@ from dwjax.runtime.types import AnyArray, PyTree, Vector
 # Neighbours are chosen again if the kernel's anisotropy differs from theirs by this ratio or more.
 _STRETCH_TOLERATED = 1.4
 _BYTES_PER_ENTRY, _FEWEST_DISTINCT = 100, 2**12
+# J is measured if the nugget is more than this share of a value's variance given its neighbours.
+# It is H in any case if the data would fill no more than `_FEW_NEIGHBOURHOODS` sets of neighbours.
+_WEAK_SHARE, _FEW_NEIGHBOURHOODS = 0.5, 10
+# These shares of the nugget and of the variance stay with the signal, so that its covariance matrix
+# is positive definite even if it is very smooth or two points coincide.
+_NOISE_LEFT, _JITTER = 1e-4, 1e-10
 
 
 class Rows(NamedTuple):
-    """W's row for each distinct pattern, and its derivative in each parameter."""
+    """W's row for each distinct pattern, its derivative in each parameter, and the nugget."""
 
     values: Array
     changes: Array
+    nugget: Array
 
 
 class VecchiaTerms(AdjustableTerms, Unrolled):
@@ -76,6 +86,8 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
         distinct: One of each set of translates. On a lattice there are few.
         shapes: For each of `patterns`, its place in `distinct`.
         counts: How often each of `distinct` occurs.
+        removed_noise: What `expand` takes off each value's variance. It is zero, except when probes
+            of J use the same compiled program to get the factor of the signal alone.
     """
 
     sites: Sites
@@ -86,6 +98,7 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
     shapes: AnyArray
     counts: AnyArray
     devices: Devices = eqx.field(static=True)
+    removed_noise: AnyArray = eqx.field(default_factory=lambda: np.zeros(()))
 
     def value(self, kernel: Kernel) -> Array:
         rows = map_chunks(_chunk_rows, self.devices, self.distinct, kernel, self.sites)
@@ -94,10 +107,16 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
     def expand(self, space: ParameterSpace, vector: Vector) -> Expansion:
         chunks = (self.distinct, self.counts)
         rows, changes, information = map_chunks(
-            _chunk_expansion, self.devices, chunks, space, vector, self.sites
+            _chunk_expansion, self.devices, chunks, space, vector, self.sites, self.removed_noise
         )
         size = rows.shape[-1]
-        forms = Rows(rows.reshape(-1, size), changes.swapaxes(0, 1).reshape(len(vector), -1, size))
+        changes = changes.swapaxes(0, 1).reshape(len(vector), -1, size)
+        kernel, zero = (
+            space.kernel(vector),
+            self.sites.lags(jnp.zeros_like(self.sites.positions[:1])),
+        )
+        [nugget] = kernel.covariance(zero) - without_nuggets(kernel).covariance(zero)
+        forms = Rows(rows.reshape(-1, size), changes, nugget)
         return Expansion(Scoring(*self._value_and_score(forms), information.sum(0)), forms)
 
     def score_from(self, forms: Rows) -> Array:
@@ -191,8 +210,29 @@ class Vecchia(AdjustableLikelihood):
         super().check_kernel(kernel)
         require_point_kernel(kernel, self.terms.sites.geographic, self.detrended.repeat)
 
-    def probes(self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()) -> None:
-        return None
+    def probes(
+        self,
+        space: ParameterSpace,
+        vector: Vector,
+        expansion: Expansion,
+        peers: Sequence[Kernel] = (),
+    ) -> VecchiaProbes | None:
+        terms, count = self.terms, self.scales.num_observed
+        rows, changes, nugget = map(np.asarray, expansion.forms)
+        # The last entry of a row of W is one over the value's sd given its neighbours.
+        share = nugget * np.average(rows[:, -1] ** 2, weights=np.ravel(terms.counts))
+        weak = share > _WEAK_SHARE and count > _FEW_NEIGHBOURHOODS * self.num_neighbours
+        # A kernel with peers is always probed, so that their Monte Carlo errors cancel.
+        if not (weak or peers):
+            return None
+        variance = rows[:, -1].min() ** -2  # that of the first value, which has no neighbours
+        noise = np.maximum((1 - _NOISE_LEFT) * nugget - _JITTER * variance, 0)
+        signal = expand(replace(terms, removed_noise=noise), space, vector).forms.values
+        patterns = np.asarray(terms.patterns).reshape(-1, rows.shape[1])[:count]
+        shapes = np.ravel(terms.shapes)[:count]
+        return VecchiaProbes.of(
+            patterns, shapes, [rows, *changes, np.asarray(signal)], float(noise)
+        )
 
     def describe(self) -> tuple[str, str]:
         model = f"Vecchia, {self.num_neighbours} neighbours, {describe_trend(self.trend)}"
@@ -233,12 +273,13 @@ def _chunk_rows(patterns: Array, kernel: Kernel, sites: Sites) -> Array:
 
 
 def _chunk_expansion(
-    chunk: tuple[Array, Array], space: ParameterSpace, vector: Array, sites: Sites
+    chunk: tuple[Array, Array], space: ParameterSpace, vector: Array, sites: Sites, noise: Array
 ) -> tuple[Array, Array, Array]:
     patterns, counts = chunk
     entries, derivative = jax.linearize(
         lambda v: pair_covariances(space.kernel(v), sites, patterns), vector
     )
+    entries = entries.at[-patterns.shape[1] :].add(-noise)
     return rows_and_changes(entries, jax.lax.map(derivative, jnp.eye(len(vector))), counts)
 
 

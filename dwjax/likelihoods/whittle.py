@@ -15,13 +15,14 @@ from dwjax.domain.grid import Grid
 from dwjax.domain.taper import Taper, taper_name, taper_weights
 from dwjax.domain.trend import ResolvedTrend, Trend, TrendLike, for_each_variable
 from dwjax.kernels.base import Kernel
+from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import AdjustableLikelihood, Expansion, Likelihood
 from dwjax.likelihoods.detrended import Detrended
 from dwjax.likelihoods.spectral_terms import SpectralTerms, spectral_terms
 from dwjax.linalg.circulant import full_size
 from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.memory import require_memory
-from dwjax.runtime.types import PyTree
+from dwjax.runtime.types import PyTree, Vector
 from dwjax.spectral.embedding import tight_size
 from dwjax.spectral.filter_choice import choose_filters
 from dwjax.spectral.joint_window import window_for
@@ -109,9 +110,13 @@ class SpectralLikelihood(AdjustableLikelihood):
         return super().restore(field, trend, given)
 
     def probes(
-        self, kernel: Kernel, expansion: Expansion, peers: Sequence[Kernel] = ()
+        self,
+        space: ParameterSpace,
+        vector: Vector,
+        expansion: Expansion,
+        peers: Sequence[Kernel] = (),
     ) -> SpectralProbes:
-        grid = self.field.grid
+        kernel, grid = space.kernel(vector), self.field.grid
         size = full_size(grid.shape)
         # A smaller embedding makes probes cheaper, but its size depends on the range, and each size
         # must be compiled. That pays only on a large grid, or where J needs many probes.
@@ -197,7 +202,7 @@ class DebiasedWhittle(SpectralLikelihood):
         self, prewhiten: bool | tuple[Filter, ...], taper: Taper
     ) -> tuple[Filter, ...]:
         if isinstance(prewhiten, tuple) and all(isinstance(each, Filter) for each in prewhiten):
-            return prewhiten  # chosen before, for a likelihood that was saved
+            return prewhiten  # already chosen, as for a likelihood that was saved
         if not isinstance(prewhiten, bool | np.bool_):
             raise ValueError(
                 f'prewhiten is True or False, not {prewhiten!r}. Only `infer` takes "auto".'

@@ -12,7 +12,7 @@ frequencies of the whitened periodogram, and needs only products with Σ.
 
 import abc
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.linalg.fourier import HalfSpectrum, irfftn, multiplicity, negated
 from dwjax.linalg.lag_table import from_periodic, split_blocks
 from dwjax.linalg.matrices import inverse
+from dwjax.runtime.batching import map_items
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import complex_signs
 from dwjax.runtime.types import AnyArray, Matrix, Shape
@@ -57,6 +58,7 @@ class SpectralProbes(eqx.Module):
     embedding: Embedding
     whitener: HalfSpectrum
     diagonals: Array
+    first_pairs: ClassVar[int] = 4
 
     @property
     def working_bytes(self) -> int:
@@ -66,6 +68,25 @@ class SpectralProbes(eqx.Module):
     @abc.abstractmethod
     def estimate_pair(self, key: Array) -> Array:
         """Two independent estimates, stacked."""
+
+    def estimates(self, key: Array, pairs: range) -> np.ndarray:
+        """Two independent estimates for each of these indices, stacked."""
+        samples = map_items(
+            probe_pair,
+            np.array(pairs),
+            self,
+            key,
+            item_bytes=self.working_bytes,
+            max_batch=4,
+            label="probing J",
+            usual_count=2 * self.first_pairs,
+        )
+        return samples.reshape(-1, *samples.shape[2:])
+
+
+def probe_pair(index: Array, probes: SpectralProbes, key: Array) -> Array:
+    """The two estimates with this index."""
+    return probes.estimate_pair(jax.random.fold_in(key, index))
 
 
 class FilteredProbes(SpectralProbes):

@@ -40,7 +40,7 @@ def problem(rho, degree=1):
 def test_probes_agree_with_the_dense_trace(rho, tolerable, kind, monkeypatch):
     monkeypatch.setattr("dwjax.spectral.probes._TOLERABLE_EXCESS", tolerable)
     likelihood, expansion, exact = problem(rho)
-    probes = likelihood.probes(dw.Exponential(rho, 1.3), expansion)
+    probes = likelihood.probes(ParameterSpace(dw.Exponential()), np.log([rho, 1.3]), expansion)
     assert type(probes) is kind
     assert (probes.embedding.eigenvalues.min() < 0) == getattr(probes, "signed", True) == (rho > 2)
     estimate = probe_score_covariance(probes, KEY, error=0.01)
@@ -65,7 +65,7 @@ def test_probes_stay_accurate_for_a_smooth_tapered_kernel_longer_than_the_grid()
 
 def test_the_reported_error_is_the_spread_between_keys():
     likelihood, expansion, exact = problem(2.0)
-    probes = likelihood.probes(dw.Exponential(2.0, 1.3), expansion)
+    probes = likelihood.probes(ParameterSpace(dw.Exponential()), np.log([2.0, 1.3]), expansion)
     estimates = [probe_score_covariance(probes, key) for key in jax.random.split(KEY, 100)]
     assert max(estimate.error for estimate in estimates) <= ERROR_OF_1000_SIMULATIONS
     spread = np.std([estimate.matrix[0, 0] / exact[0, 0] for estimate in estimates])

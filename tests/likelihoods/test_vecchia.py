@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import dwjax as dw
+from dwjax.adjustment.variability import Meter
+from dwjax.kernels.space import ParameterSpace
 from tests import dense
 from tests import dense_points as exact
 
@@ -107,6 +109,45 @@ def test_repeated_places_need_a_nugget():
     assert likelihood.log_prob(kernel()) == pytest.approx(expected, rel=1e-9)
     with pytest.raises(ValueError, match="Nugget"):
         dw.fit(likelihood, dw.Exponential())
+
+
+def dense_score_covariance(likelihood, places, params):
+    """½ tr(B_j Σ B_k Σ), for B_j the derivative of Vecchia's precision matrix in log θ_j."""
+    patterns = np.reshape(likelihood.terms.patterns, (-1, 21))[: len(places)]
+
+    def precision(params):
+        matrix = exact.covariance(places, *params)
+        total = np.zeros_like(matrix)
+        for pattern in patterns:
+            block = np.ix_(*[pattern[pattern >= 0]] * 2)
+            last = np.linalg.inv(matrix[block])[-1]
+            total[block] += np.outer(last, last) / last[-1]
+        return total
+
+    matrix = exact.covariance(places, *params)
+    parts = [precision(params * (1 + 1e-20j * e)).imag / 1e-20 @ matrix for e in np.eye(3)]
+    return np.array([[np.sum(a * b.T) / 2 for a in parts] for b in parts])
+
+
+@pytest.mark.parametrize("gridded", [False, True])
+def test_for_a_weak_signal_j_is_measured_and_equals_its_definition(many, gridded):
+    places, values, _ = many
+    data = dw.Points(places, values)
+    if gridded:
+        data = dw.Field(values.reshape(25, 32), 1 / 28)
+        places = np.argwhere(data.mask) / 28
+    likelihood, weak = dw.Vecchia(data), np.array([0.4, 1.0, 4.0])
+    meter = Meter(likelihood, ParameterSpace(dw.Matern(nu=1.5) + dw.Nugget()), jax.random.key(0))
+    scoring, estimate, *_ = meter(np.log(weak), error=0.02)
+    expected = dense_score_covariance(likelihood, places, weak)
+    assert dense.relative_error(estimate.matrix, expected) < 4 * estimate.error < 0.1
+    assert dense.relative_error(np.asarray(scoring.information), expected) > 0.2
+
+    strong = np.array([0.05, 1.0, 0.01])
+    estimate = meter(np.log(strong)).estimate
+    assert estimate.draws == 0
+    expected = dense_score_covariance(likelihood, places, strong)
+    assert dense.relative_error(estimate.matrix, expected) < 0.1
 
 
 def test_cells_with_the_same_neighbourhood_share_their_work():
