@@ -6,6 +6,8 @@ G⁻¹ = H⁻¹ J H⁻¹ has J from probes, to 1.5%, and is set beside the inver
 allow for an unknown mean. The filters are chosen from a simulated field, as they would be in use.
 """
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -15,6 +17,7 @@ from benchmarks.masks import clouds, stripes
 from dwjax.adjustment.variability import Meter
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import expand
+from dwjax.workflows.kernel_filters import refit_with_kernel_filters
 
 SHAPE, RANGE, ERROR = (48, 48), 5.0, 0.015
 SPACE = ParameterSpace(dw.Matern())
@@ -27,6 +30,8 @@ def sds_over_exact(mask: np.ndarray, nu: float, key: int) -> dict[str, list[floa
     ratios = {}
     for name, prewhiten in {"default": True, "paper": False}.items():
         likelihood = dw.DebiasedWhittle(field, prewhiten=prewhiten)
+        if prewhiten:
+            likelihood = refit_with_kernel_filters(dw.fit(likelihood, dw.Matern())).likelihood
         covariance = Meter(likelihood, SPACE, jax.random.key(key))(truth, ERROR).covariance
         ratios[name] = np.sqrt(np.diag(covariance) / np.diag(np.linalg.inv(fisher))).tolist()
     return ratios
@@ -34,6 +39,7 @@ def sds_over_exact(mask: np.ndarray, nu: float, key: int) -> dict[str, list[floa
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", dw.DwjaxWarning)
     uniform = np.random.default_rng(0).random(SHAPE)
     masks = {
         "none": uniform >= 0,

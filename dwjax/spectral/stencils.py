@@ -78,11 +78,16 @@ def fitted_filters(residuals: np.ndarray, mask: np.ndarray) -> list[Filter]:
         cells = cells[np.linspace(0, len(cells) - 1, min(len(cells), _MOST_CELLS)).astype(int)]
         strides = np.cumprod((1, *mask.shape[:0:-1]))[::-1]
         values = residuals.ravel()[cells + (np.array(offsets) @ strides)[:, None]]
-        moments = values @ values.T / len(cells) + _RIDGE * np.eye(len(offsets))
-        coefficients = np.append(1, -np.linalg.solve(moments[1:, 1:], moments[1:, 0]))
-        variance = float(coefficients @ moments @ coefficients)
-        filters.append(Filter(offsets, tuple(coefficients.tolist()), variance))
+        filters.append(Filter(offsets, *_regression(values @ values.T / len(cells))))
     return filters
+
+
+def filter_for_covariance(like: Filter, covariances: np.ndarray) -> Filter:
+    """The best filter on the same stencil, for covariances at every lag with zero in the middle."""
+    offsets, zero = np.array(like.offsets), np.array(covariances.shape) // 2
+    moments = covariances[tuple((zero + offsets[:, None] - offsets).T)]
+    coefficients, variance = _regression(moments / moments[0, 0])
+    return like._replace(coefficients=coefficients, variance=variance)
 
 
 def unbroken_share(mask: np.ndarray) -> float:
@@ -142,6 +147,13 @@ def _stencils(mask: np.ndarray) -> list[Offsets]:
     if unbroken_share(mask) < BROKEN_SHARE:
         nested += [(every[0], neighbour) for neighbour in nested[0][1:]]
     return [offsets for offsets in dict.fromkeys(nested) if len(offsets) > 1]
+
+
+def _regression(moments: np.ndarray) -> tuple[tuple[float, ...], float]:
+    """A filter's coefficients and variance, from the second moments of a cell and its stencil."""
+    moments = moments + _RIDGE * np.eye(len(moments))
+    coefficients = np.append(1, -np.linalg.solve(moments[1:, 1:], moments[1:, 0]))
+    return tuple(coefficients.tolist()), float(coefficients @ moments @ coefficients)
 
 
 def _support(mask: np.ndarray, offsets: Offsets) -> np.ndarray:

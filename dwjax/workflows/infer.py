@@ -32,6 +32,7 @@ from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.priors import Prior, check_priors, with_defaults
 from dwjax.sampling.sample import sample
 from dwjax.spectral.stencils import BROKEN_SHARE, unbroken_share
+from dwjax.workflows.kernel_filters import refit_with_kernel_filters
 from dwjax.workflows.taper_choice import refit_with_best_taper
 
 
@@ -82,7 +83,9 @@ class Pipeline:
         likelihood = self.make_likelihood(data, adjustment)
         self._compile_ahead(likelihood, adjustment, key)
         fit = fit_quietly(likelihood, self.kernel, self.init)
-        if self.leaves_taper and not self.prewhitens:
+        if self.prewhitens:
+            fit = refit_with_kernel_filters(fit)
+        elif self.leaves_taper:
             fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
         if self.likelihood == "auto" and self._too_broken(data, adjustment):
             reason = (
