@@ -2,12 +2,14 @@
 
     python -m benchmarks.robustness [coverage] [checks]
 
-Coverage is of the central 95% posterior interval under the default priors, at one true θ.
+Coverage is of the central 95% posterior interval under the default priors, at one true θ. Its
+figures are for ρ, σ and ν.
 """
 
 import argparse
 import time
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,9 +17,11 @@ import numpy as np
 import dwjax as dw
 from benchmarks.harness import report
 from benchmarks.masks import clouds
+from benchmarks.replicates import replicates
 from benchmarks.uneven import TRUTH, uneven_field
 from dwjax.diagnostics.checks import check_fit
 from dwjax.runtime.compilation import repeated
+from dwjax.workflows.infer import Pipeline
 
 KEY = jax.random.key(1000)  # the methods were settled on keys below 10
 RIGHT_MODELS = {  # the truth, what is fitted, the shape and the trend's degree
@@ -40,37 +44,36 @@ RIGHT_MODELS = {  # the truth, what is fitted, the shape and the trend's degree
 
 
 def coverage() -> None:
-    draw, rows = jax.jit(lambda key, strength: uneven_field(key, dw.Matern(**TRUTH), strength)), []
-    truth = np.array(list(TRUTH.values()))
+    draw = jax.jit(lambda key, strength: uneven_field(key, dw.Matern(**TRUTH), strength))
+    pipeline, truth = Pipeline(dw.Matern(), None, num_chains=1), np.array(list(TRUTH.values()))
+
+    def replicate(strength: float, index: int) -> dict[str, list]:
+        field, key = dw.Field(draw(jax.random.fold_in(KEY, index), strength)), jax.random.key(index)
+        fit = pipeline.fit(field, key)
+        row = {"estimate": list(fit.params.values())}
+        for method in ("auto", "robust"):
+            table = pipeline.posterior(fit, method, key).summary().table
+            row[method] = [[each[end] for each in table.values()] for end in ("lower", "upper")]
+        return row
+
+    rows = []
     for name, strength, count in [("uneven", 0.6, 200), ("Gaussian", 0.0, 40)]:
-        intervals = {"auto": [], "robust": []}
-        for index in range(count):
-            values = np.asarray(draw(jax.random.fold_in(KEY, index), strength))
-            fit = dw.fit(dw.DebiasedWhittle(values, prewhiten=True), dw.Matern())
-            for method, found in intervals.items():
-                table = (
-                    dw.sample(dw.adjust(fit, method, key=index), key=index, num_chains=1)
-                    .summary()
-                    .table
-                )
-                found.append([[row[end] for row in table.values()] for end in ("lower", "upper")])
-        widths = {method: np.diff(found, axis=1)[:, 0] for method, found in intervals.items()}
-        for method, found in intervals.items():
-            lower, upper = np.swapaxes(found, 0, 1)
-            ratios = widths[method] / widths["auto"]
-            rows.append(
-                {
-                    "fields": f"{count} {name}",
-                    "adjustment": method,
-                    "covered": np.mean((lower < truth) & (truth < upper), 0).tolist(),
-                    "widths": ratios.mean(0).tolist(),
-                    "widest": ratios.max(),
-                }
-            )
-    columns = {"fields": "{fields}", "adjustment": "{adjustment}"}
-    columns["coverage of ρ, σ, ν"] = "{covered[0]:.3f}, {covered[1]:.3f}, {covered[2]:.3f}"
-    columns["mean width over the default's"] = "{widths[0]:.2f}, {widths[1]:.2f}, {widths[2]:.2f}"
-    report(rows, columns, "robust")
+        found = replicates(f"robust-{name.lower()}", count, partial(replicate, strength))
+        # The width of the interval that is centred on the log estimate and would just cover 95%.
+        reach = np.quantile(np.abs(np.log(found["estimate"] / truth)), 0.95, axis=0)
+        needed, default = 2 * truth * np.sinh(reach), np.diff(found["auto"], axis=1)[:, 0]
+        for method in ("auto", "robust"):
+            lower, upper = np.swapaxes(found[method], 0, 1)
+            figures = {
+                "coverage": np.mean((lower < truth) & (truth < upper), 0),
+                "median width over the default's": np.median((upper - lower) / default, 0),
+                "largest over the default's": np.max((upper - lower) / default, 0),
+                "median over what would just cover": np.median((upper - lower) / needed, 0),
+                "largest over what would just cover": np.max((upper - lower) / needed, 0),
+            }
+            texts = {key: ", ".join(f"{x:.3f}" for x in each) for key, each in figures.items()}
+            rows.append({"fields": f"{count} {name}", "adjustment": method} | texts)
+    report(rows, {heading: f"{{{heading}}}" for heading in rows[0]}, None)
 
 
 def checks(count: int = 60) -> None:

@@ -27,7 +27,6 @@ _CELLS_PER_SIDE = 8  # to save work, the terms are first summed in cells, this m
 # The data's excess over the simulations is measured in the simulations' standard deviations. Unless
 # it reaches `_PLAIN` in some direction, `_NOISE` of it is put down to chance and subtracted.
 _NOISE, _PLAIN = 2.5, 4.0
-_FEWEST_DEGREES = 2  # of freedom, for the Student's t by which the excess is widened
 
 
 def robust_variability(
@@ -62,8 +61,10 @@ def robust_variability(
     # the ratio of Student's t quantile to the normal one, with Satterthwaite's degrees of freedom.
     squares = (axes.T @ blocks[0]) ** 2
     degrees = squares.mean(1) ** 2 / np.maximum(np.mean(squares**2, 1), 1e-300) / share
-    widening = stdtrit(np.maximum(degrees, _FEWEST_DEGREES), 0.975) / ndtri(0.975)
-    added = root @ axes * np.sqrt(np.maximum(excess, 0)) * widening
+    # Student's quantile explodes as the degrees fall, but the statistic cannot: a sum of k terms is
+    # at most √k times the root of their sum of squares, and k is about the degrees plus one.
+    quantiles = np.minimum(stdtrit(np.maximum(degrees, 1), 0.975), np.sqrt(degrees + 1))
+    added = root @ axes * np.sqrt(np.maximum(excess, 0)) * quantiles / ndtri(0.975)
     return modelled + added @ added.T
 
 

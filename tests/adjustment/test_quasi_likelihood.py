@@ -31,6 +31,19 @@ def tabulated(fit, score_covariance):
     return tabulate(profiler, float(scoring.value)), profiler
 
 
+def test_j_is_measured_along_a_prewhitened_profile_with_an_sd_of_five_percent():
+    """To take J in proportion to H there would move a smooth field's posterior by 0.04 sd."""
+    fit = dw.fit(dw.DebiasedWhittle(cases.field(), prewhiten=True), dw.Exponential())
+    measured, share = [], 0.05**2 / fit.covariance[0, 0]
+
+    def score_covariance(vector, information):
+        measured.append(vector[0])
+        return share * information
+
+    tabulated(fit, score_covariance)
+    assert min(measured) < fit.vector[0] < max(measured)
+
+
 def dense_matrices(vector):
     return dense.information_and_score_covariance(dw.Exponential, vector, SERIES, degree=1)
 

@@ -30,7 +30,7 @@ def quasi_likelihood(
         measured = meter(search.start)
     rough = _at_knots(fit, meter, search.start, measured)
     variability = require_finite(measured.estimate).matrix
-    profiler = Profiler(fit, search, measured.scoring, variability, rough)
+    profiler = Profiler(fit, search, measured.scoring, variability, rough, measured.modelled)
     return tabulate(profiler, float(measured.scoring.value)), _problems(profiler)
 
 

@@ -21,10 +21,10 @@ RoughVariability = Callable[[Vector, Scoring], np.ndarray]
 # On the unconstrained scale G changes appreciably over a distance of about 1. So it is taken to be
 # constant along a profile whose sd is below the first of these, and linear below the second.
 _NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
-# Along a profile with a smaller sd than this, a nearly efficient likelihood's J stays in proportion
-# to H. Along wider ones J outgrows H, and to ignore that would rule out long ranges too soon. It
-# happens sooner for several variables with different masks, which have the second threshold.
-_NARROW_SD, _NARROW_JOINT_SD = 0.2, 0.05
+# Along a profile with a smaller sd than this, a nearly efficient likelihood's J is taken to stay in
+# proportion to H. In truth J grows faster with the range. To ignore that moves the posterior down,
+# and for a smooth field with gaps by as much as this sd times its own standard deviation.
+_NARROW_SD = 0.03
 _LONGEST_STEP = 0.8  # between knots, on the unconstrained scale
 # A walk to one side ends when the standardised score reaches this size, or after this many steps.
 _FAR_ENOUGH, _MOST_STEPS = 3.0, 8
@@ -85,14 +85,16 @@ class Profiler:
         scoring: Scoring,
         variability: np.ndarray,
         rough: RoughVariability,
+        modelled: np.ndarray | None = None,
     ) -> None:
         """`search` starts at the reference, and bounds the parameters that a profile maximises.
 
-        `scoring` and `variability` (J) are those at the reference.
+        `scoring` and `variability` (J) are those at the reference. If that J is the robust one,
+        `modelled` is the model's own, which is what `rough` estimates.
         """
         self.fit, self.search, self.rough = fit, search, rough
-        self.reference, self.variability = search.start, variability
-        self.scoring = scoring
+        self.reference, self.scoring = search.start, scoring
+        self.modelled = variability if modelled is None else modelled
         self.linear = fit.space.variances
         covariance = sandwich(np.asarray(scoring.information), variability)
         sds = np.sqrt(np.abs(np.diag(covariance)))
@@ -109,6 +111,7 @@ class Profiler:
         held = (self.statistics != 0) * (1 + self.linear)
         self.order = np.lexsort((-np.round(sds / self.units, 6), amplitudes, -held))
         self.centre = self._knot(self.reference, scoring, self._root(variability))
+        self._modelled_centre = self._knot(self.reference, scoring, self._root(self.modelled))
         self.lost: set[str] = set()
         self._rough_at_reference: np.ndarray | None = None
 
@@ -139,7 +142,7 @@ class Profiler:
     def _steps(self, axis: int, direction: int) -> Iterator[tuple[Knot, Knot]]:
         """Each knot on one side of the reference, and what it would be if J were H."""
         last, end = self.centre, self._end(axis, direction)
-        measured = _Measured(self.reference, self.scoring, self._root(self.variability))
+        measured = _Measured(self.reference, self.scoring, self._root(self.modelled))
         for _ in range(_MOST_STEPS):
             step, room = self._step(last, axis), direction * (end - last.point[axis])
             if room < step / 5:
@@ -154,15 +157,14 @@ class Profiler:
             if root is None:
                 self.lost.add(self.fit.space.names[self.order[axis]])
                 return
-            last = self._knot(vector, scoring, root)
+            last = self._widened(self._knot(vector, scoring, root))
             yield last, self._knot(vector, scoring, self._root(np.asarray(scoring.information)))
 
     def _follows_h(self, axis: int) -> bool:
         """Whether J stays in proportion to H along this profile, and need not be measured."""
-        moves = self.centre.root[~self.linear[self.order], axis]
-        likelihood = self.fit.likelihood
-        narrow = _NARROW_SD if len(likelihood.field.variables) == 1 else _NARROW_JOINT_SD
-        return likelihood.nearly_efficient and bool(np.abs(moves).max(initial=0) < narrow)
+        moves = self._modelled_centre.root[~self.linear[self.order], axis]
+        narrow = bool(np.abs(moves).max(initial=0) < _NARROW_SD)
+        return narrow and self.fit.likelihood.nearly_efficient
 
     def _step(self, knot: Knot, axis: int) -> float:
         sd = knot.root[axis, axis]
@@ -217,6 +219,24 @@ class Profiler:
         point, slope = self._point(vector), white[:, :-1].T @ white[:, -1]
         return Knot(point, point + root @ (root.T @ slope), root)
 
+    def _widened(self, knot: Knot) -> Knot:
+        """Add to the model's G⁻¹ at a knot the robust excess that was found at the reference.
+
+        Where the model's sd is smaller than at the reference, the excess shrinks in proportion.
+        Where it is larger, as at longer ranges, the excess stays as it is: a longer range averages
+        over more of the unevenness, so the estimate is nearer to that of a Gaussian field. An
+        excess that grew in proportion would flatten the profile, and leave the range unbounded.
+        The sd of a variance grows with the variance itself, and its excess does grow too.
+        """
+        reference = self._modelled_centre.root
+        if np.array_equal(reference, self.centre.root):
+            return knot
+        ratio, identity = np.linalg.solve(reference, self.centre.root), np.eye(len(reference))
+        shares = np.minimum(np.diag(reference) / np.diag(knot.root), 1)
+        shares[self.linear[self.order]] = 1
+        excess = np.outer(shares, shares) * (ratio @ ratio.T - identity)
+        return knot._replace(root=knot.root @ cholesky(identity + excess))
+
     def _decoupled(self, score_root: np.ndarray, information: np.ndarray) -> np.ndarray:
         """J's factor, changed so that parameters pressed against a bound do not move the others.
 
@@ -249,7 +269,7 @@ class Profiler:
         rough = self.rough(vector, scoring)
         if not np.isfinite(rough + self._rough_at_reference).all():
             return None
-        return self._in_proportion(self._root(self.variability), self._rough_at_reference, rough)
+        return self._in_proportion(self._root(self.modelled), self._rough_at_reference, rough)
 
     def _carried(self, measured: _Measured, scoring: Scoring) -> np.ndarray | None:
         """J's factor at a scoring, assuming that J has changed as H has since it was measured."""
