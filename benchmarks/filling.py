@@ -1,88 +1,235 @@
-"""`fill` on real rasters with a quarter hidden, beside a plain Matérn, GPBoost and interpolation.
+"""How well `fill` fills real data, beside a plain Matérn, GDAL and DINEOF.
 
-    python -m benchmarks.filling
+    python -m benchmarks.filling [rasters] [dineof] [stations] [real_stations] [jobs]
 
-Each raster is hidden once under clouds and once in stripes, and the two sets of cells are pooled.
-The plain model is `Matern() + Nugget()` through `infer` and `predict`. GPBoost fits a Matérn 3/2
-with a nugget. Linear interpolation has no sd, so its CRPS is its mean absolute error.
+`fill` runs in a new process with no cache, except in the two parts on stations.
 """
 
+import sys
+import time
 import warnings
+from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-from scipy.interpolate import griddata
+from rasterio.fill import fillnodata
 
 import dwjax as dw
-from benchmarks import rasters
-from benchmarks.harness import report
+from benchmarks import rasters as files
+from benchmarks.harness import report, run_parts
+from benchmarks.map_speed import CHECKOUT, in_checkout
 from benchmarks.masks import clouds, stripes
-from benchmarks.peers import gpboost_on_grid
+from benchmarks.peers import in_cold_process, peer_python
 from dwjax.prediction.scores import gaussian_scores
 
-SIZE = 96
 RASTERS = {
-    "Landsat 7, near infrared": lambda: rasters.landsat(4)[:SIZE, :SIZE],
-    "Landsat 7, blue": lambda: rasters.landsat(1)[128 : 128 + SIZE, 128 : 128 + SIZE],
-    "MODIS scene": lambda: rasters.from_file("real/MODIS_ARRAY.nc")[:SIZE, :SIZE],
-    "heights of Olinda": lambda: rasters.from_file("real/olinda_dem_utm25s.tif")[:SIZE, :SIZE],
-    "gridMET temperature": lambda: rasters.from_file("formats/tmmx_20190121.nc")[
-        240 : 240 + SIZE, 350 : 350 + SIZE
-    ],
+    "Landsat 7, near infrared": lambda: files.landsat(4),
+    "Landsat 7, blue": lambda: files.landsat(1),
+    "MODIS scene": lambda: files.from_file("real/MODIS_ARRAY.nc"),
+    "heights of Olinda": lambda: files.from_file("real/olinda_dem_utm25s.tif"),
+    "gridMET temperature": lambda: files.from_file("formats/tmmx_20190121.nc"),
     "sea surface temperature": lambda: np.asarray(dw.datasets.sst().values),
 }
-METHODS = ("fill", "plain", "GPBoost", "linear")
+STATION_KERNELS = {
+    "rough": (dw.Exponential(30.0, 2.0) + dw.Nugget(0.1), dw.Exponential() + dw.Nugget()),
+    "smooth": (dw.Matern(30.0, 2.0, 2.5) + dw.Nugget(0.1), dw.Matern(nu=2.5) + dw.Nugget()),
+}
+FIELDS, TARGETS = 40, 200
 
 
-def interpolated(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    known = ~np.isnan(values)
-    linear, nearest = (
-        griddata(np.argwhere(known), values[known], np.argwhere(targets), method)
-        for method in ("linear", "nearest")
-    )
-    return np.where(np.isnan(linear), nearest, linear)
+def by_gdal(values: np.ndarray) -> dict[str, Any]:
+    """GDAL's inverse-distance fill, which has no sd."""
+    started, known = time.perf_counter(), ~np.isnan(values)
+    mean = fillnodata(np.nan_to_num(values), known, max_search_distance=max(values.shape))
+    return {"mean": mean, "sd": 0 * mean, "call": time.perf_counter() - started}
 
 
-def errors_and_sds(truth: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    values, targets = np.where(mask, truth, np.nan), ~mask & ~np.isnan(truth)
-    plain = dw.predict(values, dw.infer(values, dw.Matern() + dw.Nugget()))
-    peer = gpboost_on_grid(values, targets, 1.5, trend=0)
-    found = [(each.mean[targets], each.sd[targets]) for each in (dw.fill(values), plain)]
-    found += [(peer["mean"], peer["sd"]), (interpolated(values, targets), np.zeros(targets.sum()))]
-    return np.array([(truth[targets] - mean, sd) for mean, sd in found])
+def by_a_plain_matern(values: np.ndarray, region: np.ndarray) -> dict[str, Any]:
+    fit = dw.fit(dw.DebiasedWhittle(values, prewhiten=True), dw.Matern() + dw.Nugget())
+    found = dw.predict(values, fit, region=region, num_draws=0)
+    return {"mean": found.mean, "sd": found.sd, "call": np.nan}
 
 
-def compare(name: str, seed: int) -> dict[str, Any]:
-    truth = RASTERS[name]()
-    masks = clouds(truth.shape, 0.25, seed), stripes(truth.shape)
-    found = [errors_and_sds(truth, mask) for mask in masks]
-    pooled = dict(zip(METHODS, np.concatenate(found, axis=-1), strict=True))
-    scores = {method: gaussian_scores(*pair, 0.95) for method, pair in pooled.items()}
-    by_mask = [
-        {m: gaussian_scores(*pair, 0.95) for m, pair in zip(METHODS, each, strict=True)}
-        for each in found
-    ]
-    ratios = {method: scores["fill"]["crps"] / scores[method]["crps"] for method in METHODS[1:]}
-    return {
-        "raster": name,
-        "scores": scores,
-        "ratios": ratios,
-        "clouds": by_mask[0],
-        "stripes": by_mask[1],
+def on_raster(name: str, seed: int) -> dict[str, Any]:
+    truth, each = RASTERS[name](), []
+    region = ~np.isnan(truth)
+    for mask in (clouds(truth.shape, 0.25, seed), stripes(truth.shape)):
+        values = np.where(mask, truth, np.nan)
+        methods = {"fill": in_checkout(CHECKOUT, values=values, region=region)}
+        methods |= {"plain": by_a_plain_matern(values, region), "GDAL": by_gdal(values)}
+        each.append((methods, region & ~mask))
+    row: dict[str, Any] = {"raster": name, "shape": " × ".join(map(str, truth.shape))}
+    for method in ("fill", "plain", "GDAL"):
+        pairs = [((truth - own[method]["mean"])[at], own[method]["sd"][at]) for own, at in each]
+        row[method] = gaussian_scores(*np.concatenate(pairs, axis=1), 0.95)
+        row[method]["by_mask"] = [gaussian_scores(*pair, 0.95) for pair in pairs]
+        row[method]["seconds"] = np.mean([own[method]["call"] for own, _ in each])
+    del row["plain"]["seconds"]
+    return row | {"over_plain": row["fill"]["crps"] / row["plain"]["crps"]}
+
+
+def rasters() -> None:
+    """Whole rasters, with a quarter hidden once under clouds and once in stripes, pooled."""
+    columns = {"raster": "{raster}", "cells": "{shape}", "CRPS": "{fill[crps]:.3g}"}
+    columns |= {"over plain": "{over_plain:.3f}", "coverage": "{fill[coverage]:.3f}"}
+    columns |= {"RMSE": "{fill[rmse]:.3g}", "GDAL's": "{GDAL[rmse]:.3g}"}
+    columns |= {"seconds": "{fill[seconds]:.0f}", "GDAL's ": "{GDAL[seconds]:.3f}"}
+    rows = []
+    for seed, name in enumerate(RASTERS, 100):
+        rows.append(on_raster(name, seed))
+        report(rows, columns, "filling")
+
+
+def dineof() -> None:
+    """The three clearest days of the Alboran Sea lose what the clouds of three other days cover."""
+    import xarray as xr
+
+    path = files.data_file("real/alboranSST_small.nc")
+    truth, sea = files.from_file(path, "SST"), xr.open_dataset(path)["mask"].values > 0
+    truth = np.where(sea, truth, np.nan)
+    counts = np.isfinite(truth).sum(axis=(1, 2))
+    days, values = np.argsort(-counts)[: np.count_nonzero(counts)], truth.copy()
+    values[days[:3]] = np.where(np.isnan(truth[days[4:7]]), np.nan, truth[days[:3]])
+    hidden = np.isnan(values) & ~np.isnan(truth)
+    command = [peer_python("dineof"), Path(__file__).with_name("dineof_peer.py")]
+    methods = {
+        "`fill`": in_checkout(CHECKOUT, values=values, region=np.broadcast_to(sea, values.shape)),
+        "DINEOF": in_cold_process(command, values=values, sea=sea),
     }
+    # DINEOF leaves out the cells that are hardly ever seen.
+    scored = hidden & np.isfinite(methods["DINEOF"]["mean"])
+    rows = [
+        gaussian_scores((truth - own["mean"])[scored], own["sd"][scored], 0.95)
+        | {"method": name, "seconds": float(own["call"]), "cells": int(scored.sum())}
+        for name, own in methods.items()
+    ]
+    columns = {"": "{method}", "cells": "{cells:,}", "RMSE": "{rmse:.3f}", "MAE": "{mae:.3f}"}
+    columns |= {"coverage": "{coverage:.3f}", "seconds": "{seconds:.0f}"}
+    report(rows, columns, "filling_dineof")
+
+
+def on_stations(count: int, name: str) -> dict[str, Any]:
+    kernel, family = STATION_KERNELS[name]
+    generator, ours, theirs, warned = np.random.default_rng(count), [], [], []
+    for key in range(FIELDS):
+        places = generator.uniform(0, 100, (count + TARGETS, 2))
+        values = np.asarray(dw.simulate(kernel, dw.Points(places, 0 * places[:, 0]), key=key))
+        points, options = dw.Points(places[:count], values[:count]), {"at": places[count:]}
+        filled = dw.fill(points, num_draws=0, **options)
+        ours.append(filled.score(values[count:]))
+        warned.append(any("intervals covered" in message for message in filled.warnings))
+        # `infer` needs five values for each parameter, so with fewer it is told the nugget.
+        known = family if count > 15 else family.parts[0] + kernel.parts[1]
+        posterior = dw.infer(points, known, num_chains=1, num_samples=200, num_warmup=150)
+        theirs.append(dw.predict(points, posterior, num_draws=0, **options).score(values[count:]))
+    covered = np.array([[own["coverage"] for own in each] for each in (ours, theirs)])
+    scores = [np.mean([own["interval_score"] for own in each]) for each in (ours, theirs)]
+    return {
+        "stations": count,
+        "field": name,
+        "coverage": covered[0].mean(),
+        "error": covered[0].std(ddof=1) / np.sqrt(FIELDS),
+        "worst": covered[0].min(),
+        "right_coverage": covered[1].mean(),
+        "ratio": scores[0] / scores[1],
+        "coverage_when_warned": covered[0][warned].tolist(),
+    }
+
+
+def stations() -> None:
+    """Simulated stations in a square, beside `infer` and `predict` with the right family."""
+    columns = {"stations": "{stations}", "field": "{field}"}
+    columns |= {"coverage": "{coverage:.3f} ± {error:.3f}", "worst field": "{worst:.2f}"}
+    columns |= {"right family's": "{right_coverage:.3f}", "interval score over its": "{ratio:.2f}"}
+    rows = []
+    for count in (15, 30, 60, 200):
+        for name in STATION_KERNELS:
+            rows.append(on_stations(count, name))
+            report(rows, columns, "filling_stations")
+
+
+def station_data() -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Rows of x, y and the value, for training and for testing."""
+    rain, jura = files.r_objects("real/sic97.rda"), files.r_objects("real/jura.rda")
+    train, whole = (
+        np.column_stack([own.coords, own.data["rainfall"]])
+        for own in (rain["sic_obs"], rain["sic_full"])
+    )
+    cobalt = (jura[part][["Xloc", "Yloc", "Co"]].to_numpy() for part in ("jura.pred", "jura.val"))
+    return {
+        "Swiss rainfall": (train, whole[~np.isin(whole[:, 0], train[:, 0])]),
+        "cobalt in the Jura": tuple(cobalt),
+    }
+
+
+def real_stations() -> None:
+    """The two published splits."""
+    rows = [
+        dw.fill(dw.Points(train[:, :2], train[:, 2]), at=test[:, :2]).score(test[:, 2])
+        | {"data": name, "train": len(train), "test": len(test)}
+        for name, (train, test) in station_data().items()
+    ]
+    columns = {"data": "{data}", "stations": "{train}", "tested at": "{test}"}
+    columns |= {"RMSE": "{rmse:.4g}", "coverage": "{coverage:.3f}"}
+    report(rows, columns, "filling_real_stations")
+
+
+def small_jobs() -> dict[str, dict[str, Any]]:
+    generator = np.random.default_rng(0)
+
+    def simulated(kernel: dw.Kernel, *shape: int) -> np.ndarray:
+        return np.asarray(dw.simulate(kernel, dw.Grid(shape), key=0))
+
+    def cloudy(values: np.ndarray) -> dict[str, Any]:
+        """Each date of a stack has clouds of its own."""
+        count = values.size // np.prod(values.shape[-2:])
+        masks = [clouds(values.shape[-2:], 0.25, seed) for seed in range(count)]
+        return {"values": np.where(np.reshape(masks, values.shape), values, np.nan)}
+
+    def scattered(rows: np.ndarray) -> dict[str, Any]:
+        at = generator.uniform(rows.min(0)[:2], rows.max(0)[:2], (2500, 2))
+        return {"places": rows[:, :2], "values": rows[:, 2], "at": at}
+
+    smooth = simulated(dw.SquaredExponential(6.0, 1.0) + dw.Nugget(1e-4), 96, 96)
+    noisy = simulated(dw.Matern(20.0, 1.0, 1.5) + dw.Nugget(1.0), 96, 96)
+    seasons = simulated(dw.Exponential(6.0, 1.0), 12, 20, 24)
+    seasons = seasons + 10 * np.sin(np.arange(12) * np.pi / 6)[:, None, None]
+    heights = files.terrain()
+    spots = generator.integers(heights.shape, size=(2000, 2))
+    real = station_data()
+    return {
+        "Landsat, 128²": cloudy(files.landsat(4)[:128, :128]),
+        "two Landsat bands, 64²": cloudy(np.array([files.landsat(b)[:64, :64] for b in (2, 3)]))
+        | {"several": True},
+        "radiation under its own clouds": {"values": dw.datasets.par().values},
+        "heights of Luxembourg": cloudy(files.from_file("formats/elev.tif")),
+        "monthly series": {"values": files.from_file("formats/SOI_Darwin.nc")},
+        "hourly cube": cloudy(files.from_file("formats/ERA5land_Rwanda_20160101.nc", "t2m")),
+        "seasonal cube": cloudy(seasons),
+        "long range": cloudy(simulated(dw.Exponential(300.0, 1.0), 96, 96)),
+        "very smooth": cloudy(smooth),
+        "very noisy": cloudy(noisy),
+        "two thirds missing at random": {
+            "values": np.where(generator.random((96, 96)) > 2 / 3, heights[:96, :96], np.nan)
+        },
+        "100 rain gauges": scattered(real["Swiss rainfall"][0]),
+        "259 soil samples": scattered(real["cobalt in the Jura"][0]),
+        "2000 spot heights": scattered(np.column_stack([spots, heights[*spots.T]])),
+    }
+
+
+def jobs() -> None:
+    """Small jobs of many kinds, to show that none is far slower than the rest."""
+    rows = []
+    for name, job in small_jobs().items():
+        rows.append({"job": name, "seconds": float(in_checkout(CHECKOUT, **job)["call"])})
+        print(rows[-1], file=sys.stderr, flush=True)
+    median = np.median([row["seconds"] for row in rows])
+    rows = [row | {"ratio": row["seconds"] / median} for row in rows]
+    columns = {"job": "{job}", "seconds": "{seconds:.1f}", "over the median": "{ratio:.1f}"}
+    report(rows, columns, "filling_jobs")
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", dw.DwjaxWarning)
-    columns = {"raster": "{raster}", "`fill`'s CRPS": "{scores[fill][crps]:.3g}"}
-    columns |= {f"over {method}": f"{{ratios[{method}]:.3f}}" for method in METHODS[1:]}
-    columns |= {
-        "`fill`'s coverage": "{scores[fill][coverage]:.3f}",
-        "plain's": "{scores[plain][coverage]:.3f}",
-    }
-    rows = []
-    for seed, name in enumerate(RASTERS, 100):
-        rows.append(compare(name, seed))
-        report(rows, columns, "filling")
+    run_parts(__doc__, rasters, dineof, stations, real_stations, jobs)

@@ -9,7 +9,11 @@ from typing import Any
 
 import numpy as np
 
-PEERS = {"dswl": "debiased-spatial-whittle==2.2.0", "gpboost": "gpboost==1.8.0"}
+PEERS = {
+    "dswl": "debiased-spatial-whittle==2.2.0",
+    "gpboost": "gpboost==1.8.0",
+    "dineof": "pydineof==0.1.1",
+}
 
 
 def peer_python(name: str) -> Path:

@@ -1,9 +1,12 @@
 """Real rasters to benchmark on."""
 
 import os
+import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import rdata
 from matplotlib import cbook
 
 import dwjax as dw
@@ -14,11 +17,22 @@ def terrain() -> np.ndarray:
     return cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
 
 
-def from_file(name: str, variable: str | int | None = None, **options: object) -> np.ndarray:
-    """The values in a file of the data folder."""
+def data_file(name: str | Path) -> Path:
+    """The path of a file in the data folder."""
     if "DWJAX_DATA_DIR" not in os.environ:
         raise SystemExit(f"Set DWJAX_DATA_DIR to a folder that holds {name}: see docs/data.md.")
-    return np.array(dw.read(Path(os.environ["DWJAX_DATA_DIR"], name), variable, **options).values)
+    return Path(os.environ["DWJAX_DATA_DIR"], name).resolve()
+
+
+def from_file(name: str | Path, variable: str | int | None = None, **options: object) -> np.ndarray:
+    """The values in a file of the data folder."""
+    return np.array(dw.read(data_file(name), variable, **options).values)
+
+
+def r_objects(name: str) -> dict[str, Any]:
+    """The objects in an R data file of the data folder."""
+    with warnings.catch_warnings(action="ignore"):  # about classes that have no Python equivalent
+        return rdata.read_rda(data_file(name))
 
 
 def landsat(band: int) -> np.ndarray:

@@ -55,18 +55,12 @@ def speed() -> None:
 def whole_job(size: int) -> list[dict[str, Any]]:
     speed_steps.configure()
     fields, started = simulated(size), time.perf_counter()
-    posterior = dw.infer(fields, KERNEL)
-    rows = [{"step": "`infer`", "seconds": time.perf_counter() - started, "peak": peak_gib()}]
-    started = time.perf_counter()
-    dw.predict(fields, posterior)
-    return [
-        *rows,
-        {"step": "`predict`", "seconds": time.perf_counter() - started, "peak": peak_gib()},
-    ]
+    dw.infer(fields, KERNEL)
+    return [{"step": "`infer`", "seconds": time.perf_counter() - started, "peak": peak_gib()}]
 
 
 def memory() -> None:
-    columns = {"1024²": "{step}", "cold (s)": "{seconds:.0f}", "peak so far (GiB)": "{peak:.1f}"}
+    columns = {"1024²": "{step}", "cold (s)": "{seconds:.0f}", "peak (GiB)": "{peak:.1f}"}
     report(in_fresh_process(whole_job, 1024), columns, "several_memory")
 
 

@@ -22,7 +22,9 @@ def anchors(page):
 # The examples' terrain is real, and is not a stationary Matérn.
 @pytest.mark.filterwarnings("ignore:.*(The roughness varies|a second scale):dwjax.DwjaxWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
+    if "datasets.par(" in "".join(examples(page)):
+        request.getfixturevalue("data_dir")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for example in examples(page):

@@ -32,7 +32,7 @@ HANDED_OVER = {
     ("domain.field", "files"),
     ("domain.fields", "files"),
     ("prediction.joint_result", "files"),
-    ("prediction.places", "files"),
+    ("prediction.other_places", "files"),
     ("prediction.result", "files"),
 }
 MODULES = {

@@ -18,7 +18,7 @@ from dwjax.domain.trend import TrendLike, trend_columns
 from dwjax.files.formats import TABLE_FORMATS, file_format
 from dwjax.files.read import read, read_template
 from dwjax.files.read_points import read_points
-from dwjax.prediction.places import as_targets
+from dwjax.prediction.other_places import as_targets
 from dwjax.runtime.checks import warn, withholding_warnings
 
 

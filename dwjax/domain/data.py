@@ -97,26 +97,6 @@ def as_field(data: "Data | ArrayLike | xr.Dataset", purpose: str = "This") -> Fi
     return as_gridded(as_single(data, purpose)).variables[0]
 
 
-def members(data: Field | Fields) -> tuple[Field, ...]:
-    """The same as `data.variables`."""
-    return data.variables
-
-
-def count_variables(data: Data) -> int:
-    """How many variables there are."""
-    return len(data.variables)
-
-
-def lag_axes(data: Data) -> int:
-    """The same as `data.num_axes`."""
-    return data.num_axes
-
-
-def about_variable(data: Data, index: int, messages: list[str]) -> list[str]:
-    """The same as `data.about_variable`."""
-    return data.about_variable(index, messages)
-
-
 def _is_a_matrix(frame: Any) -> bool:
     """Whether a DataFrame is one series, or its columns are merely numbered, as 0 or V1 are."""
     stems = {re.sub(r"[-+.\d]+", "0", str(heading)) for heading in frame.columns}

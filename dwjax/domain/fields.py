@@ -135,11 +135,6 @@ class Fields(Gridded):
         return f"Fields({', '.join(self.names)} on {repr(self.grid).removeprefix('Grid(')}"
 
 
-def resolve_trends(data: Field | Fields, trend: TrendLike) -> ResolvedTrend:
-    """The same as `data.resolve_trend(trend)`."""
-    return data.resolve_trend(trend)
-
-
 def by_variable(option: object, names: tuple[str, ...], what: str) -> list | None:
     """The values of a mapping from the variables' names, in their order; otherwise `None`."""
     if not isinstance(option, Mapping) or not (keys := set(map(str, option))) & set(names):

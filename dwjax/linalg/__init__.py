@@ -1,1 +1,1 @@
-"""Lag tables, circulants, neighbours, sparse factors and conjugate gradients."""
+"""Covariances as tables, circulants and sparse factors, and the equations that they solve."""

@@ -24,8 +24,8 @@ def aliased(density: Density, shape: Shape, spacing: Spacing) -> Array:
     """Σ_k f(ω + 2πk/δ) over all integer vectors k, on a grid's half spectrum.
 
     A rough field's sum converges slowly, so it has three parts. The nearest aliases are added at
-    every frequency. Farther ones vary smoothly with ω and are interpolated. The rest are as good as
-    white, and are integrated.
+    every frequency. Farther ones vary smoothly with ω and are interpolated. The sum of the rest
+    hardly varies with ω, so it is replaced by one integral.
     """
     ndim = len(shape)
     reach = _ALIASES_PER_AXIS.get(ndim, 2)

@@ -21,13 +21,15 @@ from dwjax.kernels.isotropic import without_nuggets
 from dwjax.linalg.neighbours import NO_CELL
 from dwjax.linalg.small_cholesky import Factor, backward, factorise, forward
 
-# A kernel is evaluated for a whole chunk, which repays a Matérn's table. A batch stays in cache.
+# A kernel is evaluated for a whole chunk of patterns at once, because a Matérn must first tabulate
+# its Bessel function. The matrices are then factorised in batches that fit in the CPU's cache.
 _CHUNK_PAIRS, _BATCH_ENTRIES = 2**19, 2**16
-_FEW_PATTERNS = 1024  # in a chunk; their whole fit would not repay an unrolled program
+# With no more patterns than this in a chunk, unrolling would take longer to compile than it saves.
+_FEW_PATTERNS = 1024
 
 
 def in_chunks(patterns: np.ndarray, devices: int = 1) -> np.ndarray:
-    """With a first axis over chunks. The patterns that pad the last are all `NO_CELL`."""
+    """Split the patterns along a new first axis, padding the last chunk with `NO_CELL`."""
     count, size = patterns.shape
     batch, share = _batch(size), -(-count // devices)
     chunk = batch * min(max(_CHUNK_PAIRS // (batch * size**2 // 2), 1), -(-share // batch))
@@ -59,13 +61,16 @@ def matrices_of(entries: Array) -> Array:
 
 
 def rows_of(entries: Array) -> Array:
-    """b for each pattern, as `(pattern, k)`."""
+    """The row b for each pattern, with shape `(pattern, k)`, from `pair_covariances`."""
     unrolled = entries.shape[-1] > _FEW_PATTERNS
     return _unbatched(jax.lax.map(partial(_rows, unrolled), _batched(entries)))
 
 
 def rows_and_changes(entries: Array, changes: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """b; db for each of a stack of changes; and H, for patterns that occur `counts` times."""
+    """The rows b, their derivatives db along each of a stack of changes dC, and the total H.
+
+    `counts` says how often each pattern occurs.
+    """
     unrolled = entries.shape[-1] > _FEW_PATTERNS
 
     def of_batch(batch: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -110,7 +115,7 @@ def _factor_and_rows(entries: Array, unrolled: bool) -> tuple[Factor, Array]:
 
 
 def _changed(factor: Factor, rows: Array, change: Array) -> tuple[Array, Array]:
-    """u and db."""
+    """The u and db of the formulas above, for one change dC."""
     whitened = forward(factor, jnp.sum(matrices_of(change) * rows[None], axis=1))
     halved = np.append(np.ones(len(rows) - 1), 0.5)[:, None]
     return whitened, -backward(factor, halved * whitened)

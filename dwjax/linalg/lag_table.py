@@ -73,7 +73,7 @@ def _lag_table(shape: Shape, kernel: Kernel, spacing: Spacing) -> Array:
 
 
 def _tabulate(kernel: Kernel, shape: Shape, spacing: Spacing) -> Array:
-    """With any matrices along the last axes, as the kernel gives them."""
+    """The lag table, with the matrices of several variables still along its last two axes."""
     if kernel.is_even():
         return join_blocks(lag_blocks(kernel, shape, spacing))
     if isinstance(kernel, Combination):
@@ -115,7 +115,7 @@ def restricted(table: LagTable, shape: Shape) -> LagTable:
 
 
 def with_earlier_rows(table: Array, count: int, transposed: Array) -> Array:
-    """An entry's table, continued back to lag `-count` along the first axis from its transpose."""
+    """Extend entry (i, j)'s table back to lag `-count` along axis 0, using that of entry (j, i)."""
     mirrored = negated(transposed[1 : count + 1][::-1], range(1, table.ndim))
     return jnp.concatenate([mirrored, table])
 
@@ -174,7 +174,7 @@ def half_periodic(table: LagTable, period: Shape) -> Array:
 
 
 def halve_first_row(table: LagTable) -> Array:
-    """Halve the lags that are their own half space's mirror image, so that none counts twice."""
+    """Halve the first row. It holds both u and -u, so its mirror image would count them twice."""
     halves = jnp.where(jnp.arange(len(table)) == 0, 0.5, 1.0)
     return halves.reshape((-1,) + (1,) * (table.ndim - 1)) * table
 

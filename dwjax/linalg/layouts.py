@@ -15,7 +15,7 @@ from dwjax.domain.scales import point_steps
 from dwjax.domain.sites import Sites
 from dwjax.kernels.base import Kernel
 from dwjax.linalg.covariances import LatticeCovariance, SiteCovariance
-from dwjax.linalg.neighbours import NO_CELL, Neighbourhoods, lattice_ranking
+from dwjax.linalg.neighbours import NO_CELL, lattice_ranking, nearest_earlier, scattered_ranking
 from dwjax.linalg.z_order import ZOrder
 from dwjax.runtime.types import Shape, Spacing
 
@@ -55,15 +55,17 @@ class Lattice:
         numbers = self._numbers[values % self.size]
         return numbers - numbers[..., -1:] + values // self.size * (2 * self._numbers[-1] + 1)
 
-    def earlier(self, sites: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:
-        """Rows for the sites from coarse to fine: the nearest earlier ones, and then the site."""
-        ranking = lattice_ranking(self.in_steps(sites))
-        search = Neighbourhoods(sites, self.positions(sites, metric), ranking)
-        found = np.full((len(sites), count), NO_CELL, np.int32)
-        self._copy_from_template(found, search.order, metric)
+    def coarse_to_fine(self, sites: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        """The sites in an order in which the first ones, however many, are spread evenly."""
+        return sites[lattice_ranking(self.in_steps(sites))]
+
+    def earlier(self, order: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:
+        """A row for each of these sites: the nearest ones before it in this order, then itself."""
+        found = np.full((len(order), count), NO_CELL, np.int32)
+        self._copy_from_template(found, order, metric)
         unknown = np.flatnonzero(found[:, 0] == NO_CELL)
-        found[unknown] = search.earlier(count, unknown)
-        return np.column_stack([found[:, ::-1], search.order]).astype(np.int32)
+        found[unknown] = nearest_earlier(order, self.positions(order, metric), count, unknown)
+        return np.column_stack([found[:, ::-1], order]).astype(np.int32)
 
     def _copy_from_template(self, found: np.ndarray, order: np.ndarray, metric: np.ndarray) -> None:
         """Give cells away from gaps and edges the neighbours that they have on a full lattice.
@@ -74,7 +76,8 @@ class Lattice:
         small = Lattice(tuple(_TEMPLATE_PERIODS * period), self.steps)
         if len(order) < _WORTH_A_TEMPLATE * small.size:
             return
-        patterns = small.earlier(np.arange(small.size), metric, found.shape[1])
+        cells = small.coarse_to_fine(np.arange(small.size), metric)
+        patterns = small.earlier(cells, metric, found.shape[1])
         patterns = patterns[np.argsort(patterns[:, -1])]
         middle = _TEMPLATE_PERIODS // 2 * period
         cells, ranks = self.in_steps(order), np.full(self.size, len(order), np.int32)
@@ -136,9 +139,12 @@ class Scattered:
     def relative(self, values: np.ndarray) -> None:
         """No two sets of scattered sites are known to have the same covariance matrix."""
 
-    def earlier(self, sites: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:
-        search = Neighbourhoods.scattered(sites, self.positions(sites, metric))
-        return np.column_stack([search.earlier(count)[:, ::-1], search.order]).astype(np.int32)
+    def coarse_to_fine(self, sites: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        return sites[scattered_ranking(self.positions(sites, metric))]
+
+    def earlier(self, order: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:
+        found = nearest_earlier(order, self.positions(order, metric), count)
+        return np.column_stack([found[:, ::-1], order]).astype(np.int32)
 
 
 Layout: TypeAlias = Lattice | Scattered

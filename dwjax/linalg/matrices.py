@@ -18,7 +18,8 @@ class MatrixEstimate(NamedTuple):
 def mean_matrix(samples: np.ndarray) -> MatrixEstimate:
     """The mean of independent estimates of a covariance matrix.
 
-    Errors are taken where the mean is the identity, so that they are relative in every direction.
+    The standard errors are found after whitening by the mean, so that they are relative errors in
+    every direction.
     """
     matrix = samples.mean(0)
     if not np.isfinite(matrix).all():
@@ -40,7 +41,7 @@ def sample_covariance(rows: np.ndarray) -> MatrixEstimate:
 
 
 def is_positive_definite(matrix: np.ndarray) -> bool:
-    """Whether it is so beyond rounding error, whatever the scale of each coordinate."""
+    """Whether its correlation matrix has eigenvalues that are all clear of rounding error."""
     if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
         return False
     return bool(np.linalg.eigvalsh(_standardised(matrix)[0])[0] > _SINGULAR)
@@ -56,7 +57,8 @@ def sandwich(information: np.ndarray, score_covariance: np.ndarray) -> np.ndarra
     """G⁻¹ = H⁻¹ J H⁻¹, or NaN if either is not finite."""
     if not np.isfinite(information + score_covariance).all():
         return np.full_like(information, np.nan)
-    # The same ridge in both leaves a direction with no information as vague as H says it is.
+    # Adding the same small ridge to H and J gives a direction with no information a huge variance,
+    # as H⁻¹ alone would, and not the ratio of two rounding errors.
     ridge = np.diag(_SINGULAR * np.diag(information) + 1e-100)
     bread = inverse(information + ridge)
     product = bread @ (score_covariance + ridge) @ bread

@@ -12,50 +12,39 @@ _FINEST_BOXES = 2**14  # along the longest axis, in ordering scattered points
 _QUERY_ROWS, _WORTH_THREADS = 2**16, 2**12
 
 
-class Neighbourhoods:
-    """Places in order from coarse to fine.
+def nearest_earlier(
+    order: np.ndarray, points: np.ndarray, count: int, on_lattice: np.ndarray | None = None
+) -> np.ndarray:
+    """For each place, the names of the nearest earlier ones, padded with `NO_CELL`.
 
     Args:
-        names: An index for each place, by which results refer to it.
+        order: The names of the places, from coarse to fine.
         points: Their positions, in a space where the kernel is isotropic.
-        ranking: The rows of `points`, from coarse to fine.
-        regular: Whether they lie on a lattice, where many distances are tied.
+        count: How many neighbours to find.
+        on_lattice: If the places are cells of a lattice, the rising ranks of those to search for.
     """
-
-    def __init__(
-        self, names: np.ndarray, points: np.ndarray, ranking: np.ndarray, regular: bool = True
-    ) -> None:
-        self.order, self.points, self.regular = names[ranking], points[ranking], regular
-
-    @classmethod
-    def scattered(cls, names: np.ndarray, points: np.ndarray) -> "Neighbourhoods":
-        """For points at any scale, in an order that is found here."""
-        scale = _FINEST_BOXES / (np.ptp(points, axis=0).max() or 1)
-        return cls(names, points, _coarse_to_fine(points * scale), regular=False)
-
-    def earlier(self, count: int, ranks: np.ndarray | None = None) -> np.ndarray:
-        """The nearest earlier places, padded with `NO_CELL`, for all of `order` or these ranks."""
-        ranks = np.arange(len(self.order)) if ranks is None else ranks
-        found = np.full((len(ranks), count), NO_CELL, np.int32)
-        start, candidates = 0, 2 * count if self.regular else count + count // 2
-        # On a lattice, a tiny shift of the queries breaks ties in the same way at every cell.
-        shift = 1e-5 * np.ptp(self.points, axis=0).max() / len(self.order) if self.regular else 0
-        nudge = shift * np.log(np.arange(self.points.shape[1]) + np.pi)
-        while start < len(self.order):
-            # One tree serves a block of places. The blocks are short, so that few of the candidates
-            # that a query returns come later than the place itself.
-            stop = min(max(math.ceil(_BLOCK_GROWTH * start), candidates), len(self.order))
-            rows = np.arange(*np.searchsorted(ranks, [start, stop]))
-            rows = rows[np.argsort(self.order[ranks[rows]])]  # nearby queries reuse the cache
-            if len(rows):
-                tree = KDTree(self.points[:stop], balanced_tree=False)
-                near = nearest(tree, self.points[ranks[rows]] + nudge, min(candidates, stop))
-                later = near >= ranks[rows, None]
-                kept = np.argsort(later, axis=1, kind="stable")[:, :count]
-                cells = np.where(later, NO_CELL, self.order[near])
-                found[rows, : kept.shape[1]] = np.take_along_axis(cells, kept, axis=1)
-            start = stop
-        return found
+    ranks = np.arange(len(order)) if on_lattice is None else on_lattice
+    found = np.full((len(ranks), count), NO_CELL, np.int32)
+    start, candidates, nudge = 0, count + count // 2, np.zeros(points.shape[1])
+    if on_lattice is not None:
+        # A tiny shift of the queries breaks ties in the same way at every cell.
+        shift = 1e-5 * np.ptp(points, axis=0).max() / len(order)
+        candidates, nudge = 2 * count, shift * np.log(np.arange(points.shape[1]) + np.pi)
+    while start < len(order):
+        # One tree serves a block of places. The blocks are short, so that few of the candidates
+        # that a query returns come later than the place itself.
+        stop = min(max(math.ceil(_BLOCK_GROWTH * start), candidates), len(order))
+        rows = np.arange(*np.searchsorted(ranks, [start, stop]))
+        rows = rows[np.argsort(order[ranks[rows]])]  # nearby queries in turn reuse the cache
+        if len(rows):
+            tree = KDTree(points[:stop], balanced_tree=False)
+            near = nearest(tree, points[ranks[rows]] + nudge, min(candidates, stop))
+            later = near >= ranks[rows, None]
+            kept = np.argsort(later, axis=1, kind="stable")[:, :count]
+            names = np.where(later, NO_CELL, order[near])
+            found[rows, : kept.shape[1]] = np.take_along_axis(names, kept, axis=1)
+        start = stop
+    return found
 
 
 def lattice_ranking(indices: np.ndarray) -> np.ndarray:
@@ -76,13 +65,14 @@ def nearest(tree: KDTree, queries: np.ndarray, count: int, within: float = np.in
     return np.concatenate(found).reshape(len(queries), count)
 
 
-def _coarse_to_fine(points: np.ndarray) -> np.ndarray:
+def scattered_ranking(points: np.ndarray) -> np.ndarray:
     """An order in which the first places, however many, are spread evenly over all of them.
 
     It is a cheap stand-in for the max-min order. Boxes double in width again and again, and each
     time the most central point in a box goes on to the next round. Those that last longest come
     first, and those that drop out together are shuffled.
     """
+    points = points * (_FINEST_BOXES / (np.ptp(points, axis=0).max() or 1))
     shuffled = np.random.default_rng(0).permutation(len(points))
     points = (points - points.min(axis=0))[shuffled]
     levels = np.zeros(len(points), int)

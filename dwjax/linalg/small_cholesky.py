@@ -2,7 +2,8 @@
 
 On a CPU, plain elimination across the batch is vectorised, where LAPACK takes one matrix at a time.
 Unrolled, it runs several times as fast as in a loop, but takes seconds to compile. Each unrolled
-step is `stored`, or XLA would compute it afresh inside every later one.
+step passes through an optimisation barrier, `stored`. Without one, XLA would fuse the step into
+every later step that uses it, and so compute it many times.
 """
 
 import jax

@@ -64,7 +64,8 @@ def solve(
         iterations += 1
         bar.update()
 
-    target = project(whitener @ values)
+    # The second projection removes the rounding error of the first, which may be all that is left.
+    target = project(project(whitener @ values))
     system = LinearOperator((len(target),) * 2, lambda white: apply(white)[0], dtype=float)
     with progress_bar("solving", None) as bar:
         white, unfinished = cg(

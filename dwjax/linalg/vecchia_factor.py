@@ -22,9 +22,7 @@ from dwjax.runtime.remedies import remedy
 from dwjax.runtime.types import AnyArray
 
 NEIGHBOURS = 20
-# With several variables a value has fewer neighbours of its own variable, and is also regressed on
-# each earlier variable at its own site and at the sites of its nearest neighbours.
-_OWN_NEIGHBOURS, _SHARED_SITES = 14, 9
+_SITES_OF_SEVERAL = {2: 13, 3: 10, 4: 8}  # by the number of variables, each of which a site brings
 _PATTERNS_PER_CALL = 1024
 _JITTER = 1e-13  # of the variance, so that rounding error alone does not make a matrix indefinite
 
@@ -51,7 +49,7 @@ class Patterns(NamedTuple):
         if variables.any():
             each = _of_several(layout, variables, sites, metric)
         else:
-            each = layout.earlier(sites, metric, count)
+            each = layout.earlier(layout.coarse_to_fine(sites, metric), metric, count)
         if (offsets := layout.relative(each)) is None:
             return cls(each, each, np.arange(len(each)))
         # Sorting one hash for each row is far quicker than sorting the rows.
@@ -109,22 +107,24 @@ def singular(kernel: Kernel) -> str:
 def _of_several(
     layout: Layout, variables: np.ndarray, sites: np.ndarray, metric: np.ndarray
 ) -> np.ndarray:
-    """The patterns of one variable after another, from the one with the most values."""
-    present = np.zeros((variables.max() + 1, layout.size), bool)
+    """The sites go from coarse to fine, and the variables take turns at each.
+
+    A value's neighbours are the nearest earlier sites of its own variable, with every variable that
+    is observed there, and the earlier variables at its own site.
+    """
+    count = variables.max() + 1
+    present = np.zeros((count, layout.size), bool)
     present[variables, sites] = True
-    ranking = np.argsort(-present.sum(axis=1), kind="stable")
-    width, blocks = max(_OWN_NEIGHBOURS + _SHARED_SITES * (len(ranking) - 1), NEIGHBOURS) + 1, []
-    for rank, variable in enumerate(ranking):
-        count = _OWN_NEIGHBOURS if rank else NEIGHBOURS
-        own = layout.earlier(np.flatnonzero(present[variable]), metric, count)
-        nearest = own[:, -_SHARED_SITES:]
-        columns = [np.where(present[v, nearest], nearest, NO_CELL) for v in ranking[:rank]]
-        named = [
-            np.where(cells == NO_CELL, NO_CELL, cells + v * layout.size)
-            for v, cells in zip(ranking[: rank + 1], [*columns, own], strict=True)
-        ]
-        block = np.column_stack(named).astype(np.int32)
-        blocks.append(np.pad(block, [(0, 0), (width - block.shape[1], 0)], constant_values=NO_CELL))
+    order, blocks = layout.coarse_to_fine(np.flatnonzero(present.any(axis=0)), metric), []
+    for variable, own in enumerate(present):
+        near = layout.earlier(order[own[order]], metric, _SITES_OF_SEVERAL[count])
+        others = [other for other in range(count) if other != variable]
+        columns = []
+        for other in (*others, variable):
+            known = present[other, near] & (near != NO_CELL)
+            known[:, -1] &= other <= variable
+            columns.append(np.where(known, near + np.int32(other * layout.size), NO_CELL))
+        blocks.append(np.column_stack(columns))
     return np.concatenate(blocks)
 
 

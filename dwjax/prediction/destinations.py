@@ -15,9 +15,9 @@ from dwjax.domain.points import Points
 from dwjax.domain.sites import Sites
 from dwjax.domain.trend import JointTrend, ResolvedTrend, TrendLike
 from dwjax.linalg.layouts import Lattice, Scattered
-from dwjax.prediction.cells import Region, independent_columns, region_mask
 from dwjax.prediction.kriging import Kriged
-from dwjax.prediction.places import Places, make_places
+from dwjax.prediction.other_places import Places, make_places
+from dwjax.prediction.region import Region, independent_columns, region_mask
 from dwjax.prediction.result import Prediction
 from dwjax.prediction.task import Task
 

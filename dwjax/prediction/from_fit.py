@@ -14,7 +14,7 @@ from dwjax.fitting.advice import separates_axes
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import has_part
 from dwjax.kernels.space_time import SpaceTime
-from dwjax.prediction.cells import Region, region_mask
+from dwjax.prediction.region import Region, region_mask
 
 
 def in_fitted_order(

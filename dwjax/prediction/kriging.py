@@ -5,8 +5,7 @@ With K the simple kriging of a sweep, F the trend's columns and β̂ their coeff
     mean = K y + (F_t - K F) β̂,
 
 and the uncertainty of β̂ enters the variance and the draws through the same F_t - K F. On a lattice
-one solve gives Σα, the exact kriging of the field without its trend. The sweep then kriges only
-what the solve leaves of the data, which is the trend and the solve's own small error.
+one solve gives the exact mean, Σα + F_t β̂, and the sweep is needed only for the sd and the draws.
 """
 
 from collections.abc import Sequence
@@ -19,9 +18,10 @@ from scipy.linalg import lapack, solve_triangular
 from dwjax.linalg.covariances import Covariance, LatticeCovariance
 from dwjax.linalg.solver import solve
 from dwjax.linalg.vecchia_factor import Patterns, SingularCovariance, VecchiaFactor
-from dwjax.prediction.sweep import sweep
+from dwjax.prediction.sweep import Swept, sweep
 from dwjax.prediction.sweep_plan import MOST_DENSE, SweepPlan, plan_sweep
 from dwjax.prediction.task import Task
+from dwjax.runtime.background import in_background
 
 
 class TrendFit(NamedTuple):
@@ -94,7 +94,8 @@ class Kriging:
     def __init__(self, task: Task, covariance: Covariance, neighbours: Neighbours) -> None:
         self.task, self.covariance, self.neighbours = task, covariance, neighbours
         self.columns = task.columns[: len(task.observed)]
-        self.scaled = task.values / covariance.sds[task.observed // task.layout.size]
+        self.scaled = task.values / self._sds(task.observed)
+        self.ordinary = self.scaled @ self.columns
 
     @cached_property
     def factor(self) -> VecchiaFactor:
@@ -110,14 +111,12 @@ class Kriging:
         self, generators: Sequence[np.random.Generator] = (), latent: bool = False
     ) -> Kriged:
         """By the sweep alone, with a draw from each generator."""
-        return self._swept(
-            self.task, self.neighbours.plan, self.scaled, self.trend, generators, latent
-        )
+        swept = self._sweep(self.task, self.neighbours, generators, latent)
+        return self._with_trend(self.task, swept, generators)
 
-    def held_out(self, task: Task, plan: SweepPlan) -> Kriged:
+    def held_out(self, task: Task, neighbours: Neighbours) -> Kriged:
         """At some observed values, from others. The trend is the one that was fitted to all."""
-        scaled = task.values / self.covariance.sds[task.observed // task.layout.size]
-        return self._swept(task, plan, scaled, self.trend, (), False)
+        return self._with_trend(task, self._sweep(task, neighbours, (), False), ())
 
     def exact(
         self,
@@ -130,16 +129,15 @@ class Kriging:
         covariance, task = self.covariance, self.task
         if not isinstance(covariance, LatticeCovariance):
             return self.approximate(generators, latent)
-        residuals = self.scaled - self.columns @ self.trend.coefficients
-        values, columns = self._everywhere(residuals), self._everywhere(self.columns)
+        sweeping = in_background(lambda: self._sweep(task, self.neighbours, generators, latent))
+        values, columns = self._everywhere(self._residuals(task)), self._everywhere(self.columns)
         solved = solve(covariance, self.factor, values, columns, tolerance, max_iterations)
-        rest = self.scaled - solved.product[task.observed]
-        found = self._swept(
-            task, self.neighbours.plan, rest, self._fit_trend(rest), generators, latent
-        )
+        # What the solve leaves of the data is exactly their trend.
+        coefficients = self._fit_trend(self.scaled - solved.product[task.observed]).coefficients
         weights = solved.weights.reshape(len(covariance.sds), -1)
-        field = solved.product - latent * (covariance.noise @ weights).ravel()
-        mean = found.mean + field[task.targets] * covariance.sds[task.targets // task.layout.size]
+        field = (solved.product - latent * (covariance.noise @ weights).ravel())[task.targets]
+        mean = self._sds(task.targets) * (field + task.columns[len(task.observed) :] @ coefficients)
+        found = self._with_trend(task, sweeping.result(), generators)
         return found._replace(mean=mean, iterations=solved.iterations, residual=solved.residual)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
@@ -149,33 +147,44 @@ class Kriging:
         whitener -= basis @ (basis.T @ whitener)
         # A value that alone determines a column of the trend has no precision at all.
         precisions = np.maximum(np.sum(whitener**2, axis=0), 1e-12)
-        sds = self.covariance.sds[self.task.observed // self.task.layout.size]
+        sds = self._sds(self.task.observed)
         return sds * (self.trend.innovations @ whitener) / precisions, sds**2 / precisions
 
-    def _swept(
+    def _sweep(
         self,
         task: Task,
-        plan: SweepPlan,
-        scaled: np.ndarray,
-        trend: TrendFit,
+        neighbours: Neighbours,
         generators: Sequence[np.random.Generator],
         latent: bool,
+    ) -> Swept:
+        """K times the ordinary residuals and K F, which do not have to wait for β̂."""
+        data = np.column_stack([self._residuals(task), task.columns[: len(task.observed)]])
+        return sweep(neighbours.plan, self.covariance, data, generators, latent)
+
+    def _with_trend(
+        self, task: Task, swept: Swept, generators: Sequence[np.random.Generator]
     ) -> Kriged:
-        known, wanted = np.split(task.columns, [len(task.observed)])
-        data = np.column_stack([scaled - known @ trend.coefficients, known])
-        found = sweep(plan, self.covariance, data, generators, latent)
+        wanted, sds = task.columns[len(task.observed) :], self._sds(task.targets)
+        missed, trend = wanted - swept.means[:, 1:], self.trend
+        mean = swept.means[:, 0] + wanted @ self.ordinary
+        mean += missed @ (trend.coefficients - self.ordinary)
         # White noise times this root is the error that comes from the estimated trend.
-        root = np.linalg.solve(trend.triangle.T, (wanted - found.means[:, 1:]).T)
+        root = np.linalg.solve(trend.triangle.T, missed.T)
         white = [generator.standard_normal(len(root)) for generator in generators]
-        errors = found.errors.T + np.reshape(white, (len(white), len(root))) @ root
-        sds = self.covariance.sds[task.targets // task.layout.size]
+        errors = swept.errors.T + np.reshape(white, (len(white), len(root))) @ root
         errors *= sds
-        mean = sds * (found.means[:, 0] + wanted @ trend.coefficients)
-        variance = sds**2 * (found.variance + np.sum(root**2, axis=0))
-        return Kriged(mean, variance, errors, found.probe_error, found.excess)
+        variance = sds**2 * (swept.variance + np.sum(root**2, axis=0))
+        return Kriged(sds * mean, variance, errors, swept.probe_error, swept.excess)
+
+    def _residuals(self, task: Task) -> np.ndarray:
+        """Without the ordinary least-squares trend, so that a large mean costs no accuracy."""
+        trend = task.columns[: len(task.observed)] @ self.ordinary
+        return np.asarray(task.values / self._sds(task.observed) - trend)
+
+    def _sds(self, values: np.ndarray) -> np.ndarray:
+        return self.covariance.sds[values // self.covariance.num_sites]
 
     def _fit_trend(self, scaled: np.ndarray) -> TrendFit:
-        # The ordinary fit is taken out first, so that a large mean costs no accuracy.
         ordinary = scaled @ self.columns
         white = self._whitened(np.column_stack([scaled - self.columns @ ordinary, self.columns]))
         basis, triangle = np.linalg.qr(white[:, 1:])

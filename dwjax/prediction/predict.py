@@ -16,12 +16,12 @@ from dwjax.linalg.blas import one_blas_thread
 from dwjax.linalg.covariances import Covariance
 from dwjax.linalg.point_draws import require_point_kernel
 from dwjax.linalg.solver import MAX_ITERATIONS
-from dwjax.prediction.cells import Region
 from dwjax.prediction.destinations import Destination, Gaps, find_destination
 from dwjax.prediction.from_fit import fitted_trend, in_fitted_order, other_frame
 from dwjax.prediction.joint_result import Predictions, as_result
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
 from dwjax.prediction.mixture import mixture, posterior_kernels
+from dwjax.prediction.region import Region
 from dwjax.prediction.result import Prediction
 from dwjax.prediction.roughness import local_roughness
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
@@ -33,7 +33,7 @@ from dwjax.spectral.truncation import truncation_problems
 _TARGETS = ("observation", "latent")
 _DOUBTFUL_ZERO_MEAN = 5  # standard deviations
 # A posterior's mean has Monte Carlo error anyway, so its solves need less accuracy.
-_KERNEL_TOLERANCE, _POSTERIOR_TOLERANCE, _DOUBTFUL_RESIDUAL = 1e-9, 1e-3, 1e-6
+_KERNEL_TOLERANCE, _POSTERIOR_TOLERANCE, _DOUBTFUL_RESIDUAL = 1e-9, 1e-4, 1e-6
 _DOUBTFUL_EXCESS = 1.5
 
 

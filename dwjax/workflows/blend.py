@@ -13,15 +13,19 @@ import numpy as np
 from dwjax.prediction.scores import gaussian_scores
 
 _DEPTHS, _RESAMPLINGS = 3, 64
-# Towards the model's own sd. It is a prior precision, against one unit for each held-out tile.
+# The powers b and c have normal priors, centred on 1 and on `_USUAL_POWER`. Their precision is
+# `_SHRINKAGE`, on a scale where each held-out tile counts as one observation.
 _SHRINKAGE, _USUAL_POWER = 0.5, 0.5
 _STEPS, _DAMPING = 25, 0.7
-_LEAST_WEIGHT = 0.03  # below which a model is not worth its solve
+_LEAST_WEIGHT = 0.03  # a model with less weight is dropped, which saves kriging with it
 _GROUPS = 4
 
 
 class HeldOut(NamedTuple):
-    """Hidden cells, along the last axis. `forecasts` stacks each model's `Forecast`."""
+    """Hidden values, along the last axis of each array.
+
+    `forecasts` has shape `(model, 3, value)`: each model's mean, sd and local roughness.
+    """
 
     truth: np.ndarray
     weights: np.ndarray
@@ -67,7 +71,8 @@ class Blend(NamedTuple):
 def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
     """The blend that would have predicted these cells best."""
     log_sds = _features(held.forecasts[0])[1]
-    # Each depth stands for an equal share of the CRPS, which grows as the sd does.
+    # The depths are quantiles of the sd. A value's CRPS grows with its sd, so weighting by the sd
+    # lets each depth stand for an equal share of the total CRPS.
     shares = (np.arange(_DEPTHS) + 0.5) / _DEPTHS
     depths = np.unique(
         np.quantile(
@@ -94,7 +99,7 @@ def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
 
 
 def honest_scores(held: HeldOut, generator: np.random.Generator) -> dict[str, float]:
-    """The scores of blends that were fitted without the tiles that they are scored on."""
+    """Cross-validate the blend itself: score each group of tiles with a blend fitted to the rest."""
     _, groups = np.unique(held.tiles, return_inverse=True)
     groups = groups % _GROUPS if groups.any() else np.arange(len(groups)) % _GROUPS
     means, sds = np.empty((2, len(groups)))
@@ -114,10 +119,13 @@ def _mean(depths: np.ndarray, weights: np.ndarray, forecasts: np.ndarray) -> np.
 
 
 def _stacked(held: HeldOut, generator: np.random.Generator) -> np.ndarray:
-    """Non-negative weights that sum to 1, averaged over resamplings of the tiles to steady them."""
+    """The weights, non-negative and summing to 1, whose average of the means errs least.
+
+    They are averaged over a Bayesian bootstrap of the tiles, which makes them less noisy.
+    """
     from scipy.optimize import nnls
 
-    # Over the sd, a squared error counts about as it does in the CRPS.
+    # Divided by the sd, a squared error has about the weight that it has in the CRPS.
     scales = np.sqrt(held.weights / held.forecasts[:, 1].mean(0))
     errors = (held.truth - held.forecasts[:, 0]) * scales
     moments = np.array(
@@ -140,7 +148,7 @@ def _features(forecast: np.ndarray) -> np.ndarray:
 
 
 def _calibrated(errors: np.ndarray, features: np.ndarray, held: HeldOut, local: bool) -> np.ndarray:
-    """(a, b, c) by the normal likelihood, with Fisher scoring. Unless `local`, c is zero."""
+    """The mode of (a, b, c) for normal errors, by Fisher scoring. c is 0 unless `local`."""
     size, weights = 2 + local, held.weights / held.weights.sum()
     centre = weights @ features[1]
     design = features[:size] - np.array([0, centre, 0])[:size, None]

@@ -17,9 +17,9 @@ from dwjax.fitting.fit import fit_quietly
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import free_parameters
 from dwjax.linalg.layouts import layout_of
-from dwjax.prediction.cells import region_mask
 from dwjax.prediction.joint_result import each_prediction
 from dwjax.prediction.predict import predict
+from dwjax.prediction.region import region_mask
 from dwjax.prediction.scores import each_score
 from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key, host_generator

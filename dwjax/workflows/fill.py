@@ -27,7 +27,6 @@ _FEWEST_ALONE, _FEWEST_OF_SEVERAL = 10, 50
 _POOR_COVERAGE = 0.88
 
 
-@calling("fill")
 def fill(
     data: Data | ArrayLike,
     *,
@@ -78,14 +77,15 @@ def fill(
     doubts = warn(destination.problems())
 
     # The steps' own warnings concern fits and samples that the user never sees.
-    with showing_progress(progress), one_blas_thread(), withholding_warnings():
+    with calling("fill"), showing_progress(progress), one_blas_thread(), withholding_warnings():
         if alone and count <= MOST_VALUES:
             found, choices = fill_by_posterior(data, task, trends[0], num_draws, key)
         else:
             found, choices = fill_by_blend(data, destination, task, trends, num_draws, key)
 
     plainest = next(iter(next(iter(choices.values())).kernels.values()))
-    doubts += warn(outlier_warnings(data, trends[-1 if count > MOST_VALUES else 0], plainest))
+    with calling("fill"):
+        doubts += warn(outlier_warnings(data, trends[-1 if count > MOST_VALUES else 0], plainest))
     for variable, choice in choices.items():
         doubts += warn(data.about_variable(variable, _poor_coverage(choice.scores, count)))
     each = destination.results(found, "observation", doubts)

@@ -19,6 +19,7 @@ from dwjax.prediction.mixture import draw_generators
 from dwjax.prediction.result import Choice
 from dwjax.prediction.roughness import local_roughness
 from dwjax.prediction.task import Task
+from dwjax.runtime.background import in_background
 from dwjax.runtime.compilation import compile_ahead
 from dwjax.runtime.keys import host_generator
 from dwjax.runtime.progress import progress_bar, showing_progress
@@ -73,6 +74,7 @@ def fill_by_blend(
             scores=honest_scores(held, generator),
             failed={label: str(error) for label, error in trials.failures.items()},
         )
+    trials.planning.result()
     return _blended(task, candidates, blends, draw_generators(key, num_draws)), choices
 
 
@@ -119,6 +121,8 @@ class _Trials:
             self.failures[label] = error
         else:
             self.candidates.append(_Candidate(label, model, trend, kriging, forecasts))
+            if len(self.candidates) == 1:  # plan the real gaps while the other models are fitted
+                self.planning = in_background(lambda: kriging.neighbours.plan)
 
     def best_trend(self) -> int:
         """That of the candidate so far with the least absolute errors."""
@@ -164,7 +168,7 @@ class _Trials:
     def _forecast(self, kriging: Kriging, fold: Fold, name: tuple[int, int]) -> np.ndarray:
         task = kriging.task.held_out(fold.kept, fold.scored)
         neighbours = self._neighbours.setdefault(name, Neighbours(task, kriging.covariance))
-        found = kriging.held_out(task, neighbours.plan)
+        found = kriging.held_out(task, neighbours)
         innovations = kriging.trend.innovations[fold.kept]
         roughness = local_roughness(task.layout, task.observed, innovations, task.targets)
         return np.array([found.mean, np.sqrt(found.variance), roughness])
@@ -182,17 +186,20 @@ def _blended(
     ranks = [(not c.model.large_scales, w) for c, w in zip(candidates, weights, strict=True)]
     heaviest, leaders = ranks.index(max(ranks)), {blend.leader for blend in blends.values()}
     forecasts = np.ones((len(candidates), 3, len(task.targets)))
-    for index in {heaviest}.union(*(blend.needed for blend in blends.values())):
+
+    def forecast(index: int) -> Kriged:
         kriging = candidates[index].kriging
         found = kriging.approximate(generators if index == heaviest else ())
         forecasts[index, :2] = found.mean, np.sqrt(found.variance)
         if index in leaders:
-            innovations = kriging.trend.innovations
-            forecasts[index, 2] = local_roughness(
-                task.layout, task.observed, innovations, task.targets
-            )
-        if index == heaviest:
-            texture = found
+            known = task.observed, kriging.trend.innovations
+            forecasts[index, 2] = local_roughness(task.layout, *known, task.targets)
+        return found
+
+    drawing = in_background(lambda: forecast(heaviest))
+    for index in set[int]().union(*(blend.needed for blend in blends.values())) - {heaviest}:
+        forecast(index)
+    texture = drawing.result()
     mean, sd = np.empty((2, len(task.targets)))
     for variable, blend in blends.items():
         own = task.targets // task.layout.size == variable

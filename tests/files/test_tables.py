@@ -11,7 +11,7 @@ import xarray as xr
 
 import dwjax as dw
 from dwjax.domain.data import as_data
-from dwjax.prediction.places import make_places
+from dwjax.prediction.other_places import make_places
 
 LON, LAT, VALUES = [14.0, 15.5, 13.25], [6.0, 7.0, 5.5], [1.5, np.nan, 3.0]
 ROWS = np.column_stack([LON, LAT])

@@ -9,7 +9,7 @@ import xarray as xr
 import dwjax as dw
 from dwjax.domain.matching import values_at
 from dwjax.kernels.space_time import ordered_for
-from dwjax.prediction.places import make_places
+from dwjax.prediction.other_places import make_places
 
 RANDOM = np.random.default_rng(0)
 XY, VALUES = 100 * RANDOM.random((40, 2)), RANDOM.normal(size=40)

@@ -22,7 +22,7 @@ from dwjax.domain.sites import Sites
 from dwjax.domain.table_sources import holds_stations, places_of_stations, table_of
 from dwjax.domain.tables import Located, Table, headings_for, is_data_frame, read_places
 from dwjax.domain.trend import ResolvedTrend, Trend, TrendLike
-from dwjax.prediction.cells import independent_columns, region_mask
+from dwjax.prediction.region import independent_columns, region_mask
 
 _FAR_IN_TIME = 3  # times the span of the data's dates, which leaves room for a forecast
 
@@ -55,12 +55,6 @@ class Places(NamedTuple):
             polynomial_as_covariates(self.sites, self.trend),
             np.arange(len(self.values), count),
         )
-
-    def held_out(self, kept: np.ndarray, targets: np.ndarray) -> "Places":
-        """The observed values that are kept, with some others as the targets."""
-        rows = np.append(np.flatnonzero(kept), targets)
-        trend = self.trend[rows] if isinstance(self.trend, np.ndarray) else self.trend
-        return self._replace(sites=self.sites[rows], values=self.values[kept], trend=trend)
 
     def problems(self) -> list[str]:
         """The doubts, and a warning if the targets are nowhere near the data."""
