@@ -1,7 +1,7 @@
 """Circulant embedding: the covariance matrix of a grid as a corner of a periodic one."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -154,7 +154,6 @@ class SamplingEmbedding(NamedTuple):
 
     embedding: Embedding
     error: float  # relative to the variance
-    recipe: Recipe
 
     def source(self) -> Draws:
         """The source of draws, whose square root of the eigenvalues is computed once."""
@@ -171,27 +170,20 @@ class SamplingEmbedding(NamedTuple):
         ]
 
 
-def sampling_embedding(
-    kernel: Kernel, grid: Grid, peers: Sequence[Kernel] = (), tolerance: float = 0.0
-) -> SamplingEmbedding:
+def sampling_embedding(kernel: Kernel, grid: Grid) -> SamplingEmbedding:
     """The smallest embedding tried that has no negative eigenvalues, or else the best one.
 
     Each one is exact on the grid's lags, so the only error is from dropping negative eigenvalues.
-    The result's recipe and error also hold for the kernels in `peers`. The search stops at the
-    first error under `tolerance`.
     """
     best = None
-    for recipe in _recipes([kernel, *peers], grid):
+    for recipe in _recipes(kernel, grid):
         embedding, share = _embed_and_judge(recipe, kernel, grid)
         error = float(share)
         if not np.isfinite(error) and best is None:
             raise ValueError(f"{kernel!r} is not finite at every lag, or has no variance.")
-        for peer in peers:
-            if best is None or error < best.error:
-                error = max(error, float(_embed_and_judge(recipe, peer, grid)[1]))
         if best is None or error < best.error:
-            best = SamplingEmbedding(embedding, error, recipe)
-        if error <= max(_NEGLIGIBLE_SHARE, tolerance):
+            best = SamplingEmbedding(embedding, error)
+        if error <= _NEGLIGIBLE_SHARE:
             break
     assert best is not None
     return best
@@ -217,14 +209,13 @@ def tight_size(kernel: Kernel, grid: Grid) -> Shape:
     return full_size(grid.shape)
 
 
-def _recipes(kernels: list[Kernel], grid: Grid) -> Iterator[Recipe]:
+def _recipes(kernel: Kernel, grid: Grid) -> Iterator[Recipe]:
     """The embeddings to try, from the smallest to the largest."""
-    tight = max(tight_size(kernel, grid) for kernel in kernels)
-    yield from map(Recipe, dict.fromkeys([tight, full_size(grid.shape)]))
+    yield from map(Recipe, dict.fromkeys([tight_size(kernel, grid), full_size(grid.shape)]))
     limit = min(_MAX_GROWN_CELLS, device_memory() // (2 * _BYTES_PER_CELL)) // len(grid.each) ** 2
     plain = set(_grown_sizes(grid.shape, _GROWN_FACTORS, limit))
     plain |= set(_grown_sizes(grid.shape, _SMALL_GRID_FACTORS, min(limit, _MAX_SMALL_GRID_CELLS)))
-    cut = set(_cutoff_sizes(kernels[0], grid, limit))
+    cut = set(_cutoff_sizes(kernel, grid, limit))
     for size in sorted(plain | cut, key=lambda size: (math.prod(size), size)):
         if size in plain:
             yield Recipe(size)

@@ -139,9 +139,10 @@ def test_draws_have_the_kernels_covariance(kernel):
     assert np.abs(errors / np.sqrt(1 + np.eye(len(errors)))).max() < 5 / np.sqrt(count)
 
 
-def test_an_embedding_that_is_not_valid_reports_its_error():
+def test_an_embedding_that_is_not_valid_reports_its_error(monkeypatch):
+    monkeypatch.setattr("dwjax.spectral.embedding._NEGLIGIBLE_SHARE", 1.0)  # accept the first one
     kernel, grid = dw.Coregional(dw.SquaredExponential(6.0), (1e6, 1.0), 0.9), dw.Grid((4, 5))
-    chosen = sampling_embedding(kernel, dw.Fields({"a": grid.mask, "b": grid.mask}).grid, (), 1.0)
-    alone = sampling_embedding(dw.SquaredExponential(6.0, 1.0), grid, (), 1.0)
+    chosen = sampling_embedding(kernel, dw.Fields({"a": grid.mask, "b": grid.mask}).grid)
+    alone = sampling_embedding(dw.SquaredExponential(6.0, 1.0), grid)
     assert chosen.error == pytest.approx(alone.error, rel=1e-6)
     assert chosen.problems()
