@@ -99,7 +99,7 @@ def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
 
 
 def honest_scores(held: HeldOut, generator: np.random.Generator) -> dict[str, float]:
-    """Cross-validate the blend itself: score each group of tiles with a blend fitted to the rest."""
+    """Cross-validate the blend: score each group of tiles with a blend fitted to the others."""
     _, groups = np.unique(held.tiles, return_inverse=True)
     groups = groups % _GROUPS if groups.any() else np.arange(len(groups)) % _GROUPS
     means, sds = np.empty((2, len(groups)))
