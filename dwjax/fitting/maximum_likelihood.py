@@ -25,9 +25,11 @@ def maximize_likelihood(
     return _with_stalled_variances(space, optimum)
 
 
-def maximize_likelihood_compiled(terms: Terms, space: ParameterSpace, search: Search) -> Optimum:
+def maximize_likelihood_compiled(
+    terms: Terms, space: ParameterSpace, search: Search, distance: float = TARGET_DISTANCE
+) -> Optimum:
     """`maximize_likelihood`, as part of a compiled program."""
-    optimum = maximize(lambda vector: terms.expand(space, vector).scoring, search)
+    optimum = maximize(lambda vector: terms.expand(space, vector).scoring, search, distance)
     return _with_stalled_variances(space, optimum)
 
 

@@ -59,14 +59,16 @@ class _State(NamedTuple):
     evaluations: Scalar
 
 
-def maximize(scoring_at: Callable[[Vector], Scoring], search: Search) -> Optimum:
+def maximize(
+    scoring_at: Callable[[Vector], Scoring], search: Search, distance: float = TARGET_DISTANCE
+) -> Optimum:
     """The whole search as one loop, for use inside a compiled program and under `vmap`."""
     last = jax.lax.while_loop(
-        lambda state: _unfinished(state, TARGET_DISTANCE) & (state.evaluations < _MAX_EVALUATIONS),
+        lambda state: _unfinished(state, distance) & (state.evaluations < _MAX_EVALUATIONS),
         lambda state: _advance(state, scoring_at(_trial(state, search)[0]), search),
         _first_state(search.start),
     )
-    return _optimum(last, search)
+    return _optimum(last, search, distance)
 
 
 def maximize_stepwise(

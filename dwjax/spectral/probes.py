@@ -25,6 +25,7 @@ from dwjax.linalg.fourier import HalfSpectrum, irfftn, multiplicity, negated
 from dwjax.linalg.lag_table import from_periodic, split_blocks
 from dwjax.linalg.matrices import inverse
 from dwjax.runtime.batching import map_items
+from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import complex_signs
 from dwjax.runtime.types import AnyArray, Matrix, Shape
@@ -160,7 +161,9 @@ def make_probes(
     size: Shape,
 ) -> SpectralProbes:
     """The cheapest kind that is accurate, given H and the score's forms, at this embedding size."""
-    covariance = inverse(np.asarray(information))
+    # A prewhitened window needs no choice below, so a compiled program can make its probes too.
+    traced = not is_concrete(information)
+    covariance = jnp.linalg.inv(information) if traced else inverse(np.asarray(information))
     embedding, whitener, diagonals, balance, excess = _prepare(
         size, window, counts, forms, covariance, kernel
     )
