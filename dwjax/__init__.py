@@ -44,6 +44,7 @@ from dwjax.workflows.calibration import Calibration
 from dwjax.workflows.cross_validation import CrossValidation, cross_validate
 from dwjax.workflows.fill import fill
 from dwjax.workflows.infer import infer
+from dwjax.workflows.windows import fit_windows
 
 __version__ = "0.1.0"
 
@@ -86,6 +87,7 @@ __all__ = [
     "expected_periodogram",
     "fill",
     "fit",
+    "fit_windows",
     "goodness_of_fit",
     "infer",
     "load",

@@ -7,6 +7,7 @@ from typing import NoReturn
 from dwjax.adjustment.adjust import METHODS
 from dwjax.cli import commands
 from dwjax.cli.reading import add_covariates, add_places, add_reading, add_region
+from dwjax.cli.windows import windows
 from dwjax.likelihoods.table import CHOICES
 
 
@@ -63,10 +64,26 @@ def parser() -> argparse.ArgumentParser:
     for own in (predict, fill):
         add_places(own)
     add_covariates(fill)
+    _add_windows(command(windows))
     return top
 
 
-def _add_model(add: Callable[..., object]) -> None:
+def _add_windows(own: argparse.ArgumentParser) -> None:
+    def cells(text: str) -> int | list[int]:
+        each = list(map(_whole(1), text.split(",")))
+        return each if len(each) > 1 else each[0]
+
+    add = own.add_argument
+    add("--out", metavar="FILE", help="save the maps, as NetCDF, GeoTIFF (.tif), CSV or GeoPackage")
+    about = "the side of a window, or one per axis as in 32,64; default: 64"
+    add("--size", type=cells, default=64, metavar="CELLS", help=about)
+    add("--step", type=cells, metavar="CELLS", help="between windows; default: half of --size")
+    add_reading(own)
+    _add_kernel_and_trend(own.add_argument_group("the model").add_argument)
+    add_covariates(own)
+
+
+def _add_kernel_and_trend(add: Callable[..., object]) -> None:
     add(
         "--kernel",
         default="matern",
@@ -82,6 +99,10 @@ def _add_model(add: Callable[..., object]) -> None:
         metavar="DEGREE",
         help="of the polynomial mean (default: 0), or none for a mean known to be zero",
     )
+
+
+def _add_model(add: Callable[..., object]) -> None:
+    _add_kernel_and_trend(add)
     add(
         "--prior",
         action="append",

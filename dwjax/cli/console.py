@@ -19,7 +19,7 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r'date_order="(\w+)"': r"--date-order \1",
     r"select=\{'(.+?)': (.+?)\} to read, or call .+? in xarray": r"--select \1=\2",
     r"`(variable|select|spacing|missing|coordinates|decimal|encoding|crs)`": r"--\1",
-    r"`(trend|taper|init|at|region)`": r"--\1",
+    r"`(trend|taper|init|at|region|size)`": r"--\1",
     r'spacing="km"(\s+to\s+Field\s+or\s+read)?': "--spacing km",
     r"coordinates=\(\)": "--coordinates none",
     r"coordinates=[\[(](.+?)[\])]\.": lambda m: f"--coordinates {m[1].replace(', ', ',')}.",

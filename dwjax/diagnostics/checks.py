@@ -163,6 +163,7 @@ def _at_points(own: Variable, fit: Fit) -> list[str]:
 def _uneven_message(unevenness: float, robust: bool) -> str:
     factor = math.exp(unevenness / 2)
     uneven = f"The roughness varies from place to place, typically by a factor of {factor:.1f}"
+    uneven += f" ({remedy('`fit_windows`', shell='`dwjax windows`')} shows where)"
     for_maps = remedy("pass `local_variance=True` to `predict`", shell="use `dwjax fill`")
     if robust:
         return f"{uneven}. The adjustment allows for it. For a map, {for_maps}."

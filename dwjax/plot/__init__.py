@@ -7,6 +7,7 @@ from dwjax.plot.posteriors import marginals
 from dwjax.plot.predictions import prediction
 from dwjax.plot.spectra import field, residuals
 from dwjax.plot.variograms import variogram
+from dwjax.plot.windows import windows
 
 __all__ = [
     "coherence",
@@ -17,4 +18,5 @@ __all__ = [
     "report",
     "residuals",
     "variogram",
+    "windows",
 ]

@@ -103,10 +103,11 @@ def aligned(rows: list[list[str]]) -> str:
 
 def parameter_units(fit: Fit) -> dict[str, str | None]:
     """The unit of each free parameter, where the field's labels give one."""
-    return {p.name: _unit(p, fit.likelihood.field) for p in fit.space.parameters}
+    return {p.name: parameter_unit(p, fit.likelihood.field) for p in fit.space.parameters}
 
 
-def _unit(parameter: Parameter, data: Data) -> str | None:
+def parameter_unit(parameter: Parameter, data: Data) -> str | None:
+    """The unit of one parameter, where the labels of the data give one."""
     if parameter.role == "angle":
         return "radians"
     if len(parameter.variables) == 1:

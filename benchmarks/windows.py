@@ -1,0 +1,112 @@
+"""How accurate `fit_windows` is: on stationary fields, and on one whose direction turns.
+
+python -m benchmarks.windows [stationary] [turning]
+"""
+
+import numpy as np
+
+import dwjax as dw
+from benchmarks.harness import report, run_parts
+from benchmarks.masks import clouds
+from dwjax.runtime.checks import withholding_warnings
+
+CASES = {
+    "exponential, ρ 4": (dw.Exponential(4.0, 1.0), dw.Exponential()),
+    "Matérn, ρ 5, ν 1": (dw.Matern(5.0, 1.0, 1.0), dw.Matern()),
+}
+WINDOWS_ACROSS, COMPARED = 16, 12
+
+
+def cloudy(values: np.ndarray) -> np.ndarray:
+    """A quarter hidden, by clouds about 16 cells across."""
+    rows, columns = (range(-(-size // 128)) for size in values.shape)
+    tiles = [[clouds((128, 128), 0.25, i * len(columns) + j) for j in columns] for i in rows]
+    return np.where(np.block(tiles)[tuple(map(slice, values.shape))], values, np.nan)
+
+
+def turning_field(angles: np.ndarray, rows: int, seed: int = 0) -> np.ndarray:
+    """Each column is that of a stationary field with its own angle, all from one white noise.
+
+    The fields have the spectral density of an exponential kernel with ranges of 6 and 2 cells.
+    """
+    shape = (rows + 32, len(angles) + 32)  # the margin keeps opposite edges apart
+    noise = np.fft.fft2(np.random.default_rng(seed).normal(size=shape))
+    down, across = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n) for n in shape), indexing="ij")
+    field = np.empty((rows, len(angles)))
+    for column, (cos, sin) in enumerate(zip(np.cos(angles), np.sin(angles), strict=True)):
+        squared = (6 * (cos * down + sin * across)) ** 2 + (2 * (cos * across - sin * down)) ** 2
+        field[:, column] = np.fft.ifft2(noise * (1 + squared) ** -0.75).real[:rows, column]
+    return field
+
+
+def angle_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The signed angle between two directions, which are the same if they differ by π."""
+    return (first - second + np.pi / 2) % np.pi - np.pi / 2
+
+
+def stationary() -> None:
+    """Standardised errors in windows that do not overlap, and the distance from `fit` on a crop."""
+    rows = []
+    for label, (truth, kernel) in CASES.items():
+        for size in (32, 64):
+            grid = dw.Grid((WINDOWS_ACROSS * size,) * 2)
+            values = cloudy(np.asarray(dw.simulate(truth, grid, key=size)))
+            with withholding_warnings():
+                maps = dw.fit_windows(values, kernel, size=size, step=size)
+                fitted = np.argwhere(maps["status"].values == 0)
+                fits = {
+                    (i, j): dw.fit(dw.DebiasedWhittle(crop, prewhiten=True), kernel).params
+                    for i, j in fitted[:: len(fitted) // COMPARED][:COMPARED]
+                    for crop in [values[i * size :, j * size :][:size, :size]]
+                }
+            for name in (name for name in maps if f"{name}_sd" in maps):
+                estimate, sd = maps[name].values, maps[f"{name}_sd"].values
+                true, kept = getattr(truth, name), tuple(fitted.T)
+                logs = (np.log(estimate / true) * estimate / sd)[kept]
+                plain = ((estimate - true) / sd)[kept]
+                apart = [abs(estimate[at] - own[name]) / sd[at] for at, own in fits.items()]
+                rows.append(
+                    {"case": label, "size": size, "name": name, "fitted": len(fitted)}
+                    | {"log_mean": logs.mean(), "log_sd": logs.std(ddof=1)}
+                    | {"mean": plain.mean(), "sd": plain.std(ddof=1)}
+                    | {"coverage": np.mean(np.abs(logs) < 1.96), "apart": max(apart)}
+                )
+    columns = {
+        "field": "{case}",
+        "size": "{size}",
+        "fitted": "{fitted}",
+        "parameter": "{name}",
+        "error of the log": "{log_mean:.2f} ± {log_sd:.2f}",
+        "coverage": "{coverage:.2f}",
+        "error of the value": "{mean:.2f} ± {sd:.2f}",
+        "from `fit` (sd)": "{apart:.3f}",
+    }
+    report(rows, columns, "windows_stationary")
+
+
+def turning() -> None:
+    """The direction turns through 180° over 512 columns."""
+    rows, angles = [], np.linspace(0, np.pi, 512)
+    values = cloudy(turning_field(angles, 256))
+    for size in (32, 64):
+        maps = dw.fit_windows(values, dw.Anisotropic(dw.Exponential()), size=size, step=size)
+        truth = np.interp(maps["dim_1"], np.arange(len(angles)), angles)
+        kept = maps["status"].values == 0
+        errors = np.degrees(angle_between(maps["angle"].values, truth))[kept]
+        rows.append(
+            {"size": size, "fitted": len(errors), "rms": np.sqrt(np.mean(errors**2))}
+            | {"worst": np.abs(errors).max()}
+            | {"sd": np.degrees(np.sqrt(np.mean(maps["angle_sd"].values[kept] ** 2)))}
+        )
+    columns = {
+        "size": "{size}",
+        "fitted": "{fitted}",
+        "rms error": "{rms:.1f}°",
+        "largest": "{worst:.1f}°",
+        "rms of `angle_sd`": "{sd:.1f}°",
+    }
+    report(rows, columns, "windows_turning")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, stationary, turning)
