@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import dwjax as dw
+from dwjax.linalg.layouts import Lattice
 from dwjax.prediction.predict import predict
+from dwjax.prediction.roughness import local_roughness
 from tests.prediction.dense import (
     SHAPES,
     assert_draws_follow,
@@ -187,3 +189,15 @@ def test_local_variance_follows_the_roughness_and_leaves_the_mean():
     np.testing.assert_allclose(
         local.draws - local.mean, np.nan_to_num(ratios) * (plain.draws - plain.mean), atol=1e-12
     )
+
+
+def test_deep_in_a_gap_the_roughness_is_that_of_the_data_around_it():
+    rows, columns = np.indices((400, 400))
+    distances = np.hypot(rows - 200, columns - 100).ravel()
+    observed, innovations = (
+        np.flatnonzero(distances > 30),
+        np.where(columns < 200, 3.0, 0.5).ravel(),
+    )
+    lattice, deep = Lattice(rows.shape, (1.0, 1.0)), np.flatnonzero(distances < 3)
+    found = local_roughness(lattice, observed, innovations[observed], deep)
+    np.testing.assert_allclose(found, 3, rtol=0.05)
