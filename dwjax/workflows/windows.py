@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 # A window is fitted if it has this share of its cells, and this many for each parameter.
 _LEAST_SHARE, _CELLS_PER_PARAMETER = 0.1, 10
-# Windows are prepared in groups of about this many cells. Two groups are in memory at a time.
+# Windows are prepared in groups of about this many cells. Only a few are in memory at a time.
 _GROUP_CELLS, _LARGEST_GROUP = 2**17, 32
 _MOST_THREADS = 4  # more would only wait for Python's interpreter lock
 
@@ -182,7 +182,7 @@ def _prepared_groups(
 ) -> Iterator[Iterable[tuple[int, Problem | Status]]]:
     """Groups of numbered windows. Threads prepare the next while the caller fits the present one.
 
-    Choosing a window's filters is done in NumPy, and takes about as long as all the rest.
+    Choosing a window's filters is done in NumPy, and takes longer than all the rest.
     """
     device, context = home_device(), contextvars.copy_context()
 
