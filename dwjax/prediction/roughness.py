@@ -1,8 +1,8 @@
 """How much rougher the data are near each target than the kernel says.
 
 If the kernel is right everywhere, the squared innovations average 1 everywhere. Their moving
-average is therefore a local factor on the variance. Deep in a gap a narrow window is empty, so wider
-ones take over, and in the end the factor is 1.
+average is therefore a local factor on the variance. Deep in a gap a narrow window is empty, so
+wider ones take over, and in the end the factor is 1.
 """
 
 import numpy as np
