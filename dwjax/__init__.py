@@ -36,6 +36,7 @@ from dwjax.runtime.checks import DwjaxWarning
 from dwjax.sampling.pc_prior import PCPrior
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.sample import sample
+from dwjax.scenes.fill_scene import fill_scene
 from dwjax.spectral.periodogram import expected_periodogram, periodogram
 from dwjax.spectral.simulation import simulate
 from dwjax.storage import load
@@ -86,6 +87,7 @@ __all__ = [
     "datasets",
     "expected_periodogram",
     "fill",
+    "fill_scene",
     "fit",
     "fit_windows",
     "goodness_of_fit",

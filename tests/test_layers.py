@@ -23,6 +23,7 @@ LAYERS = [
     {"workflows"},
     {"storage"},
     {"files", "datasets"},
+    {"scenes"},
     {"plot"},
     {"cli", "__main__", ""},
 ]

@@ -9,6 +9,7 @@ from dwjax.cli import commands
 from dwjax.cli.reading import add_covariates, add_places, add_reading, add_region
 from dwjax.cli.windows import windows
 from dwjax.likelihoods.table import CHOICES
+from dwjax.scenes.tiling import SMALLEST_TILE
 
 
 class _Parser(argparse.ArgumentParser):
@@ -65,6 +66,7 @@ def parser() -> argparse.ArgumentParser:
         add_places(own)
     add_covariates(fill)
     _add_windows(command(windows))
+    _add_tiles(fill)
     return top
 
 
@@ -147,6 +149,30 @@ def _add_map(add: Callable[..., object]) -> None:
         help="save the mean, sd and draws, as NetCDF, GeoTIFF (.tif), CSV or GeoPackage (.gpkg)",
     )
     add("--draws", type=_whole(0), default=20, metavar="N", help="joint draws to keep; default: 20")
+
+
+def _add_tiles(fill: argparse.ArgumentParser) -> None:
+    fill.set_defaults(draws=None)  # so that tiles can have a default of their own
+    fill.add_argument(
+        "--values-only",
+        action="store_true",
+        help="write just the filled values, in the input's own bands, type, scale and colours",
+    )
+    about = (
+        "A large file is filled in tiles. Any of these asks for that, and for no draws by default."
+    )
+    tiles = fill.add_argument_group("whole scenes", about)
+    tiles.add_argument(
+        "--tile", type=_whole(SMALLEST_TILE), metavar="N", help="a tile's side; default: 1024"
+    )
+    add = tiles.add_mutually_exclusive_group().add_argument
+    add(
+        "--workers",
+        type=_whole(1),
+        metavar="N",
+        help="processes; default: one for each core or GPU",
+    )
+    add("--scheduler", metavar="ADDRESS", help="that of a running Dask cluster")
 
 
 def _add_prediction(add: Callable[..., object]) -> None:

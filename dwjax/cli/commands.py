@@ -16,11 +16,13 @@ from dwjax.cli.outputs import (
     check_outputs,
     posterior_json,
     prediction_json,
+    predictions_json,
     save_figure,
     save_prediction,
 )
 from dwjax.cli.prior_text import parse_priors
 from dwjax.cli.reading import read_data, read_places, read_region, read_trend
+from dwjax.cli.scenes import USUAL_DRAWS, fill_in_tiles, fill_values_whole, goes_in_tiles
 from dwjax.domain.data import Data
 from dwjax.domain.trend import TrendLike, trend_columns
 from dwjax.kernels.isotropic import RationalQuadratic
@@ -89,7 +91,19 @@ def predict(arguments: Namespace, console: Console) -> str:
 
 def fill(arguments: Namespace, console: Console) -> str:
     """Fill the gaps in a data file, with models chosen and checked on held-out gaps."""
-    _check_map_outputs(arguments)
+    if goes_in_tiles(arguments):
+        return fill_in_tiles(arguments, console)
+    if not arguments.values_only:
+        _check_map_outputs(arguments)
+        return _deliver_map(_filled_whole(arguments, console), arguments, console)
+    each = fill_values_whole(arguments, partial(_filled_whole, console=console))
+    console.step(f"Wrote {arguments.out}")
+    if arguments.json:
+        return predictions_json(each)
+    return "\n".join(repr(with_warnings(own, ())) for own in each.values())
+
+
+def _filled_whole(arguments: Namespace, console: Console) -> Prediction | Predictions:
     field = read_data(arguments)
     at = read_places(arguments, field)
     check_map_output(arguments.out, at or field)
@@ -98,11 +112,12 @@ def fill(arguments: Namespace, console: Console) -> str:
     if known is not None:
         region = known if region is None else region & known
     console.step(f"Filling {field!r}")
+    draws = USUAL_DRAWS if arguments.draws is None else arguments.draws
     prediction = fill_field(
-        field, at=at, trend=trend, key=arguments.seed, num_draws=arguments.draws, region=region
+        field, at=at, trend=trend, key=arguments.seed, num_draws=draws, region=region
     )
     warnings = tuple(dict.fromkeys([*console.warnings, *prediction.warnings]))
-    return _deliver_map(with_warnings(prediction, warnings), arguments, console)
+    return with_warnings(prediction, warnings)
 
 
 def demo(arguments: Namespace, console: Console) -> str:

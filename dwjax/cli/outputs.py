@@ -3,7 +3,7 @@
 import json
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -80,10 +80,16 @@ def save_prediction(prediction: Prediction | Predictions, path: str) -> None:
 
 def prediction_json(prediction: Prediction | Predictions) -> str:
     """How a prediction went, for programs. Several variables each have an entry."""
-    if isinstance(prediction, Prediction):
-        return strict_json(_prediction_record(prediction))
-    each = {name: _prediction_record(own) for name, own in prediction.items()}
-    return strict_json({"variables": each, "warnings": _as_flags(prediction.warnings)})
+    return predictions_json({"": prediction} if isinstance(prediction, Prediction) else prediction)
+
+
+def predictions_json(named: Mapping[str, Prediction]) -> str:
+    """The same for one or more predictions, by the names of their variables."""
+    each = {name: _prediction_record(own) for name, own in named.items()}
+    if len(each) == 1:
+        return strict_json(*each.values())
+    warnings = dict.fromkeys(message for own in named.values() for message in own.warnings)
+    return strict_json({"variables": each, "warnings": _as_flags(warnings)})
 
 
 def _prediction_record(prediction: Prediction) -> dict[str, object]:

@@ -121,7 +121,7 @@ def read_data(arguments: Namespace) -> Data:
     """The field, the fields or the points in the data file."""
     variables = list(dict.fromkeys(arguments.variable))
     variable = variables if len(variables) > 1 else next(iter(variables), None)
-    if arguments.points or _format(arguments.file) in TABLE_FORMATS:
+    if arguments.points or format_of(arguments.file) in TABLE_FORMATS:
         if isinstance(variable, list):
             raise ValueError("Several variables need a grid. With --points, give one --variable.")
         if arguments.spacing is not None or arguments.select or arguments.covariate:
@@ -134,18 +134,23 @@ def read_data(arguments: Namespace) -> Data:
         return read_points(arguments.file, variable, **columns, **_text_options(arguments))
     if arguments.crs is not None:
         raise ValueError("--crs is for --points. A grid takes its CRS from its file.")
-    select = dict(arguments.select)
-    if len(select) < len(arguments.select):
-        raise ValueError("--select names an axis twice. Give one value for each.")
     return read(
         arguments.file,
         variable,
         spacing=arguments.spacing,
-        select=select,
+        select=selection(arguments),
         missing=arguments.missing,
         coordinates=arguments.coordinates,
         **_text_options(arguments),
     )
+
+
+def selection(arguments: Namespace) -> dict[str, str]:
+    """The value that --select gives for each axis."""
+    select = dict(arguments.select)
+    if len(select) < len(arguments.select):
+        raise ValueError("--select names an axis twice. Give one value for each.")
+    return select
 
 
 def read_trend(arguments: Namespace, field: Data) -> TrendLike:
@@ -208,13 +213,14 @@ def _text_options(arguments: Namespace, path: str | None = None) -> _TextFlags:
     """The flags for text, if this file is text. If no file is, `read` gets them and objects."""
     files = [arguments.file, *(name for name, _ in getattr(arguments, "covariate", ()))]
     files += [path] if path else []
-    are_text = {name: _format(name) == "text" for name in files}
+    are_text = {name: format_of(name) == "text" for name in files}
     applies = are_text[path or arguments.file] or not any(are_text.values())
     names = ("decimal", "encoding", "date_order") if applies else ()
     return cast(_TextFlags, {name: getattr(arguments, name) for name in names})
 
 
-def _format(path: str) -> str | None:
+def format_of(path: str) -> str | None:
+    """That of `file_format`, or `None` if it refuses the file."""
     try:
         return file_format(Path(path).expanduser())
     except (OSError, ValueError):  # which `read` explains

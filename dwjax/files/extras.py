@@ -3,7 +3,12 @@
 import importlib
 from types import ModuleType
 
-_EXTRAS = {"rasterio": "geotiff", "geopandas": "vector", "pyogrio": "vector", "pyarrow": "parquet"}
+_EXTRAS = {
+    "geotiff": ("rasterio",),
+    "vector": ("geopandas", "pyogrio"),
+    "parquet": ("pyarrow",),
+    "scenes": ("dask", "distributed", "zarr", "rasterio"),
+}
 
 
 def require_extra(package: str, purpose: str) -> ModuleType:
@@ -11,7 +16,8 @@ def require_extra(package: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(package)
     except ImportError as error:
+        extra = next(name for name, packages in _EXTRAS.items() if package in packages)
         raise ImportError(
-            f'{purpose} needs {package}, from the "{_EXTRAS[package]}" extra of dwjax. Install it '
-            f"with: pip install {package}"
+            f'{purpose} needs {package}, from the "{extra}" extra of dwjax. Install it with: pip '
+            f"install {' '.join(_EXTRAS[extra])}"
         ) from error

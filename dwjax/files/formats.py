@@ -34,7 +34,10 @@ _UNREADABLE = {
         "array to Field, or export it from R as CSV, NetCDF or GeoTIFF."
     ),
     tuple(_COMPRESSED): "The file is compressed. Decompress it first.",
-    (b"GRIB",): "This is a GRIB file. Open it with xarray and cfgrib, and pass the array to Field.",
+    (b"GRIB",): (
+        "This is a GRIB file, which fill_scene reads. For anything else, open it with xarray and "
+        "cfgrib, and pass the array to Field."
+    ),
     (b"\xd0\xcf\x11\xe0",): "This is an Excel workbook. Save the sheet as CSV.",
     (b"version https://git-lfs",): "This is a Git LFS pointer. Fetch the data with `git lfs pull`.",
 }

@@ -15,7 +15,7 @@ def require_cells(shape: Sequence[float]) -> None:
         raise ValueError(
             f"The grid has {' × '.join(f'{size:,}' for size in sizes)} cells, and the limit is "
             f"{MAX_CELLS:,}. Choose a time or a level with `select`, or load the part that you "
-            "need yourself and pass it to Field."
+            "need yourself and pass it to Field. fill_scene fills a file of any size."
         )
 
 

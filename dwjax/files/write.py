@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dwjax.domain.labels.axes import geographic_role
+from dwjax.domain.labels.base import Labels
 from dwjax.domain.observations import Observations
 from dwjax.files.rasters.geotiff_output import check_geotiff, write_geotiff
 from dwjax.files.write_table import check_geopackage, write_csv, write_geopackage
@@ -22,6 +23,11 @@ _TABLES = {".csv": write_csv, ".gpkg": write_geopackage}
 def is_geotiff(path: str | os.PathLike[str]) -> bool:
     """Whether this is the name of a GeoTIFF."""
     return Path(path).suffix.lower() in _GEOTIFF
+
+
+def is_netcdf(path: str | os.PathLike[str]) -> bool:
+    """Whether this is the name of a NetCDF file."""
+    return Path(path).suffix.lower() in _NETCDF
 
 
 def is_table(path: str | os.PathLike[str]) -> bool:
@@ -49,7 +55,7 @@ def write_maps(dataset: "xr.Dataset", places: Observations, path: str | os.PathL
         write_geotiff(dataset, places.index_grid, places.labels, path)
     elif suffix in _TABLES:
         _TABLES[suffix](dataset, places, path)
-    elif suffix in _NETCDF:
+    elif is_netcdf(path):
         write_cf(dataset, places, path)
     else:
         raise ValueError(
@@ -59,12 +65,17 @@ def write_maps(dataset: "xr.Dataset", places: Observations, path: str | os.PathL
 
 
 def write_cf(dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]) -> None:
-    """NetCDF as CF asks for it and GDAL needs it: y and x last, and longitudes with no jump."""
+    """Write NetCDF that follows the CF conventions."""
     import xarray as xr
 
     if not places.gridded:
         dataset = dataset.assign_attrs(featureType="point")
-    if places.labels is not None and (plane := places.labels.plane) is not None:
+    write_netcdf(xr.DataTree(as_cf(dataset, places.labels)), path)
+
+
+def as_cf(dataset: "xr.Dataset", labels: Labels | None) -> "xr.Dataset":
+    """The dataset as CF asks for it and GDAL needs it: y and x last, and no jump in longitude."""
+    if labels is not None and (plane := labels.plane) is not None:
         dataset = dataset.transpose(..., *plane.dims)
         x = dataset[plane.dims[1]]
         if geographic_role(plane.dims[1], x.attrs) and np.abs(np.diff(plane.x - x.values)).any():
@@ -73,8 +84,7 @@ def write_cf(dataset: "xr.Dataset", places: Observations, path: str | os.PathLik
             dataset = _without_transform(dataset)
     axes = legal_names(map(str, dataset.coords))
     variables = legal_names(map(str, dataset.data_vars), axes.values())
-    dataset = dataset.rename(axes | variables).assign_attrs(Conventions="CF-1.8")
-    write_netcdf(xr.DataTree(dataset), path)
+    return dataset.rename(axes | variables).assign_attrs(Conventions="CF-1.8")
 
 
 def _without_transform(dataset: "xr.Dataset") -> "xr.Dataset":

@@ -49,7 +49,7 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {
         "dwjax_format": FORMAT,
-        "dwjax_version": _version(),
+        "dwjax_version": installed_version(),
         "dwjax_groups": " ".join(groups),
     }
     with NETCDF_LOCK:
@@ -199,7 +199,8 @@ def _explaining_damage(file: Path) -> Iterator[None]:
         ) from error
 
 
-def _version() -> str:
+def installed_version() -> str:
+    """That of dwjax."""
     try:
         return metadata.version("dwjax")
     except metadata.PackageNotFoundError:  # run from a checkout that is not installed

@@ -22,9 +22,8 @@ def read_geotiff(path: Path, variable: str | int | None) -> tuple["xr.DataArray"
     try:
         with rasterio.open(path.resolve(), driver="GTiff") as source:
             require_cells(source.shape)
-            alphas = [i for i, kind in enumerate(source.colorinterp) if kind.name == "alpha"]
-            band = _band_index(source.descriptions, alphas, variable)
-            array, doubts = _placed(path, source, _values(source, band, alphas))
+            band = band_index(source, variable)
+            array, doubts = placed_as(path, source, band_values(source, band))
             name, units = source.descriptions[band], source.units[band]
     except rasterio.errors.RasterioIOError as error:
         raise OSError(
@@ -35,9 +34,14 @@ def read_geotiff(path: Path, variable: str | int | None) -> tuple["xr.DataArray"
     return array.assign_attrs({"units": units} if units else {}), doubts
 
 
-def _band_index(
-    descriptions: tuple[str | None, ...], alphas: list[int], variable: str | int | None
-) -> int:
+def alpha_bands(source: "DatasetReader") -> list[int]:
+    """Those that say how opaque the others are, counted from 0."""
+    return [band for band, kind in enumerate(source.colorinterp) if kind.name == "alpha"]
+
+
+def band_index(source: "DatasetReader", variable: str | int | None) -> int:
+    """The band with this description or number, counted from 0."""
+    descriptions, alphas = source.descriptions, alpha_bands(source)
     numbers = [str(number + 1) for number in range(len(descriptions))]
     if str(variable) in numbers and variable not in descriptions:
         return numbers.index(str(variable))
@@ -46,22 +50,26 @@ def _band_index(
     return names.index(choose_variable(data or names, variable))
 
 
-def _values(source: "DatasetReader", band: int, alphas: list[int]) -> np.ndarray:
+def band_values(source: "DatasetReader", band: int, window: object = None) -> np.ndarray:
+    """A band or a window of it, unpacked, with NaN in its gaps."""
+    alphas = alpha_bands(source)
     # rasterio warns as it masks by nodata beside an alpha band, and both are applied below.
-    stored = np.ma.asarray(source.read(band + 1, masked=not (alphas and source.nodata is not None)))
+    masked = not (alphas and source.nodata is not None)
+    stored = np.ma.asarray(source.read(band + 1, window=window, masked=masked))
     hidden = np.ma.getmaskarray(stored)
     # GDAL itself applies an alpha band only in 8- or 16-bit grey or RGB images without nodata.
     for alpha in set(alphas) - {band}:
-        hidden = hidden | ~(source.read(alpha + 1) > 0)
+        hidden = hidden | ~(source.read(alpha + 1, window=window) > 0)
     if (nodata := source.nodatavals[band]) is not None:  # which GDAL ignores if there is a mask
         hidden = hidden | (stored.data == nodata)
     values = np.where(hidden, np.nan, stored.data)
     return values * np.float64(source.scales[band]) + source.offsets[band]
 
 
-def _placed(
+def placed_as(
     path: Path, source: "DatasetReader", values: np.ndarray
 ) -> tuple["xr.DataArray", list[str]]:
+    """The values with the raster's coordinates and CRS, and any reasons to doubt those."""
     import xarray as xr
 
     transform = source.transform

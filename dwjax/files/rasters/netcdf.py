@@ -24,7 +24,7 @@ def read_netcdf(
 ) -> tuple["xr.DataArray", list[str]]:
     """One variable with its coordinates. "group/name" names a variable inside a group."""
     group, _, name = str(variable).rpartition("/")
-    with NETCDF_LOCK, _open(path, group) as dataset:
+    with NETCDF_LOCK, open_netcdf(path, group) as dataset:
         names = gridded_variables(dataset)
         if not names:
             raise ValueError(
@@ -60,7 +60,7 @@ def read_netcdf(
 def read_stations(path: Path, variable: str | int | None) -> Table:
     """One variable of a CF file of stations, profiles or tracks, with a row for each value."""
     group, _, name = str(variable).rpartition("/")
-    with NETCDF_LOCK, _open(path, group) as dataset:
+    with NETCDF_LOCK, open_netcdf(path, group) as dataset:
         for array in dataset.variables.values():
             require_cells(array.shape)
             array.encoding |= {"source": str(path), "dtype": array.dtype}
@@ -72,11 +72,12 @@ def read_stations(path: Path, variable: str | int | None) -> Table:
 
 def read_station_places(path: Path) -> Table | None:
     """The places in a file of stations, whatever values it has. A file of grids has none."""
-    with NETCDF_LOCK, _open(path, "") as dataset:
+    with NETCDF_LOCK, open_netcdf(path, "") as dataset:
         return places_of_stations(dataset) if station_axis(dataset) else None
 
 
-def _open(path: Path, group: str) -> "xr.Dataset":
+def open_netcdf(path: Path, group: str) -> "xr.Dataset":
+    """The file or one of its groups, with nothing decoded or loaded."""
     import xarray as xr
 
     with path.open("rb") as stream:

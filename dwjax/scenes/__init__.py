@@ -1,0 +1,1 @@
+"""Fill a scene of any size, tile by tile, on Dask."""

@@ -1,0 +1,97 @@
+"""How the filling of a scene went."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+_MOST_LISTED = 10
+
+
+@dataclass(frozen=True, repr=False)
+class SceneReport:
+    """What `fill_scene` did to make a file.
+
+    Attributes:
+        path: The file.
+        num_filled: The cells that were filled.
+        num_tiles: The tiles, of all dates and bands.
+        num_resumed: Those that an earlier run had finished.
+        scores: Those of `Prediction.score` on held-out gaps, averaged over the tiles that have
+            models of their own. Each tile counts by the cells that it filled.
+        tile_scores: The scores of each of those tiles, by its place.
+        sd_error: As in a `Prediction`, averaged in the same way.
+        warnings: Reasons to doubt the result.
+    """
+
+    path: Path
+    num_filled: int
+    num_tiles: int
+    num_resumed: int
+    scores: dict[str, float]
+    tile_scores: dict[str, dict[str, float]]
+    sd_error: float
+    warnings: tuple[str, ...]
+
+    @property
+    def held_out(self) -> str:
+        """The scores, in a sentence."""
+        if not self.scores:
+            return "no tile has models of its own, so there are no held-out scores"
+        coverages = [scores["coverage"] for scores in self.tile_scores.values()]
+        return (
+            f"on held-out gaps: RMSE {self.scores['rmse']:.3g}, and 95% intervals covered "
+            f"{self.scores['coverage']:.1%} ({min(coverages):.1%} to {max(coverages):.1%} by tile)"
+        )
+
+    @property
+    def summary(self) -> str:
+        """The counts, in a sentence."""
+        resumed = f", {self.num_resumed:,} of them from an earlier run" * bool(self.num_resumed)
+        return f"{self.num_filled:,} missing cells filled in {self.num_tiles:,} tile(s){resumed}"
+
+    def __repr__(self) -> str:
+        doubts = (f"warning: {message}" for message in self.warnings)
+        return "\n".join([f"{self.path}: {self.summary}", self.held_out, *doubts])
+
+
+def pooled_scores(scores: list[dict[str, float]], weights: list[int]) -> dict[str, float]:
+    """Weighted averages. Those of root mean squares are taken of the squares."""
+    if not any(weights):
+        return {}
+    powers = {name: 2 if name in ("rmse", "sd_error") else 1 for name in scores[0]}
+    return {
+        name: float(
+            np.average([own[name] ** power for own in scores], weights=weights) ** (1 / power)
+        )
+        for name, power in powers.items()
+    }
+
+
+def grouped(messages: Iterable[tuple[str, str]]) -> list[str]:
+    """From pairs of a place and a message, one line for all that differ only in their numbers."""
+    kinds = defaultdict[str, list[tuple[str, str]]](list)
+    for place, message in messages:
+        kinds[re.sub(r"\d[\d,.]*", "", message)].append((place, message))
+    return [
+        f"In {place}" + f", and in {len(others):,} other tile(s)" * bool(others) + f": {message}"
+        for (place, message), *others in kinds.values()
+    ]
+
+
+def failure_of(errors: dict[str, Exception], sequel: str = "") -> Exception:
+    """One error for the tiles that failed, by place. It is of the same kind as the first."""
+    lines = [
+        f"In {place}: {str(error) or type(error).__name__}"
+        for place, error in list(errors.items())[:_MOST_LISTED]
+    ]
+    first = next(iter(errors.values()))
+    kinds = (OSError, MemoryError, ValueError)
+    kind = next((kind for kind in kinds if isinstance(first, kind)), RuntimeError)
+    heading = f"{len(errors):,} tile(s) could not be filled.{sequel}"
+    failure = kind("\n".join([heading, *lines] + ["..."] * (len(errors) > _MOST_LISTED)))
+    failure.__cause__ = first
+    return failure
