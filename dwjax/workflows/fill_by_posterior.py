@@ -15,7 +15,8 @@ from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel, Value
 from dwjax.kernels.isotropic import Matern, Nugget
 from dwjax.likelihoods.base import Terms
-from dwjax.likelihoods.gaussian import Gaussian
+from dwjax.likelihoods.gaussian import DenseTerms
+from dwjax.likelihoods.geometry import PointCovariance
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
 from dwjax.prediction.mixture import MOST_KERNELS, mixture
 from dwjax.prediction.result import Choice
@@ -39,7 +40,7 @@ class _Prior:
     def __init__(self, data: Data, task: Task) -> None:
         self.extents = data.sites()[data.mask.ravel()].extents()
         self.spread, self.alike = float(np.std(task.residuals())), axes_are_alike(data)
-        self.turns = self.alike and len(self.extents) == 2
+        self.turns = self.alike and len(self.extents) == 2 and not data.geographic
         # Beyond the first range, a turned kernel has two more parameters, or else each axis one.
         self.size = 4 + (2 if self.turns else len(self.extents) - 1)
 
@@ -65,7 +66,9 @@ def fill_by_posterior(
     data: Data, task: Task, trend: ResolvedTrend, num_draws: int, key: Array
 ) -> tuple[Kriged, dict[int, Choice]]:
     """The prediction at the task's targets, and a record of the model."""
-    prior, terms = _Prior(data, task), Gaussian(data, trend=trend).terms
+    # The cells of a grid count as points here, since the grid may be far larger than the data.
+    prior, sites = _Prior(data, task), data.sites()[data.mask.ravel()]
+    terms = DenseTerms(PointCovariance(sites), task.residuals(), task.columns[: len(task.observed)])
 
     def log_likelihood(rows: np.ndarray) -> np.ndarray:
         kernels = jax.tree.map(lambda x: np.broadcast_to(x, len(rows)), prior.kernel(rows.T))
