@@ -49,7 +49,7 @@ def main() -> None:
     chosen = np.random.default_rng(0).choice(count, SAMPLE, replace=False)
     crops = views[np.unravel_index(chosen, views.shape[:2])]
 
-    dw.fit_windows(values[:512, :512], KERNEL, size=SIZE, step=SIZE)
+    dw.fit_windows(values[:512], KERNEL, size=SIZE, step=SIZE)
     peaks = [peak_gib()]
     ours = timed(lambda: dw.fit_windows(values, KERNEL, size=SIZE, step=step))
     peaks.append(peak_gib())
@@ -65,7 +65,7 @@ def main() -> None:
     times["DSWL's fit, with no sd"] = peer["times"] * count / SAMPLE
 
     print(f"{describe_machine()} {count} windows of {SIZE}².")
-    print(f"Peak memory: {peaks[0]:.2f} GiB after 64 windows, {peaks[1]:.2f} after {count} more.")
+    print(f"Peak memory: {peaks[0]:.2f} GiB after 128 windows, {peaks[1]:.2f} after {count} more.")
     rows = [
         {"job": job, "windows": count, "seconds": own[0], "processor_seconds": own[1]}
         | {"ratio": own[0] / ours[0]}

@@ -21,6 +21,11 @@ _MOST_ELLIPSES_ACROSS = 24
 _ELLIPSE_LENGTH = 0.9  # as a share of the distance between neighbouring ellipses
 _COLOURED_PERCENTILES = (2, 98)
 _WIDEST_LINEAR = 10  # a colour scale that spans a larger factor than this is logarithmic
+_STYLES: dict[str, dict[str, object]] = {
+    # Angles that differ by π are the same direction, so their colours go round in a circle.
+    "angle": {"cmap": "hsv", "vmin": -np.pi / 2, "vmax": np.pi / 2},
+    "status": {"vmin": int(min(Status)), "vmax": int(max(Status))},
+}
 
 
 def windows(
@@ -68,11 +73,7 @@ def windows(
             _draw_ellipses(ax, view, maps, shape)
         else:
             label = with_units(name, maps[name].attrs.get("units"))
-            # Angles that differ by π are the same direction, so their colours go round in a circle.
-            cyclic = {"cmap": "twilight", "vmin": -np.pi / 2, "vmax": np.pi / 2}
-            _draw_values(
-                ax, view, maps[name].values, bounded, label, **cyclic if name == "angle" else {}
-            )
+            _draw_values(ax, view, maps[name].values, bounded, label, **_STYLES.get(name, {}))
         ax.set_title(view.title(name))
     return axes
 

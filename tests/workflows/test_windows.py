@@ -161,6 +161,12 @@ def test_ellipses_point_the_way_on_the_ground(rearranged):
     plt.close("all")
 
 
+def test_a_map_of_the_status_tells_every_code_apart():
+    [ax] = dw.plot.windows(maps(), "status")
+    assert ax.collections[0].get_clim() == (0, 5)
+    plt.close("all")
+
+
 def test_the_command_writes_maps_that_lie_on_the_windows(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli, "configure_jax", lambda: None)  # it would outlast the test
