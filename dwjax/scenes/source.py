@@ -50,7 +50,7 @@ class Cells:
 
             lazy = part.data
             graph = lazy.dask.cull(set(flatten(lazy.__dask_keys__())))
-            part = part.copy(data=Array(graph, lazy.name, lazy.chunks, lazy.dtype))
+            part = part.copy(data=cast(Any, Array(graph, lazy.name, lazy.chunks, lazy.dtype)))
         return Cells(part, self.missing)
 
     def read(self) -> tuple[np.ndarray, list[str]]:
