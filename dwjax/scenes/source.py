@@ -44,32 +44,31 @@ class Cells:
 
     def __getitem__(self, window: Window) -> "Cells":
         part = self.variable[window]
-        if part.chunks is not None:  # A worker needs only the tasks behind this window.
-            from dask.array import Array
-            from dask.core import flatten
+        if self._has_own_tasks:  # A worker needs only those behind this window.
+            import dask
 
-            lazy = part.data
-            graph = lazy.dask.cull(set(flatten(lazy.__dask_keys__())))
-            part = part.copy(data=cast(Any, Array(graph, lazy.name, lazy.chunks, lazy.dtype)))
+            part = part.copy(data=dask.optimize(part.data)[0])
         return Cells(part, self.missing)
 
     def read(self) -> tuple[np.ndarray, list[str]]:
         """The values as floats, with NaN in the gaps, and any reasons to doubt them."""
         import xarray as xr
 
+        scheduler = {"scheduler": "synchronous"} if self._has_own_tasks else {}
         # A task that waits for a cluster's chunks must hold no lock that other tasks need.
         with NETCDF_LOCK if self.variable.chunks is None else nullcontext():
-            loaded = self.variable.compute(**self._scheduler())
+            loaded = self.variable.compute(**scheduler)
         array, doubts = decoded(xr.DataArray(loaded))
         return without_values(np.array(array.values, float, order="C"), self.missing), doubts
 
-    def _scheduler(self) -> dict[str, str]:
-        """A tile computes its own chunks, unless they are already in the memory of a cluster."""
+    @property
+    def _has_own_tasks(self) -> bool:
+        """Whether it has Dask chunks, none of which is held in the memory of a cluster."""
         if self.variable.chunks is None:
-            return {}
+            return False
         from distributed import futures_of
 
-        return {} if futures_of(self.variable.data) else {"scheduler": "synchronous"}
+        return not futures_of(self.variable.data)
 
 
 class Layer(NamedTuple):
