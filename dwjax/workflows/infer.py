@@ -208,7 +208,8 @@ def infer(
 
     This is `DebiasedWhittle`, `fit`, `adjust` and `sample` in turn, which describe the options not
     listed here. It also checks the fit, and warns of outliers, skew, anisotropy, a second scale and
-    uneven roughness.
+    uneven roughness. A small prewhitened field is fitted twice, the second time with the filters of
+    the fitted kernel, so its estimate differs a little from that of `fit`.
 
     Args:
         field: A `Field`, `Fields` or `Points`, or an array to make a field from.
