@@ -7,7 +7,7 @@ The 3000 points are spread at random over a square of side 100, and σ is 1.
 - `linearised` takes the spread from the scores of 1500 exact simulations at the truth, which makes
   it good to 2%. The mean is known.
 - `fitted` takes it from the estimates for 100 fields, which makes it good to 7%, and the reported
-  sd from the posteriors of the first 16, under the default priors. The mean is unknown.
+  sd from the posteriors of the first 14, under the default priors. The mean is unknown.
 """
 
 import warnings
@@ -29,7 +29,7 @@ SETTINGS = [  # the signal, its range and the nugget
     *((dw.Exponential, 30.0, nugget) for nugget in (0.05, 4.0)),
     *((dw.SquaredExponential, 5.0, nugget) for nugget in (1e-6, 1e-3, 4.0)),
 ]
-FITTED, POSTERIORS = 100, 16
+FITTED, POSTERIORS = 100, 14
 
 
 def triple(name: str) -> str:
