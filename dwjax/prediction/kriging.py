@@ -19,7 +19,7 @@ from dwjax.linalg.covariances import Covariance, LatticeCovariance
 from dwjax.linalg.solver import solve
 from dwjax.linalg.vecchia_factor import Patterns, SingularCovariance, VecchiaFactor
 from dwjax.prediction.sweep import Swept, sweep
-from dwjax.prediction.sweep_plan import MOST_DENSE, SweepPlan, plan_sweep
+from dwjax.prediction.sweep_plan import MOST_DENSE, MOST_NEEDED, SweepPlan, plan_sweep
 from dwjax.prediction.task import Task
 from dwjax.runtime.background import in_background
 
@@ -73,14 +73,14 @@ class Kriged(NamedTuple):
 class Neighbours:
     """Which values stand in for all the others in a task. Similar kernels can share them."""
 
-    def __init__(self, task: Task, typical: Covariance) -> None:
-        self.task, self.typical = task, typical
+    def __init__(self, task: Task, typical: Covariance, most: int = MOST_NEEDED) -> None:
+        self.task, self.typical, self.most = task, typical, most
 
     @cached_property
     def plan(self) -> SweepPlan:
         """Those of the targets."""
         task = self.task
-        return plan_sweep(task.layout, self.typical, task.observed, task.targets)
+        return plan_sweep(task.layout, self.typical, task.observed, task.targets, self.most)
 
     @cached_property
     def patterns(self) -> Patterns:

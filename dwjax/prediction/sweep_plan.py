@@ -30,7 +30,7 @@ LARGEST_GROUP = 96
 _GROUP_BITS = 6  # a group's box holds 2⁶ boxes of its level
 _LARGEST_MATRIX, _FEWEST_IN_A_BOX = 448, 4
 # Neighbours are enough if the variance that they leave is within this share of the least possible.
-_EXCESS_VARIANCE, _MOST_NEEDED, _SITES_SAMPLED = 0.01, 320, 12
+_EXCESS_VARIANCE, MOST_NEEDED, _SITES_SAMPLED = 0.01, 320, 12
 # The limits on a target's neighbours at its own spacing and at each finer one, and their numbers
 # on the next coarser levels and among the other variables.
 _AROUND, _FINER, _COARSER, _OF_OTHER_VARIABLES = (28, 80), (8, 32), (6, 3), 4
@@ -75,6 +75,11 @@ class SweepPlan(NamedTuple):
     groups: list[Group]
     jitter: np.ndarray
 
+    @property
+    def work(self) -> int:
+        """The number of entries in all the groups' matrices, which a sweep's time follows."""
+        return sum(len(self.values_of(group)) ** 2 for group in self.groups)
+
     def values_of(self, group: Group) -> np.ndarray:
         """The flat indices of a group's observed neighbours, earlier targets and own targets."""
         parts = self.observed[group.observed], self.targets[group.earlier]
@@ -82,14 +87,14 @@ class SweepPlan(NamedTuple):
 
 
 def plan_sweep(
-    layout: Layout, covariance: Covariance, observed: np.ndarray, targets: np.ndarray
+    layout: Layout, covariance: Covariance, observed: np.ndarray, targets: np.ndarray, most: int
 ) -> SweepPlan:
-    """The plan for these values, with neighbours that suit this covariance."""
+    """The plan for these values, with as many neighbours as the covariance needs, up to `most`."""
     if len(observed) + len(targets) <= MOST_DENSE:
         order = np.arange(len(targets))
         group = Group(0, len(targets), np.arange(len(observed)), order[:0])
         return SweepPlan(observed, targets, order, [group], np.zeros(len(covariance.sds)))
-    search = _Search(layout, covariance, observed, targets)
+    search = _Search(layout, covariance, observed, targets, most)
     plan = SweepPlan(observed, targets[search.order], search.order, [], search.jitter)
     groups, keys = list(search.groups()), list[bytes | None]()
     for group in groups:
@@ -109,8 +114,14 @@ class _Search:
     """
 
     def __init__(
-        self, layout: Layout, covariance: Covariance, observed: np.ndarray, targets: np.ndarray
+        self,
+        layout: Layout,
+        covariance: Covariance,
+        observed: np.ndarray,
+        targets: np.ndarray,
+        most: int,
     ) -> None:
+        self.most = most
         self.values, metric = np.concatenate([observed, targets]), covariance.metric()
         self.variables, self.sites = np.divmod(self.values, layout.size)
         self.is_observed = np.arange(len(self.values)) < len(observed)
@@ -184,7 +195,7 @@ class _Search:
         tree, rows = self._tree(variable, 0, observed_only=True)
         sample = targets[np.linspace(0, len(targets) - 1, _SITES_SAMPLED).astype(int)]
         centres = tree.data[nearest(tree, sample + self.nudge, 1)[:, 0]] + self.nudge
-        near = self.values[rows[nearest(tree, centres, min(_MOST_NEEDED, tree.n))]]
+        near = self.values[rows[nearest(tree, centres, min(self.most, tree.n))]]
         noise, counts, variances = covariance.noise[variable, variable] + 1e-10, [], []
         for matrix in covariance.signal_matrices(np.roll(near, -1, axis=1)):
             matrix[np.diag_indices(len(matrix))] += noise

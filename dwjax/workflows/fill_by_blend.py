@@ -13,6 +13,7 @@ from dwjax.domain.trend import ResolvedTrend, describe_trend
 from dwjax.fitting.fit import space_for
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Likelihood, expand
+from dwjax.linalg.covariances import Covariance
 from dwjax.prediction.destinations import Destination
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
 from dwjax.prediction.mixture import draw_generators
@@ -25,6 +26,11 @@ from dwjax.runtime.keys import host_generator
 from dwjax.runtime.progress import progress_bar, showing_progress
 from dwjax.workflows.blend import Blend, HeldOut, fit_blend, honest_scores
 from dwjax.workflows.fill_models import Model, models_for
+
+# The blend's sd is calibrated on the folds, so its kriging need not be as close to exact as that of
+# `predict`. Smooth and noisy cubes would take several times as long if it were.
+_MOST_NEIGHBOURS = 100
+_FEWEST_FOLDS, _WORK_IN_FOLDS = 2, 2**25
 
 
 class _Candidate(NamedTuple):
@@ -155,8 +161,21 @@ class _Trials:
         task = self.tasks[trend]
         covariance = task.layout.covariance(kernel)
         if not self.candidates:
-            self._neighbours = {None: Neighbours(task, covariance)}
+            self._find_neighbours(task, covariance)
         return Kriging(task, covariance, self._neighbours[None])
+
+    def _find_neighbours(self, task: Task, typical: Covariance) -> None:
+        """For the real targets and for each fold. Folds that would take too long are dropped."""
+        self._neighbours = {None: Neighbours(task, typical, _MOST_NEIGHBOURS)}
+        for variable, folds in self.folds.items():
+            work = 0
+            for index, fold in enumerate(folds):
+                if index >= _FEWEST_FOLDS and work > _WORK_IN_FOLDS:
+                    del folds[index:]
+                    break
+                own = Neighbours(task.held_out(fold.kept, fold.scored), typical, _MOST_NEIGHBOURS)
+                self._neighbours[variable, index] = own
+                work += own.plan.work
 
     def _forecasts(self, kriging: Kriging, variable: int) -> np.ndarray:
         each = (
@@ -167,8 +186,7 @@ class _Trials:
 
     def _forecast(self, kriging: Kriging, fold: Fold, name: tuple[int, int]) -> np.ndarray:
         task = kriging.task.held_out(fold.kept, fold.scored)
-        neighbours = self._neighbours.setdefault(name, Neighbours(task, kriging.covariance))
-        found = kriging.held_out(task, neighbours)
+        found = kriging.held_out(task, self._neighbours[name])
         innovations = kriging.trend.innovations[fold.kept]
         roughness = local_roughness(task.layout, task.observed, innovations, task.targets)
         return np.array([found.mean, np.sqrt(found.variance), roughness])
