@@ -107,6 +107,10 @@ class Kriging:
         """The generalised least-squares fit."""
         return self._fit_trend(self.scaled)
 
+    def release_factor(self) -> None:
+        """Free W, by far the largest array. Only `exact` needs it once `trend` is known."""
+        vars(self).pop("factor", None)
+
     def approximate(
         self, generators: Sequence[np.random.Generator] = (), latent: bool = False
     ) -> Kriged:

@@ -126,6 +126,7 @@ class _Trials:
                 raise MemoryError(f"Memory ran out in trying the model {label!r}.") from error
             self.failures[label] = error
         else:
+            kriging.release_factor()
             self.candidates.append(_Candidate(label, model, trend, kriging, forecasts))
             if len(self.candidates) == 1:  # plan the real gaps while the other models are fitted
                 self.planning = in_background(lambda: kriging.neighbours.plan)
