@@ -19,7 +19,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-# The examples' terrain is real, and is not a stationary Matérn.
+# The examples' data are real, and are not a stationary Matérn.
 @pytest.mark.filterwarnings("ignore:.*(The roughness varies|a second scale):dwjax.DwjaxWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch, request):

@@ -122,7 +122,7 @@ def _at_boundary(parameter: Parameter, high: bool, kernel: Kernel) -> str:
     match parameter.role, high:
         case "length", True:
             return "A range far beyond the data suggests a trend, so " + remedy(
-                "raise `trend`.", fit="give the likelihood a higher `trend`."
+                "raise `trend`.", fit="raise `trend` in the likelihood."
             )
         case "length", False:
             subject = "that part" if has_part(kernel, Sum) else "the field"
