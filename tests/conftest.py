@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -5,6 +6,10 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+
+from dwjax.runtime.compilation import Stage
+
+MOST_MAPS = 45_000
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
@@ -31,3 +36,14 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the public data: set DWJAX_DATA_DIR to their folder (docs/data.md)")
     return Path(folder)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_programs():
+    """Linux gives a process 65,530 memory maps, and all the tests' programs together take more."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+        for stage in (each for each in gc.get_objects() if type(each) is Stage):
+            stage._programs.clear()
+        jax.clear_caches()
+        gc.collect()
