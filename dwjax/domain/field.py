@@ -10,14 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dwjax.domain.covariates import resolve_trend
+from dwjax.domain.errors import checked_errors
 from dwjax.domain.grid import Grid, as_mask
 from dwjax.domain.gridded import Gridded
 from dwjax.domain.labels.base import Labels, from_xarray, is_xarray, to_xarray
+from dwjax.domain.labels.crs import crs_attributes
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.domain.labels.spacing import Spacing
+from dwjax.domain.labels.variables import only_variable
+from dwjax.domain.matching import as_floats
+from dwjax.domain.observations import Observations
 from dwjax.domain.points import Points, value_labels
 from dwjax.domain.trend import ResolvedTrend, Trend, remove_trend, trend_basis
-from dwjax.runtime.checks import is_concrete, require_float64, warn
+from dwjax.runtime.checks import is_concrete, require_float64, warn, withholding_warnings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,6 +41,8 @@ class Field(Gridded):
             "km" gives kilometres on the ground, from a CRS or from latitude and longitude.
         mask: True where a cell is observed. A DataArray or a `Field` is matched to xarray values
             by its coordinates.
+        errors: The known sd of each value's error, which adds to any `Nugget`: one number, or one
+            for each cell. A DataArray or a `Field` is matched by its coordinates.
         labels: Those of the field that these values come from. Values that come without labels
             are checked for a fill value, such as -9999, that nothing declares.
     """
@@ -43,6 +50,7 @@ class Field(Gridded):
     values: np.ndarray
     grid: Grid
     labels: Labels | None = eqx.field(static=True)
+    errors: np.ndarray | None = None
 
     def __init__(
         self,
@@ -50,12 +58,14 @@ class Field(Gridded):
         spacing: Spacing = None,
         mask: "ArrayLike | Field | None" = None,
         *,
+        errors: "ArrayLike | Field | None" = None,
         labels: Labels | None = None,
     ) -> None:
         is_new = labels is None
         if isinstance(mask, Field):
             mask = mask.to_xarray() if mask.labels and is_xarray(values) else mask.values
         if is_xarray(values):
+            errors = _arranged_like(values, errors, spacing)
             values, spacing, mask, own_labels = from_xarray(values, spacing, mask)
             labels = labels or own_labels
         if isinstance(spacing, str):
@@ -73,10 +83,15 @@ class Field(Gridded):
             self.values = cast(np.ndarray, jnp.where(observed, traced, jnp.nan).astype(float))
         self.grid = Grid(self.values.shape, 1.0 if spacing is None else spacing, observed)
         self.labels = labels
+        self.errors = checked_errors(errors, self)
 
     def with_values(self, values: ArrayLike) -> "Field":
-        """Other values on the same grid, with the same labels and at least the same gaps."""
-        return Field(values, self.grid.spacing, self.grid.mask, labels=self.labels)
+        """Other values on the same grid, with its labels, its errors and at least its gaps."""
+        grid = self.grid
+        return Field(values, grid.spacing, grid.mask, errors=self.errors, labels=self.labels)
+
+    def with_errors(self, errors: object) -> "Field":
+        return self._holding(checked_errors(errors, self))
 
     def resolve_trend(self, trend: object) -> ResolvedTrend:
         return resolve_trend(self, trend)
@@ -100,6 +115,7 @@ class Field(Gridded):
         return Points(
             self.coordinates[observed],
             self.values.ravel()[observed],
+            errors=self.observed_errors,
             labels=value_labels(
                 *((self.labels.name, self.labels.units) if self.labels else (None, None))
             ),
@@ -115,7 +131,24 @@ class Field(Gridded):
         write_maps(array.to_dataset(name=name), self, path)
 
     def __repr__(self) -> str:
-        return "Field" + repr(self.grid).removeprefix("Grid")
+        return "Field" + repr(self.grid)[len("Grid") : -1] + self._about_errors() + ")"
+
+
+def _arranged_like(
+    values: "xr.DataArray | xr.Dataset", errors: "ArrayLike | Field | None", spacing: Spacing
+) -> "ArrayLike | Field | None":
+    """A bare array of errors follows its xarray values, whose cells a field may rearrange."""
+    import xarray as xr
+
+    if errors is None or isinstance(errors, Observations | str) or is_xarray(errors):
+        return errors
+    array, sds = only_variable(values), as_floats(errors, "`errors`")
+    if sds.squeeze().shape != array.squeeze().shape:
+        return sds
+    attrs = crs_attributes(array)
+    labelled = xr.DataArray(sds.reshape(array.shape), array.coords, array.dims, attrs=attrs)
+    with withholding_warnings():  # the values raise the same ones
+        return from_xarray(labelled, spacing, None)[0]
 
 
 def _checked_values(values: object, mask: object) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class Fields(Gridded):
-    """Two to four variables on one grid, each with its own gaps and units.
+    """Two to four variables on one grid, each with its own gaps, units and known errors.
 
     `fields[name]` is a `Field`. Kernels and results number the variables from 0, in this order.
 
@@ -38,6 +38,7 @@ class Fields(Gridded):
 
     Attributes:
         names: The variables' names.
+        errors: Stacked as `values` is, with zeros for a variable that has none; `None` if none has.
         grid: The lattice, whose `mask` has a first axis over the variables.
     """
 
@@ -68,6 +69,13 @@ class Fields(Gridded):
     def values(self) -> np.ndarray:
         """The variables stacked along a first axis, with NaN in the gaps."""
         arrays = [field.values for field in self.each]
+        return cast(np.ndarray, (np if is_concrete(arrays) else jnp).stack(arrays))
+
+    @property
+    def errors(self) -> np.ndarray | None:
+        if all(field.errors is None for field in self.each):
+            return None
+        arrays = [0 * abs(f.values) if f.errors is None else f.errors for f in self.each]
         return cast(np.ndarray, (np if is_concrete(arrays) else jnp).stack(arrays))
 
     @property
@@ -111,13 +119,22 @@ class Fields(Gridded):
         return list(zip(self.names, self.each, strict=True))
 
     def with_values(self, values: ArrayLike) -> "Fields":
-        """Other values, stacked as `values` is, with the same labels and at least the same gaps."""
+        """Other values, stacked as `values` is, with these labels, errors and gaps, or more."""
         return Fields(
             {
                 name: field.with_values(new)
                 for (name, field), new in zip(self.items(), np.asarray(values), strict=True)
             }
         )
+
+    def with_errors(self, errors: object) -> "Fields":
+        """With errors that are stacked as `values` is, given by name, or the same for all."""
+        each = by_variable(errors, self.names, "errors")
+        if each is None:
+            is_stacked = getattr(errors, "shape", None) == self.mask.shape
+            each = list(cast(np.ndarray, errors)) if is_stacked else [errors] * len(self)
+        pairs = zip(self.items(), each, strict=True)
+        return Fields({name: field.with_errors(own) for (name, field), own in pairs})
 
     def to_xarray(self) -> "xr.Dataset":
         """The variables as a Dataset, from which `Fields` recovers the spacing, labels and CRS."""
@@ -132,7 +149,8 @@ class Fields(Gridded):
         write_maps(self.to_xarray(), self, path)
 
     def __repr__(self) -> str:
-        return f"Fields({', '.join(self.names)} on {repr(self.grid).removeprefix('Grid(')}"
+        names = (name + " with errors" * (own.errors is not None) for name, own in self.items())
+        return f"Fields({', '.join(names)} on {repr(self.grid).removeprefix('Grid(')}"
 
 
 def by_variable(option: object, names: tuple[str, ...], what: str) -> list | None:
@@ -197,11 +215,13 @@ def _on_the_grid_of(
     leader: Field, leader_name: str, field: Field, name: str, scalars: dict, *, own_spacing: bool
 ) -> Field:
     """The field in the leader's order of axes and cells, and with its coordinates."""
-    values, grid, spacing = field.values, field.grid, leader.grid.spacing
+    values, errors, grid, spacing = field.values, field.errors, field.grid, leader.grid.spacing
     names = f"Variable {name!r}", repr(leader_name)
     has_axes = all(each.labels and each.labels.has_axes for each in (field, leader))
     if field is not leader and leader.labels and has_axes and grid.ndim == leader.grid.ndim:
         values = values_at(field, leader, f"`{name}`")
+        if errors is not None:
+            errors = values_at(field.with_values(errors), leader, f"`{name}`")
         dims = with_names_of(leader.to_xarray(), field.to_xarray()).dims
         steps = dict(zip(dims, grid.spacing, strict=True))
         in_order = [steps.get(d, h) for d, h in zip(leader.labels.dims, grid.spacing, strict=True)]
@@ -211,4 +231,5 @@ def _on_the_grid_of(
     require_same_lattice(grid, leader.grid, *names)
     units = field.labels.units if field.labels else None
     labels = leader.labels or Labels.of_a_bare_array(grid.ndim)
-    return Field(values, spacing, labels=replace(labels, name=name, units=units, scalars=scalars))
+    labels = replace(labels, name=name, units=units, scalars=scalars)
+    return Field(values, spacing, errors=errors, labels=labels)

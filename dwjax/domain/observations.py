@@ -13,6 +13,7 @@ from dwjax.domain.labels.crs import parse_crs
 from dwjax.domain.labels.frame import Frame
 from dwjax.domain.sites import Sites
 from dwjax.domain.trend import ResolvedTrend, Trend
+from dwjax.runtime.checks import is_concrete
 from dwjax.runtime.types import Shape
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class Observations(eqx.Module):
 
     Attributes:
         values: NaN where a value is missing. Several variables are stacked along a first axis.
+        errors: The known sd of each value's error, in the shape of `values`, or `None`.
         labels: The name and units of the values, and the unit of each axis of a kernel's lags.
         frame: What the columns of `coordinates` mean.
         coordinates: A row for every place, observed or not, in flat order.
@@ -40,6 +42,8 @@ class Observations(eqx.Module):
 
         @property
         def values(self) -> np.ndarray: ...
+        @property
+        def errors(self) -> np.ndarray | None: ...
         @property
         def labels(self) -> Labels | None: ...
         @property
@@ -63,6 +67,11 @@ class Observations(eqx.Module):
     def mask(self) -> np.ndarray:
         """True where a value is observed, in the shape of `values`."""
         return self.index_grid.mask
+
+    @property
+    def observed_errors(self) -> np.ndarray | None:
+        """The errors of `values[mask]`, if there are any."""
+        return None if self.errors is None else self.errors[self.mask]
 
     @property
     def shape(self) -> Shape:
@@ -89,7 +98,11 @@ class Observations(eqx.Module):
 
     @abc.abstractmethod
     def with_values(self, values: ArrayLike) -> Self:
-        """Other values at the same places, with the same labels."""
+        """Other values at the same places, with the same labels and errors."""
+
+    @abc.abstractmethod
+    def with_errors(self, errors: object) -> Self:
+        """The same data with these errors in place of their own, or for `None` with none."""
 
     @abc.abstractmethod
     def resolve_trend(self, trend: object) -> ResolvedTrend:
@@ -106,6 +119,17 @@ class Observations(eqx.Module):
     def about_variable(self, index: int, messages: list[str]) -> list[str]:
         """The messages, saying which variable they concern if there are several."""
         return messages
+
+    def _holding(self, errors: np.ndarray | None) -> Self:
+        """A copy of one variable with errors that have been checked. Nothing else is checked."""
+        return eqx.tree_at(lambda data: data.errors, self, errors, is_leaf=lambda x: x is None)
+
+    def _about_errors(self) -> str:
+        """The end of a `repr`, which says how large any errors are."""
+        if self.errors is None or not is_concrete(self) or not self.mask.any():
+            return ""
+        least, most = (f"{end(self.errors[self.mask]):.3g}" for end in (np.min, np.max))
+        return f", errors {least}" + f" to {most}" * (least != most)
 
     def describe(self) -> str:
         """The size and the layout in a few words, for a summary."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dwjax.domain.covariates import resolve_trend
+from dwjax.domain.errors import checked_errors
 from dwjax.domain.grid import Grid
 from dwjax.domain.labels.base import Labels
 from dwjax.domain.labels.calendars import as_dates
@@ -43,6 +44,8 @@ class Points(Observations):
             as one axis, the chord in km.
         crs: The coordinate reference system of x and y, such as "EPSG:32633". One in degrees makes
             the points geographic.
+        errors: The known sd of each value's error, which adds to any `Nugget`: one number, or one
+            for each point. `Points` or a DataArray are matched by their coordinates.
         labels: Those of the points that these values come from, for the name and the units.
         frame: Likewise, for the meaning of the columns. It replaces `geographic` and `crs`.
     """
@@ -51,6 +54,7 @@ class Points(Observations):
     values: np.ndarray
     frame: Frame = eqx.field(static=True)
     labels: Labels | None = eqx.field(static=True)
+    errors: np.ndarray | None = None
     gridded: ClassVar[bool] = False
     place_word: ClassVar[str] = "point"
 
@@ -61,6 +65,7 @@ class Points(Observations):
         *,
         geographic: bool = False,
         crs: object = None,
+        errors: "ArrayLike | Observations | None" = None,
         labels: Labels | None = None,
         frame: Frame | None = None,
     ) -> None:
@@ -84,6 +89,7 @@ class Points(Observations):
             dims = tuple(axis.name or f"lag_{i}" for i, axis in enumerate(frame.lag_axes))
             units = tuple(axis.unit for axis in frame.lag_axes)
             self.labels = replace(labels or value_labels(None, None), dims=dims, axis_units=units)
+        self.errors = checked_errors(errors, self)
 
     @property
     def geographic(self) -> bool:
@@ -115,8 +121,12 @@ class Points(Observations):
         return Sites(rows - rows[: len(self.coordinates)].min(0), self.geographic)
 
     def with_values(self, values: ArrayLike) -> "Points":
-        """Other values at the same places."""
-        return Points(self.coordinates, values, labels=self.labels, frame=self.frame)
+        """Other values at the same places, with the same errors."""
+        rows = self.coordinates
+        return Points(rows, values, errors=self.errors, labels=self.labels, frame=self.frame)
+
+    def with_errors(self, errors: object) -> "Points":
+        return self._holding(checked_errors(errors, self))
 
     def with_time_first(self, wanted: bool) -> "Points":
         frame = self.frame
@@ -135,7 +145,7 @@ class Points(Observations):
         # Passing labels, even empty ones, keeps a warning about the values from being repeated.
         labels = self.labels or value_labels(None, None)
         frame = replace(frame, time_first=wanted)
-        return Points(self.coordinates, self.values, labels=labels, frame=frame)
+        return Points(self.coordinates, self.values, errors=self.errors, labels=labels, frame=frame)
 
     def resolve_trend(self, trend: object) -> ResolvedTrend:
         return resolve_trend(self, trend)
@@ -171,7 +181,8 @@ class Points(Observations):
             further = (axis.role or axis.name or "time" for axis in self.frame.axes[2:])
             where = " and in ".join(["on the sphere", *further])
         missing = len(self.values) - np.count_nonzero(self.mask)
-        return f"Points({len(self.values):,} {where}{f', {missing:,} missing' * bool(missing)})"
+        where += f", {missing:,} missing" * bool(missing)
+        return f"Points({len(self.values):,} {where}{self._about_errors()})"
 
 
 def polynomial_as_covariates(sites: Sites, trend: Trend) -> Trend:

@@ -42,10 +42,12 @@ class Sites(eqx.Module):
             sides = np.append(chord, sides[3:])
         return np.where(sides > 0, sides, sides.max() or 1.0)
 
-    def first_repeat(self) -> tuple[int, int] | None:
-        """Two rows at one place, if there are any."""
+    def first_repeat(self, errors: np.ndarray | None = None) -> tuple[int, int] | None:
+        """Two rows at one place, if there are any. Rows with a known error do not count."""
         rounded = np.round(self.mapped(np.diag(1 / self.extents())) / _SAME_PLACE)
         order = np.lexsort(rounded.T)
+        if errors is not None:
+            order = order[errors[order] == 0]
         repeats = np.flatnonzero(np.all(np.diff(rounded[order], axis=0) == 0, axis=1))
         return (int(order[repeats[0]]), int(order[repeats[0] + 1])) if len(repeats) else None
 

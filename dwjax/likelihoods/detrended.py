@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from dwjax.domain.comovement import step_correlations
 from dwjax.domain.data import Data, as_data
+from dwjax.domain.errors import weighted_residuals
 from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.scales import Roughness, Scales
@@ -27,7 +28,6 @@ from dwjax.kernels.base import Kernel
 from dwjax.kernels.variables import require_variables
 from dwjax.likelihoods.geometry import AtPoints, OnGrid, geometry_of
 from dwjax.likelihoods.source import Source
-from dwjax.linalg.layouts import layout_of
 from dwjax.linalg.point_draws import require_point_kernel
 from dwjax.linalg.solver import precision_products
 from dwjax.runtime.checks import is_concrete, require_float64
@@ -45,7 +45,7 @@ class Detrended(eqx.Module):
         trend: The model for the mean.
         covariate_names: One for each covariate, if the trend has any.
         basis: An orthonormal basis of the trend.
-        spreads: For each variable, the root mean square of its residuals.
+        spreads: For each variable, the root mean square of its residuals, less any known errors.
         lengths: The step and the extent along each axis.
         repeat: Two observations at one place, if there are any.
     """
@@ -134,7 +134,7 @@ class Detrended(eqx.Module):
         """
         data = self.field
         basis = np.asarray(self.basis).reshape(-1, data.mask.size)
-        products = precision_products(layout_of(self.field), kernel, self.field.mask, basis)
+        products = precision_products(data, kernel, basis)
         covariance = np.linalg.inv(products @ basis.T)
         # The ordinary fit is taken out first, so that a large mean costs no accuracy.
         in_basis = basis @ np.nan_to_num(data.values).ravel()
@@ -199,4 +199,11 @@ def _residual_scale(field: Data, basis: Columns) -> Scalar:
             f"The data are constant ({what}), so they say nothing about a covariance. Check that "
             "this is the variable you meant."
         )
-    return scale
+    return scale if field.errors is None else _weighted(field, basis)[1]
+
+
+def _weighted(field: Data, basis: Columns) -> tuple[np.ndarray, float]:
+    """`weighted_residuals` of one variable that has errors."""
+    mask = np.asarray(field.mask)
+    values, errors = np.asarray(field.values)[mask], np.asarray(field.errors)[mask]
+    return weighted_residuals(values, np.asarray(basis)[:, mask].T, errors)

@@ -25,11 +25,15 @@ _MATRICES_HELD = 8
 
 
 class DenseTerms(Terms):
-    """The covariance matrix Σ of the observed values, their residuals, and the trend's basis."""
+    """The covariance matrix Σ of the observed values, their residuals, and the trend's basis.
+
+    `errors` are the sds of any known errors, whose squares add to the diagonal of Σ.
+    """
 
     covariance: CellCovariance | PointCovariance
     residuals: AnyArray
     basis: AnyArray
+    errors: AnyArray | None = None
 
     def value(self, kernel: Kernel) -> Array:
         return self._whiten(self.covariance(kernel))[0]
@@ -54,6 +58,8 @@ class DenseTerms(Terms):
 
     def _whiten(self, covariance: Array) -> tuple[Array, Array, Array, Array]:
         """ℓ, the Cholesky factor, and the whitened trend and residuals from it."""
+        if self.errors is not None:
+            covariance += jnp.diag(self.errors**2)
         factor = jnp.linalg.cholesky(covariance)
         # One solve, because two batched ones could run at once: see `runtime.threads`.
         white = solve_triangular(factor, jnp.column_stack([self.basis, self.residuals]), lower=True)
@@ -82,7 +88,8 @@ class Gaussian(Likelihood):
         self.detrended = detrended = Detrended(field, trend, _require_room)
         self.taper, mask = "none", self.field.mask
         basis = np.asarray(detrended.basis)[:, mask].T
-        self.terms = DenseTerms(detrended.geometry.covariance(), detrended.residuals()[mask], basis)
+        covariance, errors = detrended.geometry.covariance(), self.field.observed_errors
+        self.terms = DenseTerms(covariance, detrended.residuals()[mask], basis, errors)
 
     def undefined_at(self, kernel: Kernel) -> str:
         return (

@@ -64,7 +64,7 @@ class OnGrid(NamedTuple):
         return drift(residuals)
 
     def first_repeat(self) -> tuple[int, int] | None:
-        """Two observations at one place, if there are any."""
+        """Two observations at one place and without errors, if there are any."""
         return None
 
     def covariance(self) -> CellCovariance:
@@ -100,7 +100,7 @@ class AtPoints(NamedTuple):
         return np.zeros(len(self.sites().extents()) - 1)
 
     def first_repeat(self) -> tuple[int, int] | None:
-        return self.sites().first_repeat()
+        return self.sites().first_repeat(self.points.observed_errors)
 
     def covariance(self) -> PointCovariance:
         return PointCovariance(self.sites())

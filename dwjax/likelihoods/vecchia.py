@@ -55,7 +55,7 @@ from dwjax.runtime.types import AnyArray, PyTree, Vector
 # Neighbours are chosen again if the kernel's anisotropy differs from theirs by this ratio or more.
 _STRETCH_TOLERATED = 1.4
 _BYTES_PER_ENTRY, _FEWEST_DISTINCT = 100, 2**12
-# J is measured if the nugget is more than this share of a value's variance given its neighbours.
+# J is measured if the noise is more than this share of a value's variance given its neighbours.
 # It is H in any case if the data would fill no more than `_FEW_NEIGHBOURHOODS` sets of neighbours.
 _WEAK_SHARE, _FEW_NEIGHBOURHOODS = 0.5, 10
 # These shares of the nugget and of the variance stay with the signal, so that its covariance matrix
@@ -88,6 +88,8 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
         counts: How often each of `distinct` occurs.
         removed_noise: What `expand` takes off each value's variance. It is zero, except when probes
             of J use the same compiled program to get the factor of the signal alone.
+        error_variances: That of each observed value's known error, if they have any. Every pattern
+            is then distinct, so these can be replaced by any others.
     """
 
     sites: Sites
@@ -99,16 +101,17 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
     counts: AnyArray
     devices: Devices = eqx.field(static=True)
     removed_noise: AnyArray = eqx.field(default_factory=lambda: np.zeros(()))
+    error_variances: AnyArray | None = None
 
     def value(self, kernel: Kernel) -> Array:
-        rows = map_chunks(_chunk_rows, self.devices, self.distinct, kernel, self.sites)
+        shared = kernel, self.sites, self.error_variances
+        rows = map_chunks(_chunk_rows, self.devices, self.distinct, *shared)
         return self._value(rows.reshape(-1, rows.shape[-1]))
 
     def expand(self, space: ParameterSpace, vector: Vector) -> Expansion:
         chunks = (self.distinct, self.counts)
-        rows, changes, information = map_chunks(
-            _chunk_expansion, self.devices, chunks, space, vector, self.sites, self.removed_noise
-        )
+        shared = space, vector, self.sites, self.error_variances, self.removed_noise
+        rows, changes, information = map_chunks(_chunk_expansion, self.devices, chunks, *shared)
         size = rows.shape[-1]
         changes = changes.swapaxes(0, 1).reshape(len(vector), -1, size)
         kernel, zero = (
@@ -181,7 +184,9 @@ class Vecchia(AdjustableLikelihood):
         self.metric = np.eye(len(detrended.lengths[0])) if _metric is None else _metric
         mask, devices = data.mask, job_devices()
         count = min(self.num_neighbours, len(sites.positions) - 1)
-        found = Patterns.of(layout_of(data), np.flatnonzero(mask), self.metric, count)
+        errors = data.observed_errors
+        relative = None if errors is None else errors / detrended.scales.spread()
+        found = Patterns.of(layout_of(data), np.flatnonzero(mask), self.metric, count, relative)
         # The terms name a value by its place among the observed ones. The last entry pads.
         places = np.append(np.cumsum(mask) - 1, NO_CELL).astype(np.int32)
         patterns, first, shapes = places[found.each], places[found.distinct], found.shapes
@@ -197,6 +202,8 @@ class Vecchia(AdjustableLikelihood):
         terms = VecchiaTerms(
             sites, np.flatnonzero(mask), columns, patterns, distinct, shapes, 1.0 * counts, devices
         )
+        if errors is not None:
+            terms = replace(terms, error_variances=errors**2)
         self.terms = jax.device_put(terms)
 
     def suited_to(self, kernel: Kernel) -> Likelihood:
@@ -219,20 +226,29 @@ class Vecchia(AdjustableLikelihood):
     ) -> VecchiaProbes | None:
         terms, count = self.terms, self.scales.num_observed
         rows, changes, nugget = map(np.asarray, expansion.forms)
+        patterns = np.asarray(terms.patterns).reshape(-1, rows.shape[1])[:count]
+        known = None if terms.error_variances is None else np.asarray(terms.error_variances)
         # The last entry of a row of W is one over the value's sd given its neighbours.
         share = nugget * np.average(rows[:, -1] ** 2, weights=np.ravel(terms.counts))
+        if known is not None:
+            share += np.mean(known[patterns[:, -1]] * rows[:count, -1] ** 2)
         weak = share > _WEAK_SHARE and count > _FEW_NEIGHBOURHOODS * self.num_neighbours
         # A kernel with peers is always probed, so that their Monte Carlo errors cancel.
         if not (weak or peers):
             return None
-        variance = rows[:, -1].min() ** -2  # that of the first value, which has no neighbours
-        noise = np.maximum((1 - _NOISE_LEFT) * nugget - _JITTER * variance, 0)
-        signal = expand(replace(terms, removed_noise=noise), space, vector).forms.values
-        patterns = np.asarray(terms.patterns).reshape(-1, rows.shape[1])[:count]
-        shapes = np.ravel(terms.shapes)[:count]
-        return VecchiaProbes.of(
-            patterns, shapes, [rows, *changes, np.asarray(signal)], float(noise)
+        # The first value has no neighbours, so its row gives the variance of the field.
+        variance = (
+            rows[:, -1].min() ** -2 if known is None else rows[0, -1] ** -2 - known[patterns[0, -1]]
         )
+        noise = np.maximum((1 - _NOISE_LEFT) * nugget - _JITTER * variance, 0)
+        quiet = replace(terms, removed_noise=noise)
+        if known is not None:
+            left = _NOISE_LEFT * np.minimum(known, variance)
+            quiet = replace(quiet, error_variances=left)
+            noise = noise + (known - left)[patterns[:, -1], None]
+        signal = np.asarray(expand(quiet, space, vector).forms.values)
+        shapes = np.ravel(terms.shapes)[:count]
+        return VecchiaProbes.of(patterns, shapes, [rows, *changes, signal], noise)
 
     def describe(self) -> tuple[str, str]:
         model = f"Vecchia, {self.num_neighbours} neighbours, {describe_trend(self.trend)}"
@@ -268,16 +284,21 @@ def _rounded_up(count: int, most: int) -> int:
     return min(-(-count // step) * step, most)
 
 
-def _chunk_rows(patterns: Array, kernel: Kernel, sites: Sites) -> Array:
-    return rows_of(pair_covariances(kernel, sites, patterns))
+def _chunk_rows(patterns: Array, kernel: Kernel, sites: Sites, known: Array | None) -> Array:
+    return rows_of(pair_covariances(kernel, sites, patterns, known))
 
 
 def _chunk_expansion(
-    chunk: tuple[Array, Array], space: ParameterSpace, vector: Array, sites: Sites, noise: Array
+    chunk: tuple[Array, Array],
+    space: ParameterSpace,
+    vector: Array,
+    sites: Sites,
+    known: Array | None,
+    noise: Array,
 ) -> tuple[Array, Array, Array]:
     patterns, counts = chunk
     entries, derivative = jax.linearize(
-        lambda v: pair_covariances(space.kernel(v), sites, patterns), vector
+        lambda v: pair_covariances(space.kernel(v), sites, patterns, known), vector
     )
     entries = entries.at[-patterns.shape[1] :].add(-noise)
     return rows_and_changes(entries, jax.lax.map(derivative, jnp.eye(len(vector))), counts)

@@ -11,7 +11,7 @@ B_j = Wᵀ dW_j + dW_jᵀ W. So for any x with mean zero and covariance Σ,
 
 Σ must be the true covariance, or a better approximation to it than W gives. Screening does hold for
 the signal without its noise. So Σ is taken as (VᵀV)⁻¹ + τ, where V is Vecchia's factor for the
-signal alone and τ is the nugget.
+signal alone and τ is the nugget, plus the variances of any known errors.
 
 Like H, this is J for a known mean. The restricted likelihood allows for a trend by itself.
 
@@ -38,17 +38,17 @@ class VecchiaProbes(NamedTuple):
         factor: W.
         changes: dW_j for each parameter.
         signal_factor: V.
-        noise: τ.
+        noise: τ, as one number or as a column with an entry for each value.
     """
 
     factor: sparse.csr_array
     changes: list[sparse.csr_array]
     signal_factor: sparse.csr_array
-    noise: float
+    noise: np.ndarray
 
     @classmethod
     def of(
-        cls, patterns: np.ndarray, shapes: np.ndarray, rows: list[np.ndarray], noise: float
+        cls, patterns: np.ndarray, shapes: np.ndarray, rows: list[np.ndarray], noise: np.ndarray
     ) -> "VecchiaProbes":
         """From the distinct rows of W, then each dW_j, then V. Pattern i has row `shapes[i]`."""
         present = patterns != NO_CELL
@@ -97,5 +97,6 @@ class VecchiaProbes(NamedTuple):
             each.reshape(products.shape).transpose(1, 2, 0) for each in (solved, products)
         )
         return (
-            solved @ solved.swapaxes(1, 2) + self.noise * products @ products.swapaxes(1, 2)
+            solved @ solved.swapaxes(1, 2)
+            + self.noise.reshape(-1) * products @ products.swapaxes(1, 2)
         ) / 2

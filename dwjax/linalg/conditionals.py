@@ -39,16 +39,20 @@ def in_chunks(patterns: np.ndarray, devices: int = 1) -> np.ndarray:
     )
 
 
-def pair_covariances(kernel: Kernel, sites: Sites, patterns: Array) -> Array:
+def pair_covariances(
+    kernel: Kernel, sites: Sites, patterns: Array, error_variances: Array | None = None
+) -> Array:
     """The covariances of each pattern's pairs and then its variances, as `(entry, pattern)`.
 
-    Two points at one place do not share their noise.
+    Two points at one place do not share their noise. `error_variances` has one for each site.
     """
     first, second = np.tril_indices(patterns.shape[1], -1)
     places, present = jnp.asarray(sites.positions)[patterns.T], patterns.T != NO_CELL
     pairs = without_nuggets(kernel).covariance(sites.lags(places[first] - places[second]))
     zero = sites.lags(jnp.zeros((1, places.shape[-1])))
     variances = jnp.broadcast_to(kernel.covariance(zero), present.shape)
+    if error_variances is not None:
+        variances += jnp.asarray(error_variances)[patterns.T]
     return jnp.concatenate([jnp.where(present[first] & present[second], pairs, 0), variances])
 
 

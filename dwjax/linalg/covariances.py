@@ -3,11 +3,14 @@
 A value is named by a flat index: variable after variable, and within each, site after site.
 Covariances are those of the variables over their standard deviations, so that one tolerance suits
 all units. The signal is kept apart from the noise, which is every `Nugget` of the kernel.
+Values that were observed may also have known errors, which are independent of all else.
 """
 
 import abc
+import copy
 import math
 from collections.abc import Iterable, Iterator
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +27,8 @@ from dwjax.runtime.types import AnyArray, Shape, Spacing
 # Lags go to a kernel this many at a time, so that one compiled program serves every call.
 _LAGS_PER_CALL = 2**15
 _LAGS_TOGETHER = 2**17
+# Shares of the variance that keep a matrix positive definite in spite of rounding error.
+OBSERVED_JITTER, TARGET_JITTER = 1e-13, 1e-11
 
 
 class Covariance(abc.ABC):
@@ -32,7 +37,10 @@ class Covariance(abc.ABC):
     Attributes:
         sds: The standard deviation of each variable, noise included.
         noise: The covariance matrix of the variables' noise at one site, over those.
+        error_variances: If any values have known errors, the variance of each value's, likewise.
     """
+
+    error_variances: np.ndarray | None = None
 
     def __init__(self, kernel: Kernel, num_sites: int, total: np.ndarray, signal: np.ndarray):
         """`total` and `signal` are the covariance matrices of the variables at one site."""
@@ -41,6 +49,46 @@ class Covariance(abc.ABC):
         self.kernel, self.num_sites, self.sds = kernel, num_sites, np.sqrt(total.diagonal())
         self.noise = (total - signal) / np.outer(self.sds, self.sds)
         np.fill_diagonal(self.noise, np.maximum(self.noise.diagonal(), 0))
+
+    def with_errors(self, observed: np.ndarray, errors: np.ndarray | None) -> Self:
+        """The same kernel, where these values have errors with these sds in the data's units."""
+        result = copy.copy(self)
+        result.error_variances = None
+        if errors is not None:
+            result.error_variances = np.zeros(self.num_sites * len(self.sds))
+            result.error_variances[observed] = (errors / self.sds[observed // self.num_sites]) ** 2
+        return result
+
+    def errors_of(self, values: np.ndarray) -> np.ndarray | None:
+        """The sds of these values' errors over `sds`, if there are any errors."""
+        return None if self.error_variances is None else np.sqrt(self.error_variances[values])
+
+    def add_noise(
+        self,
+        matrix: np.ndarray,
+        values: np.ndarray,
+        observed: int,
+        shares: np.ndarray | None = None,
+    ) -> None:
+        """Add the noise to the lower triangle of these values' signal matrix, in place.
+
+        The first `observed` values get all their noise, and their errors. The others are targets,
+        which get the share of the noise that `shares` gives for their variable. Only values that
+        get all of their noise can share it with other variables.
+        """
+        variables = values // self.num_sites
+        taken = np.ones(len(values)) if shares is None else shares[variables]
+        taken[:observed] = 1
+        added = taken * self.noise.diagonal()[variables]
+        added[:observed] += OBSERVED_JITTER
+        added[observed:] += TARGET_JITTER
+        if self.error_variances is not None:
+            added[:observed] += self.error_variances[values[:observed]]
+        np.einsum("ii->i", matrix)[:] += added
+        if self.noise_is_shared:
+            noisy = values[taken == 1]
+            shared = self.noise_between(noisy[:, None], noisy)
+            matrix[: len(noisy), : len(noisy)] += np.tril(shared, -1)
 
     @abc.abstractmethod
     def signal(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -10,6 +10,14 @@ NO_CELL = -1  # pads a list of neighbours that is too short
 _BLOCK_GROWTH = 1.25
 _FINEST_BOXES = 2**14  # along the longest axis, in ordering scattered points
 _QUERY_ROWS, _WORTH_THREADS = 2**16, 2**12
+# The errors, over the field's sd, that divide the classes of precision. They are not round numbers,
+# so that rounding error does not split the values that have one round error between two classes.
+_CLASS_LIMITS = 1.1 * 4.0 ** np.arange(-4, 3)
+
+
+def precision_classes(errors: np.ndarray) -> np.ndarray:
+    """A rank for each known error, given over the field's sd. It rises as the error quadruples."""
+    return np.searchsorted(_CLASS_LIMITS, errors)
 
 
 def nearest_earlier(

@@ -99,7 +99,8 @@ def require_point_kernel(kernel: Kernel, geographic: bool, repeat: tuple[int, in
     if repeat and not has_part(kernel, Nugget):
         raise ValueError(
             f"Locations are repeated, as by the observed points {min(repeat)} and {max(repeat)}. "
-            "Without noise their values would have to be equal: add a Nugget, or average them."
+            "Without noise their values would have to be equal: add a Nugget, give them errors, or "
+            "average them."
         )
 
 

@@ -1,7 +1,8 @@
 """The universal kriging equations on a lattice, Σα + Fβ = y and Fᵀα = 0, by conjugate gradients.
 
 Products with Σ take one FFT, and Vecchia's factor W is the preconditioner. With P the projection
-that removes WF, α = WᵀPz where P WΣWᵀ P z = PWy, so the trend costs no extra solve.
+that removes WF, α = WᵀPz where P WΣWᵀ P z = PWy, so the trend costs no extra solve. Known
+errors add to the diagonal of Σ.
 """
 
 from typing import NamedTuple
@@ -10,10 +11,11 @@ import numpy as np
 from jax import Array
 from scipy.sparse.linalg import LinearOperator, cg
 
+from dwjax.domain.data import Data
 from dwjax.kernels.base import Kernel
 from dwjax.linalg.circulant import BlockCirculant, Circulant
 from dwjax.linalg.covariances import LatticeCovariance
-from dwjax.linalg.layouts import Layout
+from dwjax.linalg.layouts import layout_of
 from dwjax.linalg.vecchia_factor import Patterns, SingularCovariance, VecchiaFactor
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.progress import progress_bar
@@ -57,6 +59,8 @@ def solve(
     def apply(white: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weights = whitener.T @ project(white)
         product = np.asarray(_times(circulant, weights))
+        if covariance.error_variances is not None:
+            product = product + covariance.error_variances * weights
         return project(whitener @ product), weights, product
 
     def count(_: np.ndarray) -> None:
@@ -88,16 +92,16 @@ def solve(
     return Solution(weights, product, iterations, residual)
 
 
-def precision_products(
-    layout: Layout, kernel: Kernel, mask: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """Σ⁻¹ c for each row c of `columns`, where Σ is the covariance of the values in the mask.
+def precision_products(data: Data, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
+    """Σ⁻¹ c for each row c of `columns`, where Σ is the covariance of the observed values.
 
     It is solved exactly on a lattice. At scattered sites it is WᵀW c, with many neighbours.
     """
-    covariance, observed = layout.covariance(kernel), np.flatnonzero(mask)
+    layout, observed = layout_of(data), np.flatnonzero(data.mask)
+    covariance = layout.covariance(kernel).with_errors(observed, data.observed_errors)
     sds = np.repeat(covariance.sds, layout.size)
-    patterns = Patterns.of(layout, observed, covariance.metric(), _MANY_NEIGHBOURS)
+    errors = covariance.errors_of(observed)
+    patterns = Patterns.of(layout, observed, covariance.metric(), _MANY_NEIGHBOURS, errors)
     factor, none = VecchiaFactor(covariance, patterns), np.empty((len(sds), 0))
     if isinstance(covariance, LatticeCovariance):
         products = [solve(covariance, factor, c / sds, none, _EXACT).weights for c in columns]

@@ -2,6 +2,9 @@
 
 The values are put in order from coarse to fine. A row of W takes one of them, subtracts its kriging
 prediction from a few earlier ones, and divides by the standard deviation of what is left.
+
+Values with known errors go from precise to vague, and from coarse to fine within each class of
+precision. Otherwise a precise value could have only vague neighbours, which say nothing about it.
 """
 
 from functools import cached_property
@@ -11,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from dwjax.kernels.base import Kernel
 from dwjax.linalg.conditionals import rows_of
-from dwjax.linalg.covariances import Covariance
+from dwjax.linalg.covariances import OBSERVED_JITTER, Covariance
 from dwjax.linalg.layouts import Layout
-from dwjax.linalg.neighbours import NO_CELL
+from dwjax.linalg.neighbours import NO_CELL, nearest, precision_classes
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.remedies import remedy
 from dwjax.runtime.types import AnyArray
@@ -24,7 +28,7 @@ from dwjax.runtime.types import AnyArray
 NEIGHBOURS = 20
 _SITES_OF_SEVERAL = {2: 13, 3: 10, 4: 8}  # by the number of variables, each of which a site brings
 _PATTERNS_PER_CALL = 1024
-_JITTER = 1e-13  # of the variance, so that rounding error alone does not make a matrix indefinite
+_PRECISE_REACH = 2  # a neighbour of a more precise class is preferred up to this many times as far
 
 
 class Patterns(NamedTuple):
@@ -42,15 +46,26 @@ class Patterns(NamedTuple):
 
     @classmethod
     def of(
-        cls, layout: Layout, values: np.ndarray, metric: np.ndarray, count: int = NEIGHBOURS
+        cls,
+        layout: Layout,
+        values: np.ndarray,
+        metric: np.ndarray,
+        count: int = NEIGHBOURS,
+        errors: np.ndarray | None = None,
     ) -> "Patterns":
-        """For these values, with nearness as the metric has it."""
+        """For these values, with nearness as the metric has it.
+
+        `errors` are their known errors over the field's sd. No two rows then share their work, so
+        the patterns stay valid for any other errors.
+        """
         variables, sites = np.divmod(values, layout.size)
         if variables.any():
             each = _of_several(layout, variables, sites, metric)
-        else:
+        elif errors is None:
             each = layout.earlier(layout.coarse_to_fine(sites, metric), metric, count)
-        if (offsets := layout.relative(each)) is None:
+        else:
+            each = _precise_first(layout, sites, precision_classes(errors), metric, count)
+        if errors is not None or (offsets := layout.relative(each)) is None:
             return cls(each, each, np.arange(len(each)))
         # Sorting one hash for each row is far quicker than sorting the rows.
         offsets[each == NO_CELL] = np.iinfo(np.int32).min
@@ -104,6 +119,32 @@ def singular(kernel: Kernel) -> str:
     )
 
 
+def _precise_first(
+    layout: Layout, sites: np.ndarray, classes: np.ndarray, metric: np.ndarray, count: int
+) -> np.ndarray:
+    """A value's neighbours are earlier ones of its own class, and any of the more precise ones."""
+    blocks = []
+    for own in np.unique(classes):
+        block = layout.earlier(layout.coarse_to_fine(sites[classes == own], metric), metric, count)
+        if len(precise := sites[classes < own]):
+            here = layout.positions(block[:, -1], metric)
+            tree = KDTree(layout.positions(precise, metric), balanced_tree=False)
+            near = np.hstack([block[:, :-1], precise[nearest(tree, here, min(count, tree.n))]])
+            distances = np.column_stack(
+                [
+                    np.linalg.norm(layout.positions(np.maximum(x, 0), metric) - here, axis=1)
+                    for x in near.T
+                ]
+            )
+            distances[:, count:] /= _PRECISE_REACH
+            distances[near == NO_CELL] = np.inf
+            # Rounding breaks the ties of a lattice in the same way in any units.
+            chosen = np.argsort(distances.astype(np.float32), axis=1, kind="stable")[:, :count]
+            block[:, :-1] = np.take_along_axis(near, chosen[:, ::-1], axis=1)
+        blocks.append(block)
+    return np.concatenate(blocks)
+
+
 def _of_several(
     layout: Layout, variables: np.ndarray, sites: np.ndarray, metric: np.ndarray
 ) -> np.ndarray:
@@ -137,7 +178,9 @@ def _entries(covariance: Covariance, patterns: np.ndarray) -> np.ndarray:
         pairs += covariance.noise_between(values[first], values[second])
     entries = np.zeros((len(first) + len(values), _PATTERNS_PER_CALL))
     entries[: len(first), : len(patterns)] = pairs * (present[first] & present[second])
-    entries[len(first) :] = 1 + _JITTER
+    entries[len(first) :] = 1 + OBSERVED_JITTER
+    if covariance.error_variances is not None:
+        entries[len(first) :, : len(patterns)] += covariance.error_variances[values]
     return entries
 
 

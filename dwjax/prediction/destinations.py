@@ -28,7 +28,7 @@ class Gaps:
     Args:
         data: The field, or several.
         region: True at the cells that the result covers.
-        smoothed: For each variable, whether its observed cells are predicted too.
+        smoothed: For each variable, or for each of its cells, whether observed cells are predicted.
     """
 
     def __init__(
@@ -43,7 +43,8 @@ class Gaps:
         observed, targets = np.flatnonzero(self.data.mask), np.flatnonzero(self.wanted)
         columns = independent_columns(self.data.grid, trend.trend, targets)
         columns = columns.T[np.concatenate([observed, targets])]
-        return Task(self.layout, observed, self.data.values.ravel()[observed], targets, columns)
+        values = self.data.values.ravel()[observed]
+        return Task(self.layout, observed, values, targets, columns, self.data.observed_errors)
 
     def problems(self) -> list[str]:
         """Reasons to doubt that these are the places that the user meant."""
@@ -86,7 +87,8 @@ class Elsewhere:
         is_target = flat % self.layout.size >= self.layout.size - self.count
         values = np.concatenate([places.values for places in own])
         columns = columns[np.argsort(is_target, kind="stable")]
-        return Task(self.layout, flat[~is_target], values, flat[is_target], columns)
+        errors = self.data.observed_errors
+        return Task(self.layout, flat[~is_target], values, flat[is_target], columns, errors)
 
     def problems(self) -> list[str]:
         return self.places[0].problems()

@@ -85,7 +85,8 @@ def _matched(trend: Any, fitted: Data, data: Data) -> Any:
             labelled = list(map(fitted.labelled, layers)) if fitted.labels else []
             return data.resolve_trend(labelled or trend).trend
         if not (fitted.gridded or data.gridded):
-            found = [values_at(fitted.with_values(layer), data, "The trend") for layer in layers]
+            places = fitted.with_errors(None)
+            found = [values_at(places.with_values(layer), data, "The trend") for layer in layers]
             if not np.isnan(found)[:, data.mask].any():
                 return np.stack(found, axis=-1)
     raise ValueError(

@@ -74,7 +74,8 @@ class Neighbours:
     """Which values stand in for all the others in a task. Similar kernels can share them."""
 
     def __init__(self, task: Task, typical: Covariance, most: int = MOST_NEEDED) -> None:
-        self.task, self.typical, self.most = task, typical, most
+        self.task, self.most = task, most
+        self.typical = typical.with_errors(task.observed, task.errors)
 
     @cached_property
     def plan(self) -> SweepPlan:
@@ -85,14 +86,16 @@ class Neighbours:
     @cached_property
     def patterns(self) -> Patterns:
         """Those of the observed values."""
-        return Patterns.of(self.task.layout, self.task.observed, self.typical.metric())
+        task, errors = self.task, self.typical.errors_of(self.task.observed)
+        return Patterns.of(task.layout, task.observed, self.typical.metric(), errors=errors)
 
 
 class Kriging:
     """One kernel's predictions for a task."""
 
     def __init__(self, task: Task, covariance: Covariance, neighbours: Neighbours) -> None:
-        self.task, self.covariance, self.neighbours = task, covariance, neighbours
+        self.task, self.neighbours = task, neighbours
+        self.covariance = covariance.with_errors(task.observed, task.errors)
         self.columns = task.columns[: len(task.observed)]
         self.scaled = task.values / self._sds(task.observed)
         self.ordinary = self.scaled @ self.columns
@@ -119,7 +122,10 @@ class Kriging:
         return self._with_trend(self.task, swept, generators)
 
     def held_out(self, task: Task, neighbours: Neighbours) -> Kriged:
-        """At some observed values, from others. The trend is the one that was fitted to all."""
+        """At some observed values, from others. The trend is the one that was fitted to all.
+
+        As for any target, the variance leaves out the hidden value's own known error.
+        """
         return self._with_trend(task, self._sweep(task, neighbours, (), False), ())
 
     def exact(
@@ -139,8 +145,11 @@ class Kriging:
         # What the solve leaves of the data is exactly their trend.
         coefficients = self._fit_trend(self.scaled - solved.product[task.observed]).coefficients
         weights = solved.weights.reshape(len(covariance.sds), -1)
-        field = (solved.product - latent * (covariance.noise @ weights).ravel())[task.targets]
-        mean = self._sds(task.targets) * (field + task.columns[len(task.observed) :] @ coefficients)
+        field = solved.product - latent * (covariance.noise @ weights).ravel()
+        if covariance.error_variances is not None:
+            field -= covariance.error_variances * solved.weights
+        trend = task.columns[len(task.observed) :] @ coefficients
+        mean = self._sds(task.targets) * (field[task.targets] + trend)
         found = self._with_trend(task, sweeping.result(), generators)
         return found._replace(mean=mean, iterations=solved.iterations, residual=solved.residual)
 
@@ -210,10 +219,7 @@ class Kriging:
         """The Cholesky factor of the observed values' covariance matrix."""
         observed, covariance = self.task.observed, self.covariance
         [matrix] = covariance.signal_matrices([observed])
-        variables = observed // covariance.num_sites
-        matrix[np.diag_indices(len(matrix))] += covariance.noise.diagonal()[variables] + 1e-13
-        if covariance.noise_is_shared:
-            matrix += np.tril(covariance.noise_between(observed[:, None], observed), -1)
+        covariance.add_noise(matrix, observed, len(observed))
         root, failed = lapack.dpotrf(matrix, lower=True)
         if failed:
             raise SingularCovariance(covariance.kernel)

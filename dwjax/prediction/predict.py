@@ -72,7 +72,8 @@ def predict(
             For `Fields` it may map their names to a region each.
         target: "observation" is what would have been measured, nugget included, so observed cells
             keep their values, with sd 0. "latent" is the field without any `Nugget`, so observed
-            cells are smoothed.
+            cells are smoothed, as are those with known errors. A new place has no known error, so
+            neither target includes one.
         local_variance: Whether the sd and the draws follow the roughness of the nearby data, where
             the kernel takes it to be the same everywhere. The mean is not affected.
         max_iterations: The limit for one solve.
@@ -130,18 +131,21 @@ def _prepared(
     destination: Destination, kernel: Kernel, latent: bool
 ) -> tuple[Destination, Covariance, list[str]]:
     """The destination and its covariance, once the kernel is known to suit it, and any doubts."""
+    data = destination.data
     if isinstance(destination, Gaps):
         problems = truncation_problems(kernel, destination.data.grid)
     else:
         observed = destination.layout.observed
-        require_point_kernel(kernel, observed.geographic, observed.first_repeat())
+        repeat = None if data.gridded else observed.first_repeat(data.observed_errors)
+        require_point_kernel(kernel, observed.geographic, repeat)
         problems = destination.problems()
     covariance = destination.layout.covariance(kernel)
     noise = covariance.noise.diagonal()
     if latent and np.any(noise == 1):
         raise ValueError(f'{kernel!r} is all noise. Use target="observation".')
     if latent and isinstance(destination, Gaps):
-        destination = Gaps(destination.data, destination.region, smoothed=noise > 0)
+        has_error = False if data.errors is None else data.errors.reshape(len(noise), -1) > 0
+        destination = Gaps(destination.data, destination.region, (noise[:, None] > 0) | has_error)
     return destination, covariance, problems
 
 

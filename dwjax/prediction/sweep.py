@@ -21,14 +21,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dwjax.linalg.covariances import Covariance
+from dwjax.linalg.covariances import TARGET_JITTER, Covariance
 from dwjax.linalg.vecchia_factor import SingularCovariance
 from dwjax.prediction.sweep_plan import LARGEST_GROUP, Group, SweepPlan
 from dwjax.runtime.progress import progress_bar
 
 NUM_PROBES = LARGEST_GROUP + 32
-# Shares of the variance that keep a matrix positive definite in spite of rounding error.
-_OBSERVED_JITTER, _TARGET_JITTER = 1e-13, 1e-11
 _NEGLIGIBLE_WEIGHT = 1e-12  # smaller ones lead to subnormal numbers, on which processors are slow
 
 
@@ -103,8 +101,9 @@ def sweep(
 
     # A group knows its own variances apart from the probes, so it can measure their overlap.
     overlap = _row_squares(probes) / variance - 1 if len(plan.groups) > 1 else np.zeros(1)
-    excess = np.sqrt(np.max(variance / (bound + 100 * _TARGET_JITTER)))
-    variance = np.maximum(variance + noise * ((not latent) - kept[variables]) - _TARGET_JITTER, 0)
+    excess = np.sqrt(np.max(variance / (bound + 100 * TARGET_JITTER)))
+    variance = variance + noise * ((not latent) - kept[variables]) - plan.error_jitter[variables]
+    variance = np.maximum(variance - TARGET_JITTER, 0)
     if not latent and (added := np.sqrt(noise * (1 - kept[variables]))).any():
         for column, generator in enumerate(generators, width):
             state[:, column] += added * generator.standard_normal(count)
@@ -125,30 +124,16 @@ def _regressions(
     held: dict[int | None, _Regression] = {}
     for group in plan.groups:
         if (found := held.pop(group.shape, None)) is None:
-            matrix = _with_noise(next(matrices), plan.values_of(group), group, covariance, kept)
+            matrix, values, observed = next(matrices), plan.values_of(group), len(group.observed)
+            covariance.add_noise(matrix, values, observed, kept)
+            if plan.error_jitter.any():
+                variables = values[observed:] // covariance.num_sites
+                np.einsum("ii->i", matrix)[observed:] += plan.error_jitter[variables]
             found = _regress(matrix, group, covariance)
         left[group.shape] -= 1
         if group.shape is not None and left[group.shape]:
             held[group.shape] = found
         yield found
-
-
-def _with_noise(
-    matrix: np.ndarray, values: np.ndarray, group: Group, covariance: Covariance, kept: np.ndarray
-) -> np.ndarray:
-    """Add all their noise to the observed values, and the share that they keep to the targets."""
-    observed, variables = len(group.observed), values // covariance.num_sites
-    shares = kept[variables]
-    shares[:observed] = 1
-    added = shares * covariance.noise.diagonal()[variables]
-    added[:observed] += _OBSERVED_JITTER
-    added[observed:] += _TARGET_JITTER
-    matrix.reshape(-1)[:: len(matrix) + 1] += added
-    if covariance.noise_is_shared:
-        noisy = values[shares == 1]
-        shared = covariance.noise_between(noisy[:, None], noisy)
-        matrix[: len(noisy), : len(noisy)] += np.tril(shared, -1)
-    return matrix
 
 
 def _regress(matrix: np.ndarray, group: Group, covariance: Covariance) -> _Regression:

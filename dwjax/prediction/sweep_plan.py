@@ -8,7 +8,9 @@ all its members' neighbours, which are of three kinds:
 - a few from the next coarser levels, which reach farther;
 - observed values at finer spacings, which show the level and the slope at the edge of a gap.
 
-How many are needed depends on the kernel, so that is measured.
+How many are needed depends on the kernel, so that is measured. Where values have known errors, the
+nearest of the more precise ones are neighbours too, and values that are far vaguer than the field
+and than the other values are not looked for at all.
 """
 
 import itertools
@@ -22,7 +24,7 @@ from scipy.spatial import KDTree
 
 from dwjax.linalg.covariances import Covariance
 from dwjax.linalg.layouts import Layout
-from dwjax.linalg.neighbours import nearest
+from dwjax.linalg.neighbours import nearest, precision_classes
 from dwjax.linalg.vecchia_factor import SingularCovariance
 
 MOST_DENSE = 1200  # values, observed and wanted, that are kriged exactly as one group
@@ -37,6 +39,9 @@ _AROUND, _FINER, _COARSER, _OF_OTHER_VARIABLES = (28, 80), (8, 32), (6, 3), 4
 _NEAREST_REACH, _FINER_REACH = 5.0, 3.0  # in spacings of the target's level
 _NEEDED_PER_BOX = 12
 _JITTER_SHARE = 0.01
+# A value is vague if its error is this many times the field's sd, and as many times the error that
+# a given share of the values stay within.
+_VAGUE_RATIO, _PRECISE_SHARE = 20, 0.01
 
 
 class Group(NamedTuple):
@@ -67,6 +72,8 @@ class SweepPlan(NamedTuple):
         groups: In order.
         jitter: For each variable, the share of its noise that its simulated targets keep. Without
             it, a very smooth kernel would magnify the small disagreements between groups.
+        error_jitter: For each variable, a variance that its simulated targets get for the same
+            reason, where the noise of the data is in their known errors.
     """
 
     observed: np.ndarray
@@ -74,6 +81,7 @@ class SweepPlan(NamedTuple):
     order: np.ndarray
     groups: list[Group]
     jitter: np.ndarray
+    error_jitter: np.ndarray
 
     @property
     def work(self) -> int:
@@ -93,10 +101,13 @@ def plan_sweep(
     if len(observed) + len(targets) <= MOST_DENSE:
         order = np.arange(len(targets))
         group = Group(0, len(targets), np.arange(len(observed)), order[:0])
-        return SweepPlan(observed, targets, order, [group], np.zeros(len(covariance.sds)))
+        return SweepPlan(observed, targets, order, [group], *np.zeros((2, len(covariance.sds))))
     search = _Search(layout, covariance, observed, targets, most)
-    plan = SweepPlan(observed, targets[search.order], search.order, [], search.jitter)
     groups, keys = list(search.groups()), list[bytes | None]()
+    jitters = search.jitter, search.error_jitter
+    plan = SweepPlan(observed, targets[search.order], search.order, groups, *jitters)
+    if covariance.error_variances is not None:
+        return plan  # groups of one shape have different errors, so they cannot share a matrix
     for group in groups:
         offsets = layout.relative(plan.values_of(group))
         sizes = [len(group.observed), len(group.earlier)]
@@ -130,8 +141,13 @@ class _Search:
         # On a lattice, this tiny shift of every query breaks ties in the same way at every cell.
         self.nudge = 1e-4 * self.boxes.unit * np.log(np.arange(self.positions.shape[1]) + np.pi)
         self.levels, count = np.zeros(len(self.values), int), len(covariance.sds)
-        self.needed, self.jitter = np.zeros(count, int), np.zeros(count)
-        self._trees: dict[tuple[int, int, bool], tuple[KDTree, np.ndarray]] = {}
+        self.needed = np.zeros(count, int)
+        self.jitter, self.error_jitter = np.zeros((2, count))
+        self.errors = np.zeros(len(self.values))
+        if (errors := covariance.errors_of(observed)) is not None:
+            self.errors[: len(observed)] = errors
+        self.classes = precision_classes(self.errors)
+        self._trees: dict[tuple[int, int, bool, int | None], tuple[KDTree, np.ndarray]] = {}
         for variable in range(count):
             self._assign_levels(variable, covariance)
         self.order = np.lexsort((self.boxes.codes[len(observed) :], -self.levels[len(observed) :]))
@@ -173,6 +189,11 @@ class _Search:
     def _assign_levels(self, variable: int, covariance: Covariance) -> None:
         own, codes = self.variables == variable, self.boxes.codes
         observed, wanted = np.flatnonzero(own & self.is_observed), own & ~self.is_observed
+        errors = self.errors[observed]
+        if errors.any():
+            vague = errors > _VAGUE_RATIO * max(np.quantile(errors, _PRECISE_SHARE), 1)
+            self.levels[observed[vague]] = -1  # which no tree holds
+            own[observed[vague]], observed = False, observed[~vague]
         self.levels[observed] = self.boxes.of_rows(observed).leading_levels()
         if not wanted.any():
             return
@@ -197,8 +218,11 @@ class _Search:
         centres = tree.data[nearest(tree, sample + self.nudge, 1)[:, 0]] + self.nudge
         near = self.values[rows[nearest(tree, centres, min(self.most, tree.n))]]
         noise, counts, variances = covariance.noise[variable, variable] + 1e-10, [], []
-        for matrix in covariance.signal_matrices(np.roll(near, -1, axis=1)):
+        near = np.roll(near, -1, axis=1)
+        for values, matrix in zip(near, covariance.signal_matrices(near), strict=True):
             matrix[np.diag_indices(len(matrix))] += noise
+            if covariance.error_variances is not None:
+                matrix[np.diag_indices(len(matrix) - 1)] += covariance.error_variances[values[:-1]]
             upper, failed = lapack.dpotrf(matrix.T)
             if failed:
                 raise SingularCovariance(covariance.kernel)
@@ -208,6 +232,8 @@ class _Search:
             counts.append(np.count_nonzero(excess > _EXCESS_VARIANCE))
         self.needed[variable] = max(np.quantile(counts, 0.75), 1)
         self.jitter[variable] = _JITTER_SHARE * min(min(variances) / noise, 1)
+        # A target may be at a precise value, whose variance is then no more than that of its error.
+        self.error_jitter[variable] = _JITTER_SHARE * min(*variances, self.errors[rows].min() ** 2)
 
     def _neighbours(self, rows: np.ndarray, level: int) -> np.ndarray:
         """For each of these targets, its own site and its neighbours', padded with `no_site`."""
@@ -226,9 +252,11 @@ class _Search:
         """The neighbours of each kind, for targets at these positions."""
         spacing, needed = self.boxes.unit * 2.0**level, self.needed[variable]
 
-        def sites(own: int, level: int, count: int, reach: float | None = None) -> np.ndarray:
+        def sites(
+            own: int, level: int, count: int, reach: float | None = None, worst: int | None = None
+        ) -> np.ndarray:
             """The nearest at this level or above; given a reach, among the observed values only."""
-            tree, rows = self._tree(own, level, observed_only=reach is not None)
+            tree, rows = self._tree(own, level, reach is not None, worst)
             found = nearest(tree, queries, max(min(count, tree.n), 1), (reach or np.inf) * spacing)
             return np.append(self.sites[rows], self.no_site).astype(np.int32)[found]
 
@@ -237,18 +265,32 @@ class _Search:
             yield sites(variable, level + coarser, count)
         if level or needed > _AROUND[0]:
             yield sites(variable, 0, max(3 * needed // 2, _FINER[0]), _NEAREST_REACH)
-        counts = np.bincount(self.levels[self.is_observed & (self.variables == variable)])
-        sizes = np.cumsum(counts[::-1])[::-1]
+        observed = self.is_observed & (self.variables == variable) & (self.levels >= 0)
+        sizes = np.cumsum(np.bincount(self.levels[observed])[::-1])[::-1]
         for finer in range(1, min(level, len(sizes))):
             if sizes[finer] < 0.9 * sizes[0]:  # otherwise it repeats the nearest observed values
                 yield sites(variable, finer, int(np.clip(0.4 * needed, *_FINER)), _FINER_REACH)
+        # Each set of more precise values is searched if it is at most half of the one before.
+        within = np.cumsum(np.bincount(self.classes[observed]))
+        size = within[-1]
+        for worst in reversed(range(len(within))):
+            if 0 < within[worst] <= size / 2:
+                size = within[worst]
+                yield sites(variable, 0, int(np.clip(0.4 * needed, *_FINER)), np.inf, worst)
         for other in set(range(len(self.needed))) - {variable}:
             yield sites(other, 0, _OF_OTHER_VARIABLES, _FINER_REACH)
 
-    def _tree(self, variable: int, level: int, observed_only: bool) -> tuple[KDTree, np.ndarray]:
-        """A tree of one variable's values at this level and above, and their rows."""
-        if (key := (variable, level, observed_only)) not in self._trees:
+    def _tree(
+        self, variable: int, level: int, observed_only: bool, worst: int | None = None
+    ) -> tuple[KDTree, np.ndarray]:
+        """A tree of one variable's values at this level and above, and their rows.
+
+        `worst` is the least precise class that it holds.
+        """
+        if (key := (variable, level, observed_only, worst)) not in self._trees:
             chosen = (self.variables == variable) & (self.levels >= level)
+            if worst is not None:
+                chosen &= self.classes <= worst
             rows = np.flatnonzero(chosen & self.is_observed if observed_only else chosen)
             tree = KDTree(self.positions[rows], balanced_tree=False, compact_nodes=False)
             self._trees[key] = tree, rows

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dwjax.domain.errors import weighted_residuals
 from dwjax.linalg.layouts import Layout
 from dwjax.runtime.memory import require_memory
 
@@ -20,6 +21,7 @@ class Task(NamedTuple):
         targets: The values that are wanted, in rising order.
         columns: The trend, with a row for each observed value and then for each target. Its
             columns are orthonormal over the observed values.
+        errors: The known sd of each observed value's error, if they have any. A target has none.
     """
 
     layout: Layout
@@ -27,17 +29,28 @@ class Task(NamedTuple):
     values: np.ndarray
     targets: np.ndarray
     columns: np.ndarray
+    errors: np.ndarray | None = None
+
+    @property
+    def variables(self) -> np.ndarray:
+        """The variable of each observed value."""
+        return self.observed // self.layout.size
 
     def held_out(self, kept: np.ndarray, hidden: np.ndarray) -> "Task":
         """Predict some observed values from others. Both are given as places in `observed`."""
         columns = self.columns[np.concatenate([kept, hidden])]
-        return Task(
-            self.layout, self.observed[kept], self.values[kept], self.observed[hidden], columns
-        )
+        errors = None if self.errors is None else self.errors[kept]
+        known = self.observed[kept], self.values[kept]
+        return Task(self.layout, *known, self.observed[hidden], columns, errors)
 
     def residuals(self) -> np.ndarray:
-        """The observed values less their least-squares trend."""
+        """The observed values less their least-squares trend, which any errors weight."""
         columns = self.columns[: len(self.observed)]
+        if self.errors is not None:
+            each = np.split(np.arange(len(columns)), np.flatnonzero(np.diff(self.variables)) + 1)
+            return np.concatenate(
+                [weighted_residuals(self.values[i], columns[i], self.errors[i])[0] for i in each]
+            )
         return np.asarray(self.values - columns @ (self.values @ columns))
 
     def require_room(self, num_draws: int) -> None:
