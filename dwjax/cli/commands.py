@@ -73,7 +73,7 @@ def predict(arguments: Namespace, console: Console) -> str:
     if posterior.fit is None:
         raise ValueError(f"{arguments.file} is from sample_model, so it holds no field to fill.")
     warn(posterior.warnings)
-    field = posterior.fit.likelihood.field
+    field = posterior.fit.data
     at = read_places(arguments, field)
     check_map_output(arguments.out, at or field)
     console.step(f"Predicting {field!r}")

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dwjax.domain.data import Data
+from dwjax.domain.transforms import Transform
 from dwjax.fitting.advice import fit_problems, mixed_units, velocity_directions
 from dwjax.fitting.maximum_likelihood import maximize_likelihood
 from dwjax.fitting.optimize import TARGET_DISTANCE, Search
@@ -39,6 +41,8 @@ class Fit(eqx.Module):
         information: H, in the same coordinates.
         warnings: Reasons to doubt the estimate.
         notes: Harmless facts about it.
+        transforms: One for each variable if the likelihood is of transformed values, or else none.
+        original: In that case, the data on their own scale.
     """
 
     likelihood: Likelihood
@@ -51,6 +55,13 @@ class Fit(eqx.Module):
     at_boundary: tuple[str, ...] = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    transforms: tuple[Transform, ...] = eqx.field(static=True, default=())
+    original: Data | None = None
+
+    @property
+    def data(self) -> Data:
+        """The data as they were given, before any transform."""
+        return self.likelihood.field if self.original is None else self.original
 
     @property
     def params(self) -> dict[str, float]:

@@ -15,6 +15,7 @@ from dwjax.domain.points import Points
 from dwjax.domain.sites import Sites
 from dwjax.domain.trend import JointTrend, ResolvedTrend, TrendLike
 from dwjax.linalg.layouts import Lattice, Scattered
+from dwjax.prediction.ensemble import Ensemble, Joint
 from dwjax.prediction.kriging import Kriged
 from dwjax.prediction.other_places import Places, make_places
 from dwjax.prediction.region import Region, independent_columns, region_mask
@@ -50,10 +51,12 @@ class Gaps:
         """Reasons to doubt that these are the places that the user meant."""
         return []
 
-    def results(self, found: Kriged, target: str, warnings: tuple[str, ...]) -> list[Prediction]:
+    def results(
+        self, found: Kriged, ensemble: Ensemble | None, target: str, warnings: tuple[str, ...]
+    ) -> list[Prediction]:
         """A prediction for each variable, from that at the task's targets."""
         known = np.where(self.region, self.data.values.reshape(self.region.shape), np.nan)
-        return _predictions(self.data, None, known, self.wanted, found, target, warnings)
+        return _predictions(self.data, None, known, self.wanted, found, ensemble, target, warnings)
 
 
 class Elsewhere:
@@ -93,11 +96,13 @@ class Elsewhere:
     def problems(self) -> list[str]:
         return self.places[0].problems()
 
-    def results(self, found: Kriged, target: str, warnings: tuple[str, ...]) -> list[Prediction]:
+    def results(
+        self, found: Kriged, ensemble: Ensemble | None, target: str, warnings: tuple[str, ...]
+    ) -> list[Prediction]:
         at, region = self.places[0].at, self.places[0].region
         wanted = np.tile(region.ravel(), (len(self.places), 1))
         known = np.full(wanted.shape, np.nan)
-        return _predictions(self.data, at, known, wanted, found, target, warnings)
+        return _predictions(self.data, at, known, wanted, found, ensemble, target, warnings)
 
 
 Destination: TypeAlias = Gaps | Elsewhere
@@ -136,6 +141,7 @@ def _predictions(
     known: np.ndarray,
     wanted: np.ndarray,
     found: Kriged,
+    ensemble: Ensemble | None,
     target: str,
     warnings: tuple[str, ...],
 ) -> list[Prediction]:
@@ -148,7 +154,12 @@ def _predictions(
     shape = (len(known), *(data if at is None else at).shape)
     maps = mean.reshape(shape), sd.reshape(shape), draws.reshape(len(draws), *shape).swapaxes(0, 1)
     effort = found.sd_error, found.iterations, found.residual
+    ends = np.cumsum([0, *wanted.sum(axis=1)]).tolist()
+    joints = [
+        Joint(ensemble, slice(*ends[index : index + 2]), places) if ensemble else None
+        for index, places in enumerate(wanted.reshape(shape))
+    ]
     return [
-        Prediction(mean, sd, draws, own, *effort, target, warnings, at=at)
-        for mean, sd, draws, own in zip(*maps, data.variables, strict=True)
+        Prediction(mean, sd, draws, own, *effort, target, warnings, at=at, joint=joint)
+        for mean, sd, draws, own, joint in zip(*maps, data.variables, joints, strict=True)
     ]

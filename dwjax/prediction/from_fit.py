@@ -1,6 +1,7 @@
 """What a prediction takes over from a fit, whose data may not be the same."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from dwjax.domain.data import Data
 from dwjax.domain.fields import Fields, by_variable
 from dwjax.domain.labels.axes import role_of
 from dwjax.domain.matching import values_at
+from dwjax.domain.transformed import TransformLike, for_each, resolve_transforms
+from dwjax.domain.transforms import Transform
 from dwjax.domain.trend import JointTrend, ResolvedTrend, TrendLike, for_each_variable
 from dwjax.fitting.advice import separates_axes
 from dwjax.fitting.fit import Fit
@@ -42,6 +45,34 @@ def fitted_trend(fit: Fit, data: Data) -> ResolvedTrend:
         each = map(_matched, trend.each, fitted.variables, data.variables)
         return ResolvedTrend(JointTrend(tuple(each), trend.names), names)
     return ResolvedTrend(_matched(trend, fitted, data), names)
+
+
+def fitted_transforms(
+    data: Data, fit: Fit | None, option: TransformLike
+) -> tuple[Data, tuple[Transform, ...]]:
+    """The data on their own scale, and each variable's transform: the fit's, or else the option."""
+    if fit is None:
+        return data, resolve_transforms(option, data)
+    are_fitted = np.array_equal(data.values, fit.likelihood.field.values, equal_nan=True)
+    if not (fitted := fit.transforms):
+        given = resolve_transforms(option, data)
+        if are_fitted and any(own.kind != "none" for own in given):
+            raise ValueError(
+                "The kernel was fitted to these very values, with no transform, so it does not "
+                "describe transformed ones. Pass `transform` to `infer`."
+            )
+        return data, given
+    data = fit.data if are_fitted else data  # the likelihood's own are transformed already
+    given = resolve_transforms(option, data)
+    for text, own, before in zip(for_each(option, data), given, fitted, strict=True):
+        if text is not None and replace(own, upper=before.upper) != before:
+            raise ValueError(
+                f"The kernel was fitted with another transform ({before}) than {text!r}. Leave "
+                "`transform` out, and that one is used."
+            )
+    # Resolving a power again gives a negative one the cap that suits these data.
+    each = [own.power if own.power < 0 else own for own in fitted]
+    return data, resolve_transforms(each, data)
 
 
 def other_frame(data: Data, fit: Fit | None) -> list[str]:

@@ -34,10 +34,11 @@ def mixture(
     kernels: list[Kernel],
     num_draws: int,
     key: Array,
-) -> Kriged:
-    """Average over the kernels, and stop as soon as more of them would hardly matter.
+) -> tuple[Kriged, list[Kriged]]:
+    """The average over the kernels, and the mean and the variance from each one that was used.
 
-    With many data that is after a few. The kernels that were used share the draws equally.
+    It stops as soon as more kernels would hardly matter, which with many data is after a few. Those
+    that were used share the draws equally.
     """
     generators, each = draw_generators(key, num_draws), list[Kriged]()
     with progress_bar("kernels" if len(kernels) > 1 else None, len(kernels)) as bar:
@@ -54,7 +55,7 @@ def mixture(
             if settled and len(each) >= _FEWEST_KERNELS:
                 break
     errors += origin - mixed.mean
-    return mixed
+    return mixed, each
 
 
 def _draws_taken_over(num_draws: int) -> Iterator[list[int]]:

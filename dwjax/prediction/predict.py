@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 from dwjax.domain.data import Data, as_data
 from dwjax.domain.field import Field
 from dwjax.domain.points import Points
+from dwjax.domain.transformed import TransformLike, transformed
 from dwjax.domain.trend import Trend, TrendLike, for_each_variable
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
@@ -16,8 +17,10 @@ from dwjax.linalg.blas import one_blas_thread
 from dwjax.linalg.covariances import Covariance
 from dwjax.linalg.point_draws import require_point_kernel
 from dwjax.linalg.solver import MAX_ITERATIONS
+from dwjax.prediction.back_transform import on_data_scale
 from dwjax.prediction.destinations import Destination, Gaps, find_destination
-from dwjax.prediction.from_fit import fitted_trend, in_fitted_order, other_frame
+from dwjax.prediction.ensemble import Ensemble
+from dwjax.prediction.from_fit import fitted_transforms, fitted_trend, in_fitted_order, other_frame
 from dwjax.prediction.joint_result import Predictions, as_result
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
 from dwjax.prediction.mixture import mixture, posterior_kernels
@@ -46,6 +49,7 @@ def predict(
     num_draws: int = 20,
     trend: TrendLike = "auto",
     trend_at: TrendLike = None,
+    transform: TransformLike = None,
     region: Region = None,
     target: str = "observation",
     local_variance: bool = False,
@@ -68,6 +72,8 @@ def predict(
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. "auto" is the
             trend that a posterior or a fit was made with, and an unknown constant for a kernel.
         trend_at: The covariates at the places in `at`, if the trend has any.
+        transform: As in `infer`, where the kernel and the trend describe transformed values. Give
+            the data as they are: the result is on their scale too. A posterior remembers its own.
         region: True at the cells wanted; the others come back as NaN. By default, every cell.
             For `Fields` it may map their names to a region each.
         target: "observation" is what would have been measured, nugget included, so observed cells
@@ -96,6 +102,8 @@ def predict(
     require_variables(kernel, len(data.variables), data.num_axes)
     data = ordered_for(data, kernel)
     data, trend, region = in_fitted_order(data, fit, trend, region)
+    original, transforms = fitted_transforms(data, fit, transform)
+    data = transformed(original, transforms)
     if isinstance(trend, str) and trend == "auto":
         trend = 0 if fit is None else fitted_trend(fit, data)
     resolved, latent = data.resolve_trend(trend), target == "latent"
@@ -112,19 +120,21 @@ def predict(
         kriging = Kriging(task, covariance, neighbours)
         return kriging.exact(generators, latent, tolerance, max_iterations)
 
-    found = Kriged.of_nothing(num_draws)
+    found, ensemble = Kriged.of_nothing(num_draws), None
     if len(task.targets):
         with showing_progress(progress), one_blas_thread():
-            found = mixture(krige, kernels, num_draws, key)
+            found, members = mixture(krige, kernels, num_draws, key)
+            ensemble = Ensemble.of(task, neighbours, kernels, members, latent)
             if local_variance:
                 innovations = Kriging(task, typical, neighbours).trend.innovations
                 scale = local_roughness(task.layout, task.observed, innovations, task.targets)
-                found = found.scaled(scale)
+                found, ensemble = found.scaled(scale), ensemble.scaled(scale)
 
     problems += _nonzero_means(data, resolved.trend, typical) + _inaccuracies(found, len(kernels))
     inherited = source.warnings if isinstance(source, Posterior | Fit) else ()
     new = (problem for problem in (*other_frame(data, fit), *problems) if problem not in inherited)
-    return as_result(data, destination.results(found, target, (*inherited, *warn(new))))
+    each = destination.results(found, ensemble, target, (*inherited, *warn(new)))
+    return as_result(original, on_data_scale(each, original, transforms))
 
 
 def _prepared(

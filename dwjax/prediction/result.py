@@ -1,17 +1,20 @@
 """A predicted field."""
 
 import os
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dwjax.domain.field import Field
-from dwjax.domain.matching import values_at
+from dwjax.domain.matching import as_floats, values_at
 from dwjax.domain.points import Points
+from dwjax.domain.transforms import Transform
 from dwjax.kernels.base import Kernel
-from dwjax.prediction.scores import gaussian_scores
+from dwjax.prediction.ensemble import Joint
+from dwjax.prediction.marginals import Marginals
+from dwjax.prediction.scores import mean_scores, require_probability
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,6 +66,8 @@ class Prediction(eqx.Module):
         warnings: Reasons to doubt the prediction.
         choice: For one from `fill`, the models that it chose and their held-out scores.
         at: The places that were predicted, if they are not the field's own cells.
+        gaussian: After a transform, the mean and the sd on its scale, with the transform.
+        joint: The source of further draws, unless nothing was predicted.
     """
 
     mean: np.ndarray
@@ -76,6 +81,18 @@ class Prediction(eqx.Module):
     warnings: tuple[str, ...] = eqx.field(static=True)
     choice: Choice | None = None
     at: Field | Points | None = None
+    gaussian: Marginals | None = None
+    joint: Joint | None = None
+
+    @property
+    def marginals(self) -> Marginals:
+        """The distribution at each place by itself."""
+        return self.gaussian or Marginals(self.mean, self.sd)
+
+    @property
+    def transform(self) -> Transform | None:
+        """The transform under which the model is Gaussian. It prints as a description."""
+        return self.gaussian.transform if self.gaussian else None
 
     @property
     def places(self) -> Field | Points:
@@ -90,7 +107,8 @@ class Prediction(eqx.Module):
     def score(self, truth: ArrayLike | Field | Points, level: float = 0.95) -> dict[str, float]:
         """Scores at held-out cells: those that were missing, were predicted, and are in `truth`.
 
-        The predictive distribution of a cell is taken as normal, with `mean` and `sd`.
+        The predictive distribution of a cell is taken as normal, on the scale of any transform.
+        The scores are on the data's own scale.
 
         Args:
             truth: The true values, with NaN where they are not known. They are matched by their
@@ -108,7 +126,32 @@ class Prediction(eqx.Module):
                 "There is nothing to score: `truth` has no value at any missing cell that was "
                 "predicted. Hide some cells from the field, predict, and pass their values here."
             )
-        return gaussian_scores(known[held_out] - self.mean[held_out], self.sd[held_out], level)
+        predicted = self.marginals.where(held_out)
+        return mean_scores(known[held_out], predicted, level, mean=self.mean[held_out])
+
+    def quantile(self, q: ArrayLike) -> np.ndarray:
+        """A map of the value that is not exceeded with probability `q`. The median is at 0.5.
+
+        Several probabilities give their maps stacked along a first axis.
+        """
+        if np.ndim(q):
+            return np.stack([self.quantile(each) for each in np.asarray(q).tolist()])
+        require_probability("q", q)
+        return np.where(self.sd == 0, self.mean, self.marginals.quantile(cast(float, q)))
+
+    def exceedance(self, threshold: ArrayLike | Field | Points) -> np.ndarray:
+        """A map of the probability that the value is strictly above a threshold.
+
+        Args:
+            threshold: One number in the data's units, or one for each place. Those are matched as
+                the `truth` of `score` is.
+        """
+        if isinstance(threshold, Field | Points) or np.ndim(threshold):
+            limits = values_at(threshold, self.places, "`threshold`")
+        elif np.isnan(limits := as_floats(threshold, "`threshold`")):
+            raise ValueError(f"threshold is a number in the data's units, not {threshold!r}.")
+        certain = (self.sd == 0) & ~np.isnan(limits)
+        return np.where(certain, self.mean > limits, self.marginals.exceedance(limits))
 
     def to_xarray(self) -> "xr.Dataset":
         """A Dataset of `mean`, `sd`, `draws` and the mask `observed`, with the field's labels."""
@@ -132,6 +175,7 @@ class Prediction(eqx.Module):
         )
         variables["observed"] = labelled(observed)
         attrs = {name: getattr(self, name) for name in _RECORDED}
+        attrs |= {"transform": str(self.transform)} if self.transform else {}
         attrs |= {"choice": str(self.choice)} if self.choice else {}
         return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(self.warnings)})
 
@@ -158,6 +202,7 @@ class Prediction(eqx.Module):
                 f"sd{where} {sds.min():.3g} to {sds.max():.3g}, with a Monte Carlo error of "
                 f"{self.sd_error:.1%}"
             )
+        lines += [f"transform: {self.transform}"] if self.transform else []
         solved = f"solved to {self.residual:.1e} in at most {self.iterations} iterations"
         lines += [str(self.choice or solved)] if self.choice or self.iterations else []
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings])

@@ -131,6 +131,8 @@ class Posterior(eqx.Module):
                 ("likelihood", model),
                 ("adjustment", self.adjustment.describe() if self.adjustment else "none"),
             ]
+            if self.fit.transforms:
+                details.insert(1, ("transform", "; ".join(map(str, self.fit.transforms))))
         details += [("prior", f"{name} ~ {text}") for name, text in self.priors.items()]
         chains, draws = self.diverging.shape
         run = f"{chains} chains of {draws} draws, {self.num_divergences} divergences"

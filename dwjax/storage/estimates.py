@@ -1,7 +1,8 @@
 """The fit and the adjustment in a saved posterior."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from dwjax.adjustment.linear import C1, C2, LinearAdjustment
 from dwjax.adjustment.polynomial import Ellipsoid
 from dwjax.adjustment.quasi.adjustment import QuasiAdjustment, RobustAdjustment
 from dwjax.adjustment.quasi.tables import QuasiLikelihood, TabulatedLikelihood
+from dwjax.domain.transforms import Kind, Transform
 from dwjax.fitting.fit import Fit
 from dwjax.fitting.optimize import Search
 from dwjax.kernels.space import ParameterSpace
@@ -51,7 +53,16 @@ def fit_group(fit: Fit) -> "Dataset":
         converged=int(fit.converged),
         warnings=json.dumps(fit.warnings),
         notes=json.dumps(fit.notes),
+        transforms=json.dumps([asdict(transform) for transform in fit.transforms]),
     )
+
+
+def transforms_from(group: "Dataset") -> tuple[Transform, ...]:
+    """Those that `fit_group` recorded. Files before format 5 have none."""
+    records = json.loads(group.attrs.get("transforms", "[]"))
+    if unknown := {record["kind"] for record in records} - set(get_args(Kind)):
+        raise KeyError(unknown.pop())
+    return tuple(Transform(**record) for record in records)
 
 
 def fit_from(group: "Dataset", likelihood: Likelihood, space: ParameterSpace) -> Fit:

@@ -5,10 +5,12 @@ import numbers
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from dwjax.domain.transformed import transformed
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
@@ -24,6 +26,7 @@ from dwjax.storage.estimates import (
     fit_from,
     fit_group,
     optional_float,
+    transforms_from,
 )
 from dwjax.storage.export import arviz_groups
 from dwjax.storage.field import field_from, field_group
@@ -31,7 +34,7 @@ from dwjax.storage.kernel import is_built_in, kernel_from, kernel_record
 from dwjax.storage.likelihood import likelihood_from, likelihood_group
 from dwjax.storage.netcdf_output import write_netcdf
 
-FORMAT = 4
+FORMAT = 5
 _SAME_LOG_LIKELIHOOD = 0.01
 
 
@@ -41,7 +44,7 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
 
     groups = arviz_groups(posterior) | {"diagnostics": _diagnostics_group(posterior)}
     if (fit := posterior.fit) is not None:
-        groups["observed_data"] = field_group(fit.likelihood.field)
+        groups["observed_data"] = field_group(fit.data)
         groups["likelihood"] = likelihood_group(fit.likelihood)
         groups["fit"] = fit_group(fit)
     if posterior.adjustment is not None:
@@ -165,10 +168,12 @@ def _fit(file: Path, groups: dict[str, Any], given: Kernel | None) -> Fit:
             "fit, with exactly the same fixed values."
         )
     with _explaining_damage(file):
-        likelihood = likelihood_from(groups["likelihood"], data)
+        transforms = transforms_from(groups["fit"])
+        likelihood = likelihood_from(groups["likelihood"], transformed(data, transforms))
         template = kernel_from(record) if given is None else given
         space = ParameterSpace(template, likelihood.scales.steps)
         fit = fit_from(groups["fit"], likelihood, space)
+        fit = replace(fit, transforms=transforms, original=data) if transforms else fit
     if not built_in:
         # A class can keep its name and parameters while its formula changes.
         value = float(likelihood.log_prob(fit.kernel))

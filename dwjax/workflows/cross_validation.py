@@ -12,12 +12,15 @@ from dwjax.diagnostics.folds import Fold, make_folds, pooled
 from dwjax.domain.data import as_single
 from dwjax.domain.field import Field
 from dwjax.domain.points import Points
+from dwjax.domain.transformed import TransformLike, resolve_transforms, transformed
+from dwjax.domain.transforms import Transform
 from dwjax.domain.trend import ResolvedTrend, TrendLike
 from dwjax.fitting.fit import fit_quietly
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import free_parameters
 from dwjax.linalg.layouts import layout_of
 from dwjax.prediction.joint_result import each_prediction
+from dwjax.prediction.marginals import Marginals
 from dwjax.prediction.predict import predict
 from dwjax.prediction.region import region_mask
 from dwjax.prediction.scores import each_score
@@ -99,6 +102,7 @@ def cross_validate(
     kernels: Mapping[str, Kernel],
     *,
     trend: TrendLike = 0,
+    transform: TransformLike = None,
     key: KeyLike = 0,
     region: ArrayLike | None = None,
     progress: bool | None = None,
@@ -110,6 +114,8 @@ def cross_validate(
             clouds are made up. Points are hidden one by one.
         kernels: Labels map to kernels. Parameters that are given stay fixed.
         trend: As in `infer`.
+        transform: As in `infer`, or a mapping that gives each label its own. The scores are on the
+            data's scale, so they compare transforms as well as kernels.
         key: A JAX key or an integer.
         region: True where the gaps matter, as over the sea. Only those are imitated.
         progress: Whether to show a progress bar. By default, in a terminal or notebook.
@@ -125,7 +131,9 @@ def cross_validate(
     resolved, observed = field.resolve_trend(trend), np.flatnonzero(field.mask)
     gaps = np.flatnonzero(region_mask(region, field) & ~field.mask if field.gridded else [])
     folds = make_folds(layout_of(field), observed, gaps, 0, host_generator(key))
-    _, weights, tiles = pooled(folds)
+    scored, weights, tiles = pooled(folds)
+    truth, transforms = field.values.flat[observed[scored]], _for_labels(transform, kernels, field)
+    gaussian = {own: transformed(field, [own]) for own in transforms.values()}
 
     terms, failures = {}, {}
     with showing_progress(progress), progress_bar("folds", len(kernels) * len(folds)) as bar:
@@ -133,14 +141,15 @@ def cross_validate(
             found = []
             try:
                 for fold in folds:
-                    found.append(_held_out(field, kernel, resolved, fold, key))
+                    found.append(
+                        _held_out(gaussian[transforms[label]], kernel, resolved, fold, key)
+                    )
                     bar.update()
             except (ValueError, RuntimeError) as error:
                 found, failures[label] = [np.full((2, len(weights)), np.nan)], error
-            errors, sds = np.concatenate(found, axis=1)
-            terms[label] = {
-                name: x + 0 * errors for name, x in each_score(errors, sds, 0.95).items()
-            }
+            centre, spread = np.concatenate(found, axis=1)
+            scores = each_score(truth, Marginals(centre, spread, transforms[label]))
+            terms[label] = {name: x + 0 * centre for name, x in scores.items()}
     if len(failures) == len(kernels):
         raise next(iter(failures.values()))
 
@@ -169,10 +178,23 @@ def cross_validate(
     )
 
 
+def _for_labels(
+    option: TransformLike, kernels: Mapping[str, Kernel], field: Field | Points
+) -> dict[str, Transform]:
+    """Each label's transform. A label that a mapping leaves out has none."""
+    given = option if isinstance(option, Mapping) else dict.fromkeys(kernels, option)
+    if unknown := [label for label in given if label not in kernels]:
+        raise ValueError(
+            f"`transform` has an entry for {unknown[0]!r}, and the kernels' labels are "
+            f"{', '.join(map(repr, kernels))}."
+        )
+    return {label: resolve_transforms(given.get(label), field)[0] for label in kernels}
+
+
 def _held_out(
     field: Field | Points, kernel: Kernel, trend: ResolvedTrend, fold: Fold, key: jax.Array
 ) -> np.ndarray:
-    """The errors and the sds at a fold's targets, from a fit that never saw them."""
+    """The means and the sds at a fold's targets, from a fit that never saw them."""
     observed, values = np.flatnonzero(field.mask), np.full(field.shape, np.nan)
     values.flat[observed[fold.kept]] = field.values.flat[observed[fold.kept]]
     training, region = field.with_values(values), np.zeros(field.shape, bool)
@@ -188,7 +210,7 @@ def _held_out(
         [found] = each_prediction(
             predict(training, kernel, key=key, num_draws=0, trend=trend, **places)
         )
-    return np.stack([field.values[region] - found.mean[region], found.sd[region]])
+    return np.stack([found.mean[region], found.sd[region]])
 
 
 def _mean(values: np.ndarray, weights: np.ndarray, tiles: np.ndarray) -> tuple[float, float]:

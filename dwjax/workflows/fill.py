@@ -72,23 +72,26 @@ def fill(
     task = destination.task(trends[0])
     task.require_room(num_draws)
     if not len(task.targets):
-        return as_result(data, destination.results(Kriged.of_nothing(num_draws), "observation", ()))
+        nothing = Kriged.of_nothing(num_draws)
+        return as_result(data, destination.results(nothing, None, "observation", ()))
     _require_variation(data, task)
     doubts = warn(destination.problems())
 
     # The steps' own warnings concern fits and samples that the user never sees.
     with calling("fill"), showing_progress(progress), one_blas_thread(), withholding_warnings():
         if alone and count <= MOST_VALUES:
-            found, choices = fill_by_posterior(data, task, trends[0], num_draws, key)
+            found, ensemble, choices = fill_by_posterior(data, task, trends[0], num_draws, key)
         else:
-            found, choices = fill_by_blend(data, destination, task, trends, num_draws, key)
+            found, ensemble, choices = fill_by_blend(
+                data, destination, task, trends, num_draws, key
+            )
 
     plainest = next(iter(next(iter(choices.values())).kernels.values()))
     with calling("fill"):
         doubts += warn(outlier_warnings(data, trends[-1 if count > MOST_VALUES else 0], plainest))
     for variable, choice in choices.items():
         doubts += warn(data.about_variable(variable, _poor_coverage(choice.scores, count)))
-    each = destination.results(found, "observation", doubts)
+    each = destination.results(found, ensemble, "observation", doubts)
     return as_result(data, [replace(own, choice=choices.get(i)) for i, own in enumerate(each)])
 
 

@@ -15,6 +15,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Likelihood, expand
 from dwjax.linalg.covariances import Covariance
 from dwjax.prediction.destinations import Destination
+from dwjax.prediction.ensemble import Ensemble
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
 from dwjax.prediction.mixture import draw_generators
 from dwjax.prediction.result import Choice
@@ -50,7 +51,7 @@ def fill_by_blend(
     trends: list[ResolvedTrend],
     num_draws: int,
     key: Array,
-) -> tuple[Kriged, dict[int, Choice]]:
+) -> tuple[Kriged, Ensemble, dict[int, Choice]]:
     """The prediction at the task's targets, and the choice for each variable that has any."""
     generator = host_generator(key)
     trials = _Trials(data, destination, task, trends, generator)
@@ -81,7 +82,7 @@ def fill_by_blend(
             failed={label: str(error) for label, error in trials.failures.items()},
         )
     trials.planning.result()
-    return _blended(task, candidates, blends, draw_generators(key, num_draws)), choices
+    return *_blended(task, candidates, blends, draw_generators(key, num_draws)), choices
 
 
 class _Trials:
@@ -198,7 +199,7 @@ def _blended(
     candidates: list[_Candidate],
     blends: dict[int, Blend],
     generators: list[np.random.Generator],
-) -> Kriged:
+) -> tuple[Kriged, Ensemble]:
     """Each variable's blended mean and sd, with draws that have the heaviest model's texture."""
     weights = np.mean([blend.weights.mean(0) for blend in blends.values()], axis=0)
     # A fit to the large scales may have the fine texture all wrong.
@@ -224,4 +225,7 @@ def _blended(
         own = task.targets // task.layout.size == variable
         mean[own], sd[own] = blend(forecasts[..., own])
     factors = np.divide(sd, forecasts[heaviest, 1], out=0 * sd, where=texture.variance > 0)
-    return texture.scaled(factors)._replace(mean=mean)
+    found, kriging = texture.scaled(factors)._replace(mean=mean), candidates[heaviest].kriging
+    return found, Ensemble.of(
+        kriging.task, kriging.neighbours, [kriging.covariance.kernel], [found]
+    )

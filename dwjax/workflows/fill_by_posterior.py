@@ -17,6 +17,7 @@ from dwjax.kernels.isotropic import Matern, Nugget
 from dwjax.likelihoods.base import Terms
 from dwjax.likelihoods.gaussian import DenseTerms
 from dwjax.likelihoods.geometry import PointCovariance
+from dwjax.prediction.ensemble import Ensemble
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
 from dwjax.prediction.mixture import MOST_KERNELS, mixture
 from dwjax.prediction.result import Choice
@@ -64,7 +65,7 @@ class _Prior:
 
 def fill_by_posterior(
     data: Data, task: Task, trend: ResolvedTrend, num_draws: int, key: Array
-) -> tuple[Kriged, dict[int, Choice]]:
+) -> tuple[Kriged, Ensemble, dict[int, Choice]]:
     """The prediction at the task's targets, and a record of the model."""
     # The cells of a grid count as points here, since the grid may be far larger than the data.
     prior, sites = _Prior(data, task), data.sites()[data.mask.ravel()]
@@ -84,11 +85,13 @@ def fill_by_posterior(
         left_out.append(kriging.leave_one_out())
         return kriging.approximate(generators)
 
-    found = mixture(krige, list(map(prior.kernel, draws)), num_draws, key)
+    kernels = list(map(prior.kernel, draws))
+    found, members = mixture(krige, kernels, num_draws, key)
     errors, variances = np.swapaxes(left_out, 0, 1)
     scores = gaussian_scores(errors.mean(0), np.sqrt(variances.mean(0) + errors.var(0)), 0.95)
     label = f"posterior of a Matérn, {describe_trend(trend.trend)}"
-    return found, {0: Choice({label: 1.0}, {label: typical}, label, False, scores)}
+    ensemble = Ensemble.of(task, neighbours, kernels, members)
+    return found, ensemble, {0: Choice({label: 1.0}, {label: typical}, label, False, scores)}
 
 
 def _log_normal(prior: tuple[float, float], normal: np.ndarray) -> np.ndarray:

@@ -14,6 +14,8 @@ from dwjax.adjustment.replicates import Simulator
 from dwjax.diagnostics.checks import check_fit
 from dwjax.domain.data import Data, as_data
 from dwjax.domain.taper import Taper
+from dwjax.domain.transformed import TransformLike, resolve_transforms, transformed
+from dwjax.domain.transforms import IDENTITY
 from dwjax.domain.trend import TrendLike
 from dwjax.fitting.fit import Fit, fit_quietly, free_space, space_for
 from dwjax.kernels.base import Kernel, has_part, require_kernel
@@ -188,6 +190,7 @@ def infer(
     prior: Prior | None = None,
     *,
     trend: TrendLike = 0,
+    transform: TransformLike = None,
     taper: Taper = "auto",
     prewhiten: bool | str = "auto",
     likelihood: str = "auto",
@@ -217,6 +220,9 @@ def infer(
         prior: Names map to NumPyro distributions. Names left out get weak defaults.
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. For
             `Fields`, a mapping from their names gives each variable its own.
+        transform: "log", "logit" or a Box-Cox power. The kernel, the priors and the trend then
+            describe the transformed values. The posterior remembers it, so that `predict` takes
+            and gives values on the data's own scale. For `Fields` it may be a mapping too.
         taper: `None`, a name or an array of weights. "auto" is none if the field is prewhitened,
             and otherwise the one that gives the most precise estimate.
         prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set. A call that sets
@@ -246,8 +252,12 @@ def infer(
         num_warmup=num_warmup,
     )
     pipeline.check(field.num_axes, adjustment)
+    field = ordered_for(field, pipeline.kernel)
+    transforms = resolve_transforms(transform, field)
     with showing_progress(progress):
-        fit = pipeline.fit(field, key, adjustment)
+        fit = pipeline.fit(transformed(field, transforms), key, adjustment)
+        if set(transforms) != {IDENTITY}:
+            fit = replace(fit, transforms=transforms, original=field)
         doubts, notes = check_fit(fit, robust=adjustment == "robust")
         warn(doubts)  # now, so that the user can stop before the slow steps
         fit = replace(fit, warnings=(*doubts, *fit.warnings), notes=(*fit.notes, *notes))

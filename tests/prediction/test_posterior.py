@@ -64,7 +64,7 @@ def test_kernels_are_added_until_they_agree_and_share_the_draws():
             mean, errors = np.full(5, spread * (-1) ** kernel), np.zeros((len(generators), 5))
             return Kriged(mean + 1e-6 * kernel, np.ones(5), errors, 0.0, 1.0)
 
-        found = mixture(krige, list(range(MOST_KERNELS)), 60, jax.random.key(0))
+        found, _ = mixture(krige, list(range(MOST_KERNELS)), 60, jax.random.key(0))
         return len(used), np.unique(np.round(found.mean + found.errors, 9), return_counts=True)[1]
 
     for spread, expected in ((0.01, 3), (1.0, MOST_KERNELS)):
