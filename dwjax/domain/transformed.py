@@ -47,7 +47,7 @@ def transformed(data: _AnyData, transforms: Sequence[Transform]) -> _AnyData:
         values = transform.forward(own.values)
         if problem := _unsuitable(own, transform, values):
             raise ValueError(*data.about_variable(index, [problem]))
-        each.append(own if transform.kind == "none" else _with_gaussian(own, values))
+        each.append(own if transform.kind == "none" else _with_gaussian(own, transform, values))
     joined = Fields(dict(zip(data, each, strict=True))) if isinstance(data, Fields) else each[0]
     return cast(_AnyData, joined)
 
@@ -75,11 +75,14 @@ def _resolved(option: object, data: Field | Points) -> Transform:
     )
 
 
-def _with_gaussian(data: Field | Points, values: np.ndarray) -> Field | Points:
+def _with_gaussian(
+    data: Field | Points, transform: Transform, values: np.ndarray
+) -> Field | Points:
+    errors = None if data.errors is None else transform.errors(data.values, data.errors)
     labels = data.labels and replace(data.labels, units=None)
     if isinstance(data, Field):
-        return Field(values, data.grid.spacing, labels=labels)
-    return Points(data.coordinates, values, labels=labels, frame=data.frame)
+        return Field(values, data.grid.spacing, errors=errors, labels=labels)
+    return Points(data.coordinates, values, errors=errors, labels=labels, frame=data.frame)
 
 
 def _unsuitable(data: Field | Points, transform: Transform, gaussian: np.ndarray) -> str | None:

@@ -65,6 +65,16 @@ class Transform:
                     slope = math.sqrt(2 * math.pi) * np.exp(ndtri(u) ** 2 / 2)
         return slope / self.unit
 
+    def errors(self, values: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """The sds of known errors on the Gaussian scale, by the delta method.
+
+        At the origin of a power the slope is zero or infinite, so the chord over one sd serves.
+        """
+        slopes = self.derivative(values)
+        regular = np.isfinite(slopes) & (slopes > 0)
+        chords = self.forward(values + sds) - self.forward(values)
+        return np.where(regular, np.where(regular, slopes, 0) * sds, chords)
+
     @property
     def bounds(self) -> tuple[float, float]:
         """The least and the greatest value that `inverse` gives or approaches."""

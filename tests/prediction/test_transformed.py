@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import dwjax as dw
+from dwjax.domain.transforms import Transform
 from tests import cases
 from tests.prediction.dense import covariance_matrix, gappy_field, krige
 
@@ -65,6 +66,15 @@ def test_scores_are_those_of_the_back_transformed_distribution():
     assert scores["crps"] == pytest.approx(crps.mean())
     assert scores["mae"] == pytest.approx(np.abs(2 - exact.mean()).mean())
     assert scores["coverage"] == pytest.approx(np.mean(np.abs(t) < stats.norm.ppf(0.9)))
+
+
+def test_known_errors_are_carried_over_by_the_delta_method():
+    found = dw.predict(FIELD.with_errors(0.4 * FIELD.values), KERNEL, transform="log")
+    logs = dw.predict(LOGS.with_errors(0.4), KERNEL)
+    np.testing.assert_allclose(found.mean, np.exp(logs.mean + logs.sd**2 / 2), rtol=1e-6)
+    # Twice the root of a zero that is good to 0.09 is good to 0.6.
+    roots = Transform("power", 0.5).errors(np.array([0.0, 4.0]), np.array([0.09, 0.2]))
+    np.testing.assert_allclose(roots, [0.6, 0.1])
 
 
 def test_each_of_several_variables_has_its_own_transform():
