@@ -27,6 +27,7 @@ from dwjax.kernels.spectral import SpectralKernel
 from dwjax.likelihoods.gaussian import Gaussian
 from dwjax.likelihoods.vecchia import Vecchia
 from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
+from dwjax.ppl.latent_field import latent_field
 from dwjax.ppl.sample_model import sample_model
 from dwjax.ppl.whittle_field import WhittleField
 from dwjax.prediction.joint_result import Predictions
@@ -92,6 +93,7 @@ __all__ = [
     "fit_windows",
     "goodness_of_fit",
     "infer",
+    "latent_field",
     "load",
     "parameter",
     "periodogram",

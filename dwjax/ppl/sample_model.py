@@ -1,6 +1,7 @@
 """Any NumPyro model, sampled with BlackJAX."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +12,13 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer import init_to_median
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
+from dwjax.domain.points import Points
+from dwjax.ppl.latent_field import ERROR_SUFFIX, embedding_problems
 from dwjax.runtime.checks import require_float64
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
 from dwjax.runtime.threads import TRACING_LOCK
-from dwjax.runtime.types import PyTree
+from dwjax.runtime.types import PyTree, Shape
 from dwjax.sampling.chains import run_chains
 from dwjax.sampling.density import Density
 from dwjax.sampling.options import chain_options
@@ -25,11 +28,23 @@ from dwjax.sampling.prior_text import describe
 _UNKNOWN_BYTES = 2**20  # a guess, high enough that a user's model is compiled with optimisation
 
 
+@dataclass(frozen=True)
+class _Coordinates:
+    """Stands in for the coordinates of `Points`, so that they are not traced.
+
+    `latent_field` needs their values, to find each point's neighbours.
+    """
+
+    data: bytes
+    shape: Shape
+
+
 class _ModelDensity(Density):
     """The log density of a model's latent sites, as a function of one flat vector.
 
     Arrays among the model's arguments are inputs of the compiled program, so new data of the same
-    shape need no compilation. A change in any other argument does.
+    shape need no compilation. A change in any other argument does, and so does one in the
+    coordinates of `Points`.
     """
 
     arrays: PyTree
@@ -49,7 +64,7 @@ class _ModelDensity(Density):
 
     def _arguments(self, position: Array) -> tuple:
         leaves, tree = self.structure
-        args, kwargs = eqx.combine(self.arrays, tree.unflatten(leaves))
+        args, kwargs = eqx.combine(self.arrays, tree.unflatten(map(_thawed, leaves)))
         return self.model, args, kwargs, ravel_pytree(self.example)[1](position)
 
 
@@ -92,7 +107,8 @@ def sample_model(
             "sample_model needs at least one latent site, and all must be continuous. For discrete "
             "ones use NumPyro's own MCMC."
         )
-    arrays, others = eqx.partition((args, kwargs), eqx.is_array_like)
+    frozen = jax.tree.map(_frozen, (args, kwargs), is_leaf=lambda node: isinstance(node, Points))
+    arrays, others = eqx.partition(frozen, eqx.is_array_like)
     arrays, integers = eqx.partition(arrays, lambda leaf: not isinstance(leaf, int))
     leaves, tree = jax.tree.flatten(eqx.combine(others, integers))
     example = {name: values[0] for name, values in starts.items()}
@@ -101,13 +117,26 @@ def sample_model(
     with showing_progress(progress):
         reports, statistics = run_chains(density, flat_starts, chain_key, options)
     draws = {name: reports[name] for name in initial.model_trace if name in reports}
+    errors = {name: draws.pop(name) for name in list(draws) if name.endswith(ERROR_SUFFIX)}
+    doubts = [text for name, values in errors.items() for text in embedding_problems(name, values)]
     priors = {name: describe(site["fn"]) for name, site in latent.items()}
     # A prior's arguments may depend on other sites. Their values in this one run of the model would
     # then mislead, so only the distribution's name is kept.
     if len(latent) > 1:
         priors = {name: text.partition("(")[0] for name, text in priors.items()}
-    return make_posterior(draws, statistics, sampler=sampler, priors=priors)
+    return make_posterior(draws, statistics, sampler=sampler, priors=priors, doubts=doubts)
 
 
 def _unmasked(leaf: PyTree) -> PyTree:
     return np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else leaf
+
+
+def _frozen(node: PyTree) -> PyTree:
+    if not isinstance(node, Points):
+        return node
+    rows = np.asarray(node.coordinates, float)
+    return eqx.tree_at(lambda p: p.coordinates, node, _Coordinates(rows.tobytes(), rows.shape))
+
+
+def _thawed(leaf: PyTree) -> PyTree:
+    return np.frombuffer(leaf.data).reshape(leaf.shape) if isinstance(leaf, _Coordinates) else leaf
