@@ -15,11 +15,12 @@ from dwjax.fitting.optimize import Search
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import AdjustableLikelihood, AdjustableTerms, Likelihood, Terms
-from dwjax.likelihoods.source import Source
+from dwjax.likelihoods.source import Source, with_errors
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.types import PyTree, Shape
 
-# (key, kernel) -> one field of the grid's shape, whose covariance is that kernel.
+# (key, kernel) -> one field of the grid's shape, whose covariance is that kernel. Any known
+# errors are added to it afterwards.
 Simulator = Callable[[Array, Kernel], Array]
 
 
@@ -74,7 +75,8 @@ def field_source(
     """Where replicates come from, and any reasons to doubt them."""
     if simulator is None:
         return likelihood.detrended.gaussian_source(kernel)
-    return UserFields(kernel, simulator, likelihood.field.values.shape), []
+    data = likelihood.field
+    return with_errors(UserFields(kernel, simulator, data.values.shape), data.errors), []
 
 
 def replicate(index: Array, source: Source, key: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import TypedDict, cast
@@ -42,6 +43,15 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME",
         help="the variable, column or band, if there are several; repeat it to model two to four",
+    )
+    add(
+        "--errors",
+        type=_errors,
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="the variable, column or band with the known sd of each value, or one sd with a "
+        "decimal point; for several variables repeat it, with none for any that has none",
     )
     add("--points", action="store_true", help="the rows of the table are scattered points")
     add("--crs", help="with --points, the system that x and y are in, as in EPSG:32633")
@@ -121,6 +131,10 @@ def read_data(arguments: Namespace) -> Data:
     """The field, the fields or the points in the data file."""
     variables = list(dict.fromkeys(arguments.variable))
     variable = variables if len(variables) > 1 else next(iter(variables), None)
+    errors = arguments.errors
+    if errors and len(errors) != max(len(variables), 1):
+        raise ValueError("Give --errors once for each --variable, with none for any that has none.")
+    errors = errors if len(errors) > 1 else next(iter(errors), None)
     if arguments.points or format_of(arguments.file) in TABLE_FORMATS:
         if isinstance(variable, list):
             raise ValueError("Several variables need a grid. With --points, give one --variable.")
@@ -130,6 +144,7 @@ def read_data(arguments: Namespace) -> Data:
             "coordinates": arguments.coordinates,
             "missing": arguments.missing,
             "crs": arguments.crs,
+            "errors": errors,
         }
         return read_points(arguments.file, variable, **columns, **_text_options(arguments))
     if arguments.crs is not None:
@@ -137,6 +152,7 @@ def read_data(arguments: Namespace) -> Data:
     return read(
         arguments.file,
         variable,
+        errors=errors,
         spacing=arguments.spacing,
         select=selection(arguments),
         missing=arguments.missing,
@@ -194,7 +210,7 @@ def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Fi
         except ValueError as error:
             raise ValueError(_for_a_covariate(str(error), path)) from error
     warn(_for_a_covariate(doubt, path) for doubt in doubts)
-    array = covariate.to_xarray()
+    array = covariate.labelled(covariate.values)
     select = {axis: value for axis, value in arguments.select if axis in array.dims}
     if not select:
         return covariate
@@ -231,6 +247,13 @@ def _source(text: str) -> tuple[str, str | None]:
     path, _, variable = text.rpartition(":")
     whole = os.path.exists(os.path.expanduser(text)) or not os.path.isfile(os.path.expanduser(path))
     return (text, None) if whole else (path, variable)
+
+
+def _errors(text: str) -> str | float | None:
+    """A whole number is a band or a column, and any other number is an sd."""
+    if re.fullmatch(r"-?(\d+\.\d*|\.\d+|\d+(?=e))(e[-+]?\d+)?", text):
+        return float(text)
+    return None if text == "none" else text
 
 
 def _selection(text: str) -> tuple[str, str]:

@@ -33,7 +33,17 @@ from dwjax.storage.atomic import replacing
 USUAL_DRAWS = 20
 _LARGE = 2048**2  # cells in one map
 _BYTES_PER_CELL = 1200  # about what `fill` takes, with its draws, if a quarter are gaps
-_NOT_IN_TILES = ("at", "covariate", "plot", "points", "crs", "decimal", "encoding", "date_order")
+_NOT_IN_TILES = (
+    "at",
+    "errors",
+    "covariate",
+    "plot",
+    "points",
+    "crs",
+    "decimal",
+    "encoding",
+    "date_order",
+)
 
 
 def goes_in_tiles(arguments: Namespace) -> bool:

@@ -24,40 +24,68 @@ from dwjax.diagnostics.values import (
     symmetrised,
 )
 from dwjax.domain.data import Data
+from dwjax.domain.errors import informative, pooling_loss, weighted_residuals
 from dwjax.domain.trend import TrendLike, for_each_variable, remove_trend, trend_basis
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.linalg.covariances import kernel_at
-from dwjax.linalg.lag_table import cross_table
+from dwjax.linalg.lag_table import cross_table, with_mean_error
 from dwjax.runtime.remedies import remedy
 from dwjax.spectral.stencils import BROKEN_SHARE, unbroken_share
 
 _PAIRS_SAMPLED = 2**14
+_USELESS_ERRORS = 10  # times the field's sd
+# Up to this `pooling_loss`, the checks on a lattice can take unequal errors for a nugget.
+_AS_IF_EQUAL = 1.05
 
 
 class Variable(NamedTuple):
-    """One variable, the basis of its trend, and its residuals, which are zero in the gaps."""
+    """One variable, the basis of its trend, and its residuals, which are zero in the gaps.
+
+    Attributes:
+        spread: If the values have known errors, the sd of the residuals apart from those.
+        unit: What the residuals have been divided by.
+    """
 
     data: Any
     basis: np.ndarray
     residuals: np.ndarray
+    spread: float = 0.0
+    unit: float = 1.0
+
+    def evened(self) -> np.ndarray:
+        """The residuals, shrunk where errors add to their variance so that all have the same."""
+        if self.data.errors is None:
+            return self.residuals
+        return self.residuals / np.hypot(1, np.nan_to_num(self.data.errors) / self.spread)
 
     def scattered(self) -> Scattered:
         """The observed values alone, with their places."""
         data, mask = self.data, self.data.mask
         degrees = data.coordinates[mask, :2] if data.geographic else None
         sites = data.sites()[mask.ravel()]
-        return Scattered(sites, self.residuals[mask], self.basis[:, mask].T, degrees)
+        basis = self.basis[:, mask].T
+        return Scattered(sites, self.residuals[mask], basis, degrees, data.observed_errors)
 
 
 def each_variable(data: Data, trend: TrendLike) -> Iterator[Variable]:
-    """Each variable, less its trend by least squares."""
+    """Each variable, less its trend by least squares.
+
+    Known errors weight that fit, and values whose errors dwarf the field are left out.
+    """
     trends = for_each_variable(data.resolve_trend(trend).trend, len(data.variables))
     for own, own_trend in zip(data.variables, trends, strict=True):
         basis = np.asarray(trend_basis(own.index_grid, own.trend_on_index_grid(own_trend)))
-        yield Variable(own, basis, np.asarray(remove_trend(own.values, own.mask, basis)))
+        if own.errors is None:
+            yield Variable(own, basis, np.asarray(remove_trend(own.values, own.mask, basis)))
+            continue
+        residuals, mask, errors = np.zeros(own.shape), own.mask, own.errors[own.mask]
+        residuals[mask], spread = weighted_residuals(own.values[mask], basis[:, mask].T, errors)
+        kept = informative(np.where(mask, own.errors, np.nan), spread, _USELESS_ERRORS)
+        own = own.with_values(np.where(kept, own.values, np.nan))
+        yield Variable(own, basis * kept, residuals * kept, spread)
 
 
 def axis_names(data: Data) -> list[str]:
@@ -87,14 +115,18 @@ def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
     for index, own in enumerate(each_variable(data, likelihood.detrended.named_trend)):
         # In units of their spread, so that fourth powers neither overflow nor underflow.
         spread = likelihood.scales.spreads[index]
-        model = None if table is None else Model.of(table[index, index] / spread**2)
-        own = own._replace(residuals=own.residuals / spread)
+        model = None
+        if table is not None and pooling_loss(data.variables[index]) < _AS_IF_EQUAL:
+            model = Model.of(with_mean_error(table[index, index], own.data) / spread**2)
+        own = own._replace(residuals=own.residuals / spread, unit=spread)
         found, skew = _outliers_and_skew(own, fit.kernel, scattered)
         if len(found.indices) or skew:  # these distort the kernel, on which other checks depend
             lopsided = piled_values(own.data) or name_skew(own.data, skew)
             problems += data.about_variable(index, name_outliers(own.data, found) + lopsided)
             continue
-        if scattered or model is None:
+        if model is None and _needs_lattice(data, fit.kernel):
+            problems += data.about_variable(index, piled_values(own.data))
+        elif scattered or model is None:
             problems += _at_points(own, fit)
         else:
             problems += data.about_variable(index, _on_grid(own, model, fit))
@@ -107,13 +139,17 @@ def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
 def _is_scattered(data: Data, kernel: Kernel) -> bool:
     if not data.gridded:
         return True
-    needs_lattice = len(data.variables) > 1 or has_part(kernel, SpectralKernel)
-    return not needs_lattice and unbroken_share(data.mask) < BROKEN_SHARE
+    return not _needs_lattice(data, kernel) and unbroken_share(data.mask) < BROKEN_SHARE
+
+
+def _needs_lattice(data: Data, kernel: Kernel) -> bool:
+    return len(data.variables) > 1 or has_part(kernel, SpectralKernel)
 
 
 def _outliers(own: Variable, kernel: Kernel, scattered: bool) -> outliers.Outliers:
     if not scattered:
-        return outliers.on_grid(own.residuals, own.data.mask)
+        errors = None if own.data.errors is None else own.data.errors / own.unit
+        return outliers.on_grid(own.residuals, own.data.mask, errors)
     found = outliers.at_points(own.scattered(), kernel)
     return found._replace(indices=np.flatnonzero(own.data.mask)[found.indices])
 
@@ -129,7 +165,7 @@ def _outliers_and_skew(
     found, mask = _outliers(own, kernel, scattered), own.data.mask
     rest = np.array(mask)
     rest.flat[found.indices] = False
-    if not len(found.indices) or not (skew := strong_skew(own.residuals[rest])):
+    if not len(found.indices) or not (skew := strong_skew(own.evened()[rest])):
         return found, 0.0
     values = symmetrised(own.data.values, skew).values
     transformed = own._replace(residuals=np.asarray(remove_trend(values, mask, own.basis)))
@@ -138,7 +174,7 @@ def _outliers_and_skew(
 
 
 def _on_grid(own: Variable, model: Model, fit: Fit) -> list[str]:
-    data, residuals = own.data, own.residuals[own.data.mask]
+    data, residuals = own.data, own.evened()[own.data.mask]
     correlations = np.abs(model.covariances) / model.covariances.max()
     mean_cube = np.sum(correlations * correlations**2) / len(residuals)
     problems = piled_values(data) or name_skew(data, strong_skew(residuals, mean_cube))
@@ -155,7 +191,7 @@ def _at_points(own: Variable, fit: Fit) -> list[str]:
     # The score tests hold only for Gaussian values.
     return (
         piled_values(data)
-        or name_skew(data, strong_skew(sample.residuals, mean_cube))
+        or name_skew(data, strong_skew(own.evened()[data.mask], mean_cube))
         or wrong_shape_at_points(sample, fit, axis_names(data))
     )
 

@@ -39,14 +39,21 @@ class Outliers(NamedTuple):
 _NONE = Outliers(np.empty(0, int), np.empty(0))
 
 
-def on_grid(residuals: np.ndarray, mask: np.ndarray) -> Outliers:
-    """Cells far from the mean of the cells beside them."""
+def on_grid(residuals: np.ndarray, mask: np.ndarray, known: np.ndarray | None = None) -> Outliers:
+    """Cells far from the mean of the cells beside them. `known` are the sds of any known errors."""
     steps = np.eye(mask.ndim, dtype=int)[np.array(mask.shape) > 1]
     offsets = tuple(map(tuple, np.concatenate([steps, -steps]).tolist()))
     counts = np.sum(list(shifted(mask, offsets)), axis=0) * mask
     errors = np.where(
         counts > 0, residuals - sum(shifted(residuals, offsets)) / np.maximum(counts, 1), 0
     )
+    if known is not None and counts.any():
+        # Shrink the differences that the known errors make larger than those of the better half.
+        own = np.where(mask, known, 0) ** 2
+        added = own + sum(shifted(own, offsets)) / np.maximum(counts, 1) ** 2
+        typical = np.median(added[counts > 0])
+        variance = _robust_sd(errors[(counts > 0) & (added <= typical)]) ** 2
+        errors = errors / np.sqrt(1 + np.maximum(added - typical, 0) / (variance or np.inf))
     # Where a neighbour is missing, the field's slope does not cancel in the mean of the others.
     # The error there is compared with the sd of a difference between adjacent cells.
     pairs = zip(
@@ -106,7 +113,8 @@ def _left_out_errors(
     patterns = np.column_stack([rows, neighbours])
     for chunk in np.array_split(patterns, len(rows) // _ROWS_AT_ONCE + 1):
         lags = sample.lags(chunk[:, first], chunk[:, second])
-        gamma = symmetric(semivariances(kernel, lags), size + 1)
+        added = sample.error_semivariances(chunk[:, first], chunk[:, second])
+        gamma = symmetric(semivariances(kernel, lags) + added, size + 1)
         # The covariance of the differences between each neighbour and the point itself.
         among = gamma[:, 1:, :1] + gamma[:, :1, 1:] - gamma[:, 1:, 1:]
         among += 1e-10 * gamma.max() * np.eye(size)

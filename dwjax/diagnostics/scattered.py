@@ -19,12 +19,20 @@ class Scattered(NamedTuple):
         residuals: The values less their least-squares trend.
         basis: The trend's columns.
         degrees: On the sphere, their longitudes and latitudes.
+        errors: The sds of their known errors, if they have any.
     """
 
     sites: Sites
     residuals: np.ndarray
     basis: np.ndarray
     degrees: np.ndarray | None
+    errors: np.ndarray | None = None
+
+    def error_semivariances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """What the known errors add to the semivariance between these distinct rows."""
+        if self.errors is None:
+            return np.zeros(first.shape)
+        return (self.errors[first] ** 2 + self.errors[second] ** 2) / 2
 
     def lags(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The lags between these rows. On the sphere the chord is one axis."""

@@ -152,7 +152,8 @@ def _whitened(
 
     trend = orth(np.column_stack([np.full(len(rows), len(rows) ** -0.5), sample.basis[rows]]))
     projection = np.eye(len(rows)) - trend @ trend.T
-    variances, axes = np.linalg.eigh(-projection @ symmetric(fitted, len(rows)) @ projection)
+    gamma = symmetric(fitted + sample.error_semivariances(first, second), len(rows))
+    variances, axes = np.linalg.eigh(-projection @ gamma @ projection)
     kept = variances > _ROUNDING * variances[-1]
     whitening = projection @ axes[:, kept] / np.sqrt(variances[kept])
     directions = -whitening.T @ symmetric(np.array(changes), len(rows)) @ whitening

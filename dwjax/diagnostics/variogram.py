@@ -2,6 +2,10 @@
 
 A map's two axes share a panel, with four directions. Any other axis, such as time or depth, has a
 panel of its own. Large data are sampled, so the cost hardly grows with their size.
+
+Known errors are taken out: each pair's half squared difference is lowered by what its two errors
+add on average, and the pairs are weighted by their precision. That needs `spread`, the sd of the
+residuals apart from the errors.
 """
 
 from collections.abc import Iterator
@@ -44,7 +48,12 @@ class Curve(NamedTuple):
 
 
 def on_grid(
-    residuals: np.ndarray, grid: Grid, axes: tuple[int, ...], cutoff: float
+    residuals: np.ndarray,
+    grid: Grid,
+    axes: tuple[int, ...],
+    cutoff: float,
+    errors: np.ndarray | None = None,
+    spread: float = 0.0,
 ) -> Iterator[Curve]:
     """Along the lattice's own lines, within one or two axes, out to a share of their length."""
     cells = np.flatnonzero(grid.mask)
@@ -67,18 +76,19 @@ def on_grid(
             ends = starts + multiple * step[:, None]
             inside = np.all((ends >= 0) & (ends < np.array(grid.shape)[:, None]), axis=0)
             others = np.ravel_multi_index(tuple(ends[:, inside]), grid.shape)
-            differences = (residuals.flat[others] - residuals.flat[cells[inside]])[
-                grid.mask.flat[others]
-            ]
-            if len(differences) >= _FEWEST_PAIRS:
-                rows.append((multiple, np.mean(differences**2) / 2, len(differences)))
+            first, second = (x[grid.mask.flat[others]] for x in (cells[inside], others))
+            if len(first) >= _FEWEST_PAIRS:
+                halves, weights = _halves(residuals, errors, spread, first, second)
+                rows.append((multiple, np.average(halves, weights=weights), len(first)))
         if rows:
             multiples, halves, counts = np.transpose(rows)
             distances, lags = length * multiples, multiples[:, None, None] * lag
             yield Curve(direction, distances, halves, counts, distances, lags)
 
 
-def at_points(sample: Scattered, axes: tuple[int, ...], cutoff: float) -> Iterator[Curve]:
+def at_points(
+    sample: Scattered, axes: tuple[int, ...], cutoff: float, spread: float = 0.0
+) -> Iterator[Curve]:
     """In bins of distance within one or two axes, from pairs that are close along the others."""
     positions = np.asarray(sample.sites.positions)
     columns = np.arange(positions.shape[1])  # on the sphere, the first three make the chord
@@ -89,7 +99,7 @@ def at_points(sample: Scattered, axes: tuple[int, ...], cutoff: float) -> Iterat
     longest = cutoff * sample.sites.extents()[list(axes)].max()
     near = distances <= longest
     first, second, lags, distances = first[near], second[near], lags[near], distances[near]
-    halves = (sample.residuals[first] - sample.residuals[second]) ** 2 / 2
+    halves, weights = _halves(sample.residuals, sample.errors, spread, first, second)
     directions: tuple[tuple[int, ...], ...] = ((1,),)
     sectors = np.zeros(len(first), int)
     if (on_sphere := sample.degrees is not None and axes == (0,)) or len(axes) == 2:
@@ -106,7 +116,10 @@ def at_points(sample: Scattered, axes: tuple[int, ...], cutoff: float) -> Iterat
         counts = np.bincount(bins[own])
         if not (used := counts >= _FEWEST_PAIRS).any() or not distances[own].any():
             continue
-        means = [np.bincount(bins[own], x[own])[used] / counts[used] for x in (distances, halves)]
+        totals = np.bincount(bins[own], weights[own])[used]
+        means = [
+            np.bincount(bins[own], (weights * x)[own])[used] / totals for x in (distances, halves)
+        ]
         moving = own[distances[own] > 0]
         typical = moving[np.linspace(0, len(moving) - 1, _MODEL_LAGS).astype(int)]
         model_distances = longest * np.linspace(0.01, 1, _MODEL_DISTANCES) ** 2
@@ -126,6 +139,21 @@ def of_kernel(kernel: Kernel, curves: list[Curve], grid: Grid, variable: int) ->
     else:
         gamma = semivariances(kernel, lags, variable)
     return np.split(gamma.mean(1), np.cumsum([len(curve.model_lags) for curve in curves])[:-1])
+
+
+def _halves(
+    residuals: np.ndarray,
+    errors: np.ndarray | None,
+    spread: float,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair of flat indices, an unbiased estimate of its semivariance, and its weight."""
+    halves = (residuals.flat[first] - residuals.flat[second]) ** 2 / 2
+    if errors is None:
+        return halves, np.ones(len(halves))
+    added = (errors.flat[first] ** 2 + errors.flat[second] ** 2) / 2
+    return halves - added, (1 + added / spread**2) ** -2
 
 
 def _slabs(others: np.ndarray) -> np.ndarray:

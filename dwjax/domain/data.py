@@ -10,6 +10,7 @@ from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.labels.crs import crs_attributes, with_grid_mapping
 from dwjax.domain.labels.fill_values import fill_value_warnings
+from dwjax.domain.labels.saved_errors import errors_coordinate
 from dwjax.domain.labels.variables import gridded_variables, only_variable
 from dwjax.domain.points import Points, value_labels
 from dwjax.domain.table_sources import holds_stations, table_of
@@ -44,7 +45,7 @@ def as_data(data: "Data | ArrayLike | xr.Dataset") -> Data:
 def as_points(found: Located) -> Points:
     """The points of a table."""
     labels = value_labels(found.name, found.units)
-    return Points(found.rows, found.values, labels=labels, frame=found.frame)
+    return Points(found.rows, found.values, errors=found.errors, labels=labels, frame=found.frame)
 
 
 def as_template(source: "xr.DataArray | xr.Dataset") -> Field:
@@ -59,6 +60,7 @@ def as_template(source: "xr.DataArray | xr.Dataset") -> Field:
         source = with_grid_mapping(source, names[0]) if alike else only_variable(source)
     source = source.isel(band=0, missing_dims="ignore")  # rioxarray's bands share their cells
     zeros = xr.DataArray(np.zeros(source.shape), source.coords, source.dims)
+    zeros = zeros.drop_vars(errors_coordinate(zeros) or [])
     zeros.attrs = crs_attributes(source)
     with withholding_warnings() as doubts:
         try:

@@ -11,6 +11,9 @@ from dwjax.domain.observations import Observations
 from dwjax.runtime.checks import is_concrete
 
 _MOST_STEPS, _CLOSE_ENOUGH = 50, 1e-3
+_BEST_SHARE, _FEWEST, _MOST_BENDS = 0.1, 16, 2**14
+# From this `pooling_loss` on, a Whittle likelihood wastes too much of the data.
+WASTEFUL_LOSS = 1.5
 
 
 def checked_errors(errors: object, data: Observations) -> np.ndarray | None:
@@ -76,3 +79,38 @@ def weighted_residuals(
         if abs(variance - before) < _CLOSE_ENOUGH * before:
             break
     return residuals, float(np.sqrt(variance))
+
+
+def informative(errors: np.ndarray, spread: float, ratio: float) -> np.ndarray:
+    """True where an error is at most `ratio` times the field's sd, or the sd of the best values.
+
+    Summaries that weight all values alike are made from these alone.
+    """
+    known = errors[~np.isnan(errors)]
+    best = np.quantile(known, min(max(_BEST_SHARE, _FEWEST / len(known)), 1))
+    return errors <= ratio * max(spread, best)
+
+
+def pooling_loss(data: Observations) -> float:
+    """How many times more variance a mean of nearby cells has if it ignores their errors' sizes.
+
+    This is what a periodogram loses, since it weights all cells alike. It is 1 for equal errors,
+    and near 1 for errors that are small beside the field's own variance from cell to cell. That
+    variance is found from second differences. For several variables it is the largest loss.
+    """
+    losses = [1.0]
+    for own in data.variables:
+        if own.errors is None or not is_concrete(own) or not np.ptp(own.observed_errors):
+            continue
+        variances, axis = own.observed_errors**2, int(np.argmax(own.shape))
+        values, errors = (np.moveaxis(x, axis, 0) for x in (own.values, own.errors))
+        bends = ((values[:-2] + values[2:]) / 2 - values[1:-1]).ravel()
+        noise = ((errors[:-2] ** 2 + errors[2:] ** 2) / 4 + errors[1:-1] ** 2).ravel()
+        rows = np.flatnonzero(~np.isnan(bends))
+        rows = rows[:: len(rows) // _MOST_BENDS + 1]
+        sd = np.sqrt(variances.mean() / len(variances))
+        if len(rows) >= _FEWEST:
+            sd = weighted_residuals(bends[rows], np.empty((len(rows), 0)), np.sqrt(noise[rows]))[1]
+        variances = variances + sd**2 / 1.5  # white noise gives a bend 1.5 times its variance
+        losses.append(float(np.mean(variances) * np.mean(1 / variances)))
+    return max(losses)

@@ -13,9 +13,15 @@ from dwjax.domain.covariates import resolve_trend
 from dwjax.domain.errors import checked_errors
 from dwjax.domain.grid import Grid, as_mask
 from dwjax.domain.gridded import Gridded
-from dwjax.domain.labels.base import Labels, from_xarray, is_xarray, to_xarray
+from dwjax.domain.labels.base import Labels, from_xarray, is_xarray
 from dwjax.domain.labels.crs import crs_attributes
 from dwjax.domain.labels.fill_values import fill_value_warnings
+from dwjax.domain.labels.saved_errors import (
+    changed_values,
+    errors_as_variables,
+    errors_coordinate,
+    with_saved_errors,
+)
 from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.labels.variables import only_variable
 from dwjax.domain.matching import as_floats
@@ -42,7 +48,8 @@ class Field(Gridded):
         mask: True where a cell is observed. A DataArray or a `Field` is matched to xarray values
             by its coordinates.
         errors: The known sd of each value's error, which adds to any `Nugget`: one number, or one
-            for each cell. A DataArray or a `Field` is matched by its coordinates.
+            for each cell. A DataArray or a `Field` is matched by its coordinates. By default
+            none, or those that `to_xarray` put on xarray values.
         labels: Those of the field that these values come from. Values that come without labels
             are checked for a fill value, such as -9999, that nothing declares.
     """
@@ -65,7 +72,9 @@ class Field(Gridded):
         if isinstance(mask, Field):
             mask = mask.to_xarray() if mask.labels and is_xarray(values) else mask.values
         if is_xarray(values):
-            errors = _arranged_like(values, errors, spacing)
+            errors = arranged_like(
+                values, _saved_with(values) if errors is None else errors, spacing
+            )
             values, spacing, mask, own_labels = from_xarray(values, spacing, mask)
             labels = labels or own_labels
         if isinstance(spacing, str):
@@ -103,8 +112,11 @@ class Field(Gridded):
         return self.with_values(remove_trend(self.values, self.grid.mask, basis))
 
     def to_xarray(self) -> "xr.DataArray":
-        """The values as a DataArray, from which `Field` recovers the spacing, labels and CRS."""
-        return to_xarray(self.values, self.grid, self.labels)
+        """The values as a DataArray, from which `Field` recovers the spacing, labels and CRS.
+
+        Any errors are its coordinate "errors", which `Field` recovers too.
+        """
+        return with_saved_errors(self.labelled(self.values), self.errors)
 
     def to_points(self) -> Points:
         """The observed cells as scattered points. Latitude and longitude put them on the sphere.
@@ -123,18 +135,30 @@ class Field(Gridded):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write NetCDF (.nc) or GeoTIFF (.tif), placed as the input was, whole or not at all."""
-        from dwjax.files.write import write_maps
+        """Write NetCDF (.nc) or GeoTIFF (.tif), placed as the input was, whole or not at all.
+
+        Any errors are a coordinate in NetCDF, which `read` finds, and a second band in a GeoTIFF.
+        """
+        from dwjax.files.write import is_netcdf, write_maps
 
         array = self.to_xarray()
         name = array.name if array.name and array.name not in array.coords else "values"
-        write_maps(array.to_dataset(name=name), self, path)
+        dataset = array.to_dataset(name=name)
+        write_maps(dataset if is_netcdf(path) else errors_as_variables(dataset), self, path)
 
     def __repr__(self) -> str:
         return "Field" + repr(self.grid)[len("Grid") : -1] + self._about_errors() + ")"
 
 
-def _arranged_like(
+def _saved_with(values: "xr.DataArray | xr.Dataset") -> np.ndarray | None:
+    """The errors that `to_xarray` put on these values, if it put any."""
+    if (name := errors_coordinate(array := only_variable(values))) is None:
+        return None
+    warn(changed_values(array.values, array[name].attrs))
+    return np.asarray(array[name].variable.set_dims(dict(array.sizes)).values)
+
+
+def arranged_like(
     values: "xr.DataArray | xr.Dataset", errors: "ArrayLike | Field | None", spacing: Spacing
 ) -> "ArrayLike | Field | None":
     """A bare array of errors follows its xarray values, whose cells a field may rearrange."""

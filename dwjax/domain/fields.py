@@ -16,6 +16,7 @@ from dwjax.domain.gridded import Gridded
 from dwjax.domain.labels.alignment import with_names_of
 from dwjax.domain.labels.base import Labels, is_xarray
 from dwjax.domain.labels.crs import with_grid_mapping
+from dwjax.domain.labels.saved_errors import errors_as_variables, name_for, with_saved_errors
 from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.labels.variables import gridded_variables
 from dwjax.domain.matching import values_at
@@ -140,13 +141,19 @@ class Fields(Gridded):
         """The variables as a Dataset, from which `Fields` recovers the spacing, labels and CRS."""
         import xarray as xr
 
-        return xr.Dataset({name: field.to_xarray() for name, field in self.items()})
+        return xr.Dataset(
+            {
+                name: with_saved_errors(own.labelled(own.values), own.errors, name_for(name))
+                for name, own in self.items()
+            }
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NetCDF (.nc), or a GeoTIFF (.tif) with a band for each variable."""
-        from dwjax.files.write import write_maps
+        from dwjax.files.write import is_netcdf, write_maps
 
-        write_maps(self.to_xarray(), self, path)
+        dataset = self.to_xarray()
+        write_maps(dataset if is_netcdf(path) else errors_as_variables(dataset), self, path)
 
     def __repr__(self) -> str:
         names = (name + " with errors" * (own.errors is not None) for name, own in self.items())

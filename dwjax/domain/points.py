@@ -18,6 +18,7 @@ from dwjax.domain.labels.calendars import as_dates
 from dwjax.domain.labels.crs import GRID_MAPPING, as_wkt, grid_mapping, is_in_degrees
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.domain.labels.frame import Axis, Frame, cf_attributes, on_a_map
+from dwjax.domain.labels.saved_errors import with_saved_errors
 from dwjax.domain.labels.time_column import find_time_column
 from dwjax.domain.observations import Observations
 from dwjax.domain.sites import EARTH_RADIUS, Sites
@@ -154,8 +155,11 @@ class Points(Observations):
         return polynomial_as_covariates(self.sites(), trend)
 
     def to_xarray(self) -> "xr.DataArray":
-        """The values along the axis "point", with a coordinate for each column, and any CRS."""
-        return self.labelled(self.values)
+        """The values along the axis "point", with a coordinate for each column, and any CRS.
+
+        Any errors are its coordinate "errors", which `read_points` recovers.
+        """
+        return with_saved_errors(self.labelled(self.values), self.errors)
 
     def labelled(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> "xr.DataArray":
         import xarray as xr

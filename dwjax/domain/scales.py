@@ -10,6 +10,7 @@ from dwjax.domain.points import Sites
 from dwjax.runtime.types import Spacing
 
 _CELLS_SAMPLED, _POINTS_SAMPLED, _FEWEST_POINTS = 2**15, 2**12, 8
+_MANY_VALUES = 2**16
 
 Value = TypeVar("Value")
 
@@ -31,6 +32,11 @@ class Scales(NamedTuple):
     num_observed: int
     num_columns: int
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the values are so many that a refinement for small data is not worth its time."""
+        return self.num_observed >= _MANY_VALUES
+
     def spread(self, variables: Sequence[int] = ()) -> float:
         """The geometric mean of the spreads of these variables, or by default of them all."""
         return _typical(self.spreads, variables)
@@ -42,6 +48,13 @@ class Roughness(NamedTuple):
     ranges: np.ndarray
     at_one_step: float
     at_two_steps: float
+
+    def less(self, noise: float, variance: float) -> "Roughness":
+        """Without errors of this mean variance, as far as the data can tell what that leaves."""
+        if not noise:
+            return self
+        steps = np.array([self.at_one_step, self.at_two_steps])
+        return Roughness(self.ranges, *np.maximum(steps - noise, 0.1 * min(steps[0], variance)))
 
 
 def typical_roughness(each: Sequence[Roughness], variables: Sequence[int] = ()) -> Roughness:

@@ -47,7 +47,7 @@ class Sites(eqx.Module):
         rounded = np.round(self.mapped(np.diag(1 / self.extents())) / _SAME_PLACE)
         order = np.lexsort(rounded.T)
         if errors is not None:
-            order = order[errors[order] == 0]
+            order = order[~(errors[order] > 0)]
         repeats = np.flatnonzero(np.all(np.diff(rounded[order], axis=0) == 0, axis=1))
         return (int(order[repeats[0]]), int(order[repeats[0] + 1])) if len(repeats) else None
 

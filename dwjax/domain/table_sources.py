@@ -40,15 +40,17 @@ def table_of(
     date_order: str | None = None,
     *,
     with_index: bool = True,
+    errors: str | int | None = None,
 ) -> Table:
     """The columns of a DataFrame or a mapping, or those of one variable of a station Dataset.
 
     Unless `with_index` is False, an index that is named as a coordinate counts as a column.
+    `errors` names a Dataset's variable of known errors, which must be decoded as the values are.
     """
     import pandas as pd
 
     if is_xarray(source):
-        return _station_table(source, variable)
+        return _station_table(source, variable, errors)
     frame = source if is_data_frame(source) else pd.DataFrame(dict(source))
     if frame.empty:
         raise ValueError("The table has no rows or no columns.")
@@ -208,7 +210,9 @@ def _shared_axis(dataset: "xr.Dataset") -> str | None:
     return str(dims.pop()[0]) if len(found) == 2 and len(dims) == 1 else None
 
 
-def _station_table(source: "xr.DataArray | xr.Dataset", variable: str | int | None) -> Table:
+def _station_table(
+    source: "xr.DataArray | xr.Dataset", variable: str | int | None, errors: str | int | None = None
+) -> Table:
     """A row for each value of one variable, in any of CF's layouts for stations and tracks."""
     import pandas as pd
 
@@ -219,6 +223,11 @@ def _station_table(source: "xr.DataArray | xr.Dataset", variable: str | int | No
             "stations. For a grid, use dwjax.read or Field, and then `.to_points()`."
         )
     dataset = _one_record_per_row(dataset)
+    if errors is not None:
+        errors = find_heading(list(map(str, dataset.variables)), errors, "with `errors`")
+        sds, error_doubts = decoded(dataset[errors].reset_coords(drop=True))
+        warn(error_doubts)
+        dataset = dataset.assign_coords({errors: sds.variable})
     name = _station_variable(dataset, variable)
     array = with_grid_mapping(dataset, name)
     values, doubts = decoded(array)

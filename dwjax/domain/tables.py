@@ -24,6 +24,7 @@ from dwjax.domain.labels.calendars import is_time
 from dwjax.domain.labels.crs import horizontal_crs
 from dwjax.domain.labels.encoding import decoded_coordinate
 from dwjax.domain.labels.frame import Frame, on_a_map, read_axis
+from dwjax.domain.labels.saved_errors import changed_values, saved_errors
 from dwjax.domain.labels.variables import choose_variable
 
 # Spreadsheets count days from here. Numbers in this range are their dates from 1927 to 2119.
@@ -77,6 +78,7 @@ class Located(NamedTuple):
         values: Those of the variable, or NaN if none was asked for.
         name: The variable's name; likewise `units`.
         doubts: Reasons to doubt the reading.
+        errors: The sd of each value's known error, if the table has them.
     """
 
     rows: np.ndarray
@@ -85,6 +87,7 @@ class Located(NamedTuple):
     name: str | None
     units: str | None
     doubts: list[str]
+    errors: np.ndarray | None = None
 
 
 def is_data_frame(source: object) -> bool:
@@ -203,9 +206,15 @@ def read_variable(
     variable: str | int | None = None,
     coordinates: Sequence[str] | None = None,
     geographic: bool | None = None,
+    errors: str | int | None = None,
 ) -> Located:
-    """One variable with its places. Names settle which columns those are, unless they are given."""
+    """One variable with its places. Names settle which columns those are, unless they are given.
+
+    `errors` names the column of its known errors. By default only saved ones are looked for.
+    """
     headings = [heading for heading in table.columns if heading]
+    if errors is not None:
+        headings.remove(errors := find_heading(headings, errors, "with `errors`"))
     if coordinates:
         given = [coordinates] if isinstance(coordinates, str) else coordinates
         chosen = [find_heading(headings, name, "for `coordinates`") for name in given]
@@ -217,13 +226,28 @@ def read_variable(
                 f"coordinate. Say which place each row, as in coordinates={headings[:2]!r}."
             )
     choices = [h for h in (table.numeric if variable is None else headings) if h not in chosen]
-    heading = find_heading(choices, variable, "with `variable`")
+    heading = find_heading([h for h in choices if h != errors], variable, "with `variable`")
     found = read_places(table, chosen, heading, geographic)
+    if errors is None and (errors := saved_errors(heading, table.attrs)):
+        found.doubts.extend(changed_values(found.values, table.attrs[errors]))
+    if isinstance(errors, str):
+        found.doubts.extend(unlike_units(found.units, table.described(errors)[1].get("units")))
+        found = found._replace(errors=table.parse(chosen, errors)[-1])
     if coordinates:
         return found
-    unused = [h for h in headings if h not in (*chosen, heading)]
+    unused = [h for h in headings if h not in (*chosen, heading, errors)]
     doubts = _left_out(table, found.rows, chosen, unused) + _half_a_map(found.frame)
     return found._replace(doubts=found.doubts + doubts)
+
+
+def unlike_units(of_values: object, of_errors: object) -> list[str]:
+    """A warning if values and their errors declare different units."""
+    if not (of_values and of_errors) or of_values == of_errors:
+        return []
+    return [
+        f"The values are in {of_values!r} and their errors in {of_errors!r}. The errors were taken "
+        "as sds in the units of the values. If they are variances or percentages, convert them."
+    ]
 
 
 def headings_for(table: Table, data: Frame) -> list[str]:

@@ -8,14 +8,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 import numpy as np
 
 from dwjax.domain.data import as_template
-from dwjax.domain.field import Field
+from dwjax.domain.field import Field, arranged_like
 from dwjax.domain.fields import Fields
 from dwjax.domain.labels.base import from_xarray
 from dwjax.domain.labels.fill_values import fill_value_warnings, without_values
+from dwjax.domain.labels.saved_errors import changed_values, errors_coordinate
 from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.labels.variables import selected
-from dwjax.domain.tables import Table
-from dwjax.files.checks import POINTS_ADVICE, check_text_options, existing_file, garbled
+from dwjax.domain.tables import Table, unlike_units
+from dwjax.files.checks import (
+    POINTS_ADVICE,
+    check_text_options,
+    doubts_of_errors,
+    error_source,
+    existing_file,
+    garbled,
+)
 from dwjax.files.formats import TABLE_FORMATS, file_format
 from dwjax.files.rasters.esri_ascii import is_esri_ascii, read_esri_ascii
 from dwjax.files.rasters.geotiff import read_geotiff
@@ -49,6 +57,7 @@ def read(  # type: ignore[misc]  # the options are listed once, here
     path: str | os.PathLike[str],
     variable: str | int | Sequence[str | int] | None = None,
     *,
+    errors: str | int | float | Sequence[str | int | float | None] | None = None,
     spacing: Spacing = None,
     select: Mapping[str, object] | None = None,
     missing: float | Sequence[float] = (),
@@ -66,6 +75,8 @@ def read(  # type: ignore[misc]  # the options are listed once, here
         path: The file.
         variable: The variable, column, array or band (counted from 1), if there are several. A
             list of two to four gives `Fields`, in which a band with no name is `band_3`, say.
+        errors: The variable, column, array or band that holds the known sd of each value, or a
+            float for them all. For several variables, a list with one each, or `None`.
         spacing: One number, one per axis, or "km" for kilometres on the ground. By default the
             file's coordinates give it, and without them it is 1.
         select: One coordinate for each axis to drop, as in `{"time": "2024-01-31", "level": 500}`.
@@ -82,8 +93,15 @@ def read(  # type: ignore[misc]  # the options are listed once, here
     text = _TextOptions(coordinates, decimal, encoding, date_order)
     options = (spacing, select or {}, missing, text)
     if isinstance(variable, str | int | np.integer | None):
-        return _read_field(file, variable, *options)
-    fields = [_read_field(file, each, *options) for each in variable]
+        return _read_field(file, variable, errors, *options)
+    sources = errors if isinstance(errors, list | tuple) else [errors] * len(variable)
+    if len(sources) != len(variable) or isinstance(errors, str | int):
+        raise ValueError(
+            f"There are {len(variable)} variables, so give `errors` as a list of as many, with "
+            "None for any variable that has none."
+        )
+    pairs = zip(variable, sources, strict=True)
+    fields = [_read_field(file, each, source, *options) for each, source in pairs]
     names = [_name(field, each) for field, each in zip(fields, variable, strict=True)]
     try:
         if len(set(names)) < len(names):
@@ -123,29 +141,76 @@ def _name(field: Field, variable: str | int) -> str:
 def _read_field(
     file: Path,
     variable: str | int | None,
+    errors: Any,
     spacing: Spacing,
     select: Mapping[str, object],
     missing: float | Sequence[float],
     text: _TextOptions,
 ) -> Field:
     try:
-        array, doubts = _read_array(file, variable, select, text)
-        if array.dtype.kind not in "fiub":
-            raise ValueError(f"A field holds real numbers, and these have type {array.dtype}.")
-        array = array.copy(data=without_values(array.values, missing))
+        array, doubts = _read_numbers(file, variable, select, missing, text)
         if array.size and np.isnan(array.values).all():
             which = "" if variable is None else f" {variable!r}"
             raise ValueError(
                 f"Every cell is missing. Check the variable{which} and the fill value. If the file "
                 "only marks where to predict, give its path as `at`."
             )
+        if (source := error_source(errors)) is not None:
+            sds, own = _read_errors(file, source, array, select, missing, text)
+            errors, doubts = sds, doubts + [doubt for doubt in own if doubt not in doubts]
+        elif errors is None and (name := errors_coordinate(array)):
+            errors = array[name].values
+            doubts += [] if select else changed_values(array.values, array[name].attrs)
         values, steps, _, labels = from_xarray(array, spacing, None)
-        field = Field(values, steps, labels=labels)
+        errors = arranged_like(array, errors, spacing)
+        field = Field(values, steps, errors=errors, labels=labels)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error
     doubts += fill_value_warnings(field.values, "pass missing={}")
     warn(f"{file}: {doubt}" for doubt in doubts)
     return field
+
+
+def _read_numbers(
+    file: Path,
+    variable: str | int | None,
+    select: Mapping[str, object],
+    missing: float | Sequence[float],
+    text: _TextOptions,
+) -> tuple["xr.DataArray", list[str]]:
+    """`_read_array`, with NaN for the values that mark a missing cell."""
+    array, doubts = _read_array(file, variable, select, text)
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"A field holds real numbers, and these have type {array.dtype}.")
+    return array.copy(data=without_values(array.values, missing)), doubts
+
+
+def _read_errors(
+    file: Path,
+    source: str | int,
+    values: "xr.DataArray",
+    select: Mapping[str, object],
+    missing: float | Sequence[float],
+    text: _TextOptions,
+) -> tuple[np.ndarray, list[str]]:
+    """The errors in the shape of the values. One map of them serves every date of a stack."""
+    try:
+        sds, doubts = _read_numbers(file, source, select, missing, text)
+    except ValueError as error:
+        raise ValueError(str(error).replace("with `variable`", "with `errors`")) from error
+    if sds.equals(values) and sds.name == values.name:
+        raise ValueError(f"{source!r} cannot hold both the values and their errors.")
+    same_cells = all(
+        d in values.dims and sds[d].variable.equals(values[d].variable) for d in sds.dims
+    )
+    if not same_cells:
+        raise ValueError(
+            f"The errors, {source!r}, are on other cells than the values: {dict(sds.sizes)} "
+            f"beside {dict(values.sizes)}."
+        )
+    errors = np.asarray(sds.variable.set_dims(dict(values.sizes)).values)
+    doubts += unlike_units(values.attrs.get("units"), sds.attrs.get("units"))
+    return errors, doubts + doubts_of_errors(errors, values.values)
 
 
 def _read_array(

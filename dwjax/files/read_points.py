@@ -13,7 +13,13 @@ from dwjax.domain.labels.fill_values import fill_value_warnings, without_values
 from dwjax.domain.points import Points
 from dwjax.domain.table_sources import table_of
 from dwjax.domain.tables import Table, is_data_frame, read_variable
-from dwjax.files.checks import check_text_options, existing_file, garbled
+from dwjax.files.checks import (
+    check_text_options,
+    doubts_of_errors,
+    error_source,
+    existing_file,
+    garbled,
+)
 from dwjax.files.formats import TABLE_FORMATS, file_format
 from dwjax.files.rasters.netcdf import read_stations
 from dwjax.files.text.columns import text_table
@@ -31,6 +37,7 @@ def read_points(
     coordinates: Sequence[str] | None = None,
     geographic: bool | None = None,
     crs: object = None,
+    errors: str | int | float | None = None,
     missing: float | Sequence[float] = (),
     decimal: str | None = None,
     encoding: str | None = None,
@@ -49,6 +56,7 @@ def read_points(
             their names or the CRS say.
         crs: The coordinate reference system that x and y are in, such as "EPSG:32633", if the
             source does not declare it.
+        errors: The column that holds the known sd of each value, or a float for them all.
         missing: Values that mark a missing one, besides blanks and "NA".
         decimal: As in `read`.
         encoding: As in `read`.
@@ -66,15 +74,22 @@ def read_points(
         )
     file = None if in_memory else existing_file(source)  # type: ignore[arg-type]
     prefix = "" if file is None else f"{file}: "
+    column = error_source(errors)
     try:
         check_text_options(decimal, date_order)
         if file is None:
-            table, guessed_encoding = table_of(source, variable, date_order), False
+            table, guessed_encoding = table_of(source, variable, date_order, errors=column), False
         else:
-            options = (decimal, encoding, date_order)
+            options = (decimal, encoding, date_order, column)
             table, guessed_encoding = open_table(file, variable, coordinates, *options)
-        found = read_variable(table.with_crs(as_wkt(crs)), variable, coordinates, geographic)
+        table = table.with_crs(as_wkt(crs))
+        found = read_variable(table, variable, coordinates, geographic, column)
+        if column is not None and found.errors is not None:
+            found = found._replace(errors=(sds := without_values(found.errors, missing)))
+            found.doubts.extend(doubts_of_errors(sds, found.values))
         points = as_points(found._replace(values=without_values(found.values, missing)))
+        if column is None and errors is not None:
+            points = points.with_errors(errors)
         if np.isnan(points.values).all():
             raise ValueError("Every value is missing. Check the variable and the fill value.")
     except ValueError as error:
@@ -92,6 +107,7 @@ def open_table(
     decimal: str | None = None,
     encoding: str | None = None,
     date_order: str | None = None,
+    errors: str | int | None = None,
 ) -> tuple[Table, bool]:
     """The columns of a file, and whether its encoding had to be guessed."""
     kind = file_format(file)
@@ -100,7 +116,7 @@ def open_table(
         sheet = as_sheet(lines, decimal, date_order).without_blank_rows()
         return text_table(sheet, column_names(sheet, variable, coordinates)[1]), guessed_encoding
     if kind == "netcdf":
-        return read_stations(file, variable), False
+        return read_stations(file, variable, errors), False
     if kind in TABLE_FORMATS:
         frame = read_parquet(file) if kind == "parquet" else read_vectors(file, encoding)
         return table_of(frame, variable, date_order), False

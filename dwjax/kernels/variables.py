@@ -5,17 +5,20 @@ from functools import lru_cache
 from typing import cast
 
 import jax
+import numpy as np
 from jax.tree_util import PyTreeDef
 
+from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid, JointGrid, require_grid
+from dwjax.domain.observations import Observations
 from dwjax.kernels.base import Combination, Kernel, Sum, has_part, parts_of
 from dwjax.kernels.isotropic import Nugget
 from dwjax.kernels.parameters import all_parameters
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.runtime.types import Shape
 
-GridLike = Grid | Fields | Sequence[Grid] | Mapping[str, Grid]
+GridLike = Grid | Field | Fields | Sequence[Grid] | Mapping[str, Grid]
 
 _SOME_LAGS = 5
 
@@ -52,7 +55,7 @@ def for_variables(kernel: Kernel, count: int, ndim: int) -> Kernel:
 
 def grid_for(kernel: Kernel, grid: GridLike) -> Grid:
     """A grid with a mask for each of the kernel's variables. They all share a single grid's."""
-    if isinstance(grid, Fields):
+    if isinstance(grid, Field | Fields):
         grid = grid.grid
     elif isinstance(grid, Mapping | list | tuple):
         grids = list(grid.values() if isinstance(grid, Mapping) else grid)
@@ -62,6 +65,11 @@ def grid_for(kernel: Kernel, grid: GridLike) -> Grid:
         return JointGrid([grid] * count)
     require_variables(kernel, len(grid.mask) if isinstance(grid, JointGrid) else 1, grid.ndim)
     return grid
+
+
+def errors_of(grid: object) -> np.ndarray | None:
+    """The known errors of data that were given for their places. A bare grid has none."""
+    return grid.errors if isinstance(grid, Observations) else None
 
 
 def matrix_size(shape: Shape, lags: Shape) -> int:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from dwjax.domain.comovement import step_correlations
 from dwjax.domain.data import Data, as_data
-from dwjax.domain.errors import weighted_residuals
+from dwjax.domain.errors import informative, weighted_residuals
 from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.scales import Roughness, Scales
@@ -35,6 +35,7 @@ from dwjax.runtime.types import Columns, Scalar, Spacing
 
 _CONSTANT = "(constant)"
 _FEWEST_CELLS = 4
+_ROUGH_ERRORS = 2  # starting values ignore values whose errors are this many times the field's sd
 
 
 class Detrended(eqx.Module):
@@ -99,14 +100,25 @@ class Detrended(eqx.Module):
         return np.asarray(remove_trend(values, ~np.isnan(values), self.basis))
 
     def standardised(self, fill: float = np.nan) -> np.ndarray:
-        """The residuals over their spreads, with a first axis over the variables."""
-        residuals = self._by_variable(fill)
-        return residuals / np.reshape(self.scales.spreads, (-1,) + (1,) * (residuals.ndim - 1))
+        """The residuals with mean square 1, and with a first axis over the variables."""
+        residuals, scales = self._by_variable(fill), np.array(self.scales.spreads)
+        if self.field.errors is not None:  # which the spreads leave out
+            scales = np.array([np.nanmean(own**2) ** 0.5 for own in self._by_variable(np.nan)])
+        return residuals / np.reshape(scales, (-1,) + (1,) * (residuals.ndim - 1))
 
     def roughness(self) -> list[Roughness]:
         """For each variable, its semivariogram at short lags, which gives starting values."""
-        each = zip(self._by_variable(np.nan), self.scales.spreads, strict=True)
-        return [self.geometry.roughness(residuals, spread**2) for residuals, spread in each]
+        found = []
+        for index, residuals in enumerate(self._by_variable(np.nan)):
+            own, spread, noise = self.field.variables[index], self.scales.spreads[index], 0.0
+            if own.errors is not None:
+                residuals[own.mask] = _weighted(own, _own_basis(self.field, self.basis, index))[0]
+                kept = informative(np.where(own.mask, own.errors, np.nan), spread, _ROUGH_ERRORS)
+                residuals[~kept], noise = np.nan, float(np.mean(own.errors[kept] ** 2))
+            found.append(
+                self.geometry.roughness(residuals, spread**2, noise).less(noise, spread**2)
+            )
+        return found
 
     def correlations(self) -> np.ndarray:
         """A rough correlation matrix of the variables, as a starting value."""
@@ -170,13 +182,19 @@ def _residual_scales(data: Data, basis: Columns) -> tuple[Scalar, ...]:
         return (_residual_scale(data, basis),)
     scales = []
     for index, field in enumerate(data.variables):
-        own = basis[:, index]
-        own = own[own.reshape(-1, field.grid.size).any(1)] if is_concrete(own) else own
         try:
-            scales.append(_residual_scale(field, own))
+            scales.append(_residual_scale(field, _own_basis(data, basis, index)))
         except ValueError as error:
             raise ValueError(*data.about_variable(index, [str(error)])) from None
     return tuple(scales)
+
+
+def _own_basis(data: Data, basis: Columns, index: int) -> Columns:
+    """The columns of the trend's basis that belong to one variable."""
+    if len(data.variables) == 1:
+        return basis
+    own = basis[:, index]
+    return own[own.reshape(-1, math.prod(data.shape)).any(1)] if is_concrete(own) else own
 
 
 def _residual_scale(field: Data, basis: Columns) -> Scalar:
@@ -199,7 +217,11 @@ def _residual_scale(field: Data, basis: Columns) -> Scalar:
             f"The data are constant ({what}), so they say nothing about a covariance. Check that "
             "this is the variable you meant."
         )
-    return scale if field.errors is None else _weighted(field, basis)[1]
+    return (
+        scale
+        if field.errors is None or not is_concrete(field.errors)
+        else _weighted(field, basis)[1]
+    )
 
 
 def _weighted(field: Data, basis: Columns) -> tuple[np.ndarray, float]:

@@ -16,7 +16,7 @@ from dwjax.domain.scales import Roughness, grid_roughness, point_roughness, poin
 from dwjax.domain.sites import Sites
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space_time import ordered_for
-from dwjax.likelihoods.source import Source
+from dwjax.likelihoods.source import Source, with_errors
 from dwjax.linalg.lag_table import as_cross_table, between, cell_numbers, lag_table
 from dwjax.linalg.point_draws import dense_covariance, point_source
 from dwjax.runtime.types import AnyArray, Spacing
@@ -55,9 +55,13 @@ class OnGrid(NamedTuple):
         """The step and the extent along each axis."""
         return self.field.grid.spacing, self.field.grid.extent
 
-    def roughness(self, residuals: np.ndarray, variance: float) -> Roughness:
-        """From one variable's residuals, which are NaN in the gaps."""
-        return grid_roughness(residuals, self.field.grid.spacing, variance)
+    def roughness(self, residuals: np.ndarray, variance: float, noise: float) -> Roughness:
+        """From one variable's residuals, which are NaN in the gaps.
+
+        `variance` is that of the field, and `noise` the mean variance of any known errors.
+        """
+        # The errors lift the whole semivariogram, and so also the level that is half way up it.
+        return grid_roughness(residuals, self.field.grid.spacing, variance + 2 * noise)
 
     def drift(self, residuals: np.ndarray) -> np.ndarray:
         """From those of all the variables, stacked and of like scale."""
@@ -73,9 +77,9 @@ class OnGrid(NamedTuple):
         return CellCovariance(grid, cell_numbers(grid.shape, len(grid.each))[np.ravel(grid.mask)])
 
     def source(self, kernel: Kernel) -> tuple[Source, list[str]]:
-        """Gaussian data in the shape of the values, and reasons to doubt them."""
+        """Gaussian data in the shape of the values, with any errors, and reasons to doubt them."""
         chosen = sampling_embedding(kernel, self.field.grid)
-        return chosen.source(), chosen.problems()
+        return with_errors(chosen.source(), self.field.errors), chosen.problems()
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         """Reasons to doubt this kernel's covariances here."""
@@ -93,8 +97,9 @@ class AtPoints(NamedTuple):
     def lengths(self) -> tuple[Spacing, Spacing]:
         return point_steps(self.sites()), tuple(self.sites().extents().tolist())
 
-    def roughness(self, residuals: np.ndarray, variance: float) -> Roughness:
-        return point_roughness(self.sites(), residuals[self.points.mask], variance)
+    def roughness(self, residuals: np.ndarray, variance: float, noise: float) -> Roughness:
+        known = ~np.isnan(residuals)
+        return point_roughness(self.points.sites()[known], residuals[known], variance + noise)
 
     def drift(self, residuals: np.ndarray) -> np.ndarray:
         return np.zeros(len(self.sites().extents()) - 1)
@@ -106,7 +111,8 @@ class AtPoints(NamedTuple):
         return PointCovariance(self.sites())
 
     def source(self, kernel: Kernel) -> tuple[Source, list[str]]:
-        return point_source(kernel, ordered_for(self.points, kernel).sites()), []
+        sites, errors = ordered_for(self.points, kernel).sites(), self.points.errors
+        return with_errors(point_source(kernel, sites, errors), errors), []
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         return []

@@ -2,7 +2,10 @@
 
 from typing import Protocol
 
+import numpy as np
 from jax import Array
+
+from dwjax.spectral.error_draws import WithErrors
 
 
 class Source(Protocol):
@@ -14,3 +17,8 @@ class Source(Protocol):
 
     def sample_pair(self, key: Array) -> Array:
         """Two independent data sets, stacked."""
+
+
+def with_errors(source: Source, errors: np.ndarray | None) -> Source:
+    """The source, with errors of these sds added if there are any."""
+    return source if errors is None else WithErrors(source, errors)

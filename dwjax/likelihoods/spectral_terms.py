@@ -55,7 +55,7 @@ class SpectralTerms(AdjustableTerms):
             mean, rounding = self.window.expected_and_rounding(kernel)
         else:
             mean = aliased_density(kernel, self.window.grid.shape, self.window.grid.spacing)
-            rounding = jnp.zeros(())
+            mean, rounding = self._with_errors(mean), jnp.zeros(())
         return self._guarded(mean, rounding)
 
     def relative_to(self, mean: HalfSpectrum) -> HalfSpectrum:
@@ -121,13 +121,24 @@ class SpectralTerms(AdjustableTerms):
         traces = algebra.diagonal(self.relative_to(mean)).sum(0).reshape(logs.shape)
         return -jnp.sum(self.counts * (logs + traces)) / 2
 
+    def _with_errors(self, mean: HalfSpectrum) -> HalfSpectrum:
+        """The kernel's part of m, plus that of any known errors."""
+        window = self.window
+        if window.error_variances is None or window.from_errors is None:
+            return mean
+        if self.debiased:
+            return mean + window.from_errors
+        assert isinstance(window, Window)
+        return mean + window.weighting.of_errors(window.error_variances)
+
     def _guarded(self, mean: HalfSpectrum, rounding: Array) -> HalfSpectrum:
         return self.window.algebra.guarded(_lifted(mean, self.floor), rounding, self.counts > 0)
 
     def _forms(self, space: ParameterSpace, vector: Vector) -> ScoreForms:
         """m, and the derivatives of log m.
 
-        m is linear in the kernel's table of lags, so the same map takes each derivative of the
+        The kernel's part of m is linear in its table of lags, so
+        the same map takes each derivative of the
         table to a derivative of m. One loop applies it to them all, and then to the table itself.
         """
         grid, powers = self.window.grid, space.scale_powers
@@ -155,7 +166,8 @@ class SpectralTerms(AdjustableTerms):
         rows = tuple(jnp.zeros((len(vector) + 1, *shape)) for shape in shapes)
         means, roundings = jax.lax.fori_loop(0, len(vector) + ~scalable, store, rows)
         weights = jnp.append(powers * scalable, ~scalable)
-        mean = self._guarded(jnp.tensordot(weights, means, 1), jnp.tensordot(weights, roundings, 1))
+        mean = self._with_errors(jnp.tensordot(weights, means, 1))
+        mean = self._guarded(mean, jnp.tensordot(weights, roundings, 1))
         slopes = self.window.algebra.each_relative(means[:-1], mean)
         return ScoreForms(mean, jnp.where(self.counts[None] > 0, slopes, 0))
 

@@ -44,7 +44,7 @@ from dwjax.linalg.covariances import kernel_metric
 from dwjax.linalg.layouts import layout_of
 from dwjax.linalg.neighbours import NO_CELL
 from dwjax.linalg.point_draws import require_point_kernel
-from dwjax.linalg.vecchia_factor import Patterns, singular
+from dwjax.linalg.vecchia_factor import JITTER_LEFT, NOISE_LEFT, Patterns, singular
 from dwjax.runtime.batching import map_chunks
 from dwjax.runtime.checks import is_concrete, require_count
 from dwjax.runtime.compilation import Unrolled
@@ -58,9 +58,6 @@ _BYTES_PER_ENTRY, _FEWEST_DISTINCT = 100, 2**12
 # J is measured if the noise is more than this share of a value's variance given its neighbours.
 # It is H in any case if the data would fill no more than `_FEW_NEIGHBOURHOODS` sets of neighbours.
 _WEAK_SHARE, _FEW_NEIGHBOURHOODS = 0.5, 10
-# These shares of the nugget and of the variance stay with the signal, so that its covariance matrix
-# is positive definite even if it is very smooth or two points coincide.
-_NOISE_LEFT, _JITTER = 1e-4, 1e-10
 
 
 class Rows(NamedTuple):
@@ -240,10 +237,10 @@ class Vecchia(AdjustableLikelihood):
         variance = (
             rows[:, -1].min() ** -2 if known is None else rows[0, -1] ** -2 - known[patterns[0, -1]]
         )
-        noise = np.maximum((1 - _NOISE_LEFT) * nugget - _JITTER * variance, 0)
+        noise = np.maximum((1 - NOISE_LEFT) * nugget - JITTER_LEFT * variance, 0)
         quiet = replace(terms, removed_noise=noise)
         if known is not None:
-            left = _NOISE_LEFT * np.minimum(known, variance)
+            left = NOISE_LEFT * np.minimum(known, variance)
             quiet = replace(quiet, error_variances=left)
             noise = noise + (known - left)[patterns[:, -1], None]
         signal = np.asarray(expand(quiet, space, vector).forms.values)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax.domain.data import Data, as_field, as_gridded
+from dwjax.domain.errors import WASTEFUL_LOSS, pooling_loss
 from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
@@ -39,6 +40,7 @@ from dwjax.spectral.stencils import (
 from dwjax.spectral.truncation import truncation_problems
 
 _DEAR_PROBES = 2**17  # cells
+_RUINOUS_LOSS = 10  # the `pooling_loss` from which a fit warns
 
 
 class SpectralLikelihood(AdjustableLikelihood):
@@ -69,7 +71,8 @@ class SpectralLikelihood(AdjustableLikelihood):
             None if taper is None or isinstance(taper, str) else np.array(taper, float)
         )
         self.frequencies = None if frequencies is None else np.array(frequencies, bool)
-        window = window_for(self.field.grid, taper, self.trend, self.detrended.basis, filters)
+        field, basis = self.field, self.detrended.basis
+        window = window_for(field.grid, taper, self.trend, basis, filters, field.errors)
         shares = [each.weight for each in filters if each.variable == 0]
         variance = np.square(self.scales.spreads).squeeze() if filters else 0.0
         self.terms = spectral_terms(
@@ -91,7 +94,14 @@ class SpectralLikelihood(AdjustableLikelihood):
         )
 
     def problems_at(self, kernel: Kernel) -> list[str]:
-        return truncation_problems(kernel, self.field.grid, density=not self.terms.debiased)
+        problems = truncation_problems(kernel, self.field.grid, density=not self.terms.debiased)
+        if pooling_loss(self.field) > _RUINOUS_LOSS:
+            problems.append(
+                "The errors are very unequal, and a Whittle likelihood weights all cells alike, so "
+                "the worst ones cost much precision. Set those to NaN, or for one variable use "
+                "Vecchia's likelihood."
+            )
+        return problems
 
     def describe(self) -> tuple[str, str]:
         data, model = super().describe()
@@ -157,11 +167,12 @@ class DebiasedWhittle(SpectralLikelihood):
 
     @property
     def nearly_efficient(self) -> bool:
-        return bool(self.filters) and self._unbroken_share() >= BROKEN_SHARE
+        unbroken = bool(self.filters) and self._unbroken_share() >= BROKEN_SHARE
+        return unbroken and pooling_loss(self.field) < WASTEFUL_LOSS
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         problems = super().problems_at(kernel)
-        if self.filters and not self.nearly_efficient:
+        if self.filters and self._unbroken_share() < BROKEN_SHARE:
             problems.append(
                 f"Only {self._unbroken_share():.0%} of the observed cells keep a "
                 "stencil of neighbours, so the gaps have cost precision. The intervals hold, but "

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dwjax.domain.observations import Observations
 from dwjax.kernels.base import Combination, Kernel
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.kernels.variables import matrix_size
@@ -51,6 +52,15 @@ def cross_table(kernel: Kernel, shape: Shape, spacing: Spacing) -> np.ndarray:
 def at_lag_zero(table: SameArray) -> SameArray:
     """The covariance matrix of the variables at one cell, from their cross table."""
     return table[(..., 0, *(size // 2 for size in table.shape[3:]))]
+
+
+def with_mean_error(table: np.ndarray, data: Observations) -> np.ndarray:
+    """One variable's lag table, with the mean variance of any known errors added as a nugget."""
+    if (errors := data.observed_errors) is None:
+        return table
+    table = np.array(table)
+    at_lag_zero(table[None, None])[...] += np.mean(errors**2)
+    return table
 
 
 def correlations(table: SameArray) -> SameArray:

@@ -54,9 +54,14 @@ class DenseDraws(eqx.Module):
         return jax.random.normal(key, (2, len(self.root))) @ self.root.T
 
 
-def point_source(kernel: Kernel, sites: Sites) -> SequentialDraws | DenseDraws:
-    """Exact draws for a few thousand points, and beyond that Vecchia's, with many neighbours."""
-    require_point_kernel(kernel, sites.geographic, sites.first_repeat())
+def point_source(
+    kernel: Kernel, sites: Sites, errors: np.ndarray | None = None
+) -> SequentialDraws | DenseDraws:
+    """Exact draws for a few thousand points, and beyond that Vecchia's, with many neighbours.
+
+    The draws are of the kernel alone. `errors` say only which places may be repeated.
+    """
+    require_point_kernel(kernel, sites.geographic, sites.first_repeat(errors))
     if len(sites.positions) > _MOST_DENSE:
         layout = Scattered(sites)
         covariance = layout.covariance(kernel)

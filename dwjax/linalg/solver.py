@@ -5,24 +5,33 @@ that removes WF, α = WᵀPz where P WΣWᵀ P z = PWy, so the trend costs no ex
 errors add to the diagonal of Σ.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, cg, spsolve_triangular
 
 from dwjax.domain.data import Data
 from dwjax.kernels.base import Kernel
+from dwjax.kernels.isotropic import without_nuggets
 from dwjax.linalg.circulant import BlockCirculant, Circulant
-from dwjax.linalg.covariances import LatticeCovariance
-from dwjax.linalg.layouts import layout_of
-from dwjax.linalg.vecchia_factor import Patterns, SingularCovariance, VecchiaFactor
+from dwjax.linalg.covariances import Covariance, LatticeCovariance
+from dwjax.linalg.layouts import Layout, layout_of
+from dwjax.linalg.vecchia_factor import (
+    JITTER_LEFT,
+    NOISE_LEFT,
+    Patterns,
+    SingularCovariance,
+    VecchiaFactor,
+)
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.progress import progress_bar
 from dwjax.runtime.remedies import remedy
 
 MAX_ITERATIONS = 2000
-_EXACT, _MANY_NEIGHBOURS = 1e-9, 30
+_EXACT, _CLOSE, _MANY_NEIGHBOURS = 1e-9, 1e-5, 30
+_LITTLE_NOISE = 0.1  # as a share of a value's variance given its neighbours
 # Rounding error can hold the true residual above the one that the iteration tracks. Beyond this,
 # the solution is too poor to use.
 _LARGEST_RESIDUAL = 1e-3
@@ -38,19 +47,21 @@ class Solution(NamedTuple):
 
 
 def solve(
-    covariance: LatticeCovariance,
+    covariance: Covariance,
     factor: VecchiaFactor,
     values: np.ndarray,
     columns: np.ndarray,
     tolerance: float,
     max_iterations: int = MAX_ITERATIONS,
+    times: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Solution:
     """Iterate until the relative residual is within the tolerance.
 
     `values` and each of the trend's `columns` run down every value of the lattice, over its sd.
-    Their entries at missing cells must be finite, and have no effect.
+    Their entries at missing cells must be finite, and have no effect. Away from a lattice, `times`
+    must give products with Σ.
     """
-    whitener, circulant = factor.matrix, _circulant(covariance.table)
+    whitener, times = factor.matrix, times or _on_a_lattice(covariance)
     basis, iterations = np.linalg.qr(whitener @ columns)[0], 0
 
     def project(white: np.ndarray) -> np.ndarray:
@@ -58,9 +69,7 @@ def solve(
 
     def apply(white: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weights = whitener.T @ project(white)
-        product = np.asarray(_times(circulant, weights))
-        if covariance.error_variances is not None:
-            product = product + covariance.error_variances * weights
+        product = times(weights)
         return project(whitener @ product), weights, product
 
     def count(_: np.ndarray) -> None:
@@ -95,7 +104,9 @@ def solve(
 def precision_products(data: Data, kernel: Kernel, columns: np.ndarray) -> np.ndarray:
     """Σ⁻¹ c for each row c of `columns`, where Σ is the covariance of the observed values.
 
-    It is solved exactly on a lattice. At scattered sites it is WᵀW c, with many neighbours.
+    It is solved exactly on a lattice. At scattered sites with little noise it is WᵀW c, with many
+    neighbours. Under much noise a few neighbours do not screen off the other values, and WᵀW would
+    overstate the precision of a smooth column several times, so W is then only the preconditioner.
     """
     layout, observed = layout_of(data), np.flatnonzero(data.mask)
     covariance = layout.covariance(kernel).with_errors(observed, data.observed_errors)
@@ -105,9 +116,59 @@ def precision_products(data: Data, kernel: Kernel, columns: np.ndarray) -> np.nd
     factor, none = VecchiaFactor(covariance, patterns), np.empty((len(sds), 0))
     if isinstance(covariance, LatticeCovariance):
         products = [solve(covariance, factor, c / sds, none, _EXACT).weights for c in columns]
+    elif times := _through_the_signal(layout, covariance, factor, observed):
+        each = (solve(covariance, factor, c / sds, none, _CLOSE, times=times) for c in columns)
+        products = [solution.weights for solution in each]
     else:
         products = [factor.matrix.T @ (factor.matrix @ (c / sds)) for c in columns]
     return np.reshape(products, columns.shape) / sds
+
+
+def _on_a_lattice(covariance: Covariance) -> Callable[[np.ndarray], np.ndarray]:
+    """Products with Σ, by FFT."""
+    assert isinstance(covariance, LatticeCovariance)
+    circulant, known = _circulant(covariance.table), covariance.error_variances
+
+    def times(weights: np.ndarray) -> np.ndarray:
+        product = np.asarray(_times(circulant, weights))
+        return product if known is None else product + known * weights
+
+    return times
+
+
+def _through_the_signal(
+    layout: Layout, covariance: Covariance, factor: VecchiaFactor, observed: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Products with Σ at scattered sites, or `None` if WᵀW is as good as they would make it.
+
+    Σ is taken as (VᵀV)⁻¹ plus the noise, where V is Vecchia's factor for the signal alone.
+    """
+    noise = np.full(layout.size, covariance.noise.item())
+    if covariance.error_variances is not None:
+        noise += covariance.error_variances
+    # The last entry of a row of W is one over the value's sd given its neighbours.
+    share = np.mean(noise[factor.patterns[:, -1]] * factor.rows[:, -1] ** 2)
+    if share < _LITTLE_NOISE or covariance.noise.item() == 1:
+        return None
+    signal = layout.covariance(without_nuggets(covariance.kernel))
+    scale = (signal.sds[0] / covariance.sds[0]) ** 2
+    left = np.maximum(NOISE_LEFT * np.minimum(noise, scale), JITTER_LEFT * scale)
+    signal = signal.with_errors(observed, covariance.sds[0] * np.sqrt(left[observed]))
+    patterns = Patterns(factor.patterns, factor.patterns, np.arange(len(observed)))
+    if covariance.error_variances is not None:  # W's order then follows the errors
+        patterns = Patterns.of(layout, observed, covariance.metric(), _MANY_NEIGHBOURS)
+    order = patterns.each[:, -1]
+    root = VecchiaFactor(signal, patterns).matrix[:, order]
+    root.eliminate_zeros()  # the padding of short rows
+    root.sort_indices()
+
+    def times(weights: np.ndarray) -> np.ndarray:
+        product = np.maximum(noise - left, 0) * weights
+        white = spsolve_triangular(root.T, weights[order], lower=False)
+        product[order] += scale * spsolve_triangular(root, white)
+        return product
+
+    return times
 
 
 @stage()

@@ -28,6 +28,9 @@ from dwjax.runtime.types import AnyArray
 NEIGHBOURS = 20
 _SITES_OF_SEVERAL = {2: 13, 3: 10, 4: 8}  # by the number of variables, each of which a site brings
 _PATTERNS_PER_CALL = 1024
+# In a factor for the signal alone, these shares of the noise and of the variance stay with it, so
+# that its matrix is positive definite even if it is very smooth or two points coincide.
+NOISE_LEFT, JITTER_LEFT = 1e-4, 1e-10
 _PRECISE_REACH = 2  # a neighbour of a more precise class is preferred up to this many times as far
 
 

@@ -83,7 +83,9 @@ def variogram(
             units = labels and labels.units and f"{labels.units}, squared"
             ax.set_xlabel(with_units(name or f"lag in {along[0].name}", along[0].unit))
             ax.set_ylabel(with_units("semivariance", units))
-            detrending = "less the trend" if len(own.basis) > 1 else None
+            removed = ["the trend"] * (len(own.basis) > 1)
+            removed += ["the known errors"] * (own.data.errors is not None)
+            detrending = f"less {' and '.join(removed)}" if removed else None
             ax.set_title(literal(", ".join(filter(None, (names[variable], detrending)))))
     return axes
 
@@ -141,9 +143,10 @@ def _panel_axes(data: Any, lag_axes: list[_LagAxis]) -> list[tuple[int, ...]]:
 
 
 def _curves(own: Variable, group: tuple[int, ...], cutoff: float) -> list[Curve]:
-    if own.data.gridded:
-        return list(estimates.on_grid(own.residuals, own.data.grid, group, cutoff))
-    return list(estimates.at_points(own.scattered(), group, cutoff))
+    if (data := own.data).gridded:
+        curves = estimates.on_grid(own.residuals, data.grid, group, cutoff, data.errors, own.spread)
+        return list(curves)
+    return list(estimates.at_points(own.scattered(), group, cutoff, own.spread))
 
 
 def _direction_name(direction: tuple[int, ...], along: list[_LagAxis]) -> str:

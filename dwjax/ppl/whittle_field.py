@@ -20,13 +20,14 @@ from dwjax.domain.trend import Trend
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import all_parameters, require_complete, value_at
 from dwjax.kernels.space import ParameterSpace
-from dwjax.kernels.variables import GridLike, grid_for
+from dwjax.kernels.variables import GridLike, errors_of, grid_for
 from dwjax.likelihoods.base import AdjustableTerms, Scoring
 from dwjax.likelihoods.spectral_terms import spectral_terms
 from dwjax.linalg.matrices import inverse
 from dwjax.runtime.checks import is_concrete, require_float64, warn
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Shape, Vector
+from dwjax.spectral.error_draws import error_pair
 from dwjax.spectral.joint_window import window_for
 from dwjax.spectral.simulation import simulate
 
@@ -41,9 +42,10 @@ class WhittleField(dist.Distribution):
         kernel: With every parameter given, usually by `numpyro.sample`. Arrays of parameters, as
             from a plate, make a batch of independent fields.
         grid: The lattice and its mask. With several variables, the values are stacked along a
-            first axis, and this is one grid for them all, a list of grids, or `fields.grid`.
+            first axis, and this is one grid for them all, a list of grids, or `fields.grid`. A
+            `Field` or `Fields` in its place brings its known errors too.
         adjustment: From `adjust`, for this kernel and grid. It calibrates the kernel's parameters,
-            not the mean, and brings the trend, taper and frequencies of its fit.
+            not the mean, and brings the trend, taper, frequencies and errors of its fit.
         mean: A number, or an array of the grid's shape. Either may have batch axes in front.
             For a number for each of p variables, give the shape `(p, 1, ...)`.
         trend: As for `DebiasedWhittle`, but none by default. Any part of `mean` that the trend
@@ -53,7 +55,7 @@ class WhittleField(dist.Distribution):
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
-    pytree_data_fields = ("kernel", "grid", "adjustment", "loc", "terms")
+    pytree_data_fields = ("kernel", "grid", "adjustment", "loc", "terms", "errors")
 
     def __init__(
         self,
@@ -69,11 +71,11 @@ class WhittleField(dist.Distribution):
     ) -> None:
         require_float64()
         require_complete(require_kernel(kernel, batched=True))
-        grid = grid_for(kernel, grid)
+        self.errors, grid = errors_of(grid), grid_for(kernel, grid)
         self.kernel, self.grid, self.adjustment, shape = kernel, grid, adjustment, grid.mask.shape
         self.loc = None if mean is None else _as_fields(mean, shape, grid.ndim)
         if adjustment is None:
-            window = window_for(grid, taper, trend)
+            window = window_for(grid, taper, trend, errors=self.errors)
             self.terms: AdjustableTerms = spectral_terms(window, np.zeros(shape), frequencies)
         else:
             if any(option is not None for option in (trend, taper, frequencies)):
@@ -82,7 +84,9 @@ class WhittleField(dist.Distribution):
                     "brings them with it. Leave them out here."
                 )
             _check_match(adjustment, kernel, grid)
+            _check_errors(self.errors, adjustment.fit.likelihood.field.errors)
             self.terms = adjustable(adjustment.fit).terms
+            self.errors = adjustment.fit.likelihood.field.errors
         batch_shape = np.broadcast_shapes(
             self._kernel_batch, () if self.loc is None else self.loc.shape[: -len(shape)]
         )
@@ -113,7 +117,10 @@ class WhittleField(dist.Distribution):
                 self.kernel, self.grid, key=key, num=count * math.prod(self.batch_shape)
             )
         shape = self.shape(sample_shape)
-        return jnp.reshape(fields, shape) + jnp.broadcast_to(self.mean, shape)
+        fields = jnp.reshape(fields, shape) + jnp.broadcast_to(self.mean, shape)
+        if self.errors is None:
+            return fields
+        return fields + error_pair(key, jnp.broadcast_to(self.errors, shape))[0]
 
     def log_prob(self, value: Observations | ArrayLike) -> Array:
         values = self._checked(value)
@@ -162,6 +169,7 @@ class WhittleField(dist.Distribution):
         )
 
     def _checked(self, value: Observations | ArrayLike) -> AnyArray:
+        _check_errors(errors_of(value), self.errors)
         value = value.values if isinstance(value, Observations) else value
         if np.shape(value)[-len(self.event_shape) :] != self.event_shape:
             raise ValueError(
@@ -221,6 +229,17 @@ def _scoring_of(
     terms: AdjustableTerms, space: ParameterSpace, vector: Vector, values: AnyArray
 ) -> Scoring:
     return terms.with_values(values).expand(space, vector).scoring
+
+
+def _check_errors(given: np.ndarray | None, own: np.ndarray | None) -> None:
+    """Raise if data bring known errors other than those that the likelihood was made with."""
+    if given is None or (own is not None and not is_concrete((given, own))):
+        return
+    if own is None or not np.array_equal(given, own, equal_nan=True):
+        raise ValueError(
+            "These data have known errors that the likelihood was not made with. Give WhittleField "
+            "the data themselves in place of their grid, and make any adjustment from them too."
+        )
 
 
 def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid) -> None:

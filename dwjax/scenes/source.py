@@ -19,6 +19,7 @@ from dwjax.domain.labels.coordinates import as_text, order_across_the_seam
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.encoding import decoded, decoded_axis
 from dwjax.domain.labels.fill_values import without_values
+from dwjax.domain.labels.saved_errors import errors_as_coordinates, errors_coordinate
 from dwjax.domain.labels.spacing import Spacing
 from dwjax.domain.labels.variables import choose_variable, gridded_variables, selected
 from dwjax.files.checks import existing_file
@@ -143,6 +144,11 @@ def open_scene(
     try:
         for each in several:
             name, array, packings = _open(path or source, each)
+            if errors_coordinate(array):
+                raise ValueError(
+                    "These values have known errors, which tiles cannot use. Fill them whole with "
+                    "`fill`, or drop the errors, as `field.with_errors(None)` does."
+                )
             array = _with_the_map_last(selected(array, select or {}))
             if name in arrays:
                 raise ValueError(f"The variable {name!r} is asked for twice.")
@@ -163,7 +169,7 @@ def region_cells(region: object, scene: Scene) -> Cells | None:
     if region is None:
         return None
     if isinstance(region, Field):
-        region = region.to_xarray() if region.labels else region.values
+        region = region.labelled(region.values) if region.labels else region.values
     if is_xarray(region) or isinstance(region, str | os.PathLike):
         region = open_scene(region)
     if not isinstance(region, Scene):
@@ -214,6 +220,7 @@ def _open(source: object, variable: object) -> tuple[str, "xr.DataArray", dict[i
             return _open_raster(source, name)
         name = inside or None
     if isinstance(source, xr.Dataset):
+        source = errors_as_coordinates(source)
         source = with_grid_mapping(source, choose_variable(gridded_variables(source), name))
     elif not isinstance(source, xr.DataArray):
         raise TypeError(

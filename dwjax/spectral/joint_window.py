@@ -1,5 +1,6 @@
 """Several variables, each through a window of its own, and the second moments between them."""
 
+from dataclasses import replace
 from operator import itemgetter
 from typing import ClassVar
 
@@ -37,11 +38,15 @@ class JointWindow(eqx.Module):
         grid: The lattice and the masks.
         windows: Each variable's own, stacked.
         pairs: The weighting of each entry, stacked row by row.
+        error_variances: As in `Window`, stacked.
+        from_errors: What they add to Ī, which is diagonal.
     """
 
     grid: JointGrid
     windows: Window
     pairs: Weighting | Prewhitening
+    error_variances: Array | None = None
+    from_errors: Array | None = None
     algebra: ClassVar[type[Numbers]] = Matrices
 
     @property
@@ -65,6 +70,15 @@ class JointWindow(eqx.Module):
         spectra = self.scale.size + 3 * self._count * self._has_trend
         return 8 * 2**self.grid.ndim * spectra * self.grid.mask.size
 
+    def with_errors(self, errors: Cells) -> "JointWindow":
+        def of_one(own: tuple[Window, Array]) -> tuple[Array | None, Array | None]:
+            window = Window.with_errors(*own)
+            return window.error_variances, window.from_errors
+
+        variances, added = jax.lax.map(of_one, (self.windows, errors))
+        identity = np.eye(self._count).reshape(self._count, -1, *added[0].ndim * (1,))
+        return replace(self, error_variances=variances, from_errors=added[None] * identity)
+
     def cancellation_error(self, variances: Scalar) -> Array:
         errors = jax.lax.map(lambda own: Window.cancellation_error(*own), (self.windows, variances))
         return errors[None] * np.eye(self._count).reshape(self._count, -1, *errors[0].ndim * (1,))
@@ -83,7 +97,9 @@ class JointWindow(eqx.Module):
         return self.expected_and_rounding(kernel)[0]
 
     def expected_and_rounding(self, kernel: Kernel) -> tuple[HalfSpectrum, Array]:
-        return self._expected(lag_table(kernel, self.grid.shape, self.grid.spacing), skip=False)
+        table = lag_table(kernel, self.grid.shape, self.grid.spacing)
+        expected, rounding = self._expected(table, skip=False)
+        return expected if self.from_errors is None else expected + self.from_errors, rounding
 
     def expected_from(self, table: Array) -> tuple[HalfSpectrum, Array]:
         """Ī from a cross table. Do not differentiate this: it skips entries that are all zero.
@@ -133,8 +149,14 @@ def window_for(
     trend: Trend = None,
     basis: Columns | None = None,
     filters: tuple[Filter, ...] = (),
+    errors: Cells | None = None,
 ) -> Window | JointWindow:
-    """`make_window`, for any number of variables. A `basis` is used only for one variable."""
+    """`make_window`, for any number of variables, and with the sds of any known errors.
+
+    A `basis` is used only for one variable.
+    """
+    if errors is not None:
+        return _with_errors(window_for(grid, taper, trend, basis, filters), errors)
     if not isinstance(grid, JointGrid):
         return make_window(grid, taper, trend, basis, filters)
     bases = list(map(trend_basis, grid.each, for_each_variable(trend, len(grid.mask))))
@@ -142,6 +164,11 @@ def window_for(
     padded = [xp.concatenate([own, np.zeros((most - len(own), *grid.shape))]) for own in bases]
     arrays = FilterArrays.of(filters, grid) if filters else None
     return _build(grid, taper_weights(grid, taper), xp.stack(padded), arrays)
+
+
+@stage()
+def _with_errors(window: Window | JointWindow, errors: Cells) -> Window | JointWindow:
+    return window.with_errors(jnp.broadcast_to(errors, window.grid.mask.shape))
 
 
 @stage()

@@ -12,7 +12,7 @@ from dwjax.domain.taper import Taper
 from dwjax.domain.trend import Trend, TrendLike
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
-from dwjax.kernels.variables import GridLike, grid_for
+from dwjax.kernels.variables import GridLike, errors_of, grid_for
 from dwjax.linalg.fourier import full_spectrum
 from dwjax.linalg.hermitian import unpacked
 from dwjax.runtime.checks import require_float64
@@ -41,11 +41,13 @@ def expected_periodogram(
 ) -> Array:
     """Ī(ω), the exact mean of `periodogram` for a field with this kernel, in `fftn` order.
 
-    For several variables, `grid` is one for them all, a list of them, or `fields.grid`.
+    For several variables, `grid` is one for them all, a list of them, or `fields.grid`. A `Field`
+    or `Fields` in its place brings its known errors too.
     """
     require_float64()
     require_complete(require_kernel(kernel))
-    return full_expected_periodogram(window_for(grid_for(kernel, grid), taper, trend), kernel)
+    window = window_for(grid_for(kernel, grid), taper, trend, errors=errors_of(grid))
+    return full_expected_periodogram(window, kernel)
 
 
 @stage()

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.grid import Grid
-from dwjax.linalg.fourier import HalfSpectrum
+from dwjax.linalg.fourier import HalfSpectrum, rfftn
 from dwjax.linalg.lag_table import join_blocks, split_blocks, with_earlier_rows
 from dwjax.runtime.types import AnyArray, Cells, Columns, PyTree
 from dwjax.spectral.stencils import Filter, Offsets, footprint, shifted, supports_of
@@ -92,6 +92,23 @@ class Prewhitening(eqx.Module):
         """Each part's Ī for a covariance with these blocks, and the size of its rounding error."""
         table = join_blocks(blocks)
         return self._summed(Weighting.expected, table, table)
+
+    def of_errors(self, variances: Array) -> HalfSpectrum:
+        """Each part's Ī of independent errors with these variances d.
+
+        The error at cell r enters the transform once for each offset t, with weight a_t g_(r-t).
+        So Ī is in proportion to the sum of a_t a_t' cos(ω·(t - t')) Σ_r d_r g_(r-t) g_(r-t').
+        """
+        offsets, shape = np.array(self._offsets), variances.shape
+        lags = tuple(np.moveaxis((offsets[:, None] - offsets) % shape, -1, 0))
+
+        def part(weighting: Weighting, a: Array) -> HalfSpectrum:
+            copies = shifted(weighting.weights, tuple(map(tuple, (-offsets).tolist())))
+            rows = jnp.stack([(copy * jnp.sqrt(variances)).ravel() for copy in copies])
+            table = jnp.zeros(shape).at[lags].add(jnp.outer(a, a) * (rows @ rows.T))
+            return weighting.scale * rfftn(table).real
+
+        return self._each(part)
 
     def one_sided_entry(self, table: Array, transposed: Array) -> tuple[HalfSpectrum, Array]:
         """`Weighting.one_sided` for each part, from the lag table of one cross-covariance C_ij.

@@ -149,7 +149,10 @@ class WhitenedProbes(SpectralProbes):
         """K z."""
         window, algebra = self.window, self.window.algebra
         field = window.adjoint(algebra.whiten_adjoint(self.whitener, spectrum))
-        return algebra.whiten(self.whitener, window.transform(self.embedding @ field))
+        product = self.embedding @ field
+        if window.error_variances is not None:
+            product += window.error_variances * field
+        return algebra.whiten(self.whitener, window.transform(product))
 
 
 def make_probes(
@@ -189,9 +192,9 @@ def _prepare(
     sizes = jnp.sum(diagonals * jnp.tensordot(covariance, diagonals, 1), axis=0)
     whitener = window.algebra.whitener(forms.mean, window.scale)
     balance = jnp.sqrt(jnp.sqrt(jnp.abs(window.algebra.total(sizes))))
-    if isinstance(window, JointWindow) or window.is_prewhitened:
+    if isinstance(window, JointWindow) or window.is_prewhitened or window.from_errors is not None:
         # These always get `WhitenedProbes`: filters magnify that power, and one kind of probe needs
-        # only one compiled program.
+        # only one compiled program. With known errors, no circulant holds Σ.
         return embedding, whitener, diagonals, balance, None
     added = from_periodic(irfftn(2 * jnp.maximum(-embedding.eigenvalues, 0), size), shape)
     excess = jnp.sum(counts * window.weighting.expected(split_blocks(added))[0] / forms.mean)

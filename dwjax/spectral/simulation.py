@@ -12,11 +12,12 @@ from dwjax.domain.points import Points
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space_time import ordered_for
-from dwjax.kernels.variables import GridLike, grid_for, require_variables
+from dwjax.kernels.variables import GridLike, errors_of, grid_for, require_variables
 from dwjax.linalg.circulant import full_size
 from dwjax.linalg.point_draws import DenseDraws, SequentialDraws, point_source
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
+from dwjax.runtime.compilation import stage
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import AnyArray, Shape
@@ -26,6 +27,7 @@ from dwjax.spectral.embedding import (
     embed,
     sampling_embedding,
 )
+from dwjax.spectral.error_draws import error_pair
 from dwjax.spectral.truncation import truncation_problems
 
 _MOST_TRACED_CELLS = 2**21
@@ -38,7 +40,8 @@ def simulate(
 
     Given `Points` in place of a grid, it draws a value at each, whatever values they hold. With a
     kernel for several variables, a draw has a first axis over them, and `grid` is one for them all,
-    a list of them, or `fields.grid`.
+    a list of them, or `fields.grid`. If a `Field`, `Fields` or `Points` with known errors is given,
+    errors of those sizes are added.
 
     The embedding grows until it is valid. If none is, a warning gives the error in the covariance.
     A kernel that `jit` or `vmap` traces cannot warn, so its draws are NaN if no embedding up to 16
@@ -46,7 +49,7 @@ def simulate(
     """
     require_float64()
     require_complete(require_kernel(kernel))
-    key = as_key(key)
+    key, errors = as_key(key), errors_of(grid)
     count = 1 if num is None else require_count("num", num)
     if isinstance(grid, Points):
         require_variables(kernel, 1, grid.num_axes)
@@ -79,8 +82,16 @@ def simulate(
             )
         else:
             pairs = _draw_pairs(indices, source, grid, key)
+    if errors is not None:
+        added = _error_pairs(indices, jnp.broadcast_to(errors, pairs.shape[2:]), key)
+        pairs = pairs + (np.asarray(added) if isinstance(pairs, np.ndarray) else added)
     fields = pairs.reshape(-1, *pairs.shape[2:])
     return fields[0] if num is None else fields[:count]
+
+
+@stage()
+def _error_pairs(indices: np.ndarray, errors: Array, key: Array) -> Array:
+    return jax.vmap(lambda index: error_pair(jax.random.fold_in(key, index), errors))(indices)
 
 
 def _draw_pair(index: Array, source: Draws, grid: Grid, key: Array) -> Array:
@@ -97,7 +108,7 @@ def _draw_at_points(kernel: Kernel, points: Points, key: Array, indices: np.ndar
         raise TypeError(
             "At points, the kernel and the coordinates must be known outside jit and vmap."
         )
-    source = point_source(kernel, ordered_for(points, kernel).sites())
+    source = point_source(kernel, ordered_for(points, kernel).sites(), points.errors)
     if not is_concrete(key):
         return jax.vmap(lambda index: _point_pair(index, source, key))(indices)
     return map_items(

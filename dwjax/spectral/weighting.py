@@ -57,6 +57,10 @@ class Weighting(eqx.Module):
         half, rounding = self.one_sided(blocks)
         return 2 * half.real, rounding
 
+    def of_errors(self, variances: Array) -> Array:
+        """Ī of independent errors with these variances, which is the same at every frequency."""
+        return self.scale * jnp.sum(self.weights**2 * variances)
+
     def one_sided(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
         """The same, summed over just the half of the lags that a table holds."""
         folded, rounding = _fold(blocks, self.lag_weights)

@@ -1,5 +1,6 @@
 """From a field to its transform: remove the trend, perhaps filter, then mask and taper."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import equinox as eqx
@@ -36,6 +37,8 @@ class Window(eqx.Module):
         basis_transforms: F q for each column q.
         padded_estimators: FFT(b) for each column b, at a size where a product with Σ does not wrap.
         surviving: False at frequencies that detrending removes, as removing a mean does zero.
+        error_variances: Those of the cells' known errors, if they have any, with zero in the gaps.
+        from_errors: What those errors add to Ī.
     """
 
     grid: Grid
@@ -45,6 +48,8 @@ class Window(eqx.Module):
     basis_transforms: Array
     padded_estimators: Array
     surviving: Array
+    error_variances: Array | None = None
+    from_errors: Array | None = None
     algebra: ClassVar[type[Numbers]] = Numbers
 
     @property
@@ -63,6 +68,21 @@ class Window(eqx.Module):
         return (
             8 * 2**self.grid.ndim * (self.scale.size + 3 * bool(len(self.basis))) * self.grid.size
         )
+
+    def with_errors(self, errors: Cells) -> "Window":
+        """The window of cells with errors of these sds.
+
+        Their covariance is a diagonal D, and detrending acts on it as `lost_to_trend` describes.
+        """
+        variances = jnp.where(self.grid.mask, errors, 0.0) ** 2
+
+        def add_column(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + self._lost(variances * column[0], column[1]).real, None
+
+        added = jnp.zeros(self.basis_transforms.shape[1:])
+        lost = jax.lax.scan(add_column, added, (self.estimators, self.basis_transforms))[0]
+        added += self.weighting.of_errors(variances) - 2 * self.scale * lost
+        return replace(self, error_variances=variances, from_errors=added)
 
     def cancellation_error(self, variance: Scalar) -> Array:
         """About the rounding error that filtering leaves in Ī, for data of this variance."""
@@ -88,10 +108,11 @@ class Window(eqx.Module):
 
     def expected_and_rounding(self, kernel: Kernel) -> tuple[HalfSpectrum, Array]:
         """Ī, and the level below which it is lost in rounding."""
-        return self._expected(lag_blocks(kernel, self.grid.shape, self.grid.spacing))
+        expected, rounding = self._expected(lag_blocks(kernel, self.grid.shape, self.grid.spacing))
+        return expected if self.from_errors is None else expected + self.from_errors, rounding
 
     def expected_from(self, table: Array) -> tuple[HalfSpectrum, Array]:
-        """The same from a lag table, in which Ī is linear."""
+        """The same from a lag table, in which Ī is linear, and so without `from_errors`."""
         return self._expected(split_blocks(table))
 
     def lost_to_trend(self, covariance: Circulant, other: "Window") -> HalfSpectrum:
@@ -104,11 +125,15 @@ class Window(eqx.Module):
         def add_column(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
             transform, padded_transform = column
             product = covariance.times_transformed(padded_transform)
-            remainder = (product + self._residuals(product)) / 2
-            return total + self.weighting.transform(remainder) * transform.conj(), None
+            return total + self._lost(product, transform), None
 
         columns = (other.basis_transforms, other.padded_estimators)
         return jax.lax.scan(add_column, jnp.zeros_like(columns[0][0]), columns)[0]
+
+    def _lost(self, product: Cells, transform: HalfSpectrum) -> HalfSpectrum:
+        """One column's term in `lost_to_trend`, from Σ b and F q."""
+        remainder = (product + self._residuals(product)) / 2
+        return self.weighting.transform(remainder) * transform.conj()
 
     def _expected(self, blocks: list[Array]) -> tuple[HalfSpectrum, Array]:
         expected, rounding = self.weighting.expected(blocks)

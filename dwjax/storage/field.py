@@ -21,8 +21,22 @@ if TYPE_CHECKING:
 def field_group(field: Data) -> "xr.Dataset":
     """The data as a group of the file, under their own names as far as NetCDF allows.
 
-    The attribute "labels" holds the exact names, with the rest of the labels, as JSON.
+    The attribute "labels" holds the exact names, with the rest of the labels, as JSON. Any known
+    errors are a coordinate, which the attribute "errors" of their variable names.
     """
+    group = _without_errors(field)
+    stored = [name for name in group.data_vars if field.gridded or name == "values"]
+    for name, own in zip(stored, field.variables, strict=True):
+        if own.errors is not None:
+            [key] = legal_names(
+                [f"{name}_errors"], map(str, [*group.variables, *group.dims])
+            ).values()
+            group = group.assign_coords({key: (group[name].dims, own.errors)})
+            group[name].attrs["errors"] = key
+    return group
+
+
+def _without_errors(field: Data) -> "xr.Dataset":
     import xarray as xr
 
     if isinstance(field, Points):
@@ -83,12 +97,17 @@ def _one_field_from(group: "xr.Dataset") -> Field:
             crs=record.get("crs"),  # formats 1 and 2 have neither
             transform=tuple(record.get("transform") or ()) or None,
         )
-    return Field(array.values, group.attrs["spacing"], labels=labels)
+    return Field(array.values, group.attrs["spacing"], errors=_errors_of(array), labels=labels)
+
+
+def _errors_of(array: "xr.DataArray") -> np.ndarray | None:
+    """Formats 1 to 4 have none."""
+    return array[array.attrs["errors"]].values if "errors" in array.attrs else None
 
 
 def _fields_group(fields: Fields) -> "xr.Dataset":
     """The first variable's group, with the others beside it."""
-    group = field_group(fields.each[0])
+    group = _without_errors(fields.each[0])
     [first] = group.data_vars
     dims, group, records = group[first].dims, group.drop_vars([first]), []
     for name, stored in legal_names(fields, map(str, dims)).items():
@@ -103,7 +122,9 @@ def _fields_from(group: "xr.Dataset") -> Fields:
     for record in json.loads(group.attrs["variables"]):
         field = _one_field_from(group[[record["stored"]]])
         labels = replace(cast(Labels, field.labels), units=record["units"])
-        each[record["name"]] = Field(field.values, field.grid.spacing, labels=labels)
+        each[record["name"]] = Field(
+            field.values, field.grid.spacing, errors=field.errors, labels=labels
+        )
     return Fields(each)
 
 
@@ -135,7 +156,8 @@ def _points_from(group: "xr.Dataset") -> Points:
         )
         frame = on_a_map(Frame(tuple(Axis(unit=unit) for unit in units)), None, geographic)
     labels = value_labels(record["name"], record["units"]) if record else None
-    return Points(rows, group["values"].values, labels=labels, frame=frame)
+    values = group["values"]
+    return Points(rows, values.values, errors=_errors_of(values), labels=labels, frame=frame)
 
 
 def _harmless(attrs: dict[str, object]) -> dict[str, str]:

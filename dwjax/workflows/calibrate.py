@@ -24,7 +24,7 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import GridLike, for_variables, grid_for
 from dwjax.likelihoods.geometry import geometry_of
-from dwjax.likelihoods.source import Source
+from dwjax.likelihoods.source import Source, with_errors
 from dwjax.runtime.checks import require_count, require_float64, warn, withholding_warnings
 from dwjax.runtime.compilation import repeated, stage
 from dwjax.runtime.keys import KeyLike, as_key
@@ -58,7 +58,8 @@ def calibrate(
     Args:
         kernel: Parameters that are left out are drawn and then estimated.
         grid: The lattice and its mask; or `Points`, whose values say only which are missing.
-            For several variables: one grid for them all, a list of grids, or `Fields`.
+            For several variables: one grid for them all, a list of grids, or `Fields`. The known
+            errors of a `Field`, `Fields` or `Points` are added to every replicate.
         prior: One for every free parameter, because the defaults depend on data.
         num_replicates: How many fields. The first ones do not depend on this number.
         key: A JAX key or an integer.
@@ -175,12 +176,15 @@ class _Study:
             "limits": self.limits,
             "key": jax.random.key_data(key),
         }
+        if self.places.errors is not None:
+            settings["errors"] = self.places.observed_errors
         named = {"names": list(self.space.names), "adjustments": list(self.adjustments)}
         return named | {name: _fingerprint(value) for name, value in settings.items()}
 
     def _source(self, kernel: Kernel) -> tuple[Source, list[str]]:
         if self.generator is not None:
-            return UserFields(kernel, self.generator, self.places.values.shape), []
+            fields = UserFields(kernel, self.generator, self.places.values.shape)
+            return with_errors(fields, self.places.errors), []
         return geometry_of(self.places).source(kernel)
 
     def replicate(self, key: Array) -> Record:
@@ -221,7 +225,7 @@ class _Study:
 
 
 def _as_data(grid: GridLike | Points, kernel: Kernel) -> Data:
-    if isinstance(grid, Points | Fields):
+    if isinstance(grid, Data):
         return grid
     each = [Field(np.zeros(g.shape), g.spacing, g.mask) for g in grid_for(kernel, grid).each]
     names = grid if isinstance(grid, Mapping) else map(str, range(len(each)))

@@ -13,6 +13,7 @@ from dwjax.adjustment.base import Adjustment
 from dwjax.adjustment.replicates import Simulator
 from dwjax.diagnostics.checks import check_fit
 from dwjax.domain.data import Data, as_data
+from dwjax.domain.errors import WASTEFUL_LOSS, pooling_loss
 from dwjax.domain.taper import Taper
 from dwjax.domain.transformed import TransformLike, resolve_transforms, transformed
 from dwjax.domain.transforms import IDENTITY
@@ -89,11 +90,7 @@ class Pipeline:
             fit = refit_with_kernel_filters(fit)
         elif self.leaves_taper:
             fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
-        if self.likelihood == "auto" and self._too_broken(data, adjustment):
-            reason = (
-                f"Only {unbroken_share(data.mask):.0%} of the observed cells keep a stencil "
-                "of neighbours, which is too few for the Whittle likelihood, so Vecchia's was used."
-            )
+        if self.likelihood == "auto" and (reason := self._against_whittle(data, adjustment)):
             fit = replace(fit, notes=(reason, *fit.notes))
         warn(fit.warnings)
         return fit
@@ -108,11 +105,11 @@ class Pipeline:
         )
 
     def likelihood_for(self, data: Data, adjustment: str | None) -> str:
-        """The name of the likelihood to use: "auto" is Vecchia's for points and broken grids."""
+        """The name of the likelihood to use: "auto" is Vecchia's wherever Whittle's is poor."""
         if (choice := self.likelihood) not in CHOICES:
             raise ValueError(f"likelihood is one of {', '.join(CHOICES)}, not {choice!r}.")
         if choice == "auto":
-            scattered = not data.gridded or self._too_broken(data, adjustment)
+            scattered = not data.gridded or self._against_whittle(data, adjustment)
             choice = "vecchia" if scattered else "whittle"
         if self._sets_spectral_options and "taper" not in BY_CHOICE[choice].options:
             raise ValueError(
@@ -124,16 +121,27 @@ class Pipeline:
     def _sets_spectral_options(self) -> bool:
         return not (self.leaves_taper and self.frequencies is None and self.prewhiten == "auto")
 
-    def _too_broken(self, data: Data, adjustment: str | None) -> bool:
-        """Whether a grid's gaps are too scattered for Whittle's, and the call allows another."""
-        return (
+    def _against_whittle(self, data: Data, adjustment: str | None) -> str | None:
+        """Why a grid gets Vecchia's likelihood, if Whittle's is poor and the call allows it."""
+        if not (
             data.gridded
             and len(data.variables) == 1
             and not self._sets_spectral_options
             and adjustment in ("auto", "none", None)
             and not has_part(self.kernel, SpectralKernel)
-            and unbroken_share(data.mask) < BROKEN_SHARE
-        )
+        ):
+            return None
+        if (share := unbroken_share(data.mask)) < BROKEN_SHARE:
+            return (
+                f"Only {share:.0%} of the observed cells keep a stencil of neighbours, which is "
+                "too few for the Whittle likelihood, so Vecchia's was used."
+            )
+        if pooling_loss(data) >= WASTEFUL_LOSS:
+            return (
+                "The errors are so unequal that the Whittle likelihood, which weights all cells "
+                "alike, would waste much of the data, so Vecchia's was used."
+            )
+        return None
 
     def posterior(self, fit: Fit, adjustment: str | None, key: Array) -> Posterior:
         """Adjust the fit, unless `adjustment` is `None` or "none", and sample."""
@@ -228,7 +236,8 @@ def infer(
         prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set. A call that sets
             them, as the paper does, gets the paper's method unchanged.
         likelihood: "whittle" or "vecchia". "auto" is Whittle's for a grid, unless its gaps are too
-            scattered and the call sets none of the options above; the summary says which.
+            scattered or its errors too unequal, and the call sets none of the options above. The
+            summary says which.
         adjustment: "auto", "robust", the paper's "C1" or "C2", or `None` for no adjustment.
         key: A JAX key or an integer.
     """

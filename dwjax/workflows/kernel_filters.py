@@ -10,12 +10,8 @@ from dataclasses import replace
 
 from dwjax.fitting.fit import Fit, fit_quietly
 from dwjax.likelihoods.whittle import DebiasedWhittle
-from dwjax.linalg.lag_table import all_lags, cross_table
+from dwjax.linalg.lag_table import all_lags, cross_table, with_mean_error
 from dwjax.spectral.stencils import filter_for_covariance
-
-# Relative to the standard deviation, the bias falls as the square root of the number of values.
-# From this many on it is not worth a second fit.
-_MANY_VALUES = 2**16
 
 
 def refit_with_kernel_filters(fit: Fit) -> Fit:
@@ -23,13 +19,15 @@ def refit_with_kernel_filters(fit: Fit) -> Fit:
     first = fit.likelihood
     if not (isinstance(first, DebiasedWhittle) and first.filters and fit.converged):
         return fit
-    if first.scales.num_observed >= _MANY_VALUES:
+    # Relative to the standard deviation, the bias falls as the square root of the number of values.
+    if first.scales.is_large:
         return fit
     table = cross_table(fit.kernel, first.field.grid.shape, first.field.grid.spacing)
-    filters = tuple(
-        filter_for_covariance(each, all_lags(table[each.variable, each.variable]))
-        for each in first.filters
-    )
+    covariances = [
+        all_lags(with_mean_error(table[index, index], own))
+        for index, own in enumerate(first.field.variables)
+    ]
+    filters = tuple(filter_for_covariance(f, covariances[f.variable]) for f in first.filters)
     second = DebiasedWhittle(
         first.field,
         trend=first.detrended.named_trend,

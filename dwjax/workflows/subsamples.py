@@ -43,7 +43,7 @@ def typical_window(data: Field | Fields) -> Field | Fields:
 
     overall = steps.sum() / max(paired.sum(), 1)
     chosen = min(itertools.compress(windows, counts >= _FULL_ENOUGH * counts.max()), key=misfit)
-    return _on_a_grid(values[chosen], data.grid.spacing)
+    return _part(data, chosen, data.grid.spacing)
 
 
 def every_few_cells(data: Field | Fields) -> Field | Fields:
@@ -53,14 +53,15 @@ def every_few_cells(data: Field | Fields) -> Field | Fields:
         strides[np.argmax(sizes)] += 1
     if np.all(strides == 1):
         return data
-    values = data.values.reshape(-1, *data.shape)[tuple(np.s_[::n] for n in (1, *strides))]
-    return _on_a_grid(values, tuple(strides * data.grid.spacing))
+    return _part(data, tuple(np.s_[::n] for n in strides), tuple(strides * data.grid.spacing))
 
 
-def _on_a_grid(values: np.ndarray, spacing: tuple[float, ...]) -> Field | Fields:
-    if len(values) == 1:
-        return Field(values[0], spacing)
-    return Fields({str(index): own for index, own in enumerate(values)}, spacing)
+def _part(data: Field | Fields, cells: tuple, spacing: tuple[float, ...]) -> Field | Fields:
+    each = [
+        Field(own.values[cells], spacing, errors=None if own.errors is None else own.errors[cells])
+        for own in data.variables
+    ]
+    return each[0] if len(each) == 1 else Fields({str(i): own for i, own in enumerate(each)})
 
 
 def some_values(points: Data, clustered: bool) -> Data:

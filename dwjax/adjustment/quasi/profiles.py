@@ -25,9 +25,9 @@ _NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
 # proportion to H. In truth J grows faster with the range. To ignore that moves the posterior down,
 # and for a smooth field with gaps by as much as this sd times its own standard deviation.
 _NARROW_SD = 0.03
-# With this many values, measuring J at every knot would take several times as long as all the rest
+# On large data, measuring J at every knot would take several times as long as all the rest
 # of `infer`. So the bound is wider there, but less so for several variables, whose J grows sooner.
-_MANY_VALUES, _WIDER_SD, _WIDER_JOINT_SD = 2**16, 0.2, 0.05
+_WIDER_SD, _WIDER_JOINT_SD = 0.2, 0.05
 _LONGEST_STEP = 0.8  # between knots, on the unconstrained scale
 # A walk to one side ends when the standardised score reaches this size, or after this many steps.
 _FAR_ENOUGH, _MOST_STEPS = 3.0, 8
@@ -167,7 +167,7 @@ class Profiler:
         """Whether J stays in proportion to H along this profile, and need not be measured."""
         moves = self._modelled_centre.root[~self.linear[self.order], axis]
         likelihood, narrow = self.fit.likelihood, _NARROW_SD
-        if likelihood.field.mask.sum() >= _MANY_VALUES:
+        if likelihood.scales.is_large:
             narrow = _WIDER_SD if len(likelihood.field.variables) == 1 else _WIDER_JOINT_SD
         return likelihood.nearly_efficient and bool(np.abs(moves).max(initial=0) < narrow)
 

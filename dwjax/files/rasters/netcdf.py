@@ -8,6 +8,7 @@ import numpy as np
 
 from dwjax.domain.labels.crs import with_grid_mapping
 from dwjax.domain.labels.encoding import decoded
+from dwjax.domain.labels.saved_errors import errors_as_coordinates, errors_coordinate
 from dwjax.domain.labels.variables import choose_variable, gridded_variables, selected
 from dwjax.domain.table_sources import places_of_stations, station_axis, table_of
 from dwjax.domain.tables import Table
@@ -25,6 +26,7 @@ def read_netcdf(
     """One variable with its coordinates. "group/name" names a variable inside a group."""
     group, _, name = str(variable).rpartition("/")
     with NETCDF_LOCK, open_netcdf(path, group) as dataset:
+        dataset = errors_as_coordinates(dataset)
         names = gridded_variables(dataset)
         if not names:
             raise ValueError(
@@ -42,7 +44,7 @@ def read_netcdf(
             lazy = selected(lazy, select)
             require_cells(lazy.shape)
             auxiliary = [key for key, at in lazy.coords.items() if at.ndim and key not in lazy.dims]
-            raw = lazy.drop_vars(auxiliary).load()
+            raw = lazy.drop_vars(set(auxiliary) - {errors_coordinate(lazy)}).load()
         except RuntimeError as error:
             raise _damaged(path, error) from error
     raw.encoding |= {"source": str(path), "dtype": raw.dtype}  # which SciPy's reader leaves out
@@ -57,7 +59,7 @@ def read_netcdf(
     return array, doubts
 
 
-def read_stations(path: Path, variable: str | int | None) -> Table:
+def read_stations(path: Path, variable: str | int | None, errors: str | int | None = None) -> Table:
     """One variable of a CF file of stations, profiles or tracks, with a row for each value."""
     group, _, name = str(variable).rpartition("/")
     with NETCDF_LOCK, open_netcdf(path, group) as dataset:
@@ -65,7 +67,7 @@ def read_stations(path: Path, variable: str | int | None) -> Table:
             require_cells(array.shape)
             array.encoding |= {"source": str(path), "dtype": array.dtype}
         try:
-            return table_of(dataset, None if variable is None else name)
+            return table_of(dataset, None if variable is None else name, errors=errors)
         except RuntimeError as error:
             raise _damaged(path, error) from error
 
