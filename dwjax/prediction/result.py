@@ -112,7 +112,8 @@ class Prediction(eqx.Module):
 
         Args:
             truth: The true values, with NaN where they are not known. They are matched by their
-                coordinates if they have any, and otherwise have the shape of `mean`.
+                coordinates if they have any, and otherwise have the shape of `mean`. If they are a
+                `Field` or `Points` with known errors, those widen the predictive distributions.
             level: The probability of the central intervals.
 
         Returns:
@@ -127,6 +128,12 @@ class Prediction(eqx.Module):
                 "predicted. Hide some cells from the field, predict, and pass their values here."
             )
         predicted = self.marginals.where(held_out)
+        if isinstance(truth, Field | Points) and truth.errors is not None:
+            sds = values_at(
+                truth.with_errors(None).with_values(truth.errors), self.places, "`truth`"
+            )
+            sds = predicted.transform.errors(known[held_out], sds[held_out])
+            predicted = predicted._replace(spread=np.hypot(predicted.spread, sds))
         return mean_scores(known[held_out], predicted, level, mean=self.mean[held_out])
 
     def quantile(self, q: ArrayLike) -> np.ndarray:

@@ -194,7 +194,10 @@ def _for_labels(
 def _held_out(
     field: Field | Points, kernel: Kernel, trend: ResolvedTrend, fold: Fold, key: jax.Array
 ) -> np.ndarray:
-    """The means and the sds at a fold's targets, from a fit that never saw them."""
+    """The means and the sds at a fold's targets, from a fit that never saw them.
+
+    A hidden value was measured with its own known error, so the sd includes that.
+    """
     observed, values = np.flatnonzero(field.mask), np.full(field.shape, np.nan)
     values.flat[observed[fold.kept]] = field.values.flat[observed[fold.kept]]
     training, region = field.with_values(values), np.zeros(field.shape, bool)
@@ -210,7 +213,8 @@ def _held_out(
         [found] = each_prediction(
             predict(training, kernel, key=key, num_draws=0, trend=trend, **places)
         )
-    return np.stack([found.mean[region], found.sd[region]])
+    sd = found.sd if field.errors is None else np.hypot(found.sd, field.errors)
+    return np.stack([found.mean[region], sd[region]])
 
 
 def _mean(values: np.ndarray, weights: np.ndarray, tiles: np.ndarray) -> tuple[float, float]:

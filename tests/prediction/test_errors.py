@@ -78,3 +78,11 @@ def test_a_place_may_be_repeated_unless_two_of_its_values_are_exact():
     assert found.mean[0] == pytest.approx((1 + 4 / 4) / (1 + 1 + 1 / 4))
     with pytest.raises(ValueError, match="repeated"):
         dw.predict(points.with_errors([0, 0, 1, 1]), kernel, at=[0.0])
+
+
+def test_a_held_out_value_is_scored_with_its_own_error():
+    field, kernel = dense.gappy_field(2), dw.Exponential(4.0, 1.2)
+    found, errors = dw.predict(field, kernel), np.random.default_rng(0).random(field.shape)
+    edge = found.mean + 1.96 * np.hypot(found.sd, errors)
+    for step, coverage in ((-0.01, 1), (0.01, 0)):
+        assert found.score(dw.Field(edge + step, errors=errors))["coverage"] == coverage

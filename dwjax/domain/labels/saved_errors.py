@@ -57,8 +57,9 @@ def changed_values(values: np.ndarray, attrs: Mapping) -> list[str]:
 
 
 def errors_as_variables(dataset: "xr.Dataset") -> "xr.Dataset":
-    """With any errors among the variables, for a format that has only bands or columns."""
-    return dataset.reset_coords([k for k, at in dataset.coords.items() if _SIZE in at.attrs])
+    """With any errors after the variables, for a format that has only bands or columns."""
+    errors = [key for key, at in dataset.coords.items() if _SIZE in at.attrs]
+    return dataset.reset_coords(errors)[[*dataset.data_vars, *errors]] if errors else dataset
 
 
 def errors_as_coordinates(dataset: "xr.Dataset") -> "xr.Dataset":

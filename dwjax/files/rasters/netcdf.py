@@ -44,11 +44,13 @@ def read_netcdf(
             lazy = selected(lazy, select)
             require_cells(lazy.shape)
             auxiliary = [key for key, at in lazy.coords.items() if at.ndim and key not in lazy.dims]
-            raw = lazy.drop_vars(set(auxiliary) - {errors_coordinate(lazy)}).load()
+            raw = lazy.drop_vars(set(auxiliary) - {errors := errors_coordinate(lazy)}).load()
         except RuntimeError as error:
             raise _damaged(path, error) from error
     raw.encoding |= {"source": str(path), "dtype": raw.dtype}  # which SciPy's reader leaves out
     array, doubts = decoded(raw)
+    if errors is not None:
+        array = array.assign_coords({errors: raw[errors].variable})
     if stations in array.dims:
         doubts.append(
             f"The axis {stations!r} lists places by their coordinates, and was read as if they "
