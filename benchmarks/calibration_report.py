@@ -78,6 +78,7 @@ def main() -> None:
         "vague-*",
         "vecchia-*",
         "joint-*",
+        "errors-*",
         "simulation1-*",
         "simulation2-*",
         "simulation3-*",

@@ -178,6 +178,22 @@ def advected() -> dict[str, Any]:
     return {"kernel": kernel, "grid": dw.Grid((24, 32, 32)), "prior": prior, "num_chains": 2}
 
 
+def with_errors(title: str, kernel: Callable, places: Callable, **options: Any) -> Study:
+    """`defaults`, with errors from 0.15 to 1.5 that are uniform on a log scale.
+
+    Half of their variation is a gradient across the map, and half is at random.
+    """
+
+    def data() -> dw.Field | dw.Points:
+        own = places()
+        across = own.coordinates[:, 0].reshape(own.shape)
+        mixed = across / np.ptp(across) + np.random.default_rng(2).random(own.shape)
+        shares = np.argsort(np.argsort(mixed, axis=None)).reshape(own.shape) / (mixed.size - 1)
+        return own.with_errors(0.15 * 10**shares)
+
+    return defaults(title, kernel, data, **options)._replace(num_replicates=200)
+
+
 REPLICATES = {256: 250, 512: 250, 1024: 100}
 STUDIES = {
     "default-matern-75": defaults(
@@ -259,6 +275,17 @@ STUDIES = {
     ),
     "joint-two-masks": Study("two variables, 64², each with its own gaps", 300, two_variables),
     "joint-advected": Study("advected exponential, 24 × 32 × 32", 300, advected),
+    "errors-grid": with_errors(
+        "exponential, 64², 20% in clouds, debiased Whittle",
+        dw.Exponential,
+        lambda: dw.Field(np.zeros((64, 64)), mask=clouds((64, 64), 0.2)),
+        likelihood="whittle",
+    ),
+    "errors-points": with_errors(
+        "Matérn 3/2, 1000 clustered points, Vecchia",
+        lambda: dw.Matern(nu=1.5),
+        lambda: clustered(1000, 70.0),
+    ),
 }
 
 

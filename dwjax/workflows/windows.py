@@ -93,6 +93,11 @@ def fit_windows(
             f"fit_windows takes one variable on a grid, not {type(data).__name__}. Of several, "
             "choose one, as in `fields[name]`."
         )
+    if data.errors is not None:
+        raise ValueError(
+            "Windows cannot use known errors. Leave them out, as `field.with_errors(None)` does, "
+            "and add a Nugget, whose estimate in each window then includes them."
+        )
     kernel = for_variables(require_kernel(kernel), 1, data.num_axes)
     data, space = ordered_for(data, kernel), free_space(kernel, data.grid.spacing)
     windows = _Windows.of(data, space, WindowLayout.of(data.grid, size, step), trend)

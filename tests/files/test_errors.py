@@ -99,6 +99,8 @@ def test_errors_survive_xarray_and_files(maps, tmp_path):
         dw.Field(1000 * field.to_xarray())
     with pytest.raises(ValueError, match="known errors, which tiles cannot use"):
         dw.fill_scene(tmp_path / "one.nc")
+    with pytest.raises(ValueError, match="Windows cannot use known errors"):
+        dw.fit_windows(field, dw.Matern())
 
 
 def test_readers_and_the_command_line_take_a_variable_or_a_column(maps, tmp_path):
