@@ -121,7 +121,7 @@ def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
         own = own._replace(residuals=own.residuals / spread, unit=spread)
         found, skew = _outliers_and_skew(own, fit.kernel, scattered)
         if len(found.indices) or skew:  # these distort the kernel, on which other checks depend
-            lopsided = piled_values(own.data) or name_skew(own.data, skew)
+            lopsided = piled_values(own.data) or name_skew(own.data, skew, bool(fit.transforms))
             problems += data.about_variable(index, name_outliers(own.data, found) + lopsided)
             continue
         if model is None and _needs_lattice(data, fit.kernel):
@@ -177,7 +177,9 @@ def _on_grid(own: Variable, model: Model, fit: Fit) -> list[str]:
     data, residuals = own.data, own.evened()[own.data.mask]
     correlations = np.abs(model.covariances) / model.covariances.max()
     mean_cube = np.sum(correlations * correlations**2) / len(residuals)
-    problems = piled_values(data) or name_skew(data, strong_skew(residuals, mean_cube))
+    problems = piled_values(data) or name_skew(
+        data, strong_skew(residuals, mean_cube), bool(fit.transforms)
+    )
     return problems + wrong_shape(own.residuals, data.mask, model, fit)
 
 
@@ -191,7 +193,7 @@ def _at_points(own: Variable, fit: Fit) -> list[str]:
     # The score tests hold only for Gaussian values.
     return (
         piled_values(data)
-        or name_skew(data, strong_skew(own.evened()[data.mask], mean_cube))
+        or name_skew(data, strong_skew(own.evened()[data.mask], mean_cube), bool(fit.transforms))
         or wrong_shape_at_points(sample, fit, axis_names(data))
     )
 

@@ -35,13 +35,19 @@ def name_outliers(data: Observations, outliers: Outliers) -> list[str]:
     ]
 
 
+def is_piled(values: np.ndarray, extreme: float) -> bool:
+    """Whether the lowest or the highest value is several times as common as the next one."""
+    distances = np.abs(values - extreme)
+    others = distances[distances > 0]
+    return bool(len(values) - len(others) > _PILE_OVER_NEXT * np.sum(others == others.min()))
+
+
 def piled_values(data: Observations) -> list[str]:
     """A warning if many values equal the lowest or the highest, as at a limit of detection."""
     values = data.values[data.mask]
-    for side, extreme in ((1, values.min()), (-1, values.max())):
+    for extreme in (values.min(), values.max()):
         piled = values == extreme
-        beside = np.count_nonzero(values == side * np.min(side * values[~piled]))
-        if piled.mean() > _PILE_SHARE and piled.sum() > _PILE_OVER_NEXT * beside:
+        if piled.mean() > _PILE_SHARE and is_piled(values, extreme):
             mask = remedy(
                 f"`values[values == {extreme:g}] = np.nan`", shell=f"`--missing={extreme:g}`"
             )
@@ -85,14 +91,20 @@ def symmetrised(values: np.ndarray, skew: float) -> Symmetrised:
     return Symmetrised(np.sqrt(values - np.nanmin(values)), code, f"{roots} lowest")
 
 
-def name_skew(data: Observations, skew: float) -> list[str]:
+def name_skew(data: Observations, skew: float, is_transformed: bool) -> list[str]:
     """A warning that names a transformation, unless the skew is zero."""
     if not skew:
         return []
     _, code, words = symmetrised(data.values, skew)
+    advice = f"fit {remedy(f'`{code}`', shell=f'a file of {words}')} instead"
+    if is_transformed:
+        advice = "try another transform"
+    elif skew > 0 and (least := np.nanmin(data.values)) >= 0:
+        power, flag = ('"log"', "log") if least > 0 else ("0.5", "0.5")
+        advice = "pass " + remedy(f"`transform={power}`", shell=f"`--transform {flag}`")
     return [
         f"The values are strongly skewed (skewness {skew:.1f}), so a Gaussian field describes them "
-        f"badly: fit {remedy(f'`{code}`', shell=f'a file of {words}')} instead."
+        f"badly: {advice}."
     ]
 
 

@@ -239,4 +239,5 @@ def _on_the_grid_of(
     units = field.labels.units if field.labels else None
     labels = leader.labels or Labels.of_a_bare_array(grid.ndim)
     labels = replace(labels, name=name, units=units, scalars=scalars)
+    labels = replace(labels, has_colour_table=bool(field.labels and field.labels.has_colour_table))
     return Field(values, spacing, errors=errors, labels=labels)

@@ -3,6 +3,8 @@
 Either one turns the data into a `Task`, and the kriged values back into maps.
 """
 
+import copy
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +15,8 @@ from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.points import Points
 from dwjax.domain.sites import Sites
+from dwjax.domain.transformed import transformed
+from dwjax.domain.transforms import Transform
 from dwjax.domain.trend import JointTrend, ResolvedTrend, TrendLike
 from dwjax.linalg.layouts import Lattice, Scattered
 from dwjax.prediction.ensemble import Ensemble, Joint
@@ -88,7 +92,7 @@ class Elsewhere:
             np.flatnonzero(self.rows),
         )
         is_target = flat % self.layout.size >= self.layout.size - self.count
-        values = np.concatenate([places.values for places in own])
+        values = self.data.values[self.data.mask]
         columns = columns[np.argsort(is_target, kind="stable")]
         errors = self.data.observed_errors
         return Task(self.layout, flat[~is_target], values, flat[is_target], columns, errors)
@@ -106,6 +110,13 @@ class Elsewhere:
 
 
 Destination: TypeAlias = Gaps | Elsewhere
+
+
+def on_scale(destination: Destination, transforms: Sequence[Transform]) -> Destination:
+    """The same places, with the data transformed."""
+    other = copy.copy(destination)
+    other.data = transformed(destination.data, transforms)  # type: ignore[assignment]
+    return other
 
 
 def find_destination(

@@ -32,6 +32,7 @@ class Choice(NamedTuple):
         local_variance: Whether the sd follows the local roughness.
         scores: Those of `Prediction.score`, on cells that the blend was not fitted to.
         failed: The label of each model that could not be fitted or used, with the reason.
+        transforms: The held-out CRPS of each transform that was tried, if there was a choice.
     """
 
     weights: dict[str, float]
@@ -40,6 +41,7 @@ class Choice(NamedTuple):
     local_variance: bool
     scores: dict[str, float]
     failed: dict[str, str] = {}  # noqa: RUF012 (a NamedTuple has no default factory)
+    transforms: dict[str, float] = {}  # noqa: RUF012
 
     def __str__(self) -> str:
         ranked = sorted(self.weights.items(), key=lambda item: -item[1])

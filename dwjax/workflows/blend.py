@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dwjax.prediction.scores import gaussian_scores
+from dwjax.domain.transforms import Transform
+from dwjax.prediction.marginals import Marginals
+from dwjax.prediction.scores import gaussian_scores, mean_scores
 
 _DEPTHS, _RESAMPLINGS = 3, 64
 # The powers b and c have normal priors, centred on 1 and on `_USUAL_POWER`. Their precision is
@@ -98,15 +100,20 @@ def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
     )
 
 
-def honest_scores(held: HeldOut, generator: np.random.Generator) -> dict[str, float]:
-    """Cross-validate the blend: score each group of tiles with a blend fitted to the others."""
+def honest_scores(
+    held: HeldOut, generator: np.random.Generator, transform: Transform, truth: np.ndarray
+) -> dict[str, float]:
+    """Cross-validate the blend: score each group of tiles with a blend fitted to the others.
+
+    `held` is on the scale of the transform. `truth` and the scores are on the data's own.
+    """
     _, groups = np.unique(held.tiles, return_inverse=True)
     groups = groups % _GROUPS if groups.any() else np.arange(len(groups)) % _GROUPS
     means, sds = np.empty((2, len(groups)))
     for left_out in (groups == group for group in np.unique(groups)):
         blend = fit_blend(held.where(~left_out), generator)
         means[left_out], sds[left_out] = blend(held.forecasts[..., left_out])
-    return gaussian_scores(held.truth - means, sds, 0.95, held.weights)
+    return mean_scores(truth, Marginals(means, sds, transform), weights=held.weights)
 
 
 def _nearness(depths: np.ndarray, log_sds: np.ndarray) -> np.ndarray:

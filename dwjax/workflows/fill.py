@@ -6,12 +6,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax.diagnostics.checks import outlier_warnings
+from dwjax.diagnostics.classes import class_warnings
 from dwjax.domain.data import Data, as_data
 from dwjax.domain.field import Field
 from dwjax.domain.points import Points
+from dwjax.domain.transformed import TransformLike, transformed
 from dwjax.domain.trend import TrendLike
 from dwjax.linalg.blas import one_blas_thread
-from dwjax.prediction.destinations import find_destination
+from dwjax.prediction.back_transform import on_data_scale
+from dwjax.prediction.destinations import find_destination, on_scale
 from dwjax.prediction.joint_result import Predictions, as_result
 from dwjax.prediction.kriging import Kriged
 from dwjax.prediction.result import Prediction
@@ -22,6 +25,7 @@ from dwjax.runtime.progress import showing_progress
 from dwjax.runtime.remedies import calling
 from dwjax.workflows.fill_by_blend import fill_by_blend
 from dwjax.workflows.fill_by_posterior import MOST_VALUES, fill_by_posterior
+from dwjax.workflows.transform_choice import Automatic, transforms_to_try
 
 _FEWEST_ALONE, _FEWEST_OF_SEVERAL = 10, 50
 _POOR_COVERAGE = 0.88
@@ -33,6 +37,8 @@ def fill(
     at: Field | Points | ArrayLike | None = None,
     trend: TrendLike = "auto",
     trend_at: TrendLike = None,
+    transform: TransformLike | Automatic = "auto",
+    as_numbers: bool = False,
     key: KeyLike = 0,
     num_draws: int = 20,
     region: ArrayLike | None = None,
@@ -51,6 +57,11 @@ def fill(
         trend: "auto" tries a constant and, unless the data are few, a linear trend. Otherwise as
             in `infer`.
         trend_at: The covariates at the places in `at`, if the trend has any.
+        transform: "auto" chooses among none, a few powers and the logit by the CRPS on held-out
+            values, and keeps the results within any bounds that the data plainly have. `None` does
+            neither. Otherwise as in `infer`. The result is always on the data's own scale.
+        as_numbers: Whether to fill values that seem to be classes, with no warning. Without it, a
+            raster that has a colour table is refused.
         key: A JAX key or an integer.
         num_draws: How many joint draws to make.
         region: True at the cells wanted; the others come back as NaN. By default, every cell.
@@ -68,6 +79,8 @@ def fill(
             f"Too few {data.place_word}s: {count} are observed, and choosing a model takes at "
             f"least {fewest}. Give `predict` a kernel instead."
         )
+    contenders = transforms_to_try(transform, data)
+    transformed(data, [own[0] for own in contenders])  # which refuses values outside its domain
     destination = find_destination(data, at, region, trends[0], trend_at)
     task = destination.task(trends[0])
     task.require_room(num_draws)
@@ -76,23 +89,27 @@ def fill(
         return as_result(data, destination.results(nothing, None, "observation", ()))
     _require_variation(data, task)
     doubts = warn(destination.problems())
+    for index, own in enumerate(() if as_numbers else data.variables):
+        doubts += warn(data.about_variable(index, class_warnings(own)))
 
     # The steps' own warnings concern fits and samples that the user never sees.
     with calling("fill"), showing_progress(progress), one_blas_thread(), withholding_warnings():
         if alone and count <= MOST_VALUES:
-            found, ensemble, choices = fill_by_posterior(data, task, trends[0], num_draws, key)
+            filling = fill_by_posterior(data, task, trends[0], contenders[0], num_draws, key)
         else:
-            found, ensemble, choices = fill_by_blend(
-                data, destination, task, trends, num_draws, key
-            )
+            filling = fill_by_blend(destination, task, trends, contenders, num_draws, key)
 
+    found, ensemble, transforms, choices = filling
+    destination = on_scale(destination, transforms)
     plainest = next(iter(next(iter(choices.values())).kernels.values()))
     with calling("fill"):
-        doubts += warn(outlier_warnings(data, trends[-1 if count > MOST_VALUES else 0], plainest))
+        fullest = trends[-1 if count > MOST_VALUES else 0]
+        doubts += warn(outlier_warnings(destination.data, fullest, plainest))
     for variable, choice in choices.items():
         doubts += warn(data.about_variable(variable, _poor_coverage(choice.scores, count)))
     each = destination.results(found, ensemble, "observation", doubts)
-    return as_result(data, [replace(own, choice=choices.get(i)) for i, own in enumerate(each)])
+    each = [replace(own, choice=choices.get(index)) for index, own in enumerate(each)]
+    return as_result(data, on_data_scale(each, data, transforms))
 
 
 def _require_variation(data: Data, task: Task) -> None:

@@ -1,6 +1,7 @@
 """`fill` for plenty of data: fit a few models, score them on held-out gaps, and blend them."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -9,12 +10,13 @@ from jax import Array
 
 from dwjax.diagnostics.folds import Fold, make_folds, pooled
 from dwjax.domain.data import Data
+from dwjax.domain.transforms import Transform
 from dwjax.domain.trend import ResolvedTrend, describe_trend
 from dwjax.fitting.fit import space_for
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Likelihood, expand
 from dwjax.linalg.covariances import Covariance
-from dwjax.prediction.destinations import Destination
+from dwjax.prediction.destinations import Destination, on_scale
 from dwjax.prediction.ensemble import Ensemble
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
 from dwjax.prediction.mixture import draw_generators
@@ -27,6 +29,9 @@ from dwjax.runtime.keys import host_generator
 from dwjax.runtime.progress import progress_bar, showing_progress
 from dwjax.workflows.blend import Blend, HeldOut, fit_blend, honest_scores
 from dwjax.workflows.fill_models import Model, models_for
+from dwjax.workflows.filling import Filling
+from dwjax.workflows.transform_choice import best_of
+from dwjax.workflows.transform_scores import held_out_crps
 
 # The blend's sd is calibrated on the folds, so its kriging need not be as close to exact as that of
 # `predict`. Smooth and noisy cubes would take several times as long if it were.
@@ -45,21 +50,23 @@ class _Candidate(NamedTuple):
 
 
 def fill_by_blend(
-    data: Data,
     destination: Destination,
     task: Task,
     trends: list[ResolvedTrend],
+    contenders: list[list[Transform]],
     num_draws: int,
     key: Array,
-) -> tuple[Kriged, Ensemble, dict[int, Choice]]:
-    """The prediction at the task's targets, and the choice for each variable that has any."""
+) -> Filling:
+    """The prediction at the task's targets, under the best of each variable's transforms."""
     generator = host_generator(key)
-    trials = _Trials(data, destination, task, trends, generator)
-    plainest, *others = models = models_for(data)
+    trials = _Trials(destination, task, trends, [own[0] for own in contenders], generator)
+    plainest, *others = models = models_for(destination.data)
     for model in models:
         trials.start_compiling(model)
     with progress_bar("trying models", len(trends) + len(others)) as bar:
-        for trend in range(len(trends)):
+        rankings = trials.choose_transforms(plainest, contenders)
+        bar.update()
+        for trend in range(1, len(trends)):
             trials.attempt(plainest, trend)
             bar.update()
         trend = trials.best_trend()
@@ -73,16 +80,20 @@ def fill_by_blend(
     for variable, held in trials.held_out():
         blend = blends[variable] = fit_blend(held, generator)
         weights = zip(candidates, blend.weights.mean(0).tolist(), strict=True)
+        truth = task.values[pooled(trials.folds[variable])[0]]
         choices[variable] = Choice(
             weights={candidate.label: weight for candidate, weight in weights if weight},
             kernels={own.label: own.kriging.covariance.kernel for own in candidates},
             sd_from=candidates[blend.leader].label,
             local_variance=blend.uses_local_variance,
-            scores=honest_scores(held, generator),
+            scores=honest_scores(held, generator, trials.transforms[variable], truth),
             failed={label: str(error) for label, error in trials.failures.items()},
+            transforms=rankings.get(variable, {}),
         )
+    assert trials.planning is not None
     trials.planning.result()
-    return *_blended(task, candidates, blends, draw_generators(key, num_draws)), choices
+    found, ensemble = _blended(task, candidates, blends, draw_generators(key, num_draws))
+    return Filling(found, ensemble, trials.transforms, choices)
 
 
 class _Trials:
@@ -90,21 +101,56 @@ class _Trials:
 
     def __init__(
         self,
-        data: Data,
         destination: Destination,
         task: Task,
         trends: list[ResolvedTrend],
+        transforms: list[Transform],
         generator: np.random.Generator,
     ) -> None:
-        self.data, self.destination, self.trends, self.tasks = data, destination, trends, {0: task}
+        self._given, self._given_task, self.trends = destination, task, trends
         self.folds = {
             variable: make_folds(task.layout, task.observed, task.targets, variable, generator)
             for variable in np.unique(task.targets // task.layout.size).tolist()
         }
+        self._neighbours: dict[tuple[int, int] | None, Neighbours] = {}
+        self.planning: Future | None = None  # the search for the neighbours of the real gaps
+        self._start(transforms)
+
+    def _start(self, transforms: list[Transform]) -> None:
+        """Begin on the scale of these transforms. The folds and the neighbours serve on any."""
+        self.transforms, self.destination = transforms, on_scale(self._given, transforms)
+        self.data: Data = self.destination.data
+        values, errors = self.data.values[self.data.mask], self.data.observed_errors
+        self.tasks = {0: self._given_task._replace(values=values, errors=errors)}
         self.candidates: list[_Candidate] = []
         self.failures: dict[str, Exception] = {}
         self._likelihoods: dict[tuple[int, bool], Likelihood] = {}
-        self._neighbours: dict[tuple[int, int] | None, Neighbours] = {}
+
+    def choose_transforms(
+        self, model: Model, contenders: list[list[Transform]]
+    ) -> dict[int, dict[str, float]]:
+        """Attempt the model with the first trend, and end on the scale of the best transforms.
+
+        For each variable that had a choice, this gives the held-out CRPS of its contenders.
+        """
+        undecided = [variable for variable in self.folds if len(contenders[variable]) > 1]
+        self.attempt(model, 0, keep_factor=bool(undecided))
+        chosen, rankings = list(self.transforms), {}
+        if not self.candidates:
+            chosen = [own[-1] for own in contenders]
+        elif undecided:
+            kriging = self.candidates[0].kriging
+            for variable in undecided:
+                own, folds = contenders[variable], self.folds[variable]
+                plans = [self._neighbours[variable, index].plan for index in range(len(folds))]
+                crps = held_out_crps(self._given_task, variable, own, kriging, folds, plans)
+                chosen[variable] = best_of(own, crps)
+                rankings[variable] = dict(zip(map(str, own), crps, strict=True))
+            kriging.release_factor()
+        if chosen != self.transforms:
+            self._start(chosen)
+            self.attempt(model, 0)
+        return rankings
 
     def start_compiling(self, model: Model) -> None:
         """Let this model's fit compile while earlier ones run. `attempt` reports any failure."""
@@ -113,7 +159,7 @@ class _Trials:
             space = space_for(likelihood, model.kernel)
             compile_ahead(lambda: expand(likelihood.terms, space, np.zeros(len(space.names))))
 
-    def attempt(self, model: Model, trend: int) -> None:
+    def attempt(self, model: Model, trend: int, keep_factor: bool = False) -> None:
         """Add a candidate with the trend of this index, or else record why it failed."""
         label = f"{model.name}, {describe_trend(self.trends[trend].trend)}"
         try:
@@ -127,9 +173,10 @@ class _Trials:
                 raise MemoryError(f"Memory ran out in trying the model {label!r}.") from error
             self.failures[label] = error
         else:
-            kriging.release_factor()
+            if not keep_factor:
+                kriging.release_factor()
             self.candidates.append(_Candidate(label, model, trend, kriging, forecasts))
-            if len(self.candidates) == 1:  # plan the real gaps while the other models are fitted
+            if self.planning is None:  # plan the real gaps while the other models are fitted
                 self.planning = in_background(lambda: kriging.neighbours.plan)
 
     def best_trend(self) -> int:
@@ -162,7 +209,7 @@ class _Trials:
     def _kriging(self, trend: int, kernel: Kernel) -> Kriging:
         task = self.tasks[trend]
         covariance = task.layout.covariance(kernel)
-        if not self.candidates:
+        if self.planning is None:
             self._find_neighbours(task, covariance)
         return Kriging(task, covariance, self._neighbours[None])
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.data import Data
+from dwjax.domain.transforms import Transform
 from dwjax.domain.trend import ResolvedTrend, describe_trend
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel, Value
@@ -19,20 +20,26 @@ from dwjax.likelihoods.gaussian import DenseTerms
 from dwjax.likelihoods.geometry import PointCovariance
 from dwjax.prediction.ensemble import Ensemble
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
+from dwjax.prediction.marginals import Marginals
 from dwjax.prediction.mixture import MOST_KERNELS, mixture
 from dwjax.prediction.result import Choice
-from dwjax.prediction.scores import gaussian_scores
+from dwjax.prediction.scores import mean_scores
 from dwjax.prediction.task import Task
 from dwjax.runtime.batching import map_items
 from dwjax.runtime.keys import host_generator
 from dwjax.sampling.importance import importance_draws
 from dwjax.workflows.fill_models import axes_are_alike
+from dwjax.workflows.filling import Filling
+from dwjax.workflows.transform_choice import best_of
+from dwjax.workflows.transform_scores import task_on_scale
 
 MOST_VALUES = 300
 # The median of each log-normal prior, and the sd of its log. The range is a share of the data's
 # extent, the amplitude of their sd, and the nugget of their variance.
 _RANGE, _AMPLITUDE, _SMOOTHNESS, _NUGGET = (0.2, 1.0), (1.1, 0.6), (0.9, 0.7), (0.04, 2.0)
 _LOG_STRETCH_SD = 0.5
+# The kernels on which transforms are compared, as standard normal parameters of those priors.
+_RANGES_AND_NUGGETS = [(share, nugget) for share in (-2, -1, 0) for nugget in (-1, 1)]
 
 
 class _Prior:
@@ -64,9 +71,20 @@ class _Prior:
 
 
 def fill_by_posterior(
-    data: Data, task: Task, trend: ResolvedTrend, num_draws: int, key: Array
-) -> tuple[Kriged, Ensemble, dict[int, Choice]]:
-    """The prediction at the task's targets, and a record of the model."""
+    data: Data,
+    given: Task,
+    trend: ResolvedTrend,
+    contenders: list[Transform],
+    num_draws: int,
+    key: Array,
+) -> Filling:
+    """The prediction at the task's targets, under the best of these transforms."""
+    transform, ranking = contenders[0], {}
+    if len(contenders) > 1:
+        crps = _left_out_crps(data, given, contenders)
+        transform = best_of(contenders, crps)
+        ranking = dict(zip(map(str, contenders), crps, strict=True))
+    task = task_on_scale(given, transform)
     # The cells of a grid count as points here, since the grid may be far larger than the data.
     prior, sites = _Prior(data, task), data.sites()[data.mask.ravel()]
     terms = DenseTerms(PointCovariance(sites), task.residuals(), task.columns[: len(task.observed)])
@@ -88,10 +106,32 @@ def fill_by_posterior(
     kernels = list(map(prior.kernel, draws))
     found, members = mixture(krige, kernels, num_draws, key)
     errors, variances = np.swapaxes(left_out, 0, 1)
-    scores = gaussian_scores(errors.mean(0), np.sqrt(variances.mean(0) + errors.var(0)), 0.95)
+    centres, sds = task.values - errors.mean(0), np.sqrt(variances.mean(0) + errors.var(0))
+    scores = mean_scores(given.values, Marginals(centres, sds, transform))
     label = f"posterior of a Matérn, {describe_trend(trend.trend)}"
-    ensemble = Ensemble.of(task, neighbours, kernels, members)
-    return found, ensemble, {0: Choice({label: 1.0}, {label: typical}, label, False, scores)}
+    choice = Choice({label: 1.0}, {label: typical}, label, False, scores, transforms=ranking)
+    return Filling(found, Ensemble.of(task, neighbours, kernels, members), [transform], {0: choice})
+
+
+def _left_out_crps(data: Data, given: Task, contenders: list[Transform]) -> list[float]:
+    """Each transform's CRPS when the values are left out one at a time.
+
+    A posterior for each would take too long. So they share the one of a few kernels from the prior
+    that predicts best under the first of them, and each scales its sd to its own errors.
+    """
+
+    def left_out(transform: Transform, normals: np.ndarray) -> Marginals:
+        task = task_on_scale(given, transform)
+        covariance = task.layout.covariance(_Prior(data, task).kernel(normals))
+        errors, variances = Kriging(task, covariance, Neighbours(task, covariance)).leave_one_out()
+        sds = np.sqrt(variances * np.mean(errors**2 / variances))
+        return Marginals(task.values - errors, sds, transform)
+
+    rows = np.zeros((len(_RANGES_AND_NUGGETS), _Prior(data, given).size))
+    rows[:, [0, 3]] = _RANGES_AND_NUGGETS
+    # With the sds so scaled, the best log score is that of the least geometric mean of the sds.
+    best = min(rows, key=lambda row: np.log(left_out(contenders[0], row).spread).mean())
+    return [float(left_out(own, best).crps(given.values).mean()) for own in contenders]
 
 
 def _log_normal(prior: tuple[float, float], normal: np.ndarray) -> np.ndarray:

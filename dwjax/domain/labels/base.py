@@ -40,6 +40,7 @@ from dwjax.runtime.checks import warn
 if TYPE_CHECKING:
     import xarray as xr
 
+COLOUR_TABLE = "has_colour_table"  # an attribute that a reader sets
 _KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "axis", "positive")
 
 
@@ -60,6 +61,7 @@ class Labels:
         transform: The input's own affine transform. The coordinates give it back only to rounding.
         scalars: The value and the attributes of each coordinate that all the cells share, such as
             the date of one map from a stack.
+        has_colour_table: Whether the file gave each value a colour, as a raster of classes does.
     """
 
     name: str | None
@@ -72,6 +74,7 @@ class Labels:
     crs: str | None = None
     transform: Transform | None = None
     scalars: dict[str, tuple[np.ndarray, dict[str, object]]] = field(default_factory=dict)
+    has_colour_table: bool = False
 
     @classmethod
     def of_a_bare_array(cls, ndim: int) -> "Labels":
@@ -157,6 +160,7 @@ def from_xarray(
         coord_attrs={dim: _kept_attributes(axis) for dim, axis in axes.items()},
         spacing=steps,
         crs=crs,
+        has_colour_table=COLOUR_TABLE in array.attrs,
         scalars={
             str(name): (at.values, _kept_attributes(at))
             for name, at in array.coords.items()

@@ -14,7 +14,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from dwjax.files.extras import require_extra
-from dwjax.files.rasters.geotiff import band_values, placed_as
+from dwjax.files.rasters.geotiff import band_values, colour_table_attribute, placed_as
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader
@@ -45,6 +45,7 @@ def lazy_bands(
     coords = {"band": np.add(bands, 1), **places.coords}
     units = {source.units[band] for band in bands}
     attrs = {"units": unit} if len(units) == 1 and (unit := units.pop()) else {}
+    attrs |= colour_table_attribute(source, bands)
     return xr.DataArray(xr.Variable(("band", *places.dims), values, attrs), coords), doubts
 
 

@@ -1,10 +1,12 @@
 """Read a GeoTIFF, through rasterio."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax.domain.labels.base import COLOUR_TABLE
 from dwjax.domain.labels.variables import choose_variable
 from dwjax.files.extras import require_extra
 from dwjax.files.limits import require_cells
@@ -24,6 +26,7 @@ def read_geotiff(path: Path, variable: str | int | None) -> tuple["xr.DataArray"
             require_cells(source.shape)
             band = band_index(source, variable)
             array, doubts = placed_as(path, source, band_values(source, band))
+            array.attrs |= colour_table_attribute(source, [band])
             name, units = source.descriptions[band], source.units[band]
     except rasterio.errors.RasterioIOError as error:
         raise OSError(
@@ -37,6 +40,12 @@ def read_geotiff(path: Path, variable: str | int | None) -> tuple["xr.DataArray"
 def alpha_bands(source: "DatasetReader") -> list[int]:
     """Those that say how opaque the others are, counted from 0."""
     return [band for band, kind in enumerate(source.colorinterp) if kind.name == "alpha"]
+
+
+def colour_table_attribute(source: "DatasetReader", bands: Sequence[int]) -> dict[str, str]:
+    """The attribute that marks an array of these bands, if any of them has a colour table."""
+    has_one = any(source.colorinterp[band].name == "palette" for band in bands)
+    return {COLOUR_TABLE: "yes"} if has_one else {}
 
 
 def band_index(source: "DatasetReader", variable: str | int | None) -> int:

@@ -1,0 +1,24 @@
+"""What either of `fill`'s two methods hands back."""
+
+from typing import NamedTuple
+
+from dwjax.domain.transforms import Transform
+from dwjax.prediction.ensemble import Ensemble
+from dwjax.prediction.kriging import Kriged
+from dwjax.prediction.result import Choice
+
+
+class Filling(NamedTuple):
+    """A prediction at a task's targets, on the Gaussian scale.
+
+    Attributes:
+        found: The mean, the variance and the draws.
+        ensemble: The source of further draws.
+        transforms: The map to that scale, for each variable.
+        choices: What was chosen, for each variable that has any targets.
+    """
+
+    found: Kriged
+    ensemble: Ensemble
+    transforms: list[Transform]
+    choices: dict[int, Choice]
