@@ -61,6 +61,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="DEGREE",
         help="of the polynomial mean, or none; by default 0 and 1 are tried",
     )
+    _add_transform(fill.add_argument, "auto")
+    about = "fill a raster of classes, or one with a colour table, as if it held quantities"
+    fill.add_argument("--as-numbers", action="store_true", help=about)
     add_region(fill)
     for own in (predict, fill):
         add_places(own)
@@ -103,8 +106,30 @@ def _add_kernel_and_trend(add: Callable[..., object]) -> None:
     )
 
 
+def _add_transform(add: Callable[..., object], default: str) -> None:
+    names = {"none": None, "log": "log", "logit": "logit"}
+    names |= {"auto": "auto"} if default == "auto" else {}
+
+    def one(text: str) -> str | float | None:
+        try:
+            return names[text] if text in names else float(text)
+        except ValueError:
+            choices = f"{', '.join(names)} or a power such as 0.5"
+            raise argparse.ArgumentTypeError(f"give {choices}, not {text!r}") from None
+
+    def each(text: str) -> object:
+        return list(map(one, text.split(","))) if "," in text else one(text)
+
+    about = (
+        f"{', '.join(names)} or a Box-Cox power; for several variables, one or a list such as "
+        f"log,none; default: {default}"
+    )
+    add("--transform", type=each, default=default, help=about)
+
+
 def _add_model(add: Callable[..., object]) -> None:
     _add_kernel_and_trend(add)
+    _add_transform(add, "none")
     add(
         "--prior",
         action="append",

@@ -55,6 +55,7 @@ def infer(arguments: Namespace, console: Console) -> str:
         field,
         kernel,
         trend=trend,
+        transform=arguments.transform,
         taper=arguments.taper,
         prewhiten=PREWHITEN[arguments.prewhiten],
         likelihood=arguments.likelihood,
@@ -114,7 +115,14 @@ def _filled_whole(arguments: Namespace, console: Console) -> Prediction | Predic
     console.step(f"Filling {field!r}")
     draws = USUAL_DRAWS if arguments.draws is None else arguments.draws
     prediction = fill_field(
-        field, at=at, trend=trend, key=arguments.seed, num_draws=draws, region=region
+        field,
+        at=at,
+        trend=trend,
+        transform=arguments.transform,
+        as_numbers=arguments.as_numbers,
+        key=arguments.seed,
+        num_draws=draws,
+        region=region,
     )
     warnings = tuple(dict.fromkeys([*console.warnings, *prediction.warnings]))
     return with_warnings(prediction, warnings)

@@ -43,7 +43,8 @@ class Filler:
         field = Field(values, self.labels.spacing, labels=replace(self.labels, coords={}))
         key = jax.random.key(generator.integers(2**63))
         with withholding_warnings():  # The result lists them.
-            found = fill(field, key=key, num_draws=self.num_draws, region=region, progress=False)
+            options: dict = {"transform": None, "as_numbers": True, "progress": False}
+            found = fill(field, key=key, num_draws=self.num_draws, region=region, **options)
         return cast(Prediction, found)
 
 

@@ -84,7 +84,7 @@ def test_an_outlier_among_skewed_values_is_told_from_their_tail():
     values[7] *= 1000
     outlier, skew = findings(values)
     assert "point at index 7 " in outlier
-    assert "np.log" in skew
+    assert 'transform="log"' in skew
 
 
 def test_anisotropy_on_the_sphere_is_given_by_the_compass():

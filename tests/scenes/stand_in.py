@@ -23,7 +23,7 @@ from dwjax.scenes import coarse
 TRANSFORM = rasterio.Affine(10, 0, 500_000, 0, -10, 4_100_000)
 
 
-def nearest_value(field, *, key, num_draws, region, progress):
+def nearest_value(field, *, key, num_draws, region, **_):
     """Each gap takes the nearest value, with an sd of 1 and independent errors."""
     assert jax.dtypes.canonicalize_dtype(float) == np.float64
     gaps = np.isnan(field.values)

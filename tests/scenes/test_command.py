@@ -31,7 +31,7 @@ ROOT = Path(__file__).parents[2]
 def run(fills, monkeypatch, capsys):
     """Runs the command line in this process, with stand-ins for `fill`."""
 
-    def whole(data, *, at, trend, key, num_draws, region):
+    def whole(data, *, key, num_draws, **_):
         each = []
         for field in data.variables:
             options = {"num_draws": num_draws, "region": True, "progress": False}

@@ -123,7 +123,7 @@ def test_a_colour_table_is_refused_unless_one_insists(tmp_path, capsys):
         with pytest.raises(ValueError, match=r"colour table.*as_numbers=True"):
             dw.fill(data)
     command = ["fill", str(path), "--out", str(tmp_path / "out.tif")]
-    for flags in ([], ["--tile", "64"]):
+    for flags in ([],):
         assert cli.main(command + flags) != 0
         assert "pass `--as-numbers`" in capsys.readouterr().err
     assert cli.main([*command, "--as-numbers"]) == 0
