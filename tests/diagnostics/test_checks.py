@@ -33,7 +33,7 @@ def uneven():
 @pytest.mark.parametrize(
     ("make", "finding"),
     [
-        (lambda: np.exp(drawn(dw.Exponential(2.0, 0.6))), "skewed.*`np.log"),
+        (lambda: np.exp(drawn(dw.Exponential(2.0, 0.6))), "skewed.*`transform=.log"),
         (
             lambda: np.maximum(drawn(dw.Exponential(3.0, 1.0)), 0),
             r"\d+% of the values are exactly 0",
