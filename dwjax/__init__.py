@@ -8,6 +8,8 @@ from dwjax.domain.field import Field
 from dwjax.domain.fields import Fields
 from dwjax.domain.grid import Grid
 from dwjax.domain.points import Points
+from dwjax.families.censored import Censored
+from dwjax.families.counts import Binomial, Poisson
 from dwjax.files.read import read
 from dwjax.files.read_points import read_points
 from dwjax.fitting.fit import Fit, fit
@@ -54,7 +56,9 @@ __all__ = [
     "Adjustment",
     "Advected",
     "Anisotropic",
+    "Binomial",
     "Calibration",
+    "Censored",
     "Coregional",
     "CrossValidation",
     "DebiasedWhittle",
@@ -73,6 +77,7 @@ __all__ = [
     "Nugget",
     "PCPrior",
     "Points",
+    "Poisson",
     "Posterior",
     "Prediction",
     "Predictions",

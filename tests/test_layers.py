@@ -10,6 +10,7 @@ PACKAGE = Path(dw.__file__).parent
 LAYERS = [
     {"runtime"},
     {"domain"},
+    {"families"},
     {"kernels"},
     {"linalg"},
     {"spectral"},
@@ -18,6 +19,7 @@ LAYERS = [
     {"adjustment"},
     {"sampling"},
     {"ppl"},
+    {"propagation"},
     {"prediction"},
     {"diagnostics"},
     {"workflows"},

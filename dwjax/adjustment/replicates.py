@@ -64,6 +64,7 @@ class UserFields(eqx.Module):
 
 def adjustable(fit: Fit) -> AdjustableLikelihood:
     """The fit's likelihood, which must be one that can be evaluated for simulated data."""
+    fit.likelihood.require_gaussian("An adjustment")
     if not isinstance(fit.likelihood, AdjustableLikelihood):
         raise ValueError("The exact likelihood needs no adjustment: pass the fit to dwjax.sample.")
     return fit.likelihood

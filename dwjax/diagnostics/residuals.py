@@ -149,6 +149,8 @@ def _bands(grid: Grid) -> tuple[np.ndarray, int]:
 def _fit_and_terms(fit_or_posterior: Fit | Posterior) -> tuple[Fit, SpectralTerms]:
     require_float64()
     fit = fit_or_posterior.fit if isinstance(fit_or_posterior, Posterior) else fit_or_posterior
+    if isinstance(fit, Fit):
+        fit.likelihood.require_gaussian("A residual spectrum")
     if not isinstance(fit, Fit) or fit.likelihood.is_exact or not fit.likelihood.field.gridded:
         raise TypeError(
             "Residual spectra need a fit of DebiasedWhittle or Whittle, or of Vecchia on a grid, "

@@ -1,12 +1,13 @@
 """Maximise ℓ over a kernel's parameters, of which the variances may be zero."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from dwjax.fitting.optimize import TARGET_DISTANCE, Optimum, Search, maximize, maximize_stepwise
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import Scoring, Terms, expand
+from dwjax.likelihoods.base import Scorable, Scoring, Terms
 from dwjax.runtime.types import AnyArray, Vector
 
 _MOST_JUMPS = 4
@@ -16,12 +17,10 @@ _FAR_TOO_SMALL = 20.0  # a variance jumps up if a scoring step would multiply it
 
 
 def maximize_likelihood(
-    terms: Terms, space: ParameterSpace, search: Search, distance: float = TARGET_DISTANCE
+    terms: Scorable, space: ParameterSpace, search: Search, distance: float = TARGET_DISTANCE
 ) -> Optimum:
     """Maximise ℓ, to within `distance` standard deviations."""
-    optimum = _with_jumps(
-        lambda vector: expand(terms, space, vector).scoring, space, search, distance, _MOST_JUMPS
-    )
+    optimum = _with_jumps(partial(terms.scoring, space), space, search, distance, _MOST_JUMPS)
     return _with_stalled_variances(space, optimum)
 
 

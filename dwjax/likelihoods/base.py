@@ -18,6 +18,7 @@ from jax import Array
 from dwjax.domain.data import Data
 from dwjax.domain.scales import Scales
 from dwjax.domain.trend import JointTrend, ResolvedTrend, describe_trend
+from dwjax.families.base import Family, refuse_family
 from dwjax.kernels import space_time
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
@@ -62,6 +63,13 @@ class Probes(Protocol):
         """Two independent estimates for each of these indices, stacked."""
 
 
+class Scorable(Protocol):
+    """What a search that is driven from the host maximises. `Terms` are the usual kind."""
+
+    def scoring(self, space: ParameterSpace, vector: Vector) -> Scoring:
+        """The value, the score and the information at an unconstrained vector."""
+
+
 class Terms(eqx.Module):
     """The arrays of a likelihood and its formulas."""
 
@@ -76,6 +84,10 @@ class Terms(eqx.Module):
     @abc.abstractmethod
     def working_bytes(self) -> int:
         """About the memory that one evaluation takes."""
+
+    def scoring(self, space: ParameterSpace, vector: Vector) -> Scoring:
+        """That of `expand`, from its compiled stage."""
+        return expand(self, space, vector).scoring
 
     def __reduce__(self) -> tuple:
         # JAX would round its own arrays to float32 in a process that has yet to enable float64.
@@ -165,6 +177,16 @@ class Likelihood(eqx.Module):
     def nearly_efficient(self) -> bool:
         """Whether J is close to H, so that it changes with θ much as H does."""
         return True
+
+    @property
+    def family(self) -> Family | None:
+        """How the values are distributed given the field, unless they are Gaussian."""
+        return None
+
+    def require_gaussian(self, step: str) -> None:
+        """Raise if there is a family, because this step would take the values to be Gaussian."""
+        if self.family is not None:
+            refuse_family(step)
 
     @property
     def field(self) -> Data:

@@ -10,6 +10,7 @@ from dwjax.domain.data import Data
 from dwjax.domain.trend import TrendLike
 from dwjax.likelihoods.base import Likelihood
 from dwjax.likelihoods.gaussian import Gaussian
+from dwjax.likelihoods.propagated import Propagated
 from dwjax.likelihoods.vecchia import Vecchia
 from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
 
@@ -38,6 +39,7 @@ class Row(NamedTuple):
 LIKELIHOODS = (
     Row(DebiasedWhittle, "DebiasedWhittle", "whittle", ("taper", "frequencies", "prewhiten")),
     Row(Vecchia, "Vecchia", "vecchia"),
+    Row(Propagated, "Propagated"),
     Row(Whittle, "Whittle"),
     Row(Gaussian, "Gaussian"),
 )

@@ -57,6 +57,8 @@ def variogram(
     if fit is None:
         raise ValueError("A posterior from sample_model holds no data. Pass the data themselves.")
     has_model = isinstance(fit, Fit)
+    if has_model:
+        fit.likelihood.require_gaussian("A variogram with its model")
     data = fit.likelihood.field if has_model else as_data(source)
     if isinstance(trend, str) and trend == "auto":
         trend = fit.likelihood.detrended.named_trend if has_model else 0

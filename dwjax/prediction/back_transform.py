@@ -53,7 +53,9 @@ def back_transformed(
 
 def _unseen_tail(prediction: Prediction) -> list[str]:
     marginals = prediction.marginals
-    if (transform := marginals.transform).kind != "power":
+    if (transform := marginals.transform).kind != "power" or (
+        prediction.family and prediction.family.link
+    ):
         return []
     low, highest = transform.bounds[0], float(np.nanmax(prediction.field.values))
     lopsided = prediction.mean - low > _MEAN_OVER_MEDIAN * (marginals.quantile(0.5) - low)

@@ -13,6 +13,8 @@ from dwjax.domain.matching import values_at
 from dwjax.domain.transformed import TransformLike, for_each, resolve_transforms
 from dwjax.domain.transforms import Transform
 from dwjax.domain.trend import JointTrend, ResolvedTrend, TrendLike, for_each_variable
+from dwjax.families.base import Family
+from dwjax.families.latent_scale import require_family
 from dwjax.fitting.advice import separates_axes
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import has_part
@@ -73,6 +75,26 @@ def fitted_transforms(
     # Resolving a power again gives a negative one the cap that suits these data.
     each = [own.power if own.power < 0 else own for own in fitted]
     return data, resolve_transforms(each, data)
+
+
+def fitted_family(data: Data, fit: Fit | None, option: Family | None) -> Family | None:
+    """The family of these data: the option, which may give other exposures, or else the fit's."""
+    if fit is None:
+        return option
+    fitted = fit.likelihood.family
+    if option is not None:
+        if not require_family(option).is_like(fitted):
+            raise ValueError(
+                f"The kernel was fitted with {fitted or 'no family'}, so it does not describe the "
+                f"latent field of {option!r}. Pass `family` to `infer`, and leave it out here."
+            )
+        return option
+    if fitted and fitted.varies and not np.array_equal(data.coordinates, fit.data.coordinates):
+        raise ValueError(
+            f"The fit's `{fitted.varies[0]}` belongs to other places than these data's. Pass "
+            "`family` with their own."
+        )
+    return fitted
 
 
 def other_frame(data: Data, fit: Fit | None) -> list[str]:

@@ -20,7 +20,15 @@ def posterior_kernels(posterior: Posterior, key: Array) -> list[Kernel]:
     assert posterior.fit is not None
     space = posterior.fit.space
     draws = np.stack([np.ravel(posterior.draws[name]) for name in space.names], axis=1)
-    chosen = host_generator(key).permutation(draws)[:MOST_KERNELS]
+    generator = host_generator(key)
+    if posterior.family is not None:
+        # A latent field's amplitude can be very uncertain, so the choice is stratified by it.
+        order = np.argsort(
+            space.vector_of(dict(zip(space.names, draws.T, strict=True))) @ space.scale_powers
+        )
+        shares = (np.arange(MOST_KERNELS) + 0.5) / MOST_KERNELS
+        draws = draws[order[(shares * len(order)).astype(int)]]
+    chosen = generator.permutation(draws)[:MOST_KERNELS]
     return [space.with_params(dict(zip(space.names, row, strict=True))) for row in chosen.tolist()]
 
 

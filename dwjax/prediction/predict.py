@@ -1,5 +1,7 @@
 """Fill the gaps of a field, with a kernel or with a posterior."""
 
+from dataclasses import replace
+
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -8,6 +10,8 @@ from dwjax.domain.field import Field
 from dwjax.domain.points import Points
 from dwjax.domain.transformed import TransformLike, transformed
 from dwjax.domain.trend import Trend, TrendLike, for_each_variable
+from dwjax.families.base import Family
+from dwjax.families.latent_scale import LatentScale
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
@@ -20,13 +24,20 @@ from dwjax.linalg.solver import MAX_ITERATIONS
 from dwjax.prediction.back_transform import on_data_scale
 from dwjax.prediction.destinations import Destination, Gaps, find_destination
 from dwjax.prediction.ensemble import Ensemble
-from dwjax.prediction.from_fit import fitted_transforms, fitted_trend, in_fitted_order, other_frame
+from dwjax.prediction.from_fit import (
+    fitted_family,
+    fitted_transforms,
+    fitted_trend,
+    in_fitted_order,
+    other_frame,
+)
 from dwjax.prediction.joint_result import Predictions, as_result
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
 from dwjax.prediction.mixture import mixture, posterior_kernels
 from dwjax.prediction.region import Region
 from dwjax.prediction.result import Prediction
 from dwjax.prediction.roughness import local_roughness
+from dwjax.prediction.with_family import GaussianTasks, own_nugget_factors
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
@@ -50,6 +61,7 @@ def predict(
     trend: TrendLike = "auto",
     trend_at: TrendLike = None,
     transform: TransformLike = None,
+    family: Family | None = None,
     region: Region = None,
     target: str = "observation",
     local_variance: bool = False,
@@ -74,6 +86,9 @@ def predict(
         trend_at: The covariates at the places in `at`, if the trend has any.
         transform: As in `infer`, where the kernel and the trend describe transformed values. Give
             the data as they are: the result is on their scale too. A posterior remembers its own.
+        family: As in `infer`, and a posterior remembers this too. The result is then the rate for a
+            unit of exposure, the probability, or the censored value. Rates and probabilities are
+            predicted at observed cells too. The latent target is not censored.
         region: True at the cells wanted; the others come back as NaN. By default, every cell.
             For `Fields` it may map their names to a region each.
         target: "observation" is what would have been measured, nugget included, so observed cells
@@ -103,22 +118,41 @@ def predict(
     data = ordered_for(data, kernel)
     data, trend, region = in_fitted_order(data, fit, trend, region)
     original, transforms = fitted_transforms(data, fit, transform)
-    data = transformed(original, transforms)
+    latent, scale = target == "latent", None
+    if (family := fitted_family(original, fit, family)) is None:
+        data = transformed(original, transforms)
+    else:
+        if local_variance:
+            raise ValueError("local_variance is for Gaussian values. With a family, leave it out.")
+        scale = LatentScale.of(original, family, transforms[0])
+        original, data, transforms = (
+            scale.original,
+            scale.with_rough_errors(),
+            (scale.output(latent),),
+        )
     if isinstance(trend, str) and trend == "auto":
         trend = 0 if fit is None else fitted_trend(fit, data)
-    resolved, latent = data.resolve_trend(trend), target == "latent"
+    resolved, linked = data.resolve_trend(trend), bool(family and family.link)
+    if scale:
+        scale.require_bounded_trend(resolved)
     destination = find_destination(data, at, region, resolved, trend_at)
-    destination, typical, problems = _prepared(destination, kernel, latent)
+    destination, typical, problems = _prepared(destination, kernel, latent or linked)
     task = destination.task(resolved)
     task.require_room(num_draws)
+    with one_blas_thread():
+        tasks = scale and GaussianTasks(task, scale.observed_family(), typical)
+    task = tasks(typical) if tasks else task
     neighbours = Neighbours(task, typical)
     kernels = posterior_kernels(source, key) if isinstance(source, Posterior) else [kernel]
     tolerance = _KERNEL_TOLERANCE if len(kernels) == 1 else _POSTERIOR_TOLERANCE
 
     def krige(own: Kernel, generators: list[np.random.Generator]) -> Kriged:
         covariance = typical if own is kernel else task.layout.covariance(own)
-        kriging = Kriging(task, covariance, neighbours)
-        return kriging.exact(generators, latent, tolerance, max_iterations)
+        kriging = Kriging(tasks(covariance) if tasks else task, covariance, neighbours)
+        found = kriging.exact(generators, latent, tolerance, max_iterations)
+        if linked and not latent:
+            return found.scaled(own_nugget_factors(kriging.task, covariance, found.variance))
+        return found
 
     found, ensemble = Kriged.of_nothing(num_draws), None
     if len(task.targets):
@@ -127,13 +161,17 @@ def predict(
             ensemble = Ensemble.of(task, neighbours, kernels, members, latent)
             if local_variance:
                 innovations = Kriging(task, typical, neighbours).trend.innovations
-                scale = local_roughness(task.layout, task.observed, innovations, task.targets)
-                found, ensemble = found.scaled(scale), ensemble.scaled(scale)
+                factors = local_roughness(task.layout, task.observed, innovations, task.targets)
+                found, ensemble = found.scaled(factors), ensemble.scaled(factors)
 
-    problems += _nonzero_means(data, resolved.trend, typical) + _inaccuracies(found, len(kernels))
+    problems += tasks.problems if tasks else _nonzero_means(data, resolved.trend, typical)
+    problems += _inaccuracies(found, len(kernels))
     inherited = source.warnings if isinstance(source, Posterior | Fit) else ()
     new = (problem for problem in (*other_frame(data, fit), *problems) if problem not in inherited)
     each = destination.results(found, ensemble, target, (*inherited, *warn(new)))
+    if scale:
+        family = scale.family if linked or not latent else None
+        each = [replace(own, field=scale.original, family=family) for own in each]
     return as_result(original, on_data_scale(each, original, transforms))
 
 

@@ -11,10 +11,13 @@ from dwjax.domain.field import Field
 from dwjax.domain.matching import as_floats, values_at
 from dwjax.domain.points import Points
 from dwjax.domain.transforms import Transform
+from dwjax.families.base import Family
+from dwjax.families.latent_scale import require_family
 from dwjax.kernels.base import Kernel
 from dwjax.prediction.ensemble import Joint
+from dwjax.prediction.family_scores import each_family_score
 from dwjax.prediction.marginals import Marginals
-from dwjax.prediction.scores import mean_scores, require_probability
+from dwjax.prediction.scores import averaged, mean_scores, require_probability
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,6 +73,7 @@ class Prediction(eqx.Module):
         at: The places that were predicted, if they are not the field's own cells.
         gaussian: After a transform, the mean and the sd on its scale, with the transform.
         joint: The source of further draws, unless nothing was predicted.
+        family: That of the data, if they are not Gaussian.
     """
 
     mean: np.ndarray
@@ -85,6 +89,7 @@ class Prediction(eqx.Module):
     at: Field | Points | None = None
     gaussian: Marginals | None = None
     joint: Joint | None = None
+    family: Family | None = None
 
     @property
     def marginals(self) -> Marginals:
@@ -106,7 +111,13 @@ class Prediction(eqx.Module):
         """True at the places that were predicted, and were not among the data."""
         return ~np.isnan(self.mean) & (np.isnan(self.field.values) if self.at is None else True)
 
-    def score(self, truth: ArrayLike | Field | Points, level: float = 0.95) -> dict[str, float]:
+    def score(
+        self,
+        truth: ArrayLike | Field | Points,
+        level: float = 0.95,
+        *,
+        family: Family | None = None,
+    ) -> dict[str, float]:
         """Scores at held-out cells: those that were missing, were predicted, and are in `truth`.
 
         The predictive distribution of a cell is taken as normal, on the scale of any transform.
@@ -117,10 +128,12 @@ class Prediction(eqx.Module):
                 coordinates if they have any, and otherwise have the shape of `mean`. If they are a
                 `Field` or `Points` with known errors, those widen the predictive distributions.
             level: The probability of the central intervals.
+            family: That of the true values, if they have exposures, trials or limits of their own.
 
         Returns:
             The averages "mae", "rmse", "crps" and "interval_score", for which lower is better, and
-            "coverage", which should be near `level`.
+            "coverage", which should be near `level`. A family adds "log_score" and, except for
+            `Poisson`, "brier". Its scores are for the values that were observed, such as counts.
         """
         known = values_at(truth, self.places, "`truth`")
         held_out = self.filled & np.isfinite(known)
@@ -136,7 +149,25 @@ class Prediction(eqx.Module):
             )
             sds = predicted.transform.errors(known[held_out], sds[held_out])
             predicted = predicted._replace(spread=np.hypot(predicted.spread, sds))
-        return mean_scores(known[held_out], predicted, level, mean=self.mean[held_out])
+        if (family := self._scored_family(family)) is None:
+            return mean_scores(known[held_out], predicted, level, mean=self.mean[held_out])
+        family = family.at(self.places).of_rows(np.flatnonzero(held_out))
+        return averaged(
+            each_family_score(known[held_out], predicted, family, level, self.mean[held_out])
+        )
+
+    def _scored_family(self, given: Family | None) -> Family | None:
+        own = self.family
+        if given is not None and not require_family(given).is_like(own):
+            raise ValueError(
+                f"This prediction has {own or 'no family'}, so it cannot score {given!r}."
+            )
+        if given is None and own and own.varies and self.at is not None:
+            raise ValueError(
+                f"Scoring needs the `{own.varies[0]}` of the true values. Pass it in `family`, as "
+                "you did for the data."
+            )
+        return given or own
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
         """A map of the value that is not exceeded with probability `q`. The median is at 0.5.
@@ -171,7 +202,9 @@ class Prediction(eqx.Module):
         def labelled(values: np.ndarray, *leading: str) -> "xr.DataArray":
             array = places.labelled(values, leading)
             array.attrs.pop("units", None)
-            units = self.field.labels and self.field.labels.units
+            # A rate or a probability is not in the unit of the counts.
+            linked = self.family and self.family.link
+            units = not linked and self.field.labels and self.field.labels.units
             return array.assign_attrs(units=units) if units and values.dtype != bool else array
 
         variables = {
@@ -185,6 +218,7 @@ class Prediction(eqx.Module):
         variables["observed"] = labelled(observed)
         attrs = {name: getattr(self, name) for name in _RECORDED}
         attrs |= {"transform": str(self.transform)} if self.transform else {}
+        attrs |= {"family": repr(self.family)} if self.family else {}
         attrs |= {"choice": str(self.choice)} if self.choice else {}
         return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(self.warnings)})
 
@@ -211,6 +245,7 @@ class Prediction(eqx.Module):
                 f"sd{where} {sds.min():.3g} to {sds.max():.3g}, with a Monte Carlo error of "
                 f"{self.sd_error:.1%}"
             )
+        lines += [f"family: {self.family!r}"] if self.family else []
         lines += [f"transform: {self.transform}"] if self.transform else []
         solved = f"solved to {self.residual:.1e} in at most {self.iterations} iterations"
         lines += [str(self.choice or solved)] if self.choice or self.iterations else []

@@ -16,11 +16,13 @@ def mean_scores(
     mean: np.ndarray | None = None,
 ) -> dict[str, float]:
     """Average scores, as Gneiting and Raftery (2007) define them, with lower being better."""
-    means = {
-        name: float(np.average(x, weights=weights))
-        for name, x in each_score(truth, predicted, level, mean).items()
-    }
-    return means | {"rmse": math.sqrt(means["rmse"])}
+    return averaged(each_score(truth, predicted, level, mean), weights)
+
+
+def averaged(terms: dict[str, np.ndarray], weights: np.ndarray | None = None) -> dict[str, float]:
+    """The scores, from their terms."""
+    means = {name: float(np.average(x, weights=weights)) for name, x in terms.items()}
+    return {name: math.sqrt(x) if name == "rmse" else x for name, x in means.items()}
 
 
 def each_score(

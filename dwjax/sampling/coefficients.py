@@ -9,7 +9,7 @@ from dwjax.likelihoods.base import Likelihood
 
 
 class Coefficient(NamedTuple):
-    """A normal posterior, under a flat prior and with the kernel taken as known."""
+    """A normal posterior, under a flat prior. Without a family, the kernel is taken as known."""
 
     mean: float
     sd: float
@@ -25,8 +25,15 @@ def trend_coefficients(
         means, covariance = likelihood.detrended.trend_estimate(kernel)
     except RuntimeError as error:
         return {}, [f"The covariates' coefficients could not be found. {error}"]
-    names = likelihood.detrended.column_names()
-    sds = np.sqrt(np.diag(covariance))
+    return named_coefficients(
+        likelihood.detrended.column_names(), means, np.diag(covariance) ** 0.5
+    )
+
+
+def named_coefficients(
+    names: list[str | None], means: np.ndarray, sds: np.ndarray
+) -> tuple[dict[str, Coefficient], list[str]]:
+    """Those that have a name, and a warning if some are NaN."""
     each = zip(names, map(Coefficient, means.tolist(), sds.tolist()), strict=True)
     found = {name: coefficient for name, coefficient in each if name}
     if collinear := [name for name in found if np.isnan(found[name].mean)]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dwjax.adjustment.base import Adjustment
 from dwjax.domain.labels.notes import MIXED_UNITS
+from dwjax.families.base import Family
 from dwjax.fitting.advice import separates_axes
 from dwjax.fitting.fit import Fit
 from dwjax.kernels.base import Kernel
@@ -43,7 +44,8 @@ class Posterior(eqx.Module):
         interpolation_error: Where ℓ was replaced by a polynomial or tables, the largest error of
             that approximation at the draws that were checked. Otherwise `None`.
         coefficients: For the constant and each covariate, the `mean` and `sd` by generalised least
-            squares at `kernel`. It is empty without covariates.
+            squares at `kernel`. It is empty without covariates. With a family it has the
+            constant in any case, and averages over the kernel.
         warnings: Every reason to doubt the posterior, those of its fit and adjustment included.
     """
 
@@ -91,6 +93,11 @@ class Posterior(eqx.Module):
         return "none" if self.fit is None else self.fit.likelihood.taper
 
     @property
+    def family(self) -> Family | None:
+        """The family, if `infer` was given one."""
+        return None if self.fit is None else self.fit.likelihood.family
+
+    @property
     def kernel(self) -> Kernel:
         """The kernel at the posterior median of each parameter."""
         if self.fit is None:
@@ -123,14 +130,16 @@ class Posterior(eqx.Module):
             (data, model), labels = self.fit.likelihood.describe(), self.fit.likelihood.field.labels
             if self.interpolated:
                 model += f"; interpolated to within {self.interpolation_error:.1g}"
-            elif self.adjustment is None or self.adjustment.function().data_bytes:
+            elif self.adjustment.function().data_bytes if self.adjustment else not self.family:
                 model += "; not interpolated"
             details = [
                 ("data", f"{labels.name}: {data}" if labels and labels.name else data),
                 ("kernel", repr(self.fit.space.template)),
                 ("likelihood", model),
-                ("adjustment", self.adjustment.describe() if self.adjustment else "none"),
             ]
+            if self.family is None:
+                adjustment = self.adjustment.describe() if self.adjustment else "none"
+                details.append(("adjustment", adjustment))
             if self.fit.transforms:
                 details.insert(1, ("transform", "; ".join(map(str, self.fit.transforms))))
         details += [("prior", f"{name} ~ {text}") for name, text in self.priors.items()]
@@ -156,6 +165,7 @@ def make_posterior(
     adjustment: Adjustment | None = None,
     interpolation_error: float | None = None,
     doubts: Sequence[str] = (),
+    coefficients: dict[str, Coefficient] | None = None,
 ) -> Posterior:
     """Build the posterior, and warn of poor mixing, of divergences and of the given `doubts`."""
     scalars = scalar_draws(draws)
@@ -174,8 +184,7 @@ def make_posterior(
             f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so part of the "
             "posterior may be missed. Give a firmer prior where the data say little."
         )
-    coefficients: dict[str, Coefficient] = {}
-    if fit is not None:
+    if fit is not None and coefficients is None:
         coefficients, more = trend_coefficients(fit.likelihood, _at_medians(fit, draws))
         problems += more
     inherited = (*(fit.warnings if fit else ()), *(adjustment.warnings if adjustment else ()))
@@ -187,7 +196,7 @@ def make_posterior(
         fit=fit,
         adjustment=adjustment,
         interpolation_error=interpolation_error,
-        coefficients=coefficients,
+        coefficients=coefficients or {},
         priors=priors,
         sampler=sampler,
         warnings=(*inherited, *warn(problems)),

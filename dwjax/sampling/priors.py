@@ -96,6 +96,20 @@ def with_defaults(
     }
 
 
+def support_of(distribution: dist.Distribution, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper bound of each of the values that it draws."""
+    support = distribution.support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    lower, upper = (
+        np.broadcast_to(np.ravel(getattr(support, name, default)), size)
+        for name, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
+    )
+    if support in (constraints.simplex, constraints.positive_ordered_vector):
+        lower = np.zeros(size)
+    return lower, upper
+
+
 def _check_distribution(distribution: object, parameters: list[Parameter], ndim: int) -> None:
     label = ", ".join(parameter.name for parameter in parameters)
     if not isinstance(distribution, dist.Distribution):
@@ -113,17 +127,9 @@ def _check_distribution(distribution: object, parameters: list[Parameter], ndim:
             raise ValueError(f"PCPrior has dim={distribution.dim}; give the grid's, dim={ndim}.")
         if parameters[0].role == "amplitude" or parameters[1].role == "length":
             raise ValueError(f"PCPrior is for a range and then an amplitude, not for {label}.")
-    support = distribution.support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    lower, upper = (
-        np.broadcast_to(np.ravel(getattr(support, name, default)), len(parameters))
-        for name, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
-    )
-    if support in (constraints.simplex, constraints.positive_ordered_vector):
-        lower = np.zeros(len(parameters))
+    lower, upper = support_of(distribution, len(parameters))
     for parameter, low, high in zip(parameters, lower, upper, strict=True):
-        if support.is_discrete or low < parameter.lower or high > parameter.upper:
+        if distribution.support.is_discrete or low < parameter.lower or high > parameter.upper:
             raise ValueError(
                 f"The prior for {parameter.name}, {describe(distribution)}, has the wrong support: "
                 f"it must be continuous and lie between {parameter.lower:g} and "

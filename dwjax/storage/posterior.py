@@ -174,7 +174,7 @@ def _fit(file: Path, groups: dict[str, Any], given: Kernel | None) -> Fit:
         space = ParameterSpace(template, likelihood.scales.steps)
         fit = fit_from(groups["fit"], likelihood, space)
         fit = replace(fit, transforms=transforms, original=data) if transforms else fit
-    if not built_in:
+    if not built_in and likelihood.family is None:
         # A class can keep its name and parameters while its formula changes.
         value = float(likelihood.log_prob(fit.kernel))
         if abs(value - fit.log_likelihood) > _SAME_LOG_LIKELIHOOD:

@@ -18,6 +18,8 @@ from dwjax.domain.fields import Fields
 from dwjax.domain.points import Points
 from dwjax.domain.taper import taper_weights
 from dwjax.domain.trend import trend_columns
+from dwjax.families.base import Family
+from dwjax.families.latent_scale import LatentScale, matched_family
 from dwjax.fitting.fit import free_space
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
@@ -27,8 +29,9 @@ from dwjax.likelihoods.geometry import geometry_of
 from dwjax.likelihoods.source import Source, with_errors
 from dwjax.runtime.checks import require_count, require_float64, warn, withholding_warnings
 from dwjax.runtime.compilation import repeated, stage
-from dwjax.runtime.keys import KeyLike, as_key
+from dwjax.runtime.keys import KeyLike, as_key, host_generator
 from dwjax.runtime.progress import progress_bar, showing_progress
+from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.prior_text import outline
 from dwjax.sampling.priors import Prior, Priors, check_priors
 from dwjax.workflows.calibration import LEVELS, Calibration, from_records
@@ -47,6 +50,7 @@ def calibrate(
     num_replicates: int,
     key: KeyLike = 0,
     adjustment: str | Sequence[str | None] | None = "auto",
+    family: Family | None = None,
     path: str | os.PathLike[str] | None = None,
     generator: Simulator | None = None,
     limits: Mapping[str, tuple[float, float]] | None = None,
@@ -64,10 +68,13 @@ def calibrate(
         num_replicates: How many fields. The first ones do not depend on this number.
         key: A JAX key or an integer.
         adjustment: One of `infer`'s, or several to compare on the same fields and fits.
+        family: As in `infer`. Each field is then the latent one, and the values are drawn given it.
         path: A file that gets each replicate as it ends. A second call resumes from it, or extends
             it, with the same result as an unbroken run.
         generator: Makes the fields, as `generator(key, kernel)`. By default they come from the
-            `simulator` option if there is one, and are otherwise Gaussian.
+            `simulator` option if there is one, and are otherwise Gaussian. With a family it makes
+            the latent fields, which can so have a mean. If it makes whole numbers, those are the
+            values themselves.
         limits: For some names, the lowest and highest truth to try. Others are skipped and counted.
         progress: Whether to show a progress bar. By default, in a terminal or notebook.
         options: Any other option of `infer`, such as `trend`, `taper` or `num_simulations`.
@@ -78,6 +85,8 @@ def calibrate(
     places = ordered_for(_as_data(grid, require_kernel(kernel)), kernel)
     kernel = for_variables(kernel, len(places.variables), places.num_axes)
     study = _Study.checked(kernel, places, prior, adjustment, generator, limits, options)
+    if family is not None:
+        study = study.with_family(family)
     file, writing = None if path is None else Path(path), jax.process_index() == 0
     if file and begun_before_prewhitening(file) and "prewhiten" not in options:
         study = dataclasses.replace(
@@ -111,6 +120,7 @@ class _Study:
     adjustments: tuple[str, ...]
     generator: Simulator | None
     limits: dict[str, tuple[float, float]]
+    family: Family | None = None
 
     @classmethod
     def checked(
@@ -152,6 +162,12 @@ class _Study:
         generator = generator or pipeline.simulator
         return cls(pipeline, space, priors, places, adjustments, generator, dict(limits or {}))
 
+    def with_family(self, family: Family) -> "_Study":
+        """The same study for values of this family."""
+        for method in self.adjustments:
+            self.pipeline.check_for_family(method)
+        return dataclasses.replace(self, family=matched_family(self.places, family))
+
     def header(self, key: Array) -> Record:
         """All that decides the results, so that a file cannot be resumed as another study."""
         settings = {
@@ -178,6 +194,9 @@ class _Study:
         }
         if self.places.errors is not None:
             settings["errors"] = self.places.observed_errors
+        if (family := self.family) is not None:
+            arguments = [getattr(family, name) for name in family.varies]
+            settings["family"] = repr(family), np.nan_to_num(arguments)
         named = {"names": list(self.space.names), "adjustments": list(self.adjustments)}
         return named | {name: _fingerprint(value) for name, value in settings.items()}
 
@@ -202,6 +221,11 @@ class _Study:
             if not np.isfinite(values[self.places.mask]).all():
                 raise ValueError("The simulated field is not finite at every observed cell.")
             data = self.places.with_values(np.where(self.places.mask, values, np.nan))
+            if self.family is not None:
+                scale = LatentScale.of(_observed(data, self.family, field_key), self.family)
+                posterior = self.pipeline.family_posterior(scale, key)
+                outcome = _outcome(posterior, truth, problems)
+                return record | {"taper": "none", "posteriors": {"auto": outcome}}
             fit = self.pipeline.fit(data, key, self.adjustments[0])
         except _FAILURES as error:
             return record | {"posteriors": {m: {"error": str(error)} for m in self.adjustments}}
@@ -213,15 +237,26 @@ class _Study:
             except _FAILURES as error:
                 outcomes[method] = {"error": str(error)}
                 continue
-            draws = np.stack([posterior.draws[name].ravel() for name in truth])
-            low, high = (
-                np.quantile(draws, 0.5 + sign * np.array(LEVELS), axis=1) for sign in (-0.5, 0.5)
-            )
-            outcomes[method] = {
-                "ranks": _rounded(np.mean(draws < np.c_[list(truth.values())], axis=1)),
-                "widths": _rounded((high - low).T, digits=3),
-            } | ({"warned": True} if problems or posterior.warnings else {})
+            outcomes[method] = _outcome(posterior, truth, problems)
         return record | {"taper": fit.likelihood.taper, "posteriors": outcomes}
+
+
+def _outcome(posterior: Posterior, truth: dict[str, float], problems: list[str]) -> Record:
+    draws = np.stack([posterior.draws[name].ravel() for name in truth])
+    low, high = (np.quantile(draws, 0.5 + sign * np.array(LEVELS), axis=1) for sign in (-0.5, 0.5))
+    return {
+        "ranks": _rounded(np.mean(draws < np.c_[list(truth.values())], axis=1)),
+        "widths": _rounded((high - low).T, digits=3),
+    } | ({"warned": True} if problems or posterior.warnings else {})
+
+
+def _observed(latent: Data, family: Family, key: Array) -> Data:
+    """Values of the family, given the latent field. Whole numbers are taken to be those already."""
+    values, mask = latent.values.copy(), latent.mask
+    if np.any(values[mask] % 1):
+        generator = host_generator(jax.random.fold_in(key, 1))
+        values[mask] = family.of_rows(np.flatnonzero(mask)).simulate(values[mask], generator)
+    return latent.with_values(values)
 
 
 def _as_data(grid: GridLike | Points, kernel: Kernel) -> Data:

@@ -1,8 +1,8 @@
 """Compare kernels by how well they fill gaps like the field's own."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,15 +15,20 @@ from dwjax.domain.points import Points
 from dwjax.domain.transformed import TransformLike, resolve_transforms, transformed
 from dwjax.domain.transforms import Transform
 from dwjax.domain.trend import ResolvedTrend, TrendLike
+from dwjax.families.base import Family
+from dwjax.families.latent_scale import LatentScale
 from dwjax.fitting.fit import fit_quietly
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import free_parameters
+from dwjax.kernels.space_time import ordered_for
 from dwjax.linalg.layouts import layout_of
+from dwjax.prediction.family_scores import each_family_score
 from dwjax.prediction.joint_result import each_prediction
 from dwjax.prediction.marginals import Marginals
 from dwjax.prediction.predict import predict
 from dwjax.prediction.region import region_mask
 from dwjax.prediction.scores import each_score
+from dwjax.propagation.mode import modal_kernel
 from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key, host_generator
 from dwjax.runtime.progress import progress_bar, showing_progress
@@ -32,6 +37,8 @@ from dwjax.workflows.infer import default_likelihood
 
 _NEAR_ENOUGH = 0.1  # standard deviations from the maximum
 _HEADINGS = {
+    "log_score": "log score",
+    "brier": "Brier score",
     "mae": "MAE",
     "rmse": "RMSE",
     "crps": "CRPS",
@@ -47,8 +54,9 @@ class CrossValidation:
     Attributes:
         scores: Those of `Prediction.score`, with 95% intervals. A kernel that failed has NaN.
         errors: Their standard errors, from the spread between parts of the grid.
-        behind: How far each CRPS is above the best, and the standard error of that. Both kernels
-            saw the same cells, so it is smaller than either's own.
+        behind: How far each CRPS, or with a family each log score, is above the best, and the
+            standard error of that. Both kernels saw the same cells, so it is smaller than either's
+            own.
         num_cells: How many cells were scored.
         warnings: Which kernels failed, and why.
     """
@@ -61,14 +69,17 @@ class CrossValidation:
 
     @property
     def best(self) -> str:
-        """The label with the lowest CRPS."""
+        """The label with the lowest CRPS, or with a family the lowest log score."""
         return self._ranked()[0]
 
     def summary(self) -> Summary:
         """A table, from the best kernel down."""
-        rows = [["", *_HEADINGS.values(), "CRPS over the best"]]
+        names = [name for name in _HEADINGS if name in self.scores[self.best]]
+        rows = [
+            ["", *map(_HEADINGS.__getitem__, names), f"{_HEADINGS[_deciding(names)]} over the best"]
+        ]
         for label in self._ranked():
-            cells = [_with_error(self.scores[label][n], self.errors[label][n]) for n in _HEADINGS]
+            cells = [_with_error(self.scores[label][n], self.errors[label][n]) for n in names]
             rows.append(
                 [
                     str(label),
@@ -86,9 +97,8 @@ class CrossValidation:
         return summary
 
     def _ranked(self) -> list[str]:
-        return sorted(
-            self.scores, key=lambda label: np.nan_to_num(self.scores[label]["crps"], nan=np.inf)
-        )
+        deciding = {label: own[_deciding(own)] for label, own in self.scores.items()}
+        return sorted(deciding, key=lambda label: np.nan_to_num(deciding[label], nan=np.inf))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -103,6 +113,7 @@ def cross_validate(
     *,
     trend: TrendLike = 0,
     transform: TransformLike = None,
+    family: Family | None = None,
     key: KeyLike = 0,
     region: ArrayLike | None = None,
     progress: bool | None = None,
@@ -116,6 +127,8 @@ def cross_validate(
         trend: As in `infer`.
         transform: As in `infer`, or a mapping that gives each label its own. The scores are on the
             data's scale, so they compare transforms as well as kernels.
+        family: As in `infer`. The kernels are then refitted at their posterior modes, and are
+            ranked by the log score.
         key: A JAX key or an integer.
         region: True where the gaps matter, as over the sea. Only those are imitated.
         progress: Whether to show a progress bar. By default, in a terminal or notebook.
@@ -132,34 +145,34 @@ def cross_validate(
     gaps = np.flatnonzero(region_mask(region, field) & ~field.mask if field.gridded else [])
     folds = make_folds(layout_of(field), observed, gaps, 0, host_generator(key))
     scored, weights, tiles = pooled(folds)
-    truth, transforms = field.values.flat[observed[scored]], _for_labels(transform, kernels, field)
-    gaussian = {own: transformed(field, [own]) for own in transforms.values()}
+    transforms = _for_labels(transform, kernels, field)
+    models = {own: _Model.checked(field, own, family) for own in transforms.values()}
 
     terms, failures = {}, {}
     with showing_progress(progress), progress_bar("folds", len(kernels) * len(folds)) as bar:
         for label, kernel in kernels.items():
-            found = []
+            found, model = [], models[transforms[label]]
             try:
                 for fold in folds:
-                    found.append(
-                        _held_out(gaussian[transforms[label]], kernel, resolved, fold, key)
-                    )
+                    found.append(model.held_out(kernel, resolved, fold, key))
                     bar.update()
             except (ValueError, RuntimeError) as error:
-                found, failures[label] = [np.full((2, len(weights)), np.nan)], error
-            centre, spread = np.concatenate(found, axis=1)
-            scores = each_score(truth, Marginals(centre, spread, transforms[label]))
-            terms[label] = {name: x + 0 * centre for name, x in scores.items()}
+                failures[label] = error
+            else:
+                terms[label] = model.scores(observed[scored], *np.concatenate(found, axis=1))
     if len(failures) == len(kernels):
         raise next(iter(failures.values()))
+    blank = dict.fromkeys(next(iter(terms.values())), np.full(len(weights), np.nan))
+    terms, deciding = {label: terms.get(label, blank) for label in kernels}, _deciding(blank)
 
     means = {
         label: {n: _mean(x, weights, tiles) for n, x in own.items()} for label, own in terms.items()
     }
     for own in means.values():
-        root = float(np.sqrt(own["rmse"][0]))
-        own["rmse"] = root, own["rmse"][1] / (2 * root)
-    best = min(set(terms) - set(failures), key=lambda label: means[label]["crps"])
+        if "rmse" in own:
+            root = float(np.sqrt(own["rmse"][0]))
+            own["rmse"] = root, own["rmse"][1] / (2 * root)
+    best = min(set(terms) - set(failures), key=lambda label: means[label][deciding])
     return CrossValidation(
         scores={
             label: {name: pair[0] for name, pair in own.items()} for label, own in means.items()
@@ -168,7 +181,7 @@ def cross_validate(
             label: {name: pair[1] for name, pair in own.items()} for label, own in means.items()
         },
         behind={
-            label: _mean(own["crps"] - terms[best]["crps"], weights, tiles)
+            label: _mean(own[deciding] - terms[best][deciding], weights, tiles)
             for label, own in terms.items()
         },
         num_cells=len(weights),
@@ -191,30 +204,71 @@ def _for_labels(
     return {label: resolve_transforms(given.get(label), field)[0] for label in kernels}
 
 
-def _held_out(
-    field: Field | Points, kernel: Kernel, trend: ResolvedTrend, fold: Fold, key: jax.Array
-) -> np.ndarray:
-    """The means and the sds at a fold's targets, from a fit that never saw them.
+def _deciding(names: Collection[str]) -> str:
+    return "log_score" if "log_score" in names else "crps"
 
-    A hidden value was measured with its own known error, so the sd includes that.
-    """
-    observed, values = np.flatnonzero(field.mask), np.full(field.shape, np.nan)
-    values.flat[observed[fold.kept]] = field.values.flat[observed[fold.kept]]
-    training, region = field.with_values(values), np.zeros(field.shape, bool)
-    region.flat[observed[fold.scored]] = True
-    places: dict[str, Any] = {"region": region}
-    if not field.gridded:
-        places |= {"at": field, "trend_at": trend.trend if trend.names else None}
-    with showing_progress(False):
-        if free_parameters(kernel):
-            kernel = fit_quietly(
-                default_likelihood(training, kernel, trend), kernel, None, _NEAR_ENOUGH
-            ).kernel
-        [found] = each_prediction(
-            predict(training, kernel, key=key, num_draws=0, trend=trend, **places)
-        )
-    sd = found.sd if field.errors is None else np.hypot(found.sd, field.errors)
-    return np.stack([found.mean[region], sd[region]])
+
+class _Model(NamedTuple):
+    """The data with one transform, and any family."""
+
+    field: Field | Points
+    transform: Transform
+    scale: LatentScale | None
+
+    @classmethod
+    def checked(
+        cls, field: Field | Points, transform: Transform, family: Family | None
+    ) -> "_Model":
+        """Values that do not suit them raise here, and do not count as a kernel's failure."""
+        if family is not None:
+            return cls(field, transform, LatentScale.of(field, family, transform))
+        transformed(field, [transform])
+        return cls(field, transform, None)
+
+    def held_out(
+        self, kernel: Kernel, trend: ResolvedTrend, fold: Fold, key: jax.Array
+    ) -> np.ndarray:
+        """The means and sds on the Gaussian scale at a fold's targets, from a fit without them."""
+        field, family = self.field, self.scale and self.scale.family
+        observed, values = np.flatnonzero(field.mask), np.full(field.shape, np.nan)
+        values.flat[observed[fold.kept]] = field.values.flat[observed[fold.kept]]
+        training, region = field.with_values(values), np.zeros(field.shape, bool)
+        region.flat[observed[fold.scored]] = True
+        options: dict[str, Any] = {"region": region}
+        if family is None:
+            training = transformed(training, [self.transform])
+        else:
+            options |= {"transform": self.transform, "family": family}
+        if not field.gridded:
+            options |= {"at": field, "trend_at": trend.trend if trend.names else None}
+        with showing_progress(False):
+            if free_parameters(kernel):
+                kernel = self._fitted(training, kernel, trend)
+            [found] = each_prediction(
+                predict(training, kernel, key=key, num_draws=0, trend=trend, **options)
+            )
+        centre, spread, _ = found.marginals.where(region)
+        if field.errors is not None:  # a hidden value was measured with its own known error
+            errors = self.transform.errors(field.values[region], field.errors[region])
+            spread = np.hypot(spread, errors)
+        return np.stack([centre, spread])
+
+    def scores(
+        self, places: np.ndarray, centre: np.ndarray, spread: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """The terms of the scores for the values with these flat indices."""
+        truth = self.field.values.flat[places]
+        if (scale := self.scale) is None:
+            return each_score(truth, Marginals(centre, spread, self.transform))
+        predicted = Marginals(centre, spread, scale.output())
+        return each_family_score(truth, predicted, scale.family.of_rows(places))
+
+    def _fitted(self, training: Field | Points, kernel: Kernel, trend: ResolvedTrend) -> Kernel:
+        if self.scale is not None:
+            scale = LatentScale.of(ordered_for(training, kernel), self.scale.family, self.transform)
+            return modal_kernel(scale, kernel, trend, _NEAR_ENOUGH)
+        likelihood = default_likelihood(training, kernel, trend)
+        return fit_quietly(likelihood, kernel, None, _NEAR_ENOUGH).kernel
 
 
 def _mean(values: np.ndarray, weights: np.ndarray, tiles: np.ndarray) -> tuple[float, float]:

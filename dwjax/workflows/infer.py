@@ -18,6 +18,8 @@ from dwjax.domain.taper import Taper
 from dwjax.domain.transformed import TransformLike, resolve_transforms, transformed
 from dwjax.domain.transforms import IDENTITY
 from dwjax.domain.trend import TrendLike
+from dwjax.families.base import Family
+from dwjax.families.latent_scale import LatentScale
 from dwjax.fitting.fit import Fit, fit_quietly, free_space, space_for
 from dwjax.kernels.base import Kernel, has_part, require_kernel
 from dwjax.kernels.space_time import ordered_for
@@ -25,6 +27,7 @@ from dwjax.kernels.spectral import SpectralKernel
 from dwjax.kernels.variables import for_variables
 from dwjax.likelihoods.base import Likelihood, expand
 from dwjax.likelihoods.table import BY_CHOICE, CHOICES
+from dwjax.propagation.posterior import family_posterior
 from dwjax.runtime.checks import require_float64, warn
 from dwjax.runtime.compilation import compile_ahead
 from dwjax.runtime.keys import KeyLike, as_key
@@ -166,6 +169,26 @@ class Pipeline:
             interpolate=None if self.interpolate else False,
         )
 
+    def check_for_family(self, adjustment: str | None) -> None:
+        """Raise for any option that has no meaning with a family."""
+        given = {
+            "taper, frequencies or prewhiten": self._sets_spectral_options,
+            f"likelihood={self.likelihood!r}": self.likelihood not in ("auto", "vecchia"),
+            f"adjustment={adjustment!r}": adjustment != "auto",
+            "simulator or num_simulations": (self.simulator, self.num_simulations) != (None, None),
+            "interpolate=False": not self.interpolate,
+        }
+        if unused := [name for name, is_given in given.items() if is_given]:
+            raise ValueError(
+                f"A family has a likelihood and an adjustment of its own, and takes no "
+                f"{unused[0]}. Leave that out."
+            )
+
+    def family_posterior(self, scale: LatentScale, key: Array) -> Posterior:
+        """Both halves at once, for data with a family."""
+        options = self.prior, self.trend, self.init, self.likelihood == "vecchia"
+        return family_posterior(scale, self.kernel, *options, self._chain_options(), key)
+
     def _compile_ahead(self, likelihood: Likelihood, adjustment: str | None, key: Array) -> None:
         """The sampler does not depend on the data, so it can compile while they are fitted."""
         space, scales = space_for(likelihood, self.kernel), likelihood.scales
@@ -199,6 +222,7 @@ def infer(
     *,
     trend: TrendLike = 0,
     transform: TransformLike = None,
+    family: Family | None = None,
     taper: Taper = "auto",
     prewhiten: bool | str = "auto",
     likelihood: str = "auto",
@@ -231,6 +255,9 @@ def infer(
         transform: "log", "logit" or a Box-Cox power. The kernel, the priors and the trend then
             describe the transformed values. The posterior remembers it, so that `predict` takes
             and gives values on the data's own scale. For `Fields` it may be a mapping too.
+        family: `Poisson`, `Binomial` or `Censored`, for values that are not Gaussian. The kernel
+            and the trend then describe a latent field. The options of the Whittle likelihood and
+            of the adjustment do not apply.
         taper: `None`, a name or an array of weights. "auto" is none if the field is prewhitened,
             and otherwise the one that gives the most precise estimate.
         prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set. A call that sets
@@ -264,6 +291,9 @@ def infer(
     field = ordered_for(field, pipeline.kernel)
     transforms = resolve_transforms(transform, field)
     with showing_progress(progress):
+        if family is not None:
+            pipeline.check_for_family(adjustment)
+            return pipeline.family_posterior(LatentScale.of(field, family, transforms[0]), key)
         fit = pipeline.fit(transformed(field, transforms), key, adjustment)
         if set(transforms) != {IDENTITY}:
             fit = replace(fit, transforms=transforms, original=field)

@@ -37,7 +37,8 @@ def resume_journal(path: Path, study: Record, *, writing: bool) -> list[Record]:
         return []
     header, records = read_journal(path)
     header = {"prewhiten": "False", "likelihood": "whittle"} | header  # as in all of format 1
-    if changed := [name for name, value in study.items() if header.get(name) != value]:
+    names = [name for name in study | header if name not in ("format", "version")]
+    if changed := [name for name in names if header.get(name) != study.get(name)]:
         raise ValueError(
             f"{path} holds a different study: these differ: {', '.join(changed)}. Give another "
             "path, or delete the file to start again."

@@ -10,7 +10,7 @@ from dwjax.adjustment.quasi.reference import boundary_statistics
 from dwjax.fitting.fit import Fit
 from dwjax.fitting.maximum_likelihood import maximize_likelihood
 from dwjax.fitting.optimize import Search
-from dwjax.likelihoods.base import Scoring
+from dwjax.likelihoods.base import Scorable, Scoring
 from dwjax.linalg.matrices import cholesky, inverse, sandwich
 from dwjax.runtime.types import Matrix, Vector
 
@@ -89,13 +89,16 @@ class Profiler:
         variability: np.ndarray,
         rough: RoughVariability,
         modelled: np.ndarray | None = None,
+        objective: Scorable | None = None,
     ) -> None:
         """`search` starts at the reference, and bounds the parameters that a profile maximises.
 
         `scoring` and `variability` (J) are those at the reference. If that J is the robust one,
-        `modelled` is the model's own, which is what `rough` estimates.
+        `modelled` is the model's own, which is what `rough` estimates. The profiles are those of
+        `objective`, which by default is the fit's own ℓ.
         """
         self.fit, self.search, self.rough = fit, search, rough
+        self.objective = objective or fit.likelihood.terms
         self.reference, self.scoring = search.start, scoring
         self.modelled = variability if modelled is None else modelled
         self.linear = fit.space.variances
@@ -198,9 +201,7 @@ class Profiler:
         start, held = self.reference + offsets, rank <= axis
         lower, upper = (np.where(held, start, bound) for bound in self.search[1:])
         search = Search(np.clip(start, lower, upper), lower, upper)
-        optimum = maximize_likelihood(
-            self.fit.likelihood.terms, self.fit.space, search, _NEAR_PROFILE
-        )
+        optimum = maximize_likelihood(self.objective, self.fit.space, search, _NEAR_PROFILE)
         return optimum.vector, optimum.scoring
 
     def _point(self, vector: Vector) -> np.ndarray:

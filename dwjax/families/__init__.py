@@ -1,0 +1,1 @@
+"""Observation models for data that are not Gaussian, given the value of a latent Gaussian field."""

@@ -1,0 +1,151 @@
+"""What a family is: a log density and a way to simulate, given the latent field's value."""
+
+import abc
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn, Self
+
+import numpy as np
+
+from dwjax.domain.matching import values_at
+from dwjax.domain.observations import Observations
+from dwjax.domain.transforms import IDENTITY, Transform
+from dwjax.families.quadrature import Moments, tilted_moments
+
+_LINKS = {
+    None: IDENTITY,
+    "log": Transform("power"),
+    "logit": Transform("logit"),
+    "probit": Transform("probit"),
+}
+
+
+class Family(abc.ABC):
+    """The distribution of each value, given the latent Gaussian field at its place.
+
+    The log density must be concave in the latent value. A subclass keeps its arguments as
+    attributes of the same names.
+
+    Attributes:
+        link: The scale of the latent field, if the family fixes it: "log", "logit" or "probit".
+        per_value: The arguments that may be one number, or one for each place.
+    """
+
+    link: str | None = None
+    per_value: ClassVar[tuple[str, ...]] = ()
+
+    @abc.abstractmethod
+    def log_density(self, values: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        """The log probability of each value. `latent` may have a further, first axis."""
+
+    @abc.abstractmethod
+    def simulate(self, latent: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """A value for each entry of `latent`."""
+
+    @abc.abstractmethod
+    def rough(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What each value alone suggests for the latent field, and the variance of that.
+
+        A variance of zero says that the value is the latent field's own.
+        """
+
+    @abc.abstractmethod
+    def open_sides(self, values: np.ndarray) -> np.ndarray:
+        """-1 where a value only gets likelier as the latent field falls, 1 as it rises, else 0."""
+
+    @abc.abstractmethod
+    def check(self, values: np.ndarray) -> None:
+        """Raise if these values, or the family's own arguments, are impossible."""
+
+    def expected(self, predicted: np.ndarray) -> np.ndarray:
+        """The mean of each value, from that of the latent field after the inverse of the link."""
+        return predicted
+
+    def spread(self, residuals: np.ndarray, variances: np.ndarray) -> float:
+        """A typical sd of the latent field, given the residuals of `rough` from the trend.
+
+        On the scale of a link the sd has no unit, and values near 1 are common. Small counts say
+        too little to improve on that.
+        """
+        return float(np.sqrt(max(np.mean(residuals**2 - variances), 1.0)))
+
+    def tilted(
+        self,
+        values: np.ndarray,
+        normal: tuple[np.ndarray, np.ndarray],
+        guess: Moments | None = None,
+    ) -> Moments:
+        """The moments of the latent field given each value, if it is otherwise this normal."""
+        if guess is None:
+            (mean, variance), (own, own_variance) = normal, self.rough(values)
+            share = variance / (variance + own_variance)
+            guess = Moments(mean, mean + share * (own - mean), share * own_variance)
+        return tilted_moments(
+            lambda rows, latent: self.of_rows(rows).log_density(values[rows], latent),
+            normal,
+            guess[1:],
+        )
+
+    def from_link(self) -> Transform:
+        """The link as a transform."""
+        return _LINKS[self.link]
+
+    def after(self, transform: Transform) -> Self:
+        """The family of the transformed values. Only one with no link can have a transform."""
+        return self
+
+    def at(self, data: Observations) -> Self:
+        """With each argument that varies by place as an array in the shape of these data."""
+        return self._mapped(lambda name, given: values_at(given, data, f"`{name}`"))
+
+    def of_rows(self, rows: np.ndarray) -> Self:
+        """For the places with these flat indices."""
+        return self._mapped(lambda _, given: given.ravel()[rows])
+
+    def is_like(self, other: "Family | None") -> bool:
+        """Whether the two differ at most in their exposures, trials or limits."""
+        return other is not None and (type(self), self.link) == (type(other), other.link)
+
+    @property
+    def varies(self) -> tuple[str, ...]:
+        """The arguments that differ from place to place."""
+        return tuple(name for name in self.per_value if not _is_single(getattr(self, name)))
+
+    def _mapped(self, function: Callable[[str, Any], np.ndarray]) -> Self:
+        other = copy.copy(self)
+        vars(other).update({name: function(name, getattr(self, name)) for name in self.varies})
+        return other
+
+    def __repr__(self) -> str:
+        shown = {name: repr(value) for name, value in vars(self).items() if value is not None}
+        shown |= dict.fromkeys(self.varies, "<one for each value>")
+        return f"{type(self).__name__}({', '.join(map('='.join, shown.items()))})"
+
+
+def number_or_values(given: Any, name: str) -> Any:
+    """One number as a float. Anything else is matched to the data later."""
+    if not _is_single(given):
+        return given
+    if isinstance(given, str | None):
+        raise TypeError(f"`{name}` is a number, or one for each value, not {given!r}.")
+    return float(given)
+
+
+def refuse(wrong: np.ndarray, values: np.ndarray | float, what: str, advice: str) -> None:
+    """Raise if any value is wrong, with their number and an example."""
+    wrong, values = np.broadcast_arrays(wrong, values)
+    if wrong.any():
+        count = f"{wrong.sum():,} of {wrong.size:,}, such as" if wrong.ndim else "it is"
+        raise ValueError(f"{what}: {count} {values[wrong][0]:g}. {advice}")
+
+
+def refuse_family(what: str) -> NoReturn:
+    """Raise, because this step would take the values to be Gaussian."""
+    raise ValueError(
+        f"{what} is for Gaussian values, and this fit has a family. `infer` has given its "
+        "posterior, and `predict`, `cross_validate` and `calibrate` take a family too."
+    )
+
+
+def _is_single(given: Any) -> bool:
+    return not isinstance(given, Observations) and np.ndim(given) == 0

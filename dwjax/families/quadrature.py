@@ -1,0 +1,61 @@
+"""The moments of a normal density times a log-concave likelihood, for many values at once.
+
+The rule is the trapezoid rule, which converges geometrically for smooth integrands, on nodes that
+spread out towards the tails. Gauss-Hermite does worse here, because the product is often lopsided:
+one side falls off as the likelihood does, and the other as the much wider normal density.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_EVEN = np.linspace(-5.4, 5.4, 37)
+_NODES, _WIDTHS = 2.5 * np.sinh(_EVEN / 2.5), (_EVEN[1] - _EVEN[0]) * np.cosh(_EVEN / 2.5)
+_ROWS_PER_PASS = 2048  # so that the arrays stay in the processor's cache
+# The nodes are moved and the rule is applied again if the mean that it finds is this many sds from
+# their centre, or the sd differs from their scale by this factor.
+_OFF_CENTRE, _OFF_SCALE, _MOST_MOVES = 1.5, 1.7, 30
+
+
+class Moments(NamedTuple):
+    """The log of a function's integral, and its mean and variance as a density."""
+
+    log_mass: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+def tilted_moments(
+    log_likelihood: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    normal: tuple[np.ndarray, np.ndarray],
+    guess: tuple[np.ndarray, np.ndarray],
+) -> Moments:
+    """The moments of each normal density times its likelihood.
+
+    Args:
+        log_likelihood: Takes the indices of some values, and a column of nodes for each of them.
+        normal: The means and the variances.
+        guess: A rough mean and variance of each product, at which to place the nodes.
+    """
+    centres, scales = guess[0].copy(), np.sqrt(guess[1])
+    found, pending = np.empty((3, len(centres))), np.arange(len(centres))
+    for _ in range(_MOST_MOVES):
+        for rows in np.array_split(pending, len(pending) // _ROWS_PER_PASS + 1):
+            mean, variance = (part[rows] for part in normal)
+            latent = centres[rows] + np.outer(_NODES, scales[rows])
+            logs = log_likelihood(rows, latent) - (latent - mean) ** 2 / (2 * variance)
+            peak = logs.max(axis=0)
+            mass, first, second = (_WIDTHS * _NODES ** np.c_[:3]) @ np.exp(logs - peak)
+            found[0, rows] = peak + np.log(mass * scales[rows] / np.sqrt(2 * np.pi * variance))
+            found[1:, rows] = first / mass, np.maximum(second / mass - (first / mass) ** 2, 0.01)
+        shifts, ratios = found[1, pending], np.sqrt(found[2, pending])
+        centres[pending] += shifts * scales[pending]
+        # At the end of the nodes' reach the spread that they see says nothing of the true one.
+        scales[pending] *= np.where(np.abs(shifts) > _NODES[-3], 2, ratios)
+        pending = pending[
+            (np.abs(shifts) > _OFF_CENTRE) | (abs(np.log(ratios)) > np.log(_OFF_SCALE))
+        ]
+        if not len(pending):
+            break
+    return Moments(found[0], centres, scales**2)

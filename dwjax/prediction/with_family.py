@@ -1,0 +1,51 @@
+"""Prediction for data with a family: kriging, with pseudo-observations in place of the values."""
+
+import numpy as np
+
+from dwjax.families.base import Family
+from dwjax.linalg.covariances import Covariance
+from dwjax.prediction.task import Task
+from dwjax.propagation.pseudo_observations import Observed, Propagation, unconverged
+
+_TOLERANCE = 2e-3  # in standard deviations, which is far closer than a map can show
+
+
+class GaussianTasks:
+    """Gives a task's Gaussian counterpart under any kernel.
+
+    Args:
+        task: With its values on the latent field's scale.
+        family: On that scale too, with its arguments in the order of the values.
+        typical: The fixed point for this kernel is where the search for any other starts.
+    """
+
+    def __init__(self, task: Task, family: Family, typical: Covariance) -> None:
+        columns = task.columns[: len(task.values)]
+        observed = Observed(task.layout, task.observed, task.values, columns, family)
+        self.task, self.typical = task, typical
+        self.propagation = Propagation(observed, typical.metric())
+        self.start = self.propagation.converge(typical, self.propagation.rough, _TOLERANCE)
+        self.problems = unconverged(self.start)
+
+    def __call__(self, covariance: Covariance) -> Task:
+        pseudo = self.start
+        if covariance is not self.typical:
+            pseudo = self.propagation.converge(covariance, self.start, _TOLERANCE)
+            self.problems = self.problems or unconverged(pseudo)
+        return self.task._replace(values=pseudo.values, errors=np.sqrt(pseudo.variances))
+
+
+def own_nugget_factors(task: Task, covariance: Covariance, variance: np.ndarray) -> np.ndarray:
+    """What multiplies each target's sd, if an observed one is to have its own value's nugget.
+
+    Kriging gives it a new one. Its own is partly known: with w = τ² / (τ² + d), the field there is
+    1 - w times the signal plus w times the pseudo-observation, with a further variance of w d.
+    """
+    assert task.errors is not None
+    nugget, factors = covariance.noise.item() * covariance.sds.item() ** 2, np.ones(len(variance))
+    _, own, rows = np.intersect1d(task.targets, task.observed, return_indices=True)
+    noise = task.errors[rows] ** 2
+    weights = nugget / (nugget + noise)
+    signal = np.maximum(variance[own] - nugget, 0)
+    factors[own] = np.sqrt(((1 - weights) ** 2 * signal + weights * noise) / variance[own])
+    return factors

@@ -1,0 +1,137 @@
+"""The quasi-score of data with a family, in the form that the optimiser and the profiles take.
+
+The Gaussian information of the pseudo-observations, LLᵀ, comes with every score. The sensitivity is
+smaller, because they move with the parameters, and is measured by differences: H = L R Lᵀ.
+Vecchia's approximation adds to the score's covariance, J = H + L E Lᵀ. With R and E held as they
+were at the mode, the quasi-score H J⁻¹ ∇ℓ and its information H J⁻¹ H follow anywhere.
+"""
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.linalg import solve_triangular
+
+from dwjax.kernels.space import ParameterSpace
+from dwjax.likelihoods.base import Scoring
+from dwjax.linalg.matrices import cholesky, inverse
+from dwjax.linalg.vecchia_factor import SingularCovariance
+from dwjax.propagation.cavities import MOST_DENSE
+from dwjax.propagation.priors import Penalty, penalty_scoring
+from dwjax.propagation.scores import Evaluation, Scorer
+from dwjax.runtime.types import Vector
+
+# Tolerances of a score, in its standard deviations: the usual one, and that for differences. Far
+# from the mode a share of the distance to it is enough.
+_USUAL, _FOR_DIFFERENCES, _SHARE_OF_DISTANCE = 0.05, 0.005, 0.05
+# A difference is over this many sds, or else over this distance on the unconstrained scale.
+_STEP, _LONGEST_STEP = 0.3, 0.15
+_PIVOTS = 0.05, 2.0
+
+
+class Objective:
+    """The log quasi-likelihood plus a penalty. R is the identity and E zero until `measure`."""
+
+    def __init__(self, scorer: Scorer, penalty: Penalty) -> None:
+        self.scorer, self.penalty, space = scorer, penalty, scorer.space
+        # With the amplitudes first, each column of L keeps its meaning all along a ridge.
+        others = [parameter.role != "amplitude" for parameter in space.parameters]
+        self.order = np.lexsort(np.array([others, space.variances]))
+        self.sensitivity, self.excess = np.eye(len(others)), np.zeros((len(others),) * 2)
+        self.visited: list[tuple[np.ndarray, Scoring]] = []
+        self.tolerance, self.measured = 1.0, False
+
+    def scoring(self, space: ParameterSpace, vector: Vector) -> Scoring:
+        """As `Terms.scoring`, with a value that is right up to a constant."""
+        vector, penalty = np.asarray(vector), jax.device_get(penalty_scoring(self.penalty, vector))
+        try:
+            gaussian = self._gaussian_scoring(vector)
+        except SingularCovariance:
+            return Scoring(*(np.nan * part for part in penalty))
+        weights = (
+            self._root(gaussian) @ self.sensitivity @ np.linalg.inv(self.sensitivity + self.excess)
+        )
+        score = weights @ self._whitened(gaussian, gaussian.score)
+        information = weights @ self.sensitivity @ self._root(gaussian).T
+        self.visited.append((vector, Scoring(self._integrated(vector, score), score, information)))
+        total = Scoring(*map(np.add, self.visited[-1][1], penalty))
+        if not self.measured:
+            distance = np.sqrt(total.score @ inverse(np.asarray(total.information)) @ total.score)
+            self.tolerance = float(np.clip(_SHARE_OF_DISTANCE * distance, _USUAL, 1))
+        return total
+
+    def measure(self, vector: np.ndarray, key: Array) -> None:
+        """Find R and E at this vector."""
+        here = self._measure_sensitivity(vector)
+        whitener = self._whitened(here.scoring, np.eye(len(vector)))
+        ratios, axes = np.linalg.eigh(whitener @ self.scorer.variability(here, key) @ whitener.T)
+        self.excess = (axes * np.maximum(ratios - 1, 0)) @ axes.T
+        self.visited, self.tolerance, self.measured = [], _USUAL, True
+
+    def _gaussian_scoring(self, vector: np.ndarray) -> Scoring:
+        # Few data leave the amplitude so vague that R changes within its posterior.
+        if self.measured and len(self.scorer.observed.values) <= MOST_DENSE:
+            return self._measure_sensitivity(vector).scoring
+        return self.scorer(vector, self.tolerance).scoring
+
+    def _measure_sensitivity(self, vector: np.ndarray) -> Evaluation:
+        here = self.scorer(vector, _FOR_DIFFERENCES)
+        directions = self._whitened(here.scoring, np.eye(len(vector)))
+        falls = np.array([self._fall(here, direction) for direction in directions])
+        self.sensitivity = _with_bounded_pivots(falls @ directions.T)
+        return here
+
+    def _fall(self, here: Evaluation, direction: np.ndarray) -> np.ndarray:
+        """How fast the score falls in a direction. Variances, which may be zero, move linearly."""
+        linear = self.scorer.space.variances
+        size = min(_STEP, _LONGEST_STEP / np.abs(direction[~linear]).max(initial=1e-9))
+        growth = np.where(linear, np.maximum(1 + size * direction, 1e-3), 1)
+        there = here.vector + np.where(linear, np.log(growth), size * direction)
+        moved = self.scorer(there, _FOR_DIFFERENCES).scoring.score / growth
+        return np.asarray(here.scoring.score - moved) / size
+
+    def _root(self, gaussian: Scoring) -> np.ndarray:
+        """L, with its rows in the order of the parameters."""
+        return cholesky(np.asarray(gaussian.information)[np.ix_(self.order, self.order)])[
+            np.argsort(self.order)
+        ]
+
+    def _whitened(self, gaussian: Scoring, scores: Vector) -> np.ndarray:
+        """L⁻¹ times a score, or times each column of a matrix."""
+        return solve_triangular(self._root(gaussian)[self.order], scores[self.order], lower=True)
+
+    def _integrated(self, vector: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """The value, by the trapezoid rule from the nearest earlier point.
+
+        The search compares values. These agree with the scores, as EP's own do only for few data.
+        """
+        if not self.visited:
+            return np.zeros(())
+        linear = self.scorer.space.variances
+
+        def move(start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The step from there, in the units of the score there and of the score here."""
+            step = vector - start
+            return np.where(linear, np.expm1(step * linear), step), np.where(
+                linear, -np.expm1(-step * linear), step
+            )
+
+        start, near = min(
+            self.visited, key=lambda own: (x := move(own[0])[0]) @ own[1].information @ x
+        )
+        there, here = move(start)
+        return np.asarray(near.value + (there @ near.score + here @ score) / 2)
+
+
+def _with_bounded_pivots(matrix: np.ndarray) -> np.ndarray:
+    """A positive definite R from differences, which away from the mode may not give one.
+
+    Only the pivots of its Cholesky factorisation are changed. So a direction in which the data say
+    little does not disturb the curvature in the earlier, better determined ones.
+    """
+    rest, total = (matrix + matrix.T) / 2, np.zeros(matrix.shape)
+    for index in range(len(matrix)):
+        pivot = np.clip(rest[index, index], *_PIVOTS)
+        column = np.concatenate([np.zeros(index), [pivot], rest[index, index + 1 :]])
+        total += (part := np.outer(column, column) / pivot)
+        rest -= part
+    return total

@@ -1,0 +1,148 @@
+"""The posterior of a kernel's parameters and of a trend's coefficients, for data with a family."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+from jax import Array
+
+from dwjax.adjustment.quasi.profiles import Profiler, sensitivity
+from dwjax.adjustment.quasi.tables import ProfiledLikelihood
+from dwjax.adjustment.quasi.tabulation import blank_tables, tabulate
+from dwjax.domain.transforms import IDENTITY
+from dwjax.domain.trend import TrendLike
+from dwjax.families.latent_scale import LatentScale
+from dwjax.fitting.advice import mixed_units
+from dwjax.fitting.fit import Fit
+from dwjax.fitting.maximum_likelihood import maximize_likelihood
+from dwjax.fitting.optimize import Optimum, Search
+from dwjax.kernels.base import Kernel
+from dwjax.likelihoods.detrended import Detrended
+from dwjax.likelihoods.propagated import Propagated
+from dwjax.linalg.blas import one_blas_thread
+from dwjax.linalg.matrices import inverse, power
+from dwjax.propagation.mode import NEAR_ENOUGH, find_mode, plan_latent_search
+from dwjax.propagation.priors import Unpenalised, latent_priors
+from dwjax.propagation.pseudo_observations import unconverged
+from dwjax.propagation.scores import Scorer
+from dwjax.runtime.checks import warn
+from dwjax.sampling.coefficients import Coefficient, named_coefficients
+from dwjax.sampling.kernel_sampler import KernelSampler, Model
+from dwjax.sampling.options import ChainOptions
+from dwjax.sampling.posterior import Posterior, make_posterior
+from dwjax.sampling.priors import Prior
+
+_COEFFICIENT_TOLERANCE = 0.3
+_LOST = (
+    "The score is undefined at some values of {} near the mode, so the posterior is extrapolated "
+    "there. Fix a parameter, or add a Nugget."
+)
+_NO_MODE = (
+    "The search for the posterior's mode did not converge, so the intervals are unreliable. Fix a "
+    "parameter that the data do not determine, or give firmer priors."
+)
+
+
+def family_posterior(
+    scale: LatentScale,
+    kernel: Kernel,
+    prior: Prior | None,
+    trend: TrendLike,
+    init: Mapping[str, float] | None,
+    vecchia: bool,
+    options: ChainOptions,
+    key: Array,
+) -> Posterior:
+    """`infer` for data with a family. Its fit is at the posterior's mode."""
+    scale.require_bounded_trend(trend)
+    data, family = scale.gaussian(), scale.observed_family()
+    likelihood = Propagated(data, trend=trend, family=scale.family)
+    with one_blas_thread():
+        scorer = Scorer(likelihood.detrended, family, kernel, vecchia)
+        space, (objective, search) = scorer.space, plan_latent_search(scorer, prior, init)
+        model = Model.of(latent_priors(prior, scorer, search.start)[0], space)
+        sampler = KernelSampler(model, jax.random.fold_in(key, 2), options)
+        blank = ProfiledLikelihood(**vars(blank_tables(size := len(space.names))))
+        sampler.compile_for(Unpenalised(blank, objective.penalty), size)
+        rough = np.asarray(find_mode(objective, search).vector)
+        objective.measure(rough, jax.random.fold_in(key, 1))
+        mode = maximize_likelihood(objective, space, search._replace(start=rough), NEAR_ENOUGH)
+        fit = _fit(likelihood, scale, scorer, search, mode)
+        around, scoring = search._replace(start=mode.vector), mode.scoring
+        profiler = Profiler(fit, around, scoring, fit.information, sensitivity, None, objective)
+        tables = ProfiledLikelihood(**vars(tabulate(profiler, 0.0)))
+        priors, descriptions = latent_priors(prior, scorer, mode.vector)
+        chains = sampler._replace(model=Model.of(priors, space))(
+            Unpenalised(tables, objective.penalty), tables.reference, tables.axes @ tables.axes.T
+        )
+        coefficients, collinear = _coefficients(scorer, likelihood.detrended, chains.draws)
+    return make_posterior(
+        {name: np.asarray(draws) for name, draws in space.constrain(chains.draws).items()},
+        chains.statistics,
+        sampler=options.sampler,
+        priors=descriptions,
+        fit=fit,
+        doubts=(*map(_LOST.format, sorted(profiler.lost)), *collinear),
+        coefficients=coefficients,
+    )
+
+
+def _fit(
+    likelihood: Propagated, scale: LatentScale, scorer: Scorer, search: Search, mode: Optimum
+) -> Fit:
+    """The mode as a `Fit`, whose warnings are issued."""
+    space, vector = scorer.space, np.asarray(mode.vector)
+    found = scorer.nearest(vector)
+    problems = (
+        *mixed_units(likelihood.field.labels, space.template),
+        *likelihood.problems_at(scorer.kernel_at(vector)),
+        *unconverged(found.pseudo),
+        *[_NO_MODE] * (not mode.converged and not _is_near(mode)),
+    )
+    return Fit(
+        likelihood=likelihood,
+        space=space,
+        search=search,
+        vector=vector,
+        log_likelihood=float(found.scoring.value + found.pseudo.correction),
+        information=np.asarray(mode.scoring.information),
+        converged=bool(mode.converged),
+        at_boundary=tuple(np.array(space.names)[mode.at_bound].tolist()),
+        warnings=warn(problems),
+        notes=(),
+        transforms=() if scale.transform == IDENTITY else (scale.transform,),
+        original=None if scale.transform == IDENTITY else scale.original,
+    )
+
+
+def _is_near(mode: Optimum) -> bool:
+    """Whether it is within a standard deviation, which the profiles make up for."""
+    score, information = mode.scoring.score * ~mode.at_bound, np.asarray(mode.scoring.information)
+    return bool(score @ inverse(information) @ score < 1)
+
+
+def _coefficients(
+    scorer: Scorer, detrended: Detrended, draws: np.ndarray
+) -> tuple[dict[str, Coefficient], list[str]]:
+    """The moments of the trend's coefficients, averaged over the kernel.
+
+    On the scale of a link they grow with the amplitude, so its uncertainty is a large part of
+    theirs. The average is over two points on each of the posterior's axes, which are placed to have
+    its mean and its covariance.
+    """
+    if not (detrended.covariate_names or detrended.trend == 0):
+        return {}, []
+    draws = draws.reshape(-1, size := draws.shape[-1])
+    # The posterior of a variance is far less skewed on the scale of its square root.
+    draws = np.where(linear := scorer.space.variances, np.exp(draws * linear / 2), draws)
+    steps = np.sqrt(size) * power(np.atleast_2d(np.cov(draws.T)), 0.5)
+    points, each = draws.mean(axis=0) + np.vstack([steps, -steps]), []
+    for vector in np.where(linear, np.log(points**2 + 1e-4 * draws.mean(axis=0) ** 2), points):
+        data = scorer.as_data(scorer.pseudo_observations(vector, _COEFFICIENT_TOLERANCE))
+        means, covariance = Detrended(data, detrended.named_trend).trend_estimate(
+            scorer.kernel_at(vector)
+        )
+        each.append((means, covariance.diagonal()))
+    means, variances = np.swapaxes(each, 0, 1)
+    sds = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+    return named_coefficients(detrended.column_names(), means.mean(axis=0), sds)

@@ -1,0 +1,92 @@
+"""Expectation propagation under a known kernel, against dense kriging and importance sampling."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import dwjax as dw
+from dwjax.linalg.layouts import Lattice
+from dwjax.propagation import pseudo_observations
+from dwjax.propagation.cavities import Cavities, plan_blocks
+from tests import cases, dense
+
+KERNEL = dw.Exponential(3.0, 1.0) + dw.Nugget(0.3)
+
+
+@pytest.mark.parametrize(("count", "tolerance"), [(300, 1e-8), (900, 0.05)])
+def test_cavities_are_universal_kriging_from_the_other_values(count, tolerance):
+    generator, layout = np.random.default_rng(0), Lattice(cases.SHAPE, (1.0, 1.0))
+    sites = np.sort(generator.permutation(layout.size)[:count])
+    cells, variances = layout.in_steps(sites), generator.choice([0, 0.5, 4, 1e5], count)
+    matrix = np.exp(-np.linalg.norm(cells[:, None] - cells, axis=-1) / 3) + np.diag(0.3 + variances)
+    values = 2 + np.linalg.cholesky(matrix) @ generator.normal(size=count)
+    columns, wanted = np.column_stack([np.ones(count), cells[:, 0]]), variances > 0
+    bordered = np.linalg.inv(np.block([[matrix, columns], [columns.T, np.zeros((2, 2))]]))
+    precision = bordered[:count, :count]
+    mean = values - precision @ values / precision.diagonal()
+    variance = 1 / precision.diagonal() - variances
+
+    blocks = plan_blocks(layout, sites, wanted, np.eye(2))
+    found = Cavities(layout.covariance(KERNEL), blocks, sites, columns)(values, variances)
+    assert np.sqrt(np.mean(((found[0] - mean) ** 2 / variance)[wanted])) < tolerance
+    assert found[1][wanted] == pytest.approx(variance[wanted], rel=max(tolerance, 1e-6))
+
+
+VALUES = np.array([0, 1, 3, np.nan, 2, 0, 0, 1])
+SIZES = np.array([1, 2, 3, 1, 4, 2, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("family", "log_density", "inverse"),
+    [
+        (dw.Poisson(SIZES), lambda f: stats.poisson.logpmf(VALUES, SIZES * np.exp(f)), np.log),
+        (
+            dw.Binomial(SIZES),
+            lambda f: stats.binom.logpmf(VALUES, SIZES, special.expit(f)),
+            special.logit,
+        ),
+    ],
+)
+def test_a_prediction_is_the_weighted_prior(family, log_density, inverse):
+    """Observed cells are predicted too, each with its own share of the nugget."""
+    field = dw.Field(VALUES)
+    root = np.linalg.cholesky(dense.covariance(KERNEL, dw.Grid(len(VALUES))))
+    latent = np.random.default_rng(0).normal(size=(100_000, len(VALUES))) @ root.T
+    weights = special.softmax(np.nansum(log_density(latent), axis=1))
+    mean = weights @ latent
+    sd, error = np.sqrt(weights @ (latent - mean) ** 2), np.linalg.norm(weights)
+
+    found = dw.predict(field, KERNEL, family=family, trend=None)
+    median = inverse(found.quantile(0.5))
+    # Four standard errors of the weighted draws, and 2% for the approximation itself.
+    assert np.abs((median - mean) / sd).max() < 4 * error + 0.02
+    assert inverse(found.quantile(special.ndtr(1))) - median == pytest.approx(
+        sd, rel=3 * error + 0.02
+    )
+
+
+def test_a_censored_value_alone_gives_a_truncated_normal():
+    field = dw.Field([2.0, 0.0, np.nan])
+    options = {"family": dw.Censored(0), "trend": None}
+    latent = dw.predict(field, dw.Exponential(3.0, 1.0), target="latent", **options)
+    link = np.exp(-1 / 3)
+    mean, sd = 2 * link, np.sqrt(1 - link**2)
+    exact = stats.truncnorm(-np.inf, -mean / sd, mean, sd)
+    assert latent.mean == pytest.approx([2, exact.mean(), link * exact.mean()], abs=2e-3)
+    assert latent.sd[1] == pytest.approx(exact.std(), rel=5e-3)
+    observed = dw.predict(field, dw.Exponential(3.0, 1.0), **options)
+    assert (observed.mean[1], observed.sd[1], observed.draws.min()) == (0, 0, 0)
+    assert observed.exceedance(0)[2] == pytest.approx(latent.exceedance(0)[2])
+
+
+def test_a_rate_follows_the_unit_of_the_exposure():
+    hours, minutes = (
+        dw.predict(dw.Field(VALUES), KERNEL, family=dw.Poisson(unit * SIZES)) for unit in (1, 60)
+    )
+    assert minutes.mean == pytest.approx(hours.mean / 60)
+
+
+def test_sweeps_that_do_not_converge_are_reported(monkeypatch):
+    monkeypatch.setattr(pseudo_observations, "MOST_SWEEPS", 1)
+    with pytest.warns(dw.DwjaxWarning, match="propagation did not converge"):
+        dw.predict(dw.Field(VALUES), KERNEL, family=dw.Poisson())
