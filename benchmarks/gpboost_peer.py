@@ -4,7 +4,7 @@
 
 It fits a Matérn with a nugget by Vecchia's likelihood, with its defaults and 20 neighbours. It
 gives standard errors, and the mean and sd at the targets. With `nu` NaN it estimates ν. Given
-parameters as `at`, it only times the likelihood there.
+parameters as `at`, it only times the likelihood there. Any `weights` divide the nugget.
 """
 
 import sys
@@ -28,6 +28,7 @@ model = gpboost.GPModel(
     cov_fct_shape=1.5 if np.isnan(nu) else float(nu),
     gp_approx="vecchia",
     num_neighbors=20,
+    weights=job.get("weights"),
 )
 if "at" in job:
     times = []
