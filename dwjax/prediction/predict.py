@@ -233,9 +233,16 @@ def _kernel_and_fit(source: object) -> tuple[Kernel, Fit | None]:
     return source, None  # type: ignore[return-value]
 
 
+def _average(data: Data, sd: float) -> float:
+    """The mean of one variable, in which values with large errors count for little."""
+    errors = data.observed_errors
+    weights = None if errors is None else 1 / (sd**2 + errors**2)
+    return float(np.average(data.values[data.mask], weights=weights))
+
+
 def _nonzero_means(data: Data, trend: Trend, covariance: Covariance) -> list[str]:
     trends = for_each_variable(trend, len(data.variables))
-    averages = (np.nanmean(own.values) for own in data.variables)
+    averages = map(_average, data.variables, covariance.sds)
     return [
         f"The trend is None, which fixes the mean at zero, but the data average {average:.3g}. "
         "If the kernel was fitted to detrended data, pass the degree removed as `trend`."

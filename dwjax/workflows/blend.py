@@ -4,6 +4,8 @@ The mean is an average of theirs, with weights that depend on how deep in a gap 
 follows one model's sd s and local roughness r:
 
     log sd = a + b log s + c log r.
+
+A hidden value that has a known error is scored with that error's variance added to the sd².
 """
 
 from typing import NamedTuple
@@ -18,6 +20,9 @@ _DEPTHS, _RESAMPLINGS = 3, 64
 # The powers b and c have normal priors, centred on 1 and on `_USUAL_POWER`. Their precision is
 # `_SHRINKAGE`, on a scale where each held-out tile counts as one observation.
 _SHRINKAGE, _USUAL_POWER = 0.5, 0.5
+# Where known errors hide the field, a is held near 0 by a prior with up to this precision, on a
+# scale where each held-out value counts as one observation.
+_TRUST_IN_THE_MODEL = 16
 _STEPS, _DAMPING = 25, 0.7
 _LEAST_WEIGHT = 0.03  # a model with less weight is dropped, which saves kriging with it
 _GROUPS = 4
@@ -26,13 +31,20 @@ _GROUPS = 4
 class HeldOut(NamedTuple):
     """Hidden values, along the last axis of each array.
 
-    `forecasts` has shape `(model, 3, value)`: each model's mean, sd and local roughness.
+    `forecasts` has shape `(model, 3, value)`: each model's mean, sd and local roughness. `known` is
+    the sd of each value's known error, or zero.
     """
 
     truth: np.ndarray
     weights: np.ndarray
     tiles: np.ndarray
     forecasts: np.ndarray
+    known: np.ndarray
+
+    @property
+    def worth(self) -> np.ndarray:
+        """The weights, lowered for values whose known errors hide what the models miss."""
+        return self.weights / (1 + (self.known / self.forecasts[:, 1].mean(0).clip(1e-300)) ** 2)
 
     def where(self, chosen: np.ndarray) -> "HeldOut":
         """Some of the cells."""
@@ -80,7 +92,7 @@ def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
         np.quantile(
             log_sds,
             shares,
-            weights=held.weights * np.exp(log_sds - log_sds.max()),
+            weights=held.worth * np.exp(log_sds - log_sds.max()),
             method="inverted_cdf",
         )
     )
@@ -92,12 +104,12 @@ def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
         for model, forecast in enumerate(held.forecasts)
         for local in (False, True)
     ]
-    return min(
-        blends,
-        key=lambda blend: gaussian_scores(errors, blend(held.forecasts)[1], 0.95, held.weights)[
-            "crps"
-        ],
-    )
+
+    def crps(blend: Blend) -> float:
+        sds = np.hypot(blend(held.forecasts)[1], held.known)
+        return gaussian_scores(errors, sds, 0.95, held.weights)["crps"]
+
+    return min(blends, key=crps)
 
 
 def honest_scores(
@@ -113,7 +125,8 @@ def honest_scores(
     for left_out in (groups == group for group in np.unique(groups)):
         blend = fit_blend(held.where(~left_out), generator)
         means[left_out], sds[left_out] = blend(held.forecasts[..., left_out])
-    return mean_scores(truth, Marginals(means, sds, transform), weights=held.weights)
+    predicted = Marginals(means, np.hypot(sds, held.known), transform)
+    return mean_scores(truth, predicted, weights=held.weights)
 
 
 def _nearness(depths: np.ndarray, log_sds: np.ndarray) -> np.ndarray:
@@ -133,7 +146,7 @@ def _stacked(held: HeldOut, generator: np.random.Generator) -> np.ndarray:
     from scipy.optimize import nnls
 
     # Divided by the sd, a squared error has about the weight that it has in the CRPS.
-    scales = np.sqrt(held.weights / held.forecasts[:, 1].mean(0))
+    scales = np.sqrt(held.worth / held.forecasts[:, 1].mean(0))
     errors = (held.truth - held.forecasts[:, 0]) * scales
     moments = np.array(
         [(part := errors[:, held.tiles == tile]) @ part.T for tile in np.unique(held.tiles)]
@@ -161,10 +174,13 @@ def _calibrated(errors: np.ndarray, features: np.ndarray, held: HeldOut, local: 
     design = features[:size] - np.array([0, centre, 0])[:size, None]
     prior = np.array([0, 1, 1])[:size] * _SHRINKAGE / len(np.unique(held.tiles))
     start = np.array([centre, 1, _USUAL_POWER])[:size]
-    information, found = 2 * (design * weights) @ design.T + np.diag(prior), start.copy()
+    prior[0] = _TRUST_IN_THE_MODEL * (1 - held.worth.sum() / held.weights.sum()) / len(errors)
+    found = start.copy()
     for _ in range(_STEPS):
-        score = design @ (weights * (errors**2 * np.exp(-2 * found @ design) - 1)) - prior * (
-            found - start
-        )
+        precisions = np.exp(-2 * found @ design)
+        shares = 1 / (1 + held.known**2 * precisions)  # of each variance, that the sd accounts for
+        misfits = shares * (errors**2 * precisions * shares - 1)
+        score = design @ (weights * misfits) - prior * (found - start)
+        information = 2 * (design * weights * shares**2) @ design.T + np.diag(prior)
         found += np.clip(np.linalg.solve(information, score), -0.5, 0.5) * _DAMPING
     return np.append(found[0] - found[1] * centre, [*found[1:], 0.0][:2])

@@ -183,7 +183,7 @@ class _Trials:
         """That of the candidate so far with the least absolute errors."""
         if not self.candidates:
             return 0
-        losses = [np.abs(h.truth - h.forecasts[:, 0]) @ h.weights for _, h in self.held_out()]
+        losses = [np.abs(h.truth - h.forecasts[:, 0]) @ h.worth for _, h in self.held_out()]
         return self.candidates[int(np.argmin(np.prod(losses, axis=0)))].trend
 
     def held_out(self) -> Iterator[tuple[int, HeldOut]]:
@@ -191,7 +191,9 @@ class _Trials:
         for variable, folds in self.folds.items():
             scored, weights, tiles = pooled(folds)
             forecasts = np.array([candidate.forecasts[variable] for candidate in self.candidates])
-            yield variable, HeldOut(self.tasks[0].values[scored], weights, tiles, forecasts)
+            task = self.tasks[0]
+            known = np.zeros(len(scored)) if task.errors is None else task.errors[scored]
+            yield variable, HeldOut(task.values[scored], weights, tiles, forecasts, known)
 
     def _likelihood(self, model: Model, trend: int) -> Likelihood:
         """The trend is taken out beforehand, so that every trend shares one compiled fit."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from dwjax.domain.data import Data
+from dwjax.domain.errors import weighted_residuals
 from dwjax.domain.transforms import Transform
 from dwjax.domain.trend import ResolvedTrend, describe_trend
 from dwjax.kernels.anisotropic import Anisotropic
@@ -49,6 +50,9 @@ class _Prior:
         self.extents = data.sites()[data.mask.ravel()].extents()
         self.spread, self.alike = float(np.std(task.residuals())), axes_are_alike(data)
         self.turns = self.alike and len(self.extents) == 2 and not data.geographic
+        if task.errors is not None:
+            columns = task.columns[: len(task.observed)]
+            self.spread = weighted_residuals(task.values, columns, task.errors)[1]
         # Beyond the first range, a turned kernel has two more parameters, or else each axis one.
         self.size = 4 + (2 if self.turns else len(self.extents) - 1)
 
@@ -87,7 +91,8 @@ def fill_by_posterior(
     task = task_on_scale(given, transform)
     # The cells of a grid count as points here, since the grid may be far larger than the data.
     prior, sites = _Prior(data, task), data.sites()[data.mask.ravel()]
-    terms = DenseTerms(PointCovariance(sites), task.residuals(), task.columns[: len(task.observed)])
+    columns = task.columns[: len(task.observed)]
+    terms = DenseTerms(PointCovariance(sites), task.residuals(), columns, task.errors)
 
     def log_likelihood(rows: np.ndarray) -> np.ndarray:
         kernels = jax.tree.map(lambda x: np.broadcast_to(x, len(rows)), prior.kernel(rows.T))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dwjax.domain.data import Data, as_gridded
+from dwjax.domain.errors import WASTEFUL_LOSS, pooling_loss
 from dwjax.fitting.fit import Fit, fit_quietly
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel
@@ -38,7 +39,8 @@ class Model(NamedTuple):
 
     def likelihood(self, residuals: Data) -> Likelihood:
         """That of a sample of the residuals from a trend."""
-        if self.large_scales and residuals.gridded:  # prewhitening would damp those scales
+        # Prewhitening would damp the large scales.
+        if self.large_scales and residuals.gridded and _suits_a_periodogram(residuals):
             return DebiasedWhittle(every_few_cells(as_gridded(residuals)))
         if Pipeline(self.kernel, None).likelihood_for(residuals, "auto") == "whittle":
             return DebiasedWhittle(typical_window(as_gridded(residuals)), prewhiten=True)
@@ -77,6 +79,11 @@ def models_for(data: Data) -> list[Model]:
 def axes_are_alike(data: Data) -> bool:
     """Whether one range can serve every axis, as it cannot for time or for different units."""
     return data.num_axes < 3 and (data.labels is None or len(set(data.labels.axis_units)) == 1)
+
+
+def _suits_a_periodogram(data: Data) -> bool:
+    """Several variables have no other likelihood, however unequal their errors are."""
+    return len(data.variables) > 1 or pooling_loss(data) < WASTEFUL_LOSS
 
 
 def _with_least_nugget(fit: Fit) -> Kernel:

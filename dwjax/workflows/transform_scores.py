@@ -61,8 +61,7 @@ def held_out_crps(
         swept = sweep(plan, covariance, np.transpose(residuals)[fold.kept])
         means = swept.means.T + np.array(trends)[:, fold.scored]
         known, hidden = task.observed[fold.kept], task.observed[fold.scored]
-        errors = 0 if task.errors is None else task.errors[fold.scored]
-        sds = np.sqrt(sd**2 * swept.variance + errors**2)
+        sds = sd * np.sqrt(swept.variance)
         forecasts.append(
             [
                 [sd * mean, sds, local_roughness(task.layout, known, white[fold.kept], hidden)]
@@ -75,9 +74,12 @@ def held_out_crps(
     each = zip(transforms, stretches, np.concatenate(forecasts, axis=-1), strict=True)
     for transform, stretch, forecast in each:
         forecast[:2] *= stretch
-        held = HeldOut(transform.forward(truth), weights, tiles, forecast[None])
+        errors = (
+            0 * truth if given.errors is None else transform.errors(truth, given.errors[scored])
+        )
+        held = HeldOut(transform.forward(truth), weights, tiles, forecast[None], errors)
         # With one model there are no weights to resample, so the generator has no effect.
         centre, scale = fit_blend(held, np.random.default_rng(0))(held.forecasts)
-        crps = Marginals(centre, scale, transform).crps(truth)
+        crps = Marginals(centre, np.hypot(scale, errors), transform).crps(truth)
         found.append(float(np.average(crps, weights=weights)))
     return found

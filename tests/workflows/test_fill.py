@@ -166,7 +166,9 @@ def test_a_blend_finds_the_weights_and_the_sd_that_made_the_cells():
     forecasts = np.array(
         [[mean, sd ** (index == 1), roughness] for index, mean in enumerate(means)]
     )
-    blend = fit_blend(HeldOut(cells, np.ones(count), np.arange(count) % 100, forecasts), rng)
+    blend = fit_blend(
+        HeldOut(cells, np.ones(count), np.arange(count) % 100, forecasts, np.zeros(count)), rng
+    )
     assert blend.leader == 1
     np.testing.assert_allclose(blend.weights.mean(0), [0.7, 0.3, 0], atol=4 / np.sqrt(count))
     np.testing.assert_allclose(
