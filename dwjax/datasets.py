@@ -32,6 +32,7 @@ __all__ = [
     "landsat",
     "par",
     "par_land",
+    "rongelap",
     "sst",
     "topography",
 ]
@@ -63,6 +64,10 @@ _SOURCES = {
     "jason3.RData": (
         "cran/GpGp/c5832091cdbf9ff43fed2ab9bce0f0a20d824b22/data",
         "b866e4bbfa0e8ffa9375c56d0b5e9b82a73760d1806ca6504858febf95646903",
+    ),
+    "rongelap.rda": (
+        "cran/geoR/f19753f9ee9d0be5eb66a248329cb1f014d4a145/data",
+        "4689a7627b6b2c17c1fd2d0f20a539513461e5ab760c1c18e21a0b2ca22370b6",
     ),
     "L7_ETMs.tif": (
         "cran/stars/39cff6d04001a53c0f31d488634e555245beef5e/inst/tif",
@@ -133,6 +138,19 @@ def jason3() -> Points:
     )
     labels, frame = value_labels("wind speed", "m/s"), Frame(axes, geographic=True)
     return Points(columns, table["windspeed"], labels=labels, frame=frame)
+
+
+def rongelap() -> tuple[Points, np.ndarray, np.ndarray]:
+    """157 counts of gamma rays on Rongelap Island, the seconds that each took, and the coast.
+
+    The coast is a polygon, with a row for each vertex. Like the points, it is in metres. From
+    Diggle, Tawn and Moyeed, by way of the R package geoR.
+    """
+    survey = _read_r("rongelap.rda")["rongelap"]
+    frame = Frame((Axis("x", "x", "m"), Axis("y", "y", "m")))
+    labels = value_labels("gamma rays", None)
+    counts = Points(survey["coords"], survey["data"], labels=labels, frame=frame)
+    return counts, np.array(survey["units.m"]), np.array(survey["borders"])
 
 
 def landsat() -> Fields:

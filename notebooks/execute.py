@@ -47,7 +47,8 @@ def main() -> None:
 
 def needs_download(path: Path) -> bool:
     text = path.read_text(encoding="utf-8")
-    return any(f"datasets.{name}(" in text for name in ("sst", "par", "jason3", "landsat"))
+    names = ("sst", "par", "jason3", "landsat", "rongelap")
+    return any(f"datasets.{name}(" in text for name in names)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,11 @@ class TestPublishedData:
         assert (bands.values.shape, bands["red"].crs.to_epsg()) == ((4, 352, 349), 31985)
         assert bands["near_infrared"].values.mean() == pytest.approx(59.235413)
 
+    def test_rongelap(self):
+        counts, seconds, coast = datasets.rongelap()
+        assert (counts.shape, seconds.shape, coast.shape) == ((157,), (157,), (700, 2))
+        assert (*counts.coordinates[0], counts.values[0], seconds[0]) == (-6050, -3270, 75, 300)
+
     def test_france(self):
         assert 1 - datasets.france().mask.mean() == pytest.approx(0.620, abs=5e-4)
         assert datasets.france((40, 60)).mask.shape == (40, 60)
