@@ -26,6 +26,7 @@ class Ensemble:
         typical: The kernel that the neighbours are chosen for.
         most_neighbours: As in `Neighbours`.
         latent: Whether the targets are without their noise.
+        predictor: `Kriging`, or its subclass for local kernels.
     """
 
     task: Task
@@ -35,6 +36,7 @@ class Ensemble:
     typical: Kernel
     most_neighbours: int
     latent: bool = False
+    predictor: type[Kriging] = Kriging
 
     @classmethod
     def of(
@@ -68,7 +70,7 @@ class Ensemble:
         task, each = self.task, -(-count // len(self.kernels))
         size = max(_VALUES_AT_A_TIME // len(task.targets), 1)
         for kernel, mean, sd in zip(self.kernels, self.means, self.sds, strict=True):
-            kriging = Kriging(task, task.layout.covariance(kernel), neighbours)
+            kriging = self.predictor(task, task.layout.covariance(kernel), neighbours)
             for start in range(0, each, size):
                 found = kriging.approximate(generator.spawn(min(size, each - start)), self.latent)
                 own = np.sqrt(found.variance)

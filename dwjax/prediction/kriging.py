@@ -170,9 +170,11 @@ class Kriging:
         generators: Sequence[np.random.Generator],
         latent: bool,
     ) -> Swept:
-        """K times the ordinary residuals and K F, which do not have to wait for β̂."""
-        data = np.column_stack([self._residuals(task), task.columns[: len(task.observed)]])
-        return sweep(neighbours.plan, self.covariance, data, generators, latent)
+        return sweep(neighbours.plan, self.covariance, self._data(task), generators, latent)
+
+    def _data(self, task: Task) -> np.ndarray:
+        """The ordinary residuals and F, whose kriging does not have to wait for β̂."""
+        return np.column_stack([self._residuals(task), task.columns[: len(task.observed)]])
 
     def _with_trend(
         self, task: Task, swept: Swept, generators: Sequence[np.random.Generator]

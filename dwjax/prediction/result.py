@@ -30,7 +30,8 @@ class Choice(NamedTuple):
 
     Attributes:
         weights: The models whose means are blended, by label, with their average weights.
-        kernels: The fitted kernel of every model that was tried.
+        kernels: The fitted kernel of every model that was tried. For the local kernels, which are
+            many, it is the stationary one that gave them their trend.
         sd_from: The model whose kriging sd, rescaled on held-out gaps, is the sd of the result.
         local_variance: Whether the sd follows the local roughness.
         scores: Those of `Prediction.score`, on cells that the blend was not fitted to.

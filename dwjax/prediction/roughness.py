@@ -1,8 +1,10 @@
-"""How much rougher the data are near each target than the kernel says.
+"""How much rougher the data are near each target than elsewhere.
 
 If the kernel is right everywhere, the squared innovations average 1 everywhere. Their moving
 average is therefore a local factor on the variance. Deep in a gap a narrow window is empty, so
 wider ones take over, and in the end the factor is 1.
+
+A map with local kernels has a sharper measure, from the steps between adjacent cells.
 """
 
 import numpy as np
@@ -13,6 +15,10 @@ _WIDTH = 6.0  # the sd of the Gaussian window, in typical distances between neig
 _WIDENING = 4  # from one window to the next
 _PRIOR_SHARE = 0.05  # of the fullest window: the weight that is given to the next wider one
 _MOST_BINS = 2**22  # or as many as there are sites
+# On a map: the sds of the windows in cells, and the weight of each wider window in the next, for
+# the steps and for the spread. The spread looks farther for data, to the edges of a gap.
+_MAP_WIDTHS, _STEP_SHARE, _SPREAD_SHARE = (24.0, 6.0, 2.0), 0.05, 0.003
+_SPREAD_POWER, _LEAST_ROUGHNESS = 0.25, 0.01
 
 
 def local_roughness(
@@ -25,6 +31,48 @@ def local_roughness(
         sites = observed[known] % layout.size, targets[wanted] % layout.size
         roughness[wanted] = _moving_rms(layout, innovations[known], *sites)
     return roughness
+
+
+def local_steps(values: np.ndarray) -> np.ndarray:
+    """The mean absolute step between adjacent cells near each cell of a map, over that of all."""
+    padded = np.pad(values, 1, constant_values=np.nan)
+    beside = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+    steps = np.abs(np.array(beside) - values)
+    total, count = np.nansum(steps, axis=0) / 4, np.mean(~np.isnan(steps), axis=0)
+    if not total.any():
+        return np.ones(values.shape)
+    [means] = _moving_means([total], count, _STEP_SHARE)
+    return np.maximum(means * count.sum() / total.sum(), _LEAST_ROUGHNESS)
+
+
+def map_roughness(values: np.ndarray, targets: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+    """The factor on the sd at each target of a map that has NaN in its gaps.
+
+    It is a geometric mean of the local steps and of the spread of the nearby values about the
+    forecast. The spread is large where a gap hides an edge between two smooth areas.
+    """
+    centre, present = np.nanmean(values), ~np.isnan(values)
+    centred, forecast = np.nan_to_num(values - centre), forecast - centre
+    moments = _moving_means([centred, centred**2], present.astype(float), _SPREAD_SHARE)
+    mean, square = (each.flat[targets] for each in moments)
+    spread = np.sqrt(np.maximum(square - 2 * mean * forecast + forecast**2, 0))
+    spread = np.hypot(spread / (np.nanstd(values) or 1), _LEAST_ROUGHNESS)
+    return local_steps(values).flat[targets] ** (1 - _SPREAD_POWER) * spread**_SPREAD_POWER
+
+
+def _moving_means(totals: list[np.ndarray], count: np.ndarray, share: float) -> list[np.ndarray]:
+    """Each total over the count, in ever narrower windows that are shrunk towards the last."""
+    from scipy.ndimage import gaussian_filter
+
+    means = [total.sum() / count.sum() for total in totals]
+    for width in _MAP_WIDTHS:
+        weight, *sums = (
+            gaussian_filter(each, width, mode="constant", truncate=3) for each in (count, *totals)
+        )
+        means = [
+            (own + share * mean) / (weight + share) for own, mean in zip(sums, means, strict=True)
+        ]
+    return means
 
 
 def _moving_rms(

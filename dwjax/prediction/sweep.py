@@ -15,12 +15,13 @@ Targets are simulated without their noise, because a noisy value says little abo
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from dwjax.kernels.base import Kernel
 from dwjax.linalg.covariances import TARGET_JITTER, Covariance
 from dwjax.linalg.vecchia_factor import SingularCovariance
 from dwjax.prediction.sweep_plan import LARGEST_GROUP, Group, SweepPlan
@@ -49,7 +50,7 @@ class Swept(NamedTuple):
     excess: float
 
 
-class _Regression(NamedTuple):
+class Regression(NamedTuple):
     """A, B and L for one group, and the variance that its observed neighbours alone would leave."""
 
     on_observed: np.ndarray
@@ -71,11 +72,28 @@ def sweep(
         generators: The source of the white noise for each draw.
         latent: Whether to predict the field without its noise.
     """
-    count, width = len(plan.targets), data.shape[1]
-    variables = plan.targets // covariance.num_sites
-    noise = covariance.noise.diagonal()[variables]
     # Noise that the variables share is partly predictable, so it cannot be added afterwards.
     kept = np.ones_like(plan.jitter) if covariance.noise_is_shared and not latent else plan.jitter
+    swept = sweep_through(plan, _regressions(plan, covariance, kept), data, generators)
+    given = np.argsort(plan.order)
+    variables = plan.targets[given] // covariance.num_sites
+    noise = covariance.noise.diagonal()[variables]
+    variance = swept.variance + noise * ((not latent) - kept[variables])
+    variance = np.maximum(variance - plan.error_jitter[variables] - TARGET_JITTER, 0)
+    if not latent and (added := np.sqrt(noise * (1 - kept[variables]))).any():
+        for errors, generator in zip(swept.errors.T, generators, strict=True):
+            errors += added * generator.standard_normal(len(given))[given]
+    return swept._replace(variance=variance)
+
+
+def sweep_through(
+    plan: SweepPlan,
+    regressions: Iterable[Regression],
+    data: np.ndarray,
+    generators: Sequence[np.random.Generator],
+) -> Swept:
+    """The pass itself, given each group's regression. They need not come from one covariance."""
+    count, width = len(plan.targets), data.shape[1]
     # A row for each target: its means, and then its white noise, which turns into its errors.
     state = np.zeros((count, width + len(generators)))
     for column, generator in enumerate(generators, width):
@@ -85,7 +103,7 @@ def sweep(
     variance, bound = np.empty((2, count))
 
     with progress_bar("kriging", count) as bar:
-        for group, found in zip(plan.groups, _regressions(plan, covariance, kept), strict=True):
+        for group, found in zip(plan.groups, regressions, strict=True):
             own = slice(group.start, group.stop)
             drawn = found.root @ state[own, width:]
             state[own] = found.on_earlier @ state[group.earlier]
@@ -102,26 +120,18 @@ def sweep(
     # A group knows its own variances apart from the probes, so it can measure their overlap.
     overlap = _row_squares(probes) / variance - 1 if len(plan.groups) > 1 else np.zeros(1)
     excess = np.sqrt(np.max(variance / (bound + 100 * TARGET_JITTER)))
-    variance = variance + noise * ((not latent) - kept[variables]) - plan.error_jitter[variables]
-    variance = np.maximum(variance - TARGET_JITTER, 0)
-    if not latent and (added := np.sqrt(noise * (1 - kept[variables]))).any():
-        for column, generator in enumerate(generators, width):
-            state[:, column] += added * generator.standard_normal(count)
-    given = np.empty(count, int)
-    given[plan.order] = np.arange(count)
+    given = np.argsort(plan.order)
     probe_error = float(np.sqrt(np.mean(overlap**2))) / 2
     return Swept(state[given, :width], variance[given], state[given, width:], probe_error, excess)
 
 
-def _regressions(
-    plan: SweepPlan, covariance: Covariance, kept: np.ndarray
-) -> Iterator[_Regression]:
+def _regressions(plan: SweepPlan, covariance: Covariance, kept: np.ndarray) -> Iterator[Regression]:
     """Each group's regression. One is held for as long as later groups have the same shape."""
     left = Counter(group.shape for group in plan.groups)
     first = {group.shape: group for group in reversed(plan.groups)}
     new = (group for group in plan.groups if group.shape is None or first[group.shape] is group)
     matrices = covariance.signal_matrices(map(plan.values_of, new))
-    held: dict[int | None, _Regression] = {}
+    held: dict[int | None, Regression] = {}
     for group in plan.groups:
         if (found := held.pop(group.shape, None)) is None:
             matrix, values, observed = next(matrices), plan.values_of(group), len(group.observed)
@@ -129,21 +139,21 @@ def _regressions(
             if plan.error_jitter.any():
                 variables = values[observed:] // covariance.num_sites
                 np.einsum("ii->i", matrix)[observed:] += plan.error_jitter[variables]
-            found = _regress(matrix, group, covariance)
+            found = regress(matrix, group, covariance.kernel)
         left[group.shape] -= 1
         if group.shape is not None and left[group.shape]:
             held[group.shape] = found
         yield found
 
 
-def _regress(matrix: np.ndarray, group: Group, covariance: Covariance) -> _Regression:
+def regress(matrix: np.ndarray, group: Group, kernel: Kernel) -> Regression:
     """From the covariance matrix of the group's neighbours and targets, which is overwritten."""
     observed, known = len(group.observed), len(group.observed) + len(group.earlier)
     prior = matrix.diagonal()[known:].copy()
     # LAPACK sees the transpose, so this is the upper triangular Cholesky factor.
     upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
     if failed:
-        raise SingularCovariance(covariance.kernel)
+        raise SingularCovariance(kernel)
     weights = upper[:known, known:].T
     bound = prior - _row_squares(weights[:, :observed])
     if known:
@@ -151,7 +161,7 @@ def _regress(matrix: np.ndarray, group: Group, covariance: Covariance) -> _Regre
     root = np.tril(upper[known:, known:].T)
     for array in (weights, root):
         array[np.abs(array) < _NEGLIGIBLE_WEIGHT] = 0
-    return _Regression(weights[:, :observed], weights[:, observed:], root, bound)
+    return Regression(weights[:, :observed], weights[:, observed:], root, bound)
 
 
 def _row_squares(matrix: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ follows one model's sd s and local roughness r:
 A hidden value that has a known error is scored with that error's variance added to the sd².
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ _TRUST_IN_THE_MODEL = 16
 _STEPS, _DAMPING = 25, 0.7
 _LEAST_WEIGHT = 0.03  # a model with less weight is dropped, which saves kriging with it
 _GROUPS = 4
+_HALF_WIDTH = NormalDist().inv_cdf(0.975)  # of a 95% interval, in sds
 
 
 class HeldOut(NamedTuple):
@@ -82,8 +84,14 @@ class Blend(NamedTuple):
         return bool(self.coefficients[2])
 
 
-def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
-    """The blend that would have predicted these cells best."""
+def fit_blend(
+    held: HeldOut, generator: np.random.Generator, least_coverage: float | None = None
+) -> Blend:
+    """The blend that would have predicted these cells best.
+
+    Its sd is widened if its 95% intervals cover less than `least_coverage` of them. That is only
+    for values with no known errors.
+    """
     log_sds = _features(held.forecasts[0])[1]
     # The depths are quantiles of the sd. A value's CRPS grows with its sd, so weighting by the sd
     # lets each depth stand for an equal share of the total CRPS.
@@ -109,11 +117,20 @@ def fit_blend(held: HeldOut, generator: np.random.Generator) -> Blend:
         sds = np.hypot(blend(held.forecasts)[1], held.known)
         return gaussian_scores(errors, sds, 0.95, held.weights)["crps"]
 
-    return min(blends, key=crps)
+    best = min(blends, key=crps)
+    if least_coverage is not None:
+        sizes = np.abs(errors) / best(held.forecasts)[1] / _HALF_WIDTH
+        widening = np.quantile(sizes, least_coverage, weights=held.weights, method="inverted_cdf")
+        best.coefficients[0] += np.log(max(widening, 1))
+    return best
 
 
 def honest_scores(
-    held: HeldOut, generator: np.random.Generator, transform: Transform, truth: np.ndarray
+    held: HeldOut,
+    generator: np.random.Generator,
+    transform: Transform,
+    truth: np.ndarray,
+    least_coverage: float | None,
 ) -> dict[str, float]:
     """Cross-validate the blend: score each group of tiles with a blend fitted to the others.
 
@@ -123,7 +140,7 @@ def honest_scores(
     groups = groups % _GROUPS if groups.any() else np.arange(len(groups)) % _GROUPS
     means, sds = np.empty((2, len(groups)))
     for left_out in (groups == group for group in np.unique(groups)):
-        blend = fit_blend(held.where(~left_out), generator)
+        blend = fit_blend(held.where(~left_out), generator, least_coverage)
         means[left_out], sds[left_out] = blend(held.forecasts[..., left_out])
     predicted = Marginals(means, np.hypot(sds, held.known), transform)
     return mean_scores(truth, predicted, weights=held.weights)

@@ -1,8 +1,9 @@
 """`fill` for plenty of data: fit a few models, score them on held-out gaps, and blend them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from dwjax.linalg.covariances import Covariance
 from dwjax.prediction.destinations import Destination, on_scale
 from dwjax.prediction.ensemble import Ensemble
 from dwjax.prediction.kriging import Kriged, Kriging, Neighbours
+from dwjax.prediction.local_kriging import LocalKriging
 from dwjax.prediction.mixture import draw_generators
 from dwjax.prediction.result import Choice
 from dwjax.prediction.roughness import local_roughness
@@ -37,16 +39,19 @@ from dwjax.workflows.transform_scores import held_out_crps
 # `predict`. Smooth and noisy cubes would take several times as long if it were.
 _MOST_NEIGHBOURS = 100
 _FEWEST_FOLDS, _WORK_IN_FOLDS = 2, 2**25
+# The errors on an uneven map have heavy tails, so its sd is widened until the 95% intervals cover
+# this share of the held-out values. Real gaps were found to be covered half a point less.
+_UNEVEN_COVERAGE = 0.955
 
 
 class _Candidate(NamedTuple):
-    """A fitted model, and for each variable its forecasts in the folds, as `HeldOut` has them."""
+    """A fitted model, and for each variable and each of its folds the forecast mean and sd."""
 
     label: str
-    model: Model
+    large_scales: bool
     trend: int
     kriging: Kriging
-    forecasts: dict[int, np.ndarray]
+    forecasts: dict[int, list[np.ndarray]]
 
 
 def fill_by_blend(
@@ -63,7 +68,7 @@ def fill_by_blend(
     plainest, *others = models = models_for(destination.data)
     for model in models:
         trials.start_compiling(model)
-    with progress_bar("trying models", len(trends) + len(others)) as bar:
+    with progress_bar("trying models", len(trends) + len(others) + 1) as bar:
         rankings = trials.choose_transforms(plainest, contenders)
         bar.update()
         for trend in range(1, len(trends)):
@@ -73,12 +78,15 @@ def fill_by_blend(
         for model in others:
             trials.attempt(model, trend)
             bar.update()
-    if not (candidates := trials.candidates):
-        raise next(iter(trials.failures.values()))
+        if not (candidates := trials.candidates):
+            raise next(iter(trials.failures.values()))
+        trials.attempt_local_kernels()
+        bar.update()
 
     blends, choices = {}, {}
+    least_coverage = _UNEVEN_COVERAGE if _local_kriging(candidates) else None
     for variable, held in trials.held_out():
-        blend = blends[variable] = fit_blend(held, generator)
+        blend = blends[variable] = fit_blend(held, generator, least_coverage)
         weights = zip(candidates, blend.weights.mean(0).tolist(), strict=True)
         truth = task.values[pooled(trials.folds[variable])[0]]
         choices[variable] = Choice(
@@ -86,7 +94,9 @@ def fill_by_blend(
             kernels={own.label: own.kriging.covariance.kernel for own in candidates},
             sd_from=candidates[blend.leader].label,
             local_variance=blend.uses_local_variance,
-            scores=honest_scores(held, generator, trials.transforms[variable], truth),
+            scores=honest_scores(
+                held, generator, trials.transforms[variable], truth, least_coverage
+            ),
             failed={label: str(error) for label, error in trials.failures.items()},
             transforms=rankings.get(variable, {}),
         )
@@ -162,38 +172,63 @@ class _Trials:
     def attempt(self, model: Model, trend: int, keep_factor: bool = False) -> None:
         """Add a candidate with the trend of this index, or else record why it failed."""
         label = f"{model.name}, {describe_trend(self.trends[trend].trend)}"
-        try:
-            with showing_progress(False):
-                kriging = self._kriging(trend, model.fitted(self._likelihood(model, trend)))
-                forecasts = {
-                    variable: self._forecasts(kriging, variable) for variable in self.folds
-                }
-        except (ValueError, RuntimeError) as error:
-            if "RESOURCE_EXHAUSTED" in str(error):  # how XLA reports that memory ran out
-                raise MemoryError(f"Memory ran out in trying the model {label!r}.") from error
-            self.failures[label] = error
-        else:
+        with self._recording_failure(label):
+            kriging = self._kriging(trend, model.fitted(self._likelihood(model, trend)))
+            self._add(label, model.large_scales, trend, kriging)
             if not keep_factor:
                 kriging.release_factor()
-            self.candidates.append(_Candidate(label, model, trend, kriging, forecasts))
             if self.planning is None:  # plan the real gaps while the other models are fitted
                 self.planning = in_background(lambda: kriging.neighbours.plan)
+
+    def attempt_local_kernels(self) -> None:
+        """Add them with the last candidate's trend, if the data are a map that is uneven."""
+        last = self.candidates[-1]
+        label = f"local kernels, {describe_trend(self.trends[last.trend].trend)}"
+        with self._recording_failure(label):
+            if kriging := LocalKriging.around(last.kriging):
+                self._add(label, False, last.trend, kriging)
 
     def best_trend(self) -> int:
         """That of the candidate so far with the least absolute errors."""
         if not self.candidates:
             return 0
-        losses = [np.abs(h.truth - h.forecasts[:, 0]) @ h.worth for _, h in self.held_out()]
+        each = self.held_out(with_roughness=False)
+        losses = [np.abs(held.truth - held.forecasts[:, 0]) @ held.worth for _, held in each]
         return self.candidates[int(np.argmin(np.prod(losses, axis=0)))].trend
 
-    def held_out(self) -> Iterator[tuple[int, HeldOut]]:
+    def held_out(self, with_roughness: bool = True) -> Iterator[tuple[int, HeldOut]]:
         """For each variable, its hidden values and every candidate's forecasts of them."""
+        wanted = range(len(self.candidates)) if with_roughness else ()
         for variable, folds in self.folds.items():
+            each = []
+            for index, fold in enumerate(folds):
+                forecasts = np.array([own.forecasts[variable][index] for own in self.candidates])
+                each.append(_with_roughness(forecasts, self.candidates, wanted, fold))
             scored, weights, tiles = pooled(folds)
-            forecasts = np.array([candidate.forecasts[variable] for candidate in self.candidates])
+            forecasts = np.concatenate(each, axis=-1)
             task = self.tasks[0]
             known = np.zeros(len(scored)) if task.errors is None else task.errors[scored]
             yield variable, HeldOut(task.values[scored], weights, tiles, forecasts, known)
+
+    @contextmanager
+    def _recording_failure(self, label: str) -> Iterator[None]:
+        try:
+            with showing_progress(False):
+                yield
+        except (ValueError, RuntimeError) as error:
+            if "RESOURCE_EXHAUSTED" in str(error):  # how XLA reports that memory ran out
+                raise MemoryError(f"Memory ran out in trying the model {label!r}.") from error
+            self.failures[label] = error
+
+    def _add(self, label: str, large_scales: bool, trend: int, kriging: Kriging) -> None:
+        """Forecast every fold, and keep the candidate."""
+        forecasts = {variable: list[np.ndarray]() for variable in self.folds}
+        for variable, folds in self.folds.items():
+            for index, fold in enumerate(folds):
+                task = kriging.task.held_out(fold.kept, fold.scored)
+                found = kriging.held_out(task, self._neighbours[variable, index])
+                forecasts[variable].append(np.array([found.mean, np.sqrt(found.variance)]))
+        self.candidates.append(_Candidate(label, large_scales, trend, kriging, forecasts))
 
     def _likelihood(self, model: Model, trend: int) -> Likelihood:
         """The trend is taken out beforehand, so that every trend shares one compiled fit."""
@@ -228,19 +263,35 @@ class _Trials:
                 self._neighbours[variable, index] = own
                 work += own.plan.work
 
-    def _forecasts(self, kriging: Kriging, variable: int) -> np.ndarray:
-        each = (
-            self._forecast(kriging, fold, (variable, i))
-            for i, fold in enumerate(self.folds[variable])
-        )
-        return np.concatenate(list(each), axis=1)
 
-    def _forecast(self, kriging: Kriging, fold: Fold, name: tuple[int, int]) -> np.ndarray:
-        task = kriging.task.held_out(fold.kept, fold.scored)
-        found = kriging.held_out(task, self._neighbours[name])
-        innovations = kriging.trend.innovations[fold.kept]
-        roughness = local_roughness(task.layout, task.observed, innovations, task.targets)
-        return np.array([found.mean, np.sqrt(found.variance), roughness])
+def _local_kriging(candidates: list[_Candidate]) -> LocalKriging | None:
+    """That of the local kernels, which come last if they are among the candidates."""
+    last = candidates[-1].kriging
+    return last if isinstance(last, LocalKriging) else None
+
+
+def _with_roughness(
+    forecasts: np.ndarray, candidates: list[_Candidate], wanted: Iterable[int], fold: Fold | None
+) -> np.ndarray:
+    """The candidates' means and sds in a fold or at the real targets, as `HeldOut` has them.
+
+    Local kernels give their roughness to all. Without them, each that is `wanted` finds its own.
+    """
+
+    def task_of(kriging: Kriging) -> Task:
+        return kriging.task.held_out(fold.kept, fold.scored) if fold else kriging.task
+
+    roughness = np.ones_like(forecasts[:, :1])
+    if local := _local_kriging(candidates):
+        roughness[:] = local.roughness(task_of(local), forecasts[-1, 0])
+    else:
+        for index in wanted:
+            task = task_of(kriging := candidates[index].kriging)
+            innovations = kriging.trend.innovations[fold.kept if fold else slice(None)]
+            roughness[index] = local_roughness(
+                task.layout, task.observed, innovations, task.targets
+            )
+    return np.concatenate([forecasts, roughness], axis=1)
 
 
 def _blended(
@@ -252,29 +303,28 @@ def _blended(
     """Each variable's blended mean and sd, with draws that have the heaviest model's texture."""
     weights = np.mean([blend.weights.mean(0) for blend in blends.values()], axis=0)
     # A fit to the large scales may have the fine texture all wrong.
-    ranks = [(not c.model.large_scales, w) for c, w in zip(candidates, weights, strict=True)]
+    ranks = [(not c.large_scales, w) for c, w in zip(candidates, weights, strict=True)]
     heaviest, leaders = ranks.index(max(ranks)), {blend.leader for blend in blends.values()}
-    forecasts = np.ones((len(candidates), 3, len(task.targets)))
+    forecasts = np.ones((len(candidates), 2, len(task.targets)))
+    needed = set[int]().union(*(blend.needed for blend in blends.values()))
+    if _local_kriging(candidates):  # the roughness rests on their mean
+        needed.add(len(candidates) - 1)
 
     def forecast(index: int) -> Kriged:
-        kriging = candidates[index].kriging
-        found = kriging.approximate(generators if index == heaviest else ())
-        forecasts[index, :2] = found.mean, np.sqrt(found.variance)
-        if index in leaders:
-            known = task.observed, kriging.trend.innovations
-            forecasts[index, 2] = local_roughness(task.layout, *known, task.targets)
+        found = candidates[index].kriging.approximate(generators if index == heaviest else ())
+        forecasts[index] = found.mean, np.sqrt(found.variance)
         return found
 
     drawing = in_background(lambda: forecast(heaviest))
-    for index in set[int]().union(*(blend.needed for blend in blends.values())) - {heaviest}:
+    for index in needed - {heaviest}:
         forecast(index)
     texture = drawing.result()
+    forecasts = _with_roughness(forecasts, candidates, leaders, None)
     mean, sd = np.empty((2, len(task.targets)))
     for variable, blend in blends.items():
         own = task.targets // task.layout.size == variable
         mean[own], sd[own] = blend(forecasts[..., own])
     factors = np.divide(sd, forecasts[heaviest, 1], out=0 * sd, where=texture.variance > 0)
     found, kriging = texture.scaled(factors)._replace(mean=mean), candidates[heaviest].kriging
-    return found, Ensemble.of(
-        kriging.task, kriging.neighbours, [kriging.covariance.kernel], [found]
-    )
+    ensemble = Ensemble.of(kriging.task, kriging.neighbours, [kriging.covariance.kernel], [found])
+    return found, replace(ensemble, predictor=type(kriging))

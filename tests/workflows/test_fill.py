@@ -1,6 +1,7 @@
 """`fill` and `cross_validate`, on fields whose truth is known."""
 
 import json
+import pickle
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from scipy import ndimage
 
 import dwjax as dw
+from benchmarks.windows import turning_field
 from dwjax import cli
 from dwjax.runtime.checks import withholding_warnings
 from dwjax.workflows import subsamples
@@ -199,3 +201,26 @@ def test_cross_validation_ranks_kernels_and_foretells_their_scores():
     assert "<b>" not in found._repr_html_()
     with pytest.raises(TypeError, match="maps labels"):
         dw.cross_validate(field, [KERNEL])
+
+
+def test_local_kernels_join_the_blend_only_where_the_field_changes():
+    assert not any("local" in label for label in filled().choice.kernels)
+    values = turning_field(np.linspace(0, np.pi, SHAPE[1]), SHAPE[0])
+    found = dw.fill(dw.Field(values, mask=MASK), trend=0, transform=None, num_draws=200)
+    weights = found.choice.weights
+    assert max(weights, key=weights.get) == "local kernels, unknown mean"
+    # The average over a region makes draws of its own, which must have the local kernels' texture.
+    ensemble, t_values = pickle.loads(pickle.dumps(found)).joint.ensemble, []
+    [more] = ensemble.draws(200, ensemble.neighbours(), np.random.default_rng(0))
+    for draws in (found.draws[:, ~MASK], more):
+        errors = np.zeros((200, *SHAPE))
+        errors[:, ~MASK] = (draws - found.mean[~MASK]) / found.sd[~MASK]
+        rising, falling = (
+            errors[:, 1:, 1:] * errors[:, :-1, :-1],
+            errors[:, 1:, :-1] * errors[:, :-1, 1:],
+        )
+        # The long axis lies along one diagonal in the left half, and along the other in the right.
+        for half in np.array_split(rising - falling, 2, axis=2):
+            each = half.mean(axis=(1, 2))
+            t_values.append(each.mean() / each.std() * np.sqrt(200))
+    assert np.all(np.array(t_values) * [1, -1, 1, -1] > 4)
