@@ -34,6 +34,7 @@ HANDED_OVER = {
     ("sampling.posterior", "storage"),
     ("domain.field", "files"),
     ("domain.fields", "files"),
+    ("prediction.averages", "files"),
     ("prediction.joint_result", "files"),
     ("prediction.other_places", "files"),
     ("prediction.result", "files"),

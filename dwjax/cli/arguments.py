@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from dwjax.adjustment.adjust import METHODS
 from dwjax.cli import commands
-from dwjax.cli.reading import add_covariates, add_places, add_reading, add_region
+from dwjax.cli.reading import add_averages, add_covariates, add_places, add_reading, add_region
 from dwjax.cli.windows import windows
 from dwjax.likelihoods.table import CHOICES
 from dwjax.scenes.tiling import SMALLEST_TILE
@@ -67,6 +67,8 @@ def parser() -> argparse.ArgumentParser:
     add_region(fill)
     for own in (predict, fill):
         add_places(own)
+        _add_questions(own.add_argument_group("further maps").add_argument)
+        add_averages(own)
     add_covariates(fill)
     _add_windows(command(windows))
     _add_tiles(fill)
@@ -174,6 +176,13 @@ def _add_map(add: Callable[..., object]) -> None:
         help="save the mean, sd and draws, as NetCDF, GeoTIFF (.tif), CSV or GeoPackage (.gpkg)",
     )
     add("--draws", type=_whole(0), default=20, metavar="N", help="joint draws to keep; default: 20")
+
+
+def _add_questions(add: Callable[..., object]) -> None:
+    each = {"action": "append", "type": float, "default": []}
+    add("--quantile", metavar="Q", help="add a map of this quantile; may be repeated", **each)
+    about = "add a map of the chance of a value above this one; may be repeated"
+    add("--exceedance", metavar="VALUE", help=about, **each)
 
 
 def _add_tiles(fill: argparse.ArgumentParser) -> None:

@@ -15,13 +15,14 @@ from dwjax.cli.outputs import (
     check_map_output,
     check_outputs,
     posterior_json,
-    prediction_json,
     predictions_json,
+    questions_of,
+    save_averages,
     save_figure,
     save_prediction,
 )
 from dwjax.cli.prior_text import parse_priors
-from dwjax.cli.reading import read_data, read_places, read_region, read_trend
+from dwjax.cli.reading import read_data, read_places, read_region, read_regions, read_trend
 from dwjax.cli.scenes import USUAL_DRAWS, fill_in_tiles, fill_values_whole, goes_in_tiles
 from dwjax.domain.data import Data
 from dwjax.domain.trend import TrendLike, trend_columns
@@ -77,6 +78,7 @@ def predict(arguments: Namespace, console: Console) -> str:
     field = posterior.fit.data
     at = read_places(arguments, field)
     check_map_output(arguments.out, at or field)
+    regions = read_regions(arguments, at or field)
     console.step(f"Predicting {field!r}")
     prediction = predict_field(
         field,
@@ -87,24 +89,29 @@ def predict(arguments: Namespace, console: Console) -> str:
         target=arguments.target,
         region=None if at else _where_the_trend_is_known(field, posterior.fit.likelihood.trend),
     )
-    return _deliver_map(prediction, arguments, console)
+    return _deliver_map(prediction, regions, arguments, console)
 
 
 def fill(arguments: Namespace, console: Console) -> str:
     """Fill the gaps in a data file, with models chosen and checked on held-out gaps."""
+    if arguments.values_only and (arguments.quantile or arguments.exceedance or arguments.average):
+        raise ValueError("--values-only takes no --quantile, --exceedance or --average.")
     if goes_in_tiles(arguments):
         return fill_in_tiles(arguments, console)
     if not arguments.values_only:
         _check_map_outputs(arguments)
-        return _deliver_map(_filled_whole(arguments, console), arguments, console)
-    each = fill_values_whole(arguments, partial(_filled_whole, console=console))
+        return _deliver_map(*_filled_whole(arguments, console), arguments, console)
+    each = fill_values_whole(arguments, lambda flags: _filled_whole(flags, console)[0])
     console.step(f"Wrote {arguments.out}")
     if arguments.json:
         return predictions_json(each)
     return "\n".join(repr(with_warnings(own, ())) for own in each.values())
 
 
-def _filled_whole(arguments: Namespace, console: Console) -> Prediction | Predictions:
+def _filled_whole(
+    arguments: Namespace, console: Console
+) -> tuple[Prediction | Predictions, np.ndarray | None]:
+    """The prediction, and the labels of the regions to average it over."""
     field = read_data(arguments)
     at = read_places(arguments, field)
     check_map_output(arguments.out, at or field)
@@ -112,6 +119,7 @@ def _filled_whole(arguments: Namespace, console: Console) -> Prediction | Predic
     known = _where_the_trend_is_known(field, trend) if arguments.covariate and not at else None
     if known is not None:
         region = known if region is None else region & known
+    regions = read_regions(arguments, at or field)
     console.step(f"Filling {field!r}")
     draws = USUAL_DRAWS if arguments.draws is None else arguments.draws
     prediction = fill_field(
@@ -125,7 +133,7 @@ def _filled_whole(arguments: Namespace, console: Console) -> Prediction | Predic
         region=region,
     )
     warnings = tuple(dict.fromkeys([*console.warnings, *prediction.warnings]))
-    return with_warnings(prediction, warnings)
+    return with_warnings(prediction, warnings), regions
 
 
 def demo(arguments: Namespace, console: Console) -> str:
@@ -153,21 +161,36 @@ def _where_the_trend_is_known(field: Data, trend: TrendLike) -> np.ndarray | Non
 
 
 def _check_map_outputs(arguments: Namespace) -> None:
-    if arguments.out is None and arguments.plot is None:
+    questions_of(arguments)
+    if arguments.out is None and arguments.plot is None and arguments.average is None:
         raise ValueError("Say where the prediction goes, with --out FILE or --plot FILE.")
     check_outputs(arguments, is_map=True)
 
 
 def _deliver_map(
-    prediction: Prediction | Predictions, arguments: Namespace, console: Console
+    prediction: Prediction | Predictions,
+    regions: np.ndarray | None,
+    arguments: Namespace,
+    console: Console,
 ) -> str:
+    questions = questions_of(arguments)
     _write(
         arguments,
         console,
-        partial(save_prediction, prediction),
-        lambda: plot.prediction(prediction)[0].figure,
+        partial(save_prediction, prediction, questions),
+        lambda: plot.prediction(prediction, **questions._asdict())[0].figure,
     )
-    return prediction_json(prediction) if arguments.json else repr(with_warnings(prediction, ()))
+    named = {"": prediction} if isinstance(prediction, Prediction) else prediction
+    averages = {}
+    if regions is not None:
+        averages = {name: own.average(regions, key=arguments.seed) for name, own in named.items()}
+    if arguments.average_out:
+        save_averages(averages, arguments.average_out)
+        console.step(f"Wrote {arguments.average_out}")
+    if arguments.json:
+        return predictions_json(named, averages)
+    tables = (f"{name}\n{replace(own, warnings=())!r}" for name, own in averages.items())
+    return "\n".join([repr(with_warnings(prediction, ())), *tables])
 
 
 def _deliver(posterior: Posterior, arguments: Namespace, console: Console) -> str:

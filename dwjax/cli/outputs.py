@@ -13,8 +13,17 @@ from dwjax.cli.console import with_flags
 from dwjax.domain.fields import Fields
 from dwjax.domain.observations import Observations
 from dwjax.domain.trend import JointTrend, Trend
-from dwjax.files.write import check_format, is_geotiff, is_table, write_cf
+from dwjax.files.write import (
+    check_format,
+    check_regions_format,
+    is_geotiff,
+    is_table,
+    write_cf,
+    write_regions,
+)
+from dwjax.prediction.averages import Averages
 from dwjax.prediction.joint_result import Predictions, each_prediction
+from dwjax.prediction.questions import Questions
 from dwjax.prediction.result import Choice, Prediction
 from dwjax.sampling.posterior import Posterior
 from dwjax.sampling.summary import parameter_units
@@ -38,10 +47,16 @@ def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
     taken = {"the input": Path(arguments.file).expanduser()} if "file" in arguments else {}
     for path, _ in getattr(arguments, "covariate", ()):
         taken[f"the covariate {path}"] = Path(path).expanduser()
-    for flag in ("region", "at"):
+    for flag in ("region", "at", "average"):
         if source := getattr(arguments, flag, None):
             taken[f"--{flag}"] = Path(source[0]).expanduser()
-    for flag, name in {"--out": arguments.out, "--plot": arguments.plot}.items():
+    outputs = {"--out": arguments.out, "--plot": arguments.plot}
+    if (table := getattr(arguments, "average_out", None)) is not None:
+        if arguments.average is None:
+            raise ValueError("--average-out saves the averages over the regions of --average FILE.")
+        check_regions_format(table)
+        outputs["--average-out"] = table
+    for flag, name in outputs.items():
         if name is None:
             continue
         target = require_writable(name)
@@ -49,6 +64,11 @@ def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
             if target == other or (target.exists() and other.exists() and target.samefile(other)):
                 raise ValueError(f"{flag} {name} is the same file as {role}. Give another name.")
         taken[flag] = target
+
+
+def questions_of(arguments: Namespace) -> Questions:
+    """The further maps that the flags ask for."""
+    return Questions.of(arguments.quantile, arguments.exceedance)
 
 
 def check_map_output(path: str | None, places: Observations) -> None:
@@ -70,22 +90,32 @@ def save_figure(draw: Callable[[], "Figure"], path: str) -> None:
         plt.close(figure)
 
 
-def save_prediction(prediction: Prediction | Predictions, path: str) -> None:
+def save_prediction(prediction: Prediction | Predictions, questions: Questions, path: str) -> None:
     """Write the format that the name asks for, and NetCDF if it asks for none."""
     if is_geotiff(path) or is_table(path):
-        prediction.save(path)
+        prediction.save(path, **questions._asdict())
     else:
-        write_cf(prediction.to_xarray(), each_prediction(prediction)[0].places, path)
+        dataset = prediction.to_xarray(**questions._asdict())
+        write_cf(dataset, each_prediction(prediction)[0].places, path)
 
 
-def prediction_json(prediction: Prediction | Predictions) -> str:
-    """How a prediction went, for programs. Several variables each have an entry."""
-    return predictions_json({"": prediction} if isinstance(prediction, Prediction) else prediction)
+def save_averages(averages: Mapping[str, Averages], path: str) -> None:
+    """One table, whose columns begin with the variables' names if there are several."""
+    import xarray as xr
+
+    each = {name: own.to_xarray() for name, own in averages.items()}
+    if len(each) > 1:
+        each = {n: own.rename({key: f"{n}_{key}" for key in own}) for n, own in each.items()}
+    write_regions(xr.merge(each.values(), combine_attrs="override"), path)
 
 
-def predictions_json(named: Mapping[str, Prediction]) -> str:
-    """The same for one or more predictions, by the names of their variables."""
+def predictions_json(
+    named: Mapping[str, Prediction], averages: Mapping[str, Averages] | None = None
+) -> str:
+    """How predictions went, for programs, by the names of their variables if there are several."""
     each = {name: _prediction_record(own) for name, own in named.items()}
+    for name, own in (averages or {}).items():
+        each[name]["averages"] = own.to_xarray().to_dataframe().to_dict("index")
     if len(each) == 1:
         return strict_json(*each.values())
     warnings = dict.fromkeys(message for own in named.values() for message in own.warnings)
@@ -95,6 +125,7 @@ def predictions_json(named: Mapping[str, Prediction]) -> str:
 def _prediction_record(prediction: Prediction) -> dict[str, object]:
     record: dict[str, object] = {
         "target": prediction.target,
+        "transform": str(prediction.transform or "none"),
         "filled": int(prediction.filled.sum()),
         "draws": len(prediction.draws),
         "sd_error": float(prediction.sd_error),
@@ -132,6 +163,7 @@ def posterior_json(posterior: Posterior) -> str:
             | ({"variables": data.names} if isinstance(data, Fields) else {}),
             "kernel": repr(fit.space.template),
             "trend": _trend_record(fit.likelihood.trend),
+            "transform": "; ".join(map(str, fit.transforms)) or "none",
             "coefficients": summary.coefficients,
             "likelihood": fit.likelihood.describe()[1],
             "taper": posterior.taper,

@@ -20,6 +20,7 @@ from dwjax.files.formats import TABLE_FORMATS, file_format
 from dwjax.files.read import read, read_template
 from dwjax.files.read_points import read_points
 from dwjax.prediction.other_places import as_targets
+from dwjax.prediction.region_weights import memberships
 from dwjax.runtime.checks import warn, withholding_warnings
 
 
@@ -116,6 +117,13 @@ def add_places(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--at", type=_source, metavar="FILE[:VARIABLE]", help=about)
 
 
+def add_averages(parser: argparse.ArgumentParser) -> None:
+    """The flag that `read_regions` follows, and the one that saves the result."""
+    about = "print the average over each region of this map of labels, with its 95%% interval"
+    parser.add_argument("--average", type=_source, metavar="FILE[:VARIABLE]", help=about)
+    parser.add_argument("--average-out", metavar="FILE", help="save those, as CSV or NetCDF")
+
+
 def read_places(arguments: Namespace, data: Data) -> Field | Points | None:
     """The grid or the points of --at."""
     if arguments.at is not None:
@@ -194,6 +202,16 @@ def read_region(arguments: Namespace, field: Data) -> np.ndarray | None:
     path, variable = arguments.region
     region = _read_covariate(path, variable, arguments)
     return np.nan_to_num(values_at(region, field.variables[0], f"`{path}`")) != 0
+
+
+def read_regions(arguments: Namespace, places: Data) -> np.ndarray | None:
+    """The label of each place in the file of --average. They are checked before the slow work."""
+    if arguments.average is None:
+        return None
+    path, variable = arguments.average
+    labels = values_at(read(path, variable, spacing=1.0), places.variables[0], f"`{path}`")
+    memberships(labels, places.variables[0])
+    return labels
 
 
 def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Field:

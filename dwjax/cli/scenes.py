@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dwjax.cli.console import Console, with_flags
-from dwjax.cli.outputs import check_outputs, strict_json
+from dwjax.cli.outputs import check_outputs, questions_of, strict_json
 from dwjax.cli.reading import format_of, selection
 from dwjax.domain.grid import NUM_VARIABLES
 from dwjax.domain.labels.variables import selected
@@ -43,6 +43,8 @@ _NOT_IN_TILES = (
     "decimal",
     "encoding",
     "date_order",
+    "average",
+    "average_out",
 )
 
 
@@ -83,10 +85,11 @@ def fill_in_tiles(arguments: Namespace, console: Console) -> str:
     if draws is None:
         is_small = len(scene.layers) * math.prod(scene.shape) <= MAX_CELLS
         draws = USUAL_DRAWS if is_small and not _is_asked_for(arguments) else 0
-    side = arguments.tile or USUAL_TILE
+    side, questions = arguments.tile or USUAL_TILE, questions_of(arguments)
     console.step(f"Filling {len(scene.layers):,} map(s) of {scene.shape[0]:,} × {scene.shape[1]:,}")
     with _cluster(arguments, is_worth_it=math.prod(scene.shape) > _LARGE):
-        job = Job(scene, side, region, 0 if arguments.values_only else draws, arguments.seed)
+        options = arguments.seed, arguments.transform, arguments.as_numbers, questions
+        job = Job(scene, side, region, 0 if arguments.values_only else draws, *options)
         report = fill_to_file(job, arguments.out, arguments.values_only)
     console.step(f"Wrote {arguments.out}")
     if not arguments.json:

@@ -10,7 +10,8 @@ from dwjax.domain.labels.axes import geographic_role
 from dwjax.domain.labels.base import Labels
 from dwjax.domain.observations import Observations
 from dwjax.files.rasters.geotiff_output import check_geotiff, write_geotiff
-from dwjax.files.write_table import check_geopackage, write_csv, write_geopackage
+from dwjax.files.write_table import check_geopackage, inert, write_csv, write_geopackage
+from dwjax.storage.atomic import replacing
 from dwjax.storage.netcdf_output import legal_names, write_netcdf
 
 if TYPE_CHECKING:
@@ -62,6 +63,25 @@ def write_maps(dataset: "xr.Dataset", places: Observations, path: str | os.PathL
             f"{path} names no format. End it in .nc for NetCDF, .tif for GeoTIFF, .csv, or .gpkg "
             "for GeoPackage."
         )
+
+
+def check_regions_format(path: str | os.PathLike[str]) -> None:
+    """Raise unless the name asks for a format that holds a row for each region."""
+    if not (is_netcdf(path) or Path(path).suffix.lower() == ".csv"):
+        raise ValueError(f"Averages are saved as CSV or NetCDF, so end {path} in .csv or .nc.")
+
+
+def write_regions(dataset: "xr.Dataset", path: str | os.PathLike[str]) -> None:
+    """Write variables along the axis "region" atomically, in the format of the extension."""
+    import xarray as xr
+
+    check_regions_format(path)
+    if is_netcdf(path):
+        write_netcdf(xr.DataTree(dataset), path)
+        return
+    table = dataset.to_dataframe().rename(lambda x: inert(x) if isinstance(x, str) else x)
+    with replacing(path) as draft:
+        table.to_csv(draft, encoding="utf-8")
 
 
 def write_cf(dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]) -> None:

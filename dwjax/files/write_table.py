@@ -22,13 +22,17 @@ _PURPOSE = "Writing a GeoPackage"
 def write_csv(dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]) -> None:
     """The coordinates and then the variables, in UTF-8, with dates in ISO 8601."""
     table = _as_table(dataset, places)
-    # A spreadsheet would run a heading that starts with one of these as a formula.
-    headings = ["'" * name.startswith(tuple("=+-@\t\r")) + name for name in table.columns]
+    headings = list(map(inert, table.columns))
     for column, (axis, name) in enumerate(zip(places.frame.axes, places.frame.names, strict=True)):
         if axis.unit and not axis.calendar and name not in ("longitude", "latitude"):
             headings[column] += f" ({axis.unit})"
     with replacing(path) as draft:
         table.to_csv(draft, header=headings, index=False, encoding="utf-8")
+
+
+def inert(text: str) -> str:
+    """The text, with a quote before it if a spreadsheet would otherwise run it as a formula."""
+    return "'" * text.startswith(tuple("=+-@\t\r")) + text
 
 
 def check_geopackage(places: Observations) -> list[int]:

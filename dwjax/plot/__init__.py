@@ -5,11 +5,13 @@ from dwjax.plot.coherences import coherence
 from dwjax.plot.page import report
 from dwjax.plot.posteriors import marginals
 from dwjax.plot.predictions import prediction
+from dwjax.plot.regions import averages
 from dwjax.plot.spectra import field, residuals
 from dwjax.plot.variograms import variogram
 from dwjax.plot.windows import windows
 
 __all__ = [
+    "averages",
     "coherence",
     "field",
     "marginals",

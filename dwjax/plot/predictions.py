@@ -1,14 +1,16 @@
 """Maps of a prediction."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dwjax.plot.maps import draw_map, shown_part
-from dwjax.plot.panels import GivenAxes, legend, panels
+from dwjax.domain.transforms import Transform
+from dwjax.plot.maps import Index, draw_map, shown_part
+from dwjax.plot.panels import GivenAxes, legend, literal, panels
 from dwjax.plot.view import View, draw_line, spatial_view, value_label
 from dwjax.prediction.joint_result import Predictions, each_prediction
+from dwjax.prediction.questions import Numbers, Questions
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import require_count
 
@@ -21,6 +23,8 @@ def prediction(
     prediction: Prediction | Predictions,
     *,
     num_draws: int = 1,
+    quantiles: Numbers = (),
+    thresholds: Numbers = (),
     index: int | Sequence[int] | None = None,
     axes: GivenAxes = None,
 ) -> np.ndarray:
@@ -31,32 +35,43 @@ def prediction(
     Args:
         prediction: The result of `predict` or `fill`. Several variables get a row each.
         num_draws: The most draws to show.
+        quantiles: Probabilities, each of which adds a map of that quantile.
+        thresholds: Values, each of which adds a map of the chance of exceeding it.
         index: For more than two axes, the slice to show along the first ones; by default the
             middle one.
-        axes: Three, and one for each draw; for a series, one. By default a new figure is made.
+        axes: Three, and one for each draw, quantile and threshold. A series takes one, and one for
+            each threshold. By default a new figure is made.
     """
     if not isinstance(prediction, Prediction | Predictions):
         raise TypeError(f"Expected the result of dwjax.predict, not {type(prediction).__name__}.")
     each, num_draws = each_prediction(prediction), require_count("num_draws", num_draws, minimum=0)
-    first = each[0]
+    first, questions = each[0], Questions.of(quantiles, thresholds)
     if first.at is None and first.field.gridded and first.field.num_axes == 1:
-        axes = panels(axes, len(each), (9.0, 3.2), most_columns=1)
-        for ax, own in zip(axes, each, strict=True):
+        axes = panels(axes, len(each) * (1 + len(questions.thresholds)), (9.0, 3.2), most_columns=1)
+        for (ax, *others), own in zip(axes.reshape(len(each), -1), each, strict=True):
             view = spatial_view(first.field.index_grid, first.field.labels, index)
-            _draw_series(ax, view, own, own.draws[:num_draws])
+            _draw_series(ax, view, own, own.draws[:num_draws], questions.quantiles)
+            _draw_chances(others, own, questions.thresholds, index)
         return axes
-    count = 3 + len(first.draws[:num_draws])
+    in_units = 3 + len(first.draws[:num_draws]) + len(questions.quantiles)
+    count = in_units + len(questions.thresholds)
     axes = panels(axes, len(each) * count, (4.6, 3.6), most_columns=count if len(each) > 1 else 3)
     for row, own in zip(axes.reshape(-1, count), each, strict=True):
-        _draw_maps(row, own, own.draws[:num_draws], index)
+        _draw_maps(row[:in_units], own, own.draws[:num_draws], questions.quantiles, index)
+        _draw_chances(list(row[in_units:]), own, questions.thresholds, index)
     return axes
 
 
 def _draw_maps(
-    axes: np.ndarray, prediction: Prediction, draws: np.ndarray, index: int | Sequence[int] | None
+    axes: np.ndarray,
+    prediction: Prediction,
+    draws: np.ndarray,
+    quantiles: Sequence[float],
+    index: Index,
 ) -> None:
     data, places = prediction.field, prediction.places
     predicted = {"Mean": prediction.mean} | {f"Draw {n}": each for n, each in enumerate(draws, 1)}
+    predicted |= {f"{100 * q:g}% quantile": prediction.quantile(q) for q in quantiles}
     background = data.values if prediction.at is None else np.nan
     maps = {"Data": (data, data.values)}
     maps |= {
@@ -64,7 +79,7 @@ def _draw_maps(
     }
     cuts = [shown_part(where, values, index) for where, values in maps.values()]
     shown = np.ma.masked_invalid(np.concatenate([np.ravel(cut) for cut in cuts]))
-    scale = {"vmin": shown.min(), "vmax": shown.max()} if shown.count() else {}
+    scale = _colour_scale(shown.compressed(), prediction.marginals.transform)
 
     for ax, (title, (where, values)) in zip(np.delete(axes, 2), maps.items(), strict=True):
         draw_map(ax, title, where, values, index, value_label(data.labels), **scale)
@@ -81,13 +96,42 @@ def _draw_maps(
     )
 
 
-def _draw_series(ax: "Axes", view: View, prediction: Prediction, draws: np.ndarray) -> None:
-    field, mean, reach = prediction.field, prediction.mean, 1.96 * prediction.sd
+def _colour_scale(values: np.ndarray, transform: Transform) -> dict[str, Any]:
+    """One for all the values. After a power it is not linear, or a few peaks would take it all."""
+    from matplotlib.colors import LogNorm, PowerNorm
+
+    if not len(values):
+        return {}
+    least, most = values.min(), values.max()
+    if transform.kind != "power" or transform.power >= 1 or least == most:
+        return {"vmin": least, "vmax": most}
+    is_log = transform.is_log and not transform.origin and most > 10 * least > 0
+    return {"norm": LogNorm(least, most) if is_log else PowerNorm(0.5, least, most)}
+
+
+def _draw_chances(
+    axes: Sequence["Axes"], prediction: Prediction, thresholds: Sequence[float], index: Index
+) -> None:
+    style = {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
+    for ax, threshold in zip(axes, thresholds, strict=True):
+        title = literal(f"Chance of more than {threshold:g} {prediction.units or ''}")
+        chances = prediction.exceedance(threshold)
+        draw_map(ax, title.strip(), prediction.places, chances, index, "probability", **style)
+
+
+def _draw_series(
+    ax: "Axes", view: View, prediction: Prediction, draws: np.ndarray, quantiles: Sequence[float]
+) -> None:
+    field, mean, ends = prediction.field, prediction.mean, prediction.quantile([0.025, 0.975])
     label = value_label(field.labels)
-    band = ax.fill_between(view.axes[0].positions, mean - reach, mean + reach, alpha=0.25, lw=0)
+    band = ax.fill_between(view.axes[0].positions, *ends, alpha=0.25, lw=0)
     line = draw_line(ax, view, mean, label, color="C0", lw=1)
-    entries: dict[str, Artist | tuple[Artist, ...]] = {"mean ± 1.96 sd": (band, line)}
+    entries: dict[str, Artist | tuple[Artist, ...]] = {"mean and 95% interval": (band, line)}
     for draw in draws:
         entries["draw"] = draw_line(ax, view, draw, label, color="C1", lw=0.6, zorder=1.5)
+    for number, q in enumerate(quantiles, 2):
+        style: dict[str, Any] = {"color": f"C{number}", "lw": 0.8, "ls": "--"}
+        line = draw_line(ax, view, prediction.quantile(q), label, **style)
+        entries[f"{100 * q:g}% quantile"] = line
     entries["data"] = draw_line(ax, view, field.values, label, color="k", ls="", marker=".", ms=2)
     legend(ax, entries, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))

@@ -45,10 +45,13 @@ def back_transformed(
         members = joint.ensemble.means[:, joint.columns], joint.ensemble.sds[:, joint.columns]
         mean[joint.places], sd[joint.places] = mixture_moments(*members, transform)
         known &= ~joint.places
+        joint = replace(joint, gaussian_draws=gaussian.draws[:, joint.places])
     if gaussian.at is None:  # there and back would change the last digit of an observed value
         mean[known] = draws[:, known] = data.values[known]
     marginals = Marginals(gaussian.mean, gaussian.sd, transform)
-    return replace(gaussian, mean=mean, sd=sd, draws=draws, field=data, gaussian=marginals)
+    return replace(
+        gaussian, mean=mean, sd=sd, draws=draws, field=data, gaussian=marginals, joint=joint
+    )
 
 
 def _unseen_tail(prediction: Prediction) -> list[str]:

@@ -85,8 +85,11 @@ class Joint:
         ensemble: That of all the variables.
         columns: Which of its targets are this variable's.
         places: True where they lie in the variable's maps.
+        gaussian_draws: After a transform, the prediction's own draws there, before its inverse.
+            Clipping loses what lies beyond a bound, and tiles need that to join their draws.
     """
 
     ensemble: Ensemble
     columns: slice
     places: np.ndarray
+    gaussian_draws: np.ndarray | None = None

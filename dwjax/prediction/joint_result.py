@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from dwjax.domain.data import Data
 from dwjax.domain.fields import Fields
+from dwjax.prediction.questions import Numbers
 from dwjax.prediction.result import Prediction
 
 if TYPE_CHECKING:
@@ -36,22 +37,32 @@ class Predictions(Mapping[str, Prediction]):
         """Reasons to doubt any of them."""
         return tuple(dict.fromkeys(message for own in self.each for message in own.warnings))
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self, *, quantiles: Numbers = (), thresholds: Numbers = ()) -> "xr.Dataset":
         """One Dataset, with names such as `red_mean`, `red_sd`, `red_draws` and `red_observed`."""
         import xarray as xr
 
-        parts = {name: prediction.to_xarray() for name, prediction in self.items()}
+        parts = {
+            name: prediction.to_xarray(quantiles=quantiles, thresholds=thresholds)
+            for name, prediction in self.items()
+        }
         arrays = {f"{n}_{key}": array for n, part in parts.items() for key, array in part.items()}
         attrs = next(iter(parts.values())).attrs | {"warnings": "\n".join(self.warnings)}
+        if any(own.transform for own in self.each):
+            attrs["transform"] = "\n".join(
+                f"{n}: {own.transform or 'none'}" for n, own in self.items()
+            )
         if choices := [f"{name}\n{own.choice}" for name, own in self.items() if own.choice]:
             attrs["choice"] = "\n\n".join(choices)
         return xr.Dataset(arrays, attrs=attrs)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, quantiles: Numbers = (), thresholds: Numbers = ()
+    ) -> None:
         """Write `to_xarray()` in any of the formats of `Prediction.save`."""
         from dwjax.files.write import write_maps
 
-        write_maps(self.to_xarray(), self.each[0].places, path)
+        dataset = self.to_xarray(quantiles=quantiles, thresholds=thresholds)
+        write_maps(dataset, self.each[0].places, path)
 
     def __repr__(self) -> str:
         lines = [

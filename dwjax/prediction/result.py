@@ -1,6 +1,7 @@
 """A predicted field."""
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import equinox as eqx
@@ -14,10 +15,15 @@ from dwjax.domain.transforms import Transform
 from dwjax.families.base import Family
 from dwjax.families.latent_scale import require_family
 from dwjax.kernels.base import Kernel
+from dwjax.prediction.averages import Averages, average_over
 from dwjax.prediction.ensemble import Joint
 from dwjax.prediction.family_scores import each_family_score
 from dwjax.prediction.marginals import Marginals
+from dwjax.prediction.questions import Numbers, Questions, has_units
 from dwjax.prediction.scores import averaged, mean_scores, require_probability
+from dwjax.runtime.checks import require_float64
+from dwjax.runtime.keys import KeyLike, as_key, host_generator
+from dwjax.runtime.progress import showing_progress
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -101,6 +107,12 @@ class Prediction(eqx.Module):
     def transform(self) -> Transform | None:
         """The transform under which the model is Gaussian. It prints as a description."""
         return self.gaussian.transform if self.gaussian else None
+
+    @property
+    def units(self) -> str | None:
+        """Those of `mean`. A rate or a probability is not in the unit of the counts."""
+        labels = self.field.labels
+        return labels.units if labels and not (self.family and self.family.link) else None
 
     @property
     def places(self) -> Field | Points:
@@ -194,44 +206,86 @@ class Prediction(eqx.Module):
         certain = (self.sd == 0) & ~np.isnan(limits)
         return np.where(certain, self.mean > limits, self.marginals.exceedance(limits))
 
-    def to_xarray(self) -> "xr.Dataset":
-        """A Dataset of `mean`, `sd`, `draws` and the mask `observed`, with the field's labels."""
+    def average(
+        self,
+        regions: ArrayLike | Field | Points | Mapping[str, ArrayLike],
+        level: float = 0.95,
+        *,
+        accuracy: float = 0.02,
+        key: KeyLike = 0,
+        progress: bool | None = None,
+    ) -> Averages:
+        """The mean, the sd and an interval of each region's average, observed cells included.
+
+        Cells count by their area, which on a grid in degrees shrinks towards the poles. The joint
+        draws that this takes are made afresh, so it does not depend on `num_draws`.
+
+        Args:
+            regions: A mask of True and False; or labels, which are whole numbers or text, with NaN
+                where a place is in no region; or a mapping from names to masks, which may overlap.
+                They are matched as the `truth` of `score` is.
+            level: The probability of the central intervals.
+            accuracy: The Monte Carlo standard error to allow in each sd, as a share of it.
+            key: A JAX key or an integer.
+            progress: Whether to show a progress bar. By default, in a terminal or notebook.
+        """
+        require_float64()
+        require_probability("level", level)
+        if self.joint is None and np.any(self.sd > 0):
+            raise ValueError("Averages need a prediction that `predict` or `fill` has made.")
+        with showing_progress(progress):
+            return average_over(
+                regions,
+                self.places,
+                self.mean,
+                self.joint,
+                self.marginals.transform,
+                level=level,
+                accuracy=accuracy,
+                units=self.units,
+                generator=host_generator(as_key(key)),
+            )
+
+    def to_xarray(self, *, quantiles: Numbers = (), thresholds: Numbers = ()) -> "xr.Dataset":
+        """A Dataset of `mean`, `sd`, `draws` and the mask `observed`, with the field's labels.
+
+        Args:
+            quantiles: Probabilities, each of which adds a map with a name such as `quantile_0.95`.
+            thresholds: Values, each of which adds a map with a name such as `exceedance_50`.
+        """
         import xarray as xr
 
-        places = self.places
+        questions = Questions.of(quantiles, thresholds)
 
-        def labelled(values: np.ndarray, *leading: str) -> "xr.DataArray":
-            array = places.labelled(values, leading)
+        def labelled(name: str, values: np.ndarray) -> "xr.DataArray":
+            array = self.places.labelled(values, ("draw",) * (name == "draws"))
             array.attrs.pop("units", None)
-            # A rate or a probability is not in the unit of the counts.
-            linked = self.family and self.family.link
-            units = not linked and self.field.labels and self.field.labels.units
-            return array.assign_attrs(units=units) if units and values.dtype != bool else array
+            return array.assign_attrs(units=self.units) if self.units and has_units(name) else array
 
-        variables = {
-            "mean": labelled(self.mean),
-            "sd": labelled(self.sd),
-            "draws": labelled(self.draws, "draw"),
-        }
         observed = (
             ~np.isnan(self.field.values) if self.at is None else np.zeros(self.mean.shape, bool)
         )
-        variables["observed"] = labelled(observed)
+        maps = {"mean": self.mean, "sd": self.sd, "draws": self.draws, "observed": observed}
+        maps |= zip(questions.names, questions.answers(self), strict=True)
+        variables = {name: labelled(name, values) for name, values in maps.items()}
         attrs = {name: getattr(self, name) for name in _RECORDED}
         attrs |= {"transform": str(self.transform)} if self.transform else {}
         attrs |= {"family": repr(self.family)} if self.family else {}
         attrs |= {"choice": str(self.choice)} if self.choice else {}
         return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(self.warnings)})
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, quantiles: Numbers = (), thresholds: Numbers = ()
+    ) -> None:
         """Write NetCDF (.nc), GeoTIFF (.tif), CSV or GeoPackage (.gpkg), whole or not at all.
 
-        NetCDF holds `to_xarray()`. A GeoTIFF's bands are mean, sd, observed, draw_1 and so on. The
-        other two have those as columns, after the coordinates, and a row for each place.
+        NetCDF holds `to_xarray()`, which describes the options. A GeoTIFF's bands are mean, sd,
+        observed, any quantiles and exceedances, draw_1 and so on. The other two have those as
+        columns, after the coordinates, and a row for each place.
         """
         from dwjax.files.write import write_maps
 
-        write_maps(self.to_xarray(), self.places, path)
+        write_maps(self.to_xarray(quantiles=quantiles, thresholds=thresholds), self.places, path)
 
     def __repr__(self) -> str:
         filled, what = self.filled, "missing cells filled" if self.at is None else "places"

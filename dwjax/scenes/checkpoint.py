@@ -7,13 +7,15 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from dwjax.domain.transforms import Transform
 from dwjax.files.rasters.geotiff_output import replace_sidecars
-from dwjax.scenes.pieces import Piece
+from dwjax.scenes.pieces import Piece, Skew
 
 _RECORD = "run.json"
 
@@ -53,15 +55,19 @@ class Checkpoint:
 
     def save(self, name: str, piece: Piece) -> None:
         """Keep a piece."""
-        notes = json.dumps([piece.scores, piece.doubts])
+        transforms = [asdict(skew.transform) for skew in piece.skews]
+        notes = json.dumps([piece.scores, piece.doubts, piece.bounds, transforms])
         arrays: dict[str, Any] = {"cells": piece.cells, "own": piece.own, "shared": piece.shared}
+        arrays["skews"] = [skew.rows for skew in piece.skews]
         self._write(f"{name}.npz", lambda stream: np.savez(stream, notes=notes, **arrays))
 
     def load(self, name: str) -> Piece:
         """A piece that was kept."""
         with (self.folder / f"{name}.npz").open("rb") as stream, np.load(stream) as saved:
-            notes = json.loads(saved["notes"].item())
-            return Piece(saved["cells"], saved["own"], saved["shared"], *notes)
+            scores, doubts, bounds, transforms = json.loads(saved["notes"].item())
+            skews = list(map(Skew, (Transform(**own) for own in transforms), saved["skews"]))
+            arrays = saved["cells"], saved["own"], saved["shared"]
+            return Piece(*arrays, scores, doubts, tuple(bounds), skews)
 
     def find(self, name: str) -> Piece | None:
         """A piece, if it was kept and its checksums hold."""

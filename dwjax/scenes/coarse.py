@@ -8,12 +8,15 @@ import numpy as np
 
 from dwjax.domain.field import Field
 from dwjax.domain.labels.base import Labels
+from dwjax.prediction.questions import Questions
 from dwjax.prediction.result import Prediction
 from dwjax.runtime.checks import withholding_warnings
+from dwjax.scenes.scale import UNBOUNDED, Bounds, Option
 from dwjax.scenes.survey import Survey
 from dwjax.scenes.texture import Texture
 from dwjax.scenes.tiling import Tile, Tiling
 from dwjax.workflows.fill import fill
+from dwjax.workflows.transform_choice import Automatic
 
 _SPLINE_REACH = 2  # blocks
 _ENOUGH_SUPPORT = 0.25  # of the best tile's, for a tile's texture to be lent to others
@@ -27,11 +30,19 @@ class Filler:
         labels: The spacing and its units.
         num_draws: How many draws to make.
         entropy: The words of the user's key, and the layer's number.
+        transform: As the user gave it.
+        as_numbers: As in `fill`.
+        questions: The quantiles and the exceedances that are wanted.
+        bounds: Those of the whole layer.
     """
 
     labels: Labels
     num_draws: int
     entropy: tuple[int, ...]
+    transform: Option
+    as_numbers: bool
+    questions: Questions
+    bounds: Bounds = UNBOUNDED
 
     def generator(self, *place: int) -> np.random.Generator:
         """Random numbers that depend on the key and on a place, and on nothing else."""
@@ -43,9 +54,30 @@ class Filler:
         field = Field(values, self.labels.spacing, labels=replace(self.labels, coords={}))
         key = jax.random.key(generator.integers(2**63))
         with withholding_warnings():  # The result lists them.
-            options: dict = {"transform": None, "as_numbers": True, "progress": False}
-            found = fill(field, key=key, num_draws=self.num_draws, region=region, **options)
+            found = fill(
+                field,
+                transform=Automatic(*self.bounds) if self.transform == "auto" else self.transform,
+                as_numbers=self.as_numbers,
+                key=key,
+                num_draws=self.num_draws,
+                region=region,
+                progress=False,
+            )
         return cast(Prediction, found)
+
+
+def normal_errors(found: Prediction) -> np.ndarray:
+    """For each draw, a map of errors that are normal and have the prediction's sd.
+
+    After a transform they are those of the Gaussian scale, stretched to that sd.
+    """
+    if found.gaussian is None or found.joint is None:
+        return found.draws - found.mean
+    errors, cells = np.zeros_like(found.draws), found.joint.places
+    centre, spread, _ = found.gaussian.where(cells)
+    stretch = np.divide(found.sd[cells], spread, out=0 * spread, where=spread > 0)
+    errors[:, cells] = (found.joint.gaussian_draws - centre) * stretch
+    return errors
 
 
 @dataclass(frozen=True)
@@ -94,6 +126,7 @@ def coarse_pass(tiling: Tiling, filler: Filler, surveys: list[Survey]) -> Coarse
         totals[:, row : row + height, column : column + width] += own.totals
     sums, counts, wanted = totals
     means = np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
+    means = np.clip(means, *filler.bounds)  # which rounding error could pass
     maps = np.zeros((2 + filler.num_draws, *means.shape))
     if not counts.any():
         return Coarse(maps + np.nan, tiling.block, {}, ("Every cell is missing, and stays so.",))
@@ -105,8 +138,8 @@ def coarse_pass(tiling: Tiling, filler: Filler, surveys: list[Survey]) -> Coarse
         return Coarse(maps, tiling.block, {}, (doubt,))
 
     region = maximum_filter(wanted > 0, 2 * _SPLINE_REACH + 1)
-    found = filler(means, region, filler.generator())
-    maps = np.nan_to_num([found.mean, found.sd**2, *(found.draws - found.mean)])
+    found = replace(filler, as_numbers=True)(means, region, filler.generator())
+    maps = np.nan_to_num([found.mean, found.sd**2, *normal_errors(found)])
     textures = {
         (tile.rows.start, tile.columns.start): own.texture
         for tile, own in zip(tiling, surveys, strict=True)

@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any, overload
 
+from dwjax.prediction.questions import Numbers, Questions
 from dwjax.runtime.keys import KeyLike
 from dwjax.runtime.progress import showing_progress
 from dwjax.scenes.job import Job, require_dask
@@ -28,7 +29,11 @@ def fill_scene(  # type: ignore[misc]  # the options are listed once, here
     variable: Variable = None,
     tile: int = USUAL_TILE,
     region: object = None,
+    transform: str | float | None = "auto",
+    as_numbers: bool = False,
     num_draws: int = 0,
+    quantiles: Numbers = (),
+    thresholds: Numbers = (),
     key: KeyLike = 0,
     progress: bool | None = None,
 ) -> "xr.Dataset | SceneReport":
@@ -48,16 +53,22 @@ def fill_scene(  # type: ignore[misc]  # the options are listed once, here
         tile: The side of a tile, in cells.
         region: One map that is True at the cells wanted, or the path of one. The others come back
             as NaN.
+        transform: As in `fill`. With "auto" each tile chooses its own, and all keep to the bounds
+            of the whole date or band.
+        as_numbers: As in `fill`.
         num_draws: How many joint draws to make.
+        quantiles: Probabilities, each of which adds a map with a name such as `quantile_0.95`.
+        thresholds: Values, each of which adds a map with a name such as `exceedance_50`.
         key: A JAX key or an integer.
         progress: Whether to show progress bars. By default, in a terminal or notebook.
 
     Returns:
         With `out`, a report of the cells filled and of the scores on held-out gaps. Without, a lazy
-        Dataset of `mean`, `sd` and any `draws`.
+        Dataset of `mean`, `sd`, and any `draws`, quantiles and exceedances.
     """
     require_dask()
-    job = Job(open_scene(source, variable), tile, region, num_draws, key)
+    scene, questions = open_scene(source, variable), Questions.of(quantiles, thresholds)
+    job = Job(scene, tile, region, num_draws, key, transform, as_numbers, questions)
     if out is None:
         return lazy_dataset(job)
     with showing_progress(progress):

@@ -1,15 +1,20 @@
 """The tasks that fill a scene: a survey of each tile, a coarse pass, and a piece for each tile."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
+from dwjax.diagnostics.classes import colour_table_error
+from dwjax.domain.labels.base import COLOUR_TABLE
 from dwjax.files.extras import require_extra
+from dwjax.prediction.questions import Questions
 from dwjax.runtime.checks import require_count
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.scenes.coarse import Coarse, Filler, coarse_pass
 from dwjax.scenes.pieces import Piece, fill_tile
+from dwjax.scenes.scale import Bounds, Span, checked_option, shared_bounds
 from dwjax.scenes.source import Scene, region_cells
 from dwjax.scenes.survey import Patch, Survey, survey
 from dwjax.scenes.tiling import SMALLEST_TILE, Tile, Tiling
@@ -45,9 +50,21 @@ class Job:
     """A scene, and the options of `fill_scene` that decide its result."""
 
     def __init__(
-        self, scene: Scene, tile: int, region: object, num_draws: int, key: KeyLike
+        self,
+        scene: Scene,
+        tile: int,
+        region: object,
+        num_draws: int,
+        key: KeyLike,
+        transform: object,
+        as_numbers: bool,
+        questions: Questions,
     ) -> None:
         require_dask()
+        if not as_numbers and any(COLOUR_TABLE in array.attrs for array in scene.arrays.values()):
+            raise colour_table_error()
+        self.transform, self.as_numbers = checked_option(transform), bool(as_numbers)
+        self.questions = questions
         self.scene, self.side = scene, require_count("tile", tile, SMALLEST_TILE)
         self.num_draws = require_count("num_draws", num_draws, minimum=0)
         with jax.enable_x64(True):  # without which a large integer would give another key
@@ -78,28 +95,47 @@ class Job:
 
     def survey(self, part: Part) -> "Delayed":
         """The task that gives a `Survey`."""
-        return self.workers.task(survey, (self.patches[part],))
+        return self.workers.task(survey, (self.patches[part], self.transform))
+
+    def bounds(self, surveys: "list[Delayed]") -> "Delayed":
+        """The task that gives `bounds_of` a layer's surveys."""
+        return self.workers.task(bounds_of, (), *surveys)
 
     def coarse(self, layer: int, surveys: "list[Survey] | list[Delayed]") -> "Delayed":
         """The task that gives a `Coarse`, from the surveys of all a layer's tiles."""
         return self.workers.task(_coarse, (self.tiling, self._filler(layer)), *surveys)
 
-    def piece(self, part: Part, coarse: "Delayed | None") -> "Delayed":
+    def piece(self, part: Part, bounds: "Bounds | Delayed", coarse: "Delayed | None") -> "Delayed":
         """The task that gives a `Piece`."""
-        return self.workers.task(_piece, (self.patches[part], self._filler(part.layer)), coarse)
+        return self.workers.task(
+            _piece, (self.patches[part], self._filler(part.layer)), bounds, coarse
+        )
 
     def _filler(self, layer: int) -> Filler:
-        return Filler(self.scene.labels, self.num_draws, (*self.key, layer))
+        return Filler(
+            self.scene.labels,
+            self.num_draws,
+            (*self.key, layer),
+            self.transform,
+            self.as_numbers,
+            self.questions,
+        )
+
+
+def bounds_of(*surveys: Survey | Failure) -> Bounds:
+    """Those of a layer, as far as its tiles could be read."""
+    return shared_bounds([Span(), *(own.span for own in surveys if isinstance(own, Survey))])
 
 
 def _coarse(tiling: Tiling, filler: Filler, *surveys: Survey | Failure) -> Coarse:
     for tile, own in zip(tiling, surveys, strict=True):
         if isinstance(own, Failure):
             raise ValueError(f"It needs {tile}. {own.error}") from own.error
+    filler = replace(filler, bounds=bounds_of(*surveys))
     return coarse_pass(tiling, filler, [own for own in surveys if isinstance(own, Survey)])
 
 
-def _piece(patch: Patch, filler: Filler, coarse: Coarse | Failure | None) -> Piece:
+def _piece(patch: Patch, filler: Filler, bounds: Bounds, coarse: Coarse | Failure | None) -> Piece:
     """A coarse pass that failed is an error only for the tiles that turn out to need it."""
 
     def needed() -> Coarse:
@@ -109,4 +145,4 @@ def _piece(patch: Patch, filler: Filler, coarse: Coarse | Failure | None) -> Pie
             raise ValueError(f"The coarse pass failed. {coarse.error}") from coarse.error
         return coarse
 
-    return fill_tile(patch, filler, needed)
+    return fill_tile(patch, replace(filler, bounds=bounds), needed)

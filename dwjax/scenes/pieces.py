@@ -7,16 +7,35 @@ for the mean, the sd and a draw's error in each,
 
 The errors are independent, so that of the sum has the variance sd², and it is as smooth as they
 are. The coarse pass has one error for the whole scene, so its weights from all tiles count as one.
+
+All of this is on the data's own scale, so each tile may have a transform of its own. A sum of
+skewed errors would pass the bounds, however, so e is normal even then. Its sum, over sd, is a
+standard normal field t. If a tile's value at t is h(t), the draw then gains the skew
+Σ w (h(t) - m - s t). Where one tile has all the weight, that gives back its own draw.
+
+Quantiles and the chances of exceedance are averaged as the means are.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dwjax.scenes.coarse import Coarse, Filler
+from dwjax.domain.transforms import IDENTITY, Transform
+from dwjax.prediction.marginals import Marginals
+from dwjax.prediction.questions import Questions
+from dwjax.scenes.coarse import Coarse, Filler, normal_errors
+from dwjax.scenes.scale import Bounds, with_moments
 from dwjax.scenes.survey import Patch
 from dwjax.scenes.tiling import Tile
+
+
+class Skew(NamedTuple):
+    """A transform, and for a piece's cells the rows w, m, s, and the Gaussian mean and sd."""
+
+    transform: Transform
+    rows: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -25,11 +44,13 @@ class Piece:
 
     Attributes:
         cells: The gaps that it has weight in, as a row of rows and a row of columns of the scene.
-        own: For those, w m, w s², and √w e for each draw.
+        own: For those, w m, w s², √w e for each draw, and w times each further map.
         shared: The weight of the coarse pass, and that times its error in each draw. It has no
             columns if the tile does not use the coarse pass.
         scores: Those on the tile's held-out gaps, with "sd_error", if it has models of its own.
         doubts: Reasons to doubt it.
+        bounds: Those of its layer.
+        skews: For its own fill and for the coarse pass, if they have draws that are not normal.
     """
 
     cells: np.ndarray
@@ -37,6 +58,8 @@ class Piece:
     shared: np.ndarray
     scores: dict[str, float]
     doubts: list[str]
+    bounds: Bounds
+    skews: list[Skew]
 
 
 def fill_tile(patch: Patch, filler: Filler, get_coarse: Callable[[], Coarse]) -> Piece:
@@ -45,8 +68,18 @@ def fill_tile(patch: Patch, filler: Filler, get_coarse: Callable[[], Coarse]) ->
     weights, generator = tile.weights(), filler.generator(tile.rows.start, tile.columns.start)
     wanted = np.isnan(values) & region & (weights > 0)
     share = patch.coarse_share(values)
-    terms = np.zeros((2 + filler.num_draws, np.count_nonzero(wanted)))
-    scores, doubts = {}, []
+    questions = filler.questions
+    terms = np.zeros((2 + filler.num_draws + len(questions.names), np.count_nonzero(wanted)))
+    scores, doubts, skews = {}, [], []
+
+    def add(cells: np.ndarray, weight: np.ndarray, maps: np.ndarray, marginals: Marginals) -> None:
+        """`maps` holds the mean, the variance and the normal errors at these cells."""
+        answers = np.reshape(questions.answers(marginals), (-1, len(weight)))
+        rows = weight * maps[:2], np.sqrt(weight) * maps[2:], weight * answers
+        terms[:, cells[wanted]] += np.vstack(rows)
+        if filler.num_draws and marginals.transform != IDENTITY:
+            skews.append(Skew(marginals.transform, np.zeros((5, terms.shape[1]))))
+            skews[-1].rows[:, cells[wanted]] = weight, maps[0], np.sqrt(maps[1]), *marginals[:2]
 
     if (near := wanted & (share < 1)).any():
         try:
@@ -58,9 +91,8 @@ def fill_tile(patch: Patch, filler: Filler, get_coarse: Callable[[], Coarse]) ->
             doubts.append(f"No model could be fitted, so the coarse pass fills it. {error}")
         else:
             assert found.choice is not None
-            mean = found.mean[near]
-            maps = np.vstack([mean, found.sd[near] ** 2, found.draws[:, near] - mean])
-            terms[:, near[wanted]] = _weighted(maps, (weights * (1 - share))[near])
+            maps = np.vstack([found.mean[near], found.sd[near] ** 2, normal_errors(found)[:, near]])
+            add(near, (weights * (1 - share))[near], maps, found.marginals.where(near))
             scores = found.choice.scores | {"sd_error": float(found.sd_error)}
             doubts += found.warnings
 
@@ -73,34 +105,57 @@ def fill_tile(patch: Patch, filler: Filler, get_coarse: Callable[[], Coarse]) ->
         maps[1] += texture.variance
         for errors, own in zip(maps[2:], generator.spawn(filler.num_draws), strict=True):
             errors[:] = texture.draw(values.shape, own)[far]
-        terms[:, far[wanted]] += _weighted(maps, weight[far])
+        add(far, weight[far], maps, with_moments(maps[0], np.sqrt(maps[1]), filler.bounds))
         doubts += coarse.doubts
     cells = np.array(np.nonzero(wanted)) + [[part.start] for part in tile.window]
-    return Piece(cells.astype(np.int32), terms, shared, scores, doubts)
+    return Piece(cells.astype(np.int32), terms, shared, scores, doubts, filler.bounds, skews)
 
 
-def assemble(patch: Patch, pieces: list[Piece]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, the sd and the draws in a tile's core, from the pieces around it, and its data."""
+def assemble(
+    patch: Patch, pieces: list[Piece], questions: Questions
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, the sd, the draws and any further maps in a tile's core, and its data."""
     values, region = (array[patch.core] for array in patch.read()[:2])
     totals = np.zeros((len(pieces[0].own), values.size))
-    shared = np.zeros((len(totals) - 1, values.size))
-    for piece in pieces:
-        inside, cells = _in_the_core(piece, patch.tile)
+    shared = np.zeros((len(pieces[0].shared), values.size))
+    mean, sd, draws, answers = totals[0], totals[1], *np.split(totals[2:], [len(shared) - 1])
+    placed = [(piece, *_in_the_core(piece, patch.tile)) for piece in pieces]
+    for piece, inside, cells in placed:
         totals[:, cells] += piece.own[:, inside]
         if piece.shared.size:
             shared[:, cells] += piece.shared[:, inside]
     coarse = shared[0] > 0
-    totals[2:, coarse] += shared[1:, coarse] / np.sqrt(shared[0, coarse])
+    draws[:, coarse] += shared[1:, coarse] / np.sqrt(shared[0, coarse])
+    np.sqrt(sd, out=sd)
+    if any(piece.skews for piece in pieces):
+        _add_skew(draws, sd, placed)
+    draws += mean
+    # A resumed run may have seen more of the scene, and found wider bounds.
+    bounds = min(own.bounds[0] for own in pieces), max(own.bounds[1] for own in pieces)
+    quantiles, chances = np.split(answers, [len(questions.quantiles)])
+    observed = ~np.isnan(values.ravel())
+    known = values.ravel()[observed]
+    for rows in (mean, draws, quantiles):
+        np.clip(rows, *bounds, out=rows)
+        rows[..., observed] = known
+    np.clip(chances, 0, 1, out=chances)
+    chances[:, observed] = known > np.c_[list(questions.thresholds)]
     maps = totals.reshape(-1, *values.shape)
-    maps[0] += np.nan_to_num(values)
-    maps[1] = np.sqrt(maps[1])
-    maps[2:] += maps[0]
     maps[:, ~region] = np.nan
     return maps, values
 
 
-def _weighted(maps: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.vstack([weights * maps[:2], np.sqrt(weights) * maps[2:]])
+def _add_skew(
+    errors: np.ndarray, sd: np.ndarray, placed: list[tuple[Piece, np.ndarray, np.ndarray]]
+) -> None:
+    """Turn normal errors into those of the pieces' transforms, in place."""
+    normals = np.divide(errors, sd, out=np.zeros_like(errors), where=sd > 0)
+    for piece, inside, cells in placed:
+        for transform, rows in piece.skews:
+            (weight, mean, own_sd, centre, spread), t = rows[:, inside], normals[:, cells]
+            errors[:, cells] += weight * (
+                transform.inverse(centre + spread * t) - mean - own_sd * t
+            )
 
 
 def _in_the_core(piece: Piece, tile: Tile) -> tuple[np.ndarray, np.ndarray]:

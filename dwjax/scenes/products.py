@@ -9,6 +9,7 @@ import numpy as np
 from dwjax.domain.labels.axes import with_cf_attributes
 from dwjax.files.rasters.geotiff import alpha_bands
 from dwjax.files.write import is_geotiff
+from dwjax.prediction.questions import has_units
 from dwjax.scenes.source import Layer, Scene
 from dwjax.scenes.tiling import Window
 from dwjax.scenes.writers import Block, write_blocks
@@ -20,7 +21,7 @@ _ALPHA = "alpha band"
 
 
 class Filled(NamedTuple):
-    """A window of one layer: a stack of the mean, the sd and the draws, and the data there."""
+    """A window of one layer: the mean, the sd, the draws and further maps, and the data."""
 
     layer: Layer
     window: Window
@@ -38,25 +39,28 @@ def float_type(scene: Scene) -> np.dtype:
     return np.result_type(*(layer.packing.exact_float for layer in scene.layers))
 
 
-def outline_of_maps(scene: Scene, num_draws: int) -> "xr.Dataset":
-    """`mean`, `sd`, `observed` and any `draws`, as arrays that take no memory."""
+def outline_of_maps(scene: Scene, num_draws: int, further: list[str]) -> "xr.Dataset":
+    """`mean`, `sd`, `observed`, the further maps and any `draws`, as arrays that take no memory."""
     import xarray as xr
 
     arrays: dict[str, xr.DataArray] = {}
     for variable in scene.arrays:
         values = _stand_in(scene, variable, float_type(scene))
-        observed = _stand_in(scene, variable, np.dtype(bool))
-        observed.attrs.pop("units", None)
-        own = {"mean": values, "sd": values, "observed": observed}
+        own = {"mean": values, "sd": values, "observed": _stand_in(scene, variable, np.dtype(bool))}
+        own |= {statistic: values.copy(deep=False) for statistic in further}
+        for statistic in (name for name in own if not has_units(name)):
+            own[statistic].attrs.pop("units", None)
         own |= {"draws": values.expand_dims(draw=num_draws)} if num_draws else {}
         arrays |= {name_of(scene, variable, statistic): own[statistic] for statistic in own}
     return xr.Dataset(arrays)
 
 
-def blocks_of_maps(scene: Scene, windows: Iterable[Filled]) -> Iterator[Block]:
+def blocks_of_maps(scene: Scene, windows: Iterable[Filled], further: list[str]) -> Iterator[Block]:
     """The values for `outline_of_maps`."""
-    for layer, window, (mean, sd, *draws), data in windows:
-        for statistic, values in {"mean": mean, "sd": sd, "observed": ~np.isnan(data)}.items():
+    for layer, window, maps, data in windows:
+        draws, answers = np.split(maps[2:], [len(maps) - 2 - len(further)])
+        own = {"mean": maps[0], "sd": maps[1], "observed": ~np.isnan(data)}
+        for statistic, values in (own | dict(zip(further, answers, strict=True))).items():
             yield Block(name_of(scene, layer.variable, statistic), layer.position, window, values)
         for draw, values in enumerate(draws):
             yield Block(

@@ -11,7 +11,7 @@ import numpy as np
 from dwjax.runtime.checks import warn
 from dwjax.runtime.progress import progress_bar
 from dwjax.scenes.checkpoint import Checkpoint
-from dwjax.scenes.job import Job, NeedsCoarse, Part
+from dwjax.scenes.job import Job, NeedsCoarse, Part, bounds_of
 from dwjax.scenes.pieces import Piece, assemble
 from dwjax.scenes.products import (
     Filled,
@@ -47,8 +47,8 @@ def fill_to_file(job: Job, out: str | os.PathLike[str], values_only: bool = Fals
             write_values(scene, run.windows(), chunks, draft, Path(out))
         else:
             notes = {"held_out": report.held_out, "warnings": "\n".join(report.warnings)}
-            outline = outline_of_maps(scene, job.num_draws).assign_attrs(notes)
-            blocks = blocks_of_maps(scene, run.windows())
+            outline = outline_of_maps(scene, job.num_draws, job.questions.names).assign_attrs(notes)
+            blocks = blocks_of_maps(scene, run.windows(), job.questions.names)
             write_blocks(outline, blocks, scene, chunks, draft, named=out)
     warn(report.warnings)
     return report
@@ -62,6 +62,8 @@ def _options(job: Job) -> dict[str, Any]:
         "tile": job.side,
         "num_draws": job.num_draws,
         "key": job.key,
+        "transform": job.transform,
+        "quantiles and thresholds": job.questions,
     }
 
 
@@ -140,7 +142,14 @@ class _Run:
             else:
                 self.errors[part] = result.error
 
-        tasks = {p: job.piece(p, coarse[p.layer] if far else None) for p, far in parts.items()}
+        bounds = {
+            layer: bounds_of(*(self.surveys[p] for p in job.parts_of(layer) if p in self.surveys))
+            for layer in {part.layer for part in parts}
+        }
+        tasks = {
+            p: job.piece(p, bounds[p.layer], coarse[p.layer] if far else None)
+            for p, far in parts.items()
+        }
         job.workers.run(tasks, receive)
         return again
 
@@ -173,6 +182,7 @@ class _Run:
         job, load = self.job, lru_cache(_PIECES_HELD)(self.checkpoint.load)
         with progress_bar("writing tiles", len(job.patches)) as bar:
             for part, patch in job.patches.items():
-                maps, data = assemble(patch, [load(other.name) for other in job.around(part)])
+                pieces = [load(other.name) for other in job.around(part)]
+                maps, data = assemble(patch, pieces, job.questions)
                 yield Filled(job.scene.layers[part.layer], part.tile.core, maps, data)
                 bar.update()

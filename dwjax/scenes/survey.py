@@ -7,6 +7,7 @@ import numpy as np
 
 from dwjax.domain.labels.fill_values import fill_value_warnings
 from dwjax.runtime.remedies import remedy
+from dwjax.scenes.scale import Option, Span, span_of
 from dwjax.scenes.source import Cells
 from dwjax.scenes.texture import Texture, measure_texture
 from dwjax.scenes.tiling import Tile, rising
@@ -83,6 +84,7 @@ class Survey:
         needs_coarse: Whether the coarse pass has any weight in it.
         texture: That of its data, if it has any.
         doubts: Reasons to doubt its values.
+        span: Their extremes and their bounds.
     """
 
     digest: str
@@ -92,9 +94,10 @@ class Survey:
     needs_coarse: bool
     texture: Texture | None
     doubts: list[str]
+    span: Span
 
 
-def survey(patch: Patch) -> Survey:
+def survey(patch: Patch, transform: Option) -> Survey:
     """Read a tile's window, and summarise it."""
     values, region, doubts = patch.read()
     gaps, block = np.isnan(values), patch.block
@@ -114,4 +117,5 @@ def survey(patch: Patch) -> Survey:
         bool(wanted.any() and patch.coarse_share(values)[wanted].any()),
         None if patch.tile.is_whole else measure_texture(values, block),
         doubts + fill_value_warnings(core, advice),
+        span_of(values, transform),
     )

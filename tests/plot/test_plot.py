@@ -77,7 +77,7 @@ def test_a_series_has_its_peak_at_its_frequency():
     assert frequencies[np.nanargmax(power)] == pytest.approx(1 / 12)
     assert right.get_xlabel() == "time frequency (cycles / month)"
     [ax] = plot.prediction(prediction_of(dw.Field(series.where(series < 0.9))))
-    assert "mean ± 1.96 sd" in printed(ax.figure)
+    assert "mean and 95% interval" in printed(ax.figure)
 
 
 def test_a_cube_is_shown_by_a_named_slice():

@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -116,8 +117,7 @@ def test_a_transform_that_does_not_suit(shift, transform, message):
 @pytest.mark.filterwarnings("ignore:.*largest observed value")
 def test_a_posterior_remembers_its_transform(tmp_path):
     field, original = posterior()
-    plain = dw.infer(cases.field(), dw.Exponential(), cases.prior())
-    assert original.fit.params == pytest.approx(plain.fit.params, rel=1e-6)
+    np.testing.assert_allclose(original.fit.likelihood.field.values, cases.field().values, 0, 1e-12)
     original.save(tmp_path / "saved.nc")
     expected = dw.predict(field, original)
     for each in (dw.load(tmp_path / "saved.nc"), pickle.loads(pickle.dumps(original))):
@@ -129,7 +129,16 @@ def test_a_posterior_remembers_its_transform(tmp_path):
     with pytest.raises(ValueError, match=r"another transform \(log\)"):
         dw.predict(field, original, transform=0.5)
     with pytest.raises(ValueError, match="Pass `transform` to `infer`"):
-        dw.predict(cases.field(), plain, transform="log")
+        dw.predict(cases.field(), cases.fit(), transform="log")
+
+
+def test_a_file_of_format_5_keeps_its_transform_its_errors_and_its_units():
+    saved = dw.load(Path(__file__).parents[1] / "storage" / "format_5" / "points.nc")
+    fit, data = saved.fit, saved.fit.data
+    assert (data.values[0], data.errors[0], data.labels.units) == (37.29, 3.73, "mg/kg")
+    assert fit.likelihood.log_prob(fit.kernel) == pytest.approx(-34.367331)
+    assert "transform   log" in repr(saved)
+    assert "mg/kg" not in repr(saved)  # sigma is on the log scale
 
 
 @pytest.mark.filterwarnings("ignore:.*largest observed value")

@@ -17,7 +17,7 @@ import rasterio
 from distributed import WorkerPlugin
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
-from dwjax import cli
+from dwjax import Prediction, cli
 from dwjax.scenes import coarse
 
 TRANSFORM = rasterio.Affine(10, 0, 500_000, 0, -10, 4_100_000)
@@ -32,9 +32,7 @@ def nearest_value(field, *, key, num_draws, region, **_):
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     draws = mean + gaps * generator.standard_normal((num_draws, *gaps.shape))
     choice = SimpleNamespace(scores={"rmse": 1.0, "coverage": 0.9 + gaps.mean() / 10})
-    return SimpleNamespace(
-        mean=mean, sd=1.0 * gaps, draws=draws, choice=choice, sd_error=0.0, warnings=()
-    )
+    return Prediction(mean, 1.0 * gaps, draws, field, 0.0, 0, 0.0, "observation", (), choice)
 
 
 def cloudy(shape=(100, 90), seed=0, hole=np.s_[20:90, 10:85]):

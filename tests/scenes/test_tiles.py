@@ -1,5 +1,7 @@
 """How tiles and the coarse pass are put together."""
 
+from dataclasses import replace
+
 import dask
 import jax
 import numpy as np
@@ -51,14 +53,9 @@ def test_draws_have_the_stated_sd_where_tiles_and_the_coarse_pass_overlap(fills,
     def with_one_error(field, **options):
         """The spline leaves an error that is the same in all blocks as it is."""
         found = nearest_value(field, **options)
-        found.sd = np.ones(field.shape)
-        found.draws = (
-            found.mean
-            + (found.draws - found.mean)[
-                :, *np.argwhere(~field.mask & options["region"])[0], None, None
-            ]
-        )
-        return found
+        first = np.argwhere(~field.mask & options["region"])[0]
+        errors = (found.draws - found.mean)[:, *first, None, None]
+        return replace(found, sd=np.ones(field.shape), draws=found.mean + errors)
 
     monkeypatch.setattr(coarse, "fill", with_one_error)
     values, count = cloudy() / 100, 400  # whose texture is negligible beside an sd of 1

@@ -63,7 +63,8 @@ def test_a_transform_has_to_gain_clearly():
 
 
 @pytest.mark.parametrize(
-    ("inverse", "transform", "upper"), [(np.exp, "log", np.inf), (special.expit, "logit", 1)]
+    ("inverse", "transform", "upper"),
+    [(np.exp, "log", np.inf), pytest.param(special.expit, "logit", 1, marks=pytest.mark.slow)],
 )
 def test_it_comes_near_the_true_model_and_keeps_to_the_bounds(inverse, transform, upper):
     values = inverse(2 * normals())
@@ -123,7 +124,7 @@ def test_a_colour_table_is_refused_unless_one_insists(tmp_path, capsys):
         with pytest.raises(ValueError, match=r"colour table.*as_numbers=True"):
             dw.fill(data)
     command = ["fill", str(path), "--out", str(tmp_path / "out.tif")]
-    for flags in ([],):
+    for flags in ([], ["--tile", "64"]):
         assert cli.main(command + flags) != 0
         assert "pass `--as-numbers`" in capsys.readouterr().err
     assert cli.main([*command, "--as-numbers"]) == 0
