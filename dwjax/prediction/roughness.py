@@ -17,7 +17,7 @@ _PRIOR_SHARE = 0.05  # of the fullest window: the weight that is given to the ne
 _MOST_BINS = 2**22  # or as many as there are sites
 # On a map: the sds of the windows in cells, and the weight of each wider window in the next, for
 # the steps and for the spread. The spread looks farther for data, to the edges of a gap.
-_MAP_WIDTHS, _STEP_SHARE, _SPREAD_SHARE = (24.0, 6.0, 2.0), 0.05, 0.003
+_MAP_WIDTHS, _STEP_SHARE, _SPREAD_SHARE = (96.0, 24.0, 6.0, 2.0), 0.05, 0.003
 _SPREAD_POWER, _LEAST_ROUGHNESS = 0.25, 0.01
 
 
@@ -62,17 +62,24 @@ def map_roughness(values: np.ndarray, targets: np.ndarray, forecast: np.ndarray)
 
 def _moving_means(totals: list[np.ndarray], count: np.ndarray, share: float) -> list[np.ndarray]:
     """Each total over the count, in ever narrower windows that are shrunk towards the last."""
-    from scipy.ndimage import gaussian_filter
-
     means = [total.sum() / count.sum() for total in totals]
     for width in _MAP_WIDTHS:
-        weight, *sums = (
-            gaussian_filter(each, width, mode="constant", truncate=3) for each in (count, *totals)
-        )
-        means = [
-            (own + share * mean) / (weight + share) for own, mean in zip(sums, means, strict=True)
-        ]
+        weight = _blurred(count, width) + share
+        pairs = zip(totals, means, strict=True)
+        means = [(_blurred(total, width) + share * wider) / weight for total, wider in pairs]
     return means
+
+
+def _blurred(image: np.ndarray, width: float) -> np.ndarray:
+    """Its mean in a Gaussian window, with zeros beyond its edges. Wide ones work on blocks."""
+    from scipy.ndimage import gaussian_filter, zoom
+
+    if (step := int(width // _WIDTH)) <= 1:
+        return gaussian_filter(image, width, mode="constant", truncate=3)
+    padded = np.pad(image, [(0, -size % step) for size in image.shape])
+    blocks = padded.reshape(len(padded) // step, step, -1, step).mean(axis=(1, 3))
+    whole = zoom(_blurred(blocks, width / step), step, order=1, mode="nearest", grid_mode=True)
+    return whole[tuple(map(slice, image.shape))]
 
 
 def _moving_rms(
