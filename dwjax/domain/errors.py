@@ -74,6 +74,7 @@ def weighted_residuals(
             residuals - columns @ np.linalg.lstsq(weighted @ columns, weighted @ residuals)[0]
         )
         excess = np.average(residuals**2 - errors**2, weights=weights**2)
+        # The standard error is used only to stop the variance from falling, never to raise it.
         least = variance * min(np.sqrt(2 / np.sum(weights**2)), 1 + _CLOSE_ENOUGH / 2)
         before, variance = variance, max(excess, least)
         if abs(variance - before) < _CLOSE_ENOUGH * before:
@@ -82,7 +83,7 @@ def weighted_residuals(
 
 
 def informative(errors: np.ndarray, spread: float, ratio: float) -> np.ndarray:
-    """True where an error is at most `ratio` times the field's sd, or the sd of the best values.
+    """True where an error is at most `ratio` times the field's sd, or the best values' errors.
 
     Summaries that weight all values alike are made from these alone.
     """

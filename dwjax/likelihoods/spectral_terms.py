@@ -137,9 +137,8 @@ class SpectralTerms(AdjustableTerms):
     def _forms(self, space: ParameterSpace, vector: Vector) -> ScoreForms:
         """m, and the derivatives of log m.
 
-        The kernel's part of m is linear in its table of lags, so
-        the same map takes each derivative of the
-        table to a derivative of m. One loop applies it to them all, and then to the table itself.
+        The kernel's part of m is linear in its table of lags, so the same map takes each derivative
+        of the table to one of m. One loop applies it to them all, and then to the table itself.
         """
         grid, powers = self.window.grid, space.scale_powers
         tabulate = lag_table if self.debiased else aliased_density

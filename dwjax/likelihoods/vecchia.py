@@ -234,9 +234,9 @@ class Vecchia(AdjustableLikelihood):
         if not (weak or peers):
             return None
         # The first value has no neighbours, so its row gives the variance of the field.
-        variance = (
-            rows[:, -1].min() ** -2 if known is None else rows[0, -1] ** -2 - known[patterns[0, -1]]
-        )
+        variance = rows[:, -1].min() ** -2
+        if known is not None:
+            variance = rows[0, -1] ** -2 - known[patterns[0, -1]]
         noise = np.maximum((1 - NOISE_LEFT) * nugget - JITTER_LEFT * variance, 0)
         quiet = replace(terms, removed_noise=noise)
         if known is not None:
