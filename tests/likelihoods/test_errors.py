@@ -112,6 +112,7 @@ def test_at_points_both_likelihoods_are_dense_and_new_errors_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_precise_values_are_conditioned_on_precise_neighbours():
     points, matrix = noisy_points(800, np.where(np.arange(800) % 5, 1e4, 0), 1e-4)
     patterns = np.reshape(dw.Vecchia(points).terms.patterns, (-1, 21))[:800]
