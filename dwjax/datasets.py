@@ -29,6 +29,7 @@ __all__ = [
     "france",
     "heaton",
     "jason3",
+    "jura",
     "landsat",
     "par",
     "par_land",
@@ -69,12 +70,17 @@ _SOURCES = {
         "cran/geoR/f19753f9ee9d0be5eb66a248329cb1f014d4a145/data",
         "4689a7627b6b2c17c1fd2d0f20a539513461e5ab760c1c18e21a0b2ca22370b6",
     ),
+    "jura.rda": (
+        "cran/gstat/e65dbf2a8927dc5658c64bb26078579d9712eda3/data",
+        "784c5717dc7de999548965da28cb9a79466dff54df80c2bd4f3b1b2e67be8dfa",
+    ),
     "L7_ETMs.tif": (
         "cran/stars/39cff6d04001a53c0f31d488634e555245beef5e/inst/tif",
         "3b722bf4470144b6691bf720bac08f47c99464acff4dd258252891c06312678e",
     ),
 }
 _HEATON_FILES = {"satellite": "AllSatelliteTemps.RData", "simulated": "AllSimulatedTemps.RData"}
+_METALS = ("Cd", "Co", "Cr", "Cu", "Ni", "Pb", "Zn")
 _FRANCE_BORDER = 110  # pixels
 
 
@@ -151,6 +157,39 @@ def rongelap() -> tuple[Points, np.ndarray, np.ndarray]:
     labels = value_labels("gamma rays", None)
     counts = Points(survey["coords"], survey["data"], labels=labels, frame=frame)
     return counts, np.array(survey["units.m"]), np.array(survey["borders"])
+
+
+def jura(metal: str = "Cd") -> tuple[Points, Points, "xr.DataArray"]:
+    """A metal in the topsoil of the Swiss Jura, in mg/kg, with coordinates in km.
+
+    From Pierre Goovaerts's Geostatistics for Natural Resources Evaluation, by way of gstat.
+
+    Args:
+        metal: "Cd", "Co", "Cr", "Cu", "Ni", "Pb" or "Zn".
+
+    Returns:
+        The 259 samples for training, the 100 for testing, and the name of the land use in cells of
+        50 m, which is `None` outside the area that was surveyed.
+    """
+    import xarray as xr
+
+    if metal not in _METALS:
+        raise ValueError(f"metal is one of {', '.join(_METALS)}, not {metal!r}.")
+    tables = _read_r("jura.rda")
+    labels, frame = (
+        value_labels(metal, "mg/kg"),
+        Frame((Axis("x", "x", "km"), Axis("y", "y", "km"))),
+    )
+    train, test = (
+        Points(np.column_stack([own["Xloc"], own["Yloc"]]), own[metal], labels=labels, frame=frame)
+        for own in (tables["jura.pred"], tables["jura.val"])
+    )
+    cells = tables["jura.grid"]
+    (y, rows), (x, columns) = (np.unique(cells[n], return_inverse=True) for n in ("Yloc", "Xloc"))
+    uses = np.full((len(y), len(x)), None)
+    uses[rows, columns] = cells["Landuse"]
+    coords = [("y", y, {"units": "km"}), ("x", x, {"units": "km"})]
+    return train, test, xr.DataArray(uses, coords, name="land use")
 
 
 def landsat() -> Fields:
@@ -238,7 +277,7 @@ def _measured_in(unit: str, field: Field) -> Field:
 def _read_r(name: str) -> dict[str, "np.ndarray | pd.DataFrame"]:
     import rdata
 
-    return rdata.read_rda(_fetch(name))
+    return rdata.read_rda(_fetch(name), default_encoding="ascii")
 
 
 def _fetch(name: str) -> Path:

@@ -47,7 +47,7 @@ def main() -> None:
 
 def needs_download(path: Path) -> bool:
     text = path.read_text(encoding="utf-8")
-    names = ("sst", "par", "jason3", "landsat", "rongelap")
+    names = ("sst", "par", "jason3", "jura", "landsat", "rongelap")
     return any(f"datasets.{name}(" in text for name in names)
 
 

@@ -72,8 +72,9 @@ def _draw_maps(
     data, places = prediction.field, prediction.places
     predicted = {"Mean": prediction.mean} | {f"Draw {n}": each for n, each in enumerate(draws, 1)}
     predicted |= {f"{100 * q:g}% quantile": prediction.quantile(q) for q in quantiles}
-    background = data.values if prediction.at is None else np.nan
-    maps = {"Data": (data, data.values)}
+    linked = _linked_quantity(prediction)
+    background = data.values if prediction.at is None and not linked else np.nan
+    maps = {} if linked else {"Data": (data, data.values)}
     maps |= {
         title: (places, np.where(np.isnan(x), background, x)) for title, x in predicted.items()
     }
@@ -81,19 +82,28 @@ def _draw_maps(
     shown = np.ma.masked_invalid(np.concatenate([np.ravel(cut) for cut in cuts]))
     scale = _colour_scale(shown.compressed(), prediction.marginals.transform)
 
-    for ax, (title, (where, values)) in zip(np.delete(axes, 2), maps.items(), strict=True):
-        draw_map(ax, title, where, values, index, value_label(data.labels), **scale)
+    if linked:
+        draw_map(axes[0], "Data", data, data.values, index, value_label(data.labels))
+    sharing = np.delete(axes, [0, 2] if linked else 2)
+    for ax, (title, (where, values)) in zip(sharing, maps.items(), strict=True):
+        draw_map(ax, title, where, values, index, linked or value_label(data.labels), **scale)
     draw_map(
         axes[2],
         "Standard deviation",
         places,
         prediction.sd,
         index,
-        value_label(data.labels, "sd"),
+        "sd" if linked else value_label(data.labels, "sd"),
         cmap="magma",
         vmin=0,
         vmax=None if np.any(prediction.sd > 0) else 1,
     )
+
+
+def _linked_quantity(prediction: Prediction) -> str | None:
+    """What is predicted, if that is not on the scale of the data, as a count's rate is not."""
+    link = prediction.family.link if prediction.family else None
+    return None if not link else "rate" if link == "log" else "probability"
 
 
 def _colour_scale(values: np.ndarray, transform: Transform) -> dict[str, Any]:
@@ -123,7 +133,8 @@ def _draw_series(
     ax: "Axes", view: View, prediction: Prediction, draws: np.ndarray, quantiles: Sequence[float]
 ) -> None:
     field, mean, ends = prediction.field, prediction.mean, prediction.quantile([0.025, 0.975])
-    label = value_label(field.labels)
+    linked, data_label = _linked_quantity(prediction), value_label(field.labels)
+    label, data_axis = linked or data_label, ax.twinx() if linked else ax
     band = ax.fill_between(view.axes[0].positions, *ends, alpha=0.25, lw=0)
     line = draw_line(ax, view, mean, label, color="C0", lw=1)
     entries: dict[str, Artist | tuple[Artist, ...]] = {"mean and 95% interval": (band, line)}
@@ -133,5 +144,7 @@ def _draw_series(
         style: dict[str, Any] = {"color": f"C{number}", "lw": 0.8, "ls": "--"}
         line = draw_line(ax, view, prediction.quantile(q), label, **style)
         entries[f"{100 * q:g}% quantile"] = line
-    entries["data"] = draw_line(ax, view, field.values, label, color="k", ls="", marker=".", ms=2)
+    entries["data"] = draw_line(
+        data_axis, view, field.values, data_label, color="k", ls="", marker=".", ms=2
+    )
     legend(ax, entries, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
