@@ -17,6 +17,7 @@ from benchmarks.filling import station_data
 from benchmarks.harness import FIGURES, report, run_parts
 from benchmarks.masks import clouds
 from benchmarks.rasters import data_file
+from dwjax.workflows.transform_choice import transforms_to_try
 
 # For each kind of field: its transform, the inverse of that, and the sd on the Gaussian scale.
 KINDS: dict[str, tuple[str | None, Callable[[np.ndarray], np.ndarray], float]] = {
@@ -42,12 +43,12 @@ def with_error(values: Any) -> list[float]:
 
 
 def simulated() -> None:
-    """`fill` beside the true model, and beside itself with no transform, on 10 fields of 96²."""
+    """`fill` beside the true model, and beside itself with no transform, on 8 fields of 80²."""
     rows = []
     for kind, (transform, inverse, _) in KINDS.items():
         each, (lower, upper) = [], inverse(np.array([-np.inf, np.inf]))
-        for seed in range(10):
-            field, truth, kernel = simulated_field(kind, 96, seed)
+        for seed in range(8):
+            field, truth, kernel = simulated_field(kind, 80, seed)
             best = dw.predict(field, kernel, transform=transform, num_draws=0).score(truth)["crps"]
             auto, plain = dw.fill(field), dw.fill(field, transform=None)
             row = {"true": str(auto.transform) == str(transform)}
@@ -66,19 +67,27 @@ def simulated() -> None:
 
 
 def real() -> None:
-    """The published splits of the Jura and Swiss rain, and a random tenth of the KAUST points."""
+    """The published splits of the Jura and Swiss rain, and two tenths of the KAUST points."""
     jobs = {f"{metal} in the Jura": dw.datasets.jura(metal)[:2] for metal in ("Cd", "Cu", "Pb")}
     table = pd.read_csv(data_file("real/dataset1_training.csv")).to_numpy()
-    splits = {"KAUST": np.split(np.random.default_rng(0).permutation(table), [81_000])}
+    clear = clouds((200, 200), 0.1)[*np.minimum(200 * table[:, :2], 199).astype(int).T]
+    splits = {
+        "KAUST, at random": np.split(np.random.default_rng(0).permutation(table), [81_000]),
+        "KAUST, in patches": [table[clear], table[~clear]],
+    }
     for name, split in (station_data() | splits).items():
         jobs[name] = tuple(dw.Points(own[:, :2], own[:, 2]) for own in split)
     rows = []
     for name, (train, test) in jobs.items():
-        for transform in ("auto", None):
-            found = dw.fill(train, at=test, transform=transform, num_draws=0)
-            rows.append({"data": name, "transform": str(found.transform or "none")})
-            rows[-1] |= found.score(test.values)
-    columns = {"data": "{data}", "transform": "{transform}", "CRPS": "{crps:.4g}"}
+        chosen = dw.fill(train, at=test, num_draws=0)
+        # Where it tried transforms and took none, the comparison is with the most promising.
+        declined = chosen.choice.transforms and chosen.marginals.transform.kind == "none"
+        other = transforms_to_try("auto", train)[0][0] if declined else None
+        for found in (chosen, dw.fill(train, at=test, transform=other, num_draws=0)):
+            row = {"data": name, "transform": str(found.transform or "none")}
+            rows.append(row | {"chosen": found is chosen} | found.score(test.values))
+    columns = {"data": "{data}", "transform": "{transform}", "chosen": "{chosen}"}
+    columns["CRPS"] = "{crps:.4g}"
     columns |= {"RMSE": "{rmse:.4g}", "interval score": "{interval_score:.4g}"}
     report(rows, columns | {"coverage": "{coverage:.3f}"}, "transforms_real")
 
@@ -91,7 +100,7 @@ def questions() -> None:
     figure, ax = plt.subplots(figsize=(4.6, 4.4), layout="constrained")
     ax.plot([0, 1], [0, 1], "k", lw=0.6)
     rows = []
-    for method, count in {"predict": 100, "fill": 40}.items():
+    for method, count in {"predict": 60, "fill": 24}.items():
         for kind in ("Gaussian", "lognormal, σ 1.5", "logit-normal, σ 1.5"):
             transform, inverse, sd = KINDS[kind]
             covered, totals, threshold = [], [], inverse(np.array(sd / 2))

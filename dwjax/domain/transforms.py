@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit, ndtr, ndtri
 
-Kind = Literal["none", "power", "logit", "probit"]
+Kind = Literal["none", "power", "asinh", "logit", "probit"]
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,8 @@ class Transform:
     """The map z = g((y - origin) / unit), from a value y to the Gaussian scale.
 
     Attributes:
-        kind: Which g: "none" is the identity, and "power" is Box and Cox's (uᵖ - 1) / p.
+        kind: Which g: "none" is the identity, and "power" is Box and Cox's (uᵖ - 1) / p. The
+            inverse hyperbolic sine, "asinh", is like a log in both directions from its origin.
         power: That p. At 0 it gives the logarithm.
         origin: Where a power, a logit or a probit starts.
         unit: A positive scale. A logit or a probit ends at `origin + unit`.
@@ -46,6 +47,8 @@ class Transform:
                     u = np.exp(np.log1p(np.maximum(self.power * z, -1)) / self.power)
                 case "power":
                     u = np.exp(z)
+                case "asinh":
+                    u = np.sinh(z)
                 case _:
                     u = expit(z) if self.kind == "logit" else ndtr(z)
         return np.clip(self.origin + self.unit * u, self.lower, self.upper)
@@ -59,6 +62,8 @@ class Transform:
                     slope = np.ones_like(u)
                 case "power":
                     slope = u ** (self.power - 1)
+                case "asinh":
+                    slope = 1 / np.hypot(1, u)
                 case "logit":
                     slope = 1 / (u * (1 - u))
                 case _:
@@ -100,6 +105,8 @@ class Transform:
         if self.kind == "power":
             text = "log" if self.is_log else f"power {self.power:g}"
             text += f" of the height above {self.origin:.4g}" * bool(self.origin)
+        elif self.kind == "asinh":
+            text += f" of the height above {self.origin:.4g}, in units of {self.unit:.4g}"
         elif self.kind != "none" and (self.origin, self.unit) != (0, 1):
             text += f" between {self.origin:.4g} and {self.origin + self.unit:.4g}"
         limits = {"at least": self.lower, "at most": self.upper}
@@ -117,6 +124,8 @@ class Transform:
                 case "power":
                     logs = np.log(u)
                     return np.expm1(self.power * logs) / self.power if self.power else logs
+                case "asinh":
+                    return np.arcsinh(u)
                 case _:
                     return logit(u) if self.kind == "logit" else ndtri(u)
 

@@ -56,14 +56,15 @@ def back_transformed(
 
 def _unseen_tail(prediction: Prediction) -> list[str]:
     marginals = prediction.marginals
-    if (transform := marginals.transform).kind != "power" or (
+    if (transform := marginals.transform).kind not in ("power", "asinh") or (
         prediction.family and prediction.family.link
     ):
         return []
     low, highest = transform.bounds[0], float(np.nanmax(prediction.field.values))
+    low = low if np.isfinite(low) else float(np.nanmin(prediction.field.values))
     lopsided = prediction.mean - low > _MEAN_OVER_MEDIAN * (marginals.quantile(0.5) - low)
     with np.errstate(divide="ignore", invalid="ignore"):
-        shares = marginals.where(lopsided).share_beyond(highest)
+        shares = marginals.where(lopsided).share_beyond(low, highest)
     if not (count := np.count_nonzero(shares > _SHARE_IN_TAIL)):
         return []
     return [

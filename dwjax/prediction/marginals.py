@@ -69,10 +69,9 @@ class Marginals(NamedTuple):
             scores.flat[block] = part._integrated_crps(truth.flat[block])
         return scores
 
-    def share_beyond(self, highest: float) -> np.ndarray:
-        """The share of each mean's height above the lower bound that a cap at `highest` removes."""
+    def share_beyond(self, low: float, highest: float) -> np.ndarray:
+        """The share of each mean's height above `low` that a cap at `highest` removes."""
         capped = self._replace(transform=replace(self.transform, upper=highest))
-        low = self.transform.bounds[0]
         return 1 - (capped.moments()[0] - low) / (self.moments()[0] - low)
 
     def _uncertain_blocks(self) -> Iterator[tuple[np.ndarray, "Marginals"]]:
@@ -116,14 +115,17 @@ class Marginals(NamedTuple):
 
     def _smooth_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The values of T between which h is not clipped, and Y² still has some weight."""
-        reach: np.ndarray | float = _REACH
+        first: np.ndarray | float = -_REACH
+        last: np.ndarray | float = _REACH
         if (transform := self.transform).kind == "power":
             # Y² times the density peaks at T = 2s for a log, and near √(2/p) at most for a power p.
             peak = 2 * self.spread / np.maximum(1 + transform.power * self.centre, 1e-300)
             limit = math.sqrt(2 / transform.power) if transform.power > 0 else _REACH * 2
-            reach = _REACH + np.minimum(peak, limit)
+            last = _REACH + np.minimum(peak, limit)
+        elif transform.kind == "asinh":
+            first, last = -_REACH - 2 * self.spread, _REACH + 2 * self.spread
         start, end = map(self._standardised, transform.gaussian_bounds)
-        return np.clip(start, -_REACH, reach), np.clip(end, -_REACH, reach)
+        return np.clip(start, first, last), np.clip(end, first, last)
 
     def _atoms(self) -> Iterator[tuple[float, np.ndarray]]:
         """Each bound at which h is clipped, with its probability."""

@@ -24,7 +24,8 @@ _POWERS = (0.0, 0.25, 0.5)
 _NEAR_ZERO = 2  # Positive data are bounded by zero if they come within this many sds of it.
 _MARGIN = 0.02  # of the range: how far a logit reaches beyond bounds that the data touch
 # A transform passes if it raises the log likelihood by this much in all, and by this for each step.
-_EVIDENCE, _LEAST_GAIN = 3.0, 0.005
+_EVIDENCE, _LEAST_GAIN = 5.0, 0.005
+_FOR_A_CEILING = 2.0  # in log likelihood: the lead of the logit over the other transforms
 # The shares of the CRPS that a transform must save to be preferred to none, and to be preferred to
 # the most promising one, which has been fitted already.
 _CLEAR_GAIN, _WORTH_A_REFIT = 0.01, 0.005
@@ -73,6 +74,9 @@ def _contenders(data: Field | Points, known: Automatic | None) -> list[Transform
     steps = _Steps(data)
     # A shift is one more thing that was estimated, so it needs evidence of its own.
     gains = {own: steps.gain(own) - steps.enough * bool(own.origin) for own in _powers(values)}
+    if least < 0 < most and (sines := {own: steps.gain(own) for own in _inverse_sines(values)}):
+        best = max(sines, key=lambda own: sines[own])
+        gains[best] = sines[best] - 2 * steps.enough
     # Proportions end at 1, 100 or another power of ten, and indices such as NDVI start at minus it.
     ceiling = upper if math.isfinite(upper) else _power_of_ten_above(max(most, -least))
     floor = lower if math.isfinite(lower) else 0.0 if least >= 0 else -ceiling
@@ -81,7 +85,8 @@ def _contenders(data: Field | Points, known: Automatic | None) -> list[Transform
         logit = Transform("logit", origin=floor - margin, unit=ceiling - floor + 2 * margin)
         gain = steps.gain(logit)
         # Steps that shrink towards the ceiling are the evidence that it is a bound.
-        if not known and gain > max([0, *gains.values()]) + steps.enough:
+        lead = (gain - max(gains.values(), default=0)) * steps.count
+        if not known and gain > steps.enough and lead > _FOR_A_CEILING:
             lower, upper = floor, ceiling
         if math.isfinite(upper):
             gains[logit] = gain
@@ -119,6 +124,13 @@ def _powers(values: np.ndarray) -> list[Transform]:
     return found
 
 
+def _inverse_sines(values: np.ndarray) -> list[Transform]:
+    """For data of both signs, which may have a long tail on each side, or on the left alone."""
+    origins = np.quantile(values, [0.1, 0.3, 0.5, 0.7, 0.9]).tolist()
+    units = [share * (origins[-1] - origins[0]) for share in (0.1, 0.3)]
+    return [Transform("asinh", origin=origin, unit=x) for origin in origins for x in units if x]
+
+
 def _within(transform: Transform, lower: float, upper: float) -> Transform:
     """The transform, clipped at those of the bounds that it could otherwise pass."""
     low, high = transform.bounds
@@ -141,11 +153,12 @@ class _Steps:
         # Ties have no density, and at either end of the data a transform's slope may be infinite.
         inside = np.all((values.min() < pairs) & (pairs < values.max()), axis=0)
         self.pairs = pairs[:, inside & (pairs[0] != pairs[1])]
-        self.enough = max(_LEAST_GAIN, _EVIDENCE / max(self.pairs.shape[1], 1))
+        self.count = self.pairs.shape[1]
+        self.enough = max(_LEAST_GAIN, _EVIDENCE / max(self.count, 1))
 
     def gain(self, transform: Transform) -> float:
         """What it adds to the log likelihood of a step, which is taken to be Laplace's."""
-        if not self.pairs.size:
+        if not self.count:
             return 0.0
         before, after = (
             np.abs(a - b).mean() for a, b in (self.pairs, transform.forward(self.pairs))

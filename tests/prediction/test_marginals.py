@@ -21,6 +21,7 @@ CASES = {
         Transform("power", -0.5, upper=25.0),
         lambda z: max(1 - z / 2, 0.2) ** -2,
     ),
+    "asinh": (Transform("asinh", 0.0, 1.0, 2.0), lambda z: 1 + 2 * np.sinh(z)),
     "logit": (Transform("logit"), special.expit),
     "clipped logit": (
         Transform("logit", 0.0, -5.0, 110.0, 0.0, 100.0),

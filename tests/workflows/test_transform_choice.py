@@ -42,6 +42,7 @@ def test_nothing_is_tried_for_data_that_are_nearly_gaussian(make):
         (lambda z: np.maximum(z + 1, 0) ** 2, "power", (0, np.inf)),
         (lambda z: special.expit(1.5 * z), "logit", (0, 1)),
         (lambda z: 100 * special.expit(z - 1), "logit between 0 and 100", (0, 100)),
+        (lambda z: np.sinh(2 * z), "asinh", (-np.inf, np.inf)),
         (np.tanh, "logit between -1 and 1", (-1, 1)),
         (lambda z: np.clip(100 + 80 * z, 0, 255), "none", (0, 255)),
     ],
