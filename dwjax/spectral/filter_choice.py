@@ -12,6 +12,7 @@ costs only precision, because the score has mean zero for any fixed filters and 
 
 import itertools
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -115,6 +116,8 @@ def _on_shared_cells(parts: list[list[Filter]], masks: np.ndarray) -> list[list[
 def _typical_tile(supports: np.ndarray) -> tuple[slice, ...]:
     """The tile whose gaps are most like the whole grid's, by the share that each filter keeps."""
     whole = supports.shape[1:]
+    if math.prod(whole) <= _TILE_CELLS:
+        return tuple(map(slice, whole))
     shape = list(whole)
     while math.prod(shape) > _TILE_CELLS:
         longest = int(np.argmax(shape))
@@ -164,33 +167,62 @@ def _blocks(
     """
     tile = supports.shape[1:]
     torus, axes = tuple(2 * size for size in tile), tuple(range(-len(tile), 0))
-    corner = (..., *map(slice, tile))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, 1, *torus))
-    root = np.sqrt(pilot.density)
-    fields = root * fft.rfftn(signs, axes=axes)
-    sensitivities, applied = [], []
-    for each, support in zip(filters, supports, strict=True):
-        response = transfer(each, torus)
-        overlaps = fft.irfftn(abs(fft.rfftn(support, torus)) ** 2, torus)
-        spectra = abs(response) ** 2 * np.concatenate([pilot.density[None], pilot.derivatives])
-        expected = fft.rfftn(overlaps * fft.irfftn(spectra, torus), axes=axes).real
-        # The tile's Fourier frequencies are every second one of the torus's.
-        mean, *derivatives = expected[(..., *[slice(None, None, 2)] * len(tile))]
-        slopes = np.array(derivatives) / mean
-        rows = slopes.reshape(len(slopes), -1)
-        sensitivities.append(rows @ (multiplicity(tile) * slopes).reshape(rows.shape).T / 2)
-
-        # Score j is ½ Σ ∂_j log Ī · I / Ī = xᵀ A_j x, plus a constant. This finds A_j x.
-        spectrum = fft.rfftn(support * fft.irfftn(response * fields, torus)[corner], axes=axes)
-        back = support * fft.irfftn(slopes / mean * spectrum, tile) * (support.size / 2)
-        applied.append(response.conj() * fft.rfftn(back, torus))
-    # J = 2 E (A x)ᵀ Σ (A x). In the Fourier domain, Σ multiplies by the spectral density.
-    scaled = np.stack(applied, 1) * (root * np.sqrt(2 * multiplicity(torus) / math.prod(torus)))
-    rows = scaled.reshape(_PROBES, len(filters) * len(pilot.derivatives), -1).view(float)
-    variabilities = np.mean(rows @ rows.swapaxes(1, 2), axis=0)
-    return np.array(sensitivities), variabilities.reshape(
-        2 * (len(filters), len(pilot.derivatives))
+    responses = np.array([transfer(each, torus) for each in filters])
+    overlaps = fft.irfftn(abs(_padded_rfftn(supports, torus)) ** 2, torus)
+    spectra = abs(responses[:, None]) ** 2 * np.concatenate(
+        [pilot.density[None], pilot.derivatives]
     )
+    lags = overlaps[:, None] * fft.irfftn(spectra, torus)
+    # The tile's Fourier frequencies are every second one of the torus's, so the lags are folded.
+    for axis in axes:
+        lags = np.add(*np.split(lags, 2, axis))
+    means, derivatives = np.split(fft.rfftn(lags, axes=axes).real, [1], axis=1)
+    slopes = derivatives / means
+    rows = (slopes * np.sqrt(multiplicity(tile))).reshape(*slopes.shape[:2], -1)
+    sensitivities = rows @ rows.swapaxes(1, 2) / 2
+
+    # Score j is ½ Σ ∂_j log Ī · I / Ī = xᵀ A_j x, plus a constant, and J = 2 E (A x)ᵀ Σ (A x).
+    # In the Fourier domain, Σ multiplies by the spectral density.
+    root, masks = np.sqrt(pilot.density), supports[:, None].astype(float)
+    forms = slopes / means * (math.prod(tile) / 2)
+    scales = responses[:, None].conj() * root * np.sqrt(2 * multiplicity(torus) / math.prod(torus))
+    variabilities = np.zeros(2 * (math.prod(slopes.shape[:2]),))
+    filtered = _filtered(fft.irfftn(root * _white_spectra(torus), torus), filters, tile)
+    for probe in filtered:  # one at a time, so that the arrays stay in the processor's cache
+        back = fft.irfftn(forms * fft.rfftn(masks * probe[:, None], axes=axes), tile)
+        back *= masks
+        applied = _padded_rfftn(back, torus)
+        applied *= scales
+        rows = applied.reshape(len(variabilities), -1).view(float)
+        variabilities += rows @ rows.T / _PROBES
+    return sensitivities, variabilities.reshape(2 * slopes.shape[:2])
+
+
+@lru_cache(4)
+def _white_spectra(torus: Shape) -> np.ndarray:
+    """The transforms of the probes' random signs, which are the same in every call."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, *torus))
+    return fft.rfftn(signs, torus)
+
+
+def _filtered(fields: np.ndarray, filters: list[Filter], tile: Shape) -> np.ndarray:
+    """Each filter of each field, on the tile at the torus's corner, as `(field, filter, *tile)`."""
+    offsets = tuple(dict.fromkeys(offset for each in filters for offset in each.offsets))
+    coefficients = np.zeros((len(filters), len(offsets)))
+    for row, each in zip(coefficients, filters, strict=True):
+        row[list(map(offsets.index, each.offsets))] = each.coefficients
+    cells = np.indices(tile).reshape(len(tile), 1, -1) + np.transpose(offsets)[..., None]
+    flat = np.ravel_multi_index(tuple(cells), fields.shape[1:], mode="wrap")
+    found = [coefficients @ field.take(flat) for field in fields]
+    return np.reshape(found, (len(fields), len(filters), *tile))
+
+
+def _padded_rfftn(values: np.ndarray, torus: Shape) -> np.ndarray:
+    """The transform over the last axes, padded to the torus one by one to skip lines of zeros."""
+    spectrum = fft.rfft(values, torus[-1])
+    for axis in range(-len(torus), -1):
+        spectrum = fft.fft(spectrum, torus[axis], axis, overwrite_x=True)
+    return spectrum
 
 
 def _weightings(count: int) -> np.ndarray:

@@ -6,7 +6,7 @@ moments, to the mean squares of a few filtered versions of the data.
 """
 
 import itertools
-import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,12 +30,15 @@ class Pilot(NamedTuple):
 
 def transfer(each: Filter, torus: Shape) -> np.ndarray:
     """The filter's transfer function, Σ_t a_t exp(iω·t), on the half spectrum."""
-    cycles = np.meshgrid(*half_cycles(torus), indexing="ij", sparse=True)
-    total = np.zeros(half_shape(torus), complex)
-    for offset, coefficient in zip(each.offsets, each.coefficients, strict=True):
-        phases = (np.exp(2j * np.pi * t * axis) for t, axis in zip(offset, cycles, strict=True))
-        total += coefficient * math.prod(phases)
-    return total
+    *leading, last = (
+        np.exp(2j * np.pi * np.outer(axis, steps))
+        for axis, steps in zip(half_cycles(torus), np.transpose(each.offsets), strict=True)
+    )
+    # Each term is a product over the axes, so the sum over the terms is a matrix product.
+    terms = np.array(each.coefficients)
+    for phases in leading:
+        terms = terms[..., None, :] * phases
+    return terms @ last.T
 
 
 def fit_pilot(
@@ -45,28 +48,44 @@ def fit_pilot(
     from scipy.optimize import least_squares
 
     ndim, filters = len(torus), filters + _differences(residuals, mask, torus)
-    gains = np.stack(
-        [(multiplicity(torus) * abs(transfer(f, torus)) ** 2).ravel() for f in filters]
-    )
+    responses = (transfer(each, torus).ravel() for each in filters)
+    gains = np.array([own.real**2 + own.imag**2 for own in responses])
+    gains *= np.broadcast_to(multiplicity(torus), half_shape(torus)).ravel()
     observed = np.log([each.variance for each in filters])
     # Long lags get less weight, because they have fewer independent pairs.
     precisions = np.array([np.abs(each.offsets).max() ** -0.5 for each in filters])
     omega = 2 * np.pi * np.stack(np.meshgrid(*half_cycles(torus), indexing="ij")).reshape(ndim, -1)
+    rows, columns = np.triu_indices(ndim, 1)
 
-    def parts(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    @lru_cache(1)  # the search asks for the slopes where it has just asked for the misfit
+    def parts(*vector: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """L, then 1 + |Lω|², the signal's spectrum, and the mean square of each filtered field."""
         (nu, noise), lengths = np.exp(vector[:2]), np.exp(vector[2 : 2 + ndim])
         shear = np.eye(ndim)
-        shear[np.triu_indices(ndim, 1)] = vector[2 + ndim :]
+        shear[rows, columns] = vector[2 + ndim :]
         base = 1 + np.sum((shear * lengths @ omega) ** 2, axis=0)
-        signal = base ** -(nu + ndim / 2)
+        signal = np.exp(-(nu + ndim / 2) * np.log(base))
         signal[0] = 0  # the residuals have mean zero, and so no power at frequency zero
-        return base, signal / signal.mean(), noise
+        signal /= signal.mean()
+        return shear * lengths, base, signal, gains @ (signal + noise)
+
+    def weighted(gaps: np.ndarray) -> np.ndarray:
+        """With the overall scale profiled out, along the last axis."""
+        return precisions * (gaps - gaps @ precisions[:, None] ** 2 / np.sum(precisions**2))
 
     def misfit(vector: np.ndarray) -> np.ndarray:
-        _, signal, noise = parts(vector)
-        gaps = np.log(gains @ (signal + noise)) - observed
-        gaps -= np.average(gaps, weights=precisions**2)  # profile out the overall scale
-        return np.append(precisions * gaps, _SHRINKAGE * (vector - start))
+        gaps = np.log(parts(*vector)[-1]) - observed
+        return np.append(weighted(gaps), _SHRINKAGE * (vector - start))
+
+    def slopes(vector: np.ndarray) -> np.ndarray:
+        """The Jacobian of `misfit`."""
+        (nu, noise), (matrix, base, signal, squares) = np.exp(vector[:2]), parts(*vector)
+        mapped = matrix @ omega * (-(2 * nu + ndim) / base)
+        by_shears = mapped[rows] * omega[columns] * matrix.diagonal()[columns, None]
+        of_log = np.vstack([-nu * np.log(base), matrix.T @ mapped * omega, by_shears])
+        changes = signal * (of_log - (of_log @ signal)[:, None] / len(signal))
+        found = np.insert(changes @ gains.T, 1, noise * gains.sum(axis=1), axis=0)
+        return np.vstack([weighted(found / squares).T, _SHRINKAGE * np.eye(len(vector))])
 
     shears = np.ones(ndim * (ndim - 1) // 2)
     longest = np.log(np.array(torus) / 2)
@@ -74,8 +93,8 @@ def fit_pilot(
     upper = np.concatenate([_HIGHEST, longest, 10 * shears])
     noise = np.clip(observed.min() - 3, _LOWEST[1], _HIGHEST[1])
     start = np.concatenate([[0, noise], np.minimum(longest, 1), 0 * shears])
-    base, signal, noise = parts(least_squares(misfit, start, bounds=(lower, upper), ftol=1e-3).x)
-    shape = half_shape(torus)
+    best = least_squares(misfit, start, slopes, bounds=(lower, upper), ftol=1e-3).x
+    (_, base, signal, _), noise, shape = parts(*best), np.exp(best[1]), half_shape(torus)
     derivatives = signal * np.stack([np.ones_like(base), 1 - 1 / base, np.log(base)])
     return Pilot((signal + noise).reshape(shape), derivatives.reshape(3, *shape))
 
@@ -86,13 +105,16 @@ def _differences(residuals: np.ndarray, mask: np.ndarray, torus: Shape) -> list[
     diagonals = [a + sign * b for a, b in itertools.combinations(axes, 2) for sign in (1, -1)]
     cells = np.flatnonzero(mask)
     cells = cells[np.linspace(0, len(cells) - 1, min(len(cells), _CELLS_SAMPLED)).astype(int)]
-    starts, found = np.array(np.unravel_index(cells, mask.shape)).T, []
+    starts, found = np.array(np.unravel_index(cells, mask.shape)), []
+    sizes, strides = np.array(mask.shape)[:, None], np.cumprod((1, *mask.shape[:0:-1]))[::-1]
+    values, present = residuals.ravel(), mask.ravel()
     for direction, doublings in itertools.product([*axes, *diagonals], range(10)):
         if np.any(8 * np.abs(lag := direction * 2**doublings) > np.maximum(torus, 8)):
             continue
-        inside = np.all((starts + lag >= 0) & (starts + lag < mask.shape), axis=1)
-        first, second = tuple(starts[inside].T), tuple((starts[inside] + lag).T)
-        steps = (residuals[second] - residuals[first])[mask[second]]
+        ends = starts + lag[:, None]
+        first = cells[np.all((ends >= 0) & (ends < sizes), axis=0)]
+        second = first + lag @ strides
+        steps = (values[second] - values[first])[present[second]]
         if len(steps) and (variance := float(np.mean(steps**2))) > 0:
             found.append(Filter(((0,) * mask.ndim, tuple(lag.tolist())), (1.0, -1.0), variance))
     return found
