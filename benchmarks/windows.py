@@ -1,13 +1,20 @@
-"""How accurate `fit_windows` is: on stationary fields, and on one whose direction turns.
+"""`fit_windows` on stationary fields, on one whose direction turns, and against loops of fits.
 
-python -m benchmarks.windows [stationary] [turning]
+    python -m benchmarks.windows [stationary] [turning] [speed]
+
+The first run of `speed` installs DSWL in .venv-dswl.
 """
+
+import time
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 import dwjax as dw
-from benchmarks.harness import report, run_parts
+from benchmarks.harness import describe_machine, peak_gib, report, run_parts
 from benchmarks.masks import clouds
+from benchmarks.peers import in_cold_process, peer_python
 from dwjax.runtime.checks import withholding_warnings
 
 CASES = {
@@ -22,6 +29,17 @@ def cloudy(values: np.ndarray) -> np.ndarray:
     rows, columns = (range(-(-size // 128)) for size in values.shape)
     tiles = [[clouds((128, 128), 0.25, i * len(columns) + j) for j in columns] for i in rows]
     return np.where(np.block(tiles)[tuple(map(slice, values.shape))], values, np.nan)
+
+
+def cloudy_field(kernel: dw.Kernel, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stationary field, and its crops of this size by row and column."""
+    grid = dw.Grid((WINDOWS_ACROSS * size,) * 2)
+    values = cloudy(np.asarray(dw.simulate(kernel, grid, key=size)))
+    return values, values.reshape(2 * (WINDOWS_ACROSS, size)).swapaxes(1, 2)
+
+
+def fit_crop(crop: np.ndarray, kernel: dw.Kernel) -> dw.Fit:
+    return dw.fit(dw.DebiasedWhittle(crop, prewhiten=True), kernel)
 
 
 def turning_field(angles: np.ndarray, rows: int, seed: int = 0) -> np.ndarray:
@@ -49,15 +67,13 @@ def stationary() -> None:
     rows = []
     for label, (truth, kernel) in CASES.items():
         for size in (32, 64):
-            grid = dw.Grid((WINDOWS_ACROSS * size,) * 2)
-            values = cloudy(np.asarray(dw.simulate(truth, grid, key=size)))
+            values, crops = cloudy_field(truth, size)
             with withholding_warnings():
                 maps = dw.fit_windows(values, kernel, size=size, step=size)
                 fitted = np.argwhere(maps["status"].values == 0)
                 fits = {
-                    (i, j): dw.fit(dw.DebiasedWhittle(crop, prewhiten=True), kernel).params
+                    (i, j): fit_crop(crops[i, j], kernel).params
                     for i, j in fitted[:: len(fitted) // COMPARED][:COMPARED]
-                    for crop in [values[i * size :, j * size :][:size, :size]]
                 }
             for name in (name for name in maps if f"{name}_sd" in maps):
                 estimate, sd = maps[name].values, maps[f"{name}_sd"].values
@@ -108,5 +124,57 @@ def turning() -> None:
     report(rows, columns, "windows_turning")
 
 
+def timed(job: Callable[[], object]) -> np.ndarray:
+    """Its seconds by the clock, and those of the processors."""
+    wall, processor = time.perf_counter(), time.process_time()
+    job()
+    return np.array([time.perf_counter() - wall, time.process_time() - processor])
+
+
+def by_dswl(crops: np.ndarray, kernel: dw.Kernel) -> np.ndarray:
+    """The times of DSWL's fits, which must reach the maximum of the same likelihood as ours."""
+    script = Path(__file__).with_name("windows_peer.py")
+    peer, apart = in_cold_process([peer_python("dswl"), script], crops=crops), []
+    for crop, estimate in zip(crops, peer["estimates"], strict=True):
+        fit = dw.fit(dw.DebiasedWhittle(crop - np.nanmean(crop), trend=None), kernel)
+        apart.append(np.abs(estimate / np.array(list(fit.params.values())) - 1).max())
+    print(f"DSWL's estimates are within {max(apart):.2%} of ours without prewhitening.")
+    return peer["times"]
+
+
+def speed() -> None:
+    """Windows of 64 on 1024², after compilation. The loops are timed on a sample of them."""
+    (truth, kernel), size, count = CASES["exponential, ρ 4"], 64, WINDOWS_ACROSS**2
+    values, crops = cloudy_field(truth, size)
+    sample = np.random.default_rng(0).permutation(crops.reshape(count, size, size))[:COMPARED]
+
+    def loop(crops: np.ndarray, method: str) -> None:
+        for crop in crops:
+            dw.adjust(fit_crop(crop, kernel), method)
+
+    dw.fit_windows(values[:256], kernel, size=size, step=size)
+    peaks = [peak_gib()]
+    ours = timed(lambda: dw.fit_windows(values, kernel, size=size, step=size))
+    peaks.append(peak_gib())
+    times = {"`fit_windows`": ours}
+    with withholding_warnings():
+        for method in ("auto", "C1"):
+            loop(sample[:3], method)
+            sampled = timed(lambda method=method: loop(sample, method))
+            times[f'`fit` and `adjust(fit, "{method}")`'] = sampled * count / COMPARED
+        times["DSWL's fit, with no sd"] = by_dswl(sample, kernel) * count / COMPARED
+
+    print(f"{describe_machine()} {count} windows of {size}².")
+    print(f"Peak memory: {peaks[0]:.2f} GiB after 64 windows, {peaks[1]:.2f} after {count} more.")
+    rows = [
+        {"job": job, "windows": count, "seconds": own[0], "processor_seconds": own[1]}
+        | {"ratio": own[0] / ours[0]}
+        for job, own in times.items()
+    ]
+    columns = {"job": "{job}", "seconds": "{seconds:.1f}"}
+    columns |= {"processor seconds": "{processor_seconds:.1f}", "over `fit_windows`": "{ratio:.1f}"}
+    report(rows, columns, "windows_speed")
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, stationary, turning)
+    run_parts(__doc__, stationary, turning, speed)

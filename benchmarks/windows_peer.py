@@ -1,4 +1,4 @@
-"""DSWL's side of `benchmarks.windows_speed`. It runs in DSWL's own environment.
+"""DSWL's side of `benchmarks.windows speed`. It runs in DSWL's own environment.
 
 python windows_peer.py JOB.npz RESULT.npz
 """

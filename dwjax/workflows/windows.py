@@ -35,6 +35,7 @@ from dwjax.runtime.progress import progress_bar
 from dwjax.sampling.summary import parameter_unit
 from dwjax.workflows.window_estimates import Estimate, Problem, Status, estimate_each
 from dwjax.workflows.window_layout import Cells, WindowLayout
+from dwjax.workflows.window_pooling import pooled_relative_sds
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -69,7 +70,8 @@ def fit_windows(
     """Maps of the parameters that `kernel` leaves out, estimated in moving windows.
 
     Each window gets the estimate of `fit(DebiasedWhittle(crop, prewhiten=True), kernel)`, and a
-    standard deviation from the sandwich covariance G⁻¹.
+    standard deviation from the sandwich covariance G⁻¹. Those of ranges and amplitudes are steadied
+    by the adjoining windows, where they agree.
 
     Args:
         field: A `Field`, or an array to make one from.
@@ -109,8 +111,13 @@ def fit_windows(
         for number, estimate in _estimates(windows, count, key):
             status[number], values[number], sds[number] = estimate
             bar.update()
+    counts = np.array(list(map(windows.num_observed, range(count))))
+    tied = [p.role in ("length", "amplitude") and p.lower >= 0 for p in space.parameters]
+    determined, relative = status < Status.AT_BOUND, sds[:, tied] / values[:, tied]
+    pooled = pooled_relative_sds(relative, determined, counts, windows.layout)
+    sds[np.ix_(determined, tied)] = values[np.ix_(determined, tied)] * pooled
     doubts = warn([*mixed_units(data.labels, kernel), *_doubts(status, windows.fewest_cells)])
-    return _as_dataset(windows, status, values, sds, doubts)
+    return _as_dataset(windows, status, counts, values, sds, doubts)
 
 
 class _Windows(NamedTuple):
@@ -227,6 +234,7 @@ def _doubts(status: np.ndarray, fewest_cells: int) -> Iterator[str]:
 def _as_dataset(
     windows: _Windows,
     status: np.ndarray,
+    counts: np.ndarray,
     values: np.ndarray,
     sds: np.ndarray,
     doubts: tuple[str, ...],
@@ -244,7 +252,7 @@ def _as_dataset(
         units = {"units": unit} if (unit := parameter_unit(parameter, field)) else {}
         maps[parameter.name] = as_map(values[:, index], **units)
         maps[f"{parameter.name}_sd"] = as_map(sds[:, index], **units)
-    maps["num_observed"] = as_map(np.array(list(map(windows.num_observed, range(len(status))))))
+    maps["num_observed"] = as_map(counts)
     maps["status"] = as_map(
         status,
         flag_values=np.array(list(Status), status.dtype),

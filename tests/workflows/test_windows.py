@@ -16,6 +16,7 @@ from dwjax.domain.data import as_template
 from dwjax.workflows import windows
 from dwjax.workflows.window_estimates import Status
 from dwjax.workflows.window_layout import WindowLayout
+from dwjax.workflows.window_pooling import pooled_relative_sds
 from tests.cases import compilations
 
 KERNEL = dw.Anisotropic(dw.Exponential())
@@ -52,11 +53,29 @@ def test_a_window_has_the_estimate_and_the_sandwich_of_its_crop(column):
     window = maps().isel(y=0, x=column)
     fit = assert_agrees_with_fit(window, crop, KERNEL)
     assert window["num_observed"] == crop.grid.num_observed
+    window = dw.fit_windows(crop, KERNEL, size=32).squeeze()  # with no neighbours to steady its sds
     sds = np.sqrt(np.diag(dw.adjust(fit, "C1", interpolate=False).covariance))
     for (name, value), sd in zip(fit.params.items(), sds, strict=True):
         # The two sds have Monte Carlo errors of at most 5% and 2.3%, and this is three of both.
         expected = sd if name == "angle" else sd * value
         assert float(window[f"{name}_sd"]) == pytest.approx(expected, rel=0.17)
+
+
+def test_pooling_frees_an_sd_from_the_error_of_its_own_estimate():
+    layout = WindowLayout((8, 8), (8, 8), (40, 40))
+    errors, counts = np.random.default_rng(0).normal(0, 0.25, (1600, 1)), np.full(1600, 64)
+    own = 0.25 * np.exp(errors)
+    pooled = pooled_relative_sds(own, np.ones(1600, bool), counts, layout)
+    assert np.mean(errors / own) < -0.25 + 4 / 40
+    assert abs(np.mean(errors / pooled)) < abs(np.mean(errors / own)) / 2
+
+
+def test_pooling_passes_over_windows_that_overlap_differ_or_have_no_estimate():
+    own = np.array([0.10, 0.5, 0.11, 0.5, 0.21, np.nan, 0.9])[:, None]
+    counts, chosen = np.array([64, 64, 64, 64, 16, 0, 64]), ~np.isnan(own[:, 0])
+    found = pooled_relative_sds(own, chosen, counts, WindowLayout((64,), (32,), (7,)))
+    expected = [np.sqrt(0.10 * 0.11), 0.5, 0.105, 0.5, 0.22, 0.9]
+    np.testing.assert_allclose(found[:, 0], expected)
 
 
 def test_the_map_follows_a_turning_direction():
@@ -72,7 +91,7 @@ def test_the_map_follows_a_turning_direction():
     ]
 
 
-def test_each_window_is_marked_and_none_affects_another(monkeypatch):
+def test_each_window_is_marked_and_none_affects_the_estimates_of_another(monkeypatch):
     spoiled = values()[:32].copy()
     spoiled[:, 32:64] = np.nan
     spoiled[3:, 64:96] = np.nan
@@ -92,7 +111,7 @@ def test_each_window_is_marked_and_none_affects_another(monkeypatch):
     assert float(found["range_1"][4]) == pytest.approx(3.0)  # a tenth of a cell
     assert found["range_1_sd"][4].isnull()
     assert "at a bound" in found.attrs["warnings"]
-    for name in ("sigma", "range_0_sd"):
+    for name in ("sigma", "range_0", "angle_sd"):
         np.testing.assert_allclose(found[name][[0, 5]], expected[name], rtol=1e-6)
 
 
