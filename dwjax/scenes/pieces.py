@@ -10,8 +10,8 @@ are. The coarse pass has one error for the whole scene, so its weights from all 
 
 All of this is on the data's own scale, so each tile may have a transform of its own. A sum of
 skewed errors would pass the bounds, however, so e is normal even then. Its sum, over sd, is a
-standard normal field t. If a tile's value at t is h(t), the draw then gains the skew
-Σ w (h(t) - m - s t). Where one tile has all the weight, that gives back its own draw.
+standard normal field t. If a tile's value at t is h(t), the draw is then Σ w h(t), which has the
+right mean and keeps to the bounds. Where one tile has all the weight, that is its own draw.
 
 Quantiles and the chances of exceedance are averaged as the means are.
 """
@@ -32,7 +32,7 @@ from dwjax.scenes.tiling import Tile
 
 
 class Skew(NamedTuple):
-    """A transform, and for a piece's cells the rows w, m, s, and the Gaussian mean and sd."""
+    """A transform, and for a piece's cells the rows w, m, and the Gaussian mean and sd."""
 
     transform: Transform
     rows: np.ndarray
@@ -78,8 +78,8 @@ def fill_tile(patch: Patch, filler: Filler, get_coarse: Callable[[], Coarse]) ->
         rows = weight * maps[:2], np.sqrt(weight) * maps[2:], weight * answers
         terms[:, cells[wanted]] += np.vstack(rows)
         if filler.num_draws and marginals.transform != IDENTITY:
-            skews.append(Skew(marginals.transform, np.zeros((5, terms.shape[1]))))
-            skews[-1].rows[:, cells[wanted]] = weight, maps[0], np.sqrt(maps[1]), *marginals[:2]
+            skews.append(Skew(marginals.transform, np.zeros((4, terms.shape[1]))))
+            skews[-1].rows[:, cells[wanted]] = weight, maps[0], *marginals[:2]
 
     if (near := wanted & (share < 1)).any():
         try:
@@ -152,9 +152,9 @@ def _add_skew(
     normals = np.divide(errors, sd, out=np.zeros_like(errors), where=sd > 0)
     for piece, inside, cells in placed:
         for transform, rows in piece.skews:
-            (weight, mean, own_sd, centre, spread), t = rows[:, inside], normals[:, cells]
+            (weight, mean, centre, spread), t = rows[:, inside], normals[:, cells]
             errors[:, cells] += weight * (
-                transform.inverse(centre + spread * t) - mean - own_sd * t
+                transform.inverse(centre + spread * t) - mean - sd[cells] * t
             )
 
 
