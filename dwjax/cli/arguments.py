@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from dwjax.adjustment.adjust import METHODS
 from dwjax.cli import commands
+from dwjax.cli.family_text import add_family
 from dwjax.cli.reading import add_averages, add_covariates, add_places, add_reading, add_region
 from dwjax.cli.windows import windows
 from dwjax.likelihoods.table import CHOICES
@@ -49,6 +50,7 @@ def parser() -> argparse.ArgumentParser:
         own.add_argument("--out", metavar="FILE", help="save the posterior, as NetCDF")
     add_reading(infer)
     _add_model(infer.add_argument_group("the model").add_argument)
+    add_family(infer, "none")
     add_covariates(infer)
     _add_sampling(infer.add_argument_group("computing").add_argument)
     _add_prediction(predict.add_argument)
@@ -62,6 +64,7 @@ def parser() -> argparse.ArgumentParser:
         help="of the polynomial mean, or none; by default 0 and 1 are tried",
     )
     _add_transform(fill.add_argument, "auto")
+    add_family(fill, "auto")
     about = "fill a raster of classes, or one with a colour table, as if it held quantities"
     fill.add_argument("--as-numbers", action="store_true", help=about)
     add_region(fill)

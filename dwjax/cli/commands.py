@@ -10,6 +10,7 @@ import numpy as np
 
 from dwjax import datasets, plot
 from dwjax.cli.console import Console, with_flags
+from dwjax.cli.family_text import read_family
 from dwjax.cli.kernel_text import parse_kernel
 from dwjax.cli.outputs import (
     check_map_output,
@@ -57,6 +58,7 @@ def infer(arguments: Namespace, console: Console) -> str:
         kernel,
         trend=trend,
         transform=arguments.transform,
+        family=read_family(arguments),
         taper=arguments.taper,
         prewhiten=PREWHITEN[arguments.prewhiten],
         likelihood=arguments.likelihood,
@@ -127,6 +129,7 @@ def _filled_whole(
         at=at,
         trend=trend,
         transform=arguments.transform,
+        family=read_family(arguments),
         as_numbers=arguments.as_numbers,
         key=arguments.seed,
         num_draws=draws,

@@ -57,6 +57,7 @@ def goes_in_tiles(arguments: Namespace) -> bool:
         f"--{name.replace('_', '-')}" for name in _NOT_IN_TILES if getattr(arguments, name)
     ]
     obstacles += ["--trend"] * (arguments.trend != "auto")
+    obstacles += ["--family"] * (arguments.family not in ("auto", "none"))
     obstacles += ["--coordinates"] * (arguments.coordinates is not None)
     if not (_is_asked_for(arguments) or _only_tiles_read(Path(arguments.file).expanduser())):
         cells, in_one_map = _size(arguments)

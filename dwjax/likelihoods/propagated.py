@@ -21,7 +21,7 @@ from dwjax.linalg.vecchia_factor import singular
 from dwjax.runtime.types import PyTree, Vector
 
 # By their names in a saved file, which must never change.
-_FAMILIES: dict[str, type[Family]] = {
+FAMILIES: dict[str, type[Family]] = {
     "Poisson": Poisson,
     "Binomial": Binomial,
     "Censored": Censored,
@@ -63,7 +63,7 @@ class Propagated(Likelihood):
 
     def options(self) -> dict[str, str | np.ndarray]:
         family, arguments = self.family, vars(self.family)
-        if type(family) not in _FAMILIES.values():
+        if type(family) not in FAMILIES.values():
             raise TypeError(
                 f"A posterior with your own {type(family).__name__} cannot be saved whole. Save "
                 "its draws with `posterior.to_arviz().to_netcdf(path)`."
@@ -75,5 +75,5 @@ class Propagated(Likelihood):
     @classmethod
     def restore(cls, field: Data, trend: ResolvedTrend, options: dict[str, PyTree]) -> Likelihood:
         arrays = dict(options)
-        kind, single = _FAMILIES[arrays.pop("family")], json.loads(arrays.pop("arguments"))
+        kind, single = FAMILIES[arrays.pop("family")], json.loads(arrays.pop("arguments"))
         return cls(field, trend=trend, family=kind(**single, **arrays))

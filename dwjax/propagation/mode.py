@@ -37,12 +37,19 @@ def plan_latent_search(
     return Objective(scorer, penalty), search
 
 
-def modal_kernel(scale: LatentScale, kernel: Kernel, trend: TrendLike, distance: float) -> Kernel:
-    """The kernel within so many sds of the mode under the default priors, with no warnings."""
+def modal_kernel(
+    scale: LatentScale,
+    kernel: Kernel,
+    trend: TrendLike,
+    distance: float,
+    init: Mapping[str, float] | None = None,
+) -> tuple[Kernel, float]:
+    """The kernel within so many sds of the mode under the default priors, and ℓ there."""
     scale.require_bounded_trend(trend)
     with one_blas_thread():
         scorer = Scorer(Detrended(scale.gaussian(), trend), scale.observed_family(), kernel)
-        return scorer.kernel_at(find_mode(*plan_latent_search(scorer, None), distance).vector)
+        vector = np.asarray(find_mode(*plan_latent_search(scorer, None, init), distance).vector)
+    return scorer.kernel_at(vector), scorer.nearest(vector).evidence
 
 
 def find_mode(objective: Objective, search: Search, distance: float = NEAR_ENOUGH) -> Optimum:

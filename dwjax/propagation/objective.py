@@ -6,6 +6,8 @@ Vecchia's approximation adds to the score's covariance, J = H + L E Lᵀ. With R
 were at the mode, the quasi-score H J⁻¹ ∇ℓ and its information H J⁻¹ H follow anywhere.
 """
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jax import Array
@@ -25,7 +27,16 @@ from dwjax.runtime.types import Vector
 _USUAL, _FOR_DIFFERENCES, _SHARE_OF_DISTANCE = 0.05, 0.005, 0.05
 # A difference is over this many sds, or else over this distance on the unconstrained scale.
 _STEP, _LONGEST_STEP = 0.3, 0.15
+_SHORT_DISTANCE, _SHORT_STEP = 5.0, 0.5  # likewise
 _PIVOTS = 0.05, 2.0
+
+
+class _Visit(NamedTuple):
+    """A vector, EP's own log likelihood there, and the quasi-likelihood's scoring."""
+
+    vector: np.ndarray
+    evidence: float
+    scoring: Scoring
 
 
 class Objective:
@@ -35,25 +46,29 @@ class Objective:
         self.scorer, self.penalty, space = scorer, penalty, scorer.space
         # With the amplitudes first, each column of L keeps its meaning all along a ridge.
         others = [parameter.role != "amplitude" for parameter in space.parameters]
-        self.order = np.lexsort(np.array([others, space.variances]))
+        self.linear = space.variances
+        self.order = np.lexsort(np.array([others, self.linear]))
         self.sensitivity, self.excess = np.eye(len(others)), np.zeros((len(others),) * 2)
-        self.visited: list[tuple[np.ndarray, Scoring]] = []
+        self.visited: list[_Visit] = []
         self.tolerance, self.measured = 1.0, False
 
     def scoring(self, space: ParameterSpace, vector: Vector) -> Scoring:
         """As `Terms.scoring`, with a value that is right up to a constant."""
         vector, penalty = np.asarray(vector), jax.device_get(penalty_scoring(self.penalty, vector))
         try:
-            gaussian = self._gaussian_scoring(vector)
+            found = self._evaluation(vector)
         except SingularCovariance:
             return Scoring(*(np.nan * part for part in penalty))
+        gaussian = found.scoring
         weights = (
             self._root(gaussian) @ self.sensitivity @ np.linalg.inv(self.sensitivity + self.excess)
         )
         score = weights @ self._whitened(gaussian, gaussian.score)
         information = weights @ self.sensitivity @ self._root(gaussian).T
-        self.visited.append((vector, Scoring(self._integrated(vector, score), score, information)))
-        total = Scoring(*map(np.add, self.visited[-1][1], penalty))
+        visit = _Visit(vector, found.evidence, Scoring(0.0, score, information))
+        own = visit.scoring._replace(value=self._value(visit))
+        self.visited.append(visit._replace(scoring=own))
+        total = Scoring(*map(np.add, own, penalty))
         if not self.measured:
             distance = np.sqrt(total.score @ inverse(np.asarray(total.information)) @ total.score)
             self.tolerance = float(np.clip(_SHARE_OF_DISTANCE * distance, _USUAL, 1))
@@ -67,11 +82,11 @@ class Objective:
         self.excess = (axes * np.maximum(ratios - 1, 0)) @ axes.T
         self.visited, self.tolerance, self.measured = [], _USUAL, True
 
-    def _gaussian_scoring(self, vector: np.ndarray) -> Scoring:
+    def _evaluation(self, vector: np.ndarray) -> Evaluation:
         # Few data leave the amplitude so vague that R changes within its posterior.
         if self.measured and len(self.scorer.observed.values) <= MOST_DENSE:
-            return self._measure_sensitivity(vector).scoring
-        return self.scorer(vector, self.tolerance).scoring
+            return self._measure_sensitivity(vector)
+        return self.scorer(vector, self.tolerance)
 
     def _measure_sensitivity(self, vector: np.ndarray) -> Evaluation:
         here = self.scorer(vector, _FOR_DIFFERENCES)
@@ -82,7 +97,7 @@ class Objective:
 
     def _fall(self, here: Evaluation, direction: np.ndarray) -> np.ndarray:
         """How fast the score falls in a direction. Variances, which may be zero, move linearly."""
-        linear = self.scorer.space.variances
+        linear = self.linear
         size = min(_STEP, _LONGEST_STEP / np.abs(direction[~linear]).max(initial=1e-9))
         growth = np.where(linear, np.maximum(1 + size * direction, 1e-3), 1)
         there = here.vector + np.where(linear, np.log(growth), size * direction)
@@ -99,27 +114,26 @@ class Objective:
         """L⁻¹ times a score, or times each column of a matrix."""
         return solve_triangular(self._root(gaussian)[self.order], scores[self.order], lower=True)
 
-    def _integrated(self, vector: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """The value, by the trapezoid rule from the nearest earlier point.
+    def _value(self, new: _Visit) -> np.ndarray:
+        """The value up to a constant, from that at the nearest earlier point.
 
-        The search compares values. These agree with the scores, as EP's own do only for few data.
+        The search compares values. Over a short step, the approximations in EP's own value can
+        outweigh its change, so there the scores are integrated by the trapezoid rule.
         """
         if not self.visited:
             return np.zeros(())
-        linear = self.scorer.space.variances
+        near = min(self.visited, key=lambda own: self._step(own, new)[1])
+        (forward, distance), (back, _) = self._step(near, new), self._step(new, near)
+        change = (forward @ near.scoring.score - back @ new.scoring.score) / 2
+        if distance > _SHORT_DISTANCE or np.abs(forward[~self.linear]).max(initial=0) > _SHORT_STEP:
+            change = new.evidence - near.evidence
+        return np.asarray(near.scoring.value + change)
 
-        def move(start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """The step from there, in the units of the score there and of the score here."""
-            step = vector - start
-            return np.where(linear, np.expm1(step * linear), step), np.where(
-                linear, -np.expm1(-step * linear), step
-            )
-
-        start, near = min(
-            self.visited, key=lambda own: (x := move(own[0])[0]) @ own[1].information @ x
-        )
-        there, here = move(start)
-        return np.asarray(near.value + (there @ near.score + here @ score) / 2)
+    def _step(self, start: _Visit, end: _Visit) -> tuple[np.ndarray, float]:
+        """The step, which is linear in any variance, and its length in standard deviations."""
+        step = end.vector - start.vector
+        step = np.where(self.linear, np.expm1(step * self.linear), step)
+        return step, float(np.sqrt(abs(step @ start.scoring.information @ step)))
 
 
 def _with_bounded_pivots(matrix: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ def _fit(
         space=space,
         search=search,
         vector=vector,
-        log_likelihood=float(found.scoring.value + found.pseudo.correction),
+        log_likelihood=found.evidence,
         information=np.asarray(mode.scoring.information),
         converged=bool(mode.converged),
         at_boundary=tuple(np.array(space.names)[mode.at_bound].tolist()),

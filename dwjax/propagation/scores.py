@@ -35,6 +35,11 @@ class Evaluation(NamedTuple):
     pseudo: PseudoObservations
     scoring: Scoring
 
+    @property
+    def evidence(self) -> float:
+        """EP's approximation to the log likelihood of the data."""
+        return float(self.scoring.value + self.pseudo.correction)
+
 
 class Scorer:
     """Evaluates one set of data at any parameters, starting from the nearest earlier fixed point.

@@ -266,7 +266,7 @@ class _Model(NamedTuple):
     def _fitted(self, training: Field | Points, kernel: Kernel, trend: ResolvedTrend) -> Kernel:
         if self.scale is not None:
             scale = LatentScale.of(ordered_for(training, kernel), self.scale.family, self.transform)
-            return modal_kernel(scale, kernel, trend, _NEAR_ENOUGH)
+            return modal_kernel(scale, kernel, trend, _NEAR_ENOUGH)[0]
         likelihood = default_likelihood(training, kernel, trend)
         return fit_quietly(likelihood, kernel, None, _NEAR_ENOUGH).kernel
 
