@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dwjax.diagnostics.values import is_presence
 from dwjax.domain.field import Field
 from dwjax.domain.points import Points
 from dwjax.runtime.remedies import remedy
@@ -17,7 +18,7 @@ def class_warnings(data: Field | Points) -> list[str]:
     Values of just 0 and 1 pass, because their average is a probability.
     """
     values = data.values[data.mask]
-    if not data.gridded or np.any(values != np.rint(values)) or np.isin(values, (0, 1)).all():
+    if not data.gridded or np.any(values != np.rint(values)) or is_presence(values):
         return []
     if data.labels is not None and data.labels.has_colour_table:
         raise colour_table_error()

@@ -42,22 +42,44 @@ def is_piled(values: np.ndarray, extreme: float) -> bool:
     return bool(len(values) - len(others) > _PILE_OVER_NEXT * np.sum(others == others.min()))
 
 
+def is_presence(values: np.ndarray) -> bool:
+    """Whether every value is 0 or 1."""
+    return bool(np.all((values == 0) | (values == 1)))
+
+
+def piled_ends(values: np.ndarray) -> tuple[float | None, float | None]:
+    """The lowest and the highest value, each only if many values equal it."""
+    lower, upper = (
+        float(end) if np.mean(values == end) > _PILE_SHARE and is_piled(values, end) else None
+        for end in (values.min(), values.max())
+    )
+    return lower, upper
+
+
 def piled_values(data: Observations) -> list[str]:
-    """A warning if many values equal the lowest or the highest, as at a limit of detection."""
+    """A warning if many values equal the lowest or the highest, which names a family for them."""
     values = data.values[data.mask]
-    for extreme in (values.min(), values.max()):
-        piled = values == extreme
-        if piled.mean() > _PILE_SHARE and is_piled(values, extreme):
-            mask = remedy(
-                f"`values[values == {extreme:g}] = np.nan`", shell=f"`--missing={extreme:g}`"
-            )
-            otherwise = f"pass {robust_option()}" if data.gridded else "take the intervals as rough"
-            return [
-                f"{piled.mean():.0%} of the values are exactly {extreme:g}, as no Gaussian field "
-                f"gives: mask them with {mask} if they are not measurements, and otherwise "
-                f"{otherwise}."
-            ]
+    if is_presence(values):
+        return [
+            f"The values are all 0 or 1, as no Gaussian field gives: pass {_family('Binomial')}."
+        ]
+    for side, end in zip(("lower", "upper"), piled_ends(values), strict=True):
+        if end is None:
+            continue
+        mask = remedy(f"`values[values == {end:g}] = np.nan`", shell=f"`--missing={end:g}`")
+        family = _family("Censored", f"{side}={end:.8g}")
+        if (side, end) == ("lower", 0) and not np.any(values % 1):
+            family += f", or for counts {_family('Poisson')}"
+        return [
+            f"{np.mean(values == end):.0%} of the values are exactly {end:g}, as no Gaussian field "
+            f"gives: mask them with {mask} if they are not measurements, and otherwise pass {family}."
+        ]
     return []
+
+
+def _family(name: str, arguments: str = "") -> str:
+    flag = f'"{name.lower()}({arguments})"' if arguments else name.lower()
+    return remedy(f"`family=dwjax.{name}({arguments})`", shell=f"`--family {flag}`")
 
 
 def strong_skew(residuals: np.ndarray, mean_cube: float = 0.0) -> float:

@@ -43,6 +43,7 @@ class Choice(NamedTuple):
         scores: Those of `Prediction.score`, on cells that the blend was not fitted to.
         failed: The label of each model that could not be fitted or used, with the reason.
         transforms: The held-out CRPS of each transform that was tried, if there was a choice.
+        families: That of the family that was tried, and of the best model with none.
     """
 
     weights: dict[str, float]
@@ -52,13 +53,19 @@ class Choice(NamedTuple):
     scores: dict[str, float]
     failed: dict[str, str] = {}  # noqa: RUF012 (a NamedTuple has no default factory)
     transforms: dict[str, float] = {}  # noqa: RUF012
+    families: dict[str, float] = {}  # noqa: RUF012
 
     def __str__(self) -> str:
         ranked = sorted(self.weights.items(), key=lambda item: -item[1])
         lines = [f"mean: {weight:4.0%} {label}" for label, weight in ranked]
         lines.append(f"sd: {self.sd_from}" + ", with local variance" * self.local_variance)
         held_out = "on held-out gaps: RMSE {rmse:.3g}, and 95% intervals covered {coverage:.1%}"
+        if "coverage" not in self.scores:
+            held_out = "on held-out gaps: log score {log_score:.3g}"
         lines.append(held_out.format(**self.scores))
+        if self.families:
+            tried = ", ".join(f"{crps:.3g} with {name}" for name, crps in self.families.items())
+            lines.append(f"held-out CRPS: {tried}")
         return "\n".join(lines + [f"failed: {label}: {why}" for label, why in self.failed.items()])
 
 

@@ -1,8 +1,10 @@
 """From data with gaps to a map with honest error bars, with no kernel to choose."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from dwjax.diagnostics.checks import outlier_warnings
@@ -11,10 +13,12 @@ from dwjax.domain.data import Data, as_data
 from dwjax.domain.field import Field
 from dwjax.domain.points import Points
 from dwjax.domain.transformed import TransformLike, transformed
-from dwjax.domain.trend import TrendLike
+from dwjax.domain.trend import ResolvedTrend, TrendLike
+from dwjax.families.base import Family
+from dwjax.families.latent_scale import LatentScale
 from dwjax.linalg.blas import one_blas_thread
 from dwjax.prediction.back_transform import on_data_scale
-from dwjax.prediction.destinations import find_destination, on_scale
+from dwjax.prediction.destinations import Destination, find_destination, on_scale
 from dwjax.prediction.joint_result import Predictions, as_result
 from dwjax.prediction.kriging import Kriged
 from dwjax.prediction.result import Prediction
@@ -24,11 +28,21 @@ from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
 from dwjax.runtime.remedies import calling
 from dwjax.workflows.fill_by_blend import fill_by_blend
+from dwjax.workflows.fill_by_family import (
+    LatentModel,
+    apparent_family,
+    fit_latent_model,
+    predict_latent_model,
+    scales_to_try,
+)
 from dwjax.workflows.fill_by_posterior import MOST_VALUES, fill_by_posterior
-from dwjax.workflows.transform_choice import Automatic, transforms_to_try
+from dwjax.workflows.filling import Filling
+from dwjax.workflows.transform_choice import Automatic, is_auto, transforms_to_try
 
 _FEWEST_ALONE, _FEWEST_OF_SEVERAL = 10, 50
 _POOR_COVERAGE = 0.88
+# The share of the CRPS that Gaussian models must save. The family gives the better chance of a pile.
+_CLEARLY_BETTER = 0.03
 
 
 def fill(
@@ -38,6 +52,7 @@ def fill(
     trend: TrendLike = "auto",
     trend_at: TrendLike = None,
     transform: TransformLike | Automatic = "auto",
+    family: Family | str | None = "auto",
     as_numbers: bool = False,
     key: KeyLike = 0,
     num_draws: int = 20,
@@ -60,6 +75,8 @@ def fill(
         transform: "auto" chooses among none, a few powers and the logit by the CRPS on held-out
             values, and keeps the results within any bounds that the data plainly have. `None` does
             neither. Otherwise as in `infer`. The result is always on the data's own scale.
+        family: As in `infer`, or `None`. "auto", unless `transform` is set, takes values that are
+            all 0 or 1 to be `Binomial`, and tries `Censored` on a pile at either end.
         as_numbers: Whether to fill values that seem to be classes, with no warning. Without it, a
             raster that has a colour table is refused.
         key: A JAX key or an integer.
@@ -79,32 +96,88 @@ def fill(
             f"Too few {data.place_word}s: {count} are observed, and choosing a model takes at "
             f"least {fewest}. Give `predict` a kernel instead."
         )
-    contenders = transforms_to_try(transform, data)
-    transformed(data, [own[0] for own in contenders])  # which refuses values outside its domain
+    is_named = family is not None and not is_auto(family)
+    if is_auto(family):
+        family = apparent_family(data) if is_auto(transform) else None
+    scales = [] if family is None else scales_to_try(data, family, transform)
+    contenders = [] if is_named else transforms_to_try(transform, data)
+    if not is_named:
+        transformed(data, [own[0] for own in contenders])  # which refuses values outside its domain
     destination = find_destination(data, at, region, trends[0], trend_at)
     task = destination.task(trends[0])
     task.require_room(num_draws)
-    if not len(task.targets):
+    if not len(task.targets) and not is_named:
         nothing = Kriged.of_nothing(num_draws)
         return as_result(data, destination.results(nothing, None, "observation", ()))
     _require_variation(data, task)
-    doubts = warn(destination.problems())
-    for index, own in enumerate(() if as_numbers else data.variables):
+    doubts: tuple[str, ...] = ()
+    for index, own in enumerate(() if as_numbers or is_named else data.variables):
         doubts += warn(data.about_variable(index, class_warnings(own)))
 
-    # The steps' own warnings concern fits and samples that the user never sees.
-    with calling("fill"), showing_progress(progress), one_blas_thread(), withholding_warnings():
+    def gaussian() -> Filling:
         if alone and count <= MOST_VALUES:
-            filling = fill_by_posterior(data, task, trends[0], contenders[0], num_draws, key)
-        else:
-            filling = fill_by_blend(destination, task, trends, contenders, num_draws, key)
+            return fill_by_posterior(data, task, trends[0], contenders[0], num_draws, key)
+        return fill_by_blend(destination, task, trends, contenders, num_draws, key)
 
-    found, ensemble, transforms, choices = filling
+    with calling("fill"), showing_progress(progress), one_blas_thread():
+        # The steps' own warnings concern fits and samples that the user never sees.
+        with withholding_warnings():
+            best = _best(None if is_named else gaussian, scales, task, trends[0], key)
+        if isinstance(best, Filling):
+            fullest = trends[-1 if count > MOST_VALUES else 0]
+            return _result(best, destination, fullest, count, doubts)
+        places = {"at": at, "trend_at": trend_at, "region": region}
+        found = predict_latent_model(best, trends[0], key=key, num_draws=num_draws, **places)
+        doubts += warn(_poor_coverage(best.choice.scores, count))
+        return replace(found, warnings=(*doubts, *found.warnings))
+
+
+def _best(
+    gaussian: Callable[[], Filling] | None,
+    scales: list[LatentScale],
+    task: Task,
+    trend: ResolvedTrend,
+    key: Array,
+) -> Filling | LatentModel:
+    """The model of the family, if there is one, unless the Gaussian models do clearly better.
+
+    They are rivals only for censored values, and only if there are enough to hold some out.
+    """
+    if gaussian is None:
+        return fit_latent_model(scales, task, trend, [], key)
+    if not scales:
+        return gaussian()
+    name = repr(family := scales[0].family)
+    rival = gaussian() if family.link is None and len(task.observed) > MOST_VALUES else None
+    try:
+        model = fit_latent_model(scales, task, trend, rival.folds if rival else [], key)
+    except (ValueError, RuntimeError, MemoryError) as error:
+        choice = (rival := rival or gaussian()).choices[0]
+        return rival._replace(
+            choices={0: choice._replace(failed=choice.failed | {name: str(error)})}
+        )
+    if rival is None:
+        return model
+    own, other = (each.scores["crps"] for each in (model.choice, rival.choices[0]))
+    families = {name: own, "no family": other}
+    if other < (1 - _CLEARLY_BETTER) * own:
+        return rival._replace(choices={0: rival.choices[0]._replace(families=families)})
+    return model._replace(choice=model.choice._replace(families=families))
+
+
+def _result(
+    filling: Filling,
+    destination: Destination,
+    trend: ResolvedTrend,
+    count: int,
+    doubts: tuple[str, ...],
+) -> Prediction | Predictions:
+    """The maps on the data's scale, with warnings of any outliers from this trend."""
+    (found, ensemble, transforms, choices, _), data = filling, destination.data
+    doubts += warn(destination.problems())
     destination = on_scale(destination, transforms)
     plainest = next(iter(next(iter(choices.values())).kernels.values()))
-    with calling("fill"):
-        fullest = trends[-1 if count > MOST_VALUES else 0]
-        doubts += warn(outlier_warnings(destination.data, fullest, plainest))
+    doubts += warn(outlier_warnings(destination.data, trend, plainest))
     for variable, choice in choices.items():
         doubts += warn(data.about_variable(variable, _poor_coverage(choice.scores, count)))
     each = destination.results(found, ensemble, "observation", doubts)
@@ -126,7 +199,7 @@ def _require_variation(data: Data, task: Task) -> None:
 def _poor_coverage(scores: dict[str, float], count: int) -> list[str]:
     """A warning if the held-out coverage is low, and by more than chance would make it."""
     chance = 0.95 - 3 * np.sqrt(0.95 * 0.05 / count)
-    if scores["coverage"] >= min(_POOR_COVERAGE, chance):
+    if scores.get("coverage", 1) >= min(_POOR_COVERAGE, chance):
         return []
     return [
         f"On held-out values the 95% intervals covered {scores['coverage']:.0%}, so the sd is too "

@@ -103,7 +103,7 @@ def fill_by_blend(
     assert trials.planning is not None
     trials.planning.result()
     found, ensemble = _blended(task, candidates, blends, draw_generators(key, num_draws))
-    return Filling(found, ensemble, trials.transforms, choices)
+    return Filling(found, ensemble, trials.transforms, choices, trials.folds.get(0, []))
 
 
 class _Trials:

@@ -115,7 +115,8 @@ def fill_by_posterior(
     scores = mean_scores(given.values, Marginals(centres, sds, transform))
     label = f"posterior of a Matérn, {describe_trend(trend.trend)}"
     choice = Choice({label: 1.0}, {label: typical}, label, False, scores, transforms=ranking)
-    return Filling(found, Ensemble.of(task, neighbours, kernels, members), [transform], {0: choice})
+    ensemble = Ensemble.of(task, neighbours, kernels, members)
+    return Filling(found, ensemble, [transform], {0: choice}, [])
 
 
 def _left_out_crps(data: Data, given: Task, contenders: list[Transform]) -> list[float]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from dwjax.diagnostics.folds import Fold
 from dwjax.domain.transforms import Transform
 from dwjax.prediction.ensemble import Ensemble
 from dwjax.prediction.kriging import Kriged
@@ -16,9 +17,11 @@ class Filling(NamedTuple):
         ensemble: The source of further draws.
         transforms: The map to that scale, for each variable.
         choices: What was chosen, for each variable that has any targets.
+        folds: Those behind the first variable's scores, if it has any.
     """
 
     found: Kriged
     ensemble: Ensemble
     transforms: list[Transform]
     choices: dict[int, Choice]
+    folds: list[Fold]

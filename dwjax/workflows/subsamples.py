@@ -12,7 +12,7 @@ from dwjax.linalg.layouts import layout_of
 
 _MOST_CELLS, _MOST_POINTS = 2**17, 2**12
 _PLACES_PER_AXIS, _FULL_ENOUGH = 6, 0.8
-_CLUSTER = 64
+_CLUSTER, _SMALL_CLUSTER = 64, 16
 
 
 def typical_window(data: Field | Fields) -> Field | Fields:
@@ -69,13 +69,24 @@ def some_values(points: Data, clustered: bool) -> Data:
 
     Clusters keep the finest scale. They are runs along the Z-order curve.
     """
-    observed, layout = np.flatnonzero(points.mask), layout_of(points)
-    cluster = _CLUSTER if clustered else 1
+    return _runs_of(points, _CLUSTER if clustered else 1)
+
+
+def at_two_scales(data: Data) -> Data:
+    """Likewise, with half of the sample in small clusters and half of it scattered."""
+    return _runs_of(data, _SMALL_CLUSTER, 1)
+
+
+def _runs_of(data: Data, *lengths: int) -> Data:
+    observed, layout = np.flatnonzero(data.mask), layout_of(data)
     if len(observed) <= _MOST_POINTS:
-        return points
+        return data
     codes = layout.z_order(observed, np.diag(1 / np.array(layout.steps))).codes
-    runs = np.random.default_rng(0).permutation(len(observed) // cluster)[: _MOST_POINTS // cluster]
-    chosen = observed[np.argsort(codes)][np.isin(np.arange(len(observed)) // cluster, runs)]
-    values = np.full(points.shape, np.nan)
-    values.flat[chosen] = points.values.flat[chosen]
-    return points.with_values(values)
+    values, generator = np.full(data.shape, np.nan), np.random.default_rng(0)
+    for length in lengths:
+        runs = generator.permutation(len(observed) // length)[
+            : _MOST_POINTS // len(lengths) // length
+        ]
+        chosen = observed[np.argsort(codes)][np.isin(np.arange(len(observed)) // length, runs)]
+        values.flat[chosen] = data.values.flat[chosen]
+    return data.with_values(values)

@@ -39,6 +39,11 @@ class Automatic:
     upper: float
 
 
+def is_auto(option: object) -> bool:
+    """Whether an option is left to `fill`."""
+    return isinstance(option, str) and option == "auto"
+
+
 def transforms_to_try(option: TransformLike | Automatic, data: Data) -> list[list[Transform]]:
     """For each variable the one that was asked for, or else the contenders, most promising first.
 
@@ -46,7 +51,7 @@ def transforms_to_try(option: TransformLike | Automatic, data: Data) -> list[lis
     """
     found = []
     for given, own in zip(for_each(option, data), data.variables, strict=True):
-        if isinstance(given, Automatic) or (isinstance(given, str) and given == "auto"):
+        if isinstance(given, Automatic) or is_auto(given):
             found.append(_contenders(own, given if isinstance(given, Automatic) else None))
         else:
             found.append(list(resolve_transforms(given, own)))
