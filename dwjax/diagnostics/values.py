@@ -60,9 +60,7 @@ def piled_values(data: Observations) -> list[str]:
     """A warning if many values equal the lowest or the highest, which names a family for them."""
     values = data.values[data.mask]
     if is_presence(values):
-        return [
-            f"The values are all 0 or 1, as no Gaussian field gives: pass {_family('Binomial')}."
-        ]
+        return [f"The values are all 0 or 1, as in no Gaussian field: pass {_family('Binomial')}."]
     for side, end in zip(("lower", "upper"), piled_ends(values), strict=True):
         if end is None:
             continue
@@ -72,7 +70,8 @@ def piled_values(data: Observations) -> list[str]:
             family += f", or for counts {_family('Poisson')}"
         return [
             f"{np.mean(values == end):.0%} of the values are exactly {end:g}, as no Gaussian field "
-            f"gives: mask them with {mask} if they are not measurements, and otherwise pass {family}."
+            f"gives: mask them with {mask} if they are not measurements, and otherwise "
+            f"pass {family}."
         ]
     return []
 

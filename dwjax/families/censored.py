@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr
 
 from dwjax.domain.transforms import Transform
 from dwjax.families.base import Family, number_or_values, refuse
-from dwjax.families.quadrature import Moments
+from dwjax.families.quadrature import Moments, truncated_moments
 
 
 class Censored(Family):
@@ -72,15 +71,10 @@ class Censored(Family):
     ) -> Moments:
         """The density is a step, so these are the moments of a truncated normal, in closed form."""
         (mean, variance), sides = normal, self.open_sides(values)
-        values, sd = np.clip(values, *self.limits), np.sqrt(variance)
-        inside = sides * (mean - values) / sd
-        hazard = np.sqrt(2 / np.pi) / erfcx(-inside / np.sqrt(2))
-        exact = -((values - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
-        return Moments(
-            np.where(sides == 0, exact, log_ndtr(inside)),
-            np.where(sides == 0, values, mean + sides * sd * hazard),
-            np.abs(sides) * variance * np.maximum(1 - hazard * (hazard + inside), 1e-8),
-        )
+        values = np.clip(values, *self.limits)
+        log_density = -((values - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+        exact = log_density, values, 0 * values
+        return Moments(*np.where(sides == 0, exact, truncated_moments(normal, sides, values)))
 
     def check(self, values: np.ndarray) -> None:
         lower, upper = self.limits

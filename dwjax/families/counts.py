@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit, gammaln, log_ndtr, logit, ndtr, ndtri
 
 from dwjax.families.base import Family, number_or_values, refuse
+from dwjax.families.quadrature import Moments, truncated_moments
 
 _NO_DATA = "Where nothing was observed, make the value NaN."
 _LOGITS_PER_PROBIT = 1.7
@@ -89,6 +90,16 @@ class Binomial(Family):
 
     def open_sides(self, values: np.ndarray) -> np.ndarray:
         return 1 * (values == self.trials) - (values == 0)
+
+    def tilted(
+        self,
+        values: np.ndarray,
+        normal: tuple[np.ndarray, np.ndarray],
+        guess: Moments | None = None,
+    ) -> Moments:
+        if self.link == "probit" and np.all(self.trials == 1):
+            return truncated_moments(normal, self.open_sides(values), 0 * values, noise=1.0)
+        return super().tilted(values, normal, guess)
 
     def spread(self, residuals: np.ndarray, variances: np.ndarray) -> float:
         least = 1.0 if self.link == "probit" else _LOGITS_PER_PROBIT

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erfcx, log_ndtr
 
 _EVEN = np.linspace(-5.4, 5.4, 37)
 _NODES, _WIDTHS = 2.5 * np.sinh(_EVEN / 2.5), (_EVEN[1] - _EVEN[0]) * np.cosh(_EVEN / 2.5)
@@ -24,6 +25,21 @@ class Moments(NamedTuple):
     log_mass: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+
+
+def truncated_moments(
+    normal: tuple[np.ndarray, np.ndarray], sides: np.ndarray, limits: np.ndarray, noise: float = 0.0
+) -> Moments:
+    """The closed form, if the value plus normal noise of this variance is beyond a limit.
+
+    A side of 1 is above the limit, and -1 below it.
+    """
+    mean, variance = normal
+    sd = np.sqrt(variance + noise)
+    inside = sides * (mean - limits) / sd
+    hazard = np.sqrt(2 / np.pi) / erfcx(-inside / np.sqrt(2))
+    left = np.maximum(1 - hazard * (hazard + inside) * variance / sd**2, 1e-8)
+    return Moments(log_ndtr(inside), mean + sides * hazard * variance / sd, variance * left)
 
 
 def tilted_moments(

@@ -10,25 +10,26 @@ from dwjax.prediction.kriging import Kriged
 from dwjax.runtime.keys import host_generator
 from dwjax.runtime.progress import progress_bar
 from dwjax.sampling.posterior import Posterior
+from dwjax.sampling.representatives import sigma_points, stratified
 
 _FEWEST_KERNELS, MOST_KERNELS = 3, 20
 _MONTE_CARLO_ERROR = 0.03  # in the mean and the sd together, as a share of the sd
 
 
-def posterior_kernels(posterior: Posterior, key: Array) -> list[Kernel]:
-    """As many of its draws as a mixture may use, chosen at random."""
+def posterior_kernels(posterior: Posterior, key: Array, is_dear: bool = False) -> list[Kernel]:
+    """As many kernels as a mixture may use, in random order.
+
+    The amplitude of a latent field stays uncertain however many the data, and random draws would
+    average that out too slowly. So with a family they are chosen to represent the posterior.
+    """
     assert posterior.fit is not None
     space = posterior.fit.space
     draws = np.stack([np.ravel(posterior.draws[name]) for name in space.names], axis=1)
-    generator = host_generator(key)
     if posterior.family is not None:
-        # A latent field's amplitude can be very uncertain, so the choice is stratified by it.
-        order = np.argsort(
-            space.vector_of(dict(zip(space.names, draws.T, strict=True))) @ space.scale_powers
-        )
-        shares = (np.arange(MOST_KERNELS) + 0.5) / MOST_KERNELS
-        draws = draws[order[(shares * len(order)).astype(int)]]
-    chosen = generator.permutation(draws)[:MOST_KERNELS]
+        vectors = np.asarray(space.vector_of(dict(zip(space.names, draws.T, strict=True))))
+        few = sigma_points(space, vectors) if is_dear else stratified(space, vectors, MOST_KERNELS)
+        draws = np.column_stack(list(space.constrain(few).values()))
+    chosen = host_generator(key).permutation(draws)[:MOST_KERNELS]
     return [space.with_params(dict(zip(space.names, row, strict=True))) for row in chosen.tolist()]
 
 

@@ -37,7 +37,7 @@ from dwjax.prediction.mixture import mixture, posterior_kernels
 from dwjax.prediction.region import Region
 from dwjax.prediction.result import Prediction
 from dwjax.prediction.roughness import local_roughness
-from dwjax.prediction.with_family import GaussianTasks, own_nugget_factors
+from dwjax.prediction.with_family import GaussianTasks
 from dwjax.runtime.checks import is_concrete, require_count, require_float64, warn
 from dwjax.runtime.keys import KeyLike, as_key
 from dwjax.runtime.progress import showing_progress
@@ -49,6 +49,7 @@ _DOUBTFUL_ZERO_MEAN = 5  # standard deviations
 # A posterior's mean has Monte Carlo error anyway, so its solves need less accuracy.
 _KERNEL_TOLERANCE, _POSTERIOR_TOLERANCE, _DOUBTFUL_RESIDUAL = 1e-9, 1e-4, 1e-6
 _DOUBTFUL_EXCESS = 1.5
+_CHEAP_TO_KRIGE = 2000  # values, observed and wanted
 
 
 def predict(
@@ -143,16 +144,15 @@ def predict(
         tasks = scale and GaussianTasks(task, scale.observed_family(), typical)
     task = tasks(typical) if tasks else task
     neighbours = Neighbours(task, typical)
-    kernels = posterior_kernels(source, key) if isinstance(source, Posterior) else [kernel]
+    is_dear = len(task.observed) + len(task.targets) > _CHEAP_TO_KRIGE
+    kernels = posterior_kernels(source, key, is_dear) if isinstance(source, Posterior) else [kernel]
     tolerance = _KERNEL_TOLERANCE if len(kernels) == 1 else _POSTERIOR_TOLERANCE
 
     def krige(own: Kernel, generators: list[np.random.Generator]) -> Kriged:
         covariance = typical if own is kernel else task.layout.covariance(own)
         kriging = Kriging(tasks(covariance) if tasks else task, covariance, neighbours)
         found = kriging.exact(generators, latent, tolerance, max_iterations)
-        if linked and not latent:
-            return found.scaled(own_nugget_factors(kriging.task, covariance, found.variance))
-        return found
+        return tasks.as_observed(found, kriging) if tasks and not latent else found
 
     found, ensemble = Kriged.of_nothing(num_draws), None
     if len(task.targets):

@@ -1,9 +1,12 @@
 """Prediction for data with a family: kriging, with pseudo-observations in place of the values."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dwjax.families.base import Family
 from dwjax.linalg.covariances import Covariance
+from dwjax.linalg.layouts import Scattered
+from dwjax.prediction.kriging import Kriged, Kriging
 from dwjax.prediction.task import Task
 from dwjax.propagation.pseudo_observations import Observed, Propagation, unconverged
 
@@ -34,17 +37,30 @@ class GaussianTasks:
             self.problems = self.problems or unconverged(pseudo)
         return self.task._replace(values=pseudo.values, errors=np.sqrt(pseudo.variances))
 
+    def as_observed(self, found: Kriged, kriging: Kriging) -> Kriged:
+        """The prediction of observations, corrected at the targets that are among the data."""
+        nugget = kriging.covariance.noise.item() * kriging.covariance.sds.item() ** 2
+        if self.propagation.observed.family.link:
+            return found.scaled(_own_nugget_factors(kriging.task, nugget, found.variance))
+        if nugget or not isinstance(layout := self.task.layout, Scattered):
+            return found
+        # With no nugget a second look at a censored place is censored too, though its Gaussian
+        # approximation spills over the limit.
+        positions = np.asarray(layout.sites.positions)
+        distances, rows = KDTree(positions[self.task.observed]).query(positions[self.task.targets])
+        found = found.scaled(1.0 * (distances > 0))
+        return found._replace(mean=np.where(distances > 0, found.mean, self.task.values[rows]))
 
-def own_nugget_factors(task: Task, covariance: Covariance, variance: np.ndarray) -> np.ndarray:
-    """What multiplies each target's sd, if an observed one is to have its own value's nugget.
+
+def _own_nugget_factors(task: Task, nugget: float, variance: np.ndarray) -> np.ndarray:
+    """What multiplies each target's sd, if an observed cell is to have its own value's nugget.
 
     Kriging gives it a new one. Its own is partly known: with w = τ² / (τ² + d), the field there is
     1 - w times the signal plus w times the pseudo-observation, with a further variance of w d.
     """
     assert task.errors is not None
-    nugget, factors = covariance.noise.item() * covariance.sds.item() ** 2, np.ones(len(variance))
     _, own, rows = np.intersect1d(task.targets, task.observed, return_indices=True)
-    noise = task.errors[rows] ** 2
+    noise, factors = task.errors[rows] ** 2, np.ones(len(variance))
     weights = nugget / (nugget + noise)
     signal = np.maximum(variance[own] - nugget, 0)
     factors[own] = np.sqrt(((1 - weights) ** 2 * signal + weights * noise) / variance[own])

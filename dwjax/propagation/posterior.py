@@ -20,7 +20,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.detrended import Detrended
 from dwjax.likelihoods.propagated import Propagated
 from dwjax.linalg.blas import one_blas_thread
-from dwjax.linalg.matrices import inverse, power
+from dwjax.linalg.matrices import inverse
 from dwjax.propagation.mode import NEAR_ENOUGH, find_mode, plan_latent_search
 from dwjax.propagation.priors import Unpenalised, latent_priors
 from dwjax.propagation.pseudo_observations import unconverged
@@ -31,6 +31,7 @@ from dwjax.sampling.kernel_sampler import KernelSampler, Model
 from dwjax.sampling.options import ChainOptions
 from dwjax.sampling.posterior import Posterior, make_posterior
 from dwjax.sampling.priors import Prior
+from dwjax.sampling.representatives import sigma_points
 
 _COEFFICIENT_TOLERANCE = 0.3
 _LOST = (
@@ -127,17 +128,12 @@ def _coefficients(
     """The moments of the trend's coefficients, averaged over the kernel.
 
     On the scale of a link they grow with the amplitude, so its uncertainty is a large part of
-    theirs. The average is over two points on each of the posterior's axes, which are placed to have
-    its mean and its covariance.
+    theirs.
     """
     if not (detrended.covariate_names or detrended.trend == 0):
         return {}, []
-    draws = draws.reshape(-1, size := draws.shape[-1])
-    # The posterior of a variance is far less skewed on the scale of its square root.
-    draws = np.where(linear := scorer.space.variances, np.exp(draws * linear / 2), draws)
-    steps = np.sqrt(size) * power(np.atleast_2d(np.cov(draws.T)), 0.5)
-    points, each = draws.mean(axis=0) + np.vstack([steps, -steps]), []
-    for vector in np.where(linear, np.log(points**2 + 1e-4 * draws.mean(axis=0) ** 2), points):
+    each = []
+    for vector in sigma_points(scorer.space, draws.reshape(-1, draws.shape[-1])):
         data = scorer.as_data(scorer.pseudo_observations(vector, _COEFFICIENT_TOLERANCE))
         means, covariance = Detrended(data, detrended.named_trend).trend_estimate(
             scorer.kernel_at(vector)

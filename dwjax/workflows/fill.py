@@ -41,7 +41,7 @@ from dwjax.workflows.transform_choice import Automatic, is_auto, transforms_to_t
 
 _FEWEST_ALONE, _FEWEST_OF_SEVERAL = 10, 50
 _POOR_COVERAGE = 0.88
-# The share of the CRPS that Gaussian models must save. The family gives the better chance of a pile.
+# The share of the CRPS that Gaussian models must save, since only a family models the pile itself.
 _CLEARLY_BETTER = 0.03
 
 

@@ -14,6 +14,7 @@ CASES = [
     (dw.Binomial(), 1, special.log_expit),
     (dw.Binomial(7), 2, lambda f: stats.binom.logpmf(2, 7, special.expit(f))),
     (dw.Binomial(3, "probit"), 0, lambda f: 3 * special.log_ndtr(-f)),
+    (dw.Binomial(1, "probit"), 1, special.log_ndtr),
     (dw.Censored(lower=0.5), 0.1, lambda f: np.where(f < 0.5, 0, -np.inf)),
     (dw.Censored(upper=0.5), 0.5, lambda f: np.where(f > 0.5, 0, -np.inf)),
 ]

@@ -77,6 +77,9 @@ def test_a_censored_value_alone_gives_a_truncated_normal():
     observed = dw.predict(field, dw.Exponential(3.0, 1.0), **options)
     assert (observed.mean[1], observed.sd[1], observed.draws.min()) == (0, 0, 0)
     assert observed.exceedance(0)[2] == pytest.approx(latent.exceedance(0)[2])
+    points = field.to_points()
+    again = dw.predict(points, dw.Exponential(3.0, 1.0), at=[[0.0], [1.0]], **options)
+    assert (again.mean.tolist(), again.sd.tolist()) == ([2, 0], [0, 0])
 
 
 def test_a_rate_follows_the_unit_of_the_exposure():

@@ -1,14 +1,17 @@
 """Posteriors with a family, and the steps that follow them."""
 
+import json
 import pickle
 from functools import cache
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import special
 
 import dwjax as dw
+from dwjax.cli import main
 
 COUNT = 80
 XY = 10 * np.random.default_rng(0).random((COUNT, 2))
@@ -103,3 +106,16 @@ def test_a_study_belongs_to_its_family(tmp_path):
     for other in (dw.Poisson(EXPOSURE + 1), None):
         with pytest.raises(ValueError, match=r"different study.*family"):
             dw.calibrate(*arguments, family=other, **options)
+
+
+def test_the_command_line_reads_the_exposure_from_a_column(tmp_path, capsys):
+    table = pd.DataFrame({"x": XY[:, 0], "y": XY[:, 1], "n": counts().values, "hours": EXPOSURE})
+    table.to_csv(tmp_path / "counts.csv", index=False)
+    command = ["infer", str(tmp_path / "counts.csv"), "--points", "--variable", "n", "--quiet"]
+    command += ["--coordinates", "x,y", "--kernel", "exponential", "--chains", "2", "--json"]
+    command += ["--prior", "rho=lognormal(1, 0.7)", "--prior", "sigma=lognormal(-0.5, 0.5)"]
+    assert main([*command, "--family", "poisson(exposure=hours)"]) == 0
+    constant = json.loads(capsys.readouterr().out)["coefficients"]["(constant)"]
+    assert constant["lower"] < 0 < constant["upper"] < 2  # the counts' own logs are near 6
+    assert main([*command, "--family", "poisson(hours=2)"]) != 0
+    assert "poisson takes exposure" in capsys.readouterr().err
