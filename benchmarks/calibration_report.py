@@ -79,6 +79,7 @@ def main() -> None:
         "vecchia-*",
         "joint-*",
         "errors-*",
+        "family-*",
         "simulation1-*",
         "simulation2-*",
         "simulation3-*",

@@ -96,6 +96,22 @@ def vague(title: str, kernel: Callable, size: int, priors: dict, **options: Any)
     return Study(title, 300, arguments)
 
 
+def of_family(title: str, family: Any, places: Callable, mean: float = 0.0) -> Study:
+    """An exponential latent field with this mean, and log-normal priors on its parameters."""
+
+    def arguments() -> dict[str, Any]:
+        prior = {"rho": dist.LogNormal(np.log(5), 0.5), "sigma": dist.LogNormal(0.0, 0.35)}
+        where = places()
+
+        def shifted(key: jax.Array, kernel: dw.Kernel) -> jax.Array:
+            return dw.simulate(kernel, where, key=key) + mean
+
+        options = {"family": family, "num_chains": 2, "generator": shifted if mean else None}
+        return dict(kernel=dw.Exponential(), grid=where, prior=prior, **options)
+
+    return Study(title, 200, arguments)
+
+
 def paper(
     title: str, count: int, grid: Callable, prior: Callable, nugget: float = 0.1, **options: Any
 ) -> Study:
@@ -286,6 +302,12 @@ STUDIES = {
         lambda: dw.Matern(nu=1.5),
         lambda: clustered(1000, 70.0),
     ),
+    "family-presence": of_family("presence at 10%, logit, 36²", dw.Binomial(), square(36), -2.6),
+    "family-poisson-1": of_family("Poisson, mean near 1, 30²", dw.Poisson(0.6), square(30)),
+    "family-poisson-50": of_family(
+        "Poisson, mean near 50, 700 clustered points", dw.Poisson(30), lambda: clustered(700, 40.0)
+    ),
+    "family-censored": of_family("half censored, 30²", dw.Censored(lower=0), square(30)),
 }
 
 
