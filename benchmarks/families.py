@@ -93,7 +93,8 @@ def latent() -> None:
         rho, sigma = (numpyro.sample(name, prior) for name, prior in dense.priors().items())
         dense.observe("poisson", dw.latent_field("f", dw.Exponential(rho, sigma), points), values)
 
-    draws = dense.run_nuts(model, points.values, draws=2000)
+    # Each step takes a Cholesky factor, so warm-up is kept to short trajectories.
+    draws = dense.run_nuts(model, points.values, draws=1500, max_tree_depth=(5, 10))
     print(draws["mixing"])
     field = np.hstack([draws["latent"], dense.at_new_places(draws, places)])
     report(gaps("poisson", dense.summarised("poisson", draws, field)), GAPS, "family_latent")

@@ -97,9 +97,11 @@ def censored_model(hidden: np.ndarray) -> Callable[..., None]:
     return model
 
 
-def run_nuts(model: Callable[..., None], *arguments: Any, draws: int) -> dict[str, Any]:
+def run_nuts(
+    model: Callable[..., None], *arguments: Any, draws: int, **options: Any
+) -> dict[str, Any]:
     """The draws of one chain, with its diagnostics under "mixing"."""
-    nuts = NUTS(model, init_strategy=init_to_median, dense_mass=[("rho", "sigma")])
+    nuts = NUTS(model, init_strategy=init_to_median, dense_mass=[("rho", "sigma")], **options)
     chain = MCMC(nuts, num_warmup=500, num_samples=draws, progress_bar=False, jit_model_args=True)
     chain.run(jax.random.key(0), *arguments, extra_fields=("diverging", "num_steps"))
     found, extra = jax.device_get((chain.get_samples(), chain.get_extra_fields()))

@@ -277,7 +277,9 @@ def _measured_in(unit: str, field: Field) -> Field:
 def _read_r(name: str) -> dict[str, "np.ndarray | pd.DataFrame"]:
     import rdata
 
-    return rdata.read_rda(_fetch(name), default_encoding="ascii")
+    # geoR's class is a plain list, and rdata would warn that it does not know the name.
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "geodata": lambda parts, _: parts}
+    return rdata.read_rda(_fetch(name), default_encoding="ascii", constructor_dict=classes)
 
 
 def _fetch(name: str) -> Path:
