@@ -103,6 +103,8 @@ def _contenders(data: Field | Points, known: Automatic | None) -> list[Transform
 def _reached_bounds(values: np.ndarray) -> tuple[float, float]:
     """A pile at either end is a bound, and so is zero for positive data that come near it."""
     least, most = float(values.min()), float(values.max())
+    if np.isin(values, (least, most)).all():  # two piles, neither of which need be the larger
+        return least, most
     lower = 0.0 if 0 <= least < _NEAR_ZERO * values.std() else -math.inf
     return least if is_piled(values, least) else lower, most if is_piled(values, most) else math.inf
 

@@ -43,6 +43,7 @@ def test_nothing_is_tried_for_data_that_are_nearly_gaussian(make):
         (lambda z: special.expit(1.5 * z), "logit", (0, 1)),
         (lambda z: 100 * special.expit(z - 1), "logit between 0 and 100", (0, 100)),
         (lambda z: np.sinh(2 * z), "asinh", (-np.inf, np.inf)),
+        (lambda z: 1.0 * (z > 0), "none", (0, 1)),
         (np.tanh, "logit between -1 and 1", (-1, 1)),
         (lambda z: np.clip(100 + 80 * z, 0, 255), "none", (0, 255)),
     ],
@@ -102,6 +103,20 @@ def test_a_few_stations_choose_by_leaving_one_out_in_any_unit():
     assert found.score(values[100:])["crps"] < plain.score(values[100:])["crps"]
     assert plain.draws.min() < 0 <= found.draws.min()
     np.testing.assert_allclose(other.mean, 3.7e4 * found.mean, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_each_of_several_variables_gets_its_own_transform():
+    heat = normals() + np.random.default_rng(0).normal(0, 0.3, MASK.shape)
+    fields = {
+        "heat": dw.Field(heat, mask=MASK[::-1]),
+        "rain": dw.Field(np.exp(normals()), mask=MASK),
+    }
+    found = dw.fill(dw.Fields(fields))
+    assert [str(own.transform) for own in found.values()] == ["None", "log"]
+    assert found.to_xarray().transform == "heat: none\nrain: log"
+    alone = dw.predict(fields["rain"], KERNEL, transform="log")
+    assert found["rain"].score(np.exp(normals()))["mae"] < alone.score(np.exp(normals()))["mae"]
 
 
 def test_classes_are_told_from_counts_and_from_rounded_heights():
