@@ -112,7 +112,7 @@ def fit_windows(
             status[number], values[number], sds[number] = estimate
             bar.update()
     counts = np.array(list(map(windows.num_observed, range(count))))
-    tied = [p.role in ("length", "amplitude") and p.lower >= 0 for p in space.parameters]
+    tied = np.array([p.role in ("length", "amplitude") and p.lower >= 0 for p in space.parameters])
     determined, relative = status < Status.AT_BOUND, sds[:, tied] / values[:, tied]
     pooled = pooled_relative_sds(relative, determined, counts, windows.layout)
     sds[np.ix_(determined, tied)] = values[np.ix_(determined, tied)] * pooled
