@@ -58,7 +58,7 @@ def find_mode(objective: Objective, search: Search, distance: float = NEAR_ENOUG
     scorer.adapt_to(start)
     for _ in range(_MOST_SEARCHES):
         optimum = maximize_likelihood(
-            objective, scorer.space, search._replace(start=start), distance
+            objective, objective.space, search._replace(start=start), distance
         )
         if not np.isfinite(optimum.scoring.value):
             raise SingularCovariance(scorer.kernel_at(start))

@@ -31,6 +31,14 @@ _SHORT_DISTANCE, _SHORT_STEP = 5.0, 0.5  # likewise
 _PIVOTS = 0.05, 2.0
 
 
+class _OnLogScale(ParameterSpace):
+    """The penalty keeps a variance from zero, so the search and the profiles treat it as any other."""
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.zeros(len(self.parameters), bool)
+
+
 class _Visit(NamedTuple):
     """A vector, EP's own log likelihood there, and the quasi-likelihood's scoring."""
 
@@ -46,8 +54,8 @@ class Objective:
         self.scorer, self.penalty, space = scorer, penalty, scorer.space
         # With the amplitudes first, each column of L keeps its meaning all along a ridge.
         others = [parameter.role != "amplitude" for parameter in space.parameters]
-        self.linear = space.variances
-        self.order = np.lexsort(np.array([others, self.linear]))
+        self.space = _OnLogScale(space.template, scorer.scales.steps)
+        self.order = np.lexsort(np.array([others, space.variances]))
         self.sensitivity, self.excess = np.eye(len(others)), np.zeros((len(others),) * 2)
         self.visited: list[_Visit] = []
         self.tolerance, self.measured = 1.0, False
@@ -96,13 +104,10 @@ class Objective:
         return here
 
     def _fall(self, here: Evaluation, direction: np.ndarray) -> np.ndarray:
-        """How fast the score falls in a direction. Variances, which may be zero, move linearly."""
-        linear = self.linear
-        size = min(_STEP, _LONGEST_STEP / np.abs(direction[~linear]).max(initial=1e-9))
-        growth = np.where(linear, np.maximum(1 + size * direction, 1e-3), 1)
-        there = here.vector + np.where(linear, np.log(growth), size * direction)
-        moved = self.scorer(there, _FOR_DIFFERENCES).scoring.score / growth
-        return np.asarray(here.scoring.score - moved) / size
+        """How fast the score falls in a direction."""
+        size = min(_STEP, _LONGEST_STEP / np.abs(direction).max())
+        there = self.scorer(here.vector + size * direction, _FOR_DIFFERENCES)
+        return np.asarray(here.scoring.score - there.scoring.score) / size
 
     def _root(self, gaussian: Scoring) -> np.ndarray:
         """L, with its rows in the order of the parameters."""
@@ -122,30 +127,28 @@ class Objective:
         """
         if not self.visited:
             return np.zeros(())
-        near = min(self.visited, key=lambda own: self._step(own, new)[1])
-        (forward, distance), (back, _) = self._step(near, new), self._step(new, near)
-        change = (forward @ near.scoring.score - back @ new.scoring.score) / 2
-        if distance > _SHORT_DISTANCE or np.abs(forward[~self.linear]).max(initial=0) > _SHORT_STEP:
-            change = new.evidence - near.evidence
-        return np.asarray(near.scoring.value + change)
 
-    def _step(self, start: _Visit, end: _Visit) -> tuple[np.ndarray, float]:
-        """The step, which is linear in any variance, and its length in standard deviations."""
-        step = end.vector - start.vector
-        step = np.where(self.linear, np.expm1(step * self.linear), step)
-        return step, float(np.sqrt(abs(step @ start.scoring.information @ step)))
+        def distance(own: _Visit) -> float:
+            return np.sqrt(abs((step := new.vector - own.vector) @ own.scoring.information @ step))
+
+        near = min(self.visited, key=distance)
+        step, change = new.vector - near.vector, new.evidence - near.evidence
+        if distance(near) < _SHORT_DISTANCE and np.abs(step).max() < _SHORT_STEP:
+            change = float(step @ (near.scoring.score + new.scoring.score)) / 2
+        return np.asarray(near.scoring.value + change)
 
 
 def _with_bounded_pivots(matrix: np.ndarray) -> np.ndarray:
     """A positive definite R from differences, which away from the mode may not give one.
 
-    Only the pivots of its Cholesky factorisation are changed. So a direction in which the data say
+    The entries of its Cholesky factor are bounded one by one. So a direction in which the data say
     little does not disturb the curvature in the earlier, better determined ones.
     """
     rest, total = (matrix + matrix.T) / 2, np.zeros(matrix.shape)
     for index in range(len(matrix)):
         pivot = np.clip(rest[index, index], *_PIVOTS)
-        column = np.concatenate([np.zeros(index), [pivot], rest[index, index + 1 :]])
+        limit = np.sqrt(pivot * _PIVOTS[1])
+        column = np.append([0] * index + [pivot], rest[index, index + 1 :].clip(-limit, limit))
         total += (part := np.outer(column, column) / pivot)
         rest -= part
     return total

@@ -1,6 +1,7 @@
 """The posterior of a kernel's parameters and of a trend's coefficients, for data with a family."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -67,10 +68,20 @@ def family_posterior(
         sampler.compile_for(Unpenalised(blank, objective.penalty), size)
         rough = np.asarray(find_mode(objective, search).vector)
         objective.measure(rough, jax.random.fold_in(key, 1))
-        mode = maximize_likelihood(objective, space, search._replace(start=rough), NEAR_ENOUGH)
+        mode = maximize_likelihood(
+            objective, objective.space, search._replace(start=rough), NEAR_ENOUGH
+        )
         fit = _fit(likelihood, scale, scorer, search, mode)
         around, scoring = search._replace(start=mode.vector), mode.scoring
-        profiler = Profiler(fit, around, scoring, fit.information, sensitivity, None, objective)
+        profiler = Profiler(
+            replace(fit, space=objective.space),
+            around,
+            scoring,
+            fit.information,
+            sensitivity,
+            None,
+            objective,
+        )
         tables = ProfiledLikelihood(**vars(tabulate(profiler, 0.0)))
         priors, descriptions = latent_priors(prior, scorer, mode.vector)
         chains = sampler._replace(model=Model.of(priors, space))(

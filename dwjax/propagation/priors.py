@@ -53,8 +53,7 @@ def latent_priors(
 class Penalty(eqx.Module):
     """The log density of the unconstrained vector, under those priors that are smooth all over it.
 
-    A variance's prior is left out, because its profile is on the linear scale and reaches zero. So
-    is a prior with an edge of its own, which bounds the search instead.
+    A prior with an edge of its own is left out, and bounds the search instead.
     """
 
     priors: Priors
@@ -77,7 +76,7 @@ class Penalty(eqx.Module):
                 with np.errstate(divide="ignore"):
                     edges.append(space.parameters[index].unconstrain(np.array(ends, float)))
                 lower[index], upper[index] = np.clip([lower[index], upper[index]], *edges[-1])
-            if np.isinf(edges).all() and not space.variances[indices].any():
+            if np.isinf(edges).all():
                 smooth[group] = prior
         parameters = tuple(parameter._replace(path=()) for parameter in space.parameters)
         penalty = cls(Priors(tuple(smooth.values()), tuple(smooth)), parameters)

@@ -119,3 +119,16 @@ def test_the_command_line_reads_the_exposure_from_a_column(tmp_path, capsys):
     assert constant["lower"] < 0 < constant["upper"] < 2  # the counts' own logs are near 6
     assert main([*command, "--family", "poisson(hours=2)"]) != 0
     assert "poisson takes exposure" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_few_presences_leave_the_prior_almost_as_it_was():
+    """They cannot tell a nugget from their own scatter, so its likelihood has no maximum."""
+    generator = np.random.default_rng(1)
+    points = dw.Points(np.repeat(XY[:12], 2, axis=0), generator.random(24) < 0.4)
+    prior = PRIOR | {"nugget": dist.LogNormal(-2.0, 0.5)}
+    found = dw.infer(points, dw.Exponential() + dw.Nugget(), prior, family=dw.Binomial())
+    for name, own in prior.items():
+        logs = np.log(found.draws[name])
+        assert abs(logs.mean() - own.loc) < 0.3 * own.scale
+        assert logs.std() == pytest.approx(own.scale, rel=0.15)
