@@ -32,7 +32,7 @@ _PIVOTS = 0.05, 2.0
 
 
 class _OnLogScale(ParameterSpace):
-    """The penalty keeps a variance from zero, so the search and the profiles treat it as any other."""
+    """The penalty keeps a variance from zero, so searches and profiles need not treat it apart."""
 
     @property
     def variances(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 import json
 import pickle
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
@@ -72,6 +73,15 @@ def test_a_saved_posterior_keeps_its_family(tmp_path):
         expected.score(np.ones(5))
     truth = np.round(300 * expected.mean)
     assert expected.score(truth, family=dw.Poisson(300))["mae"] <= 0.5
+
+
+def test_a_file_of_format_5_opens_with_its_family():
+    saved = dw.load(Path(__file__).parents[1] / "storage" / "format_5" / "counts.nc")
+    assert isinstance(saved.family, dw.Poisson)
+    assert np.array_equal(saved.family.exposure, EXPOSURE)
+    assert saved.coefficients["soil"] == pytest.approx((0.3413, 0.03711), rel=1e-3)
+    found = dw.predict(saved.fit.data, saved, at=XY[:5], trend_at={"soil": COVARIATE[:5]})
+    assert found.mean == pytest.approx(saved.fit.data.values[:5] / EXPOSURE[:5], rel=0.1)
 
 
 @pytest.mark.parametrize(
