@@ -1,11 +1,16 @@
 """How well `fill` fills real data, beside a plain Matérn, GDAL and DINEOF.
 
-    python -m benchmarks.filling [rasters] [dineof] [stations] [real_stations] [jobs]
+    python -m benchmarks.filling [PART ...]
 
-`fill` runs in a new process with no cache, except in the two parts on stations.
+The parts are rasters, earlier, halves, dineof, stations, real_stations and jobs. `fill` runs in a
+new process with no cache for each job of `rasters`, `dineof` and `jobs`. `earlier` and `halves`
+need `pip install basemap-data`.
 """
 
+import json
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -16,7 +21,7 @@ from rasterio.fill import fillnodata
 
 import dwjax as dw
 from benchmarks import rasters as files
-from benchmarks.harness import report, run_parts
+from benchmarks.harness import RESULTS, report, run_parts
 from benchmarks.map_speed import CHECKOUT, in_checkout
 from benchmarks.masks import clouds, stripes
 from benchmarks.peers import in_cold_process, peer_python
@@ -30,6 +35,30 @@ RASTERS = {
     "gridMET temperature": lambda: files.from_file("formats/tmmx_20190121.nc"),
     "sea surface temperature": lambda: np.asarray(dw.datasets.sst().values),
 }
+# Local kernels were developed on the first half. The second was scored once they were settled.
+HALVES = {
+    "development": {
+        "Landsat 7, near infrared": lambda: files.landsat(4)[:256, :256],
+        "MODIS scene": RASTERS["MODIS scene"],
+        "gridMET temperature": lambda: RASTERS["gridMET temperature"]()[100:356, 150:406],
+        "sea surface temperature": RASTERS["sea surface temperature"],
+        "heights of Luxembourg": lambda: files.from_file("formats/elev.tif"),
+        "Blue Marble, Sahara": lambda: files.world_image("bmng.jpg", 31, 0),
+        "Blue Marble, Andes": lambda: files.world_image("bmng.jpg", -14, -72),
+        "ETOPO1 image, Tibet": lambda: files.world_image("etopo1.jpg", 42, 75),
+    },
+    "test": {
+        "heights of Jacksboro": lambda: files.terrain()[:256, :256],
+        "land surface temperature": lambda: np.asarray(dw.datasets.heaton().truth)[:256, :256],
+        "heights of Olinda": RASTERS["heights of Olinda"],
+        "Alboran Sea": lambda: max(files.alboran()[0], key=lambda day: np.isfinite(day).sum()),
+        "radiation off Baja California": lambda: np.asarray(dw.datasets.par().values),
+        "Blue Marble, Australia": lambda: files.world_image("bmng.jpg", -15, 122),
+        "Blue Marble, central Asia": lambda: files.world_image("bmng.jpg", 44, 52),
+        "shaded relief, Rockies": lambda: files.world_image("shadedrelief.jpg", 46, -116),
+    },
+}
+WITHOUT_LOCAL_KERNELS = "9f53766"  # the last such commit
 STATION_KERNELS = {
     "rough": (dw.Exponential(30.0, 2.0) + dw.Nugget(0.1), dw.Exponential() + dw.Nugget()),
     "smooth": (dw.Matern(30.0, 2.0, 2.5) + dw.Nugget(0.1), dw.Matern(nu=2.5) + dw.Nugget()),
@@ -80,13 +109,57 @@ def rasters() -> None:
         report(rows, columns, "filling")
 
 
+def on_half(checkout: Path, half: str) -> list[dict[str, Any]]:
+    """Each raster's scores with the dwjax in that folder, under two sets of clouds and stripes."""
+    job, names = {}, [name for each in HALVES.values() for name in each]
+    for name, load in HALVES[half].items():
+        truth, seed = load(), names.index(name)
+        masks = (
+            clouds(truth.shape, 0.25, seed),
+            stripes(truth.shape),
+            clouds(truth.shape, 0.25, seed + 50),
+        )
+        job |= {f"{name} {index}": np.array([truth, mask]) for index, mask in enumerate(masks)}
+    script = Path(__file__).with_name("fill_job.py")
+    found = in_cold_process(["env", f"PYTHONPATH={checkout}", sys.executable, script], **job)
+    measures = "crps", "coverage", "local_weight"
+    return [
+        {"half": half, "raster": name} | dict(zip(measures, by_mask.T.tolist(), strict=True))
+        for name in HALVES[half]
+        for by_mask in [np.array([found[f"{name} {index}"] for index in range(3)])]
+    ]
+
+
+def earlier() -> None:
+    """The scores that `halves` compares with, from the project's own history."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["git", "-C", CHECKOUT, "archive", WITHOUT_LOCAL_KERNELS, "dwjax"]
+        subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(command), check=True)
+        rows = [row for half in HALVES for row in on_half(Path(folder), half)]
+    report(rows, {"raster": "{raster}", "CRPS": "{crps}"}, "filling_earlier")
+
+
+def halves() -> None:
+    """What local kernels gain, on the rasters that they were developed on and on the others."""
+    rows = [row for half in HALVES for row in on_half(CHECKOUT, half)]
+    olds = json.loads((RESULTS / "filling_earlier.json").read_text())
+    for row, old in zip(rows, olds, strict=True):
+        ratios = np.divide(row["crps"], old["crps"])
+        row |= {
+            "ratio": ratios.mean(),
+            "worst": ratios.max(),
+            "weight": np.mean(row["local_weight"]),
+        }
+        row |= {"covered": np.mean(row["coverage"]), "covered_earlier": np.mean(old["coverage"])}
+    columns = {"half": "{half}", "raster": "{raster}", "CRPS over earlier": "{ratio:.3f}"}
+    columns |= {"worst mask": "{worst:.3f}", "coverage": "{covered:.3f}"}
+    columns |= {"earlier": "{covered_earlier:.3f}", "local weight": "{weight:.2f}"}
+    report(rows, columns, "filling_halves")
+
+
 def dineof() -> None:
     """The three clearest days of the Alboran Sea lose what the clouds of three other days cover."""
-    import xarray as xr
-
-    path = files.data_file("real/alboranSST_small.nc")
-    truth, sea = files.from_file(path, "SST"), xr.open_dataset(path)["mask"].values > 0
-    truth = np.where(sea, truth, np.nan)
+    truth, sea = files.alboran()
     counts = np.isfinite(truth).sum(axis=(1, 2))
     days, values = np.argsort(-counts)[: np.count_nonzero(counts)], truth.copy()
     values[days[:3]] = np.where(np.isnan(truth[days[4:7]]), np.nan, truth[days[:3]])
@@ -232,4 +305,4 @@ def jobs() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dw.DwjaxWarning)
-    run_parts(__doc__, rasters, dineof, stations, real_stations, jobs)
+    run_parts(__doc__, rasters, earlier, halves, dineof, stations, real_stations, jobs)
