@@ -62,6 +62,9 @@ def gaps(family: str, found: dict[str, Any]) -> list[dict[str, Any]]:
         mean, sd = (np.atleast_1d(reference[name][column]) for column in ("mean", "sd"))
         # At the data's own places, a value that was observed or censored is certain.
         uncertain = sd > 0
+        np.testing.assert_allclose(
+            np.atleast_1d(ours["mean"])[~uncertain], mean[~uncertain], atol=1e-4
+        )
         shifts = (ours["mean"] - mean)[uncertain] / sd[uncertain]
         scales = np.atleast_1d(ours["sd"])[uncertain] / sd[uncertain] - 1
         worst = {"shift": max(shifts, key=abs), "scale": max(scales, key=abs)}
@@ -75,11 +78,12 @@ def agreement() -> None:
         _, places, points = stored(name)
         posterior = dw.infer(points, dw.Exponential(), dense.priors(), family=family)
         prediction = dw.predict(points, posterior, at=places)
+        field = dw.predict(points, posterior, at=places, target="latent").marginals
         draws = posterior.draws | {f"log_{n}": np.log(x) for n, x in posterior.draws.items()}
         found = {n: {"mean": x.mean(), "sd": x.std()} for n, x in draws.items()}
         pairs = {
             "intercept": posterior.coefficients["(constant)"],
-            "latent": (prediction.marginals.centre, prediction.marginals.spread),
+            "latent": (field.centre, field.spread),
             "response": (prediction.mean, prediction.sd),
         }
         rows += gaps(name, found | {n: {"mean": m, "sd": sd} for n, (m, sd) in pairs.items()})

@@ -1,6 +1,7 @@
 """A Gaussian random field inside a NumPyro model, for any model of the observations."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -79,16 +80,21 @@ def latent_field(
     return numpyro.deterministic(name, _at_points(name, kernel, where))
 
 
-def embedding_problems(site: str, errors: np.ndarray) -> list[str]:
+def embedding_problems(site: str, errors: np.ndarray, diverged: bool) -> list[str]:
     """What to tell a user whose posterior has these draws of a site that ends in `ERROR_SUFFIX`."""
-    if not (count := np.count_nonzero(errors > WORTH_REPORTING)):
-        return []
+    embedding = f"The circulant embedding of {site.removesuffix(ERROR_SUFFIX)!r}"
+    if count := np.count_nonzero(errors > WORTH_REPORTING):
+        return [
+            f"{embedding} is not valid in {count} of {errors.size} draws, whose covariances are "
+            f"off by up to {errors.max():.2g} of the variance. The chains cannot go where that "
+            f"exceeds {_LARGEST_ERROR:g}, so the posterior may be cut short. {_REMEDY}"
+        ]
+    # For a rough kernel the error rises from zero so steeply that every draw can miss the rise.
     return [
-        f"The circulant embedding of {site.removesuffix(ERROR_SUFFIX)!r} is not valid in {count} "
-        f"of {errors.size} draws, whose covariances are off by up to {errors.max():.2g} of the "
-        f"variance. The chains cannot go where that exceeds {_LARGEST_ERROR:g}, so the posterior "
-        f"may be cut short. {_REMEDY}"
-    ]
+        f"{embedding} is valid in every draw, but a step to a range that is too long for it ends "
+        "in a divergence. If raising latent_field's `padding` removes the divergences, the "
+        "posterior was cut short."
+    ] * diverged
 
 
 def _on_grid(name: str, kernel: Kernel, grid: Grid, padding: float | Sequence[float]) -> Array:
@@ -137,13 +143,11 @@ def _at_points(name: str, kernel: Kernel, points: Points) -> Array:
             "functools.partial, and not from an argument that jit traces."
         )
     require_point_kernel(kernel, points.geographic, None)
-    # The values may be traced, and are not needed.
-    sites = ordered_for(points.with_values(np.zeros(points.shape)), kernel).sites()
-    plan = plan_for(sites, scale_axes=separates_axes(kernel))
+    # The values and their errors may be traced, and are not needed.
+    places = Points(points.coordinates, np.zeros(points.shape), frame=points.frame)
+    plan = plan_for(ordered_for(places, kernel).sites(), scale_axes=separates_axes(kernel))
     noise = _white_noise(name, (plan.noise_size(kernel),))
-    field = jnp.vectorize(lambda one: field_at_points(kernel, plan, one), signature="(k)->(n)")(
-        noise
-    )
+    field = jnp.vectorize(partial(field_at_points, kernel, plan), signature="(k)->(n)")(noise)
     if is_concrete(field) and np.isfinite(noise).all() and not np.isfinite(field).all():
         raise SingularCovariance(kernel)
     return field

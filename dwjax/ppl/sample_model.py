@@ -117,8 +117,9 @@ def sample_model(
     with showing_progress(progress):
         reports, statistics = run_chains(density, flat_starts, chain_key, options)
     draws = {name: reports[name] for name in initial.model_trace if name in reports}
-    errors = {name: draws.pop(name) for name in list(draws) if name.endswith(ERROR_SUFFIX)}
-    doubts = [text for name, values in errors.items() for text in embedding_problems(name, values)]
+    doubts, diverged = [], bool(statistics["diverging"].any())
+    for name in [name for name in draws if name.endswith(ERROR_SUFFIX)]:
+        doubts += embedding_problems(name, draws.pop(name), diverged)
     priors = {name: describe(site["fn"]) for name, site in latent.items()}
     # A prior's arguments may depend on other sites. Their values in this one run of the model would
     # then mislead, so only the distribution's name is kept.

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import dwjax as dw
 from dwjax.ppl import point_noise
+from dwjax.ppl.latent_field import embedding_problems
 
 LINE = dw.Grid(8)
 
@@ -127,6 +128,11 @@ def test_an_embedding_that_is_not_valid_is_reported():
     np.testing.assert_allclose(padded, dense(kernel, np.arange(8.0)[:, None]), atol=1e-4)
 
 
+def test_divergences_name_the_embedding_even_if_no_draw_has_an_error():
+    assert not embedding_problems("f_embedding_error", np.zeros(9), diverged=False)
+    assert "padding" in embedding_problems("f_embedding_error", np.zeros(9), diverged=True)[0]
+
+
 def counts_on_a_line(counts):
     rho = numpyro.sample("rho", dist.LogNormal(1, 0.7))
     field = dw.latent_field("f", dw.SquaredExponential(rho, 1.0), LINE)
@@ -154,9 +160,9 @@ def test_samplers_start_where_the_embedding_is_valid_and_say_if_they_reach_its_l
 def test_points_as_an_argument_give_the_kriging_posterior_by_nuts_and_by_svi():
     def model(points):
         field = dw.latent_field("f", dw.Exponential(0.5, 1.0), points)
-        numpyro.sample("y", dist.Normal(field, 0.7), obs=points.values)
+        numpyro.sample("y", dist.Normal(field, points.errors), obs=points.values)
 
-    points = scattered(6).with_values([1.0, -1, 2, 0, 0.5, -2])
+    points = dw.Points(scattered(6).coordinates, [1.0, -1, 2, 0, 0.5, -2], errors=0.7)
     prior = np.exp(-cdist(points.coordinates, points.coordinates) / 0.5)
     gain = prior @ np.linalg.inv(prior + 0.49 * np.eye(6))
     mean, sd = gain @ points.values, np.sqrt(np.diag(prior - gain @ prior))
