@@ -4,7 +4,7 @@
 
 It needs real/PrecipRate_00.00_20190610-000000.grib2 (NOAA MRMS, from pySTEPS/pysteps-data) in
 DWJAX_DATA_DIR. Of the 33 crops of 256² that are complete and over 15% wet, it takes every fifth.
-The method was settled on four of the others.
+The method was settled on eleven of the others.
 """
 
 import time
@@ -34,7 +34,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", dw.DwjaxWarning)
     rows, chances, wet = [], [], []
-    for seed, crop in enumerate(rainy_crops()[::5], 1):
+    for seed, crop in enumerate(rainy_crops()[1::5], 1):
         field = dw.Field(crop, mask=(mask := clouds(crop.shape, 0.25, seed)))
         started = time.process_time()
         filled = dw.fill(field)

@@ -44,6 +44,7 @@ def _censored(
 ) -> dict[str, np.ndarray]:
     centre, spread, transform = predicted
     latent, exact = family.after(transform), family.open_sides(truth) == 0
+    spread = np.maximum(spread, 1e-150)
     log_mass = latent.tilted(transform.forward(truth), (centre, spread**2)).log_mass
     log_mass[exact] += np.log(transform.derivative(truth[exact]))
     lower, upper = latent.limits

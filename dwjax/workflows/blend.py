@@ -15,7 +15,7 @@ import numpy as np
 
 from dwjax.domain.transforms import Transform
 from dwjax.prediction.marginals import Marginals
-from dwjax.prediction.scores import gaussian_scores, mean_scores
+from dwjax.prediction.scores import gaussian_scores
 
 _DEPTHS, _RESAMPLINGS = 3, 64
 # The powers b and c have normal priors, centred on 1 and on `_USUAL_POWER`. Their precision is
@@ -125,16 +125,15 @@ def fit_blend(
     return best
 
 
-def honest_scores(
+def honest_forecasts(
     held: HeldOut,
     generator: np.random.Generator,
     transform: Transform,
-    truth: np.ndarray,
     least_coverage: float | None,
-) -> dict[str, float]:
-    """Cross-validate the blend: score each group of tiles with a blend fitted to the others.
+) -> Marginals:
+    """Cross-validate the blend: forecast each group of tiles with a blend fitted to the others.
 
-    `held` is on the scale of the transform. `truth` and the scores are on the data's own.
+    `held` is on the scale of the transform.
     """
     _, groups = np.unique(held.tiles, return_inverse=True)
     groups = groups % _GROUPS if groups.any() else np.arange(len(groups)) % _GROUPS
@@ -142,8 +141,7 @@ def honest_scores(
     for left_out in (groups == group for group in np.unique(groups)):
         blend = fit_blend(held.where(~left_out), generator, least_coverage)
         means[left_out], sds[left_out] = blend(held.forecasts[..., left_out])
-    predicted = Marginals(means, np.hypot(sds, held.known), transform)
-    return mean_scores(truth, predicted, weights=held.weights)
+    return Marginals(means, np.hypot(sds, held.known), transform)
 
 
 def _nearness(depths: np.ndarray, log_sds: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from dwjax.diagnostics.checks import outlier_warnings
 from dwjax.diagnostics.classes import class_warnings
+from dwjax.diagnostics.folds import pooled
 from dwjax.domain.data import Data, as_data
 from dwjax.domain.field import Field
 from dwjax.domain.points import Points
@@ -19,9 +20,11 @@ from dwjax.families.latent_scale import LatentScale
 from dwjax.linalg.blas import one_blas_thread
 from dwjax.prediction.back_transform import on_data_scale
 from dwjax.prediction.destinations import Destination, find_destination, on_scale
+from dwjax.prediction.family_scores import each_family_score
 from dwjax.prediction.joint_result import Predictions, as_result
 from dwjax.prediction.kriging import Kriged
 from dwjax.prediction.result import Prediction
+from dwjax.prediction.scores import averaged
 from dwjax.prediction.task import Task
 from dwjax.runtime.checks import require_count, require_float64, warn, withholding_warnings
 from dwjax.runtime.keys import KeyLike, as_key
@@ -41,8 +44,7 @@ from dwjax.workflows.transform_choice import Automatic, is_auto, transforms_to_t
 
 _FEWEST_ALONE, _FEWEST_OF_SEVERAL = 10, 50
 _POOR_COVERAGE = 0.88
-# The share of the CRPS that Gaussian models must save, since only a family models the pile itself.
-_CLEARLY_BETTER = 0.03
+_CLEARLY_BETTER = 0.03  # the `_advantage` that Gaussian models need over a family
 
 
 def fill(
@@ -160,9 +162,25 @@ def _best(
         return model
     own, other = (each.scores["crps"] for each in (model.choice, rival.choices[0]))
     families = {name: own, "no family": other}
-    if other < (1 - _CLEARLY_BETTER) * own:
+    if _advantage(rival, model, task) > _CLEARLY_BETTER:
         return rival._replace(choices={0: rival.choices[0]._replace(families=families)})
     return model._replace(choice=model.choice._replace(families=families))
+
+
+def _advantage(rival: Filling, model: LatentModel, task: Task) -> float:
+    """The share of the family's held-out loss that the Gaussian models save.
+
+    The CRPS hardly notices a wrong chance of the pile, as of a dry day. So the Brier score for that
+    chance counts too, as much as the pile does among the values.
+    """
+    assert rival.forecasts is not None
+    (scored, weights, _), family = pooled(rival.folds), model.scale.family
+    scores = averaged(each_family_score(task.values[scored], rival.forecasts, family), weights)
+    crps, brier = (
+        scores[name] / (model.choice.scores[name] + 1e-300) for name in ("crps", "brier")
+    )
+    share = np.mean(family.open_sides(task.values) != 0)
+    return 1 - crps ** (1 - share) * brier**share
 
 
 def _result(
@@ -173,7 +191,7 @@ def _result(
     doubts: tuple[str, ...],
 ) -> Prediction | Predictions:
     """The maps on the data's scale, with warnings of any outliers from this trend."""
-    (found, ensemble, transforms, choices, _), data = filling, destination.data
+    (found, ensemble, transforms, choices, *_), data = filling, destination.data
     doubts += warn(destination.problems())
     destination = on_scale(destination, transforms)
     plainest = next(iter(next(iter(choices.values())).kernels.values()))

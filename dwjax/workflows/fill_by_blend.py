@@ -24,12 +24,13 @@ from dwjax.prediction.local_kriging import LocalKriging
 from dwjax.prediction.mixture import draw_generators
 from dwjax.prediction.result import Choice
 from dwjax.prediction.roughness import local_roughness
+from dwjax.prediction.scores import mean_scores
 from dwjax.prediction.task import Task
 from dwjax.runtime.background import in_background
 from dwjax.runtime.compilation import compile_ahead
 from dwjax.runtime.keys import host_generator
 from dwjax.runtime.progress import progress_bar, showing_progress
-from dwjax.workflows.blend import Blend, HeldOut, fit_blend, honest_scores
+from dwjax.workflows.blend import Blend, HeldOut, fit_blend, honest_forecasts
 from dwjax.workflows.fill_models import Model, models_for
 from dwjax.workflows.filling import Filling
 from dwjax.workflows.transform_choice import best_of
@@ -83,27 +84,29 @@ def fill_by_blend(
         trials.attempt_local_kernels()
         bar.update()
 
-    blends, choices = {}, {}
+    blends, choices, forecasts = {}, {}, {}
     least_coverage = _UNEVEN_COVERAGE if _local_kriging(candidates) else None
     for variable, held in trials.held_out():
         blend = blends[variable] = fit_blend(held, generator, least_coverage)
         weights = zip(candidates, blend.weights.mean(0).tolist(), strict=True)
         truth = task.values[pooled(trials.folds[variable])[0]]
+        transform = trials.transforms[variable]
+        forecasts[variable] = honest_forecasts(held, generator, transform, least_coverage)
         choices[variable] = Choice(
             weights={candidate.label: weight for candidate, weight in weights if weight},
             kernels={own.label: own.kriging.covariance.kernel for own in candidates},
             sd_from=candidates[blend.leader].label,
             local_variance=blend.uses_local_variance,
-            scores=honest_scores(
-                held, generator, trials.transforms[variable], truth, least_coverage
-            ),
+            scores=mean_scores(truth, forecasts[variable], weights=held.weights),
             failed={label: str(error) for label, error in trials.failures.items()},
             transforms=rankings.get(variable, {}),
         )
     assert trials.planning is not None
     trials.planning.result()
     found, ensemble = _blended(task, candidates, blends, draw_generators(key, num_draws))
-    return Filling(found, ensemble, trials.transforms, choices, trials.folds.get(0, []))
+    return Filling(
+        found, ensemble, trials.transforms, choices, trials.folds.get(0, []), forecasts.get(0)
+    )
 
 
 class _Trials:

@@ -6,6 +6,7 @@ from dwjax.diagnostics.folds import Fold
 from dwjax.domain.transforms import Transform
 from dwjax.prediction.ensemble import Ensemble
 from dwjax.prediction.kriging import Kriged
+from dwjax.prediction.marginals import Marginals
 from dwjax.prediction.result import Choice
 
 
@@ -18,6 +19,7 @@ class Filling(NamedTuple):
         transforms: The map to that scale, for each variable.
         choices: What was chosen, for each variable that has any targets.
         folds: Those behind the first variable's scores, if it has any.
+        forecasts: Those of the values that they hide.
     """
 
     found: Kriged
@@ -25,3 +27,4 @@ class Filling(NamedTuple):
     transforms: list[Transform]
     choices: dict[int, Choice]
     folds: list[Fold]
+    forecasts: Marginals | None = None
