@@ -82,6 +82,8 @@ def test_flags_reach_the_library_and_warnings_come_once(run, monkeypatch, saved)
     assert (status, field.grid.spacing, field.grid.num_observed) == (0, (2, 0.5), 304)
     assert options == {
         "trend": None,
+        "transform": None,
+        "family": None,
         "taper": "auto",
         "prewhiten": "auto",
         "likelihood": "auto",

@@ -56,7 +56,8 @@ def apparent_family(data: Data) -> Family | None:
     """The family that one variable's values plainly have, if any."""
     if len(data.variables) > 1 or data.errors is not None:
         return None
-    values = data.values[data.mask]
+    if not np.ptp(values := data.values[data.mask]):
+        return None
     if is_presence(values):
         return Binomial()
     lower, upper = piled_ends(values)
@@ -71,7 +72,8 @@ def scales_to_try(data: Data, family: Any, transform: Any) -> list[LatentScale]:
     if not isinstance(family, Censored) or family.lower is None:
         return [plain]
     values = plain.original.values[data.mask]
-    least = values.min()
+    if (least := values.min()) == values.max():
+        return [plain]
     typical = np.median(values[values > least]) - least
     logs = (Transform("power", 0.0, least - depth * typical, typical) for depth in _DEPTHS)
     return [plain, *(plain._replace(transform=log) for log in logs)]

@@ -6,6 +6,7 @@ import pytest
 import dwjax as dw
 from dwjax.fitting import maximum_likelihood
 from dwjax.fitting.optimize import Search, maximize_stepwise
+from dwjax.likelihoods import base
 from dwjax.likelihoods.base import Scoring
 from tests import cases
 
@@ -14,11 +15,9 @@ NOISY = dw.Exponential() + dw.Nugget()
 
 
 def counted_fit(values, monkeypatch, **options):
-    calls, expand = [], maximum_likelihood.expand
+    calls, expand = [], base.expand
     with monkeypatch.context() as patch:
-        patch.setattr(
-            maximum_likelihood, "expand", lambda *given: calls.append(None) or expand(*given)
-        )
+        patch.setattr(base, "expand", lambda *given: calls.append(None) or expand(*given))
         return dw.fit(dw.DebiasedWhittle(values, trend=None), NOISY, **options), len(calls)
 
 

@@ -81,7 +81,8 @@ def test_a_file_of_format_5_opens_with_its_family():
     assert np.array_equal(saved.family.exposure, EXPOSURE)
     assert saved.coefficients["soil"] == pytest.approx((0.3413, 0.03711), rel=1e-3)
     found = dw.predict(saved.fit.data, saved, at=XY[:5], trend_at={"soil": COVARIATE[:5]})
-    assert found.mean == pytest.approx(saved.fit.data.values[:5] / EXPOSURE[:5], rel=0.1)
+    counted = saved.fit.data.values[:5]
+    assert np.all(np.abs(found.mean * EXPOSURE[:5] - counted) < 2 * np.sqrt(counted))
 
 
 @pytest.mark.parametrize(
