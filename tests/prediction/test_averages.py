@@ -124,6 +124,18 @@ def test_quantiles_and_exceedances_are_saved_and_drawn(tmp_path):
     plt.close(axes[0].figure)
 
 
+@pytest.mark.parametrize("shape", [(12, 15), (180,)])
+def test_a_rate_is_drawn_on_another_scale_than_its_counts(shape):
+    counts, rates = dw.Field(np.arange(180.0).reshape(shape)), np.linspace(1, 2, 180).reshape(shape)
+    maps = rates, rates / 9, rates[None]
+    found = dw.Prediction(*maps, counts, 0.0, 0, 0.0, "observation", (), family=dw.Poisson())
+    axes = dw.plot.prediction(found, quantiles=0.9, thresholds=1.5)
+    scale = axes[1].collections[0].colorbar.ax if len(shape) == 2 else axes[0]
+    assert scale.get_ylabel() == "rate"
+    assert scale.get_ylim()[1] < 3
+    plt.close(axes[0].figure)
+
+
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 def test_the_command_asks_them_of_a_saved_posterior(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
