@@ -28,8 +28,8 @@ def plan_latent_search(
 ) -> tuple[Objective, Search]:
     """What to maximise, and the search for Gaussian data with its sizes made the latent field's."""
     space, spread = scorer.space, scorer.scales.spread()
-    shift = 2 * space.scale_powers * np.log(spread / scorer.working.scales.spread())
-    start, lower, upper = np.array(plan_search(scorer.working, space)) + shift
+    shift = 2 * space.scale_powers * np.log(spread / scorer.rough.scales.spread())
+    start, lower, upper = np.array(plan_search(scorer.rough, space)) + shift
     start = np.where(space.variances, np.minimum(start, np.log(_FIRST_NUGGET * spread**2)), start)
     start = space.unconstrain(space.constrain(start) | dict(init or {}))
     search = Search(start, np.minimum(lower, start), np.maximum(upper, start))

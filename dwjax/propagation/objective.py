@@ -1,23 +1,20 @@
-"""The quasi-score of data with a family, in the form that the optimiser and the profiles take.
+"""The score of data with a family, in the form that the optimiser and the profiles take.
 
-The Gaussian information of the pseudo-observations, LLᵀ, comes with every score. The sensitivity is
-smaller, because they move with the parameters, and is measured by differences: H = L R Lᵀ.
-Vecchia's approximation adds to the score's covariance, J = H + L E Lᵀ. With R and E held as they
-were at the mode, the quasi-score H J⁻¹ ∇ℓ and its information H J⁻¹ H follow anywhere.
+The Gaussian information of the pseudo-observations, LLᵀ, comes with every score. The true one is
+smaller, because they move with the parameters, and is measured by differences: H = L R Lᵀ. With R
+held as it was at the mode, H follows anywhere.
 """
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from scipy.linalg import solve_triangular
 
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import Scoring
 from dwjax.linalg.matrices import cholesky, inverse
 from dwjax.linalg.vecchia_factor import SingularCovariance
-from dwjax.propagation.cavities import MOST_DENSE
 from dwjax.propagation.priors import Penalty, penalty_scoring
 from dwjax.propagation.scores import Evaluation, Scorer
 from dwjax.runtime.types import Vector
@@ -40,7 +37,7 @@ class _OnLogScale(ParameterSpace):
 
 
 class _Visit(NamedTuple):
-    """A vector, EP's own log likelihood there, and the quasi-likelihood's scoring."""
+    """A vector, EP's own log likelihood there, and the scoring that the search saw."""
 
     vector: np.ndarray
     evidence: float
@@ -48,7 +45,7 @@ class _Visit(NamedTuple):
 
 
 class Objective:
-    """The log quasi-likelihood plus a penalty. R is the identity and E zero until `measure`."""
+    """The log likelihood plus a penalty. R is the identity until `measure` is called."""
 
     def __init__(self, scorer: Scorer, penalty: Penalty) -> None:
         self.scorer, self.penalty, space = scorer, penalty, scorer.space
@@ -56,7 +53,7 @@ class Objective:
         others = [parameter.role != "amplitude" for parameter in space.parameters]
         self.space = _OnLogScale(space.template, scorer.scales.steps)
         self.order = np.lexsort(np.array([others, space.variances]))
-        self.sensitivity, self.excess = np.eye(len(others)), np.zeros((len(others),) * 2)
+        self.sensitivity = np.eye(len(others))
         self.visited: list[_Visit] = []
         self.tolerance, self.measured = 1.0, False
 
@@ -68,12 +65,9 @@ class Objective:
         except SingularCovariance:
             return Scoring(*(np.nan * part for part in penalty))
         gaussian = found.scoring
-        weights = (
-            self._root(gaussian) @ self.sensitivity @ np.linalg.inv(self.sensitivity + self.excess)
-        )
-        score = weights @ self._whitened(gaussian, gaussian.score)
-        information = weights @ self.sensitivity @ self._root(gaussian).T
-        visit = _Visit(vector, found.evidence, Scoring(0.0, score, information))
+        root = self._root(gaussian)
+        information = root @ self.sensitivity @ root.T
+        visit = _Visit(vector, found.evidence, gaussian._replace(information=information))
         own = visit.scoring._replace(value=self._value(visit))
         self.visited.append(visit._replace(scoring=own))
         total = Scoring(*map(np.add, own, penalty))
@@ -82,17 +76,14 @@ class Objective:
             self.tolerance = float(np.clip(_SHARE_OF_DISTANCE * distance, _USUAL, 1))
         return total
 
-    def measure(self, vector: np.ndarray, key: Array) -> None:
-        """Find R and E at this vector."""
-        here = self._measure_sensitivity(vector)
-        whitener = self._whitened(here.scoring, np.eye(len(vector)))
-        ratios, axes = np.linalg.eigh(whitener @ self.scorer.variability(here, key) @ whitener.T)
-        self.excess = (axes * np.maximum(ratios - 1, 0)) @ axes.T
+    def measure(self, vector: np.ndarray) -> None:
+        """Find R at this vector."""
+        self._measure_sensitivity(vector)
         self.visited, self.tolerance, self.measured = [], _USUAL, True
 
     def _evaluation(self, vector: np.ndarray) -> Evaluation:
         # Few data leave the amplitude so vague that R changes within its posterior.
-        if self.measured and len(self.scorer.observed.values) <= MOST_DENSE:
+        if self.measured and len(self.scorer.blocks) == 1:
             return self._measure_sensitivity(vector)
         return self.scorer(vector, self.tolerance)
 
@@ -129,7 +120,8 @@ class Objective:
             return np.zeros(())
 
         def distance(own: _Visit) -> float:
-            return np.sqrt(abs((step := new.vector - own.vector) @ own.scoring.information @ step))
+            step = new.vector - own.vector
+            return float(np.sqrt(abs(step @ own.scoring.information @ step)))
 
         near = min(self.visited, key=distance)
         step, change = new.vector - near.vector, new.evidence - near.evidence
@@ -148,7 +140,9 @@ def _with_bounded_pivots(matrix: np.ndarray) -> np.ndarray:
     for index in range(len(matrix)):
         pivot = np.clip(rest[index, index], *_PIVOTS)
         limit = np.sqrt(pivot * _PIVOTS[1])
-        column = np.append([0] * index + [pivot], rest[index, index + 1 :].clip(-limit, limit))
+        column = np.append(
+            pivot * np.eye(index + 1)[-1], rest[index, index + 1 :].clip(-limit, limit)
+        )
         total += (part := np.outer(column, column) / pivot)
         rest -= part
     return total

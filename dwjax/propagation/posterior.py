@@ -51,7 +51,6 @@ def family_posterior(
     prior: Prior | None,
     trend: TrendLike,
     init: Mapping[str, float] | None,
-    vecchia: bool,
     options: ChainOptions,
     key: Array,
 ) -> Posterior:
@@ -60,14 +59,14 @@ def family_posterior(
     data, family = scale.gaussian(), scale.observed_family()
     likelihood = Propagated(data, trend=trend, family=scale.family)
     with one_blas_thread():
-        scorer = Scorer(likelihood.detrended, family, kernel, vecchia)
+        scorer = Scorer(likelihood.detrended, family, kernel)
         space, (objective, search) = scorer.space, plan_latent_search(scorer, prior, init)
         model = Model.of(latent_priors(prior, scorer, search.start)[0], space)
         sampler = KernelSampler(model, jax.random.fold_in(key, 2), options)
         blank = ProfiledLikelihood(**vars(blank_tables(size := len(space.names))))
         sampler.compile_for(Unpenalised(blank, objective.penalty), size)
         rough = np.asarray(find_mode(objective, search).vector)
-        objective.measure(rough, jax.random.fold_in(key, 1))
+        objective.measure(rough)
         mode = maximize_likelihood(
             objective, objective.space, search._replace(start=rough), NEAR_ENOUGH
         )
@@ -145,7 +144,10 @@ def _coefficients(
         return {}, []
     each = []
     for vector in sigma_points(scorer.space, draws.reshape(-1, draws.shape[-1])):
-        data = scorer.as_data(scorer.pseudo_observations(vector, _COEFFICIENT_TOLERANCE))
+        pseudo = scorer.pseudo_observations(
+            vector, _COEFFICIENT_TOLERANCE, scorer.covariance_at(vector)
+        )
+        data = scorer.as_data(pseudo)
         means, covariance = Detrended(data, detrended.named_trend).trend_estimate(
             scorer.kernel_at(vector)
         )

@@ -9,7 +9,8 @@ from dwjax.families.base import Family
 from dwjax.families.quadrature import Moments
 from dwjax.linalg.covariances import Covariance
 from dwjax.linalg.layouts import Layout
-from dwjax.propagation.cavities import Cavities, plan_blocks
+from dwjax.propagation.blocks import surrounded_blocks
+from dwjax.propagation.cavities import Cavities
 
 MOST_SWEEPS, _POOR_MISMATCH = 100, 0.01
 _DAMPING, _MEMORY = 0.8, 5
@@ -71,7 +72,7 @@ class Propagation:
         self.rough = PseudoObservations(*family.rough(values))
         self.inexact = np.flatnonzero(self.rough.variances)
         self.family, self.values = family.of_rows(self.inexact), values[self.inexact]
-        self.blocks = plan_blocks(layout, sites, self.rough.variances > 0, metric)
+        self.blocks = surrounded_blocks(layout, sites, self.rough.variances > 0, metric)
 
     def converge(
         self, covariance: Covariance, start: PseudoObservations, tolerance: float

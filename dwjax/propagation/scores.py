@@ -1,31 +1,27 @@
 """The score for a kernel's parameters: that of the pseudo-observations, at their fixed point."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
-from jax import Array
 
-from dwjax.adjustment.variability import Meter, require_finite
 from dwjax.domain.data import Data
 from dwjax.domain.errors import weighted_residuals
 from dwjax.families.base import Family
 from dwjax.fitting.fit import space_for
 from dwjax.kernels.base import Kernel
-from dwjax.likelihoods.base import Likelihood, Scoring, expand
+from dwjax.likelihoods.base import Scoring
 from dwjax.likelihoods.detrended import Detrended
-from dwjax.likelihoods.gaussian import DenseTerms, Gaussian
-from dwjax.likelihoods.vecchia import Vecchia
+from dwjax.likelihoods.propagated import Propagated
+from dwjax.linalg.covariances import Covariance
 from dwjax.linalg.layouts import layout_of
 from dwjax.linalg.vecchia_factor import SingularCovariance
-from dwjax.propagation.cavities import MOST_DENSE
+from dwjax.propagation.block_likelihood import block_scoring
+from dwjax.propagation.blocks import sequential_blocks
 from dwjax.propagation.pseudo_observations import Observed, Propagation, PseudoObservations
-from dwjax.runtime.compilation import compile_ahead
 from dwjax.runtime.types import Vector
 
-_ERROR_IN_J = 0.1
+_DIFFERENCE = 1e-5  # the step over which a covariance is differentiated
+_STRETCH_TOLERATED = 1.4  # before the neighbours are chosen again for a kernel's anisotropy
 
 
 class Evaluation(NamedTuple):
@@ -48,16 +44,13 @@ class Scorer:
         detrended: The data on the latent field's scale, with their trend.
         family: On that scale too, with its arguments in the order of the observed values.
         kernel: Parameters that are given stay fixed.
-        vecchia: Whether to use Vecchia's likelihood even if the data are few.
 
     Attributes:
         scales: Those of the data, but with a spread that is typical of the latent field.
-        working: The Gaussian likelihood. Only its places and its neighbours are used.
+        rough: A likelihood of the values' rough guesses at the field, which give starting values.
     """
 
-    def __init__(
-        self, detrended: Detrended, family: Family, kernel: Kernel, vecchia: bool = False
-    ) -> None:
+    def __init__(self, detrended: Detrended, family: Family, kernel: Kernel) -> None:
         self.data = data = detrended.field
         observed, values = np.flatnonzero(data.mask), data.values[data.mask]
         columns = np.asarray(detrended.basis)[:, data.mask].T
@@ -65,26 +58,30 @@ class Scorer:
         rough, variances = family.rough(values)
         spread = family.spread(rough - columns @ (rough @ columns), variances)
         self.scales = detrended.scales._replace(spreads=(spread,))
-        # Equal errors keep the choice of neighbours from depending on the values.
-        errors = np.full(len(values), np.sqrt(variances.mean()))
-        evenly = self.as_data(PseudoObservations(rough, errors**2))
-        kind = Vecchia if vecchia or len(values) > MOST_DENSE else Gaussian
-        working = kind(evenly, trend=detrended.named_trend)
-        self.space = space_for(working, kernel)
+        evenly = self.as_data(PseudoObservations(rough, np.full(len(values), variances.mean())))
+        self.rough = Propagated(evenly, trend=detrended.named_trend, family=family)
+        self.space = space_for(self.rough, kernel)
         self.evaluations: list[Evaluation] = []
-        self._work_with(working)
+        self._choose_neighbours(np.eye(len(self.scales.steps)))
 
     def __call__(self, vector: np.ndarray, tolerance: float) -> Evaluation:
-        pseudo = self.pseudo_observations(vector, tolerance)
-        scoring = jax.device_get(expand(self._holding(pseudo).terms, self.space, vector).scoring)
+        moves = _DIFFERENCE * np.eye(len(vector) + 1, len(vector), -1)
+        covariances = [self.covariance_at(vector + move) for move in moves]
+        pseudo = self.pseudo_observations(vector, tolerance, covariances[0])
+        basis, variances = self.observed.columns, pseudo.variances
+        # Weighting keeps the huge values of uninformative pseudo-observations out of the trend.
+        residuals = weighted_residuals(pseudo.values, basis, np.sqrt(variances))[0]
+        data = self.observed.sites, np.column_stack([basis, residuals]), variances
+        scoring = block_scoring(covariances, _DIFFERENCE, self.blocks, *data)
         if not all(np.isfinite(part).all() for part in scoring):
             raise SingularCovariance(self.kernel_at(vector))
         self.evaluations.append(Evaluation(vector, pseudo, scoring))
         return self.evaluations[-1]
 
-    def pseudo_observations(self, vector: np.ndarray, tolerance: float) -> PseudoObservations:
+    def pseudo_observations(
+        self, vector: np.ndarray, tolerance: float, covariance: Covariance
+    ) -> PseudoObservations:
         """The fixed point, to a tolerance in standard deviations of the score."""
-        covariance = self.observed.layout.covariance(self.kernel_at(vector))
         # A mismatch that is the same at each of n values moves the score by √n times as much.
         tolerance /= np.sqrt(len(self.observed.values))
         start = self.nearest(vector).pseudo if self.evaluations else self.propagation.rough
@@ -104,24 +101,17 @@ class Scorer:
             {n: float(x) for n, x in self.space.constrain(vector).items()}
         )
 
+    def covariance_at(self, vector: Vector) -> Covariance:
+        """That of the latent field at the data's places."""
+        return self.observed.layout.covariance(self.kernel_at(vector))
+
     def adapt_to(self, vector: np.ndarray) -> bool:
         """Choose the neighbours again if this kernel's anisotropy calls for it, and say whether."""
-        better = self.working.suited_to(self.kernel_at(vector))
-        if changed := better is not self.working:
-            self._work_with(better)
-        return changed
-
-    def variability(self, at: Evaluation, key: Array) -> np.ndarray:
-        """J for the pseudo-observations, as if they were Gaussian.
-
-        What Vecchia's approximation adds to it arises at the large scales, where many values of any
-        family act together as a Gaussian one would.
-        """
-        if not isinstance(working := self._holding(at.pseudo), Vecchia):
-            return np.asarray(at.scoring.information)
-        return require_finite(
-            Meter(working, self.space, key)(at.vector, _ERROR_IN_J).estimate
-        ).matrix
+        metric = self.covariance_at(vector).metric()
+        stretch = np.linalg.cond(metric @ np.linalg.inv(self.metric))
+        if changed := len(self.blocks) > 1 and stretch >= _STRETCH_TOLERATED:
+            self._choose_neighbours(metric)
+        return bool(changed)
 
     def as_data(self, pseudo: PseudoObservations) -> Data:
         """The pseudo-observations, as data with known errors."""
@@ -129,20 +119,6 @@ class Scorer:
         values[self.data.mask], errors[self.data.mask] = pseudo.values, np.sqrt(pseudo.variances)
         return self.data.with_values(values).with_errors(errors)
 
-    def _work_with(self, working: Likelihood) -> None:
-        metric = working.metric if isinstance(working, Vecchia) else np.eye(len(self.scales.steps))
-        self.working, self.propagation = working, Propagation(self.observed, metric)
-        terms = self._holding(self.propagation.rough).terms
-        compile_ahead(lambda: expand(terms, self.space, np.zeros(len(self.space.names))))
-
-    def _holding(self, pseudo: PseudoObservations) -> Likelihood:
-        """The working likelihood, with these values and errors in its terms."""
-        terms, basis = self.working.terms, self.observed.columns
-        # Weighting keeps the huge values of uninformative pseudo-observations out of the trend.
-        residuals = weighted_residuals(pseudo.values, basis, np.sqrt(pseudo.variances))[0]
-        if isinstance(terms, DenseTerms):
-            terms = replace(terms, residuals=residuals, errors=np.sqrt(pseudo.variances))
-        else:
-            columns = np.column_stack([basis, residuals])
-            terms = replace(terms, columns=columns, error_variances=pseudo.variances)  # type: ignore[call-arg]
-        return eqx.tree_at(lambda working: working.terms, self.working, terms)
+    def _choose_neighbours(self, metric: np.ndarray) -> None:
+        self.metric, self.propagation = metric, Propagation(self.observed, metric)
+        self.blocks = sequential_blocks(self.observed.layout, self.observed.sites, metric)

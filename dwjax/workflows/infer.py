@@ -186,7 +186,7 @@ class Pipeline:
 
     def family_posterior(self, scale: LatentScale, key: Array) -> Posterior:
         """Both halves at once, for data with a family."""
-        options = self.prior, self.trend, self.init, self.likelihood == "vecchia"
+        options = self.prior, self.trend, self.init
         return family_posterior(scale, self.kernel, *options, self._chain_options(), key)
 
     def _compile_ahead(self, likelihood: Likelihood, adjustment: str | None, key: Array) -> None:

@@ -5,9 +5,12 @@ import pytest
 from scipy import special, stats
 
 import dwjax as dw
+from dwjax.likelihoods.detrended import Detrended
 from dwjax.linalg.layouts import Lattice
 from dwjax.propagation import pseudo_observations
-from dwjax.propagation.cavities import Cavities, plan_blocks
+from dwjax.propagation.blocks import surrounded_blocks
+from dwjax.propagation.cavities import Cavities
+from dwjax.propagation.scores import Scorer
 from tests import cases, dense
 
 KERNEL = dw.Exponential(3.0, 1.0) + dw.Nugget(0.3)
@@ -26,7 +29,7 @@ def test_cavities_are_universal_kriging_from_the_other_values(count, tolerance):
     mean = values - precision @ values / precision.diagonal()
     variance = 1 / precision.diagonal() - variances
 
-    blocks = plan_blocks(layout, sites, wanted, np.eye(2))
+    blocks = surrounded_blocks(layout, sites, wanted, np.eye(2))
     found = Cavities(layout.covariance(KERNEL), blocks, sites, columns)(values, variances)
     assert np.sqrt(np.mean(((found[0] - mean) ** 2 / variance)[wanted])) < tolerance
     assert found[1][wanted] == pytest.approx(variance[wanted], rel=max(tolerance, 1e-6))
@@ -93,3 +96,23 @@ def test_sweeps_that_do_not_converge_are_reported(monkeypatch):
     monkeypatch.setattr(pseudo_observations, "MOST_SWEEPS", 1)
     with pytest.warns(dw.DwjaxWarning, match="propagation did not converge"):
         dw.predict(dw.Field(VALUES), KERNEL, family=dw.Poisson())
+
+
+def test_the_score_in_blocks_is_the_dense_one_for_rare_presences():
+    """With 20 neighbours for each value, it was low by half of its sd."""
+    field, gaps = dw.simulate(KERNEL, dw.Grid(cases.SHAPE), key=0)[:24, :28], []
+    cells = np.argwhere(np.ones(field.shape))
+    distances = np.linalg.norm(cells[:, None] - cells, axis=-1)
+    signal = np.exp(-distances / 5)
+    for seed in range(4):
+        values = dw.Binomial().simulate(np.asarray(field) - 2.6, np.random.default_rng(seed))
+        scorer = Scorer(Detrended(dw.Field(values), 0), dw.Binomial(), dw.Exponential())
+        _, pseudo, scoring = scorer(np.log([5.0, 1.0]), 0.05)
+        precision = np.linalg.inv(signal + np.diag(pseudo.variances))
+        precision -= np.outer(precision.sum(0), precision.sum(0)) / precision.sum()
+        weights = precision @ pseudo.values
+        changes = signal * distances / 5, 2 * signal
+        exact = [(weights @ own @ weights - np.sum(precision * own)) / 2 for own in changes]
+        gaps.append((scoring.score - exact) / np.sqrt(scoring.information.diagonal()))
+    assert len(scorer.blocks) > 1
+    assert np.abs(np.mean(gaps, axis=0)).max() < 0.12

@@ -1,0 +1,97 @@
+"""Blocks of nearby values, each with the neighbours that stand in for all the other values."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.spatial import KDTree
+
+from dwjax.linalg.covariances import Covariance
+from dwjax.linalg.layouts import Layout
+from dwjax.linalg.neighbours import nearest
+from dwjax.linalg.vecchia_factor import SingularCovariance
+from dwjax.runtime.memory import require_memory
+
+MOST_DENSE = 500  # values, which make a single block
+_BLOCK, _RING, _EARLIER = 64, 11, 96  # values: in a block, around each of them, and before it
+_DISTANT = {16: 20, 128: 10}  # from one value in so many, this number nearest to the block's centre
+JITTER = 1e-12  # of the field's variance
+
+
+class Block(NamedTuple):
+    """Places among the observed values: the neighbours, and then the block's own `size` values."""
+
+    rows: np.ndarray
+    size: int
+
+
+def surrounded_blocks(
+    layout: Layout, observed: np.ndarray, wanted: np.ndarray, metric: np.ndarray
+) -> list[Block]:
+    """Blocks of the values at which `wanted` is true, with neighbours on all sides."""
+    if len(observed) <= MOST_DENSE or not wanted.any():
+        return [Block(np.argsort(wanted, kind="stable"), int(wanted.sum()))] * bool(wanted.any())
+    positions = layout.positions(observed, metric)
+    parts = [own[wanted[own]] for own in _compact_parts(np.arange(len(observed)), positions)]
+    parts = [own for own in parts if len(own)]
+    rings = nearest(KDTree(positions), positions, _RING)
+    blocks = [
+        Block(np.append(np.setdiff1d(np.append(rings[own], far), own), own), len(own))
+        for own, far in zip(parts, _distant(layout, observed, metric, parts), strict=True)
+    ]
+    needed = 8 * sum(len(block.rows) ** 2 for block in blocks)
+    require_memory(needed, f"A family for {len(observed):,} values", "Crop or thin the data.")
+    return blocks
+
+
+def sequential_blocks(layout: Layout, observed: np.ndarray, metric: np.ndarray) -> list[Block]:
+    """Blocks of all the values, with neighbours only from the blocks before them."""
+    if (count := len(observed)) <= MOST_DENSE:
+        return [Block(np.arange(count), count)]
+    positions = layout.positions(observed, metric)
+    parts = list(_compact_parts(np.arange(count), positions))
+    numbers = np.empty(count, int)
+    numbers[np.concatenate(parts)] = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    centres = np.array([positions[own].mean(axis=0) for own in parts])
+    around = nearest(KDTree(positions), centres, min(5 * _EARLIER, count))
+    blocks = []
+    for number, far in enumerate(_distant(layout, observed, metric, parts)):
+        near = around[number, numbers[around[number]] < number][:_EARLIER]
+        earlier = np.union1d(near, far[numbers[far] < number])
+        blocks.append(Block(np.append(earlier, parts[number]), len(parts[number])))
+    return blocks
+
+
+def upper_factor(signal: np.ndarray, noise: np.ndarray, covariance: Covariance) -> np.ndarray:
+    """The upper triangular Cholesky factor of a block's signal plus its noise."""
+    matrix = signal.copy()
+    matrix.reshape(-1)[:: len(matrix) + 1] += noise + JITTER
+    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)  # LAPACK's order is the transpose
+    if failed:
+        raise SingularCovariance(covariance.kernel)
+    return np.asarray(upper)
+
+
+def _distant(
+    layout: Layout, observed: np.ndarray, metric: np.ndarray, parts: list[np.ndarray]
+) -> np.ndarray:
+    """For each part, a row of values from thinned sets, which show the large scales."""
+    positions = layout.positions(observed, metric)
+    order = np.searchsorted(observed, layout.coarse_to_fine(observed, metric))
+    centres, found = np.array([positions[own].mean(axis=0) for own in parts]), []
+    for thinning, count in _DISTANT.items():
+        spread = order[: max(len(order) // thinning, count)]
+        found.append(spread[nearest(KDTree(positions[spread]), centres, count)])
+    return np.hstack(found)
+
+
+def _compact_parts(rows: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
+    """Cut across the longest side, again and again, into parts of about `_BLOCK` values."""
+    if (count := round(len(rows) / _BLOCK)) <= 1:
+        yield rows
+        return
+    own = positions[rows]
+    order = np.argsort(own[:, np.argmax(np.ptp(own, axis=0))], kind="stable")
+    for side in np.split(rows[order], [len(rows) * (count // 2) // count]):
+        yield from _compact_parts(side, positions)
