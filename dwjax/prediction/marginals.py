@@ -66,7 +66,8 @@ class Marginals(NamedTuple):
             return errors * (2 * ndtr(t) - 1) + self.spread * (2 * density - 1 / math.sqrt(math.pi))
         scores = np.abs(truth - self.transform.inverse(self.centre))
         for block, part in self._uncertain_blocks():
-            scores.flat[block] = part._integrated_crps(truth.flat[block])
+            with np.errstate(invalid="ignore"):  # a tail that overflows has no finite score
+                scores.flat[block] = part._integrated_crps(truth.flat[block])
         return scores
 
     def share_beyond(self, low: float, highest: float) -> np.ndarray:

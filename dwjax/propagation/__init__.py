@@ -8,7 +8,7 @@ Each value is replaced by a pseudo-observation: a Gaussian value t with a known 
    that the cavity times their normal density has the same (`pseudo_observations`).
 
 At the fixed point, the score for the kernel's parameters is that of the Gaussian likelihood of t,
-with t and d held still (`block_likelihood`, `scores`). Its curvature is not, since they move with the parameters. So
-the curvature is found by differences (`objective`), and the score is integrated along profiles as
-it is for the default adjustment (`posterior`).
+with t and d held still (`block_likelihood`, `scores`). Its curvature is not, since they move with
+the parameters. So the curvature is found by differences (`objective`), and the score is integrated
+along profiles as it is for the default adjustment (`posterior`).
 """

@@ -31,6 +31,10 @@ _PIVOTS = 0.05, 2.0
 class _OnLogScale(ParameterSpace):
     """The penalty keeps a variance from zero, so searches and profiles need not treat it apart."""
 
+    def __init__(self, space: ParameterSpace) -> None:
+        self.parameters, self.couplings = space.parameters, space.couplings
+        self.template = space.template
+
     @property
     def variances(self) -> np.ndarray:
         return np.zeros(len(self.parameters), bool)
@@ -51,7 +55,7 @@ class Objective:
         self.scorer, self.penalty, space = scorer, penalty, scorer.space
         # With the amplitudes first, each column of L keeps its meaning all along a ridge.
         others = [parameter.role != "amplitude" for parameter in space.parameters]
-        self.space = _OnLogScale(space.template, scorer.scales.steps)
+        self.space = _OnLogScale(space)
         self.order = np.lexsort(np.array([others, space.variances]))
         self.sensitivity = np.eye(len(others))
         self.visited: list[_Visit] = []
