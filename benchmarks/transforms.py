@@ -142,9 +142,8 @@ def seconds() -> None:
     """What choosing adds to a compiled `fill`: against the same call with its transform given."""
     train, _, land_use = dw.datasets.jura("Cd")
     jobs = {"Cd in the Jura, mapped": (train, {"at": land_use.notnull()}, "log")}
-    for side in (96, 384):
-        for kind in ("Gaussian", "lognormal, σ 1.5", "logit-normal, σ 1.5"):
-            jobs[f"{kind}, {side}²"] = simulated_field(kind, side, 0)[0], {}, KINDS[kind][0]
+    for kind in ("Gaussian", "lognormal, σ 1.5", "logit-normal, σ 1.5"):
+        jobs[f"{kind}, 96²"] = simulated_field(kind, 96, 0)[0], {}, KINDS[kind][0]
     rows = []
     for name, (data, options, given) in jobs.items():
         rows.append({"job": name})
