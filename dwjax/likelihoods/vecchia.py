@@ -53,7 +53,7 @@ from dwjax.runtime.memory import require_memory
 from dwjax.runtime.types import AnyArray, PyTree, Vector
 
 # Neighbours are chosen again if the kernel's anisotropy differs from theirs by this ratio or more.
-_STRETCH_TOLERATED = 1.4
+STRETCH_TOLERATED = 1.4
 _BYTES_PER_ENTRY, _FEWEST_DISTINCT = 100, 2**12
 # J is measured if the noise is more than this share of a value's variance given its neighbours.
 # It is H in any case if the data would fill no more than `_FEW_NEIGHBOURHOODS` sets of neighbours.
@@ -205,7 +205,7 @@ class Vecchia(AdjustableLikelihood):
 
     def suited_to(self, kernel: Kernel) -> Likelihood:
         metric = kernel_metric(kernel, self.detrended.lengths[0])
-        if np.linalg.cond(metric @ np.linalg.inv(self.metric)) < _STRETCH_TOLERATED:
+        if np.linalg.cond(metric @ np.linalg.inv(self.metric)) < STRETCH_TOLERATED:
             return self
         trend = self.detrended.named_trend
         return Vecchia(self.field, trend=trend, num_neighbours=self.num_neighbours, _metric=metric)

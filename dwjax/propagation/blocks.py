@@ -14,8 +14,12 @@ from dwjax.linalg.vecchia_factor import SingularCovariance
 from dwjax.runtime.memory import require_memory
 
 MOST_DENSE = 500  # values, which make a single block
-_BLOCK, _RING, _EARLIER = 64, 11, 96  # values: in a block, around each of them, and before it
-_DISTANT = {16: 20, 128: 10}  # from one value in so many, this number nearest to the block's centre
+# A block has about `_BLOCK` values. For cavities it is joined by the `_RING` nearest to each of
+# them, and for the likelihood by the `_EARLIER` nearest to its centre from the blocks before it.
+_BLOCK, _RING, _EARLIER = 64, 11, 96
+# To show the large scales, the data are thinned to one value in 16 and to one in 128. A block takes
+# the 20 and the 10 of those that are nearest to its centre.
+_DISTANT = {16: 20, 128: 10}
 JITTER = 1e-12  # of the field's variance
 
 

@@ -24,8 +24,9 @@ from dwjax.runtime.types import Vector
 _USUAL, _FOR_DIFFERENCES, _SHARE_OF_DISTANCE = 0.05, 0.005, 0.05
 # A difference is over this many sds, or else over this distance on the unconstrained scale.
 _STEP, _LONGEST_STEP = 0.3, 0.15
-_SHORT_DISTANCE, _SHORT_STEP = 5.0, 0.5  # likewise
-_PIVOTS = 0.05, 2.0
+# The scores are integrated over a step that is under this many sds and under this distance.
+_SHORT_DISTANCE, _SHORT_STEP = 5.0, 0.5
+_PIVOTS = 0.05, 2.0  # the least and the greatest squared diagonal entry of R's Cholesky factor
 
 
 class _OnLogScale(ParameterSpace):

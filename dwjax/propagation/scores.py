@@ -12,6 +12,7 @@ from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.base import Scoring
 from dwjax.likelihoods.detrended import Detrended
 from dwjax.likelihoods.propagated import Propagated
+from dwjax.likelihoods.vecchia import STRETCH_TOLERATED
 from dwjax.linalg.covariances import Covariance
 from dwjax.linalg.layouts import layout_of
 from dwjax.linalg.vecchia_factor import SingularCovariance
@@ -21,7 +22,6 @@ from dwjax.propagation.pseudo_observations import Observed, Propagation, PseudoO
 from dwjax.runtime.types import Vector
 
 _DIFFERENCE = 1e-5  # the step over which a covariance is differentiated
-_STRETCH_TOLERATED = 1.4  # before the neighbours are chosen again for a kernel's anisotropy
 
 
 class Evaluation(NamedTuple):
@@ -109,7 +109,7 @@ class Scorer:
         """Choose the neighbours again if this kernel's anisotropy calls for it, and say whether."""
         metric = self.covariance_at(vector).metric()
         stretch = np.linalg.cond(metric @ np.linalg.inv(self.metric))
-        if changed := len(self.blocks) > 1 and stretch >= _STRETCH_TOLERATED:
+        if changed := len(self.blocks) > 1 and stretch >= STRETCH_TOLERATED:
             self._choose_neighbours(metric)
         return bool(changed)
 

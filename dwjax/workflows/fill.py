@@ -44,7 +44,8 @@ from dwjax.workflows.transform_choice import Automatic, is_auto, transforms_to_t
 
 _FEWEST_ALONE, _FEWEST_OF_SEVERAL = 10, 50
 _POOR_COVERAGE = 0.88
-_CLEARLY_BETTER = 0.03  # the `_advantage` that Gaussian models need over a family
+# Gaussian models are preferred to a family only if their held-out loss is lower by this share.
+_CLEARLY_BETTER = 0.03
 
 
 def fill(

@@ -185,7 +185,7 @@ class Pipeline:
             )
 
     def family_posterior(self, scale: LatentScale, key: Array) -> Posterior:
-        """Both halves at once, for data with a family."""
+        """Fit and sample in one step, as data with a family need."""
         options = self.prior, self.trend, self.init
         return family_posterior(scale, self.kernel, *options, self._chain_options(), key)
 
