@@ -40,7 +40,8 @@ def block_scoring(
     products, changes = np.zeros((width, width)), np.zeros((count, width, width))
     log_root, traces, information = 0.0, np.zeros(count), np.zeros((count, count))
     signals = (own.signal_matrices(sites[block.rows] for block in blocks) for own in covariances)
-    for (rows, size), signal, *moved in zip(blocks, *signals, strict=True):
+    for (rows, own), signal, *moved in zip(blocks, *signals, strict=True):
+        size = own.stop - own.start
         upper = upper_factor(signal, noises[0] + variances[rows] / scale**2, covariances[0])
         whitener = lapack.dtrtri(upper, overwrite_c=True)[0]
         white, parts = whitener.T @ columns[rows] / scale, np.empty((count, size, len(rows)))

@@ -24,26 +24,27 @@ JITTER = 1e-12  # of the field's variance
 
 
 class Block(NamedTuple):
-    """Places among the observed values: the neighbours, and then the block's own `size` values."""
+    """Places among the observed values: neighbours from earlier blocks, its own, and later ones."""
 
     rows: np.ndarray
-    size: int
+    own: slice
+
+    @classmethod
+    def of(cls, earlier: np.ndarray, own: np.ndarray, later: np.ndarray) -> "Block":
+        return cls(np.hstack([earlier, own, later]), slice(len(earlier), len(earlier) + len(own)))
 
 
-def surrounded_blocks(
-    layout: Layout, observed: np.ndarray, wanted: np.ndarray, metric: np.ndarray
-) -> list[Block]:
-    """Blocks of the values at which `wanted` is true, with neighbours on all sides."""
-    if len(observed) <= MOST_DENSE or not wanted.any():
-        return [Block(np.argsort(wanted, kind="stable"), int(wanted.sum()))] * bool(wanted.any())
+def surrounded_blocks(layout: Layout, observed: np.ndarray, metric: np.ndarray) -> list[Block]:
+    """Blocks of all the values, with neighbours on all sides."""
+    if (count := len(observed)) <= MOST_DENSE:
+        return [Block(np.arange(count), slice(0, count))]
     positions = layout.positions(observed, metric)
-    parts = [own[wanted[own]] for own in _compact_parts(np.arange(len(observed)), positions)]
-    parts = [own for own in parts if len(own)]
-    rings = nearest(KDTree(positions), positions, _RING)
-    blocks = [
-        Block(np.append(np.setdiff1d(np.append(rings[own], far), own), own), len(own))
-        for own, far in zip(parts, _distant(layout, observed, metric, parts), strict=True)
-    ]
+    parts, numbers = _partition(positions)
+    rings, blocks = nearest(KDTree(positions), positions, _RING), []
+    for number, far in enumerate(_distant(layout, observed, metric, parts)):
+        around = np.union1d(rings[parts[number]], far)
+        earlier, later = around[numbers[around] < number], around[numbers[around] > number]
+        blocks.append(Block.of(earlier, parts[number], later))
     needed = 8 * sum(len(block.rows) ** 2 for block in blocks)
     require_memory(needed, f"A family for {len(observed):,} values", "Crop or thin the data.")
     return blocks
@@ -52,18 +53,15 @@ def surrounded_blocks(
 def sequential_blocks(layout: Layout, observed: np.ndarray, metric: np.ndarray) -> list[Block]:
     """Blocks of all the values, with neighbours only from the blocks before them."""
     if (count := len(observed)) <= MOST_DENSE:
-        return [Block(np.arange(count), count)]
+        return [Block(np.arange(count), slice(0, count))]
     positions = layout.positions(observed, metric)
-    parts = list(_compact_parts(np.arange(count), positions))
-    numbers = np.empty(count, int)
-    numbers[np.concatenate(parts)] = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    parts, numbers = _partition(positions)
     centres = np.array([positions[own].mean(axis=0) for own in parts])
-    around = nearest(KDTree(positions), centres, min(5 * _EARLIER, count))
-    blocks = []
+    around, blocks = nearest(KDTree(positions), centres, min(5 * _EARLIER, count)), []
     for number, far in enumerate(_distant(layout, observed, metric, parts)):
         near = around[number, numbers[around[number]] < number][:_EARLIER]
         earlier = np.union1d(near, far[numbers[far] < number])
-        blocks.append(Block(np.append(earlier, parts[number]), len(parts[number])))
+        blocks.append(Block.of(earlier, parts[number], earlier[:0]))
     return blocks
 
 
@@ -88,6 +86,14 @@ def _distant(
         spread = order[: max(len(order) // thinning, count)]
         found.append(spread[nearest(KDTree(positions[spread]), centres, count)])
     return np.hstack(found)
+
+
+def _partition(positions: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The values of each block, and the block of each value."""
+    parts = list(_compact_parts(np.arange(len(positions)), positions))
+    numbers = np.empty(len(positions), int)
+    numbers[np.concatenate(parts)] = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    return parts, numbers
 
 
 def _compact_parts(rows: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:

@@ -30,21 +30,22 @@ class Cavities:
         self.signals = list(covariance.signal_matrices(observed[block.rows] for block in blocks))
 
     def __call__(self, values: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance of each cavity, any nugget included, or NaN if unwanted."""
+        """The mean and the variance of each cavity, any nugget included."""
         [sd], [[nugget]] = self.covariance.sds, self.covariance.noise
         values, variances = values / sd, variances / sd**2
         data, noise = np.column_stack([values, self.columns]), variances + nugget
-        solved, precisions = np.full(data.shape, np.nan), np.full(len(data), np.nan)
+        solved, precisions = np.empty(data.shape), np.empty(len(data))
         products = np.zeros((data.shape[1],) * 2)
-        for (rows, count), signal in zip(self.blocks, self.signals, strict=True):
-            upper, own = upper_factor(signal, noise[rows], self.covariance), rows[-count:]
+        for (rows, own), signal in zip(self.blocks, self.signals, strict=True):
+            upper, rest = upper_factor(signal, noise[rows], self.covariance), slice(own.start, None)
             white = lapack.dtrtrs(upper, data[rows], trans=True)[0]
-            # The block's own values come last, so their rows of Λ need only the factor's corner.
-            corner = lapack.dtrtri(upper[-count:, -count:])[0]
-            solved[own] = corner @ white[-count:]
-            precisions[own] = np.einsum("ij,ij->i", corner, corner)
-            products += white.T @ white
-        # Universal kriging: the blocks pool their equations for the trend's coefficients.
+            # The block's own rows of Λ need only the factor's corner, from those rows on.
+            corner = lapack.dtrtri(upper[rest, rest])[0][: own.stop - own.start]
+            solved[rows[own]] = corner @ white[rest]
+            precisions[rows[own]] = np.einsum("ij,ij->i", corner, corner)
+            products += white[own].T @ white[own]
+        # Universal kriging. Each value counts once towards the trend, given the earlier ones, as it
+        # does in the likelihood. Any other estimate of the trend would bias the kernel's score.
         gains = solved[:, 1:] @ np.linalg.pinv(products[1:, 1:], hermitian=True)
         precisions -= np.einsum("ij,ij->i", gains, solved[:, 1:])
         precisions = np.maximum(precisions, 1 / (variances + _WIDEST_CAVITY))

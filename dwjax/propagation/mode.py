@@ -18,7 +18,9 @@ from dwjax.propagation.priors import Penalty, latent_priors
 from dwjax.propagation.scores import Scorer
 from dwjax.sampling.priors import Prior
 
-NEAR_ENOUGH = 0.2  # standard deviations from the mode
+# Distances in standard deviations. The search only creeps until the curvature is measured, so that
+# is done early, and again if the mode proves to be far from there.
+_NEAR_ENOUGH, _ROUGH, _STILL_NEAR = 0.2, 1.0, 2.0
 _MOST_SEARCHES = 3
 _FIRST_NUGGET = 0.05  # as a share of the latent field's typical variance
 
@@ -52,13 +54,25 @@ def modal_kernel(
     return scorer.kernel_at(vector), scorer.nearest(vector).evidence
 
 
-def find_mode(objective: Objective, search: Search, distance: float = NEAR_ENOUGH) -> Optimum:
+def find_mode(objective: Objective, search: Search, distance: float = _NEAR_ENOUGH) -> Optimum:
+    """The mode. Unless a rough one will do, the curvature and the bias are measured near it."""
+    mode = _rough_mode(objective, search)
+    for _ in range(_MOST_SEARCHES if distance < _ROUGH else 0):
+        objective.measure(start := np.asarray(mode.vector))
+        search = search._replace(start=start)
+        mode = maximize_likelihood(objective, objective.space, search, distance)
+        if (step := mode.vector - start) @ mode.scoring.information @ step < _STILL_NEAR**2:
+            break
+    return mode
+
+
+def _rough_mode(objective: Objective, search: Search) -> Optimum:
     """Search, and do so again if the result needs other neighbours or has a more usual form."""
     scorer, start = objective.scorer, np.asarray(search.start)
     scorer.adapt_to(start)
     for _ in range(_MOST_SEARCHES):
         optimum = maximize_likelihood(
-            objective, objective.space, search._replace(start=start), distance
+            objective, objective.space, search._replace(start=start), _ROUGH
         )
         if not np.isfinite(optimum.scoring.value):
             raise SingularCovariance(scorer.kernel_at(start))

@@ -3,6 +3,10 @@
 The Gaussian information of the pseudo-observations, LLᵀ, comes with every score. The true one is
 smaller, because they move with the parameters, and is measured by differences: H = L R Lᵀ. With R
 held as it was at the mode, H follows anywhere.
+
+The cavities see only their neighbours. That biases the score to first order, and on a sharp map by
+several sds, but EP's log likelihood only to second order. So the same differences also measure the
+bias, L b, which is taken out of every score.
 """
 
 from typing import NamedTuple
@@ -26,7 +30,7 @@ _USUAL, _FOR_DIFFERENCES, _SHARE_OF_DISTANCE = 0.05, 0.005, 0.05
 _STEP, _LONGEST_STEP = 0.3, 0.15
 # The scores are integrated over a step that is under this many sds and under this distance.
 _SHORT_DISTANCE, _SHORT_STEP = 5.0, 0.5
-_PIVOTS = 0.05, 2.0  # the least and the greatest squared diagonal entry of R's Cholesky factor
+_PIVOTS = 0.02, 2.0  # the least and the greatest squared diagonal entry of R's Cholesky factor
 
 
 class _OnLogScale(ParameterSpace):
@@ -50,7 +54,7 @@ class _Visit(NamedTuple):
 
 
 class Objective:
-    """The log likelihood plus a penalty. R is the identity until `measure` is called."""
+    """The log likelihood plus a penalty. Until `measure` is called, R is I and b is 0."""
 
     def __init__(self, scorer: Scorer, penalty: Penalty) -> None:
         self.scorer, self.penalty, space = scorer, penalty, scorer.space
@@ -58,7 +62,7 @@ class Objective:
         others = [parameter.role != "amplitude" for parameter in space.parameters]
         self.space = _OnLogScale(space)
         self.order = np.lexsort(np.array([others, space.variances]))
-        self.sensitivity = np.eye(len(others))
+        self.sensitivity, self.bias = np.eye(len(others)), np.zeros(len(others))
         self.visited: list[_Visit] = []
         self.tolerance, self.measured = 1.0, False
 
@@ -69,10 +73,9 @@ class Objective:
             found = self._evaluation(vector)
         except SingularCovariance:
             return Scoring(*(np.nan * part for part in penalty))
-        gaussian = found.scoring
-        root = self._root(gaussian)
-        information = root @ self.sensitivity @ root.T
-        visit = _Visit(vector, found.evidence, gaussian._replace(information=information))
+        root = self._root(gaussian := found.scoring)
+        score, information = gaussian.score - root @ self.bias, root @ self.sensitivity @ root.T
+        visit = _Visit(vector, found.evidence, Scoring(gaussian.value, score, information))
         own = visit.scoring._replace(value=self._value(visit))
         self.visited.append(visit._replace(scoring=own))
         total = Scoring(*map(np.add, own, penalty))
@@ -82,7 +85,7 @@ class Objective:
         return total
 
     def measure(self, vector: np.ndarray) -> None:
-        """Find R at this vector."""
+        """Find R and b at this vector."""
         self._measure_sensitivity(vector)
         self.visited, self.tolerance, self.measured = [], _USUAL, True
 
@@ -95,15 +98,17 @@ class Objective:
     def _measure_sensitivity(self, vector: np.ndarray) -> Evaluation:
         here = self.scorer(vector, _FOR_DIFFERENCES)
         directions = self._whitened(here.scoring, np.eye(len(vector)))
-        falls = np.array([self._fall(here, direction) for direction in directions])
-        self.sensitivity = _with_bounded_pivots(falls @ directions.T)
+        falls, biases = zip(*(self._differences(here, each) for each in directions), strict=True)
+        self.sensitivity, self.bias = _with_bounded_pivots(falls @ directions.T), np.array(biases)
         return here
 
-    def _fall(self, here: Evaluation, direction: np.ndarray) -> np.ndarray:
-        """How fast the score falls in a direction."""
+    def _differences(self, here: Evaluation, direction: np.ndarray) -> tuple[np.ndarray, float]:
+        """In a direction: how fast the score falls, and how far it exceeds the value's slope."""
         size = min(_STEP, _LONGEST_STEP / np.abs(direction).max())
         there = self.scorer(here.vector + size * direction, _FOR_DIFFERENCES)
-        return np.asarray(here.scoring.score - there.scoring.score) / size
+        first, second = (np.asarray(each.scoring.score) for each in (here, there))
+        slope = (there.evidence - here.evidence) / size
+        return (first - second) / size, float(direction @ (first + second) / 2 - slope)
 
     def _root(self, gaussian: Scoring) -> np.ndarray:
         """L, with its rows in the order of the parameters."""

@@ -15,14 +15,13 @@ from dwjax.domain.trend import TrendLike
 from dwjax.families.latent_scale import LatentScale
 from dwjax.fitting.advice import mixed_units
 from dwjax.fitting.fit import Fit
-from dwjax.fitting.maximum_likelihood import maximize_likelihood
 from dwjax.fitting.optimize import Optimum, Search
 from dwjax.kernels.base import Kernel
 from dwjax.likelihoods.detrended import Detrended
 from dwjax.likelihoods.propagated import Propagated
 from dwjax.linalg.blas import one_blas_thread
 from dwjax.linalg.matrices import inverse
-from dwjax.propagation.mode import NEAR_ENOUGH, find_mode, plan_latent_search
+from dwjax.propagation.mode import find_mode, plan_latent_search
 from dwjax.propagation.priors import Unpenalised, latent_priors
 from dwjax.propagation.pseudo_observations import unconverged
 from dwjax.propagation.scores import Scorer
@@ -34,7 +33,7 @@ from dwjax.sampling.posterior import Posterior, make_posterior
 from dwjax.sampling.priors import Prior
 from dwjax.sampling.representatives import sigma_points
 
-_COEFFICIENT_TOLERANCE = 0.3
+_COEFFICIENT_TOLERANCE = 3.0
 _LOST = (
     "The score is undefined at some values of {} near the mode, so the posterior is extrapolated "
     "there. Fix a parameter, or add a Nugget."
@@ -65,11 +64,7 @@ def family_posterior(
         sampler = KernelSampler(model, jax.random.fold_in(key, 2), options)
         blank = ProfiledLikelihood(**vars(blank_tables(size := len(space.names))))
         sampler.compile_for(Unpenalised(blank, objective.penalty), size)
-        rough = np.asarray(find_mode(objective, search).vector)
-        objective.measure(rough)
-        mode = maximize_likelihood(
-            objective, objective.space, search._replace(start=rough), NEAR_ENOUGH
-        )
+        mode = find_mode(objective, search)
         fit = _fit(likelihood, scale, scorer, search, mode)
         around, scoring = search._replace(start=mode.vector), mode.scoring
         profiler = Profiler(

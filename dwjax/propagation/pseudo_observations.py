@@ -72,7 +72,7 @@ class Propagation:
         self.rough = PseudoObservations(*family.rough(values))
         self.inexact = np.flatnonzero(self.rough.variances)
         self.family, self.values = family.of_rows(self.inexact), values[self.inexact]
-        self.blocks = surrounded_blocks(layout, sites, self.rough.variances > 0, metric)
+        self.blocks = surrounded_blocks(layout, sites, metric)
 
     def converge(
         self, covariance: Covariance, start: PseudoObservations, tolerance: float
@@ -82,7 +82,7 @@ class Propagation:
         All the pseudo-observations move at once. Where many of them say the same thing, as in a dry
         region, they would overshoot together, and Anderson's acceleration prevents that.
         """
-        if not self.blocks:
+        if not len(self.inexact):
             return self.rough
         observed, rows, mixer = self.observed, self.inexact, _Anderson()
         cavities = Cavities(covariance, self.blocks, observed.sites, observed.columns)

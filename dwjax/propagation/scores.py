@@ -82,8 +82,9 @@ class Scorer:
         self, vector: np.ndarray, tolerance: float, covariance: Covariance
     ) -> PseudoObservations:
         """The fixed point, to a tolerance in standard deviations of the score."""
-        # A mismatch that is the same at each of n values moves the score by √n times as much.
-        tolerance /= np.sqrt(len(self.observed.values))
+        # A mismatch that is the same at each of n values moves the score by about 2n times as much.
+        # Where each value says little, the score's sd can be as small as √n / 10.
+        tolerance /= 20 * np.sqrt(len(self.observed.values))
         start = self.nearest(vector).pseudo if self.evaluations else self.propagation.rough
         return self.propagation.converge(covariance, start, tolerance)
 

@@ -7,9 +7,9 @@ from scipy import special, stats
 import dwjax as dw
 from dwjax.likelihoods.detrended import Detrended
 from dwjax.linalg.layouts import Lattice
-from dwjax.propagation import pseudo_observations
-from dwjax.propagation.blocks import surrounded_blocks
+from dwjax.propagation import blocks, pseudo_observations
 from dwjax.propagation.cavities import Cavities
+from dwjax.propagation.mode import plan_latent_search
 from dwjax.propagation.scores import Scorer
 from tests import cases, dense
 
@@ -23,16 +23,16 @@ def test_cavities_are_universal_kriging_from_the_other_values(count, tolerance):
     cells, variances = layout.in_steps(sites), generator.choice([0, 0.5, 4, 1e5], count)
     matrix = np.exp(-np.linalg.norm(cells[:, None] - cells, axis=-1) / 3) + np.diag(0.3 + variances)
     values = 2 + np.linalg.cholesky(matrix) @ generator.normal(size=count)
-    columns, wanted = np.column_stack([np.ones(count), cells[:, 0]]), variances > 0
+    columns = np.column_stack([np.ones(count), cells[:, 0]])
     bordered = np.linalg.inv(np.block([[matrix, columns], [columns.T, np.zeros((2, 2))]]))
     precision = bordered[:count, :count]
     mean = values - precision @ values / precision.diagonal()
     variance = 1 / precision.diagonal() - variances
 
-    blocks = surrounded_blocks(layout, sites, wanted, np.eye(2))
-    found = Cavities(layout.covariance(KERNEL), blocks, sites, columns)(values, variances)
-    assert np.sqrt(np.mean(((found[0] - mean) ** 2 / variance)[wanted])) < tolerance
-    assert found[1][wanted] == pytest.approx(variance[wanted], rel=max(tolerance, 1e-6))
+    parts = blocks.surrounded_blocks(layout, sites, np.eye(2))
+    found = Cavities(layout.covariance(KERNEL), parts, sites, columns)(values, variances)
+    assert np.sqrt(np.mean((found[0] - mean) ** 2 / variance)) < tolerance
+    assert found[1] == pytest.approx(variance, rel=max(tolerance, 1e-6))
 
 
 VALUES = np.array([0, 1, 3, np.nan, 2, 0, 0, 1])
@@ -116,3 +116,34 @@ def test_the_score_in_blocks_is_the_dense_one_for_rare_presences():
         gaps.append((scoring.score - exact) / np.sqrt(scoring.information.diagonal()))
     assert len(scorer.blocks) > 1
     assert np.abs(np.mean(gaps, axis=0)).max() < 0.12
+
+
+def presences(kernel, mean, family):
+    field = np.asarray(dw.simulate(kernel, dw.Grid(cases.SHAPE), key=0))[:24, :28]
+    return Detrended(dw.Field(family.simulate(field + mean, np.random.default_rng(0))), 0)
+
+
+def exact_scoring(monkeypatch, data, family, vector):
+    monkeypatch.setattr(blocks, "MOST_DENSE", 1000)
+    return Scorer(data, family, dw.Exponential())(vector, 1e-4).scoring
+
+
+def test_the_cavities_and_the_likelihood_agree_on_the_trend(monkeypatch):
+    """At a short range the mean and the amplitude are confounded, so any gap shows in the score."""
+    data, vector = presences(KERNEL, -3, dw.Binomial()), np.log([1.0, 2.0])
+    found = Scorer(data, dw.Binomial(), dw.Exponential())(vector, 1e-4).scoring
+    exact = exact_scoring(monkeypatch, data, dw.Binomial(), vector)
+    assert found.score == pytest.approx(exact.score, abs=0.5)
+
+
+def test_the_bias_from_local_cavities_is_taken_out_on_a_sharp_map(monkeypatch):
+    family, vector = dw.Binomial(link="probit"), np.log([20.0, 8.0])
+    data = presences(dw.Matern(6.0, 20.0, 1.5), 0, family)
+    scorer = Scorer(data, family, dw.Exponential())
+    objective, _ = plan_latent_search(scorer, None)
+    before = objective.scoring(objective.space, vector).score
+    raw = scorer.nearest(vector).scoring.score
+    objective.measure(vector)
+    corrected = raw + objective.scoring(objective.space, vector).score - before
+    exact = exact_scoring(monkeypatch, data, family, vector).score
+    assert abs(corrected - exact)[1] < abs(raw - exact)[1] / 10
