@@ -30,6 +30,8 @@ from dwjax.scenes.scale import Bounds, with_moments
 from dwjax.scenes.survey import Patch
 from dwjax.scenes.tiling import Tile
 
+_ROUNDING = 1e-9  # as a share of the sd
+
 
 class Skew(NamedTuple):
     """A transform, and for a piece's cells the rows w, m, and the Gaussian mean and sd."""
@@ -138,6 +140,8 @@ def assemble(
     for rows in (mean, draws, quantiles):
         np.clip(rows, *bounds, out=rows)
         rows[..., observed] = known
+    for bound in bounds:  # Rounding error in the sums must not turn a dry cell into a wet one.
+        draws[np.abs(draws - bound) < _ROUNDING * sd] = bound
     np.clip(chances, 0, 1, out=chances)
     chances[:, observed] = known > np.c_[list(questions.thresholds)]
     maps = totals.reshape(-1, *values.shape)

@@ -54,6 +54,7 @@ def test_a_bound_holds_only_if_the_whole_scene_respects_it(fills, lowest):
     values[tuple(np.argwhere(values == 0)[0])] = lowest
     draws = dw.fill_scene(scene(values), tile=32, num_draws=2)["draws"].values
     assert draws.max() == 1
+    assert np.all(draws[np.abs(draws - 1) < 1e-12] == 1)
     assert draws.min() == 0 if lowest == 0 else draws.min() < -1
 
 
