@@ -10,6 +10,7 @@ import abc
 import copy
 import math
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Self
 
 import jax.numpy as jnp
@@ -110,7 +111,7 @@ class Covariance(abc.ABC):
         )
         return self.noise[i, j] * (first == second)
 
-    @property
+    @cached_property
     def noise_is_shared(self) -> bool:
         """Whether the noise of one variable is correlated with that of another."""
         return bool(np.triu(np.abs(self.noise) > 1e-14, 1).any())
@@ -221,16 +222,22 @@ def kernel_metric(kernel: Kernel, steps: Spacing) -> np.ndarray:
 
 def kernel_at(kernel: Kernel, lags: AnyArray) -> np.ndarray:
     """The kernel at any number of lags, given as rows, with shape `(lag, variable, variable)`."""
-    padded = np.zeros((-(-len(lags) // _LAGS_PER_CALL) * _LAGS_PER_CALL, lags.shape[1]))
-    padded[: len(lags)] = lags
-    calls = [_evaluate(kernel, part) for part in padded.reshape(-1, _LAGS_PER_CALL, lags.shape[1])]
+    # A call takes its lags as columns, which is how the callers' arrays lie in memory.
+    calls, columns = [], np.transpose(lags)
+    for start in range(0, len(lags), _LAGS_PER_CALL):
+        part, padded = (
+            columns[:, start : start + _LAGS_PER_CALL],
+            np.zeros((len(columns), _LAGS_PER_CALL)),
+        )
+        padded[:, : part.shape[1]] = part
+        calls.append(_evaluate(kernel, padded))
     values = np.concatenate(calls)[: len(lags)]
     return values[:, None, None] if values.ndim == 1 else values
 
 
 @stage(calls=256)
-def _evaluate(kernel: Kernel, lags: AnyArray) -> Array:
-    return kernel.covariance(jnp.asarray(lags))
+def _evaluate(kernel: Kernel, columns: AnyArray) -> Array:
+    return kernel.covariance(jnp.transpose(columns))
 
 
 def _variogram(covariances: np.ndarray, variances: np.ndarray) -> np.ndarray:

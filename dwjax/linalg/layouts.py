@@ -52,7 +52,7 @@ class Lattice:
 
         Two sets with the same offsets have the same covariance matrix, and can share their work.
         """
-        numbers = self._numbers[values % self.size]
+        numbers = self._numbers.take(values, mode="wrap")
         return numbers - numbers[..., -1:] + values // self.size * (2 * self._numbers[-1] + 1)
 
     def coarse_to_fine(self, sites: np.ndarray, metric: np.ndarray) -> np.ndarray:
@@ -65,7 +65,7 @@ class Lattice:
         self._copy_from_template(found, order, metric)
         unknown = np.flatnonzero(found[:, 0] == NO_CELL)
         found[unknown] = nearest_earlier(order, self.positions(order, metric), count, unknown)
-        return np.column_stack([found[:, ::-1], order]).astype(np.int32)
+        return np.column_stack([found[:, ::-1], order.astype(np.int32)])
 
     def _copy_from_template(self, found: np.ndarray, order: np.ndarray, metric: np.ndarray) -> None:
         """Give cells away from gaps and edges the neighbours that they have on a full lattice.
@@ -109,7 +109,7 @@ class Lattice:
 
 
 class Scattered:
-    """Any sites, with the methods of `Lattice`. The first `num_observed` of them hold the data."""
+    """Any sites. The first `num_observed` of them hold the data."""
 
     def __init__(self, sites: Sites, num_observed: int | None = None) -> None:
         self.sites, self.size, self.observed = sites, len(sites.positions), sites[:num_observed]
@@ -135,9 +135,6 @@ class Scattered:
         # Rounding keeps the boxes the same when the coordinates are given in other units.
         coordinates = np.round(positions / unit + 1e-3).astype(int)
         return ZOrder.of(coordinates, np.zeros(positions.shape[1], int), unit)
-
-    def relative(self, values: np.ndarray) -> None:
-        """No two sets of scattered sites are known to have the same covariance matrix."""
 
     def coarse_to_fine(self, sites: np.ndarray, metric: np.ndarray) -> np.ndarray:
         return sites[scattered_ranking(self.positions(sites, metric))]

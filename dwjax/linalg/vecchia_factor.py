@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from dwjax.kernels.base import Kernel
 from dwjax.linalg.conditionals import rows_of
 from dwjax.linalg.covariances import OBSERVED_JITTER, Covariance
-from dwjax.linalg.layouts import Layout
+from dwjax.linalg.layouts import Lattice, Layout
 from dwjax.linalg.neighbours import NO_CELL, nearest, precision_classes
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.remedies import remedy
@@ -27,7 +27,7 @@ from dwjax.runtime.types import AnyArray
 
 NEIGHBOURS = 20
 _SITES_OF_SEVERAL = {2: 13, 3: 10, 4: 8}  # by the number of variables, each of which a site brings
-_PATTERNS_PER_CALL = 1024
+_PATTERNS_PER_CALL, _ROWS_AT_A_TIME = 1024, 2**14
 # In a factor for the signal alone, these shares of the noise and of the variance stay with it, so
 # that its matrix is positive definite even if it is very smooth or two points coincide.
 NOISE_LEFT, JITTER_LEFT = 1e-4, 1e-10
@@ -68,12 +68,14 @@ class Patterns(NamedTuple):
             each = layout.earlier(layout.coarse_to_fine(sites, metric), metric, count)
         else:
             each = _precise_first(layout, sites, precision_classes(errors), metric, count)
-        if errors is not None or (offsets := layout.relative(each)) is None:
+        if errors is not None or not isinstance(layout, Lattice):
             return cls(each, each, np.arange(len(each)))
         # Sorting one hash for each row is far quicker than sorting the rows.
-        offsets[each == NO_CELL] = np.iinfo(np.int32).min
-        hashes = offsets @ np.random.default_rng(0).integers(2**62, size=each.shape[1])
-        _, first, shapes = np.unique(hashes, return_index=True, return_inverse=True)
+        factors, hashes = np.random.default_rng(0).integers(2**62, size=each.shape[1]), []
+        for part in np.array_split(each, len(each) // _ROWS_AT_A_TIME + 1):
+            offsets = np.where(part == NO_CELL, np.iinfo(np.int32).min, layout.relative(part))
+            hashes.append(offsets @ factors)
+        _, first, shapes = np.unique(np.hstack(hashes), return_index=True, return_inverse=True)
         return cls(each, each[first], shapes)
 
 
@@ -82,7 +84,6 @@ class VecchiaFactor:
 
     Attributes:
         patterns: As `Patterns.each`.
-        rows: The entries of W in those columns.
     """
 
     def __init__(self, covariance: Covariance, patterns: Patterns) -> None:
@@ -92,15 +93,32 @@ class VecchiaFactor:
         rows = np.where(patterns.distinct == NO_CELL, 0, rows[: len(patterns.distinct)])
         if not np.isfinite(rows).all():
             raise SingularCovariance(covariance.kernel)
-        self.patterns, self.rows = patterns.each, rows[patterns.shapes]
+        self.patterns, self._distinct_rows, self._shapes = patterns.each, rows, patterns.shapes
         self.size = covariance.num_sites * len(covariance.sds)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """W, with its rows in the order of `patterns`."""
-        starts = np.arange(0, self.rows.size + 1, self.rows.shape[1])
-        entries = (self.rows.ravel(), np.maximum(self.patterns, 0).ravel(), starts)
-        return sparse.csr_array(entries, (len(self.rows), self.size))
+        return self._part(slice(None))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The entries of W in the columns that `patterns` names."""
+        return self._distinct_rows[self._shapes]
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        """W times these, a part at a time, since the whole of W takes long to put together."""
+        starts = range(0, len(self.patterns), _ROWS_AT_A_TIME)
+        return np.concatenate([self._part(slice(i, i + _ROWS_AT_A_TIME)) @ columns for i in starts])
+
+    def _part(self, chosen: slice) -> sparse.csr_array:
+        rows, places = (
+            self._distinct_rows[self._shapes[chosen]],
+            np.maximum(self.patterns[chosen], 0),
+        )
+        kind = np.int32 if rows.size < 2**31 else np.int64
+        starts = np.arange(0, rows.size + 1, rows.shape[1], dtype=kind)
+        return sparse.csr_array((rows.ravel(), places.ravel(), starts), (len(rows), self.size))
 
 
 class SingularCovariance(RuntimeError, ValueError):

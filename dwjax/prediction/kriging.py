@@ -211,10 +211,9 @@ class Kriging:
         """W times these columns, or for few data the exact inverse Cholesky factor times them."""
         if len(columns) <= MOST_DENSE:
             return solve_triangular(self._dense_root, columns, lower=True)
-        white = np.empty_like(columns)
-        rows = np.searchsorted(self.task.observed, self.factor.patterns[:, -1])
-        white[rows] = self.factor.matrix @ self._everywhere(columns)
-        return white
+        white = self._everywhere(columns)
+        white[self.factor.patterns[:, -1]] = self.factor.times(white)
+        return white[self.task.observed]
 
     @cached_property
     def _dense_root(self) -> np.ndarray:

@@ -24,13 +24,17 @@ _SPREAD_POWER, _LEAST_ROUGHNESS = 0.25, 0.01
 def local_roughness(
     layout: Layout, observed: np.ndarray, innovations: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """The factor on the sd at each target, from the innovations of its own variable."""
-    roughness = np.empty(len(targets))
+    """The factor on the sd at each target, from the innovations of its own variable.
+
+    Several models' innovations may be given as rows, and then share much of the work.
+    """
+    rows = np.atleast_2d(innovations)
+    roughness = np.empty((len(rows), len(targets)))
     for variable in np.unique(targets // layout.size):
         known, wanted = (values // layout.size == variable for values in (observed, targets))
         sites = observed[known] % layout.size, targets[wanted] % layout.size
-        roughness[wanted] = _moving_rms(layout, innovations[known], *sites)
-    return roughness
+        roughness[:, wanted] = _moving_rms(layout, rows[:, known], *sites)
+    return roughness.reshape(*innovations.shape[:-1], len(targets))
 
 
 def local_steps(values: np.ndarray) -> np.ndarray:
@@ -106,7 +110,7 @@ def _moving_rms(
 def _window_sums(
     squares: np.ndarray, known: np.ndarray, wanted: np.ndarray, width: float, step: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """At each wanted place, the window's sum of squares and its count; and the largest count.
+    """At each wanted place, the window's sums of squares and its count; and the largest count.
 
     They are found on a raster with bins of this step. For the finest window on a lattice, the bins
     are its cells.
@@ -118,8 +122,9 @@ def _window_sums(
     cells = np.round(known / step + margin).astype(int)
     shape = tuple(cells.max(axis=0) + margin.astype(int) + 1)
     bins = np.ravel_multi_index(tuple(cells.T), shape)
-    sums = (np.bincount(bins, x, np.prod(shape)).reshape(shape) for x in (squares, 0 * squares + 1))
-    total, count = (gaussian_filter(x, width / step, mode="constant") for x in sums)
-    places = (wanted / step + margin).T
-    found = (map_coordinates(x, places, order=1, mode="nearest") for x in (total, count))
-    return next(found), next(found), count.max()
+    places, found = (wanted / step + margin).T, []
+    for weights in (*squares, np.ones(len(bins))):
+        sums = np.bincount(bins, weights, np.prod(shape)).reshape(shape)
+        sums = gaussian_filter(sums, width / step, mode="constant")
+        found.append(map_coordinates(sums, places, order=1, mode="nearest"))
+    return np.array(found[:-1]), found[-1], sums.max()

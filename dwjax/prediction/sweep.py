@@ -19,7 +19,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from dwjax.kernels.base import Kernel
 from dwjax.linalg.covariances import TARGET_JITTER, Covariance
@@ -147,18 +147,17 @@ def _regressions(plan: SweepPlan, covariance: Covariance, kept: np.ndarray) -> I
 
 
 def regress(matrix: np.ndarray, group: Group, kernel: Kernel) -> Regression:
-    """From the covariance matrix of the group's neighbours and targets, which is overwritten."""
+    """From the covariance matrix of the group's neighbours and targets."""
     observed, known = len(group.observed), len(group.observed) + len(group.earlier)
-    prior = matrix.diagonal()[known:].copy()
-    # LAPACK sees the transpose, so this is the upper triangular Cholesky factor.
-    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+    prior = matrix.diagonal()[known:]
+    # This copies the matrix into LAPACK's order, which is quicker than to find the upper factor.
+    lower, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         raise SingularCovariance(kernel)
-    weights = upper[:known, known:].T
+    weights, root = lower[known:, :known], lower[known:, known:].copy()
     bound = prior - _row_squares(weights[:, :observed])
     if known:
-        weights = lapack.dtrtrs(upper[:, :known], weights.T)[0].T
-    root = np.tril(upper[known:, known:].T)
+        weights = blas.dtrsm(1, lower[:known, :known], weights, side=1, lower=True)
     for array in (weights, root):
         array[np.abs(array) < _NEGLIGIBLE_WEIGHT] = 0
     return Regression(weights[:, :observed], weights[:, observed:], root, bound)

@@ -23,7 +23,7 @@ from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
 from dwjax.linalg.covariances import Covariance
-from dwjax.linalg.layouts import Layout
+from dwjax.linalg.layouts import Lattice, Layout
 from dwjax.linalg.neighbours import nearest, precision_classes
 from dwjax.linalg.vecchia_factor import SingularCovariance
 
@@ -103,17 +103,16 @@ def plan_sweep(
         group = Group(0, len(targets), np.arange(len(observed)), order[:0])
         return SweepPlan(observed, targets, order, [group], *np.zeros((2, len(covariance.sds))))
     search = _Search(layout, covariance, observed, targets, most)
-    groups, keys = list(search.groups()), list[bytes | None]()
+    groups, keys = list(search.groups()), list[bytes]()
     jitters = search.jitter, search.error_jitter
     plan = SweepPlan(observed, targets[search.order], search.order, groups, *jitters)
-    if covariance.error_variances is not None:
-        return plan  # groups of one shape have different errors, so they cannot share a matrix
+    if covariance.error_variances is not None or not isinstance(layout, Lattice):
+        return plan  # no two groups have the same covariance matrix
     for group in groups:
-        offsets = layout.relative(plan.values_of(group))
         sizes = [len(group.observed), len(group.earlier)]
-        keys.append(None if offsets is None else np.append(offsets, sizes).tobytes())
-    repeated = (key for key, count in Counter(keys).items() if key and count > 1)
-    shapes: dict[bytes | None, int] = {key: shape for shape, key in enumerate(repeated)}
+        keys.append(np.append(layout.relative(plan.values_of(group)), sizes).tobytes())
+    repeated = (key for key, count in Counter(keys).items() if count > 1)
+    shapes = {key: shape for shape, key in enumerate(repeated)}
     pairs = zip(groups, keys, strict=True)
     return plan._replace(groups=[group._replace(shape=shapes.get(key)) for group, key in pairs])
 
@@ -175,9 +174,7 @@ class _Search:
         A neighbour is a site, and brings every variable that is known there.
         """
         if (count := len(neighbours)) <= LARGEST_GROUP:
-            sites = np.sort(neighbours, axis=None)
-            sites = sites[np.append(True, sites[1:] != sites[:-1])]
-            observed, visited = self.places[:, :, sites].reshape(2, -1)
+            observed, visited = self.places[:, :, _distinct(neighbours)].reshape(2, -1)
             observed, earlier = observed[observed < len(self.values)], visited[visited < start]
             largest = max(_LARGEST_MATRIX, 3 * self.needed.max()) * np.sqrt(len(self.needed))
             if count == 1 or len(observed) + len(earlier) + count <= largest:
@@ -205,7 +202,7 @@ class _Search:
             boxes.leading_levels(), boxes.level_holding(codes[observed], enough) - 1
         )
         # Levels finer than the spacing of the values would only break up the groups.
-        finest = boxes.level_holding(np.unique(codes[own]), _FEWEST_IN_A_BOX) - 1
+        finest = boxes.level_holding(_distinct(codes[own]), _FEWEST_IN_A_BOX) - 1
         self.levels[wanted] = np.clip(np.maximum(levels, finest), 0, self.boxes.top)
 
     def _measure_needs(self, variable: int, targets: np.ndarray, covariance: Covariance) -> None:
@@ -295,3 +292,9 @@ class _Search:
             tree = KDTree(self.positions[rows], balanced_tree=False, compact_nodes=False)
             self._trees[key] = tree, rows
         return self._trees[key]
+
+
+def _distinct(numbers: np.ndarray) -> np.ndarray:
+    """As `np.unique`, which on integers uses a hash table that is many times slower than a sort."""
+    numbers = np.sort(numbers, axis=None)
+    return numbers[np.append(True, numbers[1:] != numbers[:-1])]

@@ -38,7 +38,7 @@ from dwjax.workflows.transform_scores import held_out_crps
 
 # The blend's sd is calibrated on the folds, so its kriging need not be as close to exact as that of
 # `predict`. Smooth and noisy cubes would take several times as long if it were.
-_MOST_NEIGHBOURS = 100
+MOST_NEIGHBOURS = 100
 _FEWEST_FOLDS, _WORK_IN_FOLDS = 2, 2**25
 # The errors on an uneven map have heavy tails, so its sd is widened until the 95% intervals cover
 # this share of the held-out values. Real gaps were found to be covered half a point less.
@@ -255,14 +255,14 @@ class _Trials:
 
     def _find_neighbours(self, task: Task, typical: Covariance) -> None:
         """For the real targets and for each fold. Folds that would take too long are dropped."""
-        self._neighbours = {None: Neighbours(task, typical, _MOST_NEIGHBOURS)}
+        self._neighbours = {None: Neighbours(task, typical, MOST_NEIGHBOURS)}
         for variable, folds in self.folds.items():
             work = 0
             for index, fold in enumerate(folds):
                 if index >= _FEWEST_FOLDS and work > _WORK_IN_FOLDS:
                     del folds[index:]
                     break
-                own = Neighbours(task.held_out(fold.kept, fold.scored), typical, _MOST_NEIGHBOURS)
+                own = Neighbours(task.held_out(fold.kept, fold.scored), typical, MOST_NEIGHBOURS)
                 self._neighbours[variable, index] = own
                 work += own.plan.work
 
@@ -287,13 +287,10 @@ def _with_roughness(
     roughness = np.ones_like(forecasts[:, :1])
     if local := _local_kriging(candidates):
         roughness[:] = local.roughness(task_of(local), forecasts[-1, 0])
-    else:
-        for index in wanted:
-            task = task_of(kriging := candidates[index].kriging)
-            innovations = kriging.trend.innovations[fold.kept if fold else slice(None)]
-            roughness[index] = local_roughness(
-                task.layout, task.observed, innovations, task.targets
-            )
+    elif wanted := list(wanted):
+        task, kept = task_of(candidates[0].kriging), fold.kept if fold else slice(None)
+        rows = np.array([candidates[index].kriging.trend.innovations[kept] for index in wanted])
+        roughness[wanted, 0] = local_roughness(task.layout, task.observed, rows, task.targets)
     return np.concatenate([forecasts, roughness], axis=1)
 
 

@@ -32,13 +32,13 @@ from dwjax.prediction.with_family import GaussianTasks
 from dwjax.propagation.mode import modal_kernel
 from dwjax.runtime.keys import host_generator
 from dwjax.sampling.posterior import Posterior
+from dwjax.workflows.fill_by_blend import MOST_NEIGHBOURS
 from dwjax.workflows.fill_by_posterior import MOST_VALUES
-from dwjax.workflows.fill_models import models_for
+from dwjax.workflows.fill_models import NEAR_ENOUGH, models_for
 from dwjax.workflows.infer import Pipeline
 from dwjax.workflows.subsamples import at_two_scales
 from dwjax.workflows.transform_choice import is_auto
 
-_NEAR_ENOUGH, _MOST_NEIGHBOURS = 1.0, 100  # as for the models of a blend
 # The logs that are tried start this many times the typical amount below the limit. Unlike a power,
 # they are nearly straight at the limit, so the least amount that is recorded makes no great step.
 _DEPTHS = (2.0, 0.5)
@@ -135,7 +135,7 @@ def _fitted(
         if isinstance(trend.trend, np.ndarray):
             trend = trend._replace(trend=trend.trend[chosen])
     scale = LatentScale.of(sample, family, transform)
-    kernel, likelihood = modal_kernel(scale, kernel, trend, _NEAR_ENOUGH, init)
+    kernel, likelihood = modal_kernel(scale, kernel, trend, NEAR_ENOUGH, init)
     if transform != IDENTITY:
         values, observed = sample.values[sample.mask], np.flatnonzero(sample.mask)
         exact = values[family.of_rows(observed).open_sides(values) == 0]
@@ -156,7 +156,7 @@ def _held_out_scores(
         own = own._replace(columns=own.columns @ np.linalg.inv(triangle))
         own = GaussianTasks(own, family.of_rows(fold.kept), covariance)(covariance)
         kriged = Kriging(
-            own, covariance, Neighbours(own, covariance, _MOST_NEIGHBOURS)
+            own, covariance, Neighbours(own, covariance, MOST_NEIGHBOURS)
         ).approximate()
         found.append([kriged.mean, np.sqrt(kriged.variance)])
     scored, weights, _ = pooled(folds)

@@ -19,7 +19,7 @@ from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.workflows.infer import Pipeline
 from dwjax.workflows.subsamples import every_few_cells, some_values, typical_window
 
-_NEAR_ENOUGH = 1.0  # standard deviations from the maximum, which is closer than a map can show
+NEAR_ENOUGH = 1.0  # standard deviations from the maximum, which is closer than a map can show
 _NEIGHBOURS = 12  # Vecchia's, at a quarter of the cost of the usual 20
 _LEAST_NUGGET = 1e-7  # of the variance, which keeps kriging clear of rounding error
 
@@ -49,7 +49,7 @@ class Model(NamedTuple):
 
     def fitted(self, likelihood: Likelihood) -> Kernel:
         """Roughly, and with no warnings, because held-out values are the judge."""
-        return _with_least_nugget(fit_quietly(likelihood, self.kernel, None, _NEAR_ENOUGH))
+        return _with_least_nugget(fit_quietly(likelihood, self.kernel, None, NEAR_ENOUGH))
 
 
 def models_for(data: Data) -> list[Model]:
