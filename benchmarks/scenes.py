@@ -92,7 +92,7 @@ def _simulated(side: int) -> Path:
     return _write_pair("simulated", (side, side), (5000 + 500 * strip for strip in strips))
 
 
-def _scores(source: Path, filled: Path) -> dict[str, float]:
+def _scores(source: Path, filled: Path) -> dict[str, float | None]:
     """The RMSE in the gaps, and the coverage if the file has an sd."""
     squares = covered = count = 0.0
     with (
@@ -106,9 +106,10 @@ def _scores(source: Path, filled: Path) -> dict[str, float]:
             mean, *rest = found.read(window=window)[:, gaps].astype(float)
             errors = mean - truth.read(1, window=window)[gaps]
             squares, count = squares + errors @ errors, count + len(errors)
-            covered += np.sum(np.abs(errors) <= 1.96 * rest[0]) if rest else np.nan
+            covered += np.sum(np.abs(errors) <= 1.96 * rest[0]) if rest else 0
         cells = cloudy.height * cloudy.width
-    return {"cells": cells, "rmse": float(np.sqrt(squares / count)), "coverage": covered / count}
+    coverage = round(covered / count, 3) if rest else None
+    return {"cells": cells, "rmse": float(np.sqrt(squares / count)), "coverage": coverage}
 
 
 def _on_workers(source: Path, count: int) -> dict[str, Any]:
@@ -151,7 +152,7 @@ def _report_times(name: str, rows: list[dict[str, Any]]) -> None:
         row |= {"per_cell": 1e6 * row["seconds"] / row["cells"], "machine": describe_machine()}
     columns = {"method": "{method}", "cells": "{cells:,}", "seconds": "{seconds:.0f}"}
     columns |= {"µs for a cell": "{per_cell:.1f}", "GiB in a process": "{gib:.2f}"}
-    columns |= {"RMSE": "{rmse:.4g}", "coverage": "{coverage:.3f}"}
+    columns |= {"RMSE": "{rmse:.4g}", "coverage": "{coverage}"}
     report(rows, columns, None if SHRINK > 1 else f"scenes_{name}")
 
 

@@ -13,6 +13,7 @@ import jax
 from dwjax.runtime.devices import home_device
 from dwjax.runtime.memory import device_memory
 from dwjax.runtime.remedies import calling, remedy
+from dwjax.scenes.allocator import reusing_freed_memory
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -148,6 +149,16 @@ def _current_client() -> "Client | None":
     return owner if isinstance(owner, Client) else None
 
 
+def _worker_address() -> str | None:
+    """That of the worker on which this code runs, if it runs on one."""
+    from distributed import get_worker
+
+    try:
+        return get_worker().address
+    except ValueError:
+        return None
+
+
 @dataclass(frozen=True)
 class _Setup:
     """The settings that belong to a process, and so do not reach a worker by themselves."""
@@ -165,14 +176,12 @@ class _Setup:
         ):
             yield
 
-    def _on_a_worker(self) -> Any:
-        """Set up a worker's process, and give the context that selects its device."""
-        from distributed import get_worker
-
-        try:
-            address = get_worker().address
-        except ValueError:  # This is the user's own process, whose settings stand.
-            return nullcontext()
+    @contextmanager
+    def _on_a_worker(self) -> Iterator[None]:
+        """Set up a worker's process, and select its device."""
+        if (address := _worker_address()) is None:
+            yield  # This is the user's own process, whose settings stand.
+            return
         jax.config.update("jax_enable_x64", True)
         if jax.config.values[_CACHE_OPTIONS[0]] is None:
             for name, value in self.cache.items():
@@ -180,7 +189,9 @@ class _Setup:
         # By default JAX takes most of a GPU's memory at once, which leaves none for a neighbour.
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         devices = jax.local_devices()
-        return jax.default_device(devices[self.ranks.get(address, os.getpid()) % len(devices)])
+        device = devices[self.ranks.get(address, os.getpid()) % len(devices)]
+        with jax.default_device(device), reusing_freed_memory():
+            yield
 
 
 class _Call:

@@ -2,6 +2,8 @@
 
 import json
 import os
+import platform
+import resource
 import signal
 import subprocess
 import sys
@@ -21,7 +23,7 @@ from dwjax.cli.arguments import parser
 from dwjax.prediction.joint_result import as_result
 from dwjax.runtime.keys import as_key
 from dwjax.scenes.packing import Packing
-from dwjax.scenes.workers import local_cluster, ranks_on_their_hosts
+from dwjax.scenes.workers import Workers, local_cluster, ranks_on_their_hosts
 from tests.scenes.stand_in import TRANSFORM, StandIn, cloudy, nearest_value, write_raster
 
 ROOT = Path(__file__).parents[2]
@@ -170,3 +172,19 @@ def test_a_cluster_survives_a_worker_and_takes_arrays_from_its_memory(run, tmp_p
         array = dw.read("in.tif").to_xarray().chunk(40)
         for source in (array, array.persist()):
             xr.testing.assert_equal(dw.fill_scene(source, tile=32).compute(), expected)
+
+
+def page_faults_in_making_arrays(count):
+    before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+    for _ in range(count):
+        np.ones(2**18)
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="The setting is glibc's.")
+def test_a_task_on_a_worker_reuses_the_memory_that_it_frees():
+    """Under Dask's own setting, each of these arrays can cost a fault for each of its 512 pages."""
+    with local_cluster(1):
+        faults = Workers().task(page_faults_in_making_arrays, (100,)).compute()
+    assert faults < 10 * 512
