@@ -96,9 +96,8 @@ def test_each_window_is_marked_and_none_affects_the_estimates_of_another(monkeyp
     spoiled[:, 32:64] = np.nan
     spoiled[3:, 64:96] = np.nan
     spoiled[:, 96:128] = 7.0
-    spoiled[:, 128:160] = (-1.0) ** np.arange(32) + 0.1 * np.random.default_rng(0).normal(
-        size=(32, 32)
-    )
+    # An exponential can only approach so smooth a field by an ever longer range.
+    spoiled[:, 128:160] = dw.simulate(dw.Matern(20.0, 1.0, 1.5), dw.Grid((32, 32)), key=0)
     expected = maps().isel(y=0, x=[0, 5])
     monkeypatch.setattr(windows, "_LARGEST_GROUP", 2)
     with compilations() as events, pytest.warns(dw.DwjaxWarning, match="1 of 6 .* at a bound"):
@@ -108,8 +107,8 @@ def test_each_window_is_marked_and_none_affects_the_estimates_of_another(monkeyp
     assert found["status"].values.tolist() == [0, few, few, constant, bound, 0]
     assert found["num_observed"].values[1:3].tolist() == [0, 96]
     assert found["sigma"][1:4].isnull().all()
-    assert float(found["range_1"][4]) == pytest.approx(3.0)  # a tenth of a cell
-    assert found["range_1_sd"][4].isnull()
+    assert float(found["range_0"][4]) == pytest.approx(20 * 32 * 30.0)  # twenty windows
+    assert found["range_0_sd"][4].isnull()
     assert "at a bound" in found.attrs["warnings"]
     for name in ("sigma", "range_0", "angle_sd"):
         np.testing.assert_allclose(found[name][[0, 5]], expected[name], rtol=1e-6)
