@@ -151,10 +151,19 @@ class Detrended(eqx.Module):
         # The ordinary fit is taken out first, so that a large mean costs no accuracy.
         in_basis = basis @ np.nan_to_num(data.values).ravel()
         in_basis += covariance @ products @ self.residuals().ravel()
-        columns = np.where(
-            data.mask, trend_columns(data.index_grid, data.trend_on_index_grid(self.trend)), 0
+        return self.in_own_columns(in_basis, covariance)
+
+    def in_own_columns(
+        self, coefficients: np.ndarray, covariance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the trend's columns, from coefficients of `basis` and their covariance."""
+        data = self.field
+        columns = trend_columns(data.index_grid, data.trend_on_index_grid(self.trend))
+        basis, columns = (
+            np.reshape(each, (-1, data.mask.size))
+            for each in (self.basis, np.where(data.mask, columns, 0))
         )
-        return in_own_columns(basis @ columns.reshape(-1, data.mask.size).T, in_basis, covariance)
+        return in_own_columns(basis @ columns.T, coefficients, covariance)
 
     def column_names(self) -> list[str | None]:
         """For each column of the trend, the name under which to report it, if any."""

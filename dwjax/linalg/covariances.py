@@ -22,12 +22,12 @@ from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import without_nuggets
 from dwjax.linalg.lag_table import at_lag_zero, cross_table, two_sided
 from dwjax.linalg.metric import neighbour_metric
+from dwjax.linalg.site_matrices import lower_matrices
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.types import AnyArray, Shape, Spacing
 
 # Lags go to a kernel this many at a time, so that one compiled program serves every call.
 _LAGS_PER_CALL = 2**15
-_LAGS_TOGETHER = 2**17
 # Shares of the variance that keep a matrix positive definite in spite of rounding error.
 OBSERVED_JITTER, TARGET_JITTER = 1e-13, 1e-11
 
@@ -100,8 +100,11 @@ class Covariance(abc.ABC):
         """The linear map of lags under which nearer values are more correlated."""
 
     def signal_matrices(self, sets: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """The signal's covariance matrix for each set of values. Only the lower triangle counts."""
-        return (self.signal(values[:, None], values[None]) for values in sets)
+        """The signal's covariance matrix for each set of values.
+
+        Only the lower triangle counts. It is stored column by column, which is quickest in LAPACK.
+        """
+        return (self.signal(values[None], values[:, None]).T for values in sets)
 
     def noise_between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The noise's covariances, which are zero unless two values are at the same site."""
@@ -174,36 +177,14 @@ class SiteCovariance(Covariance):
         first, second = np.broadcast_arrays(first, second)
         (i, ones), (j, others) = (np.divmod(x.ravel(), self.num_sites) for x in (first, second))
         differences = self._columns.take(ones, axis=1) - self._columns.take(others, axis=1)
-        return self._at(differences, i, j).reshape(first.shape)
-
-    def signal_matrices(self, sets: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Several small matrices share each call of the kernel, which has a fixed cost."""
-        for batch in _in_batches(sets):
-            lower = [np.tri(len(values), dtype=bool) for values in batch]
-            pairs = [self._pairs(*each) for each in zip(batch, lower, strict=True)]
-            entries = self._at(*(np.hstack(parts) for parts in zip(*pairs, strict=True)))
-            ends = np.cumsum([differences.shape[1] for differences, *_ in pairs])
-            for where, own in zip(lower, np.split(entries, ends[:-1]), strict=True):
-                matrix = np.zeros(where.shape)
-                matrix[where] = own
-                yield matrix
-
-    def _pairs(self, values: np.ndarray, lower: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The arguments of `_at` for the lower triangle of these values' matrix."""
-        variables, sites = np.divmod(values, self.num_sites)
-        differences = np.array([(x[:, None] - x)[lower] for x in self._columns[:, sites]])
-        if len(self.sds) == 1:
-            return (differences,)
-        return differences, *(x[lower] for x in np.broadcast_arrays(variables[:, None], variables))
-
-    def _at(
-        self, differences: np.ndarray, i: np.ndarray | int = 0, j: np.ndarray | int = 0
-    ) -> np.ndarray:
-        """The signal between variables i and j, at differences of positions given as columns."""
         matrices = kernel_at(self._signal, self._sites.lags(differences.T))
         if len(self.sds) == 1:
-            return matrices[:, 0, 0] / self.sds[0] ** 2
-        return matrices[np.arange(len(matrices)), i, j] / (self.sds[i] * self.sds[j])
+            return matrices.reshape(first.shape) / self.sds[0] ** 2
+        own = matrices[np.arange(len(matrices)), i, j]
+        return (own / (self.sds[i] * self.sds[j])).reshape(first.shape)
+
+    def signal_matrices(self, sets: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        return lower_matrices(self._signal, self._sites, self.sds, sets)
 
     def metric(self) -> np.ndarray:
         return kernel_metric(self.kernel, self._steps)
@@ -243,14 +224,3 @@ def _evaluate(kernel: Kernel, columns: AnyArray) -> Array:
 def _variogram(covariances: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """One minus the correlation, averaged over the variables, which are along the first axis."""
     return np.mean(1 - covariances / np.maximum(variances, 1e-300)[:, None], axis=0)
-
-
-def _in_batches(sets: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
-    batch, pairs = [], 0
-    for values in sets:
-        batch.append(values)
-        if (pairs := pairs + len(values) ** 2 // 2) >= _LAGS_TOGETHER:
-            yield batch
-            batch, pairs = [], 0
-    if batch:
-        yield batch

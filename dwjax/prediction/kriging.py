@@ -118,7 +118,9 @@ class Kriging:
         self, generators: Sequence[np.random.Generator] = (), latent: bool = False
     ) -> Kriged:
         """By the sweep alone, with a draw from each generator."""
+        fitting = in_background(lambda: self.trend)
         swept = self._sweep(self.task, self.neighbours, generators, latent)
+        fitting.result()
         return self._with_trend(self.task, swept, generators)
 
     def held_out(self, task: Task, neighbours: Neighbours) -> Kriged:

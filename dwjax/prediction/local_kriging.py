@@ -170,4 +170,4 @@ def _matrix(
     matrix *= relative[:, None]
     matrix += part(coarse, _COARSE)
     np.einsum("ii->i", matrix)[:] += _LEAST_NUGGET * variances.sum()
-    return matrix
+    return matrix.T  # it is symmetric, and LAPACK reads columns

@@ -150,7 +150,6 @@ def regress(matrix: np.ndarray, group: Group, kernel: Kernel) -> Regression:
     """From the covariance matrix of the group's neighbours and targets."""
     observed, known = len(group.observed), len(group.observed) + len(group.earlier)
     prior = matrix.diagonal()[known:]
-    # This copies the matrix into LAPACK's order, which is quicker than to find the upper factor.
     lower, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         raise SingularCovariance(kernel)

@@ -220,12 +220,12 @@ class _Search:
             matrix[np.diag_indices(len(matrix))] += noise
             if covariance.error_variances is not None:
                 matrix[np.diag_indices(len(matrix) - 1)] += covariance.error_variances[values[:-1]]
-            upper, failed = lapack.dpotrf(matrix.T)
+            lower, failed = lapack.dpotrf(matrix, lower=True)
             if failed:
                 raise SingularCovariance(covariance.kernel)
-            # The factor's last column holds the fall in the variance as each neighbour is added.
-            variances.append(max(upper[-1, -1] ** 2 - noise, 1e-10))
-            excess = np.cumsum(upper[-2::-1, -1] ** 2) / variances[-1]
+            # The factor's last row holds the fall in the variance as each neighbour is added.
+            variances.append(max(lower[-1, -1] ** 2 - noise, 1e-10))
+            excess = np.cumsum(lower[-1, -2::-1] ** 2) / variances[-1]
             counts.append(np.count_nonzero(excess > _EXCESS_VARIANCE))
         self.needed[variable] = max(np.quantile(counts, 0.75), 1)
         self.jitter[variable] = _JITTER_SHARE * min(min(variances) / noise, 1)

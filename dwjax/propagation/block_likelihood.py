@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 
 from dwjax.likelihoods.base import Scoring
 from dwjax.linalg.covariances import Covariance
-from dwjax.propagation.blocks import Block, upper_factor
+from dwjax.propagation.blocks import Block, lower_factor
 
 
 def block_scoring(
@@ -24,8 +24,10 @@ def block_scoring(
     sites: np.ndarray,
     columns: np.ndarray,
     variances: np.ndarray,
-) -> Scoring:
-    """The restricted ℓ, its score, and the information as if the trend were known.
+) -> tuple[Scoring, np.ndarray, np.ndarray]:
+    """The scoring, and the trend's generalised least-squares coefficients with their covariance.
+
+    The scoring has the restricted ℓ, its score, and the information as if the trend were known.
 
     Args:
         covariances: That of the kernel, and then with each parameter in turn raised by `step`.
@@ -42,13 +44,15 @@ def block_scoring(
     signals = (own.signal_matrices(sites[block.rows] for block in blocks) for own in covariances)
     for (rows, own), signal, *moved in zip(blocks, *signals, strict=True):
         size = own.stop - own.start
-        upper = upper_factor(signal, noises[0] + variances[rows] / scale**2, covariances[0])
-        whitener = lapack.dtrtri(upper, overwrite_c=True)[0]
+        lower = lower_factor(signal, noises[0] + variances[rows] / scale**2, covariances[0])
+        whitener = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T
         white, parts = whitener.T @ columns[rows] / scale, np.empty((count, size, len(rows)))
         for index, matrix in enumerate(moved):
             change = growths[index + 1] * matrix - signal
-            change.reshape(-1)[:: len(rows) + 1] += noises[index + 1] - noises[0]
-            parts[index] = blas.dsymm(1 / step, change.T, whitener[:, -size:]).T @ whitener
+            np.einsum("ii->i", change)[:] += noises[index + 1] - noises[0]
+            parts[index] = (
+                blas.dsymm(1 / step, change, whitener[:, -size:], lower=True).T @ whitener
+            )
         log_root -= np.log(whitener.diagonal()[-size:]).sum()
         products += white[-size:].T @ white[-size:]
         traces += np.trace(parts[..., -size:], axis1=1, axis2=2)
@@ -56,7 +60,7 @@ def block_scoring(
         parts[..., -size:] /= 2
         changes += white[-size:].T @ parts @ white
         parts[..., -size:] *= np.sqrt(2)
-        information += (flat := parts.reshape(count, -1)) @ flat.T
+        information += (flat := parts.reshape(count, size * len(rows))) @ flat.T
 
     covariance = np.linalg.inv(products[:-1, :-1])
     residual = np.append(-covariance @ products[:-1, -1], 1)
@@ -65,4 +69,5 @@ def block_scoring(
     deviance += (
         2 * log_root + len(sites) * np.log(scale**2) + (len(sites) - width + 1) * np.log(2 * np.pi)
     )
-    return Scoring(np.asarray(-deviance / 2), score - traces / 2, information)
+    scoring = Scoring(np.asarray(-deviance / 2), score - traces / 2, information)
+    return scoring, -residual[:-1], covariance

@@ -65,14 +65,14 @@ def sequential_blocks(layout: Layout, observed: np.ndarray, metric: np.ndarray) 
     return blocks
 
 
-def upper_factor(signal: np.ndarray, noise: np.ndarray, covariance: Covariance) -> np.ndarray:
-    """The upper triangular Cholesky factor of a block's signal plus its noise."""
-    matrix = signal.copy()
-    matrix.reshape(-1)[:: len(matrix) + 1] += noise + JITTER
-    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)  # LAPACK's order is the transpose
+def lower_factor(signal: np.ndarray, noise: np.ndarray, covariance: Covariance) -> np.ndarray:
+    """The lower triangular Cholesky factor of a block's signal plus its noise."""
+    matrix = signal.copy(order="F")
+    np.einsum("ii->i", matrix)[:] += noise + JITTER
+    lower, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
     if failed:
         raise SingularCovariance(covariance.kernel)
-    return np.asarray(upper)
+    return np.asarray(lower)
 
 
 def _distant(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dwjax.linalg.covariances import Covariance
-from dwjax.propagation.blocks import JITTER, Block, upper_factor
+from dwjax.propagation.blocks import JITTER, Block, lower_factor
 
 _WIDEST_CAVITY = 1e4  # as a multiple of the field's variance
 
@@ -37,10 +37,10 @@ class Cavities:
         solved, precisions = np.empty(data.shape), np.empty(len(data))
         products = np.zeros((data.shape[1],) * 2)
         for (rows, own), signal in zip(self.blocks, self.signals, strict=True):
-            upper, rest = upper_factor(signal, noise[rows], self.covariance), slice(own.start, None)
-            white = lapack.dtrtrs(upper, data[rows], trans=True)[0]
+            lower, rest = lower_factor(signal, noise[rows], self.covariance), slice(own.start, None)
+            white = lapack.dtrtrs(lower, data[rows], lower=True)[0]
             # The block's own rows of Λ need only the factor's corner, from those rows on.
-            corner = lapack.dtrtri(upper[rest, rest])[0][: own.stop - own.start]
+            corner = lapack.dtrtri(lower[rest, rest], lower=True)[0].T[: own.stop - own.start]
             solved[rows[own]] = corner @ white[rest]
             precisions[rows[own]] = np.einsum("ij,ij->i", corner, corner)
             products += white[own].T @ white[own]

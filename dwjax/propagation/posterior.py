@@ -137,16 +137,22 @@ def _coefficients(
     """
     if not (detrended.covariate_names or detrended.trend == 0):
         return {}, []
-    each = []
-    for vector in sigma_points(scorer.space, draws.reshape(-1, draws.shape[-1])):
-        pseudo = scorer.pseudo_observations(
-            vector, _COEFFICIENT_TOLERANCE, scorer.covariance_at(vector)
-        )
-        data = scorer.as_data(pseudo)
-        means, covariance = Detrended(data, detrended.named_trend).trend_estimate(
-            scorer.kernel_at(vector)
-        )
-        each.append((means, covariance.diagonal()))
-    means, variances = np.swapaxes(each, 0, 1)
+
+    def in_blocks(vector: np.ndarray) -> np.ndarray:
+        in_basis = scorer.trend_estimate(vector, _COEFFICIENT_TOLERANCE)
+        means, covariance = detrended.in_own_columns(*in_basis)
+        return np.array([means, covariance.diagonal()])
+
+    vectors = draws.reshape(-1, draws.shape[-1])
+    means, variances = np.stack([*map(in_blocks, sigma_points(scorer.space, vectors))], axis=1)
+    if len(scorer.blocks) > 1:
+        # Blocks overstate the precision of a smooth column. A solve with all the values does not,
+        # but is dear, so it is made at one central kernel and corrects the blocks at the others.
+        vector, pseudo, _ = scorer.nearest(np.median(vectors, axis=0))
+        whole = Detrended(scorer.as_data(pseudo), detrended.named_trend)
+        solved, covariance = whole.trend_estimate(scorer.kernel_at(vector))
+        rough_means, rough_variances = in_blocks(vector)
+        means += solved - rough_means
+        variances *= covariance.diagonal() / rough_variances
     sds = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     return named_coefficients(detrended.column_names(), means.mean(axis=0), sds)

@@ -65,28 +65,48 @@ class Scorer:
         self._choose_neighbours(np.eye(len(self.scales.steps)))
 
     def __call__(self, vector: np.ndarray, tolerance: float) -> Evaluation:
+        """To a tolerance in standard deviations of the score."""
+        if self.evaluations:
+            near = self.nearest(vector)
+            if np.array_equal(near.vector, vector) and near.pseudo.mismatch <= self._gap(tolerance):
+                return near
         moves = _DIFFERENCE * np.eye(len(vector) + 1, len(vector), -1)
         covariances = [self.covariance_at(vector + move) for move in moves]
-        pseudo = self.pseudo_observations(vector, tolerance, covariances[0])
-        basis, variances = self.observed.columns, pseudo.variances
-        # Weighting keeps the huge values of uninformative pseudo-observations out of the trend.
-        residuals = weighted_residuals(pseudo.values, basis, np.sqrt(variances))[0]
-        data = self.observed.sites, np.column_stack([basis, residuals]), variances
-        scoring = block_scoring(covariances, _DIFFERENCE, self.blocks, *data)
+        pseudo = self._fixed_point(vector, tolerance, covariances[0])
+        scoring = self._as_gaussian(pseudo, covariances)[0]
         if not all(np.isfinite(part).all() for part in scoring):
             raise SingularCovariance(self.kernel_at(vector))
         self.evaluations.append(Evaluation(vector, pseudo, scoring))
         return self.evaluations[-1]
 
-    def pseudo_observations(
+    def trend_estimate(self, vector: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the covariance of the coefficients of the trend's orthonormal basis."""
+        covariance = self.covariance_at(vector)
+        pseudo = self._fixed_point(vector, tolerance, covariance)
+        return self._as_gaussian(pseudo, [covariance])[1:]
+
+    def _as_gaussian(
+        self, pseudo: PseudoObservations, covariances: list[Covariance]
+    ) -> tuple[Scoring, np.ndarray, np.ndarray]:
+        """`block_scoring` of the pseudo-observations."""
+        basis, variances = self.observed.columns, pseudo.variances
+        # Weighting keeps the huge values of uninformative pseudo-observations out of the trend.
+        residuals = weighted_residuals(pseudo.values, basis, np.sqrt(variances))[0]
+        data = self.observed.sites, np.column_stack([basis, residuals]), variances
+        scoring, rest, covariance = block_scoring(covariances, _DIFFERENCE, self.blocks, *data)
+        return scoring, (pseudo.values - residuals) @ basis + rest, covariance
+
+    def _fixed_point(
         self, vector: np.ndarray, tolerance: float, covariance: Covariance
     ) -> PseudoObservations:
-        """The fixed point, to a tolerance in standard deviations of the score."""
+        start = self.nearest(vector).pseudo if self.evaluations else self.propagation.rough
+        return self.propagation.converge(covariance, start, self._gap(tolerance))
+
+    def _gap(self, tolerance: float) -> float:
+        """The mismatch of the moments that moves the score by at most this many of its sds."""
         # A mismatch that is the same at each of n values moves the score by about 2n times as much.
         # Where each value says little, the score's sd can be as small as √n / 10.
-        tolerance /= 20 * np.sqrt(len(self.observed.values))
-        start = self.nearest(vector).pseudo if self.evaluations else self.propagation.rough
-        return self.propagation.converge(covariance, start, tolerance)
+        return tolerance / (20 * np.sqrt(len(self.observed.values)))
 
     def nearest(self, vector: np.ndarray) -> Evaluation:
         """Of the evaluations so far, the latest of those whose kernel is most like this one."""

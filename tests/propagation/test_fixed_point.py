@@ -10,6 +10,7 @@ from dwjax.linalg.layouts import Lattice
 from dwjax.propagation import blocks, pseudo_observations
 from dwjax.propagation.cavities import Cavities
 from dwjax.propagation.mode import plan_latent_search
+from dwjax.propagation.posterior import _coefficients
 from dwjax.propagation.scores import Scorer
 from tests import cases, dense
 
@@ -147,3 +148,17 @@ def test_the_bias_from_local_cavities_is_taken_out_on_a_sharp_map(monkeypatch):
     corrected = raw + objective.scoring(objective.space, vector).score - before
     exact = exact_scoring(monkeypatch, data, family, vector).score
     assert abs(corrected - exact)[1] < abs(raw - exact)[1] / 10
+
+
+def test_the_coefficients_of_many_values_are_those_of_one_dense_block(monkeypatch):
+    """Under a long range, blocks alone make the constant too precise."""
+    data, family = presences(dw.Exponential(20.0, 2.0), -1, dw.Binomial()), dw.Binomial()
+    draws, found = np.log([20.0, 2.0]) + np.random.default_rng(0).normal(0, 0.2, (100, 2)), []
+    for most_dense in (blocks.MOST_DENSE, 1000):
+        monkeypatch.setattr(blocks, "MOST_DENSE", most_dense)
+        scorer = Scorer(data, family, dw.Exponential())
+        scorer(np.log([20.0, 2.0]), 0.05)
+        found.append(_coefficients(scorer, data, draws)[0]["(constant)"])
+    (mean, sd), (exact_mean, exact_sd) = found
+    assert abs(mean - exact_mean) < 0.02 * exact_sd
+    assert sd == pytest.approx(exact_sd, rel=0.01)
