@@ -25,9 +25,10 @@ from dwjax.linalg.matrices import inverse
 PLACES = dw.Points(100 * np.random.default_rng(1).random((3000, 2)), np.arange(3000.0))
 KEY = 6000  # the method was settled on keys below 1000
 SETTINGS = [  # the signal, its range and the nugget
-    *((dw.Exponential, 10.0, nugget) for nugget in (0.1, 0.25, 1.0, 4.0)),
-    *((dw.Exponential, 30.0, nugget) for nugget in (0.05, 4.0)),
-    *((dw.SquaredExponential, 5.0, nugget) for nugget in (1e-6, 1e-3, 4.0)),
+    *((dw.Exponential(), 10.0, nugget) for nugget in (0.1, 0.25, 1.0, 4.0)),
+    *((dw.Exponential(), 30.0, nugget) for nugget in (0.05, 4.0)),
+    *((dw.SquaredExponential(), 5.0, nugget) for nugget in (1e-6, 1e-3, 4.0)),
+    *((dw.Matern(nu=2.5), 30.0, nugget) for nugget in (1e-6, 4.0)),
 ]
 FITTED, POSTERIORS = 100, 14
 
@@ -39,9 +40,7 @@ def triple(name: str) -> str:
 def linearised() -> None:
     likelihood, rows = dw.Vecchia(PLACES, trend=None), []
     for index, (signal, rho, nugget) in enumerate(SETTINGS):
-        meter = Meter(
-            likelihood, ParameterSpace(signal() + dw.Nugget()), jax.random.key(KEY + index)
-        )
+        meter = Meter(likelihood, ParameterSpace(signal + dw.Nugget()), jax.random.key(KEY + index))
         truth = np.log([rho, 1.0, nugget])
         reported, true = (
             meter(truth),
@@ -50,7 +49,7 @@ def linearised() -> None:
         naive = inverse(reported.scoring.information)
         rows.append(
             {
-                "kernel": f"{signal.__name__}, ρ = {rho:g}",
+                "kernel": f"{signal!r}, ρ = {rho:g}",
                 "nugget": nugget,
                 "probes": reported.estimate.draws,
                 "naive": np.sqrt(true / np.diag(naive)).tolist(),

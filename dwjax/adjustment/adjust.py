@@ -58,7 +58,7 @@ def adjust(
 
     Args:
         fit: A fit of `DebiasedWhittle`, `Whittle` or `Vecchia`. Vecchia's J is taken as H unless
-            the nugget is large.
+            the nugget is large or the field is very smooth.
         method: "C1" and "C2" are the paper's, which hold G at its value at the estimate. "auto"
             lets G vary with θ, which small grids and long ranges need. "robust" is "auto" with J
             from the data, and never less than the model's, for uneven or heavy-tailed fields.

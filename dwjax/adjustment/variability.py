@@ -27,6 +27,7 @@ from dwjax.linalg.matrices import (
     sample_covariance,
     sandwich,
 )
+from dwjax.linalg.vecchia_factor import SingularCovariance
 from dwjax.runtime.types import PyTree, Vector
 
 # The relative standard error of a variance estimated from 1000 simulated scores.
@@ -82,12 +83,18 @@ class Meter(NamedTuple):
         expansion = expand(terms, self.space, vector)
         scoring = jax.device_get(expansion.scoring)
         if self.num_simulations is None:
-            probes = self.likelihood.probes(self.space, vector, expansion, peers)
+            probes, problems = None, []
+            try:
+                probes = self.likelihood.probes(self.space, vector, expansion, peers)
+            except SingularCovariance:
+                problems.append(
+                    "The kernel is so smooth that rounding error prevents J from being measured, "
+                    f"so the intervals may be too narrow. To mend that, {more_noise(kernel)}."
+                )
             thrifty = self.likelihood.nearly_efficient
             estimate = MatrixEstimate(np.asarray(scoring.information), 0.0, 0)
             if probes is not None:
                 estimate = probe_score_covariance(probes, self.key, error, pairs, thrifty)
-            problems = []
             if estimate.error > 2 * error:
                 problems.append(
                     f"After {estimate.draws} probes J is still uncertain by {estimate.error:.0%}, "

@@ -22,7 +22,6 @@ from dwjax.domain.grid import Grid
 from dwjax.domain.sites import Sites
 from dwjax.domain.trend import ResolvedTrend, Trend, TrendLike, describe_trend
 from dwjax.kernels.base import Kernel
-from dwjax.kernels.isotropic import without_nuggets
 from dwjax.kernels.space import ParameterSpace
 from dwjax.likelihoods.base import (
     AdjustableLikelihood,
@@ -30,10 +29,9 @@ from dwjax.likelihoods.base import (
     Expansion,
     Likelihood,
     Scoring,
-    expand,
 )
 from dwjax.likelihoods.detrended import Detrended
-from dwjax.likelihoods.vecchia_probes import VecchiaProbes
+from dwjax.likelihoods.vecchia_probes import VecchiaProbes, is_very_smooth
 from dwjax.linalg.conditionals import (
     in_chunks,
     pair_covariances,
@@ -44,7 +42,8 @@ from dwjax.linalg.covariances import kernel_metric
 from dwjax.linalg.layouts import layout_of
 from dwjax.linalg.neighbours import NO_CELL
 from dwjax.linalg.point_draws import require_point_kernel
-from dwjax.linalg.vecchia_factor import JITTER_LEFT, NOISE_LEFT, Patterns, singular
+from dwjax.linalg.signal_factor import SignalFactor
+from dwjax.linalg.vecchia_factor import Patterns, singular
 from dwjax.runtime.batching import map_chunks
 from dwjax.runtime.checks import is_concrete, require_count
 from dwjax.runtime.compilation import Unrolled
@@ -55,17 +54,18 @@ from dwjax.runtime.types import AnyArray, PyTree, Vector
 # Neighbours are chosen again if the kernel's anisotropy differs from theirs by this ratio or more.
 STRETCH_TOLERATED = 1.4
 _BYTES_PER_ENTRY, _FEWEST_DISTINCT = 100, 2**12
-# J is measured if the noise is more than this share of a value's variance given its neighbours.
-# It is H in any case if the data would fill no more than `_FEW_NEIGHBOURHOODS` sets of neighbours.
+# J is measured if the field is very smooth, or if the noise is more than this share of a value's
+# variance given its neighbours. It is H in any case if the data would fill no more than
+# `_FEW_NEIGHBOURHOODS` sets of neighbours.
 _WEAK_SHARE, _FEW_NEIGHBOURHOODS = 0.5, 10
+_WIDENING = 2.5  # for a very smooth field, the Σ in J has this many times the neighbours
 
 
 class Rows(NamedTuple):
-    """W's row for each distinct pattern, its derivative in each parameter, and the nugget."""
+    """W's row for each distinct pattern, and its derivative in each parameter."""
 
     values: Array
     changes: Array
-    nugget: Array
 
 
 class VecchiaTerms(AdjustableTerms, Unrolled):
@@ -83,8 +83,6 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
         distinct: One of each set of translates. On a lattice there are few.
         shapes: For each of `patterns`, its place in `distinct`.
         counts: How often each of `distinct` occurs.
-        removed_noise: What `expand` takes off each value's variance. It is zero, except when probes
-            of J use the same compiled program to get the factor of the signal alone.
         error_variances: That of each observed value's known error, if they have any. Every pattern
             is then distinct, so these can be replaced by any others.
     """
@@ -97,7 +95,6 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
     shapes: AnyArray
     counts: AnyArray
     devices: Devices = eqx.field(static=True)
-    removed_noise: AnyArray = eqx.field(default_factory=lambda: np.zeros(()))
     error_variances: AnyArray | None = None
 
     def value(self, kernel: Kernel) -> Array:
@@ -107,16 +104,11 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
 
     def expand(self, space: ParameterSpace, vector: Vector) -> Expansion:
         chunks = (self.distinct, self.counts)
-        shared = space, vector, self.sites, self.error_variances, self.removed_noise
+        shared = space, vector, self.sites, self.error_variances
         rows, changes, information = map_chunks(_chunk_expansion, self.devices, chunks, *shared)
         size = rows.shape[-1]
         changes = changes.swapaxes(0, 1).reshape(len(vector), -1, size)
-        kernel, zero = (
-            space.kernel(vector),
-            self.sites.lags(jnp.zeros_like(self.sites.positions[:1])),
-        )
-        [nugget] = kernel.covariance(zero) - without_nuggets(kernel).covariance(zero)
-        forms = Rows(rows.reshape(-1, size), changes, nugget)
+        forms = Rows(rows.reshape(-1, size), changes)
         return Expansion(Scoring(*self._value_and_score(forms), information.sum(0)), forms)
 
     def score_from(self, forms: Rows) -> Array:
@@ -180,15 +172,12 @@ class Vecchia(AdjustableLikelihood):
         self.taper, sites = "none", data.sites()[data.mask.ravel()]
         self.metric = np.eye(len(detrended.lengths[0])) if _metric is None else _metric
         mask, devices = data.mask, job_devices()
-        count = min(self.num_neighbours, len(sites.positions) - 1)
-        errors = data.observed_errors
-        relative = None if errors is None else errors / detrended.scales.spread()
-        found = Patterns.of(layout_of(data), np.flatnonzero(mask), self.metric, count, relative)
+        found, errors = self._find_patterns(self.num_neighbours), data.observed_errors
         # The terms name a value by its place among the observed ones. The last entry pads.
         places = np.append(np.cumsum(mask) - 1, NO_CELL).astype(np.int32)
         patterns, first, shapes = places[found.each], places[found.distinct], found.shapes
         # The number of distinct patterns is rounded up, so that similar masks share a program.
-        distinct = np.full((_rounded_up(len(first), len(patterns)), count + 1), NO_CELL, np.int32)
+        distinct = np.full_like(patterns[: _rounded_up(len(first), len(patterns))], NO_CELL)
         distinct[: len(first)] = first
         patterns, distinct = in_chunks(patterns, len(devices)), in_chunks(distinct, len(devices))
         counts = np.bincount(shapes, minlength=distinct[..., 0].size).reshape(distinct.shape[:2])
@@ -221,31 +210,25 @@ class Vecchia(AdjustableLikelihood):
         expansion: Expansion,
         peers: Sequence[Kernel] = (),
     ) -> VecchiaProbes | None:
-        terms, count = self.terms, self.scales.num_observed
-        rows, changes, nugget = map(np.asarray, expansion.forms)
-        patterns = np.asarray(terms.patterns).reshape(-1, rows.shape[1])[:count]
-        known = None if terms.error_variances is None else np.asarray(terms.error_variances)
-        # The last entry of a row of W is one over the value's sd given its neighbours.
-        share = nugget * np.average(rows[:, -1] ** 2, weights=np.ravel(terms.counts))
-        if known is not None:
-            share += np.mean(known[patterns[:, -1]] * rows[:count, -1] ** 2)
-        weak = share > _WEAK_SHARE and count > _FEW_NEIGHBOURHOODS * self.num_neighbours
-        # A kernel with peers is always probed, so that their Monte Carlo errors cancel.
-        if not (weak or peers):
+        rows, changes = map(np.asarray, expansion.forms)
+        few = self.scales.num_observed <= _FEW_NEIGHBOURHOODS * self.num_neighbours
+        if (few and not peers) or not np.isfinite(rows).all():
             return None
-        # The first value has no neighbours, so its row gives the variance of the field.
-        variance = rows[:, -1].min() ** -2
-        if known is not None:
-            variance = rows[0, -1] ** -2 - known[patterns[0, -1]]
-        noise = np.maximum((1 - NOISE_LEFT) * nugget - JITTER_LEFT * variance, 0)
-        quiet = replace(terms, removed_noise=noise)
-        if known is not None:
-            left = NOISE_LEFT * np.minimum(known, variance)
-            quiet = replace(quiet, error_variances=left)
-            noise = noise + (known - left)[patterns[:, -1], None]
-        signal = np.asarray(expand(quiet, space, vector).forms.values)
-        shapes = np.ravel(terms.shapes)[:count]
-        return VecchiaProbes.of(patterns, shapes, [rows, *changes, signal], noise)
+        layout, patterns = layout_of(self.field), self._own_patterns()
+        observed, errors = np.asarray(self.terms.observed), self.field.observed_errors
+        covariance = layout.covariance(space.kernel(vector)).with_errors(observed, errors)
+        if covariance.noise.item() == 1:  # the values are independent
+            return None
+        # The last entry of a row of W is one over the value's sd given its neighbours.
+        precisions = (covariance.sds[0] * rows[patterns.shapes, -1]) ** 2
+        weak = np.mean(covariance.noise_of(patterns.each[:, -1]) * precisions) > _WEAK_SHARE
+        smooth = is_very_smooth(covariance, patterns)
+        # A kernel with peers is always probed, so that their Monte Carlo errors cancel.
+        if not (weak or smooth or peers):
+            return None
+        wider = self._find_patterns(round(_WIDENING * self.num_neighbours)) if smooth else patterns
+        signal = SignalFactor.of(layout, covariance, wider)
+        return VecchiaProbes.of(patterns, [rows, *changes], signal)
 
     def describe(self) -> tuple[str, str]:
         model = f"Vecchia, {self.num_neighbours} neighbours, {describe_trend(self.trend)}"
@@ -269,6 +252,23 @@ class Vecchia(AdjustableLikelihood):
             _metric=np.array(record["metric"]),
         )
 
+    def _find_patterns(self, count: int) -> Patterns:
+        """With up to this many neighbours. The order of the values does not depend on that."""
+        data, errors = self.detrended.field, self.detrended.field.observed_errors
+        observed = np.flatnonzero(data.mask)
+        relative = None if errors is None else errors / self.detrended.scales.spread()
+        count = min(count, len(observed) - 1)
+        return Patterns.of(layout_of(data), observed, self.metric, count, relative)
+
+    def _own_patterns(self) -> Patterns:
+        """Those of the terms, without their padding, and with values named by their flat index."""
+        terms, count = self.terms, self.scales.num_observed
+        names, shapes = np.append(terms.observed, NO_CELL), np.ravel(terms.shapes)[:count]
+        each, distinct = (
+            np.reshape(own, (-1, own.shape[-1])) for own in (terms.patterns, terms.distinct)
+        )
+        return Patterns(names[each[:count]], names[distinct[: shapes.max() + 1]], shapes)
+
     def _require_room(self, grid: Grid, trend: Trend) -> None:
         count = grid.num_observed
         size = min(self.num_neighbours + 1, count)
@@ -291,13 +291,11 @@ def _chunk_expansion(
     vector: Array,
     sites: Sites,
     known: Array | None,
-    noise: Array,
 ) -> tuple[Array, Array, Array]:
     patterns, counts = chunk
     entries, derivative = jax.linearize(
         lambda v: pair_covariances(space.kernel(v), sites, patterns, known), vector
     )
-    entries = entries.at[-patterns.shape[1] :].add(-noise)
     return rows_and_changes(entries, jax.lax.map(derivative, jnp.eye(len(vector))), counts)
 
 

@@ -1,17 +1,16 @@
 """Random probes of J, the covariance of Vecchia's score.
 
 Vecchia's likelihood treats each value's standardised residual as independent of the others. They
-nearly are when a few neighbours screen off all the other values. Under a large nugget they are
-not, because distant values still help to average the noise away, and then J exceeds H.
+nearly are when a few neighbours screen off all the other values. Under a large nugget, or for a
+very smooth field, they do not, and then J exceeds H.
 
 With W the factor and dW_j its derivative in parameter j, score j is -½ xᵀB_j x plus a constant, for
 B_j = Wᵀ dW_j + dW_jᵀ W. So for any x with mean zero and covariance Σ,
 
     J_jk = ½ tr(B_j Σ B_k Σ) = ½ E[(B_j x)ᵀ Σ (B_k x)].
 
-Σ must be the true covariance, or a better approximation to it than W gives. Screening does hold for
-the signal without its noise. So Σ is taken as (VᵀV)⁻¹ + τ, where V is Vecchia's factor for the
-signal alone and τ is the nugget, plus the variances of any known errors.
+Σ must be the true covariance, or a better approximation to it than W gives. It is taken as that of
+a `SignalFactor`, which for a very smooth field has more neighbours than W.
 
 Like H, this is J for a known mean. The restricted likelihood allows for a trend by itself.
 
@@ -24,11 +23,33 @@ import jax
 import numpy as np
 from jax import Array
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
+from scipy.linalg import lapack
 
+from dwjax.linalg.covariances import Covariance
 from dwjax.linalg.neighbours import NO_CELL
+from dwjax.linalg.signal_factor import SignalFactor
+from dwjax.linalg.vecchia_factor import Patterns
 
 _BATCH_BYTES = 2**29
+# A field is very smooth if the farther half of a value's neighbours lower the log of its variance
+# by this much. Below that, taking J as H was found to understate an sd by at most 8%.
+_SMOOTH_GAIN, _VALUES_SAMPLED = 0.08, 256
+
+
+def is_very_smooth(covariance: Covariance, patterns: Patterns) -> bool:
+    """Whether the farther neighbours still say so much that those beyond them matter too."""
+    whole = patterns.each[np.all(patterns.each != NO_CELL, axis=1)]
+    sample = whole[:: len(whole) // _VALUES_SAMPLED + 1]
+    sample, gains = np.roll(sample[:, ::-1], -1, axis=1), []  # the nearest first, and itself last
+    for values, matrix in zip(sample, covariance.signal_matrices(sample), strict=True):
+        covariance.add_noise(matrix, values, len(values))
+        lower, failed = lapack.dpotrf(matrix, lower=True)
+        if failed:  # the values are alike to rounding error
+            return True
+        # The factor's last row holds the fall in the variance as each neighbour is added.
+        falls = lower[-1] ** 2
+        gains.append(np.log(falls[len(falls) // 2 :].sum() / falls[-1]))
+    return bool(gains and np.mean(gains) > _SMOOTH_GAIN)
 
 
 class VecchiaProbes(NamedTuple):
@@ -37,28 +58,26 @@ class VecchiaProbes(NamedTuple):
     Attributes:
         factor: W.
         changes: dW_j for each parameter.
-        signal_factor: V.
-        noise: τ, as one number or as a column with an entry for each value.
+        covariance: Σ.
     """
 
     factor: sparse.csr_array
     changes: list[sparse.csr_array]
-    signal_factor: sparse.csr_array
-    noise: np.ndarray
+    covariance: SignalFactor
 
     @classmethod
     def of(
-        cls, patterns: np.ndarray, shapes: np.ndarray, rows: list[np.ndarray], noise: np.ndarray
+        cls, patterns: Patterns, rows: list[np.ndarray], covariance: SignalFactor
     ) -> "VecchiaProbes":
-        """From the distinct rows of W, then each dW_j, then V. Pattern i has row `shapes[i]`."""
-        present = patterns != NO_CELL
-        columns = np.argsort(patterns[:, -1]).astype(np.int32)[patterns[present]]
+        """From the rows of W and then of each dW_j, one for each distinct pattern."""
+        present, ranks = patterns.each != NO_CELL, np.zeros(covariance.order.max() + 1, np.int32)
+        ranks[covariance.order] = np.arange(len(covariance.order))
         starts = np.append(0, np.cumsum(present.sum(1))).astype(np.int32)
-        factor, *changes, signal_factor = (
-            sparse.csr_array((each[shapes][present], columns, starts)) for each in rows
+        factor, *changes = (
+            sparse.csr_array((own[patterns.shapes][present], ranks[patterns.each[present]], starts))
+            for own in rows
         )
-        # The solver would otherwise sort the entries of each row on every call.
-        return cls(factor, changes, signal_factor.sorted_indices(), noise)
+        return cls(factor, changes, covariance)
 
     @property
     def working_bytes(self) -> int:
@@ -85,18 +104,14 @@ class VecchiaProbes(NamedTuple):
 
     def _from_signs(self, for_signal: np.ndarray, for_noise: np.ndarray) -> np.ndarray:
         """An estimate for each column of the signs."""
-        values = spsolve_triangular(self.signal_factor, for_signal) + self.noise**0.5 * for_noise
+        noise = self.covariance.noise
+        values = self.covariance.colour(for_signal) + np.sqrt(noise)[:, None] * for_noise
         white = self.factor @ values
         products = np.stack(
             [self.factor.T @ (change @ values) + change.T @ white for change in self.changes], -1
         )
-        solved = spsolve_triangular(
-            self.signal_factor.T, products.reshape(len(values), -1), lower=False
-        )
+        solved = self.covariance.colour_transposed(products.reshape(len(values), -1))
         solved, products = (
             each.reshape(products.shape).transpose(1, 2, 0) for each in (solved, products)
         )
-        return (
-            solved @ solved.swapaxes(1, 2)
-            + self.noise.reshape(-1) * products @ products.swapaxes(1, 2)
-        ) / 2
+        return (solved @ solved.swapaxes(1, 2) + noise * products @ products.swapaxes(1, 2)) / 2

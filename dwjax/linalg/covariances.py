@@ -64,6 +64,11 @@ class Covariance(abc.ABC):
         """The sds of these values' errors over `sds`, if there are any errors."""
         return None if self.error_variances is None else np.sqrt(self.error_variances[values])
 
+    def noise_of(self, values: np.ndarray) -> np.ndarray:
+        """The variance of each observed value's noise and known error together."""
+        noise = self.noise.diagonal()[values // self.num_sites]
+        return noise if self.error_variances is None else noise + self.error_variances[values]
+
     def add_noise(
         self,
         matrix: np.ndarray,

@@ -10,21 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from scipy.sparse.linalg import LinearOperator, cg, spsolve_triangular
+from scipy.sparse.linalg import LinearOperator, cg
 
 from dwjax.domain.data import Data
 from dwjax.kernels.base import Kernel
-from dwjax.kernels.isotropic import without_nuggets
 from dwjax.linalg.circulant import BlockCirculant, Circulant
 from dwjax.linalg.covariances import Covariance, LatticeCovariance
 from dwjax.linalg.layouts import Layout, layout_of
-from dwjax.linalg.vecchia_factor import (
-    JITTER_LEFT,
-    NOISE_LEFT,
-    Patterns,
-    SingularCovariance,
-    VecchiaFactor,
-)
+from dwjax.linalg.signal_factor import SignalFactor
+from dwjax.linalg.vecchia_factor import Patterns, SingularCovariance, VecchiaFactor
 from dwjax.runtime.compilation import stage
 from dwjax.runtime.progress import progress_bar
 from dwjax.runtime.remedies import remedy
@@ -139,33 +133,19 @@ def _on_a_lattice(covariance: Covariance) -> Callable[[np.ndarray], np.ndarray]:
 def _through_the_signal(
     layout: Layout, covariance: Covariance, factor: VecchiaFactor, observed: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray] | None:
-    """Products with Σ at scattered sites, or `None` if WᵀW is as good as they would make it.
-
-    Σ is taken as (VᵀV)⁻¹ plus the noise, where V is Vecchia's factor for the signal alone.
-    """
-    noise = np.full(layout.size, covariance.noise.item())
-    if covariance.error_variances is not None:
-        noise += covariance.error_variances
+    """Products with Σ at scattered sites, or `None` if WᵀW is as good as they would make it."""
     # The last entry of a row of W is one over the value's sd given its neighbours.
-    share = np.mean(noise[factor.patterns[:, -1]] * factor.rows[:, -1] ** 2)
+    share = np.mean(covariance.noise_of(factor.patterns[:, -1]) * factor.rows[:, -1] ** 2)
     if share < _LITTLE_NOISE or covariance.noise.item() == 1:
         return None
-    signal = layout.covariance(without_nuggets(covariance.kernel))
-    scale = (signal.sds[0] / covariance.sds[0]) ** 2
-    left = np.maximum(NOISE_LEFT * np.minimum(noise, scale), JITTER_LEFT * scale)
-    signal = signal.with_errors(observed, covariance.sds[0] * np.sqrt(left[observed]))
     patterns = Patterns(factor.patterns, factor.patterns, np.arange(len(observed)))
     if covariance.error_variances is not None:  # W's order then follows the errors
         patterns = Patterns.of(layout, observed, covariance.metric(), _MANY_NEIGHBOURS)
-    order = patterns.each[:, -1]
-    root = VecchiaFactor(signal, patterns).matrix[:, order]
-    root.eliminate_zeros()  # the padding of short rows
-    root.sort_indices()
+    signal = SignalFactor.of(layout, covariance, patterns)
 
     def times(weights: np.ndarray) -> np.ndarray:
-        product = np.maximum(noise - left, 0) * weights
-        white = spsolve_triangular(root.T, weights[order], lower=False)
-        product[order] += scale * spsolve_triangular(root, white)
+        product = np.zeros(len(weights))
+        product[signal.order] = signal.times(weights[signal.order]) / covariance.sds[0] ** 2
         return product
 
     return times

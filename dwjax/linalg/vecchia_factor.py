@@ -28,9 +28,7 @@ from dwjax.runtime.types import AnyArray
 NEIGHBOURS = 20
 _SITES_OF_SEVERAL = {2: 13, 3: 10, 4: 8}  # by the number of variables, each of which a site brings
 _PATTERNS_PER_CALL, _ROWS_AT_A_TIME = 1024, 2**14
-# In a factor for the signal alone, these shares of the noise and of the variance stay with it, so
-# that its matrix is positive definite even if it is very smooth or two points coincide.
-NOISE_LEFT, JITTER_LEFT = 1e-4, 1e-10
+_PAIRS_AT_A_TIME = 2**15  # so that the arrays stay in the processor's cache
 _PRECISE_REACH = 2  # a neighbour of a more precise class is preferred up to this many times as far
 
 
@@ -194,11 +192,15 @@ def _entries(covariance: Covariance, patterns: np.ndarray) -> np.ndarray:
     """The covariances within each pattern, as `rows_of` takes them, padded to a whole call."""
     first, second = np.tril_indices(patterns.shape[1], -1)
     values, present = np.maximum(patterns.T, 0), patterns.T != NO_CELL
-    pairs = covariance.signal(values[first], values[second])
-    if covariance.noise_is_shared:
-        pairs += covariance.noise_between(values[first], values[second])
     entries = np.zeros((len(first) + len(values), _PATTERNS_PER_CALL))
-    entries[: len(first), : len(patterns)] = pairs * (present[first] & present[second])
+    step = _PAIRS_AT_A_TIME // len(patterns)
+    for start in range(0, len(first), step):
+        ones, others = first[start : start + step], second[start : start + step]
+        pairs = covariance.signal(values[ones], values[others])
+        if covariance.noise_is_shared:
+            pairs += covariance.noise_between(values[ones], values[others])
+        pairs *= present[ones] & present[others]
+        entries[start : start + len(ones), : len(patterns)] = pairs
     entries[len(first) :] = 1 + OBSERVED_JITTER
     if covariance.error_variances is not None:
         entries[len(first) :, : len(patterns)] += covariance.error_variances[values]

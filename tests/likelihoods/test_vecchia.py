@@ -5,6 +5,8 @@ import pytest
 import dwjax as dw
 from dwjax.adjustment.variability import Meter
 from dwjax.kernels.space import ParameterSpace
+from dwjax.linalg.signal_factor import SignalFactor
+from dwjax.linalg.vecchia_factor import SingularCovariance
 from tests import dense
 from tests import dense_points as exact
 
@@ -111,12 +113,12 @@ def test_repeated_places_need_a_nugget():
         dw.fit(likelihood, dw.Exponential())
 
 
-def dense_score_covariance(likelihood, places, params):
+def dense_score_covariance(likelihood, places, params, covariance=exact.covariance):
     """½ tr(B_j Σ B_k Σ), for B_j the derivative of Vecchia's precision matrix in log θ_j."""
     patterns = np.reshape(likelihood.terms.patterns, (-1, 21))[: len(places)]
 
     def precision(params):
-        matrix = exact.covariance(places, *params)
+        matrix = covariance(places, *params)
         total = np.zeros_like(matrix)
         for pattern in patterns:
             block = np.ix_(*[pattern[pattern >= 0]] * 2)
@@ -124,7 +126,7 @@ def dense_score_covariance(likelihood, places, params):
             total[block] += np.outer(last, last) / last[-1]
         return total
 
-    matrix = exact.covariance(places, *params)
+    matrix = covariance(places, *params)
     parts = [precision(params * (1 + 1e-20j * e)).imag / 1e-20 @ matrix for e in np.eye(3)]
     return np.array([[np.sum(a * b.T) / 2 for a in parts] for b in parts])
 
@@ -148,6 +150,31 @@ def test_for_a_weak_signal_j_is_measured_and_equals_its_definition(many, gridded
     assert estimate.draws == 0
     expected = dense_score_covariance(likelihood, places, strong)
     assert dense.relative_error(estimate.matrix, expected) < 0.1
+
+
+def test_for_a_smooth_field_with_little_noise_j_equals_its_definition(many):
+    def covariance(places, rho, sigma, nugget):
+        squares = np.sum((places[:, None] - places) ** 2, axis=-1)
+        return sigma**2 * np.exp(-squares / (2 * rho**2)) + nugget * np.eye(len(places))
+
+    places, values, _ = many
+    likelihood, smooth = dw.Vecchia(dw.Points(places, values)), np.array([0.1, 1.0, 1e-4])
+    space = ParameterSpace(dw.SquaredExponential() + dw.Nugget())
+    scoring, estimate, *_ = Meter(likelihood, space, jax.random.key(0))(np.log(smooth), error=0.02)
+    expected = dense_score_covariance(likelihood, places, smooth, covariance)
+    assert dense.relative_error(estimate.matrix, expected) < 4 * estimate.error < 0.1
+    assert dense.relative_error(np.asarray(scoring.information), expected) > 0.2
+
+
+def test_a_j_that_rounding_error_hides_is_reported(many, monkeypatch):
+    def singular(layout, covariance, patterns):
+        raise SingularCovariance(covariance.kernel)
+
+    monkeypatch.setattr(SignalFactor, "of", singular)
+    likelihood = dw.Vecchia(dw.Points(*many[:2]))
+    meter = Meter(likelihood, ParameterSpace(dw.Matern(nu=1.5) + dw.Nugget()), jax.random.key(0))
+    [problem] = meter(np.log([0.4, 1.0, 4.0])).problems
+    assert "may be too narrow" in problem
 
 
 def test_cells_with_the_same_neighbourhood_share_their_work():
