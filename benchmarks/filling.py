@@ -46,8 +46,6 @@ HALVES = {
         "Blue Marble, Sahara": lambda: files.world_image("bmng.jpg", 31, 0),
         "Blue Marble, Andes": lambda: files.world_image("bmng.jpg", -14, -72),
         "ETOPO1 image, Tibet": lambda: files.world_image("etopo1.jpg", 42, 75),
-    },
-    "test": {
         "heights of Jacksboro": lambda: files.terrain()[:256, :256],
         "land surface temperature": lambda: np.asarray(dw.datasets.heaton().truth)[:256, :256],
         "heights of Olinda": RASTERS["heights of Olinda"],
@@ -56,6 +54,24 @@ HALVES = {
         "Blue Marble, Australia": lambda: files.world_image("bmng.jpg", -15, 122),
         "Blue Marble, central Asia": lambda: files.world_image("bmng.jpg", 44, 52),
         "shaded relief, Rockies": lambda: files.world_image("shadedrelief.jpg", 46, -116),
+    },
+    "test": {
+        "gridMET temperature, east": lambda: RASTERS["gridMET temperature"]()[200:456, 700:956],
+        "land surface temperature, east": lambda: np.asarray(dw.datasets.heaton().truth)[44:, 256:],
+        "heights around Vancouver Island": lambda: np.asarray(dw.datasets.topography().values),
+        "global sea surface temperature": lambda: files.from_file("formats/reduced.nc", "sst"),
+        "Blue Marble, southern Africa": lambda: files.world_image("bmng.jpg", -12, 15),
+        "Blue Marble, south-western US": lambda: files.world_image("bmng.jpg", 42, -118),
+        "Blue Marble, Arabia": lambda: files.world_image("bmng.jpg", 32, 38),
+        "Blue Marble, Gobi": lambda: files.world_image("bmng.jpg", 50, 95),
+        "Blue Marble, Brazil": lambda: files.world_image("bmng.jpg", -5, -58),
+        "Blue Marble, Canada": lambda: files.world_image("bmng.jpg", 62, -115),
+        "Blue Marble, India": lambda: files.world_image("bmng.jpg", 30, 72),
+        "ETOPO1 image, East Africa": lambda: files.world_image("etopo1.jpg", 12, 26),
+        "ETOPO1 image, Bolivia": lambda: files.world_image("etopo1.jpg", -8, -68),
+        "ETOPO1 image, Siberia": lambda: files.world_image("etopo1.jpg", 66, 95),
+        "shaded relief, China": lambda: files.world_image("shadedrelief.jpg", 38, 98),
+        "shaded relief, Iran": lambda: files.world_image("shadedrelief.jpg", 42, 42),
     },
 }
 WITHOUT_LOCAL_KERNELS = "9f53766"  # the last such commit

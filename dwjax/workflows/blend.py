@@ -27,6 +27,13 @@ _TRUST_IN_THE_MODEL = 16
 _STEPS, _DAMPING = 25, 0.7
 _LEAST_WEIGHT = 0.03  # a model with less weight is dropped, which saves kriging with it
 _GROUPS = 4
+# The errors on an uneven map have heavy tails, so its sd is widened until the 95% intervals cover
+# this share of the held-out values. Real gaps were found to be covered half a point less.
+_UNEVEN_COVERAGE = 0.955
+# In real gaps, local kernels were found to deserve more weight than a few folds give them. So up to
+# this share of the other models' weight is moved to them, for as long as that multiplies the
+# held-out squared error by no more than this factor.
+_LOCAL_SHARE, _TOLERATED_LOSS = 0.4, 1.04
 _HALF_WIDTH = NormalDist().inv_cdf(0.975)  # of a 95% interval, in sds
 
 
@@ -84,13 +91,10 @@ class Blend(NamedTuple):
         return bool(self.coefficients[2])
 
 
-def fit_blend(
-    held: HeldOut, generator: np.random.Generator, least_coverage: float | None = None
-) -> Blend:
+def fit_blend(held: HeldOut, generator: np.random.Generator, uneven: bool = False) -> Blend:
     """The blend that would have predicted these cells best.
 
-    Its sd is widened if its 95% intervals cover less than `least_coverage` of them. That is only
-    for values with no known errors.
+    If `uneven`, the last model is that of local kernels, and the values have no known errors.
     """
     log_sds = _features(held.forecasts[0])[1]
     # The depths are quantiles of the sd. A value's CRPS grows with its sd, so weighting by the sd
@@ -105,7 +109,7 @@ def fit_blend(
         )
     )
     nearby = (held._replace(weights=held.weights * near) for near in _nearness(depths, log_sds))
-    weights = np.array([_stacked(cells, generator) for cells in nearby])
+    weights = np.array([_stacked(cells, generator, uneven) for cells in nearby])
     errors = held.truth - _mean(depths, weights, held.forecasts)
     blends = [
         Blend(depths, weights, model, _calibrated(errors, _features(forecast), held, local))
@@ -118,9 +122,9 @@ def fit_blend(
         return gaussian_scores(errors, sds, 0.95, held.weights)["crps"]
 
     best = min(blends, key=crps)
-    if least_coverage is not None:
+    if uneven:
         sizes = np.abs(errors) / best(held.forecasts)[1] / _HALF_WIDTH
-        widening = np.quantile(sizes, least_coverage, weights=held.weights, method="inverted_cdf")
+        widening = np.quantile(sizes, _UNEVEN_COVERAGE, weights=held.weights, method="inverted_cdf")
         best.coefficients[0] += np.log(max(widening, 1))
     return best
 
@@ -129,7 +133,7 @@ def honest_forecasts(
     held: HeldOut,
     generator: np.random.Generator,
     transform: Transform,
-    least_coverage: float | None,
+    uneven: bool,
 ) -> Marginals:
     """Cross-validate the blend: forecast each group of tiles with a blend fitted to the others.
 
@@ -139,7 +143,7 @@ def honest_forecasts(
     groups = groups % _GROUPS if groups.any() else np.arange(len(groups)) % _GROUPS
     means, sds = np.empty((2, len(groups)))
     for left_out in (groups == group for group in np.unique(groups)):
-        blend = fit_blend(held.where(~left_out), generator, least_coverage)
+        blend = fit_blend(held.where(~left_out), generator, uneven)
         means[left_out], sds[left_out] = blend(held.forecasts[..., left_out])
     return Marginals(means, np.hypot(sds, held.known), transform)
 
@@ -153,7 +157,7 @@ def _mean(depths: np.ndarray, weights: np.ndarray, forecasts: np.ndarray) -> np.
     return np.sum(weights[:, used].T @ nearness * forecasts[used, 0], axis=0)
 
 
-def _stacked(held: HeldOut, generator: np.random.Generator) -> np.ndarray:
+def _stacked(held: HeldOut, generator: np.random.Generator, uneven: bool) -> np.ndarray:
     """The weights, non-negative and summing to 1, whose average of the means errs least.
 
     They are averaged over a Bayesian bootstrap of the tiles, which makes them less noisy.
@@ -172,8 +176,12 @@ def _stacked(held: HeldOut, generator: np.random.Generator) -> np.ndarray:
         root = np.linalg.cholesky(matrix / (np.trace(matrix) or 1) + 1e-9 * np.eye(count))
         # The minimum of wᵀMw - 2 Σw over w ≥ 0 is in proportion to that of wᵀMw on the simplex.
         found = nnls(root.T, np.linalg.solve(root, np.ones(count)))[0]
-        total += found / found.sum()
-    total[total < _LEAST_WEIGHT * _RESAMPLINGS] = 0
+        total += found / found.sum() / _RESAMPLINGS
+    if uneven:
+        moved = total + np.outer(np.linspace(0, _LOCAL_SHARE, 21), np.eye(count)[-1] - total)
+        losses = np.einsum("si,ij,sj->s", moved, moments.sum(axis=0), moved)
+        total = moved[np.flatnonzero(losses <= _TOLERATED_LOSS * losses[0]).max(initial=0)]
+    total[total < _LEAST_WEIGHT] = 0
     return total / total.sum()
 
 

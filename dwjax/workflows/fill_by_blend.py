@@ -40,9 +40,6 @@ from dwjax.workflows.transform_scores import held_out_crps
 # `predict`. Smooth and noisy cubes would take several times as long if it were.
 MOST_NEIGHBOURS = 100
 _FEWEST_FOLDS, _WORK_IN_FOLDS = 2, 2**25
-# The errors on an uneven map have heavy tails, so its sd is widened until the 95% intervals cover
-# this share of the held-out values. Real gaps were found to be covered half a point less.
-_UNEVEN_COVERAGE = 0.955
 
 
 class _Candidate(NamedTuple):
@@ -85,13 +82,13 @@ def fill_by_blend(
         bar.update()
 
     blends, choices, forecasts = {}, {}, {}
-    least_coverage = _UNEVEN_COVERAGE if _local_kriging(candidates) else None
+    uneven = _local_kriging(candidates) is not None
     for variable, held in trials.held_out():
-        blend = blends[variable] = fit_blend(held, generator, least_coverage)
+        blend = blends[variable] = fit_blend(held, generator, uneven)
         weights = zip(candidates, blend.weights.mean(0).tolist(), strict=True)
         truth = task.values[pooled(trials.folds[variable])[0]]
         transform = trials.transforms[variable]
-        forecasts[variable] = honest_forecasts(held, generator, transform, least_coverage)
+        forecasts[variable] = honest_forecasts(held, generator, transform, uneven)
         choices[variable] = Choice(
             weights={candidate.label: weight for candidate, weight in weights if weight},
             kernels={own.label: own.kriging.covariance.kernel for own in candidates},

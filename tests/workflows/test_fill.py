@@ -178,6 +178,19 @@ def test_a_blend_finds_the_weights_and_the_sd_that_made_the_cells():
     )
 
 
+@pytest.mark.parametrize(("apart", "weight"), [(0.2, 0.4), (2.0, 0.1), (20.0, 0.0)])
+def test_local_kernels_get_more_weight_only_while_that_costs_little(apart, weight):
+    """The first model is right, so a weight w on the other adds (w × apart)² to an error of 1."""
+    rng, count = np.random.default_rng(0), 200_000
+    forecasts = np.ones((2, 3, count))
+    forecasts[:, 0] = np.outer([0, apart], rng.normal(size=count))
+    held = HeldOut(
+        rng.normal(size=count), np.ones(count), np.arange(count) % 16, forecasts, np.zeros(count)
+    )
+    # The weights tried are 0.02 apart, and the fitted one has a standard error of at most 0.011.
+    assert fit_blend(held, rng, uneven=True).weights[0, 1] == pytest.approx(weight, abs=0.04)
+
+
 @pytest.mark.slow
 def test_cross_validation_ranks_kernels_and_foretells_their_scores():
     field = dw.Field(truth(), mask=MASK)
