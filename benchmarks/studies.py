@@ -308,6 +308,11 @@ STUDIES = {
         "Poisson, mean near 50, 700 clustered points", dw.Poisson(30), lambda: clustered(700, 40.0)
     ),
     "family-censored": of_family("half censored, 30²", dw.Censored(lower=0), square(30)),
+    "vecchia-smooth": defaults(
+        "Matérn 5/2 with a nugget of 1e-6, 1000 clustered points",
+        lambda: dw.Matern(nu=2.5) + dw.Nugget(1e-6),
+        lambda: clustered(1000, 20.0),
+    ),
 }
 
 

@@ -21,7 +21,7 @@ CASES = {
     "exponential, ρ 4": (dw.Exponential(4.0, 1.0), dw.Exponential()),
     "Matérn, ρ 5, ν 1": (dw.Matern(5.0, 1.0, 1.0), dw.Matern()),
 }
-WINDOWS_ACROSS, COMPARED = 16, 12
+SIDE, COMPARED = 1024, 12
 
 
 def cloudy(values: np.ndarray) -> np.ndarray:
@@ -33,9 +33,9 @@ def cloudy(values: np.ndarray) -> np.ndarray:
 
 def cloudy_field(kernel: dw.Kernel, size: int) -> tuple[np.ndarray, np.ndarray]:
     """A stationary field, and its crops of this size by row and column."""
-    grid = dw.Grid((WINDOWS_ACROSS * size,) * 2)
+    grid = dw.Grid((SIDE, SIDE))
     values = cloudy(np.asarray(dw.simulate(kernel, grid, key=size)))
-    return values, values.reshape(2 * (WINDOWS_ACROSS, size)).swapaxes(1, 2)
+    return values, values.reshape(2 * (SIDE // size, size)).swapaxes(1, 2)
 
 
 def fit_crop(crop: np.ndarray, kernel: dw.Kernel) -> dw.Fit:
@@ -144,7 +144,7 @@ def by_dswl(crops: np.ndarray, kernel: dw.Kernel) -> np.ndarray:
 
 def speed() -> None:
     """Windows of 64 on 1024², after compilation. The loops are timed on a sample of them."""
-    (truth, kernel), size, count = CASES["exponential, ρ 4"], 64, WINDOWS_ACROSS**2
+    (truth, kernel), size, count = CASES["exponential, ρ 4"], 64, (SIDE // 64) ** 2
     values, crops = cloudy_field(truth, size)
     sample = np.random.default_rng(0).permutation(crops.reshape(count, size, size))[:COMPARED]
 
