@@ -15,11 +15,11 @@ from scipy import integrate, interpolate, special
 
 import dwjax as dw
 from benchmarks.harness import report
-from dwjax.adjustment.replicates import map_replicates, replicate
-from dwjax.adjustment.variability import Meter
-from dwjax.fitting.fit import free_space
-from dwjax.likelihoods.base import expand
-from dwjax.workflows.calibration import covered_share, ks_distance
+from dwjax.inference.adjust.score_covariance import Meter
+from dwjax.inference.adjust.simulated import map_replicates, replicate
+from dwjax.inference.calibration import covered_share, ks_distance
+from dwjax.inference.fit import free_space
+from dwjax.spatial.likelihood import expand
 
 REPLICATES, J_NODES, PROBE_PAIRS = 3000, 5, 80
 UNITS = np.linspace(-3.2, 3.2, 61)  # the prior of log ρ is a normal on these points

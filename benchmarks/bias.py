@@ -27,9 +27,9 @@ from benchmarks.harness import report, run_parts
 from benchmarks.masks import clouds
 from benchmarks.replicates import replicates
 from benchmarks.studies import disc, smooth
+from dwjax.inference.infer import Pipeline
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import expand
-from dwjax.workflows.infer import Pipeline
+from dwjax.spatial.likelihood import expand
 
 FIRST_KEY = 5000  # the method was settled on keys below 1000
 GAMMA_PRIORS = {"rho": (60.0, 10.0), "sigma": (60.0, 50.0), "nu": (28.0, 20.0)}  # shape and rate

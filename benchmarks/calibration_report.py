@@ -11,7 +11,7 @@ import numpy as np
 import dwjax as dw
 from benchmarks.harness import FIGURES, markdown_table
 from benchmarks.studies import RESULTS, STUDIES
-from dwjax.workflows.calibration import covered_share, ks_distance
+from dwjax.inference.calibration import covered_share, ks_distance
 
 Ranks = dict[str, dict[str, np.ndarray]]
 SYMBOLS = {"rho": "ρ", "sigma": "σ", "nu": "ν"}

@@ -12,8 +12,8 @@ from scipy import stats
 
 import dwjax as dw
 from benchmarks.harness import FIGURES, report
-from dwjax.workflows.calibration import median_with_error
-from dwjax.workflows.infer import Pipeline
+from dwjax.inference.calibration import median_with_error
+from dwjax.inference.infer import Pipeline
 
 
 def paper() -> None:

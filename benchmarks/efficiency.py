@@ -14,10 +14,10 @@ import numpy as np
 import dwjax as dw
 from benchmarks.harness import report
 from benchmarks.masks import clouds, stripes
-from dwjax.adjustment.variability import Meter
+from dwjax.inference.adjust.score_covariance import Meter
+from dwjax.inference.infer import refit_with_kernel_filters
 from dwjax.kernels.space import ParameterSpace
-from dwjax.likelihoods.base import expand
-from dwjax.workflows.kernel_filters import refit_with_kernel_filters
+from dwjax.spatial.likelihood import expand
 
 SHAPE, RANGE, ERROR = (48, 48), 5.0, 0.015
 SPACE = ParameterSpace(dw.Matern())

@@ -14,8 +14,8 @@ import rdata
 import dwjax as dw
 from benchmarks.harness import report, run_parts
 from benchmarks.peers import gpboost
-from dwjax.prediction.marginals import Marginals
-from dwjax.prediction.scores import each_score
+from dwjax.response.marginals import Marginals
+from dwjax.response.scores import each_score
 
 
 def first_day() -> dw.Points:

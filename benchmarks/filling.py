@@ -25,7 +25,7 @@ from benchmarks.harness import RESULTS, report, run_parts
 from benchmarks.map_speed import CHECKOUT, in_checkout
 from benchmarks.masks import clouds, stripes
 from benchmarks.peers import in_cold_process, peer_python
-from dwjax.prediction.scores import gaussian_scores
+from dwjax.response.scores import gaussian_scores
 
 RASTERS = {
     "Landsat 7, near infrared": lambda: files.landsat(4),

@@ -18,7 +18,7 @@ from benchmarks import rasters
 from benchmarks.harness import report
 from benchmarks.masks import clouds
 from benchmarks.peers import gpboost_on_grid, in_cold_process
-from dwjax.prediction.scores import gaussian_scores
+from dwjax.response.scores import gaussian_scores
 
 # Between the two predictions, as root mean squares: of the gap in sds, and of the log ratio of sds.
 MOST_APART = 0.5

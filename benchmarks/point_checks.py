@@ -12,9 +12,9 @@ import numpy as np
 
 import dwjax as dw
 from benchmarks.harness import report, run_parts
-from dwjax.diagnostics.checks import check_fit
-from dwjax.fitting.fit import fit_quietly
-from dwjax.runtime.compilation import repeated
+from dwjax._runtime.compilation import repeated
+from dwjax.inference.checks.checks import check_fit
+from dwjax.inference.fit import fit_quietly
 
 Covariance = Callable[[np.ndarray], np.ndarray]
 

@@ -19,7 +19,7 @@ import rdata
 import dwjax as dw
 from benchmarks.harness import in_fresh_process, peak_gib, report, run_parts
 from benchmarks.peers import gpboost, in_cold_process
-from dwjax.prediction.scores import gaussian_scores
+from dwjax.response.scores import gaussian_scores
 
 KAUST_TRUTH = 1.5 / 0.1095**3  # σ²/ρ³, which is all that a fixed domain identifies
 

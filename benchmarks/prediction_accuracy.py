@@ -17,7 +17,7 @@ import numpy as np
 import dwjax as dw
 from benchmarks.harness import report
 from benchmarks.masks import clouds, stripes
-from tests.prediction.dense import krige
+from tests.maps.dense import krige
 
 SHAPE, DRAWS = (56, 56), 2000
 KERNELS = {

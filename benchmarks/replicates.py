@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from benchmarks.harness import RESULTS
-from dwjax.runtime.compilation import repeated
+from dwjax._runtime.compilation import repeated
 
 
 def replicates(

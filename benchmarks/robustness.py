@@ -19,9 +19,9 @@ from benchmarks.harness import report
 from benchmarks.masks import clouds
 from benchmarks.replicates import replicates
 from benchmarks.uneven import TRUTH, uneven_field
-from dwjax.diagnostics.checks import check_fit
-from dwjax.runtime.compilation import repeated
-from dwjax.workflows.infer import Pipeline
+from dwjax._runtime.compilation import repeated
+from dwjax.inference.checks.checks import check_fit
+from dwjax.inference.infer import Pipeline
 
 KEY = jax.random.key(1000)  # the methods were settled on keys below 10
 RIGHT_MODELS = {  # the truth, what is fitted, the shape and the trend's degree

@@ -26,8 +26,8 @@ from scipy.special import ndtri
 
 import dwjax as dw
 from benchmarks.harness import describe_machine, in_fresh_process, peak_gib, report, run_parts
-from dwjax.prediction.scores import gaussian_scores
-from dwjax.scenes.workers import local_cluster
+from dwjax.maps.scenes.workers import local_cluster
+from dwjax.response.scores import gaussian_scores
 
 FOLDER = Path(os.environ.get("DWJAX_SCENES", Path(tempfile.gettempdir()) / "dwjax-scenes"))
 SHRINK = int(os.environ.get("DWJAX_SCENES_SHRINK", 1))

@@ -20,7 +20,7 @@ from benchmarks import rasters, speed_steps
 from benchmarks.harness import in_fresh_process, peak_gib, report, run_parts
 from benchmarks.masks import clouds
 from benchmarks.peers import in_cold_process, peer_python
-from dwjax.prediction.scores import gaussian_scores
+from dwjax.response.scores import gaussian_scores
 
 TRUTH, KERNEL = (
     dw.Coregional(dw.Exponential(10.0), (1.0, 2.0), 0.7),

@@ -17,7 +17,7 @@ from benchmarks.filling import station_data
 from benchmarks.harness import FIGURES, report, run_parts
 from benchmarks.masks import clouds
 from benchmarks.rasters import data_file
-from dwjax.workflows.transform_choice import transforms_to_try
+from dwjax.maps.fill.transform_choice import transforms_to_try
 
 # For each kind of field: its transform, the inverse of that, and the sd on the Gaussian scale.
 KINDS: dict[str, tuple[str | None, Callable[[np.ndarray], np.ndarray], float]] = {

@@ -18,9 +18,9 @@ import numpy as np
 import dwjax as dw
 from benchmarks.harness import report, run_parts
 from benchmarks.replicates import replicates
-from dwjax.adjustment.variability import Meter
+from dwjax.inference.adjust.score_covariance import Meter
 from dwjax.kernels.space import ParameterSpace
-from dwjax.linalg.matrices import inverse
+from dwjax.spatial.matrices import inverse
 
 PLACES = dw.Points(100 * np.random.default_rng(1).random((3000, 2)), np.arange(3000.0))
 KEY = 6000  # the method was settled on keys below 1000

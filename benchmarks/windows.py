@@ -15,7 +15,7 @@ import dwjax as dw
 from benchmarks.harness import describe_machine, peak_gib, report, run_parts
 from benchmarks.masks import clouds
 from benchmarks.peers import in_cold_process, peer_python
-from dwjax.runtime.checks import withholding_warnings
+from dwjax._runtime.checks import withholding_warnings
 
 CASES = {
     "exponential, ρ 4": (dw.Exponential(4.0, 1.0), dw.Exponential()),

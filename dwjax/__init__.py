@@ -1,18 +1,27 @@
 """Calibrated Bayesian inference for large gridded random fields with gaps."""
 
 from dwjax import datasets, plot
-from dwjax.adjustment.adjust import adjust
-from dwjax.adjustment.base import Adjustment
-from dwjax.diagnostics.residuals import GoodnessOfFit, goodness_of_fit, residual_spectrum
-from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields
-from dwjax.domain.grid import Grid
-from dwjax.domain.points import Points
-from dwjax.families.censored import Censored
-from dwjax.families.counts import Binomial, Poisson
-from dwjax.files.read import read
-from dwjax.files.read_points import read_points
-from dwjax.fitting.fit import Fit, fit
+from dwjax._runtime.checks import DwjaxWarning
+from dwjax.data.field import Field
+from dwjax.data.fields import Fields
+from dwjax.data.grid import Grid
+from dwjax.data.points import Points
+from dwjax.inference.adjust.adjust import adjust
+from dwjax.inference.adjust.base import Adjustment
+from dwjax.inference.calibrate import calibrate
+from dwjax.inference.calibration import Calibration
+from dwjax.inference.checks.residuals import GoodnessOfFit, goodness_of_fit, residual_spectrum
+from dwjax.inference.fit import Fit, fit
+from dwjax.inference.infer import infer
+from dwjax.inference.numpyro.latent_field import latent_field
+from dwjax.inference.numpyro.sample_model import sample_model
+from dwjax.inference.numpyro.whittle_field import WhittleField
+from dwjax.inference.posterior import Posterior
+from dwjax.inference.priors import PCPrior
+from dwjax.inference.sample import sample
+from dwjax.io.read import read
+from dwjax.io.read_points import read_points
+from dwjax.io.saved import load
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import (
@@ -26,31 +35,22 @@ from dwjax.kernels.multivariate import Coregional, MultivariateMatern
 from dwjax.kernels.parameters import parameter
 from dwjax.kernels.space_time import Advected, Gneiting
 from dwjax.kernels.spectral import SpectralKernel
-from dwjax.likelihoods.gaussian import Gaussian
-from dwjax.likelihoods.vecchia import Vecchia
-from dwjax.likelihoods.whittle import DebiasedWhittle, Whittle
-from dwjax.ppl.latent_field import latent_field
-from dwjax.ppl.sample_model import sample_model
-from dwjax.ppl.whittle_field import WhittleField
-from dwjax.prediction.joint_result import Predictions
-from dwjax.prediction.predict import predict
-from dwjax.prediction.result import Prediction
-from dwjax.runtime.checks import DwjaxWarning
-from dwjax.sampling.pc_prior import PCPrior
-from dwjax.sampling.posterior import Posterior
-from dwjax.sampling.sample import sample
-from dwjax.scenes.fill_scene import fill_scene
-from dwjax.spectral.periodogram import expected_periodogram, periodogram
-from dwjax.spectral.simulation import simulate
-from dwjax.storage import load
-from dwjax.workflows.calibrate import calibrate
-from dwjax.workflows.calibration import Calibration
-from dwjax.workflows.cross_validation import CrossValidation, cross_validate
-from dwjax.workflows.fill import fill
-from dwjax.workflows.infer import infer
-from dwjax.workflows.windows import fit_windows
+from dwjax.maps.fill.cross_validation import CrossValidation, cross_validate
+from dwjax.maps.fill.fill import fill
+from dwjax.maps.joint_result import Predictions
+from dwjax.maps.predict import predict
+from dwjax.maps.result import Prediction
+from dwjax.maps.scenes.fill_scene import fill_scene
+from dwjax.maps.windows.fit_windows import fit_windows
+from dwjax.response.censored import Censored
+from dwjax.response.counts import Binomial, Poisson
+from dwjax.spatial.dense import Gaussian
+from dwjax.spatial.vecchia.likelihood import Vecchia
+from dwjax.whittle.likelihood import DebiasedWhittle, Whittle
+from dwjax.whittle.periodogram import expected_periodogram, periodogram
+from dwjax.whittle.simulation import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Adjustment",

@@ -12,13 +12,13 @@ from urllib.parse import quote
 
 import numpy as np
 
-from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields
-from dwjax.domain.grid import Grid
-from dwjax.domain.labels.coordinates import KM_PER_DEGREE, SECONDS_PER_DAY
-from dwjax.domain.labels.frame import DEGREES, Axis, Frame
-from dwjax.domain.points import Points, value_labels
-from dwjax.files.read import read
+from dwjax.data.field import Field
+from dwjax.data.fields import Fields
+from dwjax.data.geo.coordinates import KM_PER_DEGREE, SECONDS_PER_DAY
+from dwjax.data.geo.frame import DEGREES, Axis, Frame
+from dwjax.data.grid import Grid
+from dwjax.data.points import Points, value_labels
+from dwjax.io.read import read
 
 if TYPE_CHECKING:
     import pandas as pd

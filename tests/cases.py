@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import numpyro.distributions as dist
 
 import dwjax as dw
 
+SAVED = Path(__file__).parent / "io" / "saved"  # posteriors that released versions wrote
 SHAPE = (40, 48)
 TRUTH = {"rho": 3.0, "sigma": 1.5}
 

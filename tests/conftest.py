@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from dwjax.runtime.compilation import Stage
+from dwjax._runtime.compilation import Stage
 
 MOST_MAPS = 45_000
 

@@ -18,7 +18,7 @@ TESTS = Path(__file__).parent
 
 @cache
 def saved(name):
-    return dw.load(TESTS / "storage" / f"{name}.nc")
+    return dw.load(TESTS / "io" / "saved" / f"{name}.nc")
 
 
 def data_of(name):
@@ -96,7 +96,7 @@ def test_a_prediction(make):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: dw.Calibration.load(TESTS / "workflows" / "studies" / "format_2.jsonl"),
+        lambda: dw.Calibration.load(TESTS / "inference" / "studies" / "format_2.jsonl"),
         lambda: dw.cross_validate(cases.field(), {"a": dw.Exponential()}),
         lambda: dw.goodness_of_fit(cases.fit(), num_simulations=49),
     ],

@@ -7,37 +7,34 @@ from pathlib import Path
 import dwjax as dw
 
 PACKAGE = Path(dw.__file__).parent
+# A module belongs to the longest of these names that it starts with, so a folder can have levels.
 LAYERS = [
-    {"runtime"},
-    {"domain"},
-    {"families"},
+    {"_runtime"},
+    {"data"},
+    {"response"},
     {"kernels"},
-    {"linalg"},
-    {"spectral"},
-    {"likelihoods"},
-    {"fitting"},
-    {"adjustment"},
-    {"sampling"},
-    {"ppl"},
-    {"propagation"},
-    {"prediction"},
-    {"diagnostics"},
-    {"workflows"},
-    {"storage"},
-    {"files", "datasets"},
-    {"scenes"},
+    {"spatial"},
+    {"whittle"},
+    {"inference"},
+    {"response.propagation"},
+    {"inference.likelihoods", "inference.infer", "inference.calibrate"},
+    {"maps"},
+    {"maps.fill", "maps.windows"},
+    {"io", "datasets"},
+    {"maps.scenes"},
     {"plot"},
     {"cli", "__main__", ""},
 ]
+LEVELS = {name: index for index, names in enumerate(LAYERS) for name in names}
 # `save`, `to_arviz` and a path given as `at` hand over to the layer that knows the formats.
 HANDED_OVER = {
-    ("sampling.posterior", "storage"),
-    ("domain.field", "files"),
-    ("domain.fields", "files"),
-    ("prediction.averages", "files"),
-    ("prediction.joint_result", "files"),
-    ("prediction.other_places", "files"),
-    ("prediction.result", "files"),
+    ("inference.posterior", "io"),
+    ("data.field", "io"),
+    ("data.fields", "io"),
+    ("maps.averages", "io"),
+    ("maps.destinations", "io"),
+    ("maps.joint_result", "io"),
+    ("maps.result", "io"),
 }
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
@@ -48,11 +45,11 @@ MODULES = {
 
 
 def layer(module):
-    return module.partition(".")[0]
+    return module if module in LEVELS else layer(module.rpartition(".")[0])
 
 
 def level(module):
-    return next(index for index, names in enumerate(LAYERS) if layer(module) in names)
+    return LEVELS[layer(module)]
 
 
 def imported_by(module):
@@ -77,3 +74,12 @@ def test_imports_run_down_the_layers():
 def test_no_imports_form_a_cycle():
     graph = {m: {x for x in IMPORTS[m] if (m, layer(x)) not in HANDED_OVER} for m in MODULES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_every_folder_has_a_layer():
+    assert {module.partition(".")[0] for module in MODULES} <= set(LEVELS)
+
+
+def test_no_folder_hides_an_exported_function():
+    folders = {module for module in MODULES if "." not in module}
+    assert folders & set(dw.__all__) == {"datasets", "plot"}

@@ -4,13 +4,13 @@ import argparse
 from collections.abc import Callable
 from typing import NoReturn
 
-from dwjax.adjustment.adjust import METHODS
 from dwjax.cli import commands
-from dwjax.cli.family_text import add_family
+from dwjax.cli.expressions import add_family
 from dwjax.cli.reading import add_averages, add_covariates, add_places, add_reading, add_region
 from dwjax.cli.windows import windows
-from dwjax.likelihoods.table import CHOICES
-from dwjax.scenes.tiling import SMALLEST_TILE
+from dwjax.inference.adjust.adjust import METHODS
+from dwjax.inference.likelihoods import CHOICES
+from dwjax.maps.scenes.tiling import SMALLEST_TILE
 
 
 class _Parser(argparse.ArgumentParser):

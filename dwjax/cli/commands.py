@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dwjax import datasets, plot
+from dwjax._runtime.checks import warn
 from dwjax.cli.console import Console, with_flags
-from dwjax.cli.family_text import read_family
-from dwjax.cli.kernel_text import parse_kernel
+from dwjax.cli.expressions import parse_kernel, parse_priors, read_family
 from dwjax.cli.outputs import (
     check_map_output,
     check_outputs,
@@ -22,20 +22,18 @@ from dwjax.cli.outputs import (
     save_figure,
     save_prediction,
 )
-from dwjax.cli.prior_text import parse_priors
 from dwjax.cli.reading import read_data, read_places, read_region, read_regions, read_trend
 from dwjax.cli.scenes import USUAL_DRAWS, fill_in_tiles, fill_values_whole, goes_in_tiles
-from dwjax.domain.data import Data
-from dwjax.domain.trend import TrendLike, trend_columns
+from dwjax.data.kinds import Data
+from dwjax.data.trend import TrendLike, trend_columns
+from dwjax.inference.infer import infer as infer_posterior
+from dwjax.inference.posterior import Posterior
+from dwjax.io.saved import load
 from dwjax.kernels.isotropic import RationalQuadratic
-from dwjax.prediction.joint_result import Predictions, with_warnings
-from dwjax.prediction.predict import predict as predict_field
-from dwjax.prediction.result import Prediction
-from dwjax.runtime.checks import warn
-from dwjax.sampling.posterior import Posterior
-from dwjax.storage import load
-from dwjax.workflows.fill import fill as fill_field
-from dwjax.workflows.infer import infer as infer_posterior
+from dwjax.maps.fill.fill import fill as fill_field
+from dwjax.maps.joint_result import Predictions, with_warnings
+from dwjax.maps.predict import predict as predict_field
+from dwjax.maps.result import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from dwjax.runtime.checks import DwjaxWarning
-from dwjax.runtime.progress import showing_progress
-from dwjax.runtime.remedies import calling
+from dwjax._runtime.checks import DwjaxWarning
+from dwjax._runtime.progress import showing_progress
+from dwjax._runtime.remedies import calling
 
 # The library's messages name Python keywords, which here are flags.
 _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {

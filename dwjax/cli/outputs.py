@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dwjax.cli.console import with_flags
-from dwjax.domain.fields import Fields
-from dwjax.domain.observations import Observations
-from dwjax.domain.trend import JointTrend, Trend
-from dwjax.files.write import (
+from dwjax.data.fields import Fields
+from dwjax.data.observations import Observations
+from dwjax.data.trend import JointTrend, Trend
+from dwjax.inference.posterior import Posterior
+from dwjax.inference.summary import parameter_units
+from dwjax.io.atomic import replacing, require_writable
+from dwjax.io.write import (
     check_format,
     check_regions_format,
     is_geotiff,
@@ -21,13 +24,10 @@ from dwjax.files.write import (
     write_cf,
     write_regions,
 )
-from dwjax.prediction.averages import Averages
-from dwjax.prediction.joint_result import Predictions, each_prediction
-from dwjax.prediction.questions import Questions
-from dwjax.prediction.result import Choice, Prediction
-from dwjax.sampling.posterior import Posterior
-from dwjax.sampling.summary import parameter_units
-from dwjax.storage.atomic import replacing, require_writable
+from dwjax.maps.averages import Averages
+from dwjax.maps.joint_result import Predictions, each_prediction
+from dwjax.maps.questions import Questions
+from dwjax.maps.result import Choice, Prediction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,19 +9,19 @@ from typing import TypedDict, cast
 
 import numpy as np
 
-from dwjax.domain.data import Data
-from dwjax.domain.field import Field
-from dwjax.domain.labels.date_text import DATE_ORDERS
-from dwjax.domain.labels.variables import selected
-from dwjax.domain.matching import values_at
-from dwjax.domain.points import Points
-from dwjax.domain.trend import TrendLike, trend_columns
-from dwjax.files.formats import TABLE_FORMATS, file_format
-from dwjax.files.read import read, read_template
-from dwjax.files.read_points import read_points
-from dwjax.prediction.other_places import as_targets
-from dwjax.prediction.region_weights import memberships
-from dwjax.runtime.checks import warn, withholding_warnings
+from dwjax._runtime.checks import warn, withholding_warnings
+from dwjax.data.field import Field
+from dwjax.data.geo.dates import DATE_ORDERS
+from dwjax.data.kinds import Data
+from dwjax.data.matching import values_at
+from dwjax.data.points import Points
+from dwjax.data.trend import TrendLike, trend_columns
+from dwjax.data.variables import selected
+from dwjax.io.formats import TABLE_FORMATS, file_format
+from dwjax.io.read import read, read_template
+from dwjax.io.read_points import read_points
+from dwjax.maps.averages import memberships
+from dwjax.maps.destinations import as_targets
 
 
 class _TextFlags(TypedDict, total=False):

@@ -9,26 +9,26 @@ from pathlib import Path
 
 import numpy as np
 
+from dwjax._runtime.checks import withholding_warnings
+from dwjax._runtime.memory import device_memory
 from dwjax.cli.console import Console, with_flags
 from dwjax.cli.outputs import check_outputs, questions_of, strict_json
 from dwjax.cli.reading import format_of, selection
-from dwjax.domain.grid import NUM_VARIABLES
-from dwjax.domain.labels.variables import selected
-from dwjax.files.limits import MAX_CELLS
-from dwjax.files.rasters.geotiff_output import replace_sidecars
-from dwjax.files.write import is_geotiff, is_netcdf
-from dwjax.prediction.joint_result import Predictions, each_prediction
-from dwjax.prediction.result import Prediction
-from dwjax.runtime.checks import withholding_warnings
-from dwjax.runtime.memory import device_memory
-from dwjax.scenes.fill_scene import USUAL_TILE
-from dwjax.scenes.job import Job, require_dask
-from dwjax.scenes.products import Filled, check_values, write_values
-from dwjax.scenes.run import fill_to_file
-from dwjax.scenes.source import Scene, is_zarr_store, open_scene
-from dwjax.scenes.workers import local_cluster, usual_count
-from dwjax.scenes.writers import checked_target, is_zarr
-from dwjax.storage.atomic import replacing
+from dwjax.data.grid import NUM_VARIABLES
+from dwjax.data.variables import selected
+from dwjax.io.atomic import replacing
+from dwjax.io.checks import MAX_CELLS
+from dwjax.io.rasters.geotiff_output import replace_sidecars
+from dwjax.io.write import is_geotiff, is_netcdf
+from dwjax.maps.joint_result import Predictions, each_prediction
+from dwjax.maps.result import Prediction
+from dwjax.maps.scenes.fill_scene import USUAL_TILE
+from dwjax.maps.scenes.job import Job, require_dask
+from dwjax.maps.scenes.products import Filled, check_values, write_values
+from dwjax.maps.scenes.run import fill_to_file
+from dwjax.maps.scenes.source import Scene, is_zarr_store, open_scene
+from dwjax.maps.scenes.workers import local_cluster, usual_count
+from dwjax.maps.scenes.writers import checked_target, is_zarr
 
 USUAL_DRAWS = 20
 _LARGE = 2048**2  # cells in one map
@@ -161,7 +161,7 @@ def _only_tiles_read(path: Path) -> bool:
         with path.open("rb") as stream:
             is_binary = b"\0" in stream.read(1024)
         if is_binary or path.suffix.lower() == ".vrt":
-            from dwjax.files.rasters.gdal_windows import open_raster
+            from dwjax.io.rasters.gdal_windows import open_raster
 
             with suppress(OSError, ImportError), open_raster(path):
                 return True

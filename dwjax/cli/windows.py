@@ -7,14 +7,14 @@ import numpy as np
 
 from dwjax import plot
 from dwjax.cli.console import Console, with_flags
-from dwjax.cli.kernel_text import parse_kernel
+from dwjax.cli.expressions import parse_kernel
 from dwjax.cli.outputs import check_outputs, save_figure, strict_json
 from dwjax.cli.reading import read_data, read_trend
-from dwjax.domain.data import as_field, as_template
-from dwjax.files.write import check_format, is_geotiff, is_table, write_cf, write_maps
-from dwjax.workflows.window_estimates import Status
-from dwjax.workflows.window_layout import WindowLayout
-from dwjax.workflows.windows import fit_windows
+from dwjax.data.kinds import as_field, as_template
+from dwjax.io.write import check_format, is_geotiff, is_table, write_cf, write_maps
+from dwjax.maps.windows.estimates import Status
+from dwjax.maps.windows.fit_windows import fit_windows
+from dwjax.maps.windows.layout import WindowLayout
 
 if TYPE_CHECKING:
     import xarray as xr

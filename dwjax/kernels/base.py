@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from dwjax._runtime.checks import require_float64
 from dwjax.kernels.parameters import check_values, require_complete, require_single
-from dwjax.runtime.checks import require_float64
 
 # A number, or None for a parameter that is to be estimated. Formulas only ever see numbers.
 Value: TypeAlias = Any

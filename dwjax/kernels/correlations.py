@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammaln
 
+from dwjax._runtime.types import AnyArray, Scalar
 from dwjax.kernels.parameters import Parameter, all_parameters, value_at
-from dwjax.runtime.types import AnyArray, Scalar
 
 
 class Coupling(eqx.Module):

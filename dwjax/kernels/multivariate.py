@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dwjax.domain.grid import NUM_VARIABLES
+from dwjax._runtime.checks import is_concrete
+from dwjax._runtime.types import SameArray
+from dwjax.data.grid import NUM_VARIABLES
 from dwjax.kernels.base import Kernel, Value, require_kernel
 from dwjax.kernels.correlations import matern_limit
 from dwjax.kernels.isotropic import Matern
 from dwjax.kernels.parameters import declared, parameter, variable_pairs
 from dwjax.kernels.space import with_first_at_one
-from dwjax.runtime.checks import is_concrete
-from dwjax.runtime.types import SameArray
 
 _ROUNDING = 1e-10
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dwjax.runtime.checks import is_concrete, require_count
-from dwjax.runtime.types import AnyArray
+from dwjax._runtime.checks import is_concrete, require_count
+from dwjax._runtime.types import AnyArray
 
 _ROLES = ("length", "amplitude", "variance", "smoothness", "angle", "other")
 _ROLE_OF_NAME = {"rho": "length", "sigma": "amplitude", "nu": "smoothness"}

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dwjax._runtime.checks import is_concrete
+from dwjax._runtime.types import AnyArray, Scalar, Spacing, Vector
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.correlations import Coupling, couplings_of
 from dwjax.kernels.parameters import Parameter, free_parameters, value_at
-from dwjax.runtime.checks import is_concrete
-from dwjax.runtime.types import AnyArray, Scalar, Spacing, Vector
 
 _MOST_AXES = 3  # assumed if the data are unknown: a kernel that is valid in 3-D is valid in fewer
 

@@ -7,7 +7,7 @@ from typing import ClassVar, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from dwjax.domain.observations import Observations
+from dwjax.data.observations import Observations
 from dwjax.kernels.base import Kernel, Value, has_part, require_kernel
 from dwjax.kernels.isotropic import Matern, with_closed_form
 from dwjax.kernels.parameters import declared, parameter

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from dwjax.domain.field import Field
-from dwjax.domain.fields import Fields
-from dwjax.domain.grid import Grid, JointGrid, require_grid
-from dwjax.domain.observations import Observations
+from dwjax._runtime.types import Shape
+from dwjax.data.field import Field
+from dwjax.data.fields import Fields
+from dwjax.data.grid import Grid, JointGrid, require_grid
+from dwjax.data.observations import Observations
 from dwjax.kernels.base import Combination, Kernel, Sum, has_part, parts_of
 from dwjax.kernels.isotropic import Nugget
 from dwjax.kernels.parameters import all_parameters
 from dwjax.kernels.spectral import SpectralKernel
-from dwjax.runtime.types import Shape
 
 GridLike = Grid | Field | Fields | Sequence[Grid] | Mapping[str, Grid]
 

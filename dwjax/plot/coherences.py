@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dwjax.diagnostics.coherence import coherence as ring_coherence
-from dwjax.domain.fields import Fields
-from dwjax.fitting.fit import Fit
+from dwjax.data.fields import Fields
+from dwjax.inference.checks.coherence import coherence as ring_coherence
+from dwjax.inference.fit import Fit
+from dwjax.inference.posterior import Posterior
 from dwjax.kernels.parameters import variable_pairs
-from dwjax.likelihoods.whittle import DebiasedWhittle
 from dwjax.plot.panels import GivenAxes, legend, literal, panels
-from dwjax.sampling.posterior import Posterior
+from dwjax.whittle.likelihood import DebiasedWhittle
 
 
 def coherence(source: Fields | Fit | Posterior, *, axes: GivenAxes = None) -> np.ndarray:

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from dwjax.diagnostics.residuals import GoodnessOfFit
+from dwjax.inference.checks.residuals import GoodnessOfFit
+from dwjax.inference.posterior import Posterior
+from dwjax.inference.summary import scalar_draws
 from dwjax.kernels.parameters import variable_pairs
 from dwjax.plot.coherences import coherence
 from dwjax.plot.panels import add_panels, arrangement, literal
 from dwjax.plot.posteriors import marginals
 from dwjax.plot.spectra import field, residuals
-from dwjax.sampling.posterior import Posterior
-from dwjax.sampling.summary import scalar_draws
 
 _WIDTH = 8.27  # inches, as A4
 _FONT_SIZE, _LINE_HEIGHT = 8, 0.145  # points and inches

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dwjax.inference.posterior import Posterior
+from dwjax.inference.summary import parameter_units, scalar_draws
 from dwjax.plot.panels import chosen_names, labelled, legend, panels, with_units
-from dwjax.sampling.posterior import Posterior
-from dwjax.sampling.summary import parameter_units, scalar_draws
 
 _TAILS = (0.001, 0.999)
 _WIDEST_LINEAR_RATIO = 10.0

@@ -1,18 +1,18 @@
-"""Maps of a prediction."""
+"""Maps of a prediction, and its regional averages with their intervals."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dwjax.domain.transforms import Transform
-from dwjax.plot.maps import Index, draw_map, shown_part
-from dwjax.plot.panels import GivenAxes, legend, literal, panels
-from dwjax.plot.view import View, draw_line, spatial_view, value_label
-from dwjax.prediction.joint_result import Predictions, each_prediction
-from dwjax.prediction.questions import Numbers, Questions
-from dwjax.prediction.result import Prediction
-from dwjax.runtime.checks import require_count
+from dwjax._runtime.checks import require_count
+from dwjax.maps.averages import Averages
+from dwjax.maps.joint_result import Predictions, each_prediction
+from dwjax.maps.questions import Numbers, Questions
+from dwjax.maps.result import Prediction
+from dwjax.plot.panels import GivenAxes, legend, literal, panels, with_units
+from dwjax.plot.view import Index, View, draw_line, draw_map, shown_part, spatial_view, value_label
+from dwjax.response.transforms import Transform
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -148,3 +148,29 @@ def _draw_series(
         data_axis, view, field.values, data_label, color="k", ls="", marker=".", ms=2
     )
     legend(ax, entries, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+
+
+# Regional averages with their intervals.
+
+_MOST_NAMED = 40
+
+
+def averages(averages: Averages, *, axes: GivenAxes = None) -> np.ndarray:
+    """Each region's mean as a dot, on a line for its interval.
+
+    Args:
+        averages: The result of `Prediction.average`.
+        axes: One. By default a new figure is made.
+    """
+    if not isinstance(averages, Averages):
+        raise TypeError(f"Expected the result of `average`, not {type(averages).__name__}.")
+    labels = averages.labels or ["mask"]
+    rows = np.arange(len(labels))
+    [ax] = axes = panels(axes, 1, (5.5, 1.4 + 0.25 * min(len(rows), _MOST_NAMED)))
+    ax.hlines(rows, np.ravel(averages.lower), np.ravel(averages.upper))
+    ax.plot(np.ravel(averages.mean), rows, "o", ms=4)
+    named = rows[:: -(-len(rows) // _MOST_NAMED)]
+    ax.set_yticks(named, [literal(labels[row]) for row in named])
+    ax.set(xlabel=with_units("average", averages.units), ylim=(len(rows) - 0.5, -0.5))
+    ax.set_title(f"Means and {100 * averages.level:g}% intervals")
+    return axes

@@ -5,18 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from dwjax.diagnostics.residuals import residual_spectrum
-from dwjax.domain.data import as_data
-from dwjax.domain.field import Field
-from dwjax.domain.taper import Taper
-from dwjax.domain.trend import Trend, for_each_variable
-from dwjax.fitting.fit import Fit
-from dwjax.linalg.fourier import negated
-from dwjax.plot.maps import draw_points
+from dwjax.data.field import Field
+from dwjax.data.kinds import as_data
+from dwjax.data.trend import Trend, for_each_variable
+from dwjax.inference.checks.residuals import residual_spectrum
+from dwjax.inference.fit import Fit
+from dwjax.inference.posterior import Posterior
 from dwjax.plot.panels import labelled, legend, panels
-from dwjax.plot.view import View, draw_line, draw_plane, frequency_view, spatial_view, value_label
-from dwjax.sampling.posterior import Posterior
-from dwjax.spectral.periodogram import periodogram
+from dwjax.plot.view import (
+    View,
+    draw_line,
+    draw_plane,
+    draw_points,
+    frequency_view,
+    spatial_view,
+    value_label,
+)
+from dwjax.spatial.fourier import negated
+from dwjax.whittle.periodogram import periodogram
+from dwjax.whittle.taper import Taper
 
 _BINS = 20
 

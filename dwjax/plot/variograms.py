@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dwjax.diagnostics import variogram as estimates
-from dwjax.diagnostics.checks import Variable, axis_names, each_variable
-from dwjax.diagnostics.variogram import DIRECTIONS, Curve
-from dwjax.domain.data import as_data
-from dwjax.domain.labels.coordinates import TIME_UNITS
-from dwjax.domain.trend import TrendLike
-from dwjax.fitting.fit import Fit
+from dwjax._runtime.checks import require_float64
+from dwjax.data.geo.coordinates import TIME_UNITS
+from dwjax.data.kinds import as_data
+from dwjax.data.trend import TrendLike
+from dwjax.inference.checks import variogram as estimates
+from dwjax.inference.checks.checks import Variable, axis_names, each_variable
+from dwjax.inference.checks.variogram import DIRECTIONS, Curve
+from dwjax.inference.fit import Fit
+from dwjax.inference.posterior import Posterior
 from dwjax.kernels.base import Kernel
 from dwjax.plot.panels import GivenAxes, legend, literal, panels, with_units
 from dwjax.plot.view import spatial_axis
-from dwjax.runtime.checks import require_float64
-from dwjax.sampling.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,15 +1,17 @@
-"""How an array on a grid, or on its frequencies, is laid on the page."""
+"""How values on a grid, on its frequencies or at points are laid on the page as a map."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dwjax.domain.grid import Grid
-from dwjax.domain.labels.axes import geographic_role, map_direction
-from dwjax.domain.labels.base import Labels
-from dwjax.domain.labels.coordinates import TIME_UNITS, as_numbers
+from dwjax.data.geo.axes import geographic_role, map_direction
+from dwjax.data.geo.coordinates import TIME_UNITS, as_numbers
+from dwjax.data.geo.frame import DEGREES, Frame
+from dwjax.data.geo.labels import Labels
+from dwjax.data.grid import Grid
+from dwjax.data.points import Points
 from dwjax.plot.panels import literal, with_units
 
 if TYPE_CHECKING:
@@ -174,3 +176,52 @@ def _text(position: float | np.datetime64) -> str:
     if isinstance(position, np.datetime64):
         return str(np.datetime_as_string(position, "auto"))
     return f"{position:g}"
+
+
+# A map of values, on a grid or at scattered points.
+
+Index = int | Sequence[int] | None
+
+
+def shown_part(places: Any, values: np.ndarray, index: Index) -> np.ndarray:
+    """The values that `draw_map` shows: all the points, or one slice of a grid."""
+    return spatial_view(places.grid, places.labels, index).cut(values) if places.gridded else values
+
+
+def draw_map(
+    ax: "Axes", title: str, places: Any, values: np.ndarray, index: Index, label: str, **style: Any
+) -> None:
+    """Values at the places of a `Field` or of `Points`. `index` picks the slice of a cube."""
+    if not places.gridded:
+        draw_points(ax, places, values, label, **style)
+        ax.set_title(title)
+        return
+    view = spatial_view(places.grid, places.labels, index)
+    if view.is_line:
+        draw_line(ax, view, values, label)
+    else:
+        draw_plane(ax, view, values, label, **style)
+    ax.set_title(view.title(title))
+
+
+def draw_points(
+    ax: "Axes", points: Points, values: np.ndarray, label: str, **style: object
+) -> None:
+    """Dots on the map, coloured by value. With one coordinate, the values are drawn against it."""
+    size, frame = float(np.clip(3e4 / len(values), 0.3, 25)), points.frame
+    columns = frame.map_columns or list(range(len(frame.axes)))[:2]
+    names = [_column_label(frame, column) for column in columns]
+    if len(columns) == 1:
+        ax.scatter(points.coordinates[:, 0], values, s=size, linewidths=0)
+        ax.set(xlabel=names[0], ylabel=label)
+        return
+    x, y = points.coordinates.T[columns]
+    dots = ax.scatter(x, y, s=size, c=values, linewidths=0, rasterized=True, **style)  # type: ignore[arg-type]
+    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.figure.colorbar(dots, ax=ax, label=label)
+
+
+def _column_label(frame: Frame, column: int) -> str:
+    name, axis = frame.names[column].replace("coordinate_", "coordinate "), frame.axes[column]
+    unit = "days since 1970" if axis.calendar else axis.unit
+    return with_units(name, None if unit in DEGREES.values() else unit)

@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.domain.data import as_template
-from dwjax.domain.labels.base import is_xarray
-from dwjax.plot.maps import Index
+from dwjax.data.geo.labels import is_xarray
+from dwjax.data.kinds import as_template
+from dwjax.maps.windows.estimates import Status
+from dwjax.maps.windows.layout import AXIS_NUMBER, CHANGE_PER_DISTANCE
 from dwjax.plot.panels import GivenAxes, chosen_names, panels, with_units
-from dwjax.plot.view import View, draw_line, draw_plane, spatial_view
-from dwjax.workflows.window_estimates import Status
-from dwjax.workflows.window_layout import AXIS_NUMBER, CHANGE_PER_DISTANCE
+from dwjax.plot.view import Index, View, draw_line, draw_plane, spatial_view
 
 if TYPE_CHECKING:
     import xarray as xr

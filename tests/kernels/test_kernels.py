@@ -8,7 +8,7 @@ from scipy import stats
 
 import dwjax as dw
 from dwjax.kernels.space import ParameterSpace
-from dwjax.linalg.lag_table import lag_table
+from dwjax.spatial.lag_table import lag_table
 
 LAGS = np.array([[0.0, 0.0], [1.0, 0.0], [0.6, -0.8], [3.0, 4.0]])
 DISTANCES = np.array([0.0, 1.0, 1.0, 5.0])

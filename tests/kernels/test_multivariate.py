@@ -6,9 +6,9 @@ import rdata
 from scipy.stats import multivariate_normal
 
 import dwjax as dw
+from dwjax.io.saved.model import kernel_from, kernel_record
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import for_variables
-from dwjax.storage.kernel import kernel_from, kernel_record
 
 FOUR = (None,) * 4
 

@@ -4,8 +4,8 @@ import xarray as xr
 from scipy import ndimage
 
 import dwjax as dw
-from dwjax.domain.comovement import drift
-from dwjax.sampling.summary import parameter_units
+from dwjax.data.comovement import drift
+from dwjax.inference.summary import parameter_units
 from tests import dense
 
 

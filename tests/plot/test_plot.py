@@ -2,7 +2,6 @@ import io
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
@@ -13,13 +12,14 @@ from scipy import stats
 
 import dwjax as dw
 from dwjax import plot
-from dwjax.prediction.result import Prediction
-from dwjax.storage import load
+from dwjax.io.saved import load
+from dwjax.maps.result import Prediction
+from tests import cases
 
 
 @pytest.fixture(scope="module")
 def posterior():
-    return load(Path(__file__).parents[1] / "storage" / "format_1" / "auto.nc")
+    return load(cases.SAVED / "format_1" / "auto.nc")
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,6 @@
 """The variogram's markers are those of a sum over all pairs, and its lines are the kernel's."""
 
 import itertools
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,7 +9,8 @@ import xarray as xr
 
 import dwjax as dw
 from dwjax import plot
-from dwjax.diagnostics import variogram
+from dwjax.inference.checks import variogram
+from tests import cases
 
 RANDOM = np.random.default_rng
 
@@ -83,7 +83,7 @@ def test_a_sample_of_the_pairs_gives_nearly_the_same_curve(monkeypatch):
 
 
 def test_a_posterior_draws_its_kernel_and_its_band():
-    posterior = dw.load(Path(__file__).parents[1] / "storage" / "format_1" / "auto.nc")
+    posterior = dw.load(cases.SAVED / "format_1" / "auto.nc")
     [ax] = plot.variogram(posterior)
     distances, line = ax.lines[0].get_data()
     kernel = posterior.kernel

@@ -1,0 +1,170 @@
+"""Map a function over many items, in memory-bounded vmap batches spread over all devices."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from dwjax._runtime import memory
+from dwjax._runtime.compilation import stage
+from dwjax._runtime.devices import home_device, job_devices, under_mesh
+from dwjax._runtime.progress import progress_bar
+from dwjax._runtime.threads import WouldDeadlock
+from dwjax._runtime.types import PyTree, Scalar
+
+_BYTES_PER_ELEMENT = 32  # of working memory, for each element of the array that is worked on
+
+
+def map_items(
+    function: Callable[..., PyTree],
+    items: PyTree,
+    *shared: PyTree,
+    item_bytes: float,
+    max_batch: int = 32,
+    steps: int = 16,
+    label: str | None = None,
+    usual_count: int = 100,
+) -> PyTree:
+    """`function(item, *shared)` for each item, stacked into NumPy arrays.
+
+    The compiled program does not depend on the number of items, and the results depend on neither
+    the batch size nor the devices. For random work, make each item an index, and have `function`
+    fold it into a shared key.
+
+    Args:
+        function: Defined at module level, because its identity selects the compiled program.
+        items: A pytree of arrays with a common leading axis.
+        shared: Pytrees of arrays that every item sees.
+        item_bytes: The working memory of one item, which sets the batch size.
+        max_batch: The largest batch on a CPU, where a batch that is padded to this size costs as
+            much as a full one. An accelerator takes as many items as fit, unless this is 1.
+        steps: Batches per compiled call. Their results stay on the device until it returns.
+        label: The name on the progress bar, or `None` for no bar.
+        usual_count: About how many items a job has, which decides how hard to optimise.
+    """
+    items, work = jax.tree.map(np.asarray, items), usual_count * item_bytes / _BYTES_PER_ELEMENT
+    try:
+        return _map_in_batches(function, items, shared, item_bytes, max_batch, steps, label, work)
+    except WouldDeadlock:
+        # LAPACK spreads such work over the cores itself, so little is lost on one device.
+        with jax.default_device(home_device()):
+            return _map_in_batches(function, items, shared, item_bytes, 1, steps, label, work)
+
+
+def _map_in_batches(
+    function: Callable[..., PyTree],
+    items: PyTree,
+    shared: tuple[PyTree, ...],
+    item_bytes: float,
+    max_batch: int,
+    steps: int,
+    label: str | None,
+    work: float,
+) -> PyTree:
+    count = len(jax.tree.leaves(items)[0])
+    devices = job_devices()
+    if devices[0].platform != "cpu" and max_batch > 1:
+        # One batch a call, whose size is a power of two so that few programs are compiled.
+        max_batch, steps = max(max_batch, 2 ** (count - 1).bit_length()), 1
+    batch = int(np.clip(memory.batch_memory() // item_bytes, 1, -(-max_batch // len(devices))))
+    layout = (steps, len(devices), batch)
+    capacity = int(np.prod(layout))
+
+    results = None
+    with progress_bar(label, count) as bar:
+        for start in range(0, count, capacity):
+            size = min(capacity, count - start)
+            # A short last call is padded with repeats of its last item.
+            indices = start + np.minimum(np.arange(capacity), size - 1).reshape(layout)
+            chunk = jax.tree.map(lambda leaf, indices=indices: leaf[indices], items)
+            used_steps = -(-size // (len(devices) * batch))
+            outputs = jax.device_get(
+                run_batches.run((function, devices, chunk, used_steps, shared), work)
+            )
+            if results is None:
+                results = jax.tree.map(lambda x: np.empty((count, *x.shape[3:]), x.dtype), outputs)
+            for whole, part in zip(*map(jax.tree.leaves, (results, outputs)), strict=True):
+                whole[start : start + size] = part.reshape(capacity, *part.shape[3:])[:size]
+            bar.update(size)
+    return results
+
+
+@stage(static=2)
+def run_batches(
+    function: Callable[..., PyTree],
+    devices: tuple[jax.Device, ...],
+    chunk: PyTree,
+    used_steps: Scalar,
+    shared: tuple[PyTree, ...],
+) -> PyTree:
+    """The compiled stage of `map_items`. Arrays in `chunk` lead with (step, device, batch)."""
+
+    def on_device(
+        chunk: PyTree, used_steps: Scalar, shared: tuple[PyTree, ...], device: Array | int
+    ) -> PyTree:
+        @jax.jit  # traced once, for both the shapes and the loop
+        def run(step: Array) -> PyTree:
+            items = jax.tree.map(lambda leaf: leaf[step, device], chunk)
+            if len(jax.tree.leaves(items)[0]) > 1:
+                return jax.vmap(lambda item: function(item, *shared))(items)
+            # Without vmap, branches and loops skip the work they do not need.
+            output = function(jax.tree.map(lambda leaf: leaf[0], items), *shared)
+            return jax.tree.map(lambda leaf: leaf[None], output)
+
+        def store(step: Array, outputs: PyTree) -> PyTree:
+            return jax.tree.map(lambda whole, part: whole.at[step].set(part), outputs, run(step))
+
+        if (steps := len(jax.tree.leaves(chunk)[0])) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], run(0))
+        shapes = run.eval_shape(used_steps)
+        empty = jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), shapes)
+        return jax.lax.fori_loop(0, used_steps, store, empty)
+
+    if len(devices) == 1:
+        return jax.tree.map(lambda leaf: leaf[:, None], on_device(chunk, used_steps, shared, 0))
+
+    def gathered(*arguments: PyTree) -> PyTree:
+        outputs = on_device(*arguments, jax.lax.axis_index("device"))  # type: ignore[call-arg]
+        return jax.lax.all_gather(outputs, "device", axis=1)
+
+    return _replicated(gathered, devices)(chunk, used_steps, shared)
+
+
+def map_chunks(
+    function: Callable[..., PyTree],
+    devices: tuple[jax.Device, ...],
+    chunks: PyTree,
+    *shared: PyTree,
+) -> PyTree:
+    """`function(chunk, *shared)` along a first axis, inside a compiled or differentiated program.
+
+    The devices take equal shares, if their number divides that of the chunks. To bound memory, a
+    gradient computes each chunk again instead of storing its intermediate arrays.
+    """
+
+    def in_turn(chunks: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
+        return jax.lax.map(lambda chunk: jax.checkpoint(function)(chunk, *shared), chunks)
+
+    # Under a mesh, the caller is already using the devices for something else.
+    if len(devices) == 1 or under_mesh() or len(jax.tree.leaves(chunks)[0]) % len(devices):
+        return in_turn(chunks, shared)
+
+    def gathered(chunks: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
+        index = jax.lax.axis_index("device")
+        own = jax.tree.map(lambda x: x.reshape(len(devices), -1, *x.shape[1:])[index], chunks)
+        return jax.lax.all_gather(in_turn(own, shared), "device", tiled=True)
+
+    return _replicated(gathered, devices)(chunks, shared)
+
+
+def _replicated(
+    function: Callable[..., PyTree], devices: tuple[jax.Device, ...]
+) -> Callable[..., PyTree]:
+    """The function on every device, each of which sees all of its arguments and of its result."""
+    mesh, everywhere = Mesh(np.array(devices), ("device",)), PartitionSpec()
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )

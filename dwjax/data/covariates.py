@@ -1,0 +1,154 @@
+"""A trend's covariates, however they were given, as named columns at the data's places."""
+
+import numbers
+import re
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from dwjax._runtime.checks import warn
+from dwjax.data.encoding import fill_value_warnings
+from dwjax.data.geo.alignment import with_names_of
+from dwjax.data.geo.axes import are_placeholders
+from dwjax.data.geo.coordinates import as_text
+from dwjax.data.geo.crs import with_grid_mapping
+from dwjax.data.geo.labels import is_xarray, understood
+from dwjax.data.matching import as_floats, is_map, values_at
+from dwjax.data.observations import Observations
+from dwjax.data.tables import is_data_frame
+from dwjax.data.trend import ResolvedTrend
+from dwjax.data.variables import gridded_variables
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Named = Iterator[tuple[str | None, object]]
+
+
+def resolve_trend(data: Observations, trend: object) -> ResolvedTrend:
+    """One variable's trend, with any covariates at its places and along a last axis.
+
+    Covariates are an array, a `Field`, `Points`, a DataArray, a Dataset, a DataFrame, or a list or
+    mapping of them. An array has the shape of the values, or that with one more axis, last or
+    first. The result, or its `trend`, resolves to itself.
+    """
+    if isinstance(trend, ResolvedTrend):
+        own = resolve_trend(data, trend.trend)
+        return own._replace(names=trend.names) if len(own.names) == len(trend.names) else own
+    if trend is None or isinstance(trend, numbers.Number | str):
+        return ResolvedTrend(trend, ())  # type: ignore[arg-type]  # `trend_columns` checks a degree
+    columns: dict[str, np.ndarray] = {}
+    for index, (given, covariate) in enumerate(_covariates(trend, data, None)):
+        name = given or f"covariate_{index}"
+        while name in columns:
+            name += f"_{index}"
+        columns[name] = values_at(covariate, data, f"The covariate {name!r}")
+        if not isinstance(covariate, Observations):  # which were checked when they were made
+            warn(f"Covariate {name!r}: {doubt}" for doubt in fill_value_warnings(columns[name]))
+    stacked = np.stack(list(columns.values()), -1) if columns else np.empty((*data.shape, 0))
+    return ResolvedTrend(stacked, tuple(columns))
+
+
+def covariates_at(
+    places: Observations, given: object, names: tuple[str, ...]
+) -> tuple[np.ndarray, list[str]]:
+    """`trend_at` with a column for each of the trend's covariates, and any doubts about the match.
+
+    They are matched by name where both sides have names, and otherwise by position.
+    """
+    found, own = resolve_trend(places, given)
+    has_names = [not any(re.fullmatch(r"covariate_\d+", n) for n in side) for side in (own, names)]
+    # A lone array's own name is often just that of its band, so it need not be the covariate's.
+    is_keyed = isinstance(given, Mapping) or is_data_frame(given)
+    if all(has_names) and set(own) != set(names) and (is_keyed or set(own) & set(names)):
+        raise ValueError(
+            f"The trend's covariates are {', '.join(names)}, and `trend_at` has {', '.join(own)}. "
+            "Give it the same names, and no others."
+        )
+    if not isinstance(found, np.ndarray) or len(own) != len(names):
+        raise ValueError(
+            f"The trend has {len(names)} covariate(s): {', '.join(names)}. Give their values at "
+            "the places to be predicted as `trend_at`."
+        )
+    columns = found.reshape(-1, len(names))
+    if set(own) == set(names):
+        return columns[:, [own.index(name) for name in names]], []
+    if not has_names[0] or (len(names) == 1 and not has_names[1]):
+        return columns, []
+    return columns, [
+        f"In `trend_at`, {', '.join(own)} were taken in that order for the trend's covariates, "
+        f"{', '.join(names)}. To be sure of the match, give both as mappings with the same names."
+    ]
+
+
+def _covariates(trend: object, data: Observations, name: str | None) -> Named:
+    """Each single covariate, with its name if it has one."""
+    if isinstance(trend, Observations):
+        for own in trend.variables:
+            yield name or (own.labels and own.labels.name), own
+    elif is_xarray(trend):
+        yield from _labelled_covariates(trend, data, name)
+    elif isinstance(trend, Mapping) or (is_data_frame(trend) and not data.gridded):
+        if not (items := list(cast(Any, trend).items())):
+            raise ValueError("There are no covariates in this mapping. For none, pass trend=0.")
+        for key, item in items:
+            yield from _covariates(item, data, str(key))
+    elif isinstance(trend, list | tuple) and any(_is_whole(item, data) for item in trend):
+        for index, item in enumerate(trend):
+            yield from _covariates(item, data, name and f"{name}_{index}")
+    else:
+        layers = _layers(as_floats(trend, "A covariate"), data)
+        for index, layer in enumerate(layers):
+            yield (f"{name}_{index}" if name and len(layers) > 1 else name), layer
+
+
+def _labelled_covariates(
+    array: "xr.DataArray | xr.Dataset", data: Observations, name: str | None
+) -> Named:
+    """A Dataset's variables, or an array's slices along an axis that the data do not have."""
+    import xarray as xr
+
+    if isinstance(array, xr.Dataset):
+        variables = gridded_variables(array)
+        arrays = {
+            name if name and len(variables) == 1 else key: with_grid_mapping(array, key)
+            for key in variables
+        }
+        yield from _covariates(arrays, data, None)
+        return
+    name = name or (None if array.name is None else str(array.name))
+    if array.squeeze().ndim <= len(data.shape) or (not data.gridded and is_map(array)):
+        yield name, array
+        return
+    labels = data.labels if data.gridded else None
+    if labels is None or are_placeholders(array.dims) or are_placeholders(labels.dims):
+        yield from _covariates(understood(array)[0].squeeze().values, data, name)
+        return
+    dims = zip(array.dims, with_names_of(data.labelled(data.mask), array).dims, strict=True)
+    extra = [own for own, dim in dims if dim not in labels.dims and array.sizes[own] > 1]
+    if len(extra) != 1:
+        yield name, array
+        return
+    for index, coordinate in enumerate(array[extra[0]].values):
+        yield f"{name or extra[0]}_{as_text(coordinate)}", array.isel({extra[0]: index})
+
+
+def _is_whole(item: object, data: Observations) -> bool:
+    """Whether a list's item is a covariate, and not one row of a nested list."""
+    is_labelled = is_xarray(item) or isinstance(item, Observations)
+    return is_labelled or getattr(item, "shape", None) == data.shape
+
+
+def _layers(array: np.ndarray, data: Observations) -> np.ndarray:
+    if array.shape == data.shape:
+        return array[None]
+    if array.shape[:-1] == data.shape:
+        return np.moveaxis(array, -1, 0)
+    if array.shape[1:] != data.shape:
+        whose = "grid's" if data.gridded else "values'"
+        raise ValueError(
+            f"Covariates have shape {array.shape}. Give the {whose} shape, {data.shape}, for one "
+            "covariate, or add a last axis for several."
+        )
+    return array

@@ -1,0 +1,1 @@
+"""What a field's axes mean: coordinates, units, dates and reference systems."""

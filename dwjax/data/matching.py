@@ -1,0 +1,139 @@
+"""Values that come with the data, matched to their places: regions, truths and covariates."""
+
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from dwjax._runtime.checks import warn
+from dwjax.data.cell_coordinates import cell_indices, grid_frame
+from dwjax.data.geo.alignment import aligned
+from dwjax.data.geo.axes import map_axes
+from dwjax.data.geo.conversion import in_frame, is_longitude, near_longitudes, pair_axes
+from dwjax.data.geo.frame import Frame
+from dwjax.data.geo.labels import Labels, from_xarray, is_xarray, understood
+from dwjax.data.grid import Grid
+from dwjax.data.observations import Observations
+from dwjax.data.table_sources import holds_stations, table_of
+from dwjax.data.tables import is_data_frame, read_variable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SAME_PLACE = 1e-4  # as a share of the extent, which allows for coordinates stored as float32
+
+
+def values_at(given: object, data: Observations, name: str, absent: float = np.nan) -> np.ndarray:
+    """`given` as floats in the shape of one variable of the data.
+
+    Values with coordinates are matched by those, and others by position. A point takes the value
+    of the cell of a map that it lies in.
+
+    Args:
+        given: An array, a `Field`, `Points`, an xarray object, or for points a table.
+        data: The places.
+        name: What messages call `given`.
+        absent: The value at places that `given` does not cover.
+    """
+    if isinstance(given, Observations) and not given.gridded:
+        given = _from_points(given.values, given.coordinates, given.frame, data, name, absent)
+    elif holds_stations(given) or (is_data_frame(given) and not data.gridded):
+        found = read_variable(table_of(given))
+        warn(found.doubts)
+        given = _from_points(found.values, found.rows, found.frame, data, name, absent)
+    elif isinstance(given, Observations) or is_xarray(given):
+        given = _from_a_grid(given, data, name, absent)
+    array = as_floats(given, name)
+    if array.shape != data.shape:
+        places = "grid has" if data.gridded else "points have"
+        raise ValueError(
+            f"{name} has shape {array.shape} and the {places} shape {data.shape}: give one value "
+            f"for each {data.place_word}."
+        )
+    return array
+
+
+def as_floats(values: object, name: str) -> np.ndarray:
+    """An array of floats, with NaN where it was masked."""
+    try:
+        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be an array of numbers, a Field or a DataArray ({error}). Open a file "
+            "with dwjax.read."
+        ) from error
+
+
+def is_map(array: "xr.DataArray") -> bool:
+    """Whether an array has coordinates along both an x axis and a y axis."""
+    return len(map_axes({str(d): array[d].attrs for d in array.dims if d in array.coords})) == 2
+
+
+def _from_a_grid(
+    given: "Observations | xr.DataArray | xr.Dataset", data: Observations, name: str, absent: float
+) -> np.ndarray:
+    if not isinstance(given, Observations):
+        array, crs = understood(given)
+    elif (own := given.labels) is not None:
+        array, crs = given.labelled(given.values), own.crs
+        array = array.drop_vars(set(own.dims) - set(own.coords))
+    else:
+        return given.values
+    if data.gridded and (labels := data.labels) is not None:
+        counted = set(labels.dims) - set(labels.coords)
+        return aligned(array, data.labelled(data.values), name, (crs, labels.crs), counted, absent)
+    if not data.gridded and is_map(array):
+        values, _, _, labels = from_xarray(array, 1.0, None)
+        return _in_their_cells(values, labels, data, name, absent)
+    return array.values if array.shape == data.shape else array.squeeze().values
+
+
+def _in_their_cells(
+    values: np.ndarray, labels: Labels, points: Observations, name: str, absent: float
+) -> np.ndarray:
+    """The value of the cell that each point lies in. One map serves for points at all times."""
+    grid = Grid(values.shape)
+    frame, own = grid_frame(grid, labels), points.frame
+    columns = sorted(pair_axes(own.axes, frame.axes).values())
+    if len(columns) < len(frame.axes):
+        columns = list(range(len(own.axes)))[: len(frame.axes)]
+    source = Frame(tuple(own.axes[i] for i in columns), own.crs)
+    rows, doubts = in_frame(points.coordinates[:, columns], source, frame, name, "points")
+    warn(doubts)
+    cells = np.rint(cell_indices(rows, grid, labels)).astype(int)
+    inside = np.all((cells >= 0) & (cells < grid.shape), axis=1)
+    if not inside.any():
+        raise ValueError(f"{name} covers none of the points. Check the CRS and units of both.")
+    return np.where(inside, values[tuple(np.where(inside, cells.T, 0))], absent)
+
+
+def _from_points(
+    values: np.ndarray, rows: np.ndarray, frame: Frame, data: Observations, name: str, absent: float
+) -> np.ndarray:
+    """The value of the point that is at each of the data's places."""
+    from scipy.spatial import KDTree
+
+    rows, doubts = in_frame(rows, frame, data.frame, name, "points")
+    warn(doubts)
+    own = np.array(data.coordinates)
+    for column in np.flatnonzero(list(map(is_longitude, data.frame.axes))):
+        rows[:, column], own[:, column] = (
+            near_longitudes(x[:, column], own[:1, column]) for x in (rows, own)
+        )
+    extents = np.ptp(own, axis=0)
+    extents = np.where(extents > 0, extents, np.maximum(np.abs(own[0]) / 100, 1e-300))
+    rows, own = rows / extents, own / extents
+    if rows.shape == own.shape and np.abs(rows - own).max() <= _SAME_PLACE:
+        return values.reshape(data.shape)
+    distances, nearest = cast(tuple, KDTree(rows).query(own, 2, p=np.inf))
+    found = distances[:, 0] <= _SAME_PLACE
+    if not found.any():
+        raise ValueError(
+            f"{name} is at other places than the data. To match them by position, pass its "
+            "`.values`."
+        )
+    if np.any(found & (distances[:, 0] == distances[:, 1])):
+        raise ValueError(
+            f"{name} has several values at one place, and not in the order of the data, so they "
+            "cannot be matched. Give them in the same order."
+        )
+    return np.where(found, values[nearest[:, 0]], absent).reshape(data.shape)

@@ -1,1 +1,0 @@
-"""Where the data live: grids, fields, their labels, tapers and trends."""

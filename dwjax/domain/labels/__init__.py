@@ -1,1 +1,0 @@
-"""What a field's values and axes mean: names, units and coordinates."""

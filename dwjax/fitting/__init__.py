@@ -1,1 +1,0 @@
-"""Starting values, the optimiser, and the maximum likelihood estimate."""

@@ -1,0 +1,1 @@
+"""From a likelihood to a calibrated posterior: `fit`, `adjust`, `sample`, or all in `infer`."""

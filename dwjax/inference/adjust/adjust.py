@@ -1,0 +1,190 @@
+"""Measure the sampling covariance of the estimate, and adjust the likelihood to match it."""
+
+from typing import TypedDict
+
+import numpy as np
+
+from dwjax._runtime.checks import require_count, require_float64, warn
+from dwjax._runtime.keys import KeyLike, as_key
+from dwjax._runtime.progress import showing_progress
+from dwjax.inference.adjust.base import Adjustment, LogLikelihood
+from dwjax.inference.adjust.c1_c2 import C1, C2, Warped
+from dwjax.inference.adjust.interpolant import Interpolant, interpolate_fit
+from dwjax.inference.adjust.polynomial import DEGREES
+from dwjax.inference.adjust.quasi.adjustment import QuasiAdjustment, RobustAdjustment
+from dwjax.inference.adjust.quasi.tabulation import blank_tables, quasi_likelihood
+from dwjax.inference.adjust.refits import Refits, refit_directly, refit_on_shared_nodes
+from dwjax.inference.adjust.score_covariance import ROUGH_ERROR, Meter, require_finite
+from dwjax.inference.adjust.simulated import Simulator, adjustable, field_source
+from dwjax.inference.fit import Fit
+from dwjax.spatial.matrices import (
+    MatrixEstimate,
+    inverse,
+    is_positive_definite,
+    power,
+    sample_covariance,
+)
+from dwjax.whittle.terms import SpectralTerms
+
+_DEFAULT_REFITS, _DEFAULT_SCORES = 500, 1000
+
+
+class _Shared(TypedDict):
+    """The fields that every kind of adjustment has."""
+
+    fit: Fit
+    matrix: np.ndarray
+    covariance: np.ndarray
+    standard_error: float
+    num_probes: int
+    num_simulations: int
+    num_failed: int
+    warnings: tuple[str, ...]
+
+
+def adjust(
+    fit: Fit,
+    method: str = "auto",
+    *,
+    key: KeyLike = 0,
+    num_simulations: int | None = None,
+    simulator: Simulator | None = None,
+    interpolate: bool = True,
+    progress: bool | None = None,
+) -> Adjustment:
+    """Correct a Whittle likelihood for the dependence between frequencies that it ignores.
+
+    Args:
+        fit: A fit of `DebiasedWhittle`, `Whittle` or `Vecchia`. Vecchia's J is taken as H unless
+            the nugget is large or the field is very smooth.
+        method: "C1" and "C2" are the paper's, which hold G at its value at the estimate. "auto"
+            lets G vary with θ, which small grids and long ranges need. "robust" is "auto" with J
+            from the data, and never less than the model's, for uneven or heavy-tailed fields.
+        key: A JAX key or an integer.
+        num_simulations: The paper's M. Without it J comes from trace probes, to the accuracy of
+            1000 simulations, and C2 makes 500 refits.
+        simulator: `simulator(key, kernel)`, written in JAX, returns one field with that covariance.
+            Give it for a field that is not Gaussian. By default it is called 1000 times.
+        interpolate: Whether checked polynomials may stand in for ℓ.
+        progress: Whether to show progress bars. By default, in a terminal or notebook.
+    """
+    require_float64()
+    check_adjust_options(method, num_simulations, simulator)
+    if not isinstance(fit, Fit):
+        raise TypeError(f"adjust takes the result of dwjax.fit, not {type(fit).__name__}.")
+    likelihood = adjustable(fit)
+    if method == "robust" and not isinstance(likelihood.terms, SpectralTerms):
+        raise ValueError(
+            "The robust adjustment needs a Whittle likelihood, and so a grid. "
+            "For heavy tails at points, give a `simulator`."
+        )
+    count = num_simulations or (None if simulator is None or method == "C2" else _DEFAULT_SCORES)
+    meter = Meter(likelihood, fit.space, as_key(key), count, simulator, method == "robust")
+    with showing_progress(progress):
+        adjustment = METHODS[method](fit, meter, interpolate)
+    warn(adjustment.warnings)
+    return adjustment
+
+
+def check_adjust_options(
+    method: str, num_simulations: int | None, simulator: Simulator | None
+) -> None:
+    """Raise for options that `adjust` cannot take."""
+    if method not in METHODS:
+        raise ValueError(f"Unknown adjustment {method!r}. Use one of {', '.join(METHODS)}.")
+    if num_simulations is not None:
+        require_count("num_simulations", num_simulations, minimum=10)
+    if simulator is not None and not callable(simulator):
+        raise TypeError(f"simulator must be a function of (key, kernel), not {simulator!r}.")
+
+
+def likely_function(method: str | None, size: int) -> LogLikelihood | None:
+    """A placeholder shaped like the function that the sampler will get, to compile it early."""
+    if method in ("auto", "robust"):
+        return blank_tables(size)
+    return (
+        Warped(Interpolant.blank(size), np.zeros(size), np.eye(size)) if size in DEGREES else None
+    )
+
+
+def _quasi(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
+    measured = meter(fit.vector)
+    estimate = require_finite(measured.estimate)
+    tables, problems = quasi_likelihood(fit, meter, measured)
+    shared = _shared(fit, meter, estimate, measured.covariance, measured.problems + problems)
+    kind = RobustAdjustment if meter.robust else QuasiAdjustment
+    return kind(**shared, variability=estimate.matrix, tables=tables)
+
+
+def _c1(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
+    """The paper's Algorithm 1, or the same with probes."""
+    measured = meter(fit.vector)
+    estimate = require_finite(measured.estimate)
+    shared = _shared(fit, meter, estimate, measured.covariance, measured.problems)
+    interpolant = interpolate_fit(fit) if interpolate else None
+    return C1(
+        **shared, interpolant=interpolant, may_interpolate=interpolate, variability=estimate.matrix
+    )
+
+
+def _c2(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
+    """The paper's Algorithm 2."""
+    key, count = meter.key, meter.num_simulations or _DEFAULT_REFITS
+    source, problems = field_source(fit.likelihood, fit.kernel, meter.simulator)
+    refits = None
+    if interpolate and not fit.at_boundary:
+        rough = Meter(meter.likelihood, fit.space, key)(fit.vector, ROUGH_ERROR).covariance
+        refits = refit_on_shared_nodes(fit, source, key, count, rough)
+    refits = refits or Refits(refit_directly(fit, source, key, np.arange(count)), None)
+    estimate = require_finite(sample_covariance(refits.vectors))
+
+    curvature = fit.observed_information()
+    if not is_positive_definite(curvature):
+        curvature = fit.information
+        problems.append(
+            "The observed information is not positive definite, so C2 uses the expected "
+            "information. The estimate is not a clean maximum: fix a parameter."
+        )
+    shared = _shared(
+        fit, meter._replace(num_simulations=count), estimate, estimate.matrix, problems, curvature
+    )
+    interpolant = interpolate_fit(fit) if interpolate else None
+    return C2(
+        **shared, interpolant=interpolant, may_interpolate=interpolate, node_error=refits.error
+    )
+
+
+def _shared(
+    fit: Fit,
+    meter: Meter,
+    estimate: MatrixEstimate,
+    covariance: np.ndarray,
+    problems: list[str],
+    curvature: np.ndarray | None = None,
+) -> _Shared:
+    """The common fields, with C = H^-½ G^½. If `curvature` is given, it takes H's place."""
+    count = meter.num_simulations or 0
+    if failed := count and count - estimate.draws:
+        problems = [
+            *problems,
+            f"{failed} of {count} simulated fields gave no estimate or score, or ran to a "
+            "boundary, and were left out. Intervals may be too narrow."
+            + (
+                ' Where the range is long for the grid, use method "auto".'
+                * (curvature is not None)
+            ),
+        ]
+    curvature = fit.information if curvature is None else curvature
+    return _Shared(
+        fit=fit,
+        matrix=power(curvature, -0.5) @ power(inverse(covariance), 0.5),
+        covariance=covariance,
+        standard_error=estimate.error,
+        num_probes=0 if count else estimate.draws,
+        num_simulations=count,
+        num_failed=failed,
+        warnings=tuple(problems),
+    )
+
+
+METHODS = {"auto": _quasi, "robust": _quasi, "C1": _c1, "C2": _c2}

@@ -1,0 +1,190 @@
+"""Open a table of scattered points, from a file or from memory."""
+
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dwjax._runtime.checks import warn
+from dwjax.data.encoding import fill_value_warnings, without_values
+from dwjax.data.geo.crs import as_wkt
+from dwjax.data.geo.labels import is_xarray
+from dwjax.data.kinds import as_points
+from dwjax.data.points import Points
+from dwjax.data.table_sources import table_of
+from dwjax.data.tables import Table, is_data_frame, read_variable
+from dwjax.io.checks import (
+    check_text_options,
+    doubts_of_errors,
+    error_source,
+    existing_file,
+    garbled,
+    require_extra,
+)
+from dwjax.io.formats import TABLE_FORMATS, file_format
+from dwjax.io.rasters.netcdf import read_stations
+from dwjax.io.text.columns import text_table
+from dwjax.io.text.lines import read_lines
+from dwjax.io.text.matrix_or_table import column_names
+from dwjax.io.text.sheet import as_sheet
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_points(
+    source: object = None,
+    variable: str | int | None = None,
+    *,
+    coordinates: Sequence[str] | None = None,
+    geographic: bool | None = None,
+    crs: object = None,
+    errors: str | int | float | None = None,
+    missing: float | Sequence[float] = (),
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+    path: str | os.PathLike[str] | None = None,
+) -> Points:
+    """Read `Points` from a table with one row for each. Dates become days since 1970.
+
+    Args:
+        source: A DataFrame, a GeoDataFrame or an xarray Dataset of stations. Or the path of a text
+            table, a CF station file, GeoJSON, a GeoPackage, a shapefile or Parquet.
+        variable: The column of values, if there are several.
+        coordinates: The columns that place each row, in the order wanted. By default they are known
+            by their names, and come as x, y and then time.
+        geographic: Whether x and y are longitude and latitude, to be put on the sphere. By default
+            their names or the CRS say.
+        crs: The coordinate reference system that x and y are in, such as "EPSG:32633", if the
+            source does not declare it.
+        errors: The column that holds the known sd of each value, or a float for them all.
+        missing: Values that mark a missing one, besides blanks and "NA".
+        decimal: As in `read`.
+        encoding: As in `read`.
+        date_order: As in `read`.
+        path: Another name for `source`.
+    """
+    if (source is None) == (path is None):
+        raise TypeError("read_points takes one source: a path, a DataFrame or a Dataset.")
+    source = path if source is None else source
+    in_memory = is_data_frame(source) or is_xarray(source)
+    if not (in_memory or isinstance(source, str | os.PathLike)):
+        raise TypeError(
+            f"read_points takes a path, a DataFrame or a Dataset, not {type(source).__name__}. For "
+            "arrays, use dwjax.Points."
+        )
+    file = None if in_memory else existing_file(source)  # type: ignore[arg-type]
+    prefix = "" if file is None else f"{file}: "
+    column = error_source(errors)
+    try:
+        check_text_options(decimal, date_order)
+        if file is None:
+            table, guessed_encoding = table_of(source, variable, date_order, errors=column), False
+        else:
+            options = (decimal, encoding, date_order, column)
+            table, guessed_encoding = open_table(file, variable, coordinates, *options)
+        table = table.with_crs(as_wkt(crs))
+        found = read_variable(table, variable, coordinates, geographic, column)
+        if column is not None and found.errors is not None:
+            found = found._replace(errors=(sds := without_values(found.errors, missing)))
+            found.doubts.extend(doubts_of_errors(sds, found.values))
+        points = as_points(found._replace(values=without_values(found.values, missing)))
+        if column is None and errors is not None:
+            points = points.with_errors(errors)
+        if np.isnan(points.values).all():
+            raise ValueError("Every value is missing. Check the variable and the fill value.")
+    except ValueError as error:
+        raise ValueError(f"{prefix}{error}") from error
+    doubts = found.doubts + garbled(f"{found.name} {found.units or ''}", guessed_encoding)
+    doubts += fill_value_warnings(points.values, "pass missing={}")
+    warn(prefix + doubt for doubt in doubts)
+    return points
+
+
+def open_table(
+    file: Path,
+    variable: str | int | None = None,
+    coordinates: Sequence[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+    errors: str | int | None = None,
+) -> tuple[Table, bool]:
+    """The columns of a file, and whether its encoding had to be guessed."""
+    kind = file_format(file)
+    if kind == "text":
+        lines, guessed_encoding = read_lines(file, encoding)
+        sheet = as_sheet(lines, decimal, date_order).without_blank_rows()
+        return text_table(sheet, column_names(sheet, variable, coordinates)[1]), guessed_encoding
+    if kind == "netcdf":
+        return read_stations(file, variable, errors), False
+    if kind in TABLE_FORMATS:
+        frame = read_parquet(file) if kind == "parquet" else read_vectors(file, encoding)
+        return table_of(frame, variable, date_order), False
+    raise ValueError("This file holds a grid, not a table. Use `read(path).to_points()`.")
+
+
+# GeoJSON, GeoPackage, shapefiles and Parquet, through the optional GeoPandas and PyArrow.
+
+
+def read_vectors(path: Path, encoding: str | None) -> "pd.DataFrame":
+    """The one layer of features in a file, as a GeoDataFrame."""
+    require_extra("geopandas", f"Reading {path}")
+    pyogrio = require_extra("pyogrio", f"Reading {path}")
+    try:
+        if file_format(path) == "geojson":
+            return pyogrio.read_dataframe(_checked_geojson(path, encoding))
+        layers = [str(name) for name, kind in pyogrio.list_layers(path.resolve()) if kind]
+        if len(layers) > 1:
+            raise ValueError(
+                f"There are several layers: {', '.join(map(repr, layers))}. Open one with "
+                "`geopandas.read_file(path, layer=...)`, and pass that to read_points."
+            )
+        return pyogrio.read_dataframe(path.resolve(), next(iter(layers), None), encoding)
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        raise _damaged(path, "vector data", error) from error
+
+
+def read_parquet(path: Path) -> "pd.DataFrame":
+    """A DataFrame, or a GeoDataFrame if the file is GeoParquet."""
+    pyarrow = require_extra("pyarrow", f"Reading {path}")
+    import pandas as pd
+    from pyarrow import parquet
+
+    try:
+        has_geometry = b"geo" in (parquet.read_schema(path).metadata or {})
+        library = require_extra("geopandas", f"Reading {path}") if has_geometry else pd
+        return library.read_parquet(path)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise _damaged(path, "Parquet", error) from error
+
+
+def _checked_geojson(path: Path, encoding: str | None) -> bytes:
+    """The file in UTF-8. GDAL would skip a malformed feature in silence, and fetch a linked CRS."""
+    text = "\n".join(read_lines(path, encoding)[0])
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise _damaged(path, "GeoJSON", error) from error
+    if content.get("type") != "FeatureCollection" or not isinstance(content.get("features"), list):
+        raise ValueError('This is JSON, but not a GeoJSON "FeatureCollection". Save it as one.')
+    for index, feature in enumerate(content["features"]):
+        if not isinstance(feature, dict) or feature.get("type") != "Feature":
+            raise ValueError(f'The feature at index {index} lacks "type": "Feature". Correct it.')
+    if isinstance(crs := content.get("crs"), dict) and str(crs.get("type")).lower() in (
+        "link",
+        "url",
+    ):
+        raise ValueError('The CRS is given by a link, which is not followed. Give it by "name".')
+    return text.encode()
+
+
+def _damaged(path: Path, kind: str, cause: Exception) -> OSError:
+    return OSError(
+        f"{path} cannot be read as {kind} ({cause}). If it is truncated or damaged, or a file that "
+        "goes with it is absent, copy it again."
+    )

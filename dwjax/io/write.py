@@ -1,0 +1,193 @@
+"""Write fields and predictions, placed as their input was: as rasters, or as a table of places."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dwjax.data.geo.axes import geographic_role
+from dwjax.data.geo.crs import crs_units_in
+from dwjax.data.geo.dates import GREGORIAN, as_dates
+from dwjax.data.geo.labels import Labels
+from dwjax.data.observations import Observations
+from dwjax.io.atomic import replacing
+from dwjax.io.checks import require_extra
+from dwjax.io.netcdf_output import legal_names, write_netcdf
+from dwjax.io.rasters.geotiff_output import check_geotiff, write_geotiff
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_PURPOSE = "Writing a GeoPackage"
+
+
+def write_csv(dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]) -> None:
+    """The coordinates and then the variables, in UTF-8, with dates in ISO 8601."""
+    table = _as_table(dataset, places)
+    headings = list(map(inert, table.columns))
+    for column, (axis, name) in enumerate(zip(places.frame.axes, places.frame.names, strict=True)):
+        if axis.unit and not axis.calendar and name not in ("longitude", "latitude"):
+            headings[column] += f" ({axis.unit})"
+    with replacing(path) as draft:
+        table.to_csv(draft, header=headings, index=False, encoding="utf-8")
+
+
+def inert(text: str) -> str:
+    """The text, with a quote before it if a spreadsheet would otherwise run it as a formula."""
+    return "'" * text.startswith(tuple("=+-@\t\r")) + text
+
+
+def check_geopackage(places: Observations) -> list[int]:
+    """The columns of x and y, after checking that a GeoPackage can be written."""
+    for package in ("geopandas", "pyogrio"):
+        require_extra(package, _PURPOSE)
+    bare = [column for column, axis in enumerate(places.frame.axes) if axis.role is None]
+    if len(columns := places.frame.map_columns or bare[:2]) < 2:
+        raise ValueError(
+            f"A GeoPackage holds points on a map, and the coordinates {places.frame.describe()} "
+            "have no x and y. End the name in .csv or .nc."
+        )
+    return columns
+
+
+def write_geopackage(
+    dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]
+) -> None:
+    """One layer of points, named as the file is, with any time or height among its attributes."""
+    columns, frame = check_geopackage(places), places.frame
+    import geopandas
+
+    table = _as_table(dataset, places)
+    x, y = (places.coordinates[:, column] for column in columns)
+    if frame.crs is not None:
+        x, y = (at * crs_units_in(frame.axes[columns[0]].unit, frame.crs) for at in (x, y))
+    # The format has a code of its own for a plane that is not tied to the Earth.
+    local = 'LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]'
+    crs = frame.crs or ("EPSG:4326" if frame.in_degrees else local)
+    attributes = table.drop(columns=table.columns[columns])
+    layer = geopandas.GeoDataFrame(attributes, geometry=geopandas.points_from_xy(x, y), crs=crs)
+    notes = {str(key): str(value) for key, value in dataset.attrs.items()}
+    with replacing(path) as draft:
+        layer.to_file(draft, driver="GPKG", layer=Path(path).stem, engine="pyogrio", metadata=notes)
+
+
+def _as_table(dataset: "xr.Dataset", places: Observations) -> "pd.DataFrame":
+    """A column for each coordinate, each variable and each draw, in that order."""
+    import pandas as pd
+
+    frame, columns = places.frame, {}
+    for name, axis, values in zip(frame.names, frame.axes, places.coordinates.T, strict=True):
+        values = as_dates(values, axis.calendar) if axis.calendar else values
+        columns[name] = values if axis.calendar in (None, GREGORIAN) else values.astype(str)
+    for key, array in sorted(dataset.data_vars.items(), key=lambda item: item[1].ndim):
+        if array.ndim == len(places.shape):
+            columns[str(key)] = array.values.ravel()
+        else:
+            stem = str(key).removesuffix("s")
+            columns |= {f"{stem}_{i}": np.ravel(draw) for i, draw in enumerate(array.values, 1)}
+    return pd.DataFrame(columns)
+
+
+# Write fields and predictions, placed as their input was.
+
+_NETCDF, _GEOTIFF = (".nc", ".nc4", ".cdf", ".netcdf"), (".tif", ".tiff")
+_TABLES = {".csv": write_csv, ".gpkg": write_geopackage}
+
+
+def is_geotiff(path: str | os.PathLike[str]) -> bool:
+    """Whether this is the name of a GeoTIFF."""
+    return Path(path).suffix.lower() in _GEOTIFF
+
+
+def is_netcdf(path: str | os.PathLike[str]) -> bool:
+    """Whether this is the name of a NetCDF file."""
+    return Path(path).suffix.lower() in _NETCDF
+
+
+def is_table(path: str | os.PathLike[str]) -> bool:
+    """Whether this is the name of a CSV file or a GeoPackage."""
+    return Path(path).suffix.lower() in _TABLES
+
+
+def check_format(places: Observations, path: str | os.PathLike[str]) -> None:
+    """Raise if the format that a name asks for cannot hold values at these places."""
+    if is_geotiff(path):
+        if not places.gridded:
+            raise ValueError(
+                "A GeoTIFF holds a grid, and these are points. End the name in .csv, .gpkg or .nc."
+            )
+        check_geotiff(places.index_grid, places.labels)
+    elif Path(path).suffix.lower() == ".gpkg":
+        check_geopackage(places)
+
+
+def write_maps(dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]) -> None:
+    """Write variables on a grid or at points atomically, in the format of the extension."""
+    check_format(places, path)
+    suffix = Path(path).suffix.lower()
+    if is_geotiff(path):
+        write_geotiff(dataset, places.index_grid, places.labels, path)
+    elif suffix in _TABLES:
+        _TABLES[suffix](dataset, places, path)
+    elif is_netcdf(path):
+        write_cf(dataset, places, path)
+    else:
+        raise ValueError(
+            f"{path} names no format. End it in .nc for NetCDF, .tif for GeoTIFF, .csv, or .gpkg "
+            "for GeoPackage."
+        )
+
+
+def check_regions_format(path: str | os.PathLike[str]) -> None:
+    """Raise unless the name asks for a format that holds a row for each region."""
+    if not (is_netcdf(path) or Path(path).suffix.lower() == ".csv"):
+        raise ValueError(f"Averages are saved as CSV or NetCDF, so end {path} in .csv or .nc.")
+
+
+def write_regions(dataset: "xr.Dataset", path: str | os.PathLike[str]) -> None:
+    """Write variables along the axis "region" atomically, in the format of the extension."""
+    import xarray as xr
+
+    check_regions_format(path)
+    if is_netcdf(path):
+        write_netcdf(xr.DataTree(dataset), path)
+        return
+    table = dataset.to_dataframe().rename(lambda x: inert(x) if isinstance(x, str) else x)
+    with replacing(path) as draft:
+        table.to_csv(draft, encoding="utf-8")
+
+
+def write_cf(dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]) -> None:
+    """Write NetCDF that follows the CF conventions."""
+    import xarray as xr
+
+    if not places.gridded:
+        dataset = dataset.assign_attrs(featureType="point")
+    write_netcdf(xr.DataTree(as_cf(dataset, places.labels)), path)
+
+
+def as_cf(dataset: "xr.Dataset", labels: Labels | None) -> "xr.Dataset":
+    """The dataset as CF asks for it and GDAL needs it: y and x last, and no jump in longitude."""
+    if labels is not None and (plane := labels.plane) is not None:
+        dataset = dataset.transpose(..., *plane.dims)
+        x = dataset[plane.dims[1]]
+        if geographic_role(plane.dims[1], x.attrs) and np.abs(np.diff(plane.x - x.values)).any():
+            dataset = dataset.assign_coords({x.name: (x.name, plane.x, x.attrs)})
+        if plane.y[0] < plane.y[-1]:
+            dataset = _without_transform(dataset)
+    axes = legal_names(map(str, dataset.coords))
+    variables = legal_names(map(str, dataset.data_vars), axes.values())
+    return dataset.rename(axes | variables).assign_attrs(Conventions="CF-1.8")
+
+
+def _without_transform(dataset: "xr.Dataset") -> "xr.Dataset":
+    """The dataset without GDAL's transform, which is misread if the rows run northwards.
+
+    Newer versions of GDAL flip such rows and still apply the transform, which mirrors the map.
+    """
+    dataset = dataset.copy()
+    for variable in dataset.variables.values():
+        variable.attrs.pop("GeoTransform", None)
+    return dataset

@@ -1,1 +1,0 @@
-"""The debiased Whittle, standard Whittle and exact Gaussian likelihoods."""

@@ -1,0 +1,1 @@
+"""Maps from a model: kriging, conditional draws, `fill`, moving windows and whole scenes."""

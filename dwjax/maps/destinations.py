@@ -1,0 +1,347 @@
+"""Where a prediction goes: into a field's own gaps, or to other places.
+
+Either one turns the data into a `Task`, and the kriged values back into maps.
+"""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias, cast
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dwjax.data.cell_coordinates import with_scalar_coordinates
+from dwjax.data.covariates import covariates_at
+from dwjax.data.field import Field
+from dwjax.data.fields import Fields
+from dwjax.data.geo.conversion import Layout, in_frame, is_longitude, near_longitudes
+from dwjax.data.geo.frame import Frame, find_time_column
+from dwjax.data.geo.labels import is_xarray
+from dwjax.data.grid import Grid
+from dwjax.data.kinds import Data, as_gridded, as_points, as_template
+from dwjax.data.points import Points, checked_coordinates, polynomial_as_covariates
+from dwjax.data.sites import Sites
+from dwjax.data.table_sources import holds_stations, places_of_stations, table_of
+from dwjax.data.tables import Located, Table, headings_for, is_data_frame, read_places
+from dwjax.data.trend import JointTrend, ResolvedTrend, Trend, TrendLike
+from dwjax.maps.ensemble import Ensemble, Joint
+from dwjax.maps.kriging import Kriged
+from dwjax.maps.result import Prediction
+from dwjax.maps.task import Region, Task, independent_columns, region_mask
+from dwjax.response.transforms import Transform, transformed
+from dwjax.spatial.layouts import Lattice, Scattered
+
+# Where to predict: coordinates, points or a grid's cells, brought into the frame of the data.
+
+_FAR_IN_TIME = 3  # times the span of the data's dates, which leaves room for a forecast
+
+
+class Places(NamedTuple):
+    """The observed values and then the targets, in one frame.
+
+    Attributes:
+        at: What the result is shaped and labelled as.
+        region: Which of its places are targets.
+        sites: The positions.
+        values: Those of the observed ones, which come first.
+        trend: Its degree, or its covariates at all the sites.
+        doubts: Reasons to doubt the way in which the targets were matched to the data.
+    """
+
+    at: Field | Points
+    region: np.ndarray
+    sites: Sites
+    values: np.ndarray
+    trend: Trend
+    doubts: tuple[str, ...] = ()
+
+    def columns(self) -> np.ndarray:
+        """The trend at every site, as rows that are orthonormal over the observed ones."""
+        count = len(self.sites.positions)
+        line = Grid(count, mask=np.arange(count) < len(self.values))
+        return independent_columns(
+            line,
+            polynomial_as_covariates(self.sites, self.trend),
+            np.arange(len(self.values), count),
+        )
+
+    def problems(self) -> list[str]:
+        """The doubts, and a warning if the targets are nowhere near the data."""
+        known, wanted = np.split(np.asarray(self.sites.positions), [len(self.values)])
+        apart = np.maximum(wanted.min(0) - known.max(0), known.min(0) - wanted.max(0))
+        if not np.any(apart > np.ptp(known, axis=0).max()):
+            return list(self.doubts)
+        return [
+            *self.doubts,
+            "Every place to be predicted is far outside the data, so the prediction is just the "
+            "trend. Check the units and the order of the coordinates: on a map, x comes before y.",
+        ]
+
+
+def make_places(
+    data: Field | Points,
+    at: object,
+    region: object,
+    trend: "ResolvedTrend | Trend",
+    trend_at: TrendLike,
+) -> Places:
+    """Put the targets beside the observed values.
+
+    Args:
+        data: One variable.
+        at: The targets as the user gave them; likewise `region` and `trend_at`.
+        region: Which of the targets are wanted.
+        trend: The data's resolved trend. Its names are needed to match `trend_at` by name.
+        trend_at: The covariates at the targets.
+    """
+    at, layout, doubts = as_targets(at, data)
+    rows, frame = with_scalar_coordinates(at.coordinates, at.frame, at.labels, data.frame)
+    own = _with_time_found(data, frame)
+    rows, in_doubt = in_frame(rows, frame, own, "`at`", layout)
+    known, wanted = data.coordinates, region_mask(region, at)
+    for column in np.flatnonzero(list(map(is_longitude, own.axes))):
+        rows[:, column] = near_longitudes(rows[:, column], known[:, column])
+    doubts += in_doubt + _out_of_reach(rows[wanted.ravel()], frame, known, own)
+    kept = np.append(data.mask, wanted)
+    covariates, names = trend if isinstance(trend, ResolvedTrend) else data.resolve_trend(trend)
+    if isinstance(covariates, np.ndarray):
+        at_targets, in_doubt = covariates_at(at, trend_at, names)
+        covariates = np.concatenate([covariates.reshape(len(known), -1), at_targets])[kept]
+        doubts += in_doubt
+    elif trend_at is not None:
+        raise ValueError("trend_at gives covariates at the targets, but the trend has none.")
+    sites, values = data.sites(rows)[kept], data.values[data.mask]
+    return Places(at, wanted, sites, values, covariates, tuple(doubts))
+
+
+def as_targets(at: object, data: Field | Points) -> tuple[Field | Points, Layout, list[str]]:
+    """`at` as a field or as points, in its own coordinates, and any doubts about reading it."""
+    if isinstance(at, str | os.PathLike):
+        from dwjax.io.read import read_template
+
+        at = read_template(at)
+    if isinstance(at, Field | Fields | Points):
+        return at.variables[0], "grid" if at.gridded else "points", []
+    if holds_stations(at):
+        at = places_of_stations(at)
+    elif is_xarray(at) and at.coords:
+        return as_template(at), "grid", []
+    elif str(getattr(at, "dtype", None)) == "geometry":
+        at = table_of(cast(Any, at).to_frame("geometry"))
+    elif is_data_frame(at) or isinstance(at, Mapping):
+        at = table_of(at)
+    own = replace(
+        data.frame, geographic=data.geographic or (data.gridded and data.frame.in_degrees)
+    )
+    if not isinstance(at, Table):
+        rows = checked_coordinates(at, own.geographic)
+        if rows.shape[1] != len(own.axes):
+            raise ValueError(
+                f"The data have {len(own.axes)} coordinates and `at` has {rows.shape[1]}. Give a "
+                f"row for each place, with the data's columns: {own.describe()}."
+            )
+        return (
+            as_points(Located(rows, own, np.full(len(rows), np.nan), None, None, [])),
+            "table",
+            [],
+        )
+    found = read_places(at, headings_for(at, own))
+    frame = found.frame
+    if frame.crs is None and not (frame.in_degrees and (own.crs or own.in_degrees)):
+        # The table says nothing else, so it is in the data's system, which the result should carry.
+        rows, doubts = in_frame(found.rows, frame, own, "`at`", "table")
+        return as_points(found._replace(rows=rows, frame=own)), "table", found.doubts + doubts
+    return as_points(found), "table", found.doubts
+
+
+def _with_time_found(data: Field | Points, targets: Frame) -> Frame:
+    """The data's frame, in which a bare column is marked as time if it clearly is that."""
+    frame = data.frame
+    if data.gridded or frame.column("time") is not None or targets.column("time") is None:
+        return frame
+    column, is_clear = find_time_column(data.coordinates, frame)
+    # The manual puts time last, so only series at fixed places are evidence enough for another.
+    places = np.unique(np.delete(data.coordinates, column, axis=1), axis=0)
+    return frame.with_role(column, "time") if is_clear and len(places) < len(data.values) else frame
+
+
+def _out_of_reach(rows: np.ndarray, targets: Frame, known: np.ndarray, own: Frame) -> list[str]:
+    """Signs that coordinates which could not be converted count from another origin."""
+    (low, high), (least, most) = ((x.min(axis=0), x.max(axis=0)) for x in (rows, known))
+    doubts = []
+    placed = [frame.crs is not None or frame.in_degrees for frame in (targets, own)]
+    if placed[0] != placed[1]:
+        columns = own.map_columns or [i for i, a in enumerate(own.axes) if a.role is None][:2]
+        # The middle of one box lies in the other if either holds much of the other.
+        reach = np.abs(low + high - least - most)[columns]
+        if np.any(reach > np.maximum(high - low, most - least)[columns]):
+            has, lacks = (
+                ("`at` has", "the data have") if placed[0] else ("The data have", "`at` has")
+            )
+            doubts.append(
+                f"{has} a CRS and {lacks} none, so their coordinates were compared as they are, "
+                "and the places to be predicted lie outside the data. If the systems differ, give "
+                "the other its `crs`."
+            )
+    if (time := own.column("time")) is not None:
+        apart = max(low[time] - most[time], least[time] - high[time])
+        if apart > _FAR_IN_TIME * (most[time] - least[time]) > 0:
+            doubts.append(
+                "Every time to be predicted is far outside those of the data, so the prediction is "
+                "little more than the trend. Check that both are dates, or count from one origin."
+            )
+    return doubts
+
+
+# Where a prediction goes: into a field's own gaps, or to other places.
+
+
+class Gaps:
+    """The cells of a field that are to be predicted.
+
+    Args:
+        data: The field, or several.
+        region: True at the cells that the result covers.
+        smoothed: For each variable, or for each of its cells, whether observed cells are predicted.
+    """
+
+    def __init__(
+        self, data: Field | Fields, region: np.ndarray, smoothed: np.ndarray | bool = False
+    ) -> None:
+        self.data, self.region = data, region.reshape(len(data.variables), -1)
+        self.layout = Lattice(data.grid.shape, data.grid.spacing)
+        self.wanted = self.region & (~data.mask.reshape(self.region.shape) | np.c_[smoothed])
+
+    def task(self, trend: ResolvedTrend) -> Task:
+        """The task under this trend."""
+        observed, targets = np.flatnonzero(self.data.mask), np.flatnonzero(self.wanted)
+        columns = independent_columns(self.data.grid, trend.trend, targets)
+        columns = columns.T[np.concatenate([observed, targets])]
+        values = self.data.values.ravel()[observed]
+        return Task(self.layout, observed, values, targets, columns, self.data.observed_errors)
+
+    def problems(self) -> list[str]:
+        """Reasons to doubt that these are the places that the user meant."""
+        return []
+
+    def results(
+        self, found: Kriged, ensemble: Ensemble | None, target: str, warnings: tuple[str, ...]
+    ) -> list[Prediction]:
+        """A prediction for each variable, from that at the task's targets."""
+        known = np.where(self.region, self.data.values.reshape(self.region.shape), np.nan)
+        return _predictions(self.data, None, known, self.wanted, found, ensemble, target, warnings)
+
+
+class Elsewhere:
+    """Other places than a field's own cells, with the methods of `Gaps`."""
+
+    def __init__(
+        self, data: Data, at: object, region: Region, trend: ResolvedTrend, trend_at: TrendLike
+    ) -> None:
+        self.data = data
+        self.places = _places_of_each(data, at, region, trend, trend_at)
+        first, masks = self.places[0], data.mask.reshape(len(data.variables), -1)
+        # Each variable has its own observed places, and they all share the targets.
+        known, self.count = masks.any(axis=0), int(first.region.sum())
+        positions = np.empty((np.count_nonzero(known) + self.count, first.sites.positions.shape[1]))
+        self.rows = np.pad(masks[:, known], [(0, 0), (0, self.count)], constant_values=True)
+        for rows, places in zip(self.rows, self.places, strict=True):
+            positions[rows] = places.sites.positions
+        sites = Sites(positions, first.sites.geographic)
+        self.layout = Scattered(sites, len(positions) - self.count)
+
+    def task(self, trend: ResolvedTrend) -> Task:
+        """A trend with covariates must be the one that the places were made with."""
+        own = self.places
+        if not trend.names:
+            pairs = zip(own, _trend_of_each(trend), strict=True)
+            own = [places._replace(trend=each.trend) for places, each in pairs]
+        columns, flat = (
+            block_diag(*(places.columns().T for places in own)),
+            np.flatnonzero(self.rows),
+        )
+        is_target = flat % self.layout.size >= self.layout.size - self.count
+        values = self.data.values[self.data.mask]
+        columns = columns[np.argsort(is_target, kind="stable")]
+        errors = self.data.observed_errors
+        return Task(self.layout, flat[~is_target], values, flat[is_target], columns, errors)
+
+    def problems(self) -> list[str]:
+        return self.places[0].problems()
+
+    def results(
+        self, found: Kriged, ensemble: Ensemble | None, target: str, warnings: tuple[str, ...]
+    ) -> list[Prediction]:
+        at, region = self.places[0].at, self.places[0].region
+        wanted = np.tile(region.ravel(), (len(self.places), 1))
+        known = np.full(wanted.shape, np.nan)
+        return _predictions(self.data, at, known, wanted, found, ensemble, target, warnings)
+
+
+Destination: TypeAlias = Gaps | Elsewhere
+
+
+def on_scale(destination: Destination, transforms: Sequence[Transform]) -> Destination:
+    """The same places, with the data transformed."""
+    other = copy.copy(destination)
+    other.data = transformed(destination.data, transforms)  # type: ignore[assignment]
+    return other
+
+
+def find_destination(
+    data: Data, at: object, region: Region, trend: ResolvedTrend, trend_at: TrendLike
+) -> Destination:
+    """The places that a call to `predict` or `fill` asks for."""
+    if at is not None:
+        return Elsewhere(data, at, region, trend, trend_at)
+    if not data.gridded:
+        raise ValueError("Say where to predict, with `at`: coordinates, Points or a Field.")
+    return Gaps(as_gridded(data), region_mask(region, data))
+
+
+def _trend_of_each(trend: ResolvedTrend) -> list[ResolvedTrend]:
+    if isinstance(joint := trend.trend, JointTrend):
+        return list(map(ResolvedTrend._make, zip(joint.each, joint.names, strict=True)))
+    return [trend]
+
+
+def _places_of_each(
+    data: Data, at: object, region: Region, trend: ResolvedTrend, trend_at: TrendLike
+) -> list[Places]:
+    """`trend_at` goes to each variable that has covariates, or to all if none has."""
+    return [
+        make_places(own, at, region, each, trend_at if each.names or not trend.names else None)
+        for own, each in zip(data.variables, _trend_of_each(trend), strict=True)
+    ]
+
+
+def _predictions(
+    data: Data,
+    at: Field | Points | None,
+    known: np.ndarray,
+    wanted: np.ndarray,
+    found: Kriged,
+    ensemble: Ensemble | None,
+    target: str,
+    warnings: tuple[str, ...],
+) -> list[Prediction]:
+    """The kriged values where they are wanted, and elsewhere the known ones, with no error."""
+    mean, sd = known.copy(), np.abs(0 * known)
+    draws = np.repeat(known[None], len(found.errors), axis=0)
+    mean[wanted], sd[wanted] = found.mean, np.sqrt(found.variance)
+    for draw, errors in zip(draws, found.errors, strict=True):
+        draw[wanted] = found.mean + errors
+    shape = (len(known), *(data if at is None else at).shape)
+    maps = mean.reshape(shape), sd.reshape(shape), draws.reshape(len(draws), *shape).swapaxes(0, 1)
+    effort = found.sd_error, found.iterations, found.residual
+    ends = np.cumsum([0, *wanted.sum(axis=1)]).tolist()
+    joints = [
+        Joint(ensemble, slice(*ends[index : index + 2]), places) if ensemble else None
+        for index, places in enumerate(wanted.reshape(shape))
+    ]
+    return [
+        Prediction(mean, sd, draws, own, *effort, target, warnings, at=at, joint=joint)
+        for mean, sd, draws, own, joint in zip(*maps, data.variables, joints, strict=True)
+    ]

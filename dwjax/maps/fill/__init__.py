@@ -1,0 +1,1 @@
+"""Choose among models by held-out values, for `fill` and `cross_validate`."""

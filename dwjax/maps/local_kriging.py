@@ -1,0 +1,176 @@
+"""Kriging of a map whose kernel changes from place to place.
+
+Each group of the sweep is regressed on its neighbours with a kernel of its own, which the moments
+around it choose from a dictionary. The groups' kernels need not agree with one another: the sweep
+is a product of conditional distributions, and so is a valid joint distribution in any case.
+
+A group's kernel has a fine and a coarse part, each with its own anisotropy. The fine part's
+amplitude also changes from cell to cell, so that a value in a rough spot counts for less.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dwjax.maps.kernel_dictionary import (
+    BLOCK,
+    RANGES,
+    STRETCHES,
+    Choices,
+    Dictionary,
+    Moments,
+    block_moments,
+    correlations,
+    window_moments,
+)
+from dwjax.maps.kriging import Kriging, Neighbours
+from dwjax.maps.roughness import local_steps, map_roughness
+from dwjax.maps.sweep import Regression, Swept, regress, sweep_through
+from dwjax.maps.sweep_plan import SweepPlan
+from dwjax.maps.task import Task
+from dwjax.spatial.layouts import Lattice
+
+# Three windows choose a group's profile, the shape of its fine part and that of its coarse part.
+# Each has an sd in cells, a weight in cells for the whole map's moments, and the stretches it uses.
+_FOR_PROFILE, _FOR_FINE, _FOR_COARSE = (
+    (10.0, 40.0, STRETCHES > 0),
+    (6.0, 15.0, STRETCHES <= 2),
+    (14.0, 100.0, STRETCHES > 2),
+)
+_FINE, _COARSE = slice(0, 3), slice(3, len(RANGES))
+_LEAST_NUGGET = 1e-9  # of the variance, which keeps kriging clear of rounding error
+# Local kernels are tried if this many cells have a whole stencil, and if a sample of blocks shows
+# this gain in log likelihood per cell.
+_FEWEST_STENCILS, _BLOCKS_TESTED, _LEAST_GAIN = 500, 1024, 0.005
+
+
+class LocalKriging(Kriging):
+    """One variable on a two-dimensional lattice, with no known errors.
+
+    The stationary covariance gives only the trend and the overall anisotropy.
+    """
+
+    @classmethod
+    def around(cls, stationary: Kriging) -> "LocalKriging | None":
+        """With the same task, trend and neighbours, or `None` if local kernels cannot help."""
+        task, layout = stationary.task, stationary.task.layout
+        is_a_map = isinstance(layout, Lattice) and len(layout.shape) == 2
+        if not is_a_map or len(stationary.covariance.sds) > 1 or task.errors is not None:
+            return None
+        local = cls(task, stationary.covariance, stationary.neighbours)
+        local.trend = stationary.trend
+        return local if local.gain() > _LEAST_GAIN else None
+
+    def gain(self) -> float:
+        """How much better local kernels predict than a single one, in log likelihood per cell.
+
+        Each block is predicted with the kernel that the blocks around it choose. On a stationary
+        field that choice is only noisier than the whole map's, so the gain is negative.
+        """
+        blocks = block_moments(self._map(self.task))
+        if blocks.counts[..., 0].sum() < _FEWEST_STENCILS or not blocks.products.any():
+            return 0.0
+        filled = np.argwhere(blocks.counts[..., 0])
+        tested = tuple(np.random.default_rng(0).permutation(filled)[:_BLOCKS_TESTED].T)
+        own = Moments(*(each[tested] for each in blocks))
+        windows = window_moments(blocks, *_FOR_PROFILE[:2])
+        around = Moments(*(each[tested] - part for each, part in zip(windows, own, strict=True)))
+        whole = Moments(*(each.sum(axis=0, keepdims=True) for each in own))
+        saved = self._dictionary.loss(whole, whole) - self._dictionary.loss(around, own)
+        return saved / float(whole.counts.sum())
+
+    def roughness(self, task: Task, forecast: np.ndarray) -> np.ndarray:
+        """`map_roughness` at the targets of this task or a fold of it, given the forecast there."""
+        trend = task.columns[len(task.observed) :] @ self.ordinary
+        residuals = forecast / self._sds(task.targets) - trend
+        return map_roughness(self._map(task), task.targets, residuals)
+
+    @cached_property
+    def _dictionary(self) -> Dictionary:
+        metric = self.neighbours.typical.metric() * np.array(self.task.layout.steps)
+        return Dictionary(metric / np.sqrt(np.linalg.det(metric)))
+
+    def _sweep(
+        self,
+        task: Task,
+        neighbours: Neighbours,
+        generators: Sequence[np.random.Generator],
+        latent: bool,
+    ) -> Swept:
+        """The kernels are chosen from this task's values alone, so a fold's stay hidden."""
+        plan, values = neighbours.plan, self._map(task)
+        amplitudes = local_steps(values)
+
+        def regressions() -> Iterator[Regression]:
+            for group, kernel in zip(plan.groups, self._kernels(plan, values), strict=True):
+                cells = np.unravel_index(plan.values_of(group), values.shape)
+                matrix = _matrix(cells, amplitudes[cells], *kernel)
+                yield regress(matrix, group, self.covariance.kernel)
+
+        return sweep_through(plan, regressions(), self._data(task), generators)
+
+    def _map(self, task: Task) -> np.ndarray:
+        """The residuals from the trend, with NaN in the gaps."""
+        assert isinstance(task.layout, Lattice)
+        values = np.full(task.layout.shape, np.nan)
+        values.flat[task.observed] = self._residuals(task)
+        return values
+
+    def _kernels(self, plan: SweepPlan, values: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """For each group, the variances of its kernel's parts and the metrics of the two scales."""
+        blocks, ends = block_moments(values), [0, *(group.stop for group in plan.groups)]
+        rows, columns = blocks.counts.shape[:2]
+        down, across = np.unravel_index(plan.targets, values.shape)
+        # A group's moments are the mean of those in its targets' blocks.
+        sizes, places = np.diff(ends), down // BLOCK * columns + across // BLOCK
+        entries = np.repeat(1 / sizes, sizes), places, ends
+        averaging = sparse.csr_array(entries, (len(sizes), rows * columns))
+        averaging.sum_duplicates()
+
+        def choices(width: float, pooled_cells: float, used: np.ndarray) -> Choices:
+            products, counts = window_moments(blocks, width, pooled_cells)
+            products = averaging @ (products * used[:, None]).reshape(rows * columns, -1)
+            counts = averaging @ (counts * used).reshape(rows * columns, -1)
+            return self._dictionary.choose(Moments(products.reshape(*counts.shape, -1), counts))
+
+        profile, fine, coarse = (choices(*each) for each in (_FOR_PROFILE, _FOR_FINE, _FOR_COARSE))
+        return zip(profile.variances, fine.metrics, coarse.metrics, strict=True)
+
+
+def _matrix(
+    cells: tuple[np.ndarray, ...],
+    amplitudes: np.ndarray,
+    variances: np.ndarray,
+    fine: np.ndarray,
+    coarse: np.ndarray,
+) -> np.ndarray:
+    """The covariance matrix of the values in these cells, noise included.
+
+    `variances` are as in `Choices`, and `fine` and `coarse` are the metrics of the two parts.
+    """
+    rows, columns = cells
+    height, width = np.ptp(rows), np.ptp(columns)
+    if (2 * height + 1) * (2 * width + 1) < len(rows) ** 2:
+        # There are fewer lags than pairs of cells, so the kernel is tabulated.
+        down, across = np.arange(-height, height + 1)[:, None], np.arange(-width, width + 1)
+        numbers = rows * len(across) + columns
+        pairs = numbers[:, None] + (height * len(across) + width) - numbers
+    else:
+        down, across, pairs = rows[:, None] - rows, columns[:, None] - columns, None
+
+    def part(metric: np.ndarray, which: slice) -> np.ndarray:
+        first, second = (a * down + b * across for a, b in metric)
+        distances = np.sqrt(first**2 + second**2).ravel()
+        table = variances[which] @ correlations(distances, RANGES[which])
+        return table.reshape(first.shape) if pairs is None else table.take(pairs, mode="clip")
+
+    relative = amplitudes / np.sqrt(np.mean(amplitudes**2))
+    matrix = part(fine, _FINE)
+    np.einsum("ii->i", matrix)[:] += variances[-1]
+    matrix *= relative
+    matrix *= relative[:, None]
+    matrix += part(coarse, _COARSE)
+    np.einsum("ii->i", matrix)[:] += _LEAST_NUGGET * variances.sum()
+    return matrix.T  # it is symmetric, and LAPACK reads columns

@@ -1,0 +1,130 @@
+"""How much rougher the data are near each target than elsewhere.
+
+If the kernel is right everywhere, the squared innovations average 1 everywhere. Their moving
+average is therefore a local factor on the variance. Deep in a gap a narrow window is empty, so
+wider ones take over, and in the end the factor is 1.
+
+A map with local kernels has a sharper measure, from the steps between adjacent cells.
+"""
+
+import numpy as np
+
+from dwjax.spatial.layouts import Layout
+
+_WIDTH = 6.0  # the sd of the Gaussian window, in typical distances between neighbours
+_WIDENING = 4  # from one window to the next
+_PRIOR_SHARE = 0.05  # of the fullest window: the weight that is given to the next wider one
+_MOST_BINS = 2**22  # or as many as there are sites
+# On a map: the sds of the windows in cells, and the weight of each wider window in the next, for
+# the steps and for the spread. The spread looks farther for data, to the edges of a gap.
+_MAP_WIDTHS, _STEP_SHARE, _SPREAD_SHARE = (96.0, 24.0, 6.0, 2.0), 0.05, 0.003
+_SPREAD_POWER, _LEAST_ROUGHNESS = 0.25, 0.01
+
+
+def local_roughness(
+    layout: Layout, observed: np.ndarray, innovations: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """The factor on the sd at each target, from the innovations of its own variable.
+
+    Several models' innovations may be given as rows, and then share much of the work.
+    """
+    rows = np.atleast_2d(innovations)
+    roughness = np.empty((len(rows), len(targets)))
+    for variable in np.unique(targets // layout.size):
+        known, wanted = (values // layout.size == variable for values in (observed, targets))
+        sites = observed[known] % layout.size, targets[wanted] % layout.size
+        roughness[:, wanted] = _moving_rms(layout, rows[:, known], *sites)
+    return roughness.reshape(*innovations.shape[:-1], len(targets))
+
+
+def local_steps(values: np.ndarray) -> np.ndarray:
+    """The mean absolute step between adjacent cells near each cell of a map, over that of all."""
+    padded = np.pad(values, 1, constant_values=np.nan)
+    beside = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+    steps = np.abs(np.array(beside) - values)
+    total, count = np.nansum(steps, axis=0) / 4, np.mean(~np.isnan(steps), axis=0)
+    if not total.any():
+        return np.ones(values.shape)
+    [means] = _moving_means([total], count, _STEP_SHARE)
+    return np.maximum(means * count.sum() / total.sum(), _LEAST_ROUGHNESS)
+
+
+def map_roughness(values: np.ndarray, targets: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+    """The factor on the sd at each target of a map that has NaN in its gaps.
+
+    It is a geometric mean of the local steps and of the spread of the nearby values about the
+    forecast. The spread is large where a gap hides an edge between two smooth areas.
+    """
+    centre, present = np.nanmean(values), ~np.isnan(values)
+    centred, forecast = np.nan_to_num(values - centre), forecast - centre
+    moments = _moving_means([centred, centred**2], present.astype(float), _SPREAD_SHARE)
+    mean, square = (each.flat[targets] for each in moments)
+    spread = np.sqrt(np.maximum(square - 2 * mean * forecast + forecast**2, 0))
+    spread = np.hypot(spread / (np.nanstd(values) or 1), _LEAST_ROUGHNESS)
+    return local_steps(values).flat[targets] ** (1 - _SPREAD_POWER) * spread**_SPREAD_POWER
+
+
+def _moving_means(totals: list[np.ndarray], count: np.ndarray, share: float) -> list[np.ndarray]:
+    """Each total over the count, in ever narrower windows that are shrunk towards the last."""
+    means = [total.sum() / count.sum() for total in totals]
+    for width in _MAP_WIDTHS:
+        weight = _blurred(count, width) + share
+        pairs = zip(totals, means, strict=True)
+        means = [(_blurred(total, width) + share * wider) / weight for total, wider in pairs]
+    return means
+
+
+def _blurred(image: np.ndarray, width: float) -> np.ndarray:
+    """Its mean in a Gaussian window, with zeros beyond its edges. Wide ones work on blocks."""
+    from scipy.ndimage import gaussian_filter, zoom
+
+    if (step := int(width // _WIDTH)) <= 1:
+        return gaussian_filter(image, width, mode="constant", truncate=3)
+    padded = np.pad(image, [(0, -size % step) for size in image.shape])
+    blocks = padded.reshape(len(padded) // step, step, -1, step).mean(axis=(1, 3))
+    whole = zoom(_blurred(blocks, width / step), step, order=1, mode="nearest", grid_mode=True)
+    return whole[tuple(map(slice, image.shape))]
+
+
+def _moving_rms(
+    layout: Layout, innovations: np.ndarray, sites: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """From the widest window to the narrowest, each shrunk towards the one before."""
+    known, wanted = layout.in_steps(sites), layout.in_steps(targets)
+    corner, step = known.min(axis=0), 1.0
+    known, wanted, sides = known - corner, wanted - corner, np.ptp(known, axis=0)
+    while np.prod(sides / step + 1) > max(_MOST_BINS, layout.size):
+        step *= 1.25
+    widths = [_WIDTH]
+    while _WIDENING * widths[-1] < sides.max() / 4:
+        widths.append(_WIDENING * widths[-1])
+    variances = np.ones(len(wanted))
+    for width in reversed(widths):
+        total, count, full = _window_sums(
+            innovations**2, known, wanted, width, step * width / _WIDTH
+        )
+        variances = (total + _PRIOR_SHARE * full * variances) / (count + _PRIOR_SHARE * full)
+    return np.sqrt(variances)
+
+
+def _window_sums(
+    squares: np.ndarray, known: np.ndarray, wanted: np.ndarray, width: float, step: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """At each wanted place, the window's sums of squares and its count; and the largest count.
+
+    They are found on a raster with bins of this step. For the finest window on a lattice, the bins
+    are its cells.
+    """
+    from scipy.ndimage import gaussian_filter, map_coordinates
+
+    # A margin lets the window fade out beyond the data.
+    margin = np.round(np.where(known.max(axis=0) > 2 * width, 2 * width / step, 0))
+    cells = np.round(known / step + margin).astype(int)
+    shape = tuple(cells.max(axis=0) + margin.astype(int) + 1)
+    bins = np.ravel_multi_index(tuple(cells.T), shape)
+    places, found = (wanted / step + margin).T, []
+    for weights in (*squares, np.ones(len(bins))):
+        sums = np.bincount(bins, weights, np.prod(shape)).reshape(shape)
+        sums = gaussian_filter(sums, width / step, mode="constant")
+        found.append(map_coordinates(sums, places, order=1, mode="nearest"))
+    return np.array(found[:-1]), found[-1], sums.max()

@@ -1,0 +1,300 @@
+"""The order in which a sweep visits its targets, and the neighbours on which it conditions them.
+
+Targets are sorted into levels, from coarse to fine: those at level ℓ and above are spread evenly,
+2^ℓ units apart. The targets of one level that lie together form a group. A group is conditioned on
+all its members' neighbours, which are of three kinds:
+
+- the values around it at its own spacing, whether observed or visited before;
+- a few from the next coarser levels, which reach farther;
+- observed values at finer spacings, which show the level and the slope at the edge of a gap.
+
+How many are needed depends on the kernel, so that is measured. Where values have known errors, the
+nearest of the more precise ones are neighbours too, and values that are far vaguer than the field
+and than the other values are not looked for at all.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.spatial import KDTree
+
+from dwjax.spatial.covariances import Covariance
+from dwjax.spatial.layouts import Lattice, Layout
+from dwjax.spatial.vecchia.factor import SingularCovariance
+from dwjax.spatial.vecchia.neighbours import nearest, precision_classes
+
+MOST_DENSE = 1200  # values, observed and wanted, that are kriged exactly as one group
+LARGEST_GROUP = 96
+_GROUP_BITS = 6  # a group's box holds 2⁶ boxes of its level
+_LARGEST_MATRIX, _FEWEST_IN_A_BOX = 448, 4
+# Neighbours are enough if the variance that they leave is within this share of the least possible.
+_EXCESS_VARIANCE, MOST_NEEDED, _SITES_SAMPLED = 0.01, 320, 12
+# The limits on a target's neighbours at its own spacing and at each finer one, and their numbers
+# on the next coarser levels and among the other variables.
+_AROUND, _FINER, _COARSER, _OF_OTHER_VARIABLES = (28, 80), (8, 32), (6, 3), 4
+_NEAREST_REACH, _FINER_REACH = 5.0, 3.0  # in spacings of the target's level
+_NEEDED_PER_BOX = 12
+_JITTER_SHARE = 0.01
+# A value is vague if its error is this many times the field's sd, and as many times the error that
+# a given share of the values stay within.
+_VAGUE_RATIO, _PRECISE_SHARE = 20, 0.01
+
+
+class Group(NamedTuple):
+    """Targets that are kriged together.
+
+    Attributes:
+        start: The first target's place in the order of the sweep.
+        stop: The place after the last.
+        observed: Its observed neighbours, as places among the observed values.
+        earlier: Its neighbours among the targets, as places in the order.
+        shape: Equal for groups with the same covariance matrix, or `None` if it has no like.
+    """
+
+    start: int
+    stop: int
+    observed: np.ndarray
+    earlier: np.ndarray
+    shape: int | None = None
+
+
+class SweepPlan(NamedTuple):
+    """All that a sweep needs apart from the covariance. Similar kernels can share one.
+
+    Attributes:
+        observed: The observed values, by flat index.
+        targets: The values to predict, likewise, in the order of the sweep.
+        order: For each of those, its place among the targets as they were given.
+        groups: In order.
+        jitter: For each variable, the share of its noise that its simulated targets keep. Without
+            it, a very smooth kernel would magnify the small disagreements between groups.
+        error_jitter: For each variable, a variance that its simulated targets get for the same
+            reason, where the noise of the data is in their known errors.
+    """
+
+    observed: np.ndarray
+    targets: np.ndarray
+    order: np.ndarray
+    groups: list[Group]
+    jitter: np.ndarray
+    error_jitter: np.ndarray
+
+    @property
+    def work(self) -> int:
+        """The number of entries in all the groups' matrices, which a sweep's time follows."""
+        return sum(len(self.values_of(group)) ** 2 for group in self.groups)
+
+    def values_of(self, group: Group) -> np.ndarray:
+        """The flat indices of a group's observed neighbours, earlier targets and own targets."""
+        parts = self.observed[group.observed], self.targets[group.earlier]
+        return np.concatenate([*parts, self.targets[group.start : group.stop]])
+
+
+def plan_sweep(
+    layout: Layout, covariance: Covariance, observed: np.ndarray, targets: np.ndarray, most: int
+) -> SweepPlan:
+    """The plan for these values, with as many neighbours as the covariance needs, up to `most`."""
+    if len(observed) + len(targets) <= MOST_DENSE:
+        order = np.arange(len(targets))
+        group = Group(0, len(targets), np.arange(len(observed)), order[:0])
+        return SweepPlan(observed, targets, order, [group], *np.zeros((2, len(covariance.sds))))
+    search = _Search(layout, covariance, observed, targets, most)
+    groups, keys = list(search.groups()), list[bytes]()
+    jitters = search.jitter, search.error_jitter
+    plan = SweepPlan(observed, targets[search.order], search.order, groups, *jitters)
+    if covariance.error_variances is not None or not isinstance(layout, Lattice):
+        return plan  # no two groups have the same covariance matrix
+    for group in groups:
+        sizes = [len(group.observed), len(group.earlier)]
+        keys.append(np.append(layout.relative(plan.values_of(group)), sizes).tobytes())
+    repeated = (key for key, count in Counter(keys).items() if count > 1)
+    shapes = {key: shape for shape, key in enumerate(repeated)}
+    pairs = zip(groups, keys, strict=True)
+    return plan._replace(groups=[group._replace(shape=shapes.get(key)) for group, key in pairs])
+
+
+class _Search:
+    """The levels of the values, and the trees in which to find their neighbours.
+
+    Its arrays have a row for each observed value, and then for each target as they were given.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        covariance: Covariance,
+        observed: np.ndarray,
+        targets: np.ndarray,
+        most: int,
+    ) -> None:
+        self.most = most
+        self.values, metric = np.concatenate([observed, targets]), covariance.metric()
+        self.variables, self.sites = np.divmod(self.values, layout.size)
+        self.is_observed = np.arange(len(self.values)) < len(observed)
+        self.positions = layout.positions(self.sites, metric)
+        self.boxes, self.no_site = layout.z_order(self.sites, metric), layout.size
+        # On a lattice, this tiny shift of every query breaks ties in the same way at every cell.
+        self.nudge = 1e-4 * self.boxes.unit * np.log(np.arange(self.positions.shape[1]) + np.pi)
+        self.levels, count = np.zeros(len(self.values), int), len(covariance.sds)
+        self.needed = np.zeros(count, int)
+        self.jitter, self.error_jitter = np.zeros((2, count))
+        self.errors = np.zeros(len(self.values))
+        if (errors := covariance.errors_of(observed)) is not None:
+            self.errors[: len(observed)] = errors
+        self.classes = precision_classes(self.errors)
+        self._trees: dict[tuple[int, int, bool, int | None], tuple[KDTree, np.ndarray]] = {}
+        for variable in range(count):
+            self._assign_levels(variable, covariance)
+        self.order = np.lexsort((self.boxes.codes[len(observed) :], -self.levels[len(observed) :]))
+        self.swept = len(observed) + self.order
+        # For each variable and site, its place among the observed values and in the sweep's order.
+        self.places = np.full((2, count, layout.size + 1), len(self.values), np.int32)
+        for places, rows in zip(self.places, (np.arange(len(observed)), self.swept), strict=True):
+            places[self.variables[rows], self.sites[rows]] = np.arange(len(rows))
+
+    def groups(self) -> Iterator[Group]:
+        """Level by level, and within each along the Z-order curve."""
+        levels = self.levels[self.swept]
+        for level in np.unique(levels)[::-1]:
+            [places] = np.nonzero(levels == level)
+            rows = self.swept[places]
+            boxes = self.boxes.codes[rows] >> self.boxes.shifts[level] + _GROUP_BITS
+            neighbours = self._neighbours(rows, level)
+            ends = [0, *(np.flatnonzero(np.diff(boxes)) + 1), len(rows)]
+            for start, stop in itertools.pairwise(ends):
+                yield from self._split(int(places[start]), neighbours[start:stop])
+
+    def _split(self, start: int, neighbours: np.ndarray) -> Iterator[Group]:
+        """One group for these targets, or groups for its halves if its matrix would be too large.
+
+        A neighbour is a site, and brings every variable that is known there.
+        """
+        if (count := len(neighbours)) <= LARGEST_GROUP:
+            observed, visited = self.places[:, :, _distinct(neighbours)].reshape(2, -1)
+            observed, earlier = observed[observed < len(self.values)], visited[visited < start]
+            largest = max(_LARGEST_MATRIX, 3 * self.needed.max()) * np.sqrt(len(self.needed))
+            if count == 1 or len(observed) + len(earlier) + count <= largest:
+                yield Group(start, start + count, observed, earlier)
+                return
+        yield from self._split(start, neighbours[: count // 2])
+        yield from self._split(start + count // 2, neighbours[count // 2 :])
+
+    def _assign_levels(self, variable: int, covariance: Covariance) -> None:
+        own, codes = self.variables == variable, self.boxes.codes
+        observed, wanted = np.flatnonzero(own & self.is_observed), own & ~self.is_observed
+        errors = self.errors[observed]
+        if errors.any():
+            vague = errors > _VAGUE_RATIO * max(np.quantile(errors, _PRECISE_SHARE), 1)
+            self.levels[observed[vague]] = -1  # which no tree holds
+            own[observed[vague]], observed = False, observed[~vague]
+        self.levels[observed] = self.boxes.of_rows(observed).leading_levels()
+        if not wanted.any():
+            return
+        self._measure_needs(variable, self.positions[wanted], covariance)
+        boxes = self.boxes.of_rows(wanted)
+        # Where a box holds enough data to pin the field down, its targets need not come early.
+        enough = max(self.needed[variable] // _NEEDED_PER_BOX, 1)
+        levels = np.minimum(
+            boxes.leading_levels(), boxes.level_holding(codes[observed], enough) - 1
+        )
+        # Levels finer than the spacing of the values would only break up the groups.
+        finest = boxes.level_holding(_distinct(codes[own]), _FEWEST_IN_A_BOX) - 1
+        self.levels[wanted] = np.clip(np.maximum(levels, finest), 0, self.boxes.top)
+
+    def _measure_needs(self, variable: int, targets: np.ndarray, covariance: Covariance) -> None:
+        """Krige a few observed values next to targets from more and more of their neighbours.
+
+        A rough field needs a dozen. A smooth one needs more, and a noisy one can need hundreds.
+        """
+        tree, rows = self._tree(variable, 0, observed_only=True)
+        sample = targets[np.linspace(0, len(targets) - 1, _SITES_SAMPLED).astype(int)]
+        centres = tree.data[nearest(tree, sample + self.nudge, 1)[:, 0]] + self.nudge
+        near = self.values[rows[nearest(tree, centres, min(self.most, tree.n))]]
+        noise, counts, variances = covariance.noise[variable, variable] + 1e-10, [], []
+        near = np.roll(near, -1, axis=1)
+        for values, matrix in zip(near, covariance.signal_matrices(near), strict=True):
+            matrix[np.diag_indices(len(matrix))] += noise
+            if covariance.error_variances is not None:
+                matrix[np.diag_indices(len(matrix) - 1)] += covariance.error_variances[values[:-1]]
+            lower, failed = lapack.dpotrf(matrix, lower=True)
+            if failed:
+                raise SingularCovariance(covariance.kernel)
+            # The factor's last row holds the fall in the variance as each neighbour is added.
+            variances.append(max(lower[-1, -1] ** 2 - noise, 1e-10))
+            excess = np.cumsum(lower[-1, -2::-1] ** 2) / variances[-1]
+            counts.append(np.count_nonzero(excess > _EXCESS_VARIANCE))
+        self.needed[variable] = max(np.quantile(counts, 0.75), 1)
+        self.jitter[variable] = _JITTER_SHARE * min(min(variances) / noise, 1)
+        # A target may be at a precise value, whose variance is then no more than that of its error.
+        self.error_jitter[variable] = _JITTER_SHARE * min(*variances, self.errors[rows].min() ** 2)
+
+    def _neighbours(self, rows: np.ndarray, level: int) -> np.ndarray:
+        """For each of these targets, its own site and its neighbours', padded with `no_site`."""
+        blocks = []
+        for variable in np.unique(self.variables[rows]):
+            own = self.variables[rows] == variable
+            layers = self._layers(variable, level, self.positions[rows[own]] + self.nudge)
+            blocks.append((own, np.column_stack([self.sites[rows[own]].astype(np.int32), *layers])))
+        width = max(block.shape[1] for _, block in blocks)
+        neighbours = np.full((len(rows), width), self.no_site, np.int32)
+        for own, block in blocks:
+            neighbours[own, : block.shape[1]] = block
+        return neighbours
+
+    def _layers(self, variable: int, level: int, queries: np.ndarray) -> Iterator[np.ndarray]:
+        """The neighbours of each kind, for targets at these positions."""
+        spacing, needed = self.boxes.unit * 2.0**level, self.needed[variable]
+
+        def sites(
+            own: int, level: int, count: int, reach: float | None = None, worst: int | None = None
+        ) -> np.ndarray:
+            """The nearest at this level or above; given a reach, among the observed values only."""
+            tree, rows = self._tree(own, level, reach is not None, worst)
+            found = nearest(tree, queries, max(min(count, tree.n), 1), (reach or np.inf) * spacing)
+            return np.append(self.sites[rows], self.no_site).astype(np.int32)[found]
+
+        yield sites(variable, level, int(np.clip(needed, *_AROUND)))
+        for coarser, count in enumerate(_COARSER, 1):
+            yield sites(variable, level + coarser, count)
+        if level or needed > _AROUND[0]:
+            yield sites(variable, 0, max(3 * needed // 2, _FINER[0]), _NEAREST_REACH)
+        observed = self.is_observed & (self.variables == variable) & (self.levels >= 0)
+        sizes = np.cumsum(np.bincount(self.levels[observed])[::-1])[::-1]
+        for finer in range(1, min(level, len(sizes))):
+            if sizes[finer] < 0.9 * sizes[0]:  # otherwise it repeats the nearest observed values
+                yield sites(variable, finer, int(np.clip(0.4 * needed, *_FINER)), _FINER_REACH)
+        # Each set of more precise values is searched if it is at most half of the one before.
+        within = np.cumsum(np.bincount(self.classes[observed]))
+        size = within[-1]
+        for worst in reversed(range(len(within))):
+            if 0 < within[worst] <= size / 2:
+                size = within[worst]
+                yield sites(variable, 0, int(np.clip(0.4 * needed, *_FINER)), np.inf, worst)
+        for other in set(range(len(self.needed))) - {variable}:
+            yield sites(other, 0, _OF_OTHER_VARIABLES, _FINER_REACH)
+
+    def _tree(
+        self, variable: int, level: int, observed_only: bool, worst: int | None = None
+    ) -> tuple[KDTree, np.ndarray]:
+        """A tree of one variable's values at this level and above, and their rows.
+
+        `worst` is the least precise class that it holds.
+        """
+        if (key := (variable, level, observed_only, worst)) not in self._trees:
+            chosen = (self.variables == variable) & (self.levels >= level)
+            if worst is not None:
+                chosen &= self.classes <= worst
+            rows = np.flatnonzero(chosen & self.is_observed if observed_only else chosen)
+            tree = KDTree(self.positions[rows], balanced_tree=False, compact_nodes=False)
+            self._trees[key] = tree, rows
+        return self._trees[key]
+
+
+def _distinct(numbers: np.ndarray) -> np.ndarray:
+    """As `np.unique`, which on integers uses a hash table that is many times slower than a sort."""
+    numbers = np.sort(numbers, axis=None)
+    return numbers[np.append(True, numbers[1:] != numbers[:-1])]

@@ -1,0 +1,1 @@
+"""Maps of a kernel's parameters, from moving windows."""

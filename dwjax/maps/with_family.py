@@ -1,0 +1,67 @@
+"""Prediction for data with a family: kriging, with pseudo-observations in place of the values."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dwjax.maps.kriging import Kriged, Kriging
+from dwjax.maps.task import Task
+from dwjax.response.family import Family
+from dwjax.response.propagation.pseudo_observations import Observed, Propagation, unconverged
+from dwjax.spatial.covariances import Covariance
+from dwjax.spatial.layouts import Scattered
+
+_TOLERANCE = 2e-3  # in standard deviations, which is far closer than a map can show
+
+
+class GaussianTasks:
+    """Gives a task's Gaussian counterpart under any kernel.
+
+    Args:
+        task: With its values on the latent field's scale.
+        family: On that scale too, with its arguments in the order of the values.
+        typical: The fixed point for this kernel is where the search for any other starts.
+    """
+
+    def __init__(self, task: Task, family: Family, typical: Covariance) -> None:
+        columns = task.columns[: len(task.values)]
+        observed = Observed(task.layout, task.observed, task.values, columns, family)
+        self.task, self.typical = task, typical
+        self.propagation = Propagation(observed, typical.metric())
+        self.start = self.propagation.converge(typical, self.propagation.rough, _TOLERANCE)
+        self.problems = unconverged(self.start)
+
+    def __call__(self, covariance: Covariance) -> Task:
+        pseudo = self.start
+        if covariance is not self.typical:
+            pseudo = self.propagation.converge(covariance, self.start, _TOLERANCE)
+            self.problems = self.problems or unconverged(pseudo)
+        return self.task._replace(values=pseudo.values, errors=np.sqrt(pseudo.variances))
+
+    def as_observed(self, found: Kriged, kriging: Kriging) -> Kriged:
+        """The prediction of observations, corrected at the targets that are among the data."""
+        nugget = kriging.covariance.noise.item() * kriging.covariance.sds.item() ** 2
+        if self.propagation.observed.family.link:
+            return found.scaled(_own_nugget_factors(kriging.task, nugget, found.variance))
+        if nugget or not isinstance(layout := self.task.layout, Scattered):
+            return found
+        # With no nugget a second look at a censored place is censored too, though its Gaussian
+        # approximation spills over the limit.
+        positions = np.asarray(layout.sites.positions)
+        distances, rows = KDTree(positions[self.task.observed]).query(positions[self.task.targets])
+        found = found.scaled(1.0 * (distances > 0))
+        return found._replace(mean=np.where(distances > 0, found.mean, self.task.values[rows]))
+
+
+def _own_nugget_factors(task: Task, nugget: float, variance: np.ndarray) -> np.ndarray:
+    """What multiplies each target's sd, if an observed cell is to have its own value's nugget.
+
+    Kriging gives it a new one. Its own is partly known: with w = τ² / (τ² + d), the field there is
+    1 - w times the signal plus w times the pseudo-observation, with a further variance of w d.
+    """
+    assert task.errors is not None
+    _, own, rows = np.intersect1d(task.targets, task.observed, return_indices=True)
+    noise, factors = task.errors[rows] ** 2, np.ones(len(variance))
+    weights = nugget / (nugget + noise)
+    signal = np.maximum(variance[own] - nugget, 0)
+    factors[own] = np.sqrt(((1 - weights) ** 2 * signal + weights * noise) / variance[own])
+    return factors

@@ -1,1 +1,0 @@
-"""Kriging and conditional draws, without a dense matrix."""

@@ -1,0 +1,1 @@
+"""How the data arise from a latent Gaussian field: transforms and families."""

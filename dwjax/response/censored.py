@@ -1,0 +1,81 @@
+"""Values that are known exactly between two limits, and otherwise only to lie beyond one."""
+
+from typing import Any
+
+import numpy as np
+
+from dwjax.response.family import Family, Moments, number_or_values, refuse, truncated_moments
+from dwjax.response.transforms import Transform
+
+
+class Censored(Family):
+    """The field itself, except that a value at or beyond a limit says only that the field is too.
+
+    It suits rain, which is zero wherever the field is below zero, and limits of detection. It goes
+    with `transform`, and the limits are on the data's own scale.
+
+    Args:
+        lower: A number, or one for each value.
+        upper: Likewise.
+    """
+
+    per_value = ("lower", "upper")
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        if lower is None and upper is None:
+            raise ValueError("Censored needs a limit, as in Censored(lower=0).")
+        self.lower = None if lower is None else number_or_values(lower, "lower")
+        self.upper = None if upper is None else number_or_values(upper, "upper")
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """The two limits, of which an absent one is infinite."""
+        return (
+            -np.inf if self.lower is None else self.lower,
+            np.inf if self.upper is None else self.upper,
+        )
+
+    def log_density(self, values: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        return np.where(np.clip(latent, *self.limits) == np.clip(values, *self.limits), 0, -np.inf)
+
+    def simulate(self, latent: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        return np.clip(latent, *self.limits)
+
+    def rough(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, sides = np.clip(values, *self.limits), self.open_sides(values)
+        return values + sides * values.std(), np.abs(sides) * values.var()
+
+    def open_sides(self, values: np.ndarray) -> np.ndarray:
+        lower, upper = self.limits
+        # A file in single precision holds a limit such as 0.1 as a slightly different number.
+        slack = np.finfo(np.float32).eps * np.abs(values)
+        return 1 * (values + slack >= upper) - (values - slack <= lower)
+
+    def after(self, transform: Transform) -> "Censored":
+        # A limit outside the transform's domain is never reached.
+        lower, upper = map(transform.forward, self.limits)
+        return Censored(
+            np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+        )
+
+    def spread(self, residuals: np.ndarray, variances: np.ndarray) -> float:
+        # The fewer values escape censoring, the less of the field's spread they show.
+        return float(np.std(residuals) / np.mean(variances == 0) ** 0.25)
+
+    def tilted(
+        self,
+        values: np.ndarray,
+        normal: tuple[np.ndarray, np.ndarray],
+        guess: Moments | None = None,
+    ) -> Moments:
+        """The density is a step, so these are the moments of a truncated normal, in closed form."""
+        (mean, variance), sides = normal, self.open_sides(values)
+        values = np.clip(values, *self.limits)
+        log_density = -((values - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+        exact = log_density, values, 0 * values
+        return Moments(*np.where(sides == 0, exact, truncated_moments(normal, sides, values)))
+
+    def check(self, values: np.ndarray) -> None:
+        lower, upper = self.limits
+        advice = "Where a value has no limit, make that limit infinite."
+        refuse(~np.less(lower, upper), lower, "`lower` is missing or not below `upper`", advice)

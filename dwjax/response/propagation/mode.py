@@ -1,0 +1,235 @@
+"""The mode of the posterior of a kernel's parameters, for data with a family."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from dwjax._runtime.threads import one_blas_thread
+from dwjax._runtime.types import Vector
+from dwjax.data.trend import TrendLike
+from dwjax.inference.optimize import Optimum, Search, maximize_likelihood
+from dwjax.inference.priors import Prior
+from dwjax.inference.start import plan_search
+from dwjax.kernels.base import Kernel
+from dwjax.kernels.space import ParameterSpace
+from dwjax.response.latent_scale import LatentScale
+from dwjax.response.propagation.priors import Penalty, latent_priors, penalty_scoring
+from dwjax.response.propagation.scores import Evaluation, Scorer
+from dwjax.spatial.detrended import Detrended
+from dwjax.spatial.likelihood import Scoring
+from dwjax.spatial.matrices import cholesky, inverse
+from dwjax.spatial.vecchia.factor import SingularCovariance
+
+# The score of data with a family, in the form that the optimiser and the profiles take.
+#
+# The Gaussian information of the pseudo-observations, LLᵀ, comes with every score. The true one is
+# smaller, because they move with the parameters, and is measured by differences: H = L R Lᵀ. With R
+# held as it was at the mode, H follows anywhere.
+#
+# The cavities see only their neighbours. That biases the score to first order, and on a sharp map
+# by several sds, but EP's log likelihood only to second order. So the same differences also measure
+# the bias, L b, which is taken out of every score.
+
+# Tolerances of a score, in its standard deviations: the usual one, and that for differences. Far
+# from the mode a share of the distance to it is enough.
+_USUAL, _FOR_DIFFERENCES, _SHARE_OF_DISTANCE = 0.05, 0.005, 0.05
+# A difference is over this many sds, or else over this distance on the unconstrained scale.
+_STEP, _LONGEST_STEP = 0.3, 0.15
+# The scores are integrated over a step that is under this many sds and under this distance.
+_SHORT_DISTANCE, _SHORT_STEP = 5.0, 0.5
+_PIVOTS = 0.02, 2.0  # the least and the greatest squared diagonal entry of R's Cholesky factor
+
+
+class _OnLogScale(ParameterSpace):
+    """The penalty keeps a variance from zero, so searches and profiles need not treat it apart."""
+
+    def __init__(self, space: ParameterSpace) -> None:
+        self.parameters, self.couplings = space.parameters, space.couplings
+        self.template = space.template
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.zeros(len(self.parameters), bool)
+
+
+class _Visit(NamedTuple):
+    """A vector, EP's own log likelihood there, and the scoring that the search saw."""
+
+    vector: np.ndarray
+    evidence: float
+    scoring: Scoring
+
+
+class Objective:
+    """The log likelihood plus a penalty. Until `measure` is called, R is I and b is 0."""
+
+    def __init__(self, scorer: Scorer, penalty: Penalty) -> None:
+        self.scorer, self.penalty, space = scorer, penalty, scorer.space
+        # With the amplitudes first, each column of L keeps its meaning all along a ridge.
+        others = [parameter.role != "amplitude" for parameter in space.parameters]
+        self.space = _OnLogScale(space)
+        self.order = np.lexsort(np.array([others, space.variances]))
+        self.sensitivity, self.bias = np.eye(len(others)), np.zeros(len(others))
+        self.visited: list[_Visit] = []
+        self.tolerance, self.measured = 1.0, False
+
+    def scoring(self, space: ParameterSpace, vector: Vector) -> Scoring:
+        """As `Terms.scoring`, with a value that is right up to a constant."""
+        vector, penalty = np.asarray(vector), jax.device_get(penalty_scoring(self.penalty, vector))
+        try:
+            found = self._evaluation(vector)
+        except SingularCovariance:
+            return Scoring(*(np.nan * part for part in penalty))
+        root = self._root(gaussian := found.scoring)
+        score, information = gaussian.score - root @ self.bias, root @ self.sensitivity @ root.T
+        visit = _Visit(vector, found.evidence, Scoring(gaussian.value, score, information))
+        own = visit.scoring._replace(value=self._value(visit))
+        self.visited.append(visit._replace(scoring=own))
+        total = Scoring(*map(np.add, own, penalty))
+        if not self.measured:
+            distance = np.sqrt(total.score @ inverse(np.asarray(total.information)) @ total.score)
+            self.tolerance = float(np.clip(_SHARE_OF_DISTANCE * distance, _USUAL, 1))
+        return total
+
+    def measure(self, vector: np.ndarray) -> None:
+        """Find R and b at this vector."""
+        self._measure_sensitivity(vector)
+        self.visited, self.tolerance, self.measured = [], _USUAL, True
+
+    def _evaluation(self, vector: np.ndarray) -> Evaluation:
+        # Few data leave the amplitude so vague that R changes within its posterior.
+        if self.measured and len(self.scorer.blocks) == 1:
+            return self._measure_sensitivity(vector)
+        return self.scorer(vector, self.tolerance)
+
+    def _measure_sensitivity(self, vector: np.ndarray) -> Evaluation:
+        here = self.scorer(vector, _FOR_DIFFERENCES)
+        directions = self._whitened(here.scoring, np.eye(len(vector)))
+        falls, biases = zip(*(self._differences(here, each) for each in directions), strict=True)
+        self.sensitivity, self.bias = _with_bounded_pivots(falls @ directions.T), np.array(biases)
+        return here
+
+    def _differences(self, here: Evaluation, direction: np.ndarray) -> tuple[np.ndarray, float]:
+        """In a direction: how fast the score falls, and how far it exceeds the value's slope."""
+        size = min(_STEP, _LONGEST_STEP / np.abs(direction).max())
+        there = self.scorer(here.vector + size * direction, _FOR_DIFFERENCES)
+        first, second = (np.asarray(each.scoring.score) for each in (here, there))
+        slope = (there.evidence - here.evidence) / size
+        return (first - second) / size, float(direction @ (first + second) / 2 - slope)
+
+    def _root(self, gaussian: Scoring) -> np.ndarray:
+        """L, with its rows in the order of the parameters."""
+        return cholesky(np.asarray(gaussian.information)[np.ix_(self.order, self.order)])[
+            np.argsort(self.order)
+        ]
+
+    def _whitened(self, gaussian: Scoring, scores: Vector) -> np.ndarray:
+        """L⁻¹ times a score, or times each column of a matrix."""
+        return solve_triangular(self._root(gaussian)[self.order], scores[self.order], lower=True)
+
+    def _value(self, new: _Visit) -> np.ndarray:
+        """The value up to a constant, from that at the nearest earlier point.
+
+        The search compares values. Over a short step, the approximations in EP's own value can
+        outweigh its change, so there the scores are integrated by the trapezoid rule.
+        """
+        if not self.visited:
+            return np.zeros(())
+
+        def distance(own: _Visit) -> float:
+            step = new.vector - own.vector
+            return float(np.sqrt(abs(step @ own.scoring.information @ step)))
+
+        near = min(self.visited, key=distance)
+        step, change = new.vector - near.vector, new.evidence - near.evidence
+        if distance(near) < _SHORT_DISTANCE and np.abs(step).max() < _SHORT_STEP:
+            change = float(step @ (near.scoring.score + new.scoring.score)) / 2
+        return np.asarray(near.scoring.value + change)
+
+
+def _with_bounded_pivots(matrix: np.ndarray) -> np.ndarray:
+    """A positive definite R from differences, which away from the mode may not give one.
+
+    The entries of its Cholesky factor are bounded one by one. So a direction in which the data say
+    little does not disturb the curvature in the earlier, better determined ones.
+    """
+    rest, total = (matrix + matrix.T) / 2, np.zeros(matrix.shape)
+    for index in range(len(matrix)):
+        pivot = np.clip(rest[index, index], *_PIVOTS)
+        limit = np.sqrt(pivot * _PIVOTS[1])
+        column = np.append(
+            pivot * np.eye(index + 1)[-1], rest[index, index + 1 :].clip(-limit, limit)
+        )
+        total += (part := np.outer(column, column) / pivot)
+        rest -= part
+    return total
+
+
+# The mode of the posterior of a kernel's parameters, for data with a family.
+
+# Distances in standard deviations. The search only creeps until the curvature is measured, so that
+# is done early, and again if the mode proves to be far from there.
+_NEAR_ENOUGH, _ROUGH, _STILL_NEAR = 0.2, 1.0, 2.0
+_MOST_SEARCHES = 3
+_FIRST_NUGGET = 0.05  # as a share of the latent field's typical variance
+
+
+def plan_latent_search(
+    scorer: Scorer, prior: Prior | None, init: Mapping[str, float] | None = None
+) -> tuple[Objective, Search]:
+    """What to maximise, and the search for Gaussian data with its sizes made the latent field's."""
+    space, spread = scorer.space, scorer.scales.spread()
+    shift = 2 * space.scale_powers * np.log(spread / scorer.rough.scales.spread())
+    start, lower, upper = np.array(plan_search(scorer.rough, space)) + shift
+    start = np.where(space.variances, np.minimum(start, np.log(_FIRST_NUGGET * spread**2)), start)
+    start = space.unconstrain(space.constrain(start) | dict(init or {}))
+    search = Search(start, np.minimum(lower, start), np.maximum(upper, start))
+    penalty, search = Penalty.of(latent_priors(prior, scorer, start)[0], space, search)
+    return Objective(scorer, penalty), search
+
+
+def modal_kernel(
+    scale: LatentScale,
+    kernel: Kernel,
+    trend: TrendLike,
+    distance: float,
+    init: Mapping[str, float] | None = None,
+) -> tuple[Kernel, float]:
+    """The kernel within so many sds of the mode under the default priors, and ℓ there."""
+    scale.require_bounded_trend(trend)
+    with one_blas_thread():
+        scorer = Scorer(Detrended(scale.gaussian(), trend), scale.observed_family(), kernel)
+        vector = np.asarray(find_mode(*plan_latent_search(scorer, None, init), distance).vector)
+    return scorer.kernel_at(vector), scorer.nearest(vector).evidence
+
+
+def find_mode(objective: Objective, search: Search, distance: float = _NEAR_ENOUGH) -> Optimum:
+    """The mode. Unless a rough one will do, the curvature and the bias are measured near it."""
+    mode = _rough_mode(objective, search)
+    for _ in range(_MOST_SEARCHES if distance < _ROUGH else 0):
+        objective.measure(start := np.asarray(mode.vector))
+        search = search._replace(start=start)
+        mode = maximize_likelihood(objective, objective.space, search, distance)
+        if (step := mode.vector - start) @ mode.scoring.information @ step < _STILL_NEAR**2:
+            break
+    return mode
+
+
+def _rough_mode(objective: Objective, search: Search) -> Optimum:
+    """Search, and do so again if the result needs other neighbours or has a more usual form."""
+    scorer, start = objective.scorer, np.asarray(search.start)
+    scorer.adapt_to(start)
+    for _ in range(_MOST_SEARCHES):
+        optimum = maximize_likelihood(
+            objective, objective.space, search._replace(start=start), _ROUGH
+        )
+        if not np.isfinite(optimum.scoring.value):
+            raise SingularCovariance(scorer.kernel_at(start))
+        start = np.asarray(scorer.space.canonical(optimum.vector))
+        if not scorer.adapt_to(start) and np.allclose(start, optimum.vector, rtol=0, atol=1e-9):
+            break
+        objective.visited.clear()
+    return optimum

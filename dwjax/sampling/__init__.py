@@ -1,1 +1,0 @@
-"""Priors, Markov chains, and the posterior with its summary."""

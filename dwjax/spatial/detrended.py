@@ -1,0 +1,240 @@
+"""The data of a likelihood, with their trend, their scales, and the checks on them."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from dwjax._runtime.checks import is_concrete, require_float64
+from dwjax._runtime.types import Columns, Scalar, Spacing
+from dwjax.data.comovement import step_correlations
+from dwjax.data.errors import informative, weighted_residuals
+from dwjax.data.fields import Fields
+from dwjax.data.grid import Grid
+from dwjax.data.kinds import Data, as_data
+from dwjax.data.scales import Roughness, Scales
+from dwjax.data.trend import (
+    JointTrend,
+    ResolvedTrend,
+    Trend,
+    TrendLike,
+    in_own_columns,
+    remove_trend,
+    trend_basis,
+    trend_columns,
+)
+from dwjax.kernels.base import Kernel
+from dwjax.kernels.variables import require_variables
+from dwjax.spatial.geometry import AtPoints, OnGrid, geometry_of
+from dwjax.spatial.point_draws import require_point_kernel
+from dwjax.spatial.solver import precision_products
+from dwjax.spatial.source import Source
+
+_CONSTANT = "(constant)"
+_FEWEST_CELLS = 4
+_ROUGH_ERRORS = 2  # starting values ignore values whose errors are this many times the field's sd
+
+
+class Detrended(eqx.Module):
+    """A `Field`, `Fields` or `Points`, and all that is known of them before any kernel is chosen.
+
+    Attributes:
+        field: The data, as given.
+        trend: The model for the mean.
+        covariate_names: One for each covariate, if the trend has any.
+        basis: An orthonormal basis of the trend.
+        spreads: For each variable, the root mean square of its residuals, less any known errors.
+        lengths: The step and the extent along each axis.
+        repeat: Two observations at one place, if there are any.
+    """
+
+    field: Data
+    trend: int | np.ndarray | JointTrend | None
+    covariate_names: tuple[str, ...] = eqx.field(static=True)
+    basis: Columns
+    spreads: tuple[Scalar, ...]
+    lengths: tuple[Spacing, Spacing]
+    repeat: tuple[int, int] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        data: Data | ArrayLike,
+        trend: TrendLike,
+        require_room: Callable[[Grid, Trend], None] | None = None,
+    ) -> None:
+        """Check the data and the trend against each other.
+
+        `require_room` may refuse data that are too large, before any large array is made.
+        """
+        require_float64()
+        self.field = data = as_data(data)
+        self.trend, self.covariate_names = data.resolve_trend(trend)
+        if require_room is not None:
+            require_room(data.index_grid, self.trend)
+        self.basis = trend_basis(data.index_grid, data.trend_on_index_grid(self.trend))
+        self.spreads = _residual_scales(data, self.basis)
+        self.lengths, self.repeat = self.geometry.lengths(), self.geometry.first_repeat()
+
+    @property
+    def geometry(self) -> OnGrid | AtPoints:
+        """All that depends on whether the data are a field or points."""
+        return geometry_of(self.field)
+
+    @property
+    def named_trend(self) -> ResolvedTrend:
+        """The trend with its covariates' names, to pass to another likelihood of the same data."""
+        return ResolvedTrend(self.trend, self.covariate_names)
+
+    @property
+    def scales(self) -> Scales:
+        """The sizes that default priors and the bounds of a search follow."""
+        count = int(np.count_nonzero(~np.isnan(self.field.values)))
+        return Scales(*self.lengths, tuple(map(float, self.spreads)), count, len(self.basis))
+
+    def residuals(self) -> np.ndarray:
+        """The residuals from the least-squares trend, with zero where a value is missing."""
+        values = self.field.values
+        return np.asarray(remove_trend(values, ~np.isnan(values), self.basis))
+
+    def standardised(self, fill: float = np.nan) -> np.ndarray:
+        """The residuals with mean square 1, and with a first axis over the variables."""
+        residuals, scales = self._by_variable(fill), np.array(self.scales.spreads)
+        if self.field.errors is not None:  # which the spreads leave out
+            scales = np.array([np.nanmean(own**2) ** 0.5 for own in self._by_variable(np.nan)])
+        return residuals / np.reshape(scales, (-1,) + (1,) * (residuals.ndim - 1))
+
+    def roughness(self) -> list[Roughness]:
+        """For each variable, its semivariogram at short lags, which gives starting values."""
+        found = []
+        for index, residuals in enumerate(self._by_variable(np.nan)):
+            own, spread, noise = self.field.variables[index], self.scales.spreads[index], 0.0
+            if own.errors is not None:
+                residuals[own.mask] = _weighted(own, _own_basis(self.field, self.basis, index))[0]
+                kept = informative(np.where(own.mask, own.errors, np.nan), spread, _ROUGH_ERRORS)
+                residuals[~kept], noise = np.nan, float(np.mean(own.errors[kept] ** 2))
+            found.append(
+                self.geometry.roughness(residuals, spread**2, noise).less(noise, spread**2)
+            )
+        return found
+
+    def correlations(self) -> np.ndarray:
+        """A rough correlation matrix of the variables, as a starting value."""
+        return step_correlations(self.standardised())
+
+    def drift(self) -> np.ndarray:
+        """A rough velocity as a starting value, in cells per time step. Axis 0 is time."""
+        return self.geometry.drift(self.standardised())
+
+    def least_nugget(self) -> str:
+        """The code for a `Nugget` just large enough to exceed rounding error, for a message."""
+        variances = ", ".join(f"{1e-8 * spread**2:.0e}" for spread in self.spreads)
+        return f"Nugget({variances})" if len(self.spreads) == 1 else f"Nugget(({variances}))"
+
+    def check_kernel(self, kernel: Kernel) -> None:
+        """Raise if the kernel is for other variables or axes, or is not valid at these places."""
+        require_variables(kernel, len(self.field.variables), self.field.num_axes)
+        if not self.field.gridded:
+            require_point_kernel(kernel, self.field.geographic, self.repeat)
+
+    def trend_estimate(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+        """The generalised least-squares coefficients of the trend's columns, and their covariance.
+
+        Those that the data cannot tell apart are NaN.
+        """
+        data = self.field
+        basis = np.asarray(self.basis).reshape(-1, data.mask.size)
+        products = precision_products(data, kernel, basis)
+        covariance = np.linalg.inv(products @ basis.T)
+        # The ordinary fit is taken out first, so that a large mean costs no accuracy.
+        in_basis = basis @ np.nan_to_num(data.values).ravel()
+        in_basis += covariance @ products @ self.residuals().ravel()
+        return self.in_own_columns(in_basis, covariance)
+
+    def in_own_columns(
+        self, coefficients: np.ndarray, covariance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the trend's columns, from coefficients of `basis` and their covariance."""
+        data = self.field
+        columns = trend_columns(data.index_grid, data.trend_on_index_grid(self.trend))
+        basis, columns = (
+            np.reshape(each, (-1, data.mask.size))
+            for each in (self.basis, np.where(data.mask, columns, 0))
+        )
+        return in_own_columns(basis @ columns.T, coefficients, covariance)
+
+    def column_names(self) -> list[str | None]:
+        """For each column of the trend, the name under which to report it, if any."""
+        if not (isinstance(self.field, Fields) and isinstance(self.trend, JointTrend)):
+            return [_CONSTANT, *self.covariate_names]
+        names: list[str | None] = []
+        for (name, field), trend, own in zip(
+            self.field.items(), self.trend.each, self.trend.names, strict=True
+        ):
+            named = [f"{name}: {column}" for column in (_CONSTANT, *own)]
+            names += named if own else [None] * len(trend_columns(field.grid, trend))
+        return names
+
+    def gaussian_source(self, kernel: Kernel) -> tuple[Source, list[str]]:
+        """A source of Gaussian data at the same places, and any reasons to doubt its draws."""
+        return self.geometry.source(kernel)
+
+    def _by_variable(self, fill: float) -> np.ndarray:
+        residuals = np.where(np.isnan(self.field.values), fill, self.residuals())
+        return residuals.reshape(-1, *self.field.shape)
+
+
+def _residual_scales(data: Data, basis: Columns) -> tuple[Scalar, ...]:
+    if len(data.variables) == 1:
+        return (_residual_scale(data, basis),)
+    scales = []
+    for index, field in enumerate(data.variables):
+        try:
+            scales.append(_residual_scale(field, _own_basis(data, basis, index)))
+        except ValueError as error:
+            raise ValueError(*data.about_variable(index, [str(error)])) from None
+    return tuple(scales)
+
+
+def _own_basis(data: Data, basis: Columns, index: int) -> Columns:
+    """The columns of the trend's basis that belong to one variable."""
+    if len(data.variables) == 1:
+        return basis
+    own = basis[:, index]
+    return own[own.reshape(-1, math.prod(data.shape)).any(1)] if is_concrete(own) else own
+
+
+def _residual_scale(field: Data, basis: Columns) -> Scalar:
+    """The root mean square of the residuals, after checking that there is something to fit."""
+    residuals = remove_trend(field.values, field.mask, basis)
+    if not is_concrete(residuals):
+        return jnp.sqrt(jnp.sum(residuals**2) / jnp.sum(field.mask))
+    count = field.index_grid.num_observed
+    if count < len(basis) + _FEWEST_CELLS:
+        raise ValueError(
+            f"Too few {field.place_word}s: {count} are observed, and the trend uses up "
+            f"{len(basis)}. At least {_FEWEST_CELLS} must be left. Use a simpler trend, or check "
+            "what was read as missing."
+        )
+    lowest, highest = np.nanmin(field.values), np.nanmax(field.values)
+    scale = float(np.linalg.norm(np.asarray(residuals))) / math.sqrt(count)
+    if lowest == highest or scale <= 1e-14 * max(-lowest, highest):
+        what = f"all {lowest:g}" if lowest == highest else "equal to their trend"
+        raise ValueError(
+            f"The data are constant ({what}), so they say nothing about a covariance. Check that "
+            "this is the variable you meant."
+        )
+    return (
+        scale
+        if field.errors is None or not is_concrete(field.errors)
+        else _weighted(field, basis)[1]
+    )
+
+
+def _weighted(field: Data, basis: Columns) -> tuple[np.ndarray, float]:
+    """`weighted_residuals` of one variable that has errors."""
+    mask = np.asarray(field.mask)
+    values, errors = np.asarray(field.values)[mask], np.asarray(field.errors)[mask]
+    return weighted_residuals(values, np.asarray(basis)[:, mask].T, errors)

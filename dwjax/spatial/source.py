@@ -1,0 +1,54 @@
+"""Where simulated data sets come from, and the known errors that are added to them."""
+
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dwjax._runtime.types import AnyArray
+
+
+class Source(Protocol):
+    """A pytree that draws data sets like the observed one."""
+
+    @property
+    def working_bytes(self) -> int:
+        """About the memory that one pair takes."""
+
+    def sample_pair(self, key: Array) -> Array:
+        """Two independent data sets, stacked."""
+
+
+def with_errors(source: Source, errors: np.ndarray | None) -> Source:
+    """The source, with errors of these sds added if there are any."""
+    return source if errors is None else WithErrors(source, errors)
+
+
+# Known errors, added to simulated fields.
+
+_STREAM = 2**31 - 1  # folded into a field's key, so that the field itself stays as it was
+
+
+def error_pair(key: Array, errors: AnyArray) -> Array:
+    """The errors for the two fields that this key draws. Where an sd is NaN they are zero."""
+    noise = jax.random.normal(jax.random.fold_in(key, _STREAM), (2, *errors.shape))
+    return jnp.nan_to_num(errors)[None] * noise
+
+
+class WithErrors(eqx.Module):
+    """Another source of pairs of fields, with errors of these sds added."""
+
+    source: Any
+    errors: AnyArray
+
+    @property
+    def working_bytes(self) -> int:
+        """About the memory that one pair takes."""
+        return self.source.working_bytes + 32 * self.errors.size
+
+    def sample_pair(self, key: Array) -> Array:
+        """Two independent data sets, stacked."""
+        return self.source.sample_pair(key) + error_pair(key, self.errors)

@@ -1,0 +1,1 @@
+"""Vecchia's approximation: each value given a few earlier ones."""

@@ -1,1 +1,0 @@
-"""Periodograms, their expectations, circulant embeddings and simulation."""

@@ -1,0 +1,1 @@
+"""The debiased Whittle likelihood: periodograms and their means, prewhitening and simulation."""

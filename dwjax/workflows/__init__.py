@@ -1,1 +1,0 @@
-"""Whole jobs in one call: short recipes over the layers below."""

@@ -1,0 +1,126 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import dwjax as dw
+from dwjax._runtime.checks import is_concrete
+from dwjax._runtime.compilation import Stage
+from tests import cases
+from tests._runtime import device_job
+
+
+def run_jobs(*argument_lists):
+    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    jobs = [
+        subprocess.Popen(
+            [sys.executable, device_job.__file__, *map(str, arguments)],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=environment,
+        )
+        for arguments in argument_lists
+    ]
+    try:
+        outputs = [job.communicate(timeout=400) for job in jobs]
+    finally:
+        for job in jobs:
+            job.kill()
+    assert all(job.returncode == 0 for job in jobs), [errors for _, errors in outputs]
+    return [
+        json.loads(next(x for x in out.splitlines() if x.startswith("{"))) for out, _ in outputs
+    ]
+
+
+@pytest.fixture(scope="module")
+def on_four_devices():
+    return run_jobs([4])[0]
+
+
+def test_four_devices_give_the_results_of_one(on_four_devices):
+    assert on_four_devices["devices"] == 4
+    np.testing.assert_allclose(on_four_devices["results"], device_job.job(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("how", ["device_put", "set_mesh"])
+def test_arrays_that_the_user_has_placed_change_nothing(on_four_devices, how):
+    np.testing.assert_allclose(
+        on_four_devices["placed"][how], on_four_devices["results"], rtol=1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
+def test_three_threads_on_four_devices_give_the_results_of_one_on_one(on_four_devices):
+    for index, found in enumerate(on_four_devices["threaded"]):
+        np.testing.assert_allclose(found, device_job.thread_job(index), rtol=1e-6)
+        scale = index + 1
+        assert found[:2] == pytest.approx([99 * np.log(scale) + np.log(scale + 100)] * 2)
+
+
+def test_a_thread_that_outlives_the_main_one_can_still_compile(on_four_devices):
+    assert on_four_devices["late"] == pytest.approx(7 / (2 * np.pi))
+
+
+def test_work_stays_on_the_default_device(on_four_devices):
+    assert on_four_devices["used"] == [3]
+
+
+@pytest.mark.slow
+def test_two_processes_give_the_results_of_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    for found in run_jobs([1, 0, port], [1, 1, port]):
+        assert found["devices"] == 2
+        np.testing.assert_allclose(found["results"], device_job.job(), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
+def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch):
+    lowered, run = {}, Stage.run
+
+    def watched(stage, arguments, *work):
+        label = f"{stage.__name__} {getattr(arguments[0], '__name__', '')}".strip()
+        if label not in lowered and is_concrete(arguments):
+            traced = stage.jitted.trace(*arguments)
+            lowered[label] = traced.lower(lowering_platforms=("cuda",)).as_text()
+        return run(stage, arguments, *work)
+
+    monkeypatch.setattr(Stage, "run", watched)
+    field = dw.Field(dw.simulate(dw.Exponential(**cases.TRUTH), cases.grid(), key=0))
+    result = dw.infer(field, dw.Exponential())
+    for method in ("C1", "C2"):
+        adjustment = dw.adjust(result.fit, method, num_simulations=50)
+    adjustment.log_prob(cases.TRUTH)
+    dw.goodness_of_fit(result, num_simulations=49)
+    dw.predict(field, result, num_draws=2)
+
+    stages = {
+        "run_chain",
+        "probe_pair",
+        "score_pair",
+        "refit_one",
+        "forms_of_pair",
+        "_draw_pair",
+    }
+    assert {
+        "expand",
+        "negative_hessian",
+        "_step",
+        "_times",
+        *(f"run_batches {s}" for s in stages),
+    } <= set(lowered)
+    for likelihood in (dw.DebiasedWhittle, dw.Whittle, dw.Gaussian, dw.Vecchia):
+        density = jax.jit(jax.value_and_grad(lambda kernel, terms: terms.value(kernel)))
+        traced = density.trace(dw.Matern(3.0, 1.0, 0.8), likelihood(field).terms)
+        lowered[likelihood.__name__] = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert [
+        label for label, text in lowered.items() if "callback" in text or "lapack" in text
+    ] == []
