@@ -27,6 +27,8 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.response.family import Family
 from dwjax.spatial.matrices import power
 
+# Chains have mixed if R-hat is at most the first of these, and the effective sample size at least
+# the second. Stricter limits would warn more often of chains that are fine.
 _POOR_R_HAT = 1.01
 _POOR_ESS = 100
 
@@ -257,7 +259,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def sigma_points(space: ParameterSpace, vectors: np.ndarray) -> np.ndarray:
-    """Two rows for each parameter, which together have the mean and the covariance of these."""
+    """Two rows for each parameter, which together have the vectors' mean and covariance."""
     # The posterior of a variance is far less skewed on the scale of its square root.
     draws = np.where(linear := space.variances, np.exp(vectors * linear / 2), vectors)
     mean, root = draws.mean(axis=0), power(np.atleast_2d(np.cov(draws.T)), 0.5)
@@ -266,6 +268,6 @@ def sigma_points(space: ParameterSpace, vectors: np.ndarray) -> np.ndarray:
 
 
 def stratified(space: ParameterSpace, vectors: np.ndarray, count: int) -> np.ndarray:
-    """So many of the rows, at evenly spaced quantiles of the field's overall size."""
+    """`count` of the vectors, at evenly spaced quantiles of the field's overall size."""
     order = np.argsort(vectors @ space.scale_powers, kind="stable")
     return vectors[order[((np.arange(count) + 0.5) / count * len(order)).astype(int)]]

@@ -82,7 +82,7 @@ class PCPrior(dist.Distribution):
 
 # A prior in words, complete enough to write it again.
 
-_MOST_NUMBERS = 4
+_MOST_NUMBERS = 4  # a longer array among a prior's arguments is left out of its description
 _STORED_AS = {"base_distribution": "base_dist"}
 
 
@@ -121,7 +121,7 @@ def _numbers(owner: Distribution | Transform, names: list[str]) -> list[str]:
 # Names map to distributions, and tuples of names to joint ones.
 Prior = Mapping[Any, dist.Distribution]
 
-_SIMILAR_STEPS = 3.0  # the largest ratio between them
+_SIMILAR_STEPS = 3.0  # axes whose steps differ by a larger ratio get different priors for a range
 
 
 class Priors(eqx.Module):

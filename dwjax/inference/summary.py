@@ -31,7 +31,7 @@ def trend_coefficients(
     try:
         means, covariance = likelihood.detrended.trend_estimate(kernel)
     except RuntimeError as error:
-        return {}, [f"The covariates' coefficients could not be found. {error}"]
+        return {}, [f"The covariates' coefficients could not be named. {error}"]
     return named_coefficients(
         likelihood.detrended.column_names(), means, np.diag(covariance) ** 0.5
     )
@@ -40,20 +40,20 @@ def trend_coefficients(
 def named_coefficients(
     names: list[str | None], means: np.ndarray, sds: np.ndarray
 ) -> tuple[dict[str, Coefficient], list[str]]:
-    """Those that have a name, and a warning if some are NaN."""
+    """The coefficients that have a name, and a warning if some are NaN."""
     each = zip(names, map(Coefficient, means.tolist(), sds.tolist()), strict=True)
-    found = {name: coefficient for name, coefficient in each if name}
-    if collinear := [name for name in found if np.isnan(found[name].mean)]:
-        return found, [
+    named = {name: coefficient for name, coefficient in each if name}
+    if collinear := [name for name in named if np.isnan(named[name].mean)]:
+        return named, [
             f"The data cannot tell {', '.join(collinear)} apart, so they have no coefficients. The "
             "kernel's parameters are not affected. Leave one out."
         ]
-    return found, []
+    return named, []
 
 
 # A posterior as text, for a terminal or a notebook.
 
-_WIDTH = 100
+_WIDTH = 100  # characters, at which the lines of detail wrap
 _COLUMNS = {
     "r_hat": ("R-hat", "{:.3f}"),
     "ess": ("ESS", "{:.0f}"),

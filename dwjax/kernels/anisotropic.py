@@ -75,5 +75,5 @@ class Anisotropic(Kernel):
 
 
 def anisotropic_parts(kernel: Kernel) -> list[Anisotropic]:
-    """Those that the kernel is built from."""
+    """The `Anisotropic` kernels that this one is built from."""
     return [part for part in parts_of(kernel) if isinstance(part, Anisotropic)]

@@ -11,9 +11,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-_QUADRATURE_NODES = 160
+_QUADRATURE_NODES = 160  # of the trapezoid rule; each costs two exponentials for every z
 _NEGLIGIBLE = 40.0  # the rule stops where the log integrand is this far below its peak
-_PANELS, _PANEL_NODES = 48, 10
+# Many values of z are read from a table of polynomials. More panels cost more quadratures to fill
+# the table, and more nodes in a panel cost more work for every z.
+_PANELS = 48
+_PANEL_NODES = 10
 
 
 @jax.custom_jvp

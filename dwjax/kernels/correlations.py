@@ -74,14 +74,14 @@ def couplings_of(kernel: eqx.Module, free: Sequence[Parameter], ndim: int) -> tu
 
     A `Coregional` for two variables needs none, since any correlation in (-1, 1) is valid there.
     """
-    correlations, found = [p for p in free if p.role == "correlation"], []
+    correlations, couplings = [p for p in free if p.role == "correlation"], []
     for owner in dict.fromkeys(p.path[:-2] for p in correlations):
         names = tuple((p.name, p.variables) for p in correlations if p.path[:-2] == owner)
         orders = [p for p in all_parameters(kernel) if p.path[:-1] == (*owner, "nus")]
         if orders or len(names) > 1:
             values = tuple(value_at(kernel, p.path) for p in orders)
-            found.append(Coupling(values, tuple(p.name for p in orders), names, ndim))
-    return tuple(found)
+            couplings.append(Coupling(values, tuple(p.name for p in orders), names, ndim))
+    return tuple(couplings)
 
 
 def matern_limit(first: Scalar, second: Scalar, ndim: int) -> Scalar:

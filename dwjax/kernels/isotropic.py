@@ -13,7 +13,7 @@ from dwjax.kernels.bessel import matern_correlation
 from dwjax.kernels.parameters import declared, parameter
 from dwjax.kernels.spectral import WithDensity
 
-_LARGEST_CLOSED_FORM = 10
+_LARGEST_CLOSED_FORM = 10  # of ν; the closed form's polynomial has a term for each unit of ν
 
 
 @jax.tree_util.register_static

@@ -18,7 +18,7 @@ from dwjax.kernels.isotropic import Matern
 from dwjax.kernels.parameters import declared, parameter, variable_pairs
 from dwjax.kernels.space import with_first_at_one
 
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # how far below zero an eigenvalue of a valid correlation matrix may come out
 
 
 def _sigmas() -> tuple[Value, ...]:

@@ -133,14 +133,14 @@ class Parameter(NamedTuple):
 
 def all_parameters(kernel: eqx.Module) -> list[Parameter]:
     """Every parameter, fixed or free. Names that occur more than once get `_1`, `_2`."""
-    found = list(_walk(kernel, ()))
-    totals = Counter(parameter.name for parameter in found)
+    parameters = list(_walk(kernel, ()))
+    totals = Counter(parameter.name for parameter in parameters)
     seen: Counter[str] = Counter()
-    for index, parameter in enumerate(found):
+    for index, parameter in enumerate(parameters):
         if totals[parameter.name] > 1:
             seen[parameter.name] += 1
-            found[index] = parameter._replace(name=f"{parameter.name}_{seen[parameter.name]}")
-    return found
+            parameters[index] = parameter._replace(name=f"{parameter.name}_{seen[parameter.name]}")
+    return parameters
 
 
 def free_parameters(kernel: eqx.Module) -> list[Parameter]:

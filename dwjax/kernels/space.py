@@ -122,8 +122,8 @@ class ParameterSpace(Coordinates):
             field = "_".join(map(str, parameter.path[-depth:]))
             owners.setdefault(parameter.path[:-depth], {})[field] = parameter.name
         for path, names in owners.items():
-            own = {field: params[name] for field, name in names.items()}
-            chosen = value_at(self.template, path).canonical(own)
+            of_part = {field: params[name] for field, name in names.items()}
+            chosen = value_at(self.template, path).canonical(of_part)
             params |= {name: chosen[field] for field, name in names.items()}
         return self.unconstrain(params)
 

@@ -35,16 +35,18 @@ def num_variables(kernel: Kernel, ndim: int) -> int:
 
 def require_variables(kernel: Kernel, count: int, ndim: int) -> None:
     """Raise unless the kernel is for this many variables."""
-    own = num_variables(kernel, ndim)
-    if own == count:
+    described = num_variables(kernel, ndim)
+    if described == count:
         return
     free = f", sigmas={(None,) * count}" * (count != 2)
     remedy = f"Give it {free[2:] or 'two sigmas'}."
-    if own == 1:
+    if described == 1:
         remedy = f"Wrap it, as in Coregional(Matern(){free}), or use MultivariateMatern."
     elif count == 1:
         remedy = "Put the variables together with dwjax.Fields."
-    raise ValueError(f"{kernel!r} is for {own} variable(s), and the data have {count}. {remedy}")
+    raise ValueError(
+        f"{kernel!r} is for {described} variable(s), and the data have {count}. {remedy}"
+    )
 
 
 def for_variables(kernel: Kernel, count: int, ndim: int) -> Kernel:
@@ -106,8 +108,8 @@ def _count(structure: PyTreeDef, ndim: int) -> int:
             raise ValueError("A SpectralKernel cannot be part of a kernel for several variables.")
         return 1
     lags = jax.ShapeDtypeStruct((_SOME_LAGS, ndim), float)
-    found = jax.eval_shape(lambda kernel, lags: kernel.covariance(lags), kernel, lags)
-    count = matrix_size(jax.numpy.shape(found), lags.shape)
+    covariance = jax.eval_shape(lambda kernel, lags: kernel.covariance(lags), kernel, lags)
+    count = matrix_size(jax.numpy.shape(covariance), lags.shape)
     if count > 1 and any(max(p.variables, default=0) >= count for p in all_parameters(kernel)):
         raise ValueError(f"{type(kernel).__name__} has {count} variables, counted from 0.")
     return count

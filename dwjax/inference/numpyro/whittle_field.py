@@ -231,11 +231,11 @@ def _scoring_of(
     return terms.with_values(values).expand(space, vector).scoring
 
 
-def _check_errors(given: np.ndarray | None, own: np.ndarray | None) -> None:
+def _check_errors(given: np.ndarray | None, modelled: np.ndarray | None) -> None:
     """Raise if data bring known errors other than those that the likelihood was made with."""
-    if given is None or (own is not None and not is_concrete((given, own))):
+    if given is None or (modelled is not None and not is_concrete((given, modelled))):
         return
-    if own is None or not np.array_equal(given, own, equal_nan=True):
+    if modelled is None or not np.array_equal(given, modelled, equal_nan=True):
         raise ValueError(
             "These data have known errors that the likelihood was not made with. Give WhittleField "
             "the data themselves in place of their grid, and make any adjustment from them too."
