@@ -298,6 +298,11 @@ def find_destination(
         return Elsewhere(data, at, region, trend, trend_at)
     if not data.gridded:
         raise ValueError("Say where to predict, with `at`: coordinates, Points or a Field.")
+    if trend_at is not None:
+        raise ValueError(
+            "trend_at gives the covariates at the places in `at`, and there is no `at`. For a "
+            "field's own gaps, give the covariates at every cell as `trend`."
+        )
     return Gaps(as_gridded(data), region_mask(region, data))
 
 

@@ -121,6 +121,16 @@ class Prediction(eqx.Module):
         return labels.units if labels and not (self.family and self.family.link) else None
 
     @property
+    def expected(self) -> np.ndarray:
+        """The mean on the scale of the data: for a rate or a chance, the expected count.
+
+        It is NaN at a cell whose own exposure or number of trials is missing.
+        """
+        if not (self.family and self.family.link):
+            return self.mean
+        return (self._scored_family(None) or self.family).expected(self.mean)
+
+    @property
     def places(self) -> Field | Points:
         """What the arrays are shaped and labelled as."""
         return self.field if self.at is None else self.at

@@ -7,6 +7,11 @@ import numpy as np
 from dwjax.response.family import Family, Moments, number_or_values, refuse, truncated_moments
 from dwjax.response.transforms import Transform
 
+# A value may miss its limit by the rounding of single precision, but by no more than this share of
+# the values' sd. Far from zero that rounding is wide enough to hold values that are exact.
+_WIDEST_MISS = 1e-5
+_ROUNDING = 1e-14  # what a transform may leave between a value and its limit, relative to them
+
 
 class Censored(Family):
     """The field itself, except that a value at or beyond a limit says only that the field is too.
@@ -47,9 +52,22 @@ class Censored(Family):
 
     def open_sides(self, values: np.ndarray) -> np.ndarray:
         lower, upper = self.limits
-        # A file in single precision holds a limit such as 0.1 as a slightly different number.
-        slack = np.finfo(np.float32).eps * np.abs(values)
+        slack = _ROUNDING * np.abs(values)
         return 1 * (values + slack >= upper) - (values - slack <= lower)
+
+    def recorded(self, values: np.ndarray) -> np.ndarray:
+        """The values, with each that is at or beyond a limit moved to that limit.
+
+        A file in single precision holds a limit such as 0.1 as a slightly different number.
+        """
+        values = np.clip(values, *self.limits)
+        slack = np.minimum(
+            np.finfo(np.float32).eps * np.abs(values), _WIDEST_MISS * np.nanstd(values)
+        )
+        for limit in self.limits:
+            is_met = (np.abs(values - limit) <= slack) | (values == np.float32(limit))
+            values = np.where(is_met, limit, values)
+        return values
 
     def after(self, transform: Transform) -> "Censored":
         # A limit outside the transform's domain is never reached.

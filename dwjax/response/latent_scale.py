@@ -42,7 +42,7 @@ class LatentScale(NamedTuple):
         observed = np.flatnonzero(data.mask)
         family.of_rows(observed).check(data.values[data.mask])
         if isinstance(family, Censored):
-            data = data.with_values(np.clip(data.values, *family.limits))
+            data = data.with_values(family.recorded(data.values))
             _require_limits_inside(family.of_rows(observed), data.values[data.mask], transform)
         scale = cls(data, family, transform)
         _require_some_bounded(family, scale.observed_family(), scale.gaussian().values[data.mask])
@@ -84,14 +84,16 @@ class LatentScale(NamedTuple):
         """The transform whose inverse takes the latent field to a prediction.
 
         Censoring is a part of observing, so the latent target has none. Nor does a new place have
-        any, if the limits vary.
+        a limit that varies from place to place.
         """
         family = self.family
         if not isinstance(family, Censored):
             return family.from_link()
-        if latent or family.varies:
+        if latent:
             return self.transform
         lower, upper = family.limits
+        lower = self.transform.lower if "lower" in family.varies else lower
+        upper = self.transform.upper if "upper" in family.varies else upper
         return replace(self.transform, lower=lower, upper=min(upper, self.transform.upper))
 
 

@@ -85,7 +85,7 @@ def each_family_score(
     mean = predicted.moments()[0] if mean is None else mean
     normal = predicted.centre, np.maximum(predicted.spread**2, 1e-300)
     if isinstance(family, Censored):
-        return _censored(np.clip(truth, *family.limits), predicted, family, level, mean)
+        return _censored(family.recorded(truth), predicted, family, level, mean)
     errors = truth - family.expected(mean)
     scores = {"log_score": -family.tilted(truth, normal).log_mass}
     if isinstance(family, Binomial):

@@ -68,9 +68,52 @@ def test_a_censored_log_score_has_the_transforms_jacobian():
     assert found.draws.min() >= 0.2
 
 
-def test_a_limit_is_met_by_its_value_in_single_precision():
-    values = np.array([0.1, 0.1001], np.float32).astype(float)
-    assert dw.Censored(0.1).open_sides(values).tolist() == [-1, 0]
+LINE = np.arange(8.0)[:, None]
+AMOUNTS = np.array([0.0, 0.4, 0.0, 0.0, 1.3, 0.001, 0.0, 0.9])
+
+
+def latent_means(values, limit, **options):
+    points, kernel = dw.Points(LINE, values), dw.Exponential(2.0, 1.0)
+    family = dw.Censored(limit)
+    return dw.predict(points, kernel, at=LINE + 0.5, family=family, target="latent", **options).mean
+
+
+@pytest.mark.parametrize(("limit", "transform"), [(0.1, None), (1.1, "log"), (2731.6, None)])
+def test_a_limit_is_met_by_its_value_in_single_precision(limit, transform):
+    values = limit + AMOUNTS
+    assert float(np.float32(limit)) > limit
+    expected = latent_means(values, limit, transform=transform)
+    rounded = latent_means(values.astype(np.float32), limit, transform=transform)
+    np.testing.assert_allclose(rounded, expected, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*marks a missing cell")
+def test_exact_values_far_from_zero_are_not_censored():
+    shifted = latent_means(1e7 + AMOUNTS, 1e7) - 1e7
+    np.testing.assert_allclose(shifted, latent_means(AMOUNTS, 0), atol=1e-6)
+
+
+def test_a_constant_limit_holds_beside_one_that_varies():
+    points, kernel = dw.Points(LINE, AMOUNTS), dw.Exponential(2.0, 1.0)
+    both, lower = (
+        dw.predict(points, kernel, at=LINE + 0.5, family=dw.Censored(0, upper))
+        for upper in (50 + LINE[:, 0], None)
+    )
+    assert both.draws.min() == 0
+    np.testing.assert_allclose(both.mean, lower.mean)
+
+
+def test_expected_counts_have_each_cells_own_exposure():
+    exposure, kernel = np.linspace(50, 120, 8), dw.Exponential(2.0, 1.0)
+    counts = np.where(LINE[:, 0] == 3, np.nan, 2 * exposure)
+    rates = dw.predict(counts, kernel, family=dw.Poisson(exposure))
+    np.testing.assert_allclose(rates.expected, exposure * rates.mean)
+    np.testing.assert_allclose(rates.expected[counts > 0], counts[counts > 0], rtol=0.01)
+
+
+def test_covariates_at_the_targets_need_targets():
+    with pytest.raises(ValueError, match="there is no `at`"):
+        dw.predict(AMOUNTS, dw.Exponential(2.0, 1.0), trend=LINE, trend_at=LINE)
 
 
 XY = np.random.default_rng(0).random((12, 2))

@@ -71,6 +71,10 @@ def scales_to_try(data: Data, family: Any, transform: Any) -> list[LatentScale]:
     if (least := values.min()) == values.max():
         return [plain]
     typical = np.median(values[values > least]) - least
+    if "lower" in family.varies:
+        # The map then shows the amounts below the limits, to which a log's origin is a floor. The
+        # data say nothing of where that lies, so the only origin to try is zero.
+        return [plain, *[plain._replace(transform=Transform("power"))] * bool(least > 0)]
     logs = (Transform("power", 0.0, least - depth * typical, typical) for depth in _DEPTHS)
     return [plain, *(plain._replace(transform=log) for log in logs)]
 
@@ -104,13 +108,14 @@ def fit_latent_model(
 
 
 def predict_latent_model(model: LatentModel, trend: ResolvedTrend, **options: Any) -> Prediction:
-    """With `predict`'s options. As in any filled map, presences and absences stay as they are."""
+    """With `predict`'s options. In a map with gaps, presences and absences stay as they are."""
     data, family, transform = model.scale
     options |= {"trend": trend, "family": family, "transform": transform}
     known = np.zeros(data.shape, bool)
     if options["at"] is None and isinstance(family, Binomial) and np.all(family.trials == 1):
         region = region_mask(options["region"], data).reshape(data.shape)
-        known, options["region"] = region & data.mask, region & ~data.mask
+        if np.any(region & ~data.mask):
+            known, options["region"] = region & data.mask, region & ~data.mask
     [found] = each_prediction(predict(data, model.source, **options))
     if known.any():
         found.mean[known] = found.draws[:, known] = data.values[known]

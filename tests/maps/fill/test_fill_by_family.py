@@ -36,6 +36,26 @@ def test_zeros_and_ones_are_taken_as_presence():
     assert np.sqrt(np.mean((filled.mean - best.mean)[~MASK] ** 2)) < 0.05
 
 
+@pytest.mark.slow
+def test_presence_with_no_gaps_gives_the_smoothed_chances():
+    present = 1.0 * (np.random.default_rng(1).random(cases.SHAPE) < ndtr(LATENT))
+    filled = dw.fill(present, family=dw.Binomial(link="probit"))
+    best = dw.predict(present, KERNEL, family=dw.Binomial(link="probit"))
+    assert 0 < filled.mean.min() < filled.mean.max() < 1
+    assert np.sqrt(np.mean((filled.mean - best.mean) ** 2)) < 0.05
+
+
+@pytest.mark.slow
+def test_limits_that_vary_put_no_floor_under_the_amounts_below_them():
+    amounts = np.exp(LATENT / 2 - 0.5)
+    family = dw.Censored(np.random.default_rng(2).choice([1.0, 2.0], cases.SHAPE))
+    field = dw.Field(np.maximum(amounts, family.lower), mask=MASK)
+    filled, logs = (dw.fill(field, family=family, transform=name) for name in ("auto", "log"))
+    assert str(filled.transform) == "log"
+    assert np.mean(filled.quantile(0.025)[~MASK] < amounts[~MASK]) > 0.9
+    np.testing.assert_allclose(filled.mean, logs.mean, rtol=0.25)
+
+
 @pytest.mark.parametrize(
     ("values", "named"),
     [(LATENT > 0, r"dwjax\.Binomial\(\)"), (np.maximum(LATENT, 0.25), r"Censored\(lower=0\.25\)")],
