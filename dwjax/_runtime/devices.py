@@ -5,7 +5,12 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 
 import jax
 
+from dwjax._runtime.hardware import ACCELERATOR, CPU, Hardware
 from dwjax._runtime.types import PyTree
+
+# `with posing_as(ACCELERATOR)` runs an accelerator's branches on a CPU. The choice is a thread's
+# own, and JAX traces a function afresh for each choice.
+posing_as = jax.make_user_context(None)
 
 
 class Devices(tuple[jax.Device, ...]):
@@ -33,6 +38,11 @@ def home_device() -> jax.Device:
     return local[0] if local else jax.local_devices()[0]
 
 
+def hardware() -> Hardware:
+    """The settings for the job's kind of device."""
+    return posing_as.value or (CPU if home_device().platform == "cpu" else ACCELERATOR)
+
+
 def under_mesh() -> bool:
     """Whether the caller is inside `jax.set_mesh`."""
     return not jax.sharding.get_abstract_mesh().empty
@@ -55,6 +65,8 @@ def on_the_cpu() -> Iterator[None]:
     with ExitStack() as stack:
         if home_device().platform != "cpu" and "cpu" in (jax.config.jax_platforms or "cpu"):  # type: ignore[attr-defined]
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        if posing_as.value and home_device().platform == "cpu":
+            stack.enter_context(posing_as(None))
         yield
 
 

@@ -1,47 +1,50 @@
-"""How much memory the device has, and the refusal of jobs that need more."""
+"""How much memory the host and the device have, and the refusal of jobs that need more."""
 
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-import jax
 import psutil
 
-from dwjax._runtime.devices import home_device
+from dwjax._runtime.devices import hardware, home_device
 
-_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# A CPU is fastest while a batch stays in its cache; an accelerator while it is kept full.
-_CPU_BATCH_BYTES = 8 * 2**20
-_ACCELERATOR_BATCH_SHARE = 0.25
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_LARGEST_BATCH_SHARE = 0.25  # of the device's memory, since an item's bytes are only an estimate
+
+
+@cache
+def host_memory() -> int:
+    """Bytes that this process may use for NumPy's arrays. Asking starts none of JAX's backends."""
+    return min([psutil.virtual_memory().total, *_cgroup_limits()])
 
 
 def device_memory() -> int:
-    """Bytes of memory on one device: the accelerator's, or else what this process may use."""
-    return _memory_of(home_device())
+    """Bytes for JAX's arrays on one device. On a CPU they are the host's."""
+    return int((home_device().memory_stats() or {}).get("bytes_limit", host_memory()))
 
 
 def batch_memory() -> int:
     """Bytes that one vmapped batch may occupy."""
-    share = int(_ACCELERATOR_BATCH_SHARE * device_memory())
-    return min(share, _CPU_BATCH_BYTES) if home_device().platform == "cpu" else share
+    return min(int(_LARGEST_BATCH_SHARE * device_memory()), hardware().batch_bytes)
 
 
 def require_memory(needed: float, job: str, remedy: str) -> None:
-    """Refuse a job whose estimated peak, in bytes, is more than the device has."""
-    available = device_memory()
+    """Refuse a job whose NumPy arrays, at their estimated peak in bytes, would not fit."""
+    _require(needed, host_memory(), "machine", job, remedy)
+
+
+def require_device_memory(needed: float, job: str, remedy: str) -> None:
+    """Refuse a job whose JAX arrays would not fit on the device."""
+    _require(needed, device_memory(), "device", job, remedy)
+
+
+def _require(needed: float, available: int, holder: str, job: str, remedy: str) -> None:
     if needed > available:
         raise MemoryError(
-            f"{job} needs about {needed / 2**30:.3g} GiB, and the device has "
+            f"{job} needs about {needed / 2**30:.3g} GiB, and the {holder} has "
             f"{available / 2**30:.3g} GiB. {remedy}"
         )
-
-
-@cache
-def _memory_of(device: jax.Device) -> int:
-    statistics = device.memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return int(statistics["bytes_limit"])
-    return min([psutil.virtual_memory().total, *_cgroup_limits()])
 
 
 def _cgroup_limits() -> Iterator[int]:

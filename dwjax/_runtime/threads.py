@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import jax
 from threadpoolctl import threadpool_limits
 
-from dwjax._runtime.devices import home_device
+from dwjax._runtime.devices import home_device, posing_as
 
 # The netCDF and HDF5 libraries are not thread-safe, even for different files.
 NETCDF_LOCK = threading.RLock()
@@ -70,11 +70,11 @@ Result = TypeVar("Result")
 
 def in_background(function: Callable[[], Result]) -> Future[Result]:
     """Start the function, with the caller's device, precision and settings for progress bars."""
-    device, context = home_device(), copy_context()
+    device, pose, context = home_device(), posing_as.value, copy_context()
 
     def run() -> Result:
-        # JAX keeps these two settings for each thread.
-        with jax.default_device(device), jax.enable_x64(True):
+        # JAX keeps these settings for each thread.
+        with jax.default_device(device), posing_as(pose), jax.enable_x64(True):
             return context.run(function)
 
     pool = ThreadPoolExecutor(1, "dwjax")

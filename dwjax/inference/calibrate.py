@@ -40,7 +40,7 @@ from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import GridLike, for_variables, grid_for
 from dwjax.response.family import Family
 from dwjax.response.latent_scale import LatentScale, matched_family
-from dwjax.spatial.geometry import geometry_of
+from dwjax.spatial.layouts import gaussian_source
 from dwjax.spatial.source import Source, with_errors
 from dwjax.whittle.taper import taper_weights
 
@@ -210,7 +210,7 @@ class _Study:
         if self.generator is not None:
             fields = UserFields(kernel, self.generator, self.places.values.shape)
             return with_errors(fields, self.places.errors), []
-        return geometry_of(self.places).source(kernel)
+        return gaussian_source(self.places, kernel)
 
     def replicate(self, key: Array) -> Record:
         truth_key, field_key, key = jax.random.split(key, 3)

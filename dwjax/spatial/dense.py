@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from dwjax._runtime.memory import require_memory
+from dwjax._runtime.memory import require_device_memory
 from dwjax._runtime.types import AnyArray, Vector
 from dwjax.data.grid import Grid
 from dwjax.data.kinds import Data
@@ -17,7 +17,7 @@ from dwjax.data.trend import Trend, TrendLike
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.spatial.detrended import Detrended
-from dwjax.spatial.geometry import CellCovariance, PointCovariance
+from dwjax.spatial.layouts import CellCovariance, PointCovariance
 from dwjax.spatial.likelihood import Expansion, Likelihood, Scoring, Terms
 
 _MOST_CELLS = 10_000
@@ -61,7 +61,7 @@ class DenseTerms(Terms):
         if self.errors is not None:
             covariance += jnp.diag(self.errors**2)
         factor = jnp.linalg.cholesky(covariance)
-        # One solve, because two batched ones could run at once: see `runtime.threads`.
+        # One solve, because two batched ones could run at once: see `_runtime.threads`.
         white = solve_triangular(factor, jnp.column_stack([self.basis, self.residuals]), lower=True)
         basis, residuals = white[:, :-1], white[:, -1]
         log_determinant = 2 * jnp.log(jnp.diag(factor)).sum()
@@ -88,7 +88,10 @@ class Gaussian(Likelihood):
         self.detrended = detrended = Detrended(field, trend, _require_room)
         self.taper, mask = "none", self.field.mask
         basis = np.asarray(detrended.basis)[:, mask].T
-        covariance, errors = detrended.geometry.covariance(), self.field.observed_errors
+        covariance, errors = (
+            detrended.layout.dense_covariance(self.field),
+            self.field.observed_errors,
+        )
         self.terms = DenseTerms(covariance, detrended.residuals()[mask], basis, errors)
 
     def undefined_at(self, kernel: Kernel) -> str:
@@ -106,4 +109,4 @@ def _require_room(grid: Grid, trend: Trend) -> None:
             f"The grid is too large for the exact likelihood: {count:,} cells are observed, "
             f"and the limit is {_MOST_CELLS:,}. {remedy}"
         )
-    require_memory(8 * _MATRICES_HELD * count**2, "The exact likelihood", remedy)
+    require_device_memory(8 * _MATRICES_HELD * count**2, "The exact likelihood", remedy)

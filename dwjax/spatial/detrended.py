@@ -28,7 +28,7 @@ from dwjax.data.trend import (
 )
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.variables import require_variables
-from dwjax.spatial.geometry import AtPoints, OnGrid, geometry_of
+from dwjax.spatial.layouts import Layout, gaussian_source, layout_of
 from dwjax.spatial.point_draws import require_point_kernel
 from dwjax.spatial.solver import precision_products
 from dwjax.spatial.source import Source
@@ -76,12 +76,13 @@ class Detrended(eqx.Module):
             require_room(data.index_grid, self.trend)
         self.basis = trend_basis(data.index_grid, data.trend_on_index_grid(self.trend))
         self.spreads = _residual_scales(data, self.basis)
-        self.lengths, self.repeat = self.geometry.lengths(), self.geometry.first_repeat()
+        layout = self.layout
+        self.lengths, self.repeat = layout.lengths(data), layout.first_repeat(data)
 
     @property
-    def geometry(self) -> OnGrid | AtPoints:
+    def layout(self) -> Layout:
         """All that depends on whether the data are a field or points."""
-        return geometry_of(self.field)
+        return layout_of(self.field)
 
     @property
     def named_trend(self) -> ResolvedTrend:
@@ -115,9 +116,7 @@ class Detrended(eqx.Module):
                 residuals[own.mask] = _weighted(own, _own_basis(self.field, self.basis, index))[0]
                 kept = informative(np.where(own.mask, own.errors, np.nan), spread, _ROUGH_ERRORS)
                 residuals[~kept], noise = np.nan, float(np.mean(own.errors[kept] ** 2))
-            found.append(
-                self.geometry.roughness(residuals, spread**2, noise).less(noise, spread**2)
-            )
+            found.append(self.layout.roughness(residuals, spread**2, noise).less(noise, spread**2))
         return found
 
     def correlations(self) -> np.ndarray:
@@ -126,7 +125,7 @@ class Detrended(eqx.Module):
 
     def drift(self) -> np.ndarray:
         """A rough velocity as a starting value, in cells per time step. Axis 0 is time."""
-        return self.geometry.drift(self.standardised())
+        return self.layout.drift(self.standardised())
 
     def least_nugget(self) -> str:
         """The code for a `Nugget` just large enough to exceed rounding error, for a message."""
@@ -136,7 +135,7 @@ class Detrended(eqx.Module):
     def check_kernel(self, kernel: Kernel) -> None:
         """Raise if the kernel is for other variables or axes, or is not valid at these places."""
         require_variables(kernel, len(self.field.variables), self.field.num_axes)
-        if not self.field.gridded:
+        if not self.field.gridded:  # the layout would need the coordinates, which may be traced
             require_point_kernel(kernel, self.field.geographic, self.repeat)
 
     def trend_estimate(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
@@ -179,7 +178,7 @@ class Detrended(eqx.Module):
 
     def gaussian_source(self, kernel: Kernel) -> tuple[Source, list[str]]:
         """A source of Gaussian data at the same places, and any reasons to doubt its draws."""
-        return self.geometry.source(kernel)
+        return gaussian_source(self.field, kernel)
 
     def _by_variable(self, fill: float) -> np.ndarray:
         residuals = np.where(np.isnan(self.field.values), fill, self.residuals())

@@ -1,115 +1,73 @@
 """The two ways in which sites can lie: as the cells of a lattice, or scattered.
 
-This is all that prediction and Vecchia's factor know of the difference. Sites are named by their
-index, and a metric is a linear map of lags, as `Covariance.metric` gives it.
+This is all that likelihoods, simulation and prediction know of the difference. Sites are named by
+their index, and a metric is a linear map of lags, as `Covariance.metric` gives it. A method that
+takes `data` takes those whose places these are, for their mask and their known errors.
 """
 
 import math
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
+import equinox as eqx
 import numpy as np
+from jax import Array
 
-from dwjax._runtime.types import Shape, Spacing
+from dwjax._runtime.types import AnyArray, Shape, Spacing
+from dwjax.data.comovement import drift
+from dwjax.data.grid import Grid
 from dwjax.data.kinds import Data
-from dwjax.data.scales import point_steps
+from dwjax.data.scales import Roughness, grid_roughness, point_roughness, point_steps
 from dwjax.data.sites import Sites
 from dwjax.kernels.base import Kernel
+from dwjax.kernels.space_time import ordered_for
 from dwjax.spatial.covariances import LatticeCovariance, SiteCovariance
+from dwjax.spatial.density import truncation_problems
+from dwjax.spatial.embedding import sampling_embedding
+from dwjax.spatial.lag_table import as_cross_table, between, cell_numbers, lag_table
+from dwjax.spatial.point_draws import dense_covariance, point_source, require_point_kernel
+from dwjax.spatial.source import Source, with_errors
 from dwjax.spatial.vecchia.neighbours import (
     NO_CELL,
     lattice_ranking,
     nearest_earlier,
     scattered_ranking,
 )
-
-# Nested boxes over a set of places, from one sort of their Z-order (Morton) codes.
-#
-# A code interleaves the bits of a place's integer coordinates. Dropping its last bits names a box
-# that holds the place, and the places in any box are consecutive once the codes are sorted. A box
-# at level ℓ is 2^ℓ units wide along every axis.
-
-
-class ZOrder(NamedTuple):
-    """Nested boxes.
-
-    Attributes:
-        codes: One for each place.
-        shifts: For each level, the number of bits to drop from a code to name its box.
-        unit: The width of a box at level 0.
-    """
-
-    codes: np.ndarray
-    shifts: np.ndarray
-    unit: float
-
-    @classmethod
-    def of(cls, coordinates: np.ndarray, first_levels: np.ndarray, unit: float) -> "ZOrder":
-        """From non-negative integer coordinates, as rows.
-
-        One step along an axis is as long as a box at that axis's entry of `first_levels`.
-        """
-        tables = [np.zeros(largest + 1, np.int64) for largest in coordinates.max(axis=0)]
-        bits = [(len(table) - 1).bit_length() for table in tables]
-        shifts = [0]
-        for level in range(int(np.max(first_levels + bits))):
-            used = shifts[-1]
-            for table, bit, count in zip(tables, level - first_levels, bits, strict=True):
-                if 0 <= bit < count:
-                    table |= (np.arange(len(table)) >> bit & 1) << used
-                    used += 1
-            shifts.append(used)
-        codes = sum(table[along] for table, along in zip(tables, coordinates.T, strict=True))
-        return cls(np.asarray(codes), np.array(shifts), unit)
-
-    def of_rows(self, rows: np.ndarray) -> "ZOrder":
-        """The same boxes over some of the places."""
-        return self._replace(codes=self.codes[rows])
-
-    @property
-    def top(self) -> int:
-        """The level at which one box holds every place."""
-        return len(self.shifts) - 1
-
-    def leading_levels(self) -> np.ndarray:
-        """The highest level at which each place comes first in its box.
-
-        The places at or above a level are spread evenly, one to a box. On a full lattice they are
-        the sublattice with that spacing.
-        """
-        order = np.argsort(self.codes, kind="stable")
-        codes, levels = self.codes[order], np.empty(len(order), int)
-        levels[order[1:]] = np.maximum(self._shared_level(codes[1:], codes[:-1]) - 1, 0)
-        levels[order[:1]] = self.top
-        return levels
-
-    def level_holding(self, others: np.ndarray, count: int) -> np.ndarray:
-        """The lowest level at which each place's box holds `count` of the codes in `others`."""
-        if len(others) < count:
-            return np.full(len(self.codes), self.top + 1)
-        others = np.sort(others)
-        # A box is a run of codes, so its members are among those next to the place in the order.
-        nearest, lowest = np.searchsorted(others, self.codes), np.full(len(self.codes), self.top)
-        for before in np.unique(np.linspace(0, count, 9).astype(int)):
-            start = np.clip(nearest - before, 0, len(others) - count)
-            ends = (self._shared_level(self.codes, others[i]) for i in (start, start + count - 1))
-            lowest = np.minimum(lowest, np.maximum(*ends))
-        return lowest
-
-    def _shared_level(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The lowest level at which two codes are in one box."""
-        return np.searchsorted(1 << self.shifts, first ^ second, side="right")
-
-
-# The two ways in which sites can lie: as the cells of a lattice, or scattered.
+from dwjax.spatial.z_order import ZOrder
 
 _FINEST_BITS = 15  # scattered sites are told apart down to 2⁻¹⁵ of their extent
-# Neighbourhoods on the two finest sublattices repeat with this period, in cells.
-_PERIOD, _TEMPLATE_PERIODS, _WORTH_A_TEMPLATE = 4, 7, 8
+_PERIOD = 4  # in cells: neighbourhoods on the two finest sublattices repeat with this period
+_TEMPLATE_PERIODS = 7  # a template's side, enough to keep its middle neighbourhoods off its edges
+_WORTH_A_TEMPLATE = 8  # a lattice must hold this many templates to repay the search on one
+
+
+class CellCovariance(eqx.Module):
+    """Σ of the observed cells, gathered from a lag table so that each lag is evaluated once."""
+
+    grid: Grid
+    numbers: AnyArray
+
+    def __call__(self, kernel: Kernel) -> Array:
+        table = lag_table(kernel, self.grid.shape, self.grid.spacing)
+        return between(
+            as_cross_table(table, self.grid.ndim), self.numbers[:, None], self.numbers[None]
+        )
+
+
+class PointCovariance(eqx.Module):
+    """Σ of the observed points."""
+
+    sites: Sites
+
+    def __call__(self, kernel: Kernel) -> Array:
+        return dense_covariance(kernel, self.sites)
 
 
 class Lattice:
     """Every cell of a grid, in flat order."""
+
+    # Sets of sites that are translates of each other have one covariance matrix.
+    has_translates = True
 
     def __init__(self, shape: Shape, spacing: Spacing) -> None:
         self.shape, self.steps, self.size = shape, spacing, math.prod(shape)
@@ -117,6 +75,40 @@ class Lattice:
     def covariance(self, kernel: Kernel) -> LatticeCovariance:
         """The kernel on these sites."""
         return LatticeCovariance(kernel, self.shape, self.steps)
+
+    def dense_covariance(self, data: Data) -> CellCovariance:
+        """What gives Σ of the observed values, in JAX."""
+        numbers = cell_numbers(self.shape, len(data.variables))
+        return CellCovariance(data.index_grid, numbers[np.ravel(data.mask)])
+
+    def source(self, data: Data, kernel: Kernel) -> tuple[Source, list[str]]:
+        """Gaussian values at every site, without their errors, and any reasons to doubt them."""
+        embedding = sampling_embedding(kernel, data.index_grid)
+        return embedding.source(), embedding.problems()
+
+    def problems_at(self, data: Data, kernel: Kernel) -> list[str]:
+        """Reasons to doubt this kernel's covariances here."""
+        return truncation_problems(kernel, data.index_grid)
+
+    def first_repeat(self, data: Data) -> tuple[int, int] | None:
+        """Two observations at one place and without errors, if there are any."""
+        return None
+
+    def lengths(self, data: Data) -> tuple[Spacing, Spacing]:
+        """The step and the extent along each axis."""
+        return self.steps, data.index_grid.extent
+
+    def roughness(self, residuals: np.ndarray, variance: float, noise: float) -> Roughness:
+        """The semivariogram at short lags, from one variable's residuals, with NaN in the gaps.
+
+        `variance` is that of the field, and `noise` the mean variance of any known errors.
+        """
+        # The errors lift the whole semivariogram, and so also the level that is half way up it.
+        return grid_roughness(residuals, self.steps, variance + 2 * noise)
+
+    def drift(self, residuals: np.ndarray) -> np.ndarray:
+        """A rough velocity, from the residuals of all the variables, stacked and of like scale."""
+        return drift(residuals)
 
     def in_steps(self, sites: np.ndarray) -> np.ndarray:
         """Their coordinates as rows, in units of the typical distance between neighbours."""
@@ -145,13 +137,15 @@ class Lattice:
 
     def earlier(self, order: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:
         """A row for each of these sites: the nearest ones before it in this order, then itself."""
-        found = np.full((len(order), count), NO_CELL, np.int32)
-        self._copy_from_template(found, order, metric)
-        unknown = np.flatnonzero(found[:, 0] == NO_CELL)
-        found[unknown] = nearest_earlier(order, self.positions(order, metric), count, unknown)
-        return np.column_stack([found[:, ::-1], order.astype(np.int32)])
+        neighbours = np.full((len(order), count), NO_CELL, np.int32)
+        self._copy_from_template(neighbours, order, metric)
+        unknown = np.flatnonzero(neighbours[:, 0] == NO_CELL)
+        neighbours[unknown] = nearest_earlier(order, self.positions(order, metric), count, unknown)
+        return np.column_stack([neighbours[:, ::-1], order.astype(np.int32)])
 
-    def _copy_from_template(self, found: np.ndarray, order: np.ndarray, metric: np.ndarray) -> None:
+    def _copy_from_template(
+        self, neighbours: np.ndarray, order: np.ndarray, metric: np.ndarray
+    ) -> None:
         """Give cells away from gaps and edges the neighbours that they have on a full lattice.
 
         Those are found once, in the middle of a small lattice, which saves most of the search.
@@ -161,7 +155,7 @@ class Lattice:
         if len(order) < _WORTH_A_TEMPLATE * small.size:
             return
         cells = small.coarse_to_fine(np.arange(small.size), metric)
-        patterns = small.earlier(cells, metric, found.shape[1])
+        patterns = small.earlier(cells, metric, neighbours.shape[1])
         patterns = patterns[np.argsort(patterns[:, -1])]
         middle = _TEMPLATE_PERIODS // 2 * period
         cells, ranks = self.in_steps(order), np.full(self.size, len(order), np.int32)
@@ -178,7 +172,7 @@ class Lattice:
             strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
             around = order[rows, None] + offsets @ strides
             complete = np.all(ranks[around] < rows[:, None], axis=1)
-            found[rows[complete]] = around[complete]
+            neighbours[rows[complete]] = around[complete]
 
     def _doublings(self, metric: np.ndarray) -> np.ndarray:
         """How many times longer each axis's step is than the shortest, as a power of two."""
@@ -193,7 +187,9 @@ class Lattice:
 
 
 class Scattered:
-    """Any sites. The first `num_observed` of them hold the data."""
+    """Any sites, with the methods of `Lattice`. The first `num_observed` of them hold the data."""
+
+    has_translates = False
 
     def __init__(self, sites: Sites, num_observed: int | None = None) -> None:
         self.sites, self.size, self.observed = sites, len(sites.positions), sites[:num_observed]
@@ -205,6 +201,30 @@ class Scattered:
 
     def covariance(self, kernel: Kernel) -> SiteCovariance:
         return SiteCovariance(kernel, self.sites, self.steps)
+
+    def dense_covariance(self, data: Data) -> PointCovariance:
+        return PointCovariance(self.sites[data.mask])
+
+    def source(self, data: Data, kernel: Kernel) -> tuple[Source, list[str]]:
+        require_point_kernel(kernel, self.sites.geographic, self.sites.first_repeat(data.errors))
+        return point_source(kernel, self, self.sites), []
+
+    def problems_at(self, data: Data, kernel: Kernel) -> list[str]:
+        return []
+
+    def first_repeat(self, data: Data) -> tuple[int, int] | None:
+        return self.sites[data.mask].first_repeat(data.observed_errors)
+
+    def lengths(self, data: Data) -> tuple[Spacing, Spacing]:
+        observed = self.sites[data.mask]
+        return point_steps(observed), tuple(observed.extents().tolist())
+
+    def roughness(self, residuals: np.ndarray, variance: float, noise: float) -> Roughness:
+        known = ~np.isnan(residuals)
+        return point_roughness(self.sites[known], residuals[known], variance + noise)
+
+    def drift(self, residuals: np.ndarray) -> np.ndarray:
+        return np.zeros(len(self.sites.extents()) - 1)
 
     def in_steps(self, sites: np.ndarray) -> np.ndarray:
         return self.positions(sites, np.diag(1 / np.array(self.steps)))
@@ -220,12 +240,15 @@ class Scattered:
         coordinates = np.round(positions / unit + 1e-3).astype(int)
         return ZOrder.of(coordinates, np.zeros(positions.shape[1], int), unit)
 
+    def relative(self, values: np.ndarray) -> np.ndarray:
+        return values
+
     def coarse_to_fine(self, sites: np.ndarray, metric: np.ndarray) -> np.ndarray:
         return sites[scattered_ranking(self.positions(sites, metric))]
 
     def earlier(self, order: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:
-        found = nearest_earlier(order, self.positions(order, metric), count)
-        return np.column_stack([found[:, ::-1], order]).astype(np.int32)
+        neighbours = nearest_earlier(order, self.positions(order, metric), count)
+        return np.column_stack([neighbours[:, ::-1], order]).astype(np.int32)
 
 
 Layout: TypeAlias = Lattice | Scattered
@@ -234,3 +257,9 @@ Layout: TypeAlias = Lattice | Scattered
 def layout_of(data: Data) -> Layout:
     """The places of these data, observed or not."""
     return Lattice(data.shape, data.index_grid.spacing) if data.gridded else Scattered(data.sites())
+
+
+def gaussian_source(data: Data, kernel: Kernel) -> tuple[Source, list[str]]:
+    """Gaussian data in the shape of the values, with any errors, and reasons to doubt them."""
+    source, doubts = layout_of(ordered_for(data, kernel)).source(data, kernel)
+    return with_errors(source, data.errors), doubts

@@ -141,7 +141,7 @@ class Likelihood(eqx.Module):
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         """Reasons to doubt a finite ℓ for this kernel."""
-        return self.detrended.geometry.problems_at(kernel)
+        return self.detrended.layout.problems_at(self.field, kernel)
 
     def check_kernel(self, kernel: Kernel) -> None:
         """Raise if no kernel of this form can have a likelihood here."""

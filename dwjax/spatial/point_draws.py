@@ -8,18 +8,17 @@ from jax import Array
 
 from dwjax._runtime.compilation import stage
 from dwjax._runtime.types import AnyArray
-from dwjax.data.points import Sites
+from dwjax.data.sites import Sites
 from dwjax.kernels.anisotropic import Unturned, anisotropic_parts
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.isotropic import Nugget, without_nuggets
 from dwjax.kernels.space_time import SpaceTime
 from dwjax.kernels.spectral import SpectralKernel
-from dwjax.spatial.layouts import Scattered
 from dwjax.spatial.vecchia.conditionals import unwhiten
-from dwjax.spatial.vecchia.factor import Patterns, SingularCovariance, VecchiaFactor
+from dwjax.spatial.vecchia.factor import Patterns, Places, SingularCovariance, VecchiaFactor
 
 _MOST_DENSE = 3000  # points, for exact draws
-_NEIGHBOURS = 30
+_NEIGHBOURS = 30  # more than a likelihood takes, so that simulated data can test one
 
 
 class SequentialDraws(eqx.Module):
@@ -54,16 +53,9 @@ class DenseDraws(eqx.Module):
         return jax.random.normal(key, (2, len(self.root))) @ self.root.T
 
 
-def point_source(
-    kernel: Kernel, sites: Sites, errors: np.ndarray | None = None
-) -> SequentialDraws | DenseDraws:
-    """Exact draws for a few thousand points, and beyond that Vecchia's, with many neighbours.
-
-    The draws are of the kernel alone. `errors` say only which places may be repeated.
-    """
-    require_point_kernel(kernel, sites.geographic, sites.first_repeat(errors))
-    if len(sites.positions) > _MOST_DENSE:
-        layout = Scattered(sites)
+def point_source(kernel: Kernel, layout: Places, sites: Sites) -> SequentialDraws | DenseDraws:
+    """Exact draws for a few thousand points, and beyond that Vecchia's, with many neighbours."""
+    if layout.size > _MOST_DENSE:
         covariance = layout.covariance(kernel)
         patterns = Patterns.of(layout, np.arange(layout.size), covariance.metric(), _NEIGHBOURS)
         factor = VecchiaFactor(covariance, patterns)

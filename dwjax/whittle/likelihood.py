@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax._runtime.checks import is_concrete
-from dwjax._runtime.memory import require_memory
+from dwjax._runtime.memory import require_device_memory
 from dwjax._runtime.types import PyTree, Vector
 from dwjax.data.errors import WASTEFUL_LOSS, pooling_loss
 from dwjax.data.field import Field
@@ -258,7 +258,7 @@ def require_spectral_memory(grid: Grid, trend: Trend) -> None:
 
     most = max(map(columns, for_each_variable(trend, count)))
     copies = count**2 * (16 + 6 * padding + most * (3 + padding))
-    require_memory(
+    require_device_memory(
         8.0 * copies * grid.size,
         f"Inference on a grid of shape {grid.shape}",
         "Crop the field, or take every second cell.",

@@ -22,8 +22,8 @@ from dwjax.kernels.variables import GridLike, errors_of, grid_for, require_varia
 from dwjax.spatial.circulant import full_size
 from dwjax.spatial.density import truncation_problems
 from dwjax.spatial.embedding import WORTH_REPORTING, Draws, embed, sampling_embedding
-from dwjax.spatial.point_draws import DenseDraws, SequentialDraws, point_source
-from dwjax.spatial.source import error_pair
+from dwjax.spatial.layouts import layout_of
+from dwjax.spatial.source import Source, error_pair
 
 _MOST_TRACED_CELLS = 2**21
 
@@ -103,7 +103,7 @@ def _draw_at_points(kernel: Kernel, points: Points, key: Array, indices: np.ndar
         raise TypeError(
             "At points, the kernel and the coordinates must be known outside jit and vmap."
         )
-    source = point_source(kernel, ordered_for(points, kernel).sites(), points.errors)
+    source = layout_of(ordered_for(points, kernel)).source(points, kernel)[0]
     if not is_concrete(key):
         return jax.vmap(lambda index: _point_pair(index, source, key))(indices)
     return map_items(
@@ -117,7 +117,7 @@ def _draw_at_points(kernel: Kernel, points: Points, key: Array, indices: np.ndar
     )
 
 
-def _point_pair(index: Array, source: SequentialDraws | DenseDraws, key: Array) -> Array:
+def _point_pair(index: Array, source: Source, key: Array) -> Array:
     return source.sample_pair(jax.random.fold_in(key, index))
 
 

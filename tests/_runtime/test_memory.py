@@ -29,5 +29,4 @@ def test_the_tightest_limit_on_the_processs_control_group_counts(
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "cgroup")
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_memory_of", memory._memory_of.__wrapped__)
-    assert memory.device_memory() == 4096
+    assert memory.host_memory.__wrapped__() == 4096

@@ -8,8 +8,9 @@ from scipy.spatial.distance import cdist
 import dwjax as dw
 from dwjax.maps.sweep_plan import MOST_DENSE
 from dwjax.spatial.covariances import kernel_metric
-from dwjax.spatial.layouts import Lattice, Scattered, ZOrder
+from dwjax.spatial.layouts import Lattice, Scattered
 from dwjax.spatial.vecchia.factor import Patterns, VecchiaFactor
+from dwjax.spatial.z_order import ZOrder
 from tests import dense_joint, dense_points
 from tests.maps.dense import covariance_matrix, critical_z, krige
 

@@ -33,7 +33,7 @@ from dwjax.response.marginals import Marginals
 from dwjax.response.scores import mean_scores
 from dwjax.response.transforms import Transform
 from dwjax.spatial.dense import DenseTerms
-from dwjax.spatial.geometry import PointCovariance
+from dwjax.spatial.layouts import PointCovariance
 from dwjax.spatial.likelihood import Terms
 
 MOST_VALUES = 300

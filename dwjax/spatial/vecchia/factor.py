@@ -8,7 +8,7 @@ precision. Otherwise a precise value could have only vague neighbours, which say
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,6 @@ from dwjax._runtime.types import AnyArray
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import without_nuggets
 from dwjax.spatial.covariances import OBSERVED_JITTER, Covariance
-from dwjax.spatial.layouts import Lattice, Layout
 from dwjax.spatial.vecchia.conditionals import rows_of
 from dwjax.spatial.vecchia.neighbours import NO_CELL, nearest, precision_classes
 
@@ -32,6 +31,23 @@ _SITES_OF_SEVERAL = {2: 13, 3: 10, 4: 8}  # by the number of variables, each of 
 _PATTERNS_PER_CALL, _ROWS_AT_A_TIME = 1024, 2**14
 _PAIRS_AT_A_TIME = 2**15  # so that the arrays stay in the processor's cache
 _PRECISE_REACH = 2  # a neighbour of a more precise class is preferred up to this many times as far
+
+
+class Places(Protocol):
+    """What Vecchia's method asks of a layout. `layouts.Lattice` describes each member."""
+
+    size: int
+    has_translates: bool
+
+    def covariance(self, kernel: Kernel) -> Covariance: ...
+
+    def positions(self, sites: np.ndarray, metric: np.ndarray) -> np.ndarray: ...
+
+    def relative(self, values: np.ndarray) -> np.ndarray: ...
+
+    def coarse_to_fine(self, sites: np.ndarray, metric: np.ndarray) -> np.ndarray: ...
+
+    def earlier(self, order: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray: ...
 
 
 class Patterns(NamedTuple):
@@ -50,7 +66,7 @@ class Patterns(NamedTuple):
     @classmethod
     def of(
         cls,
-        layout: Layout,
+        layout: Places,
         values: np.ndarray,
         metric: np.ndarray,
         count: int = NEIGHBOURS,
@@ -68,7 +84,7 @@ class Patterns(NamedTuple):
             each = layout.earlier(layout.coarse_to_fine(sites, metric), metric, count)
         else:
             each = _precise_first(layout, sites, precision_classes(errors), metric, count)
-        if errors is not None or not isinstance(layout, Lattice):
+        if errors is not None or not layout.has_translates:
             return cls(each, each, np.arange(len(each)))
         # Sorting one hash for each row is far quicker than sorting the rows.
         factors, hashes = np.random.default_rng(0).integers(2**62, size=each.shape[1]), []
@@ -141,7 +157,7 @@ def singular(kernel: Kernel) -> str:
 
 
 def _precise_first(
-    layout: Layout, sites: np.ndarray, classes: np.ndarray, metric: np.ndarray, count: int
+    layout: Places, sites: np.ndarray, classes: np.ndarray, metric: np.ndarray, count: int
 ) -> np.ndarray:
     """A value's neighbours are earlier ones of its own class, and any of the more precise ones."""
     blocks = []
@@ -167,7 +183,7 @@ def _precise_first(
 
 
 def _of_several(
-    layout: Layout, variables: np.ndarray, sites: np.ndarray, metric: np.ndarray
+    layout: Places, variables: np.ndarray, sites: np.ndarray, metric: np.ndarray
 ) -> np.ndarray:
     """The sites go from coarse to fine, and the variables take turns at each.
 
@@ -240,7 +256,7 @@ class SignalFactor(NamedTuple):
     noise: np.ndarray
 
     @classmethod
-    def of(cls, layout: Layout, covariance: Covariance, patterns: Patterns) -> "SignalFactor":
+    def of(cls, layout: Places, covariance: Covariance, patterns: Patterns) -> "SignalFactor":
         """For a covariance that is not all noise."""
         signal, order = layout.covariance(without_nuggets(covariance.kernel)), patterns.each[:, -1]
         noise, variance = covariance.sds[0] ** 2 * covariance.noise_of(order), signal.sds[0] ** 2

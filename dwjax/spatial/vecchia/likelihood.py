@@ -21,7 +21,7 @@ from dwjax._runtime.batching import map_chunks
 from dwjax._runtime.checks import is_concrete, require_count
 from dwjax._runtime.compilation import Unrolled
 from dwjax._runtime.devices import Devices, job_devices
-from dwjax._runtime.memory import require_memory
+from dwjax._runtime.memory import require_device_memory
 from dwjax._runtime.types import AnyArray, PyTree, Vector
 from dwjax.data.grid import Grid
 from dwjax.data.kinds import Data, as_single
@@ -272,7 +272,9 @@ class Vecchia(AdjustableLikelihood):
         count = grid.num_observed
         size = min(self.num_neighbours + 1, count)
         needed = _BYTES_PER_ENTRY * size * (count + size)
-        require_memory(needed, f"Vecchia's likelihood of {count:,} values", "Use fewer neighbours.")
+        require_device_memory(
+            needed, f"Vecchia's likelihood of {count:,} values", "Use fewer neighbours."
+        )
 
 
 def _rounded_up(count: int, most: int) -> int:
