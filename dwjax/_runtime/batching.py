@@ -145,19 +145,19 @@ def map_chunks(
     gradient computes each chunk again instead of storing its intermediate arrays.
     """
 
-    def in_turn(chunks: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
-        return jax.lax.map(lambda chunk: jax.checkpoint(function)(chunk, *shared), chunks)
+    def in_turn(chunks: PyTree) -> PyTree:
+        return jax.lax.map(jax.checkpoint(lambda chunk: function(chunk, *shared)), chunks)
 
     # Under a mesh, the caller is already using the devices for something else.
     if len(devices) == 1 or under_mesh() or len(jax.tree.leaves(chunks)[0]) % len(devices):
-        return in_turn(chunks, shared)
+        return in_turn(chunks)
 
-    def gathered(chunks: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
+    def gathered(chunks: PyTree) -> PyTree:
         index = jax.lax.axis_index("device")
-        own = jax.tree.map(lambda x: x.reshape(len(devices), -1, *x.shape[1:])[index], chunks)
-        return jax.lax.all_gather(in_turn(own, shared), "device", tiled=True)
+        share = jax.tree.map(lambda x: x.reshape(len(devices), -1, *x.shape[1:])[index], chunks)
+        return jax.lax.all_gather(in_turn(share), "device", tiled=True)
 
-    return _replicated(gathered, devices)(chunks, shared)
+    return _replicated(gathered, devices)(chunks)
 
 
 def _replicated(

@@ -6,18 +6,19 @@ the work that it will do, and a program that is needed later can compile while a
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+import numbers
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
 from dwjax._runtime.checks import is_concrete
-from dwjax._runtime.devices import home_device, outside_mesh, under_mesh, unpinned
+from dwjax._runtime.devices import hardware, home_device, outside_mesh, under_mesh, unpinned
 from dwjax._runtime.progress import waiting_for
 from dwjax._runtime.threads import TRACING_LOCK, without_deadlock
 
@@ -57,6 +58,43 @@ class _Submitted(Exception):
     """Ends `compile_ahead`'s call, once its program has started to compile."""
 
 
+class _ClosesOverTracers(Exception):
+    """A user's function among the arguments holds values that an enclosing `jit` or `grad` traces.
+
+    The stage must then become part of the caller's program, although its own arrays are concrete.
+    """
+
+
+class Form(NamedTuple):
+    """All of a call's arguments but their arrays, and so all that selects a program but shapes.
+
+    Attributes:
+        static: The leading arguments, which are constants.
+        structure: That of the other arguments.
+        others: Each of their leaves that is not an array or a number, with its place among the
+            leaves. A neural network's activation function is such a leaf.
+    """
+
+    static: tuple
+    structure: PyTreeDef
+    others: tuple[tuple[int, Hashable], ...]
+
+    @classmethod
+    def of(cls, arguments: tuple, num_static: int) -> tuple["Form", list]:
+        """The form, and the arrays."""
+        leaves, structure = jax.tree.flatten(arguments[num_static:])
+        arrays = [leaf for leaf in leaves if _is_numeric(leaf)]
+        others = (pair for pair in enumerate(leaves) if not _is_numeric(pair[1]))
+        return cls(arguments[:num_static], structure, tuple(others)), arrays
+
+    def arguments(self, arrays: Sequence) -> tuple:
+        """The inverse of `of`."""
+        leaves = list(arrays)
+        for place, leaf in self.others:
+            leaves.insert(place, leaf)
+        return (*self.static, *jax.tree.unflatten(self.structure, leaves))
+
+
 class Stage(Generic[Arguments, Result]):
     """A pure function of positional arguments that is compiled on first use. See `stage`.
 
@@ -75,16 +113,16 @@ class Stage(Generic[Arguments, Result]):
         functools.update_wrapper(self, function)
         self.static, self.calls, self.unrolled = static, calls, unrolled
         self.debuggable = debuggable
-        self.jitted = jax.jit(function, static_argnums=tuple(range(static)))
+        self.function = function
         self._programs: dict[Hashable, Future[Callable[..., Result]]] = {}
 
         # Flattening the arguments can take longer than a small program runs. `run` has done it
-        # already to find the program, so the program takes the flat leaves.
-        def on_leaves(static: tuple, structure: PyTreeDef, *leaves: jax.Array) -> Result:
-            return self.jitted(*static, *jax.tree.unflatten(structure, leaves))
+        # already to find the program, so the program takes the flat arrays.
+        def on_arrays(form: Form, *arrays: jax.Array) -> Result:
+            return function(*form.arguments(arrays))  # type: ignore[call-arg]
 
-        on_leaves.__name__ = function.__name__
-        self._on_leaves = jax.jit(on_leaves, static_argnums=(0, 1))
+        on_arrays.__name__ = function.__name__
+        self._jitted = jax.jit(on_arrays, static_argnums=0)
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
         return self.run(arguments)
@@ -93,41 +131,47 @@ class Stage(Generic[Arguments, Result]):
         """Call the stage. `work` overrides the estimate of how many elements a job processes."""
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             if self.debuggable and not _ahead.get():
-                return self.jitted(*arguments)
+                return self.function(*arguments)  # type: ignore[call-arg]
             with jax.disable_jit(False):
                 return self.run(arguments, work)
-        static, dynamic = arguments[: self.static], arguments[self.static :]
-        leaves, structure = jax.tree.flatten(dynamic)
-        if not is_concrete(leaves) or (under_mesh() and not is_concrete(jax.numpy.zeros(()))):
-            return self.jitted(*arguments)
-        with outside_mesh():
-            leaves = list(map(_as_array, leaves))
-            unrolled = self.unrolled or any(isinstance(each, Unrolled) for each in dynamic)
-            program = self._program(static, structure, leaves, work, unrolled)
+        form, arrays = Form.of(arguments, self.static)
+        if not is_concrete(arrays) or (under_mesh() and not is_concrete(jax.numpy.zeros(()))):
+            return self._jitted(form, *arrays)
+        with outside_mesh(), suppress(_ClosesOverTracers):
+            arrays = list(map(_as_array, arrays))
+            unrolled = self.unrolled or any(isinstance(each, Unrolled) for each in arguments)
+            program = self._program(form, arrays, work, unrolled)
             if _ahead.get():
                 raise _Submitted
-            return waiting_for(program, "compiling")(*leaves)
+            return waiting_for(program, "compiling")(*arrays)
+        return self._jitted(form, *arrays)
+
+    def trace(self, *arguments: object) -> jax.stages.Traced:
+        """The stage as JAX sees it for these arguments, to inspect or to lower for any platform."""
+        form, arrays = Form.of(arguments, self.static)
+        return self._jitted.trace(form, *arrays)
 
     def _program(
-        self, static: tuple, structure: PyTreeDef, leaves: list, work: float | None, unrolled: bool
+        self, form: Form, arrays: list, work: float | None, unrolled: bool
     ) -> Future[Callable[..., Result]]:
-        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        types = tuple((array.shape, array.dtype) for array in arrays)
         if work is None:
             work = self.calls * max((math.prod(shape) for shape, _ in types), default=1)
         device = home_device()
         efforts = _efforts(work * _jobs.get(), unrolled) if device.platform == "cpu" else [()]
         # If the program has been compiled with more optimisation than it needs now, use that.
-        keys = [(static, structure, types, device, options) for options in efforts]
+        keys = [(form, types, device, hardware(), options) for options in efforts]
         for key in reversed(keys):
             if program := self._programs.get(key):
                 return program
-        abstract = [jax.ShapeDtypeStruct(*pair) for pair in types]
         with TRACING_LOCK, _setting(_ahead, False):
             if keys[0] not in self._programs:  # another thread may have added it meanwhile
-                lowered = self._on_leaves.lower(static, structure, *abstract)
+                traced = self._jitted.trace(form, *(jax.ShapeDtypeStruct(*each) for each in types))
+                if len(traced.jaxpr.in_avals) > len(types):
+                    raise _ClosesOverTracers
                 if len(self._programs) >= _PROGRAMS_KEPT:
                     del self._programs[next(iter(self._programs))]
-                self._programs[keys[0]] = _start_compiling(lowered, efforts[0])
+                self._programs[keys[0]] = _start_compiling(traced.lower(), efforts[0])
             return self._programs[keys[0]]
 
 
@@ -197,6 +241,10 @@ def _compile(lowered: jax.stages.Lowered, options: Options) -> Callable[..., Any
             if not (unknown := [name for name in known if name in str(error)]):
                 raise
             del known[unknown[0]]
+
+
+def _is_numeric(leaf: object) -> bool:
+    return hasattr(leaf, "dtype") or isinstance(leaf, numbers.Number)
 
 
 def _as_array(leaf: Any) -> Any:

@@ -54,6 +54,16 @@ def test_a_program_compiled_ahead_from_shapes_is_the_one_that_runs(doubling, opt
     assert (reached, len(options_used)) == ([], 1)
 
 
+@pytest.mark.parametrize("transformation", [jax.grad, lambda f: jax.jit(jax.grad(f))])
+def test_an_argument_may_be_a_function_that_closes_over_traced_values(transformation):
+    applying = stage()(lambda parts: parts["function"](parts["values"]).sum())
+
+    def total(scale):
+        return applying({"function": lambda values: scale**2 * values, "values": np.arange(4.0)})
+
+    assert [total(3.0), transformation(total)(3.0)] == [9 * 6, 6 * 6]
+
+
 def test_without_jit_a_new_stage_runs_and_a_posterior_is_the_same(doubling):
     with jax.disable_jit():
         assert doubling(3.0) == 6

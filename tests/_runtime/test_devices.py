@@ -89,7 +89,7 @@ def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch
     def watched(stage, arguments, *work):
         label = f"{stage.__name__} {getattr(arguments[0], '__name__', '')}".strip()
         if label not in lowered and is_concrete(arguments):
-            traced = stage.jitted.trace(*arguments)
+            traced = stage.trace(*arguments)
             lowered[label] = traced.lower(lowering_platforms=("cuda",)).as_text()
         return run(stage, arguments, *work)
 
