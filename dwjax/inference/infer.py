@@ -172,7 +172,7 @@ class Pipeline:
         """Raise for any option that has no meaning with a family."""
         given = {
             "taper, frequencies or prewhiten": self._sets_spectral_options,
-            f"likelihood={self.likelihood!r}": self.likelihood not in ("auto", "vecchia"),
+            f"likelihood={self.likelihood!r}": self.likelihood != "auto",
             f"adjustment={adjustment!r}": adjustment != "auto",
             "simulator or num_simulations": (self.simulator, self.num_simulations) != (None, None),
             "interpolate=False": not self.interpolate,
