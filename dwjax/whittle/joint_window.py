@@ -22,7 +22,7 @@ from dwjax.spatial.fourier import HalfSpectrum
 from dwjax.spatial.lag_table import lag_table
 from dwjax.whittle.algebra import Matrices, Numbers
 from dwjax.whittle.prewhitening import FilterArrays, Prewhitening
-from dwjax.whittle.stencils import Filter
+from dwjax.whittle.stencils import Filters
 from dwjax.whittle.taper import Taper, taper_weights
 from dwjax.whittle.weighting import Weighting
 from dwjax.whittle.window import Window, build_window, make_window
@@ -148,7 +148,7 @@ def window_for(
     taper: Taper = None,
     trend: Trend = None,
     basis: Columns | None = None,
-    filters: tuple[Filter, ...] = (),
+    filters: Filters | None = None,
     errors: Cells | None = None,
 ) -> Window | JointWindow:
     """`make_window`, for any number of variables, and with the sds of any known errors.

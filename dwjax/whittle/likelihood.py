@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import cast
 
-import equinox as eqx
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -30,10 +29,10 @@ from dwjax.whittle.probes import SpectralProbes, make_probes
 from dwjax.whittle.stencils import (
     BROKEN_SHARE,
     Filter,
+    Filters,
     by_variable,
     filters_as_text,
     filters_from_text,
-    supports_of,
     unbroken_share,
 )
 from dwjax.whittle.taper import Taper, taper_name, taper_weights
@@ -63,7 +62,7 @@ class SpectralLikelihood(AdjustableLikelihood):
         taper: Taper,
         frequencies: ArrayLike | None,
         debiased: bool,
-        filters: tuple[Filter, ...] = (),
+        filters: Filters | None = None,
     ) -> None:
         """Finish `__init__`, once `detrended` is set."""
         self.taper = taper_name(taper)
@@ -73,7 +72,7 @@ class SpectralLikelihood(AdjustableLikelihood):
         self.frequencies = None if frequencies is None else np.array(frequencies, bool)
         field, basis = self.field, self.detrended.basis
         window = window_for(field.grid, taper, self.trend, basis, filters, field.errors)
-        shares = [each.weight for each in filters if each.variable == 0]
+        shares = filters.weights if filters else None
         variance = np.square(self.scales.spreads).squeeze() if filters else 0.0
         self.terms = spectral_terms(
             window,
@@ -150,7 +149,7 @@ class DebiasedWhittle(SpectralLikelihood):
             little at the edges of gaps. The filters and their weights are chosen from the data.
     """
 
-    filters: tuple[Filter, ...] = eqx.field(static=True)
+    filter_arrays: Filters | None
 
     def __init__(
         self,
@@ -162,8 +161,13 @@ class DebiasedWhittle(SpectralLikelihood):
         prewhiten: bool | tuple[Filter, ...] = False,
     ) -> None:
         self.detrended = Detrended(as_gridded(field), trend, require_spectral_memory)
-        self.filters = self._filters_for(prewhiten, taper)
-        self._make_terms(taper, frequencies, debiased=True, filters=self.filters)
+        self.filter_arrays = self._filters_for(prewhiten, taper)
+        self._make_terms(taper, frequencies, debiased=True, filters=self.filter_arrays)
+
+    @property
+    def filters(self) -> tuple[Filter, ...]:
+        """For each variable in turn, the filter of each part; or none, without prewhitening."""
+        return self.filter_arrays.listed(self.field.shape) if self.filter_arrays else ()
 
     @property
     def nearly_efficient(self) -> bool:
@@ -182,9 +186,9 @@ class DebiasedWhittle(SpectralLikelihood):
 
     def describe(self) -> tuple[str, str]:
         (data, model), grid = super().describe(), self.field.grid
-        if not self.filters:
+        if self.filter_arrays is None:
             return data, model
-        supports, parts = supports_of(self.filters, grid.mask.reshape(-1, *grid.shape)), []
+        supports, parts = self.filter_arrays.supports(grid.mask.reshape(-1, *grid.shape)), []
         for index, part in enumerate(zip(*by_variable(self.filters), strict=True)):
             name = " and ".join(dict.fromkeys(each.name for each in part))
             name += " where all are observed" * part[0].shared
@@ -207,19 +211,18 @@ class DebiasedWhittle(SpectralLikelihood):
         return super().restore(field, trend, given)
 
     def _unbroken_share(self) -> float:
-        return min(unbroken_share(grid.mask) for grid in self.field.grid.each)
+        return min(float(unbroken_share(grid.mask)) for grid in self.field.grid.each)
 
-    def _filters_for(
-        self, prewhiten: bool | tuple[Filter, ...], taper: Taper
-    ) -> tuple[Filter, ...]:
+    def _filters_for(self, prewhiten: bool | tuple[Filter, ...], taper: Taper) -> Filters | None:
         if isinstance(prewhiten, tuple) and all(isinstance(each, Filter) for each in prewhiten):
-            return prewhiten  # already chosen, as for a likelihood that was saved
+            # These were chosen already, as for a likelihood that was saved.
+            return Filters.of(prewhiten, self.field.shape) if prewhiten else None
         if not isinstance(prewhiten, bool | np.bool_):
             raise ValueError(
                 f'prewhiten is True or False, not {prewhiten!r}. Only `infer` takes "auto".'
             )
         if not prewhiten:
-            return ()
+            return None
         if not is_concrete(self.field):
             raise TypeError(
                 "prewhiten=True looks at the data: make the likelihood outside jit and vmap."

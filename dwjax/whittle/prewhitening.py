@@ -21,12 +21,12 @@ from dwjax._runtime.types import AnyArray, Cells, Columns, PyTree
 from dwjax.data.grid import Grid
 from dwjax.spatial.fourier import HalfSpectrum, rfftn
 from dwjax.spatial.lag_table import join_blocks, split_blocks, with_earlier_rows
-from dwjax.whittle.stencils import Filter, Offsets, footprint, shifted, supports_of
+from dwjax.whittle.stencils import Filters, Offsets, footprint, shifted
 from dwjax.whittle.weighting import Weighting
 
 
 class FilterArrays(NamedTuple):
-    """Filters in a form whose shapes depend on the grid alone, with a first axis over the parts.
+    """Filters as a window needs them, with a first axis over the parts.
 
     Attributes:
         coefficients: a, over the grid's whole `footprint`.
@@ -34,21 +34,16 @@ class FilterArrays(NamedTuple):
         precisions: Each part's weight over its variance, which weights it in fitting the trend.
     """
 
-    coefficients: np.ndarray
-    supports: np.ndarray
-    precisions: np.ndarray
+    coefficients: AnyArray
+    supports: AnyArray
+    precisions: AnyArray
 
     @classmethod
-    def of(cls, filters: tuple[Filter, ...], grid: Grid) -> "FilterArrays":
-        """The arrays for these filters. Several variables add an axis in front."""
-        by_offset = [dict(zip(f.offsets, f.coefficients, strict=True)) for f in filters]
-        coefficients = [[each.get(t, 0.0) for t in footprint(grid.shape)] for each in by_offset]
-        parts = (*grid.mask.shape[: -grid.ndim], -1)
-        return cls(
-            np.reshape(coefficients, (*parts, len(coefficients[0]))),
-            supports_of(filters, grid.mask.reshape(-1, *grid.shape)).reshape(*parts, *grid.shape),
-            np.reshape([each.weight / each.variance for each in filters], parts),
-        )
+    def of(cls, filters: Filters, grid: Grid) -> "FilterArrays":
+        """The arrays for these filters on this grid. Several variables add an axis in front."""
+        supports = filters.supports(grid.mask.reshape(-1, *grid.shape))
+        arrays = filters.coefficients, supports, filters.weights[None] / filters.variances
+        return cls(*(arrays if grid.mask.ndim > grid.ndim else (array[0] for array in arrays)))
 
 
 class Prewhitening(eqx.Module):

@@ -3,7 +3,6 @@
 For several variables I and m are matrices, and a term is log det m + tr m⁻¹I.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import equinox as eqx
@@ -177,7 +176,7 @@ def spectral_terms(
     frequencies: ArrayLike | None = None,
     *,
     debiased: bool = True,
-    shares: Sequence[float] = (),
+    shares: AnyArray | None = None,
     variance: Scalar = 0.0,
 ) -> SpectralTerms:
     """The terms for these data, without the frequencies that detrending removes.
@@ -190,8 +189,8 @@ def spectral_terms(
         chosen = as_mask(frequencies, shape, "choice of frequencies") * 1.0
         both_signs = (chosen + negated(chosen, range(len(shape)))) / 2
         wanted = wanted * both_signs[..., : wanted.shape[-1]]
-    if shares:
-        wanted = np.multiply.outer(shares, wanted)
+    if shares is not None:
+        wanted = shares.reshape(-1, *(1,) * wanted.ndim) * wanted[None]
     counts, periodogram, floor = _own_arrays(window, wanted, values, variance)
     if frequencies is not None and is_concrete(counts) and not np.any(counts):
         raise ValueError("No frequencies are left. `frequencies` is True for those to use.")

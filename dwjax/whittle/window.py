@@ -18,7 +18,7 @@ from dwjax.spatial.fourier import HalfSpectrum, power, rfftn
 from dwjax.spatial.lag_table import join_blocks, lag_blocks, split_blocks
 from dwjax.whittle.algebra import Numbers
 from dwjax.whittle.prewhitening import FilterArrays, Prewhitening
-from dwjax.whittle.stencils import Filter
+from dwjax.whittle.stencils import Filters
 from dwjax.whittle.taper import Taper, taper_weights
 from dwjax.whittle.weighting import Weighting
 
@@ -151,7 +151,7 @@ def make_window(
     taper: Taper = None,
     trend: Trend = None,
     basis: Columns | None = None,
-    filters: tuple[Filter, ...] = (),
+    filters: Filters | None = None,
 ) -> Window:
     """The window for a grid, a taper, a trend or the basis made from it, and any filters."""
     basis = trend_basis(grid, trend) if basis is None else basis

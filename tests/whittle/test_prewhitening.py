@@ -116,7 +116,7 @@ def test_the_score_has_mean_zero_and_the_covariance_of_the_dense_trace():
 
 def chosen(values, mask):
     residuals = np.where(mask, values - values[mask].mean(), 0)
-    return choose_filters(residuals[None] / residuals[mask].std(), mask[None])
+    return choose_filters(residuals[None] / residuals[mask].std(), mask[None]).listed(mask.shape)
 
 
 def test_the_smoother_the_field_the_less_weight_on_the_raw_part():
@@ -140,7 +140,7 @@ def test_any_grid_and_mask_gets_usable_filters(shape, share):
     mask = rng.random(shape) < share
     mask.flat[:3] = True
     parts = chosen(rng.normal(size=shape).cumsum(-1), mask)
-    assert len(parts) == 3
+    assert len(parts) == 1 + max(2, len(shape))
     assert sum(part.weight for part in parts) == pytest.approx(1)
     assert all(part.support(mask).any() and np.isfinite(part.coefficients).all() for part in parts)
 
