@@ -170,7 +170,7 @@ def fit_stencils(residuals: Cells, mask: Cells) -> tuple[AnyArray, AnyArray, Any
 
 
 def fitted_filters(residuals: np.ndarray, mask: np.ndarray) -> list[Filter]:
-    """The filters of `fit_stencils` that have enough data, with single neighbours only if needed."""
+    """The filters that have enough data. Single neighbours are included only on a broken mask."""
     coefficients, variances, shares = fit_stencils(residuals, mask)
     ones = np.ones(len(shares))
     stencils = candidate_stencils(mask.shape)
