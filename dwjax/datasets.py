@@ -81,7 +81,7 @@ _SOURCES = {
 }
 _HEATON_FILES = {"satellite": "AllSatelliteTemps.RData", "simulated": "AllSimulatedTemps.RData"}
 _METALS = ("Cd", "Co", "Cr", "Cu", "Ni", "Pb", "Zn")
-_FRANCE_BORDER = 110  # pixels
+_FRANCE_BORDER = 110  # the pixels that are cropped from each side of the authors' image
 
 
 class HeldOut(NamedTuple):
@@ -176,13 +176,16 @@ def jura(metal: str = "Cd") -> tuple[Points, Points, "xr.DataArray"]:
     if metal not in _METALS:
         raise ValueError(f"metal is one of {', '.join(_METALS)}, not {metal!r}.")
     tables = _read_r("jura.rda")
-    labels, frame = (
-        value_labels(metal, "mg/kg"),
-        Frame((Axis("x", "x", "km"), Axis("y", "y", "km"))),
-    )
+    labels = value_labels(metal, "mg/kg")
+    frame = Frame((Axis("x", "x", "km"), Axis("y", "y", "km")))
     train, test = (
-        Points(np.column_stack([own["Xloc"], own["Yloc"]]), own[metal], labels=labels, frame=frame)
-        for own in (tables["jura.pred"], tables["jura.val"])
+        Points(
+            np.column_stack([table["Xloc"], table["Yloc"]]),
+            table[metal],
+            labels=labels,
+            frame=frame,
+        )
+        for table in (tables["jura.pred"], tables["jura.val"])
     )
     cells = tables["jura.grid"]
     (y, rows), (x, columns) = (np.unique(cells[n], return_inverse=True) for n in ("Yloc", "Xloc"))
@@ -259,6 +262,7 @@ def topography() -> Field:
 def _geographic(
     values: np.ndarray, latitudes: np.ndarray, longitudes: np.ndarray, name: str, units: str
 ) -> "xr.DataArray":
+    """A DataArray of values on a grid of latitudes and longitudes."""
     import xarray as xr
 
     coords = [
@@ -269,12 +273,14 @@ def _geographic(
 
 
 def _measured_in(unit: str, field: Field) -> Field:
+    """The field with this as the unit of its spacing along every axis."""
     assert field.labels is not None
     labels = replace(field.labels, axis_units=(unit,) * field.grid.ndim)
     return Field(field.values, field.grid.spacing, labels=labels)
 
 
 def _read_r(name: str) -> dict[str, "np.ndarray | pd.DataFrame"]:
+    """The objects in one of R's data files, by name."""
     import rdata
 
     # geoR's class is a plain list, and rdata would warn that it does not know the name.

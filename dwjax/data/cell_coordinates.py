@@ -22,7 +22,7 @@ def grid_frame(grid: Grid, labels: Labels | None) -> Frame:
 
 
 def cell_coordinates(grid: Grid, labels: Labels | None) -> np.ndarray:
-    """A row for every cell, in flat order."""
+    """The coordinates of a grid's cells, with a row for each in flat order."""
     mesh = np.meshgrid(*(positions for _, positions in _axes(grid, labels)), indexing="ij")
     return np.column_stack([mesh[axis].ravel() for axis in _column_order(grid, labels)])
 
@@ -52,17 +52,20 @@ def cell_indices(rows: np.ndarray, grid: Grid, labels: Labels | None) -> np.ndar
     """
     indices, axes = np.empty_like(rows), _axes(grid, labels)
     for column, axis in enumerate(_column_order(grid, labels)):
-        given, known = rows[:, column], axes[axis][1]
+        given, of_cells = rows[:, column], axes[axis][1]
         if is_longitude(axes[axis][0]):
-            known = np.unwrap(known, period=360)
-            given = near_longitudes(given, known)
-        step = (known[-1] - known[0]) / (len(known) - 1) if len(known) > 1 else grid.spacing[axis]
-        order, inside = np.argsort(known), np.clip(given, known.min(), known.max())
-        indices[:, axis] = np.interp(inside, known[order], order) + (given - inside) / step
+            of_cells = np.unwrap(of_cells, period=360)
+            given = near_longitudes(given, of_cells)
+        step = grid.spacing[axis]
+        if len(of_cells) > 1:
+            step = (of_cells[-1] - of_cells[0]) / (len(of_cells) - 1)
+        order, clipped = np.argsort(of_cells), np.clip(given, of_cells.min(), of_cells.max())
+        indices[:, axis] = np.interp(clipped, of_cells[order], order) + (given - clipped) / step
     return indices
 
 
 def _column_order(grid: Grid, labels: Labels | None) -> list[int]:
+    """The grid's axis for each column: a map's x and y, and then the others."""
     plane = labels and labels.plane
     first = [labels.dims.index(dim) for dim in plane.dims[::-1]] if labels and plane else []
     return first + [axis for axis in range(grid.ndim) if axis not in first]

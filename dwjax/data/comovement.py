@@ -9,10 +9,18 @@ import itertools
 import numpy as np
 from scipy import fft
 
-_FEWEST_PAIRS, _LEAST_EIGENVALUE = 10, 0.02
-_FARTHEST_SHARE = 1 / 3  # the largest shift that is tried, as a share of each axis
-# A shift is considered only if it pairs this share of the cells that the best-covered shift does.
+# With fewer pairs of observed values than this, a correlation or a shift is too noisy to start
+# from, and zero is used.
+_FEWEST_PAIRS = 10
+# The correlation matrix is shrunk until its eigenvalues are about this large. A higher floor keeps
+# the start further from a singular matrix, and further from the data's correlations.
+_LEAST_EIGENVALUE = 0.02
+# The largest shift that is tried, as a share of each axis. The FFTs are padded by as much.
+_FARTHEST_SHARE = 1 / 3
+# A shift is considered only if it pairs this share of the cells that the best-covered shift does,
+# since a few pairs can match well by chance.
 _LEAST_OVERLAP = 0.2
+# Larger data are thinned towards this many values, which trades precision for time.
 _MOST_CELLS = 2**20
 
 
@@ -46,13 +54,11 @@ def drift(cubes: np.ndarray) -> np.ndarray:
         part[:, ::stride].reshape(-1, *shape) for part in (cubes[:, :-1], cubes[:, 1:])
     )
     reach = [int(_FARTHEST_SHARE * size) for size in shape]
-    period, axes = (
-        [size + cells for size, cells in zip(shape, reach, strict=True)],
-        range(1, before.ndim),
-    )
+    period = [size + cells for size, cells in zip(shape, reach, strict=True)]
+    axes = range(1, before.ndim)
     shifts = np.ix_(*(np.arange(-cells, cells + 1) for cells in reach))
 
-    def total(later_power: int, earlier_power: int) -> np.ndarray:
+    def lagged_sums(later_power: int, earlier_power: int) -> np.ndarray:
         """Σ later(s + shift)^p earlier(s)^q, over the pairs that are observed."""
         later, earlier = (
             fft.rfftn(np.where(np.isnan(x), 0, x**power), period, axes)
@@ -60,9 +66,9 @@ def drift(cubes: np.ndarray) -> np.ndarray:
         )
         return np.asarray(fft.irfftn(np.sum(later * earlier.conj(), axis=0), period)[shifts])
 
-    if not len(before) or (pairs := total(0, 0)).max() < _FEWEST_PAIRS:
+    if not len(before) or (pairs := lagged_sums(0, 0)).max() < _FEWEST_PAIRS:
         return np.zeros(len(shape))
-    misfits = (total(2, 0) + total(0, 2) - 2 * total(1, 1)) / np.maximum(pairs, 1)
+    misfits = (lagged_sums(2, 0) + lagged_sums(0, 2) - 2 * lagged_sums(1, 1)) / np.maximum(pairs, 1)
     misfits[pairs < _LEAST_OVERLAP * pairs.max()] = np.inf
     best = np.array(np.unravel_index(np.argmin(misfits), misfits.shape))
     return best - reach + [_vertex(misfits, best, axis) for axis in range(len(shape))]

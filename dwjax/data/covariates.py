@@ -23,7 +23,7 @@ from dwjax.data.variables import gridded_variables
 if TYPE_CHECKING:
     import xarray as xr
 
-Named = Iterator[tuple[str | None, object]]
+NamedCovariates = Iterator[tuple[str | None, object]]
 
 
 def resolve_trend(data: Observations, trend: object) -> ResolvedTrend:
@@ -34,13 +34,14 @@ def resolve_trend(data: Observations, trend: object) -> ResolvedTrend:
     first. The result, or its `trend`, resolves to itself.
     """
     if isinstance(trend, ResolvedTrend):
-        own = resolve_trend(data, trend.trend)
-        return own._replace(names=trend.names) if len(own.names) == len(trend.names) else own
+        resolved = resolve_trend(data, trend.trend)
+        names = trend.names if len(trend.names) == len(resolved.names) else resolved.names
+        return resolved._replace(names=names)
     if trend is None or isinstance(trend, numbers.Number | str):
         return ResolvedTrend(trend, ())  # type: ignore[arg-type]  # `trend_columns` checks a degree
     columns: dict[str, np.ndarray] = {}
-    for index, (given, covariate) in enumerate(_covariates(trend, data, None)):
-        name = given or f"covariate_{index}"
+    for index, (given_name, covariate) in enumerate(_covariates(trend, data, None)):
+        name = given_name or f"covariate_{index}"
         while name in columns:
             name += f"_{index}"
         columns[name] = values_at(covariate, data, f"The covariate {name!r}")
@@ -53,40 +54,46 @@ def resolve_trend(data: Observations, trend: object) -> ResolvedTrend:
 def covariates_at(
     places: Observations, given: object, names: tuple[str, ...]
 ) -> tuple[np.ndarray, list[str]]:
-    """`trend_at` with a column for each of the trend's covariates, and any doubts about the match.
+    """The user's `trend_at` as a column for each covariate, and any doubts about the match.
 
     They are matched by name where both sides have names, and otherwise by position.
     """
-    found, own = resolve_trend(places, given)
-    has_names = [not any(re.fullmatch(r"covariate_\d+", n) for n in side) for side in (own, names)]
+    covariates, given_names = resolve_trend(places, given)
+    given_are_named, trend_is_named = (
+        not any(re.fullmatch(r"covariate_\d+", name) for name in side)
+        for side in (given_names, names)
+    )
+    shared = set(given_names) & set(names)
+    are_the_same = set(given_names) == set(names)
     # A lone array's own name is often just that of its band, so it need not be the covariate's.
     is_keyed = isinstance(given, Mapping) or is_data_frame(given)
-    if all(has_names) and set(own) != set(names) and (is_keyed or set(own) & set(names)):
+    if given_are_named and trend_is_named and not are_the_same and (is_keyed or shared):
         raise ValueError(
-            f"The trend's covariates are {', '.join(names)}, and `trend_at` has {', '.join(own)}. "
-            "Give it the same names, and no others."
+            f"The trend's covariates are {', '.join(names)}, and `trend_at` has "
+            f"{', '.join(given_names)}. Give it the same names, and no others."
         )
-    if not isinstance(found, np.ndarray) or len(own) != len(names):
+    if not isinstance(covariates, np.ndarray) or len(given_names) != len(names):
         raise ValueError(
             f"The trend has {len(names)} covariate(s): {', '.join(names)}. Give their values at "
             "the places to be predicted as `trend_at`."
         )
-    columns = found.reshape(-1, len(names))
-    if set(own) == set(names):
-        return columns[:, [own.index(name) for name in names]], []
-    if not has_names[0] or (len(names) == 1 and not has_names[1]):
+    columns = covariates.reshape(-1, len(names))
+    if are_the_same:
+        return columns[:, [given_names.index(name) for name in names]], []
+    if not given_are_named or (len(names) == 1 and not trend_is_named):
         return columns, []
     return columns, [
-        f"In `trend_at`, {', '.join(own)} were taken in that order for the trend's covariates, "
-        f"{', '.join(names)}. To be sure of the match, give both as mappings with the same names."
+        f"In `trend_at`, {', '.join(given_names)} were taken in that order for the trend's "
+        f"covariates, {', '.join(names)}. To be sure of the match, give both as mappings with the "
+        "same names."
     ]
 
 
-def _covariates(trend: object, data: Observations, name: str | None) -> Named:
+def _covariates(trend: object, data: Observations, name: str | None) -> NamedCovariates:
     """Each single covariate, with its name if it has one."""
     if isinstance(trend, Observations):
-        for own in trend.variables:
-            yield name or (own.labels and own.labels.name), own
+        for variable in trend.variables:
+            yield name or (variable.labels and variable.labels.name), variable
     elif is_xarray(trend):
         yield from _labelled_covariates(trend, data, name)
     elif isinstance(trend, Mapping) or (is_data_frame(trend) and not data.gridded):
@@ -94,7 +101,7 @@ def _covariates(trend: object, data: Observations, name: str | None) -> Named:
             raise ValueError("There are no covariates in this mapping. For none, pass trend=0.")
         for key, item in items:
             yield from _covariates(item, data, str(key))
-    elif isinstance(trend, list | tuple) and any(_is_whole(item, data) for item in trend):
+    elif isinstance(trend, list | tuple) and any(_is_covariate(item, data) for item in trend):
         for index, item in enumerate(trend):
             yield from _covariates(item, data, name and f"{name}_{index}")
     else:
@@ -105,7 +112,7 @@ def _covariates(trend: object, data: Observations, name: str | None) -> Named:
 
 def _labelled_covariates(
     array: "xr.DataArray | xr.Dataset", data: Observations, name: str | None
-) -> Named:
+) -> NamedCovariates:
     """A Dataset's variables, or an array's slices along an axis that the data do not have."""
     import xarray as xr
 
@@ -126,7 +133,7 @@ def _labelled_covariates(
         yield from _covariates(understood(array)[0].squeeze().values, data, name)
         return
     dims = zip(array.dims, with_names_of(data.labelled(data.mask), array).dims, strict=True)
-    extra = [own for own, dim in dims if dim not in labels.dims and array.sizes[own] > 1]
+    extra = [theirs for theirs, ours in dims if ours not in labels.dims and array.sizes[theirs] > 1]
     if len(extra) != 1:
         yield name, array
         return
@@ -134,13 +141,14 @@ def _labelled_covariates(
         yield f"{name or extra[0]}_{as_text(coordinate)}", array.isel({extra[0]: index})
 
 
-def _is_whole(item: object, data: Observations) -> bool:
+def _is_covariate(item: object, data: Observations) -> bool:
     """Whether a list's item is a covariate, and not one row of a nested list."""
     is_labelled = is_xarray(item) or isinstance(item, Observations)
     return is_labelled or getattr(item, "shape", None) == data.shape
 
 
 def _layers(array: np.ndarray, data: Observations) -> np.ndarray:
+    """The covariates in a bare array, stacked along a first axis."""
     if array.shape == data.shape:
         return array[None]
     if array.shape[:-1] == data.shape:

@@ -54,14 +54,14 @@ class Fields(Gridded):
         spacing: Spacing = None,
     ) -> None:
         given = _by_name(variables)
-        made = {name: _as_member(name, each, spacing) for name, each in given.items()}
+        fields = {name: _as_member(name, values, spacing) for name, values in given.items()}
         placed = [name for name, x in given.items() if isinstance(x, Field) or is_xarray(x)]
-        leader = max(placed or made, key=lambda name: _how_well_placed(made[name]))
-        self.names = tuple(made)
-        shared = _shared_scalars(list(made.values()))
+        leader = max(placed or fields, key=lambda name: _how_well_placed(fields[name]))
+        self.names = tuple(fields)
+        shared = _shared_scalars(list(fields.values()))
         self.each = tuple(
-            _on_the_grid_of(made[leader], leader, field, name, shared, own_spacing=name in placed)
-            for name, field in made.items()
+            _on_the_grid_of(fields[leader], leader, field, name, shared, has_spacing=name in placed)
+            for name, field in fields.items()
         )
         self.grid = JointGrid([field.grid for field in self.each])
         self.labels = replace(cast(Labels, self.each[0].labels), name=None, units=None)
@@ -88,14 +88,17 @@ class Fields(Gridded):
         if isinstance(trend, ResolvedTrend) and isinstance(trend.trend, JointTrend):
             trend = trend.trend
         if isinstance(trend, JointTrend):
-            each = list(map(ResolvedTrend._make, zip(trend.each, trend.names, strict=True)))
+            trends = list(map(ResolvedTrend._make, zip(trend.each, trend.names, strict=True)))
         else:
-            each = by_variable(trend, self.names, "trend") or for_each_variable(
+            trends = by_variable(trend, self.names, "trend") or for_each_variable(
                 cast(TrendLike, trend), len(self)
             )
-        resolved = [field.resolve_trend(own) for field, own in zip(self.each, each, strict=True)]
+        resolved = [
+            field.resolve_trend(given) for field, given in zip(self.each, trends, strict=True)
+        ]
         joint = JointTrend(*zip(*resolved, strict=True))
-        return ResolvedTrend(joint, tuple(dict.fromkeys(n for own in joint.names for n in own)))
+        covariates = dict.fromkeys(name for names in joint.names for name in names)
+        return ResolvedTrend(joint, tuple(covariates))
 
     def about_variable(self, index: int, messages: list[str]) -> list[str]:
         return [f"Variable {self.names[index]!r}: {message}" for message in messages]
@@ -129,13 +132,13 @@ class Fields(Gridded):
         )
 
     def with_errors(self, errors: object) -> "Fields":
-        """With errors that are stacked as `values` is, given by name, or the same for all."""
-        each = by_variable(errors, self.names, "errors")
-        if each is None:
+        """The same variables with other errors: stacked as `values` is, by name, or one for all."""
+        per_variable = by_variable(errors, self.names, "errors")
+        if per_variable is None:
             is_stacked = getattr(errors, "shape", None) == self.mask.shape
-            each = list(cast(np.ndarray, errors)) if is_stacked else [errors] * len(self)
-        pairs = zip(self.items(), each, strict=True)
-        return Fields({name: field.with_errors(own) for (name, field), own in pairs})
+            per_variable = list(cast(np.ndarray, errors)) if is_stacked else [errors] * len(self)
+        pairs = zip(self.items(), per_variable, strict=True)
+        return Fields({name: field.with_errors(sds) for (name, field), sds in pairs})
 
     def to_xarray(self) -> "xr.Dataset":
         """The variables as a Dataset, from which `Fields` recovers the spacing, labels and CRS."""
@@ -143,8 +146,8 @@ class Fields(Gridded):
 
         return xr.Dataset(
             {
-                name: with_saved_errors(own.labelled(own.values), own.errors, name_for(name))
-                for name, own in self.items()
+                name: with_saved_errors(field.labelled(field.values), field.errors, name_for(name))
+                for name, field in self.items()
             }
         )
 
@@ -156,7 +159,7 @@ class Fields(Gridded):
         write_maps(dataset if is_netcdf(path) else errors_as_variables(dataset), self, path)
 
     def __repr__(self) -> str:
-        names = (name + " with errors" * (own.errors is not None) for name, own in self.items())
+        names = (name + " with errors" * (field.errors is not None) for name, field in self.items())
         return f"Fields({', '.join(names)} on {repr(self.grid).removeprefix('Grid(')}"
 
 
@@ -203,12 +206,12 @@ def _as_member(name: str, values: object, spacing: Spacing) -> Field:
 
 
 def _shared_scalars(fields: list[Field]) -> dict:
-    """The scalar coordinates on which all agree. Two variables may be maps of different dates."""
+    """The scalar coordinates that all the fields agree on. They may be maps of different dates."""
     first, *others = (field.labels.scalars if field.labels else {} for field in fields)
     return {
         name: scalar
         for name, scalar in first.items()
-        if all(name in own and str(own[name][0]) == str(scalar[0]) for own in others)
+        if all(name in scalars and str(scalars[name][0]) == str(scalar[0]) for scalars in others)
     }
 
 
@@ -219,7 +222,7 @@ def _how_well_placed(field: Field) -> tuple[bool, int]:
 
 
 def _on_the_grid_of(
-    leader: Field, leader_name: str, field: Field, name: str, scalars: dict, *, own_spacing: bool
+    leader: Field, leader_name: str, field: Field, name: str, scalars: dict, *, has_spacing: bool
 ) -> Field:
     """The field in the leader's order of axes and cells, and with its coordinates."""
     values, errors, grid, spacing = field.values, field.errors, field.grid, leader.grid.spacing
@@ -233,7 +236,7 @@ def _on_the_grid_of(
         steps = dict(zip(dims, grid.spacing, strict=True))
         in_order = [steps.get(d, h) for d, h in zip(leader.labels.dims, grid.spacing, strict=True)]
         grid = Grid(values.shape, in_order)
-    elif not own_spacing and grid.ndim == leader.grid.ndim:
+    elif not has_spacing and grid.ndim == leader.grid.ndim:
         grid = Grid(grid.shape, spacing)
     require_same_lattice(grid, leader.grid, *names)
     units = field.labels.units if field.labels else None

@@ -19,11 +19,13 @@ from dwjax.data.tables import is_data_frame, read_variable
 if TYPE_CHECKING:
     import xarray as xr
 
-_SAME_PLACE = 1e-4  # as a share of the extent, which allows for coordinates stored as float32
+# Points this close, as a share of the extent, are at one place. That allows for coordinates stored
+# as float32, at the price of not telling closer points apart.
+_SAME_PLACE = 1e-4
 
 
 def values_at(given: object, data: Observations, name: str, absent: float = np.nan) -> np.ndarray:
-    """`given` as floats in the shape of one variable of the data.
+    """The given values as floats, in the shape of one variable of the data.
 
     Values with coordinates are matched by those, and others by position. A point takes the value
     of the cell of a map that it lies in.
@@ -37,9 +39,9 @@ def values_at(given: object, data: Observations, name: str, absent: float = np.n
     if isinstance(given, Observations) and not given.gridded:
         given = _from_points(given.values, given.coordinates, given.frame, data, name, absent)
     elif holds_stations(given) or (is_data_frame(given) and not data.gridded):
-        found = read_variable(table_of(given))
-        warn(found.doubts)
-        given = _from_points(found.values, found.rows, found.frame, data, name, absent)
+        located = read_variable(table_of(given))
+        warn(located.doubts)
+        given = _from_points(located.values, located.rows, located.frame, data, name, absent)
     elif isinstance(given, Observations) or is_xarray(given):
         given = _from_a_grid(given, data, name, absent)
     array = as_floats(given, name)
@@ -71,11 +73,12 @@ def is_map(array: "xr.DataArray") -> bool:
 def _from_a_grid(
     given: "Observations | xr.DataArray | xr.Dataset", data: Observations, name: str, absent: float
 ) -> np.ndarray:
+    """Gridded values at the data's places: by coordinates if both have them, or by position."""
     if not isinstance(given, Observations):
         array, crs = understood(given)
-    elif (own := given.labels) is not None:
-        array, crs = given.labelled(given.values), own.crs
-        array = array.drop_vars(set(own.dims) - set(own.coords))
+    elif (given_labels := given.labels) is not None:
+        array, crs = given.labelled(given.values), given_labels.crs
+        array = array.drop_vars(set(given_labels.dims) - set(given_labels.coords))
     else:
         return given.values
     if data.gridded and (labels := data.labels) is not None:
@@ -92,12 +95,12 @@ def _in_their_cells(
 ) -> np.ndarray:
     """The value of the cell that each point lies in. One map serves for points at all times."""
     grid = Grid(values.shape)
-    frame, own = grid_frame(grid, labels), points.frame
-    columns = sorted(pair_axes(own.axes, frame.axes).values())
-    if len(columns) < len(frame.axes):
-        columns = list(range(len(own.axes)))[: len(frame.axes)]
-    source = Frame(tuple(own.axes[i] for i in columns), own.crs)
-    rows, doubts = in_frame(points.coordinates[:, columns], source, frame, name, "points")
+    of_cells, of_points = grid_frame(grid, labels), points.frame
+    columns = sorted(pair_axes(of_points.axes, of_cells.axes).values())
+    if len(columns) < len(of_cells.axes):
+        columns = list(range(len(of_points.axes)))[: len(of_cells.axes)]
+    source = Frame(tuple(of_points.axes[i] for i in columns), of_points.crs)
+    rows, doubts = in_frame(points.coordinates[:, columns], source, of_cells, name, "points")
     warn(doubts)
     cells = np.rint(cell_indices(rows, grid, labels)).astype(int)
     inside = np.all((cells >= 0) & (cells < grid.shape), axis=1)
@@ -114,26 +117,26 @@ def _from_points(
 
     rows, doubts = in_frame(rows, frame, data.frame, name, "points")
     warn(doubts)
-    own = np.array(data.coordinates)
+    places = np.array(data.coordinates)
     for column in np.flatnonzero(list(map(is_longitude, data.frame.axes))):
-        rows[:, column], own[:, column] = (
-            near_longitudes(x[:, column], own[:1, column]) for x in (rows, own)
+        rows[:, column], places[:, column] = (
+            near_longitudes(x[:, column], places[:1, column]) for x in (rows, places)
         )
-    extents = np.ptp(own, axis=0)
-    extents = np.where(extents > 0, extents, np.maximum(np.abs(own[0]) / 100, 1e-300))
-    rows, own = rows / extents, own / extents
-    if rows.shape == own.shape and np.abs(rows - own).max() <= _SAME_PLACE:
+    extents = np.ptp(places, axis=0)
+    extents = np.where(extents > 0, extents, np.maximum(np.abs(places[0]) / 100, 1e-300))
+    rows, places = rows / extents, places / extents
+    if rows.shape == places.shape and np.abs(rows - places).max() <= _SAME_PLACE:
         return values.reshape(data.shape)
-    distances, nearest = cast(tuple, KDTree(rows).query(own, 2, p=np.inf))
-    found = distances[:, 0] <= _SAME_PLACE
-    if not found.any():
+    distances, nearest = cast(tuple, KDTree(rows).query(places, 2, p=np.inf))
+    matched = distances[:, 0] <= _SAME_PLACE
+    if not matched.any():
         raise ValueError(
             f"{name} is at other places than the data. To match them by position, pass its "
             "`.values`."
         )
-    if np.any(found & (distances[:, 0] == distances[:, 1])):
+    if np.any(matched & (distances[:, 0] == distances[:, 1])):
         raise ValueError(
             f"{name} has several values at one place, and not in the order of the data, so they "
             "cannot be matched. Give them in the same order."
         )
-    return np.where(found, values[nearest[:, 0]], absent).reshape(data.shape)
+    return np.where(matched, values[nearest[:, 0]], absent).reshape(data.shape)

@@ -29,6 +29,7 @@ from dwjax.data.trend import ResolvedTrend, Trend
 if TYPE_CHECKING:
     import xarray as xr
 
+# Three axes of space and one of time. An array with more columns is probably transposed.
 _MOST_COLUMNS = 4
 
 
@@ -46,8 +47,9 @@ class Points(Observations):
             the points geographic.
         errors: The known sd of each value's error, which adds to any `Nugget`: one number, or one
             for each point. `Points` or a DataArray are matched by their coordinates.
-        labels: Those of the points that these values come from, for the name and the units.
-        frame: Likewise, for the meaning of the columns. It replaces `geographic` and `crs`.
+        labels: The name and the units of the values, as the `labels` of other points give them.
+        frame: The meaning of the columns, as the `frame` of other points gives it. It replaces
+            `geographic` and `crs`.
     """
 
     coordinates: np.ndarray
@@ -114,9 +116,13 @@ class Points(Observations):
         rows = np.ascontiguousarray(rows[:, self.frame.lag_order])
         if self.geographic:
             (longitude, latitude), further = np.radians(rows[:, :2].T), rows[:, 2:]
-            ring = np.cos(latitude)
-            unit = [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
-            rows = np.column_stack([EARTH_RADIUS * np.transpose(unit), further])
+            cos_latitude = np.cos(latitude)
+            unit_vectors = [
+                cos_latitude * np.cos(longitude),
+                cos_latitude * np.sin(longitude),
+                np.sin(latitude),
+            ]
+            rows = np.column_stack([EARTH_RADIUS * np.transpose(unit_vectors), further])
         # An origin among the points keeps the lags accurate where the coordinates are large.
         return Sites(rows - rows[: len(self.coordinates)].min(0), self.geographic)
 
@@ -172,8 +178,8 @@ class Points(Observations):
             unit = frame.axes[frame.map_columns[0]].unit
             coords[GRID_MAPPING] = xr.Variable((), 0, grid_mapping(frame.crs, None, unit))
             attrs["grid_mapping"] = GRID_MAPPING
-        own_name = labels.name if labels else None
-        return xr.DataArray(np.array(values), coords, (*leading, "point"), own_name, attrs)
+        variable_name = labels.name if labels else None
+        return xr.DataArray(np.array(values), coords, (*leading, "point"), variable_name, attrs)
 
     def describe(self) -> str:
         return super().describe().replace(" ", " points ", 1)
@@ -208,7 +214,7 @@ def value_labels(name: str | None, units: str | None) -> Labels:
 
 
 def checked_coordinates(coordinates: object, geographic: bool) -> np.ndarray:
-    """A read-only copy of shape `(n, d)`."""
+    """A read-only copy of the coordinates, with shape `(n, d)`."""
     rows = _real_copy(coordinates, "Coordinates")
     rows = rows[:, None] if rows.ndim == 1 else rows
     fewest = 2 if geographic else 1
@@ -236,12 +242,13 @@ def _with_frame(coordinates: object, geographic: bool, crs: str | None) -> tuple
         rows = checked_coordinates(coordinates, geographic)
         return rows, on_a_map(Frame((Axis(),) * rows.shape[1]), crs, geographic)
     table = table_of(coordinates, with_index=False).with_crs(crs)
-    found = read_places(table, list(table.columns), None, geographic or is_in_degrees(table.crs))
-    warn(found.doubts)
-    return found.rows, found.frame
+    located = read_places(table, list(table.columns), None, geographic or is_in_degrees(table.crs))
+    warn(located.doubts)
+    return located.rows, located.frame
 
 
 def _real_copy(data: object, what: str) -> np.ndarray:
+    """A read-only copy as floats, with NaN where it was masked. `what` names it in a message."""
     array: np.ma.MaskedArray = np.ma.asarray(data)
     if array.dtype.kind not in "fiub":
         raise TypeError(

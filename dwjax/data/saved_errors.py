@@ -12,17 +12,21 @@ import numpy as np
 if TYPE_CHECKING:
     import xarray as xr
 
-NAME = "errors"
-_SIZE = "dwjax_sum_of_absolute_values"
+_NAME = "errors"
+# This attribute marks a coordinate as errors, and records the size of their values.
+_SIZE_ATTRIBUTE = "dwjax_sum_of_absolute_values"
 
 
 def with_saved_errors(
-    array: "xr.DataArray", errors: np.ndarray | None, name: str = NAME
+    array: "xr.DataArray", errors: np.ndarray | None, name: str = _NAME
 ) -> "xr.DataArray":
     """The array with any errors as a coordinate of this name."""
     if errors is None:
         return array
-    attrs = {"long_name": "sd of the known error", _SIZE: float(np.nansum(np.abs(array.values)))}
+    attrs = {
+        "long_name": "sd of the known error",
+        _SIZE_ATTRIBUTE: float(np.nansum(np.abs(array.values))),
+    }
     attrs |= {key: value for key, value in array.attrs.items() if key in ("units", "grid_mapping")}
     while name in array.coords or name == array.name:
         name += "_"
@@ -31,23 +35,29 @@ def with_saved_errors(
 
 def name_for(variable: Hashable) -> str:
     """What the errors of one of several variables are called."""
-    return f"{variable}_{NAME}"
+    return f"{variable}_{_NAME}"
 
 
 def saved_errors(variable: Hashable, attrs: Mapping[Any, Mapping]) -> str | None:
     """Which of the coordinates or columns with these attributes holds this variable's errors."""
-    marked = {str(key).rstrip("_"): str(key) for key, own in attrs.items() if _SIZE in own}
-    return marked.get(name_for(variable)) or marked.get(NAME)
+    marked = {
+        str(key).rstrip("_"): str(key)
+        for key, attributes in attrs.items()
+        if _SIZE_ATTRIBUTE in attributes
+    }
+    return marked.get(name_for(variable)) or marked.get(_NAME)
 
 
 def errors_coordinate(array: "xr.DataArray") -> str | None:
     """The name of the coordinate that holds this array's errors, if one does."""
-    return saved_errors(array.name, {key: at.attrs for key, at in array.coords.items()})
+    attrs = {key: coordinate.attrs for key, coordinate in array.coords.items()}
+    return saved_errors(array.name, attrs)
 
 
 def changed_values(values: np.ndarray, attrs: Mapping) -> list[str]:
     """A warning if these are not the values that the errors with these attributes came with."""
-    if np.isclose(np.nansum(np.abs(values), dtype=float), attrs[_SIZE], rtol=1e-6, atol=0):
+    size = np.nansum(np.abs(values), dtype=float)
+    if np.isclose(size, attrs[_SIZE_ATTRIBUTE], rtol=1e-6, atol=0):
         return []
     return [
         "These values came with known errors, which were kept, but the values have been cropped or "
@@ -57,11 +67,15 @@ def changed_values(values: np.ndarray, attrs: Mapping) -> list[str]:
 
 
 def errors_as_variables(dataset: "xr.Dataset") -> "xr.Dataset":
-    """With any errors after the variables, for a format that has only bands or columns."""
-    errors = [key for key, at in dataset.coords.items() if _SIZE in at.attrs]
+    """The dataset with any errors as its last variables, for a format of bands or columns."""
+    errors = [
+        key for key, coordinate in dataset.coords.items() if _SIZE_ATTRIBUTE in coordinate.attrs
+    ]
     return dataset.reset_coords(errors)[[*dataset.data_vars, *errors]] if errors else dataset
 
 
 def errors_as_coordinates(dataset: "xr.Dataset") -> "xr.Dataset":
-    """The reverse, for a NetCDF file that was opened without decoding."""
-    return dataset.set_coords([k for k, at in dataset.data_vars.items() if _SIZE in at.attrs])
+    """The dataset with any errors as coordinates, for NetCDF that was opened without decoding."""
+    return dataset.set_coords(
+        [key for key, variable in dataset.data_vars.items() if _SIZE_ATTRIBUTE in variable.attrs]
+    )

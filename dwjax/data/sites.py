@@ -8,8 +8,10 @@ from jax import Array
 
 from dwjax._runtime.types import AnyArray
 
-EARTH_RADIUS = 6371.0  # km
-_SAME_PLACE = 1e-11  # as a share of the extent
+EARTH_RADIUS = 6371.0  # the Earth's mean radius, to the nearest km
+# Positions are rounded to this share of the extent before they are compared, so that rounding error
+# does not hide a repeated place.
+_SAME_PLACE = 1e-11
 
 Differences = TypeVar("Differences", np.ndarray, Array)
 
@@ -29,13 +31,13 @@ class Sites(eqx.Module):
         return xp.concatenate([chord[..., None], differences[..., 3:]], axis=-1)
 
     def mapped(self, metric: np.ndarray) -> np.ndarray:
-        """Positions whose lags are these sites' own, multiplied by the matrix `metric`."""
+        """The positions in a space where each lag is multiplied by the matrix `metric`."""
         if not self.geographic:
             return np.asarray(self.positions) @ metric.T
         return np.asarray(self.positions) * np.diag(metric)[[0, 0, *range(len(metric))]]
 
     def extents(self) -> np.ndarray:
-        """The length along each axis of the lags. One of length zero is given the longest."""
+        """The extent along each axis of the lags, with the longest in place of any that is zero."""
         sides = np.ptp(self.positions, axis=0)
         if self.geographic:
             chord = min(float(np.linalg.norm(sides[:3])), 2 * EARTH_RADIUS)

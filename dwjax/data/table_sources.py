@@ -84,18 +84,19 @@ def places_of_stations(source: Any) -> Table:
 
 
 def _frame_table(frame: "pd.DataFrame", variable: str, date_order: str | None) -> Table:
+    """A DataFrame's columns as a table, with any geometry as columns of x and y."""
     import pandas as pd
 
     if not frame.columns.is_unique:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise ValueError(f"Several columns are named {twice!r}. Rename all but one.")
     columns, crs = _geometry_columns(frame, variable)
-    placed = bool(columns)
+    has_geometry = bool(columns)
     for heading, series in frame.items():
         role = role_of(*name_and_units(str(heading)))
         # The geometry outranks attributes that repeat it, which a reprojection leaves stale.
         if series.dtype.name == "geometry" or (
-            placed and role in ("x", "y") and heading != variable
+            has_geometry and role in ("x", "y") and heading != variable
         ):
             continue
         if isinstance(series.dtype, pd.PeriodDtype):
@@ -140,6 +141,7 @@ def _parse(
     coordinates: Sequence[str],
     variable: str | None,
 ) -> list[np.ndarray]:
+    """The cells of these coordinates as numbers or dates, and then the variable's as numbers."""
     import pandas as pd
 
     parsed = []
@@ -162,6 +164,7 @@ def _parse(
 
 
 def _numbers(cells: np.ndarray, heading: str) -> np.ndarray:
+    """A column's cells as floats. A cell that is neither a number nor missing is an error."""
     import pandas as pd
 
     if cells.dtype.kind in "fiub":
@@ -196,11 +199,11 @@ def _shared_axis(dataset: "xr.Dataset") -> str | None:
     """The axis along which both x and y are listed, if there is one."""
     described = _described(dataset)
     try:
-        found = [h for h in coordinate_headings(described) if role_of(*described[h]) != "time"]
+        spatial = [h for h in coordinate_headings(described) if role_of(*described[h]) != "time"]
     except ValueError:
         return None
-    dims = {dataset[heading].dims for heading in found}
-    return str(dims.pop()[0]) if len(found) == 2 and len(dims) == 1 else None
+    dims = {dataset[heading].dims for heading in spatial}
+    return str(dims.pop()[0]) if len(spatial) == 2 and len(dims) == 1 else None
 
 
 def _station_table(
@@ -225,13 +228,13 @@ def _station_table(
     array = with_grid_mapping(dataset, name)
     values, doubts = decoded(array)
     columns, attrs = {}, {}
-    for key, other in dataset.variables.items():
-        if other.ndim and set(other.dims) <= set(array.dims):
-            other = values.variable if key == name else decoded_coordinate(other)
-            columns[str(key)] = other.set_dims(dict(array.sizes)).values.ravel()
+    for key, column in dataset.variables.items():
+        if column.ndim and set(column.dims) <= set(array.dims):
+            column = values.variable if key == name else decoded_coordinate(column)
+            columns[str(key)] = column.set_dims(dict(array.sizes)).values.ravel()
             # A time that runs along the values is a coordinate, whatever it is called.
-            is_dated = is_time(other.values) and key in dataset.coords
-            attrs[str(key)] = other.attrs | ({"standard_name": "time"} if is_dated else {})
+            is_dated = is_time(column.values) and key in dataset.coords
+            attrs[str(key)] = column.attrs | ({"standard_name": "time"} if is_dated else {})
     headings = coordinate_headings({key: (key, attrs[key]) for key in attrs if key != name})
     # CF pads series of unequal length with records that have neither a value nor a time.
     unplaced = np.any([pd.isna(columns[key]) for key in headings], axis=0)

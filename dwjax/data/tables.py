@@ -27,9 +27,14 @@ from dwjax.data.geo.frame import Frame, on_a_map, read_axis
 from dwjax.data.saved_errors import changed_values, saved_errors
 from dwjax.data.variables import choose_variable
 
-# Spreadsheets count days from here. Numbers in this range are their dates from 1927 to 2119.
-_SPREADSHEET_EPOCH, _SERIAL_DATES = np.datetime64("1899-12-30", "s"), (10_000, 80_000)
-_MANY_REPEATS = 0.2  # as a share of the rows
+# Spreadsheets write a date as the number of days since this one.
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")
+# Numbers in this range are a spreadsheet's dates from 1927 to 2119. A wider range would take years,
+# or days of the year, for such dates.
+_SERIAL_DATES = (10_000, 80_000)
+# When this share of the rows repeat a place, any column that tells them apart is reported. A lower
+# share would catch more forgotten coordinates, and warn of more harmless repeats.
+_MANY_REPEATS = 0.2
 
 
 @dataclass(frozen=True)
@@ -57,13 +62,13 @@ class Table:
         return name, {**direction_in_name(name), **attrs, **self.attrs.get(heading, {})}
 
     def with_crs(self, crs: str | None) -> "Table":
-        """The same with the CRS that the user gave, which must not contradict its own."""
+        """The table with the CRS that the user gave, which must not contradict the source's."""
         if crs is None or self.crs is None:
             return replace(self, crs=crs or self.crs)
-        given, own = horizontal_crs(crs), horizontal_crs(self.crs)
-        if not given.equals(own, ignore_axis_order=True):
+        given, declared = horizontal_crs(crs), horizontal_crs(self.crs)
+        if not given.equals(declared, ignore_axis_order=True):
             raise ValueError(
-                f"The source is in {own.name}, and `crs` is {given.name}. Leave `crs` out. To "
+                f"The source is in {declared.name}, and `crs` is {given.name}. Leave `crs` out. To "
                 "convert the points or correct their CRS, use GeoPandas's `to_crs` or `set_crs`."
             )
         return self
@@ -75,8 +80,9 @@ class Located(NamedTuple):
     Attributes:
         rows: The coordinates.
         frame: What they mean.
-        values: Those of the variable, or NaN if none was asked for.
-        name: The variable's name; likewise `units`.
+        values: The variable's values, or NaN if no variable was asked for.
+        name: The variable's name.
+        units: The variable's units.
         doubts: Reasons to doubt the reading.
         errors: The sd of each value's known error, if the table has them.
     """
@@ -110,11 +116,15 @@ def coordinate_headings(
     A name that is less than customary counts only for x and y, and only if both are there. Given
     both a projected and a geographic pair, the CRS chooses, or else the plainer or the earlier.
     """
-    readings = {heading: found for heading, d in described.items() if (found := reading_of(*d))}
+    readings = {
+        heading: reading
+        for heading, column in described.items()
+        if (reading := reading_of(*column))
+    }
 
     def best(*kinds: str) -> list[str]:
-        own = {h: found.doubt for h, found in readings.items() if found.kind in kinds}
-        return [heading for heading in own if own[heading] == min(own.values())]
+        doubts = {h: reading.doubt for h, reading in readings.items() if reading.kind in kinds}
+        return [heading for heading in doubts if doubts[heading] == min(doubts.values())]
 
     def customary(*kinds: str) -> list[str]:
         return [heading for heading in best(*kinds) if readings[heading].doubt == 0][:1]
@@ -128,7 +138,8 @@ def coordinate_headings(
     if not (pairs := [pair for pair in pairs if all(pair)]):
         return customary("x", "longitude") + customary("y", "latitude") + customary("time")
     xs, ys = min(pairs, key=rank)
-    if rivals := next((hs for hs in (xs, ys) if len(hs) > 1 and readings[hs[0]].doubt), None):
+    ambiguous = (side for side in (xs, ys) if len(side) > 1 and readings[side[0]].doubt)
+    if rivals := next(ambiguous, None):
         raise ValueError(
             f"The columns {' and '.join(map(repr, rivals))} could each be the coordinate. Say "
             f"which place each row, as in coordinates={[xs[0], ys[0]]!r}."
@@ -178,17 +189,18 @@ def read_places(
 ) -> Located:
     """The places in these columns, in this order unless they lie on the sphere.
 
-    They do if `geographic` says so, or by default if they are longitudes and latitudes.
+    They lie on it if `geographic` says so, or by default if they are longitudes and latitudes.
+    Longitude and latitude then come first.
     """
     parsed = table.parse(headings, variable)
     axes, columns, doubts = [], [], []
     for heading, values in zip(headings, parsed, strict=False):
         name, attrs = table.described(heading)
-        values, own = decoded_column(name, values, attrs)
+        values, column_doubts = decoded_column(name, values, attrs)
         axis, numbers = read_axis(name, values, attrs)
         axes.append(axis)
         columns.append(numbers)
-        doubts += own
+        doubts += column_doubts
     frame = on_a_map(Frame(tuple(axes)), table.crs, geographic=bool(geographic))
     if geographic or (geographic is None and frame.in_degrees):
         order = list(dict.fromkeys([*frame.map_columns, *range(len(axes))]))
@@ -227,17 +239,17 @@ def read_variable(
             )
     choices = [h for h in (table.numeric if variable is None else headings) if h not in chosen]
     heading = find_heading([h for h in choices if h != errors], variable, "with `variable`")
-    found = read_places(table, chosen, heading, geographic)
+    located = read_places(table, chosen, heading, geographic)
     if errors is None and (errors := saved_errors(heading, table.attrs)):
-        found.doubts.extend(changed_values(found.values, table.attrs[errors]))
+        located.doubts.extend(changed_values(located.values, table.attrs[errors]))
     if isinstance(errors, str):
-        found.doubts.extend(unlike_units(found.units, table.described(errors)[1].get("units")))
-        found = found._replace(errors=table.parse(chosen, errors)[-1])
+        located.doubts.extend(unlike_units(located.units, table.described(errors)[1].get("units")))
+        located = located._replace(errors=table.parse(chosen, errors)[-1])
     if coordinates:
-        return found
+        return located
     unused = [h for h in headings if h not in (*chosen, heading, errors)]
-    doubts = _left_out(table, found.rows, chosen, unused) + _half_a_map(found.frame)
-    return found._replace(doubts=found.doubts + doubts)
+    doubts = _forgotten_coordinate(table, located.rows, chosen, unused) + _half_a_map(located.frame)
+    return located._replace(doubts=located.doubts + doubts)
 
 
 def unlike_units(of_values: object, of_errors: object) -> list[str]:
@@ -291,7 +303,9 @@ def _half_a_map(frame: Frame) -> list[str]:
     ]
 
 
-def _left_out(table: Table, rows: np.ndarray, chosen: list[str], unused: list[str]) -> list[str]:
+def _forgotten_coordinate(
+    table: Table, rows: np.ndarray, chosen: list[str], unused: list[str]
+) -> list[str]:
     """A warning if a column that is not a coordinate tells apart the rows at one place.
 
     Any second measurement tells a few repeats apart, so a column that is not named as a time, a
@@ -300,18 +314,19 @@ def _left_out(table: Table, rows: np.ndarray, chosen: list[str], unused: list[st
     places, index = np.unique(rows, axis=0, return_inverse=True)
     if not (repeats := len(rows) - len(places)):
         return []
-    telling = [
+    distinguishing = [
         heading
         for heading in unused
         if len(set(zip(index.ravel(), map(str, table.columns[heading]), strict=True))) > len(places)
     ]
     named = [
         heading
-        for heading in telling
+        for heading in distinguishing
         if role_of(*table.described(heading)) or is_time(table.columns[heading])
         if not geographic_role(*table.described(heading))
     ]
-    if not (listed := named or telling[: 3 * (repeats >= _MANY_REPEATS * len(rows))]):
+    many_repeat = repeats >= _MANY_REPEATS * len(rows)
+    if not (listed := named or (distinguishing[:3] if many_repeat else [])):
         return []
     return [
         f"{repeats:,} of the {len(rows):,} rows repeat a place, and differ in "

@@ -8,8 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dwjax as dw
-from dwjax.data.covariates import resolve_trend
-from dwjax.data.matching import values_at
 
 # Square, so that a transpose cannot be caught by its shape.
 Y, X = 5_200_000 - 30.0 * np.arange(6), 500_000 + 30.0 * np.arange(6)
@@ -27,18 +25,23 @@ def laid_out(array, layout):
     return array.T if layout[2] else array
 
 
+def matched(field, covariate):
+    """One covariate's value at each of the field's cells."""
+    return field.resolve_trend([covariate]).trend[..., 0]
+
+
 FIELD = dw.Field(on_map(VALUES, crs="EPSG:32633"))
 
 
 @given(LAYOUTS, LAYOUTS, LAYOUTS, LAYOUTS)
-def test_flips_and_transposes_leave_every_value_at_its_place(own, of_mask, first, second):
+def test_flips_and_transposes_leave_every_value_at_its_place(of_field, of_mask, first, second):
     mask = laid_out(on_map(VALUES > -1), of_mask)
-    field = dw.Field(laid_out(on_map(VALUES), own), mask=mask)
+    field = dw.Field(laid_out(on_map(VALUES), of_field), mask=mask)
     covariates = [laid_out(on_map(HEIGHT), first), dw.Field(laid_out(on_map(SLOPE), second))]
-    expected = laid_out(on_map(np.where(VALUES > -1, VALUES, np.nan)), own)
+    expected = laid_out(on_map(np.where(VALUES > -1, VALUES, np.nan)), of_field)
     np.testing.assert_array_equal(field.values, expected)
-    found = np.moveaxis(resolve_trend(field, covariates).trend, -1, 0)
-    np.testing.assert_array_equal(found, [laid_out(on_map(x), own) for x in (HEIGHT, SLOPE)])
+    result = np.moveaxis(field.resolve_trend(covariates).trend, -1, 0)
+    np.testing.assert_array_equal(result, [laid_out(on_map(x), of_field) for x in (HEIGHT, SLOPE)])
 
 
 @pytest.mark.parametrize(
@@ -55,15 +58,15 @@ def test_flips_and_transposes_leave_every_value_at_its_place(own, of_mask, first
     ],
 )
 def test_every_way_to_give_covariates_resolves_once_and_for_all(trend, names):
-    resolved = resolve_trend(FIELD, trend)
-    assert resolved.names == resolve_trend(FIELD, resolved).names == names
-    for found in resolved, resolve_trend(FIELD, resolved.trend):
-        np.testing.assert_array_equal(found.trend, np.stack([HEIGHT, SLOPE], -1))
+    resolved = FIELD.resolve_trend(trend)
+    assert resolved.names == FIELD.resolve_trend(resolved).names == names
+    for result in resolved, FIELD.resolve_trend(resolved.trend):
+        np.testing.assert_array_equal(result.trend, np.stack([HEIGHT, SLOPE], -1))
 
 
 @pytest.mark.parametrize("trend", [None, 0, 2])
 def test_a_degree_passes_through(trend):
-    assert resolve_trend(FIELD, trend) == (trend, ())
+    assert FIELD.resolve_trend(trend) == (trend, ())
 
 
 def test_detrending_removes_a_covariate_that_is_stored_upside_down():
@@ -74,10 +77,10 @@ def test_detrending_removes_a_covariate_that_is_stored_upside_down():
 def test_a_covariates_fill_values_are_decoded_or_reported():
     packed = np.int16(100 * HEIGHT)
     packed[1, 2] = -9999
-    found = resolve_trend(FIELD, on_map(packed, _FillValue=-9999, scale_factor=0.01)).trend
-    np.testing.assert_allclose(found[..., 0], np.where(packed == -9999, np.nan, packed / 100))
+    result = FIELD.resolve_trend(on_map(packed, _FillValue=-9999, scale_factor=0.01)).trend
+    np.testing.assert_allclose(result[..., 0], np.where(packed == -9999, np.nan, packed / 100))
     with pytest.warns(dw.DwjaxWarning, match="Covariate 'h'.*-9999"):
-        resolve_trend(FIELD, {"h": packed})
+        FIELD.resolve_trend({"h": packed})
 
 
 @pytest.mark.parametrize(
@@ -92,13 +95,13 @@ def test_a_covariates_fill_values_are_decoded_or_reported():
 def test_another_grid_is_refused_with_how_to_resample(other):
     for covariate in other, dw.Field(other):
         with pytest.raises(ValueError, match=r"'h' is on another grid.*reproject_match"):
-            resolve_trend(FIELD, {"h": covariate})
+            FIELD.resolve_trend({"h": covariate})
 
 
 def test_one_crs_may_be_spelled_in_two_ways():
     esri = pyproj.CRS(32633).to_wkt("WKT1_ESRI")
     for crs in esri, "+proj=utm +zone=33 +ellps=GRS80":
-        np.testing.assert_array_equal(values_at(on_map(HEIGHT, crs=crs), FIELD, "truth"), HEIGHT)
+        np.testing.assert_array_equal(matched(FIELD, on_map(HEIGHT, crs=crs)), HEIGHT)
 
 
 def test_longitudes_match_under_either_convention_and_any_name():
@@ -106,16 +109,16 @@ def test_longitudes_match_under_either_convention_and_any_name():
     field = dw.Field(xr.DataArray(VALUES, coords))
     centred = {"latitude": np.arange(6), "longitude": 60 * np.arange(6) - 180}
     other = xr.DataArray(np.roll(HEIGHT, 3, 1), centred)
-    np.testing.assert_array_equal(values_at(other.T, field, "truth"), HEIGHT)
+    np.testing.assert_array_equal(matched(field, other.T), HEIGHT)
 
 
 def test_a_map_is_repeated_at_each_time():
     field = dw.Field(on_map(VALUES).expand_dims(time=[0, 1, 2]))
-    found = resolve_trend(field, dw.Field(on_map(HEIGHT)[::-1])).trend
-    np.testing.assert_array_equal(found[..., 0], [HEIGHT] * 3)
+    result = field.resolve_trend(dw.Field(on_map(HEIGHT)[::-1])).trend
+    np.testing.assert_array_equal(result[..., 0], [HEIGHT] * 3)
 
 
 def test_axes_without_coordinates_match_whatever_their_spacing():
     field, other = (dw.Field(xr.DataArray(x), step) for x, step in ((VALUES, 2), (HEIGHT, 5)))
-    np.testing.assert_array_equal(values_at(other, field, "truth"), HEIGHT)
-    np.testing.assert_array_equal(values_at(field.to_xarray()[::-1], field, "truth"), VALUES)
+    np.testing.assert_array_equal(matched(field, other), HEIGHT)
+    np.testing.assert_array_equal(matched(field, field.to_xarray()[::-1]), VALUES)

@@ -52,9 +52,9 @@ def test_kilometres_are_the_geodesics_across_the_central_cell(crs, centre, step)
 def test_the_notes_say_how_far_the_scale_is_from_true():
     array = on_map("+proj=merc +R=6371000", (0, 8.4e6), 1e5)
     scales = 1 / np.cosh(np.array([8.6e6, 8.4e6, 8.2e6]) / 6371000)
-    [own] = dw.Field(array).labels.notes
-    assert 'spacing="km"' in own
-    assert ratios(own) == pytest.approx(scales[::2], abs=1e-3)
+    [in_map_units] = dw.Field(array).labels.notes
+    assert 'spacing="km"' in in_map_units
+    assert ratios(in_map_units) == pytest.approx(scales[::2], abs=1e-3)
     [converted] = dw.Field(dw.Field(array, "km").to_xarray()).labels.notes
     assert ratios(converted) == pytest.approx(scales[::2] / scales[1], abs=1e-3)
     assert dw.Field(on_map(32633, (500000, 5200000), 30)).labels.notes == ()

@@ -17,7 +17,9 @@ from dwjax.data.geo.plane import find_plane
 if TYPE_CHECKING:
     import xarray as xr
 
-_SAME_CELL = 0.1  # Coordinates that differ by less than this share of a cell are the same.
+# Coordinates that differ by less than this share of a cell are the same. That forgives rounding,
+# and still refuses a grid that is shifted by half a cell.
+_SAME_CELL = 0.1
 
 
 def aligned(
@@ -28,7 +30,7 @@ def aligned(
     counted: Collection[str] = (),
     absent: float = np.nan,
 ) -> np.ndarray:
-    """`other` in the target's order of axes and cells, repeated along the axes that it lacks.
+    """Another array in the target's order of axes and cells, repeated along the axes it lacks.
 
     Args:
         other: A decoded array.
@@ -69,7 +71,7 @@ def aligned(
 
 
 def with_names_of(target: "xr.DataArray", other: "xr.DataArray") -> "xr.DataArray":
-    """`other` with its axes named as the target's are: "lat" for "latitude" or "y"."""
+    """Another array with its axes named as the target's are: "lat" for "latitude" or "y"."""
     ours, theirs = (
         [
             Axis(str(d), "time" if is_time(a[d].values) else role_of(str(d), a[d].attrs))
@@ -90,23 +92,25 @@ def _order(target: "xr.DataArray", other: "xr.DataArray", dim: str) -> np.ndarra
     same = np.arange(len(ours))
     if not all(x.dtype.kind in "fiu" or is_time(x) for x in (ours, theirs)):
         return next((same[::by] for by in (1, -1) if np.array_equal(ours, theirs[::by])), None)
-    (axis, ours), (own, theirs) = (
+    (our_axis, ours), (their_axis, theirs) = (
         read_axis(dim, x, array[dim].attrs) for x, array in ((ours, target), (theirs, other))
     )
-    if len(ours) != len(theirs) and axis.role != "time":
+    if len(ours) != len(theirs) and our_axis.role != "time":
         return None
     try:
-        theirs = along_axis(theirs, own, axis, dim)
+        theirs = along_axis(theirs, their_axis, our_axis, dim)
     except ValueError:
         return None
     tolerance = _SAME_CELL * np.median(np.abs(np.diff(ours))) if len(ours) > 1 else 0.0
     if len(ours) == len(theirs) and np.allclose(ours, theirs, 0, tolerance):
         return same
     order = _nearest(ours, theirs, tolerance)
-    if is_longitude(axis) and (order < 0).any():
+    if is_longitude(our_axis) and (order < 0).any():
         start = ours[:1] - 2 * tolerance  # between two cells, so that rounding moves none across it
         order = _nearest((ours - start) % 360, (theirs - start) % 360, tolerance)
-    if (order < 0).any() and (axis.role != "time" or target.isel({dim: order < 0}).notnull().any()):
+    if (order < 0).any() and (
+        our_axis.role != "time" or target.isel({dim: order < 0}).notnull().any()
+    ):
         return None
     return order
 
@@ -119,6 +123,7 @@ def _nearest(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> np.ndarr
 
 
 def _another_grid(name: str, difference: str) -> ValueError:
+    """The error for an array that lies on another grid, with advice on resampling it."""
     advice = remedy(
         "with rioxarray's `reproject_match`, xarray's `interp_like` or gdalwarp. To match cells by "
         "position all the same, pass its `.values`.",
@@ -155,5 +160,6 @@ def _require_same_crs(
 
 
 def _span(axis: "xr.DataArray") -> str:
+    """An axis's first and last coordinates, for a message."""
     coordinates = axis_values(axis)
     return f"{as_text(coordinates[0])} to {as_text(coordinates[-1])}"

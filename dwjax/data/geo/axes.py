@@ -30,11 +30,14 @@ _DISTINCTIVE = {
     "date",
     "depth",
 }
+# These words add nothing to a name, so that "station_lat_dd" is read as "lat".
 _FILLERS = re.compile(
     r"dd|deg|degrees?|dec|decimal|va|wgs|nad|utm|gps|station|stn|site|well|sample|obs|point|coords?"
     r"|coordinate|cent(er|re|roid)|loc|pos|m|km|ft|utc"
 )
+# A name with one of these words describes a coordinate, as "lat_error" does, and is not one.
 _DERIVED = re.compile(r"err|error|sd|std|unc|uncertainty|accuracy|min|max|bnds|bounds|idx|index|id")
+# Beside these words, a longitude or a latitude is about a rotated pole, and is a plain x or y.
 _ROTATED = {"rot", "rotated", "grid"}
 _IN_DEGREES = re.compile(r"deg|°|^(dd|wgs ?84|[nsew]|north|south|east|west)$")
 _HEMISPHERES = {"latitude": ("north", "south"), "longitude": ("east", "west")}
@@ -69,24 +72,24 @@ def reading_of(name: str, attrs: Attributes) -> Reading | None:
             return Reading(declared, 2)
     if declared is None and not (by_name and by_name.kind in (*_HEMISPHERES, "depth")):
         declared = _CF_AXES.get(str(attrs.get("axis")).upper())
-    found = Reading(declared, 0) if declared else by_name
-    if found and found.kind in _HEMISPHERES and units and not _IN_DEGREES.search(units):
-        return found._replace(kind="x" if found.kind == "longitude" else "y")
-    if found and found.kind == "height" and attrs.get("positive") == "down":
-        return found._replace(kind="depth")
-    return found or (Reading("time", 1) if " since " in units else None)
+    reading = Reading(declared, 0) if declared else by_name
+    if reading and reading.kind in _HEMISPHERES and units and not _IN_DEGREES.search(units):
+        return reading._replace(kind="x" if reading.kind == "longitude" else "y")
+    if reading and reading.kind == "height" and attrs.get("positive") == "down":
+        return reading._replace(kind="depth")
+    return reading or (Reading("time", 1) if " since " in units else None)
 
 
 def role_of(name: str, attrs: Attributes) -> Role | None:
     """The part that a coordinate plays. A longitude is an x, and a latitude a y."""
-    kind = (found := reading_of(name, attrs)) and found.kind
+    kind = (reading := reading_of(name, attrs)) and reading.kind
     return {"longitude": "x", "latitude": "y"}.get(kind, kind)  # type: ignore[arg-type, return-value]
 
 
 def geographic_role(dim: str, attrs: Attributes) -> str | None:
     """Whether an axis is the true "latitude", the true "longitude" or neither."""
-    found = reading_of(dim, attrs)
-    return found.kind if found and found.kind in _HEMISPHERES else None
+    reading = reading_of(dim, attrs)
+    return reading.kind if reading and reading.kind in _HEMISPHERES else None
 
 
 def runs_backwards(name: str, attrs: Attributes) -> bool:
@@ -128,7 +131,7 @@ def with_cf_attributes(dim: str, attrs: Attributes) -> dict[str, object]:
     described = dict(attrs)
     if role := geographic_role(dim, attrs):
         described |= {"standard_name": role, "units": f"degrees_{_HEMISPHERES[role][0]}"}
-    return described | ({"axis": found} if (found := map_direction(dim, attrs)) else {})
+    return described | ({"axis": direction} if (direction := map_direction(dim, attrs)) else {})
 
 
 def are_placeholders(dims: Iterable[Hashable]) -> bool:
@@ -137,6 +140,7 @@ def are_placeholders(dims: Iterable[Hashable]) -> bool:
 
 
 def _reading_of_name(name: str) -> Reading | None:
+    """The kind of coordinate that a name alone suggests, if it suggests one."""
     words = _words(name)
     if any(map(_DERIVED.fullmatch, words)):
         return None

@@ -104,8 +104,10 @@ def _matched_columns(
     ours = [i for i in range(len(target.axes)) if i not in pairs]
     as_given = [i for i in range(len(source.axes)) if i not in pairs.values()]
     theirs = sorted(as_given, key=lambda i: _MAP_FIRST.get(source.axes[i].role or "", 2))
-    left = [(source.axes[i], target.axes[j]) for i, j in zip(theirs, ours, strict=True)]
-    clashes = [{given.role, wanted.role} for given, wanted in left if given.role and wanted.role]
+    unnamed_pairs = [(source.axes[i], target.axes[j]) for i, j in zip(theirs, ours, strict=True)]
+    clashes = [
+        {given.role, wanted.role} for given, wanted in unnamed_pairs if given.role and wanted.role
+    ]
     if any(roles != {"height", "depth"} for roles in clashes):
         raise ValueError(
             f"The coordinates of {name}, {source.describe()}, do not measure the same things as "
@@ -113,7 +115,7 @@ def _matched_columns(
         )
     pairs |= dict(zip(ours, theirs, strict=True))
     columns = [pairs[column] for column in range(len(pairs))]
-    if not clashes and not _is_a_guess(left, layout, reordered=theirs != as_given):
+    if not clashes and not _is_a_guess(unnamed_pairs, layout, reordered=theirs != as_given):
         return columns, []
     taken = Frame(tuple(source.axes[column] for column in columns))
     return columns, [
@@ -123,20 +125,20 @@ def _matched_columns(
     ]
 
 
-def _is_a_guess(left: list[tuple[Axis, Axis]], layout: Layout, *, reordered: bool) -> bool:
+def _is_a_guess(pairs: list[tuple[Axis, Axis]], layout: Layout, *, reordered: bool) -> bool:
     """Whether pairing these axes in order is more than the manual promises.
 
     It promises that rows follow the data's columns, that a bare grid's axes follow bare columns,
     and that bare columns on a map are x and then y.
     """
-    if len(left) < 2:
+    if len(pairs) < 2:
         return False
     source_is_bare, target_is_bare = (
-        all(axis.is_anonymous for axis in side) for side in zip(*left, strict=True)
+        all(axis.is_anonymous for axis in side) for side in zip(*pairs, strict=True)
     )
     if layout != "grid":
         return reordered or not (source_is_bare or target_is_bare)
-    without_role = sum(given.role is None for given, _ in left)
+    without_role = sum(given.role is None for given, _ in pairs)
     return not (target_is_bare and (source_is_bare or without_role < 2))
 
 

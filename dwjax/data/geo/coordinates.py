@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 KM_PER_DEGREE = math.radians(6371.0088)  # on a sphere of the Earth's mean radius
+SECONDS_PER_DAY = 86400.0
 
 # Coordinates may lie this share of a cell off the lattice, as rounded ones and the latitudes of a
 # Gaussian grid do.
@@ -20,7 +21,10 @@ _TOLERANCE = 0.02
 # Rounding to float32 may add to that, up to this share of a cell. The cap lets an absent row show,
 # because that always puts some coordinate further off.
 _ROUNDING_TOLERANCE = 0.2
-SECONDS_PER_DAY = 86400.0
+# A stack that has less than this share of the dates on its lattice is more likely to be uneven than
+# to have gaps.
+_LEAST_SHARE_OF_DATES = 0.1
+
 _SECONDS = {"days": SECONDS_PER_DAY, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 TIME_UNITS = ("years", "months", *_SECONDS)
 _SPELLINGS = {
@@ -70,14 +74,14 @@ def order_across_the_seam(longitudes: np.ndarray) -> np.ndarray | None:
 
 
 def metres_in(unit: str | None) -> float | None:
-    """The length of a unit, or None if it is not a known one of length."""
+    """The metres in a unit, or None if it is not a known unit of length."""
     # pyproj and rioxarray write the rarer units as multiples.
     multiple = re.fullmatch(r"(\d+\.?\d*) (m|metre|meter)s?", unit or "")
     return float(multiple[1]) if multiple else _METRES.get(unit_of({"units": unit or ""}) or "")
 
 
 def seconds_in(unit: str | None) -> float | None:
-    """The length of a unit, or None if it is not one of time with a fixed length."""
+    """The seconds in a unit, or None if it is not a unit of time with a fixed length."""
     name = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "s": "second"}.get(unit or "")
     return _SECONDS.get((name or unit or "").lower().removesuffix("s") + "s")
 
@@ -106,8 +110,8 @@ def even_step(positions: np.ndarray, indices: np.ndarray | None = None) -> float
     deviation = np.abs(positions - positions[0] - signed_step * indices).max()
     # The precision is judged by the values, since float32 coordinates are often stored as float64.
     largest = np.abs(positions).max()
-    single = largest < 1e38 and (positions.astype(np.float32) == positions).all()
-    rounding = float(np.spacing(np.float32(largest) if single else largest))
+    is_float32 = largest < 1e38 and (positions.astype(np.float32) == positions).all()
+    rounding = float(np.spacing(np.float32(largest) if is_float32 else largest))
     if deviation > min(_TOLERANCE * step + rounding, _ROUNDING_TOLERANCE * step):
         return None
     # The shortest decimal that rounding could have turned into this step: 0.1, not 0.10000002.
@@ -142,6 +146,7 @@ def as_numbers(values: np.ndarray) -> np.ndarray:
 
 
 def _time_step(times: np.ndarray) -> tuple[float | None, str | None]:
+    """The step between times, in the largest unit that suits it, or None if they are uneven."""
     seconds = as_numbers(times)
     dated = times.dtype.kind != "m" and np.isfinite(seconds).all()
     long_steps = np.abs(np.diff(seconds)).min() > 27 * _SECONDS["days"]
@@ -167,15 +172,10 @@ def _how_to_select(dim: str, values: np.ndarray) -> str:
 
 
 def _most_uneven(values: np.ndarray) -> slice:
+    """The coordinates around the step that differs most from the usual one."""
     steps = np.diff(as_numbers(values))
     worst = int(np.argmax(np.abs(steps - np.median(steps))))
     return slice(max(worst - 1, 0), worst + 3)
-
-
-# The evenly spaced coordinates from which some have been left out.
-
-# With fewer of its dates than this, a stack is more likely to be uneven than to have gaps.
-_LEAST_SHARE_OF_DATES = 0.1
 
 
 def lattice_indices(distinct: np.ndarray) -> tuple[np.ndarray, int | None]:
@@ -187,9 +187,9 @@ def lattice_indices(distinct: np.ndarray) -> tuple[np.ndarray, int | None]:
     gaps = np.diff(numbers)
     # The smallest gap would not do as the step: one stray point would define a finer lattice.
     rounding = 1e-6 * min(gaps.max(), np.median(np.abs(numbers)))
-    real = np.sort(gaps[gaps > rounding])
-    usual = real[(len(real) - 1) // 2]
-    step = real[np.abs(real - usual) < usual / 4].mean()
+    true_gaps = np.sort(gaps[gaps > rounding])
+    usual = true_gaps[(len(true_gaps) - 1) // 2]
+    step = true_gaps[np.abs(true_gaps - usual) < usual / 4].mean()
     index = np.concatenate([[0], np.cumsum(np.rint(gaps / step))])
     if even_step(numbers, index) is not None:
         return index, None
@@ -239,6 +239,7 @@ def with_absent_dates(times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None
 
 
 def _months(distinct: np.ndarray) -> np.ndarray | None:
+    """The `calendar_months` of coordinates that are dates, or None."""
     return calendar_months(distinct) if is_time(distinct) and distinct.dtype.kind != "m" else None
 
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 GRID_MAPPING = "spatial_ref"  # rioxarray's name for the variable that holds the CRS
 
+# The attributes in which files give a CRS as text, in the order in which they are tried.
 _TEXT_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string", "crs")
+# These are tried too, but only where there is no CF grid mapping.
 _LAST_RESORTS = ("proj4", "proj4text", "proj4string", "proj4_params", "epsg_code")
 _FALSE_ORIGIN = {"false_easting", "false_northing"}
 _IGNORED = "The field has no CRS, so its outputs have none, and map units are taken as true."
@@ -41,13 +43,13 @@ def as_wkt(crs: object) -> str | None:
     import pyproj
 
     try:
-        found = parse_crs(crs) if isinstance(crs, str) else pyproj.CRS.from_user_input(crs)
+        parsed = parse_crs(crs) if isinstance(crs, str) else pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise ValueError(
             f'`crs` cannot be read ({str(error)[:200]}). Give a code such as "EPSG:32633", WKT or '
             "a PROJ string."
         ) from error
-    return found.to_wkt()
+    return parsed.to_wkt()
 
 
 def horizontal_crs(wkt: str) -> "pyproj.CRS":
@@ -64,7 +66,7 @@ def is_in_degrees(wkt: str | None) -> bool:
 
 
 def crs_attributes(array: "xr.DataArray") -> dict[str, object]:
-    """Those of an array's own attributes that hold its CRS, or name the variable that does."""
+    """The attributes of an array that hold its CRS, or name the variable that does."""
     attrs = {key: array.attrs[key] for key in _TEXT_KEYS if key in array.attrs}
     return attrs | ({"grid_mapping": name} if (name := _mapping_name(array)) else {})
 
@@ -176,6 +178,7 @@ def with_crs_attributes(dim: str, attrs: Attributes, wkt: str | None) -> dict[st
 
 
 def _mapping_name(array: "xr.DataArray") -> str | None:
+    """The name of the variable that holds an array's CRS, if the array gives one."""
     text = str(array.attrs.get("grid_mapping", array.encoding.get("grid_mapping", ""))).strip()
     # CF's long form lists several, as in "osgb: x y wgs84: lat lon".
     for name, coordinates in re.findall(r"(\S+):((?:\s+[^\s:]+(?!\S))+)", text):
@@ -185,6 +188,7 @@ def _mapping_name(array: "xr.DataArray") -> str | None:
 
 
 def _mapping_attributes(array: "xr.DataArray") -> Attributes:
+    """The attributes that describe an array's CRS, from a scalar coordinate or from the array."""
     for name in _mapping_name(array), GRID_MAPPING, "crs":
         if name in array.coords and array[name].attrs and name not in array.dims:
             return array[name].attrs
@@ -192,17 +196,15 @@ def _mapping_attributes(array: "xr.DataArray") -> Attributes:
 
 
 def _declared_wkt(attrs: Attributes, metres: float | None) -> str:
+    """The CRS that these attributes declare. `metres` is the length of the coordinates' unit."""
     import pyproj
 
     keys = _TEXT_KEYS if "grid_mapping_name" in attrs else (*_TEXT_KEYS, *_LAST_RESORTS)
-    if text := _first(attrs, keys):
+    texts = (str(attrs.get(key, "")).strip() for key in keys)
+    if text := next(filter(None, texts), None):
         return parse_crs(text).to_wkt()
     parameters = dict(attrs)
     for key in _FALSE_ORIGIN & set(attrs):
         # CF gives these in the coordinates' unit, and pyproj takes them for metres.
         parameters[key] = float(str(attrs[key])) * (metres or 1)
     return pyproj.CRS.from_cf(parameters).to_wkt()
-
-
-def _first(attrs: Mapping[str, object], keys: Sequence[str]) -> str | None:
-    return next((text for key in keys if (text := str(attrs.get(key, "")).strip())), None)

@@ -10,9 +10,27 @@ if TYPE_CHECKING:
     import pandas as pd
 
 GREGORIAN = "proleptic_gregorian"  # the calendar of NumPy and pandas, by its CF name
-SINCE_1970 = "days since 1970-01-01"
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 _MILLISECONDS_PER_DAY = 86_400_000
+# Text of this many characters is not a date. The limit bounds the time spent matching `_DATE`.
+_TOO_LONG = 60
+_MONTH = (
+    "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
+)
+_PART = rf"(?:\d{{1,4}}(?:st|nd|rd|th)?|{_MONTH})"
+_DATE = re.compile(
+    rf"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+)?
+    (?P<date>
+        \d{{1,4}}(?P<mark>[-/.])\s?\d{{1,2}}(?P=mark)\s?\d{{1,4}}
+        | (?=.*(?:{_MONTH})){_PART}(?:[-/.,\s]{{0,2}}{_PART}){{1,2}}?
+        | \d{{1,2}}[-/]\d{{4}} | \d{{4}}[-/]\d{{1,2}}
+    )\.?
+    (?:(?:T|,?\s+)(?P<time>\d{{1,2}}(?::\d\d[\d:.]*|(?=\s*[ap]m))(?:\s*[ap]m)?
+        (?:\s*(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?))?))?""",
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 def is_time(values: np.ndarray) -> bool:
@@ -27,13 +45,14 @@ def in_days(times: np.ndarray) -> tuple[np.ndarray, str | None]:
     if calendar := getattr(times.flat[0], "calendar", None):
         import cftime
 
-        return np.asarray(cftime.date2num(times, SINCE_1970, calendar), float), calendar
+        days = cftime.date2num(times, "days since 1970-01-01", calendar)
+        return np.asarray(days, float), calendar
     dates = times if times.dtype.kind == "M" else times.astype("datetime64[us]")
     return (dates - np.datetime64(0, "D")) / np.timedelta64(1, "D"), GREGORIAN
 
 
 def as_dates(days: np.ndarray, calendar: str) -> np.ndarray:
-    """The inverse of `in_days`, to the nearest millisecond."""
+    """Days since 1970 as dates in this calendar, to the nearest millisecond."""
     milliseconds = np.rint(days * _MILLISECONDS_PER_DAY).astype(np.int64)
     if calendar == GREGORIAN:
         return milliseconds.astype("datetime64[ms]")
@@ -62,31 +81,9 @@ def in_calendar(days: np.ndarray, source: str, target: str) -> np.ndarray:
     return in_days(np.array(dates))[0][inverse]
 
 
-# Dates as people and spreadsheets write them.
-
-DATE_ORDERS = ("dmy", "mdy", "ymd")
-
-_MONTH = (
-    "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
-    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
-)
-_PART = rf"(?:\d{{1,4}}(?:st|nd|rd|th)?|{_MONTH})"
-_DATE = re.compile(
-    rf"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+)?
-    (?P<date>
-        \d{{1,4}}(?P<mark>[-/.])\s?\d{{1,2}}(?P=mark)\s?\d{{1,4}}
-        | (?=.*(?:{_MONTH})){_PART}(?:[-/.,\s]{{0,2}}{_PART}){{1,2}}?
-        | \d{{1,2}}[-/]\d{{4}} | \d{{4}}[-/]\d{{1,2}}
-    )\.?
-    (?:(?:T|,?\s+)(?P<time>\d{{1,2}}(?::\d\d[\d:.]*|(?=\s*[ap]m))(?:\s*[ap]m)?
-        (?:\s*(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?))?))?""",
-    re.IGNORECASE | re.VERBOSE,
-)
-
-
 def is_date(cell: str) -> bool:
     """Whether a cell is shaped like a date, with or without a time of day."""
-    return len(cell) < 60 and bool(_DATE.fullmatch(cell))
+    return len(cell) < _TOO_LONG and bool(_DATE.fullmatch(cell))
 
 
 def are_compact_dates(cells: np.ndarray, name: str) -> bool:
@@ -110,17 +107,17 @@ def as_times(
     def place(index: int) -> str:
         return f"{distinct[index][:40]!r} in line {line_of(int(np.argmax(codes == index)))}"
 
-    matches = [_DATE.fullmatch(cell) if len(cell) < 60 else None for cell in distinct]
+    matches = [_DATE.fullmatch(cell) if len(cell) < _TOO_LONG else None for cell in distinct]
     parts = [_parts(match["date"]) if match else [] for match in matches]
     clock = _since_midnight([(match and match["time"]) or "0:00" for match in matches])
     # pandas would take 24-01-31 for ISO 8601, so only cells that start with four digits are tried.
     standard = [re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", cell) for cell in distinct]
     iso = _parsed([cell if cell[:4].isdigit() else "" for cell in standard], "ISO8601")
     readings = {
-        each: iso.where(iso.notna(), _dates(parts, each) + clock) if iso.hasnans else iso
-        for each in ([order] if order else DATE_ORDERS)
+        tried: iso.where(iso.notna(), _dates(parts, tried) + clock) if iso.hasnans else iso
+        for tried in ([order] if order else DATE_ORDERS)
     }
-    fitting = {each: times for each, times in readings.items() if not times.hasnans}
+    fitting = {tried: times for tried, times in readings.items() if not times.hasnans}
     if not fitting:
         failed = np.array([times.isna() for times in readings.values()])
         if failed.all(axis=0).any():
@@ -133,14 +130,14 @@ def as_times(
         raise ValueError(f"The dates are not all in one order: see {listed}. Correct them.")
     # A date such as 31/01/24 nearly always reads as one in 2031 too. So the order year, month, day
     # stays in the running only if no other order gives the dates a shorter span.
-    spans = {each: times.max() - times.min() for each, times in fitting.items()}
+    spans = {tried: times.max() - times.min() for tried, times in fitting.items()}
     if "ymd" in fitting and any(spans["ymd"] > span for span in spans.values()):
         del fitting["ymd"]
     first, *others = fitting.values()
     for other in others:
         if (differ := first != other).any():
             index = int(np.argmax(differ))
-            choices = " or ".join(f'date_order="{each}"' for each in fitting)
+            choices = " or ".join(f'date_order="{tried}"' for tried in fitting)
             raise ValueError(
                 f"{place(index)} could be {first[index]:%d %B %Y} or {other[index]:%d %B %Y}, and "
                 f"no other date settles it. Pass {choices}."
@@ -167,22 +164,23 @@ def _require_one_century(
 
 
 def _parts(date: str) -> list[str]:
-    """The numbers, and the first three letters of a month's name."""
+    """The numbers in a written date, and the first three letters of any month's name."""
     plain = re.sub(r"(?<=\d)(st|nd|rd|th)", " ", date.lower())
     return [part if part.isdigit() else part[:3] for part in re.findall(r"\d+|[a-z]+", plain)]
 
 
 def _dates(parts: list[list[str]], order: str) -> "pd.DatetimeIndex":
+    """The dates that these parts give when read in this order, with NaT where they give none."""
     texts = np.array([" ".join(date) for date in parts], dtype=object)
     formats = np.array([_format(date, order) for date in parts])
     dates = _parsed([""] * len(parts), "ISO8601")
-    for each in set(formats.tolist()) - {""}:
-        dates = dates.where(formats != each, _parsed(np.where(formats == each, texts, ""), each))
+    for form in set(formats.tolist()) - {""}:
+        dates = dates.where(formats != form, _parsed(np.where(formats == form, texts, ""), form))
     return dates
 
 
 def _format(parts: list[str], order: str) -> str:
-    """How to read these parts in this order, unless a whole year or a month's name shows theirs."""
+    """The `strptime` format of these parts. A whole year or a month's name overrides the order."""
     known = ["%b" if part.isalpha() else "%Y" if len(part) == 4 else "" for part in parts]
     if len(parts) != 3:
         return " ".join(code or "%m" for code in known) if "%Y" in known else ""
@@ -198,6 +196,7 @@ def _format(parts: list[str], order: str) -> str:
 
 
 def _since_midnight(times: list[str]) -> "pd.TimedeltaIndex":
+    """Times of day as durations, with any zone converted to UTC."""
     import pandas as pd
 
     codes, distinct = pd.factorize(np.array(times, dtype=object))
@@ -206,6 +205,7 @@ def _since_midnight(times: list[str]) -> "pd.TimedeltaIndex":
 
 
 def _parsed(texts: list[str] | np.ndarray, form: str) -> "pd.DatetimeIndex":
+    """The texts as times in UTC, with NaT where one does not have this format."""
     import pandas as pd
 
     return pd.to_datetime(texts, format=form, errors="coerce", utc=True).tz_localize(None)

@@ -22,8 +22,12 @@ from dwjax.data.geo.dates import in_days, is_time
 DEGREES = {"x": "degrees_east", "y": "degrees_north"}
 
 _IN_DEGREES = {"degrees_east": "longitude", "degrees_north": "latitude"}
+# A prediction's own variables and axes have these names, so no coordinate may.
 _RESERVED = ("point", "draw", "draws", "mean", "sd", "observed", "geometry")
 _CF_AXES = {"x": "X", "y": "Y", "height": "Z", "depth": "Z", "time": "T"}
+# One count must be this many times another to be evidence of which column is time. A larger ratio
+# would be wrong in silence less often, and warn more often.
+_CLEAR_RATIO = 2
 
 
 class Axis(NamedTuple):
@@ -32,7 +36,7 @@ class Axis(NamedTuple):
     Attributes:
         name: What the user called it.
         role: "x", "y", "height", "depth" or "time".
-        unit: Its unit. True longitudes and latitudes have those in `DEGREES`.
+        unit: Its unit. True longitudes and latitudes have the units in `DEGREES`.
         calendar: For dates, which are held as days since 1970, the CF name of their calendar.
     """
 
@@ -107,7 +111,7 @@ class Frame:
         return names
 
     def with_role(self, column: int, role: Role) -> "Frame":
-        """The same, with this role for one column."""
+        """The frame with this role for one column."""
         axes = list(self.axes)
         axes[column] = axes[column]._replace(role=role)
         return replace(self, axes=tuple(axes))
@@ -120,18 +124,18 @@ class Frame:
 
 def read_axis(name: str, values: np.ndarray, attrs: Attributes) -> tuple[Axis, np.ndarray]:
     """What a decoded coordinate means, and its values as numbers in that sense."""
-    own_name = None if are_placeholders([name]) else name
+    given_name = None if are_placeholders([name]) else name
     if is_time(values):
         days, calendar = in_days(values)
-        return Axis(own_name, "time", "days", calendar), days
+        return Axis(given_name, "time", "days", calendar), days
     role, numbers = role_of(name, attrs), np.asarray(values, float)
     if role and geographic_role(name, attrs):
         sign = -1 if runs_backwards(name, attrs) else 1
-        return Axis(own_name, role, DEGREES[role]), sign * numbers
+        return Axis(given_name, role, DEGREES[role]), sign * numbers
     # "months since 1960" could not be decoded, and its numbers compare only with the same origin.
     declared = str(attrs.get("units", ""))
     unit = declared if " since " in declared else unit_of(attrs) or unit_in_name(name)
-    return Axis(own_name, role, unit), numbers
+    return Axis(given_name, role, unit), numbers
 
 
 def cf_attributes(axis: Axis, crs: str | None) -> dict[str, object]:
@@ -167,30 +171,25 @@ def on_a_map(frame: Frame, crs: str | None, geographic: bool) -> Frame:
     for column, role in zip(frame.map_columns, DEGREES, strict=True):
         implied: Mapping[str, object] = with_crs_attributes(role, {}, crs)
         unit = DEGREES[role] if crs is None else unit_of(implied)
-        own = axes[column].unit
-        in_degrees = geographic or own in DEGREES.values()
+        declared = axes[column].unit
+        in_degrees = geographic or declared in DEGREES.values()
         if crs is not None and (
-            metres_in(own) if horizontal_crs(crs).is_geographic else in_degrees
+            metres_in(declared) if horizontal_crs(crs).is_geographic else in_degrees
         ):
             raise ValueError(
                 f"The CRS, {parse_crs(crs).name}, does not fit the coordinates {frame.describe()}, "
-                f"which are in {'degrees' if in_degrees else own}. `crs` names the system that "
-                "they are in already."
+                f"which are in {'degrees' if in_degrees else declared}. `crs` names the system "
+                "that they are in already."
             )
-        axes[column] = axes[column]._replace(unit=own if metres_in(own) and crs else unit)
+        axes[column] = axes[column]._replace(unit=declared if metres_in(declared) and crs else unit)
     return replace(frame, axes=tuple(axes), crs=crs, geographic=geographic)
 
 
-# Which column is time, among coordinates whose names do not say.
-#
-# Time comes last in a bare array, but `Gneiting` and `Advected` have always taken it first, so both
-# orders are in use. The way in which the rows repeat usually shows which one the user meant.
-
-_CLEAR_RATIO = 2
-
-
 def find_time_column(rows: np.ndarray, frame: Frame) -> tuple[int, bool]:
-    """The first or the last column that has no role, and whether there is clear evidence for it.
+    """The column that is time, where names do not say, and whether there is clear evidence for it.
+
+    It is the first or the last column that has no role. Time comes last in a bare array, but first
+    in the lags of `Gneiting` and `Advected`, so users write both orders.
 
     Observations tend to share dates, or places, or both. So the right split of the columns into a
     date and a place gives the smaller table of dates by places. Where neither table is clearly

@@ -82,7 +82,7 @@ class Labels:
 
     @classmethod
     def of_a_bare_array(cls, ndim: int) -> "Labels":
-        """With the axes "dim_0", "dim_1" and so on, and nothing else."""
+        """Labels that give the axes the names "dim_0", "dim_1" and so on, and nothing else."""
         return cls(None, None, tuple(f"dim_{axis}" for axis in range(ndim)), {}, (None,) * ndim)
 
     @property
@@ -136,12 +136,13 @@ def from_xarray(
     array = whole.squeeze([dim for dim, keep in zip(whole.dims, kept, strict=True) if not keep])
     if array.ndim == 0 or array.size == 0:
         raise ValueError(f"A field needs more than one cell, and this has shape {whole.shape}.")
-    cells = None
+    observed = None
     if is_xarray(mask):
         labelled, mask_crs = understood(mask)
-        cells = aligned(labelled, array, "The mask", (mask_crs, crs), absent=False)
+        observed = aligned(labelled, array, "The mask", (mask_crs, crs), absent=False)
     elif mask is not None:
-        cells = np.reshape(mask, array.shape) if np.shape(mask) == whole.shape else np.asarray(mask)
+        fits_whole = np.shape(mask) == whole.shape
+        observed = np.reshape(mask, array.shape) if fits_whole else np.asarray(mask)
     if not isinstance(spacing, str | None) and np.shape(spacing) == (whole.ndim,):
         spacing = np.asarray(spacing)[kept].tolist()
     for axis, dim in enumerate(array.dims):
@@ -149,9 +150,10 @@ def from_xarray(
             continue
         if (order := order_across_the_seam(array[dim].values)) is not None:
             array = array.isel({dim: order})
-            cells = None if cells is None else as_mask(cells, array.shape).take(order, axis)
+            if observed is not None:
+                observed = as_mask(observed, array.shape).take(order, axis)
     if isinstance(spacing, str | None):  # A spacing in numbers declares the dates to be even.
-        array, cells = _with_absent_dates(array, cells)
+        array, observed = _with_absent_dates(array, observed)
 
     steps, axis_units = zip(*axis_steps(array, spacing, crs), strict=True)
     axes = {str(dim): array[dim] for dim in array.dims}
@@ -166,15 +168,15 @@ def from_xarray(
         crs=crs,
         has_colour_table=COLOUR_TABLE in array.attrs,
         scalars={
-            str(name): (at.values, _kept_attributes(at))
-            for name, at in array.coords.items()
-            if at.ndim == 0 and _places_the_cells(at)
+            str(name): (coordinate.values, _kept_attributes(coordinate))
+            for name, coordinate in array.coords.items()
+            if coordinate.ndim == 0 and _places_the_cells(coordinate)
         },
     )
     plane, transform = labels.plane, declared_transform(array)
     if plane and transform and plane.fits(transform):
         labels = replace(labels, transform=transform)
-    return array.values, steps, cells, labels
+    return array.values, steps, observed, labels
 
 
 def _kept_attributes(axis: "xr.DataArray") -> dict[str, object]:
@@ -188,7 +190,7 @@ def _places_the_cells(scalar: "xr.DataArray") -> bool:
 
 
 def _with_absent_dates(
-    array: "xr.DataArray", cells: np.ndarray | None
+    array: "xr.DataArray", mask: np.ndarray | None
 ) -> tuple["xr.DataArray", np.ndarray | None]:
     """The array and its mask, with a slice of gaps for each date that a stack leaves out."""
     for axis, dim in enumerate(array.dims):
@@ -196,16 +198,16 @@ def _with_absent_dates(
         is_dated = is_time(times) or (
             times.dtype.kind in "fiu" and role_of(str(dim), attrs) == "time"
         )
-        if not is_dated or recorded_step(array[dim]) or not (found := with_absent_dates(times)):
+        if not is_dated or recorded_step(array[dim]) or not (completed := with_absent_dates(times)):
             continue
-        lattice, index = found
+        lattice, index = completed
         source = np.full(len(lattice), -1)
         source[index] = np.arange(len(index))
         present = np.expand_dims(source >= 0, [i for i in range(array.ndim) if i != axis])
-        cells = None if cells is None else as_mask(cells, array.shape).take(source, axis)
+        mask = None if mask is None else as_mask(mask, array.shape).take(source, axis)
         array = array.isel({dim: source}).assign_coords({dim: (dim, lattice, attrs)})
         array = array.copy(data=np.where(present, array.values, np.nan))
-    return array, cells
+    return array, mask
 
 
 def to_xarray(

@@ -11,8 +11,12 @@ from dwjax.data.geo.spacing import Step, central_latitude
 
 MIXED_UNITS = "The axes have different units"
 
+# A map gets a note if its distances are off by more than this share. UTM is well within it across
+# its zone.
 _FAR_FROM_TRUE = 0.01
-_SKEWED = 2.0  # degrees
+# A map gets a note if its axes are more than this many degrees from a right angle on the ground. A
+# lower limit would report a distortion too slight to matter to a kernel.
+_SKEWED = 2.0
 _KILOMETRES = 'pass spacing="km" to Field or read.'
 
 
@@ -57,6 +61,7 @@ def _spans_the_globe(longitudes: np.ndarray) -> bool:
 
 
 def _sphere_note(latitudes: np.ndarray, unit: str) -> str:
+    """A note on how the width of the cells varies with latitude."""
     widths = np.cos(np.radians(latitudes))
     if unit == "degrees":
         return (
@@ -73,6 +78,7 @@ def _sphere_note(latitudes: np.ndarray, unit: str) -> str:
 
 
 def _map_notes(plane: Plane, steps: Mapping[str, Step]) -> Iterator[str]:
+    """Notes on how a projection stretches distances and bends angles across the grid."""
     (height, y_unit), (width, unit) = (steps[dim] for dim in plane.dims)
     metres = metres_in(unit)
     if metres is None or y_unit != unit or min(len(plane.y), len(plane.x)) < 2:

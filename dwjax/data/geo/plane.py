@@ -9,8 +9,12 @@ from dwjax.data.geo.axes import Attributes, geographic_role, map_axes
 from dwjax.data.geo.coordinates import even_step, unit_of
 from dwjax.data.geo.crs import Transform, crs_units_in, horizontal_crs
 
-_SAMPLES = 9  # along each axis; odd, so that one is the centre
-_SAME_PLACE = 1e-4  # of a cell
+# A map's distortion varies slowly, so it is measured at only this many places along each axis. The
+# number is odd, so that one of them is the centre.
+_SAMPLES = 9
+# A transform fits if it places every cell to within this share of a cell. That allows for rounding,
+# and not for a transform that cropping has left stale.
+_SAME_PLACE = 1e-4
 
 
 class Ground(NamedTuple):
@@ -113,10 +117,10 @@ def find_plane(
         for dim, at in coords.items()
         if at.dtype.kind in "fiu" and np.isfinite(at).all()
     }
-    found = map_axes(numeric)
-    if len(found) < 2:
+    by_direction = map_axes(numeric)
+    if len(by_direction) < 2:
         return None
-    dims = found["Y"], found["X"]
+    dims = by_direction["Y"], by_direction["X"]
     y, x = (np.atleast_1d(coords[dim]).astype(float) for dim in dims)
     along_x = numeric[dims[1]]
     if geographic_role(dims[1], along_x) or along_x.get("standard_name") == "grid_longitude":

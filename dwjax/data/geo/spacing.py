@@ -20,7 +20,9 @@ Step = tuple[float, str | None]
 # These attributes carry a spacing that the coordinates do not give, such as kilometres on a grid in
 # degrees, through xarray and NetCDF. The extent is recorded too: if the axis has since been cut or
 # thinned, the recorded spacing is ignored.
-_SPACING, _SPACING_UNITS, _EXTENT = "dwjax_spacing", "dwjax_spacing_units", "dwjax_extent"
+_SPACING = "dwjax_spacing"
+_SPACING_UNITS = "dwjax_spacing_units"
+_EXTENT = "dwjax_extent"
 
 
 def axis_steps(array: "xr.DataArray", spacing: Spacing, crs: str | None) -> list[Step]:
@@ -58,16 +60,17 @@ def central_latitude(latitudes: np.ndarray) -> float:
 
 
 def _extent(positions: np.ndarray) -> np.ndarray:
+    """The count, the least and the span of an axis's coordinates, which cutting it changes."""
     numbers = as_numbers(positions)
     lowest = numbers.min() if positions.dtype.kind in "fiu" else 0.0
     return np.array([len(numbers), lowest, np.ptp(numbers)])
 
 
 def _unit_of(step: float, array: "xr.DataArray", dim: str) -> str | None:
-    """A spacing given by hand is in the coordinates' unit only if it agrees with them."""
+    """The unit of a spacing that the user gave: the coordinates', if it agrees with them."""
     with suppress(ValueError):
-        own_step, unit = _coordinate_step(array, dim)
-        if np.isclose(step, own_step, rtol=1e-3, atol=0):
+        coordinate_step, unit = _coordinate_step(array, dim)
+        if np.isclose(step, coordinate_step, rtol=1e-3, atol=0):
             return unit
     return None
 
@@ -79,31 +82,36 @@ def _coordinate_step(array: "xr.DataArray", dim: str) -> Step:
 
 
 def _kilometre_steps(array: "xr.DataArray", crs: str | None) -> list[Step]:
+    """The step along each axis, in kilometres on the ground for those that measure length."""
     steps = {str(dim): _coordinate_step(array, str(dim)) for dim in array.dims}
-    scales = {dim: km / 1000 for dim, (_, unit) in steps.items() if (km := metres_in(unit))}
-    scales |= _on_a_sphere(array) if crs is None else _on_the_ellipsoid(array, crs)
-    across = [
-        dim for dim in steps if geographic_role(dim, array[dim].attrs) or _rotated(array[dim])
+    km_per_unit = {
+        dim: metres / 1000 for dim, (_, unit) in steps.items() if (metres := metres_in(unit))
+    }
+    km_per_unit |= _on_a_sphere(array) if crs is None else _on_the_ellipsoid(array, crs)
+    angular = [
+        dim
+        for dim in steps
+        if geographic_role(dim, array[dim].attrs) or _is_map_axis_in_degrees(array[dim])
     ]
-    if not set(scales) & set(steps) or not set(across) <= set(scales):
+    if not set(km_per_unit) & set(steps) or not set(angular) <= set(km_per_unit):
         raise ValueError(
             'spacing="km" needs latitude and longitude coordinates, a CRS, or coordinates whose '
             f'"units" are a length, and the axes here are {array.dims}. Give the spacing as '
             "numbers, or the CRS: an ESRI grid takes it from a .prj file of the same name."
         )
     return [
-        (step * scales[dim], "km") if dim in scales else (step, unit)
+        (step * km_per_unit[dim], "km") if dim in km_per_unit else (step, unit)
         for dim, (step, unit) in steps.items()
     ]
 
 
-def _rotated(axis: "xr.DataArray") -> bool:
+def _is_map_axis_in_degrees(axis: "xr.DataArray") -> bool:
     in_degrees = str(axis.attrs.get("units")).startswith("deg")
     return in_degrees and map_direction(str(axis.name), axis.attrs) is not None
 
 
 def _on_a_sphere(array: "xr.DataArray") -> dict[str, float]:
-    """An equirectangular projection, true along the grid's central latitude."""
+    """The km in a degree of latitude, and in one of longitude at the grid's central latitude."""
     roles = {geographic_role(str(name), at.attrs): str(name) for name, at in array.coords.items()}
     if "latitude" not in roles:
         return {}
@@ -117,7 +125,10 @@ def _on_a_sphere(array: "xr.DataArray") -> dict[str, float]:
 
 
 def _on_the_ellipsoid(array: "xr.DataArray", crs: str) -> dict[str, float]:
-    """The scale at the grid's centre. A transect takes its other coordinate from a scalar."""
+    """The km in one unit of each map axis, at the grid's centre.
+
+    A transect takes its other coordinate from a scalar.
+    """
     names = [name for name in (*array.dims, *array.coords) if name in array.coords]
     coords = {str(name): array[name].values for name in names}
     plane = find_plane(coords, {name: array[name].attrs for name in coords}, crs)
