@@ -37,21 +37,21 @@ def qq(
     attempted = ~calibration.skipped if hasattr(calibration, "skipped") else slice(None)
     axes = panels(axes, len(names), (3.4, 3.5))
     for ax, name in zip(axes, names, strict=True):
-        entries, most = {}, 0
-        for colour, (method, named) in enumerate(ranks.items()):
-            if name not in named:
+        entries, most_ranks = {}, 0
+        for colour, (method, by_name) in enumerate(ranks.items()):
+            if name not in by_name:
                 continue
-            values = np.asarray(named[name], float)[attempted]
-            found = np.sort(values[~np.isnan(values)])
-            if np.any((found < 0) | (found > 1)):
+            values = np.asarray(by_name[name], float)[attempted]
+            ordered = np.sort(values[~np.isnan(values)])
+            if np.any((ordered < 0) | (ordered > 1)):
                 raise ValueError(f"Ranks lie between 0 and 1, and those of {method} do not.")
-            failed, most = len(values) - len(found), max(most, len(found))
+            failed, most_ranks = len(values) - len(ordered), max(most_ranks, len(ordered))
             label = f"{method} ({failed} of {len(values)} failed)" if failed else str(method)
-            quantiles = (np.arange(len(found)) + 0.5) / max(len(found), 1)
-            marker = "." if len(found) < 30 else None
-            [entries[label]] = ax.plot(quantiles, found, color=f"C{colour}", marker=marker)
-        if most:
-            entries[f"{100 * level:g}% band, n = {most}"] = _band(ax, most, level)
+            quantiles = (np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)
+            marker = "." if len(ordered) < 30 else None
+            [entries[label]] = ax.plot(quantiles, ordered, color=f"C{colour}", marker=marker)
+        if most_ranks:
+            entries[f"{100 * level:g}% band, n = {most_ranks}"] = _band(ax, most_ranks, level)
         ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal", title=literal(name))
         ax.set(xlabel="uniform quantile", ylabel="rank of the truth")
         legend(ax, entries, loc="best", handlelength=1.2)
@@ -59,6 +59,7 @@ def qq(
 
 
 def _band(ax: Any, count: int, level: float) -> Any:
+    """Draw the diagonal, and the Kolmogorov-Smirnov band for this many ranks around it."""
     from scipy.stats import kstwo
 
     # The points are drawn at (i - ½) / n, half a step inside the corners of the empirical

@@ -11,10 +11,12 @@ from dwjax.plot.panels import add_panels, arrangement, literal
 from dwjax.plot.posteriors import marginals
 from dwjax.plot.spectra import field, residuals
 
-_WIDTH = 8.27  # inches, as A4
-_FONT_SIZE, _LINE_HEIGHT = 8, 0.145  # points and inches
-_MAP_HEIGHT, _MARGINAL_HEIGHT = 3.0, 1.8
-_MOST_MARGINALS = 12
+_WIDTH = 8.27  # inches, the width of A4
+_FONT_SIZE = 8  # points
+_LINE_HEIGHT = 0.145  # inches for each line of the summary, in that font
+_MAP_HEIGHT = 3.0  # inches for each row of maps
+_MARGINAL_HEIGHT = 1.8  # inches for each row of marginals
+_MOST_MARGINALS = 12  # three rows; more would make the page too long
 
 
 def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 GivenAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
+# With more parameters than this, a figure of them all is too large to read, and the user must
+# choose.
 _MOST_PANELS = 24
 
 
@@ -33,7 +35,7 @@ def panels(
 
 
 def add_panels(figure: "FigureBase", count: int, most_columns: int = 4) -> np.ndarray:
-    """This many new axes on a figure, row by row."""
+    """Add this many axes to a figure, row by row, and give them as a flat array."""
     cells = figure.add_gridspec(*arrangement(count, most_columns))
     return np.array([figure.add_subplot(cells[index]) for index in range(count)])
 
@@ -77,7 +79,7 @@ def chosen_names(groups: Iterable[Iterable[str]], names: str | Sequence[str] | N
 def legend(
     ax: "Axes", entries: Mapping[str, "Artist | tuple[Artist, ...]"], **options: object
 ) -> None:
-    """A legend from labels to artists."""
+    """Draw a legend from a mapping of labels to artists."""
     # Older matplotlib leaves out a label that starts with an underscore.
     labels = [" " * label.startswith("_") + literal(label) for label in entries]
     draw: Callable[..., object] = ax.legend  # the options are matplotlib's to check

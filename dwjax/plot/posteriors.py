@@ -9,7 +9,10 @@ from dwjax.inference.posterior import Posterior
 from dwjax.inference.summary import parameter_units, scalar_draws
 from dwjax.plot.panels import chosen_names, labelled, legend, panels, with_units
 
+# A density is drawn between these quantiles, so that a few far draws cannot stretch the axis.
 _TAILS = (0.001, 0.999)
+# A positive parameter that spans a larger factor gets a log axis. A linear one is easier to read,
+# but would squeeze most of the density against zero.
 _WIDEST_LINEAR_RATIO = 10.0
 
 
@@ -56,8 +59,9 @@ def marginals(
                 )
         if truth and name in truth:
             entries["truth"] = ax.axvline(truth[name], color="black", linestyle=":")
-        found = dict.fromkeys(each[name] for each in units if each.get(name))
-        ax.set(xlabel=with_units(name, " or ".join(map(str, found))), ylim=(0, None), yticks=[])
+        distinct_units = dict.fromkeys(by_name[name] for by_name in units if by_name.get(name))
+        ax.set_xlabel(with_units(name, " or ".join(map(str, distinct_units))))
+        ax.set(ylim=(0, None), yticks=[])
         ax.set(ylabel="density of the log" if logarithmic else "density")
         ax.spines[["top", "right"]].set_visible(False)
     entries.pop("", None)
@@ -77,6 +81,7 @@ def _use_log_axis(ax: Any, ratio: float) -> None:
 
 
 def _density(ax: Any, draws: np.ndarray, logarithmic: bool, colour: str) -> Any:
+    """Draw a kernel density estimate with its central 95% interval shaded, and give its line."""
     from scipy.stats import gaussian_kde
 
     if logarithmic:

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
+# `averages` labels at most this many regions, and its figure grows no taller for more.
+_MOST_NAMED = 40
+
 
 def prediction(
     prediction: Prediction | Predictions,
@@ -44,21 +47,24 @@ def prediction(
     """
     if not isinstance(prediction, Prediction | Predictions):
         raise TypeError(f"Expected the result of dwjax.predict, not {type(prediction).__name__}.")
-    each, num_draws = each_prediction(prediction), require_count("num_draws", num_draws, minimum=0)
-    first, questions = each[0], Questions.of(quantiles, thresholds)
+    variables = each_prediction(prediction)
+    num_draws = require_count("num_draws", num_draws, minimum=0)
+    first, questions = variables[0], Questions.of(quantiles, thresholds)
     if first.at is None and first.field.gridded and first.field.num_axes == 1:
-        axes = panels(axes, len(each) * (1 + len(questions.thresholds)), (9.0, 3.2), most_columns=1)
-        for (ax, *others), own in zip(axes.reshape(len(each), -1), each, strict=True):
+        num_panels = 1 + len(questions.thresholds)
+        axes = panels(axes, len(variables) * num_panels, (9.0, 3.2), most_columns=1)
+        for (ax, *others), variable in zip(axes.reshape(-1, num_panels), variables, strict=True):
             view = spatial_view(first.field.index_grid, first.field.labels, index)
-            _draw_series(ax, view, own, own.draws[:num_draws], questions.quantiles)
-            _draw_chances(others, own, questions.thresholds, index)
+            _draw_series(ax, view, variable, variable.draws[:num_draws], questions.quantiles)
+            _draw_chances(others, variable, questions.thresholds, index)
         return axes
-    in_units = 3 + len(first.draws[:num_draws]) + len(questions.quantiles)
-    count = in_units + len(questions.thresholds)
-    axes = panels(axes, len(each) * count, (4.6, 3.6), most_columns=count if len(each) > 1 else 3)
-    for row, own in zip(axes.reshape(-1, count), each, strict=True):
-        _draw_maps(row[:in_units], own, own.draws[:num_draws], questions.quantiles, index)
-        _draw_chances(list(row[in_units:]), own, questions.thresholds, index)
+    num_maps = 3 + len(first.draws[:num_draws]) + len(questions.quantiles)
+    num_panels = num_maps + len(questions.thresholds)
+    columns = num_panels if len(variables) > 1 else 3
+    axes = panels(axes, len(variables) * num_panels, (4.6, 3.6), most_columns=columns)
+    for row, variable in zip(axes.reshape(-1, num_panels), variables, strict=True):
+        _draw_maps(row[:num_maps], variable, variable.draws[:num_draws], questions.quantiles, index)
+        _draw_chances(list(row[num_maps:]), variable, questions.thresholds, index)
     return axes
 
 
@@ -69,8 +75,9 @@ def _draw_maps(
     quantiles: Sequence[float],
     index: Index,
 ) -> None:
+    """Draw the data, the mean, the sd, the draws and the quantiles, in that order."""
     data, places = prediction.field, prediction.places
-    predicted = {"Mean": prediction.mean} | {f"Draw {n}": each for n, each in enumerate(draws, 1)}
+    predicted = {"Mean": prediction.mean} | {f"Draw {n}": draw for n, draw in enumerate(draws, 1)}
     predicted |= {f"{100 * q:g}% quantile": prediction.quantile(q) for q in quantiles}
     linked = _linked_quantity(prediction)
     background = data.values if prediction.at is None and not linked else np.nan
@@ -107,7 +114,10 @@ def _linked_quantity(prediction: Prediction) -> str | None:
 
 
 def _colour_scale(values: np.ndarray, transform: Transform) -> dict[str, Any]:
-    """One for all the values. After a power it is not linear, or a few peaks would take it all."""
+    """The options that give several maps one colour scale, which spans these values.
+
+    After a power transform the scale is not linear, or a few peaks would take up all its colours.
+    """
     from matplotlib.colors import LogNorm, PowerNorm
 
     if not len(values):
@@ -122,6 +132,7 @@ def _colour_scale(values: np.ndarray, transform: Transform) -> dict[str, Any]:
 def _draw_chances(
     axes: Sequence["Axes"], prediction: Prediction, thresholds: Sequence[float], index: Index
 ) -> None:
+    """Draw the chance of exceeding each threshold."""
     style = {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
     for ax, threshold in zip(axes, thresholds, strict=True):
         title = literal(f"Chance of more than {threshold:g} {prediction.units or ''}")
@@ -132,6 +143,7 @@ def _draw_chances(
 def _draw_series(
     ax: "Axes", view: View, prediction: Prediction, draws: np.ndarray, quantiles: Sequence[float]
 ) -> None:
+    """Draw a series' data, mean, 95% interval, draws and quantiles in one panel."""
     field, mean, ends = prediction.field, prediction.mean, prediction.quantile([0.025, 0.975])
     linked, data_label = _linked_quantity(prediction), value_label(field.labels)
     label, data_axis = linked or data_label, ax.twinx() if linked else ax
@@ -148,11 +160,6 @@ def _draw_series(
         data_axis, view, field.values, data_label, color="k", ls="", marker=".", ms=2
     )
     legend(ax, entries, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
-
-
-# Regional averages with their intervals.
-
-_MOST_NAMED = 40
 
 
 def averages(averages: Averages, *, axes: GivenAxes = None) -> np.ndarray:

@@ -25,7 +25,9 @@ from dwjax.spatial.fourier import negated
 from dwjax.whittle.periodogram import periodogram
 from dwjax.whittle.taper import Taper
 
-_BINS = 20
+_HISTOGRAM_BINS = 40
+# A series' residuals are averaged in at most this many bins. More would follow the noise.
+_MOST_LOCAL_MEANS = 20
 
 
 def field(
@@ -48,16 +50,16 @@ def field(
         axes: Two axes. By default a new figure is made.
     """
     data = as_data(field)
-    each: tuple[Any, ...] = data.variables
-    axes = panels(axes, 2 * len(each), (5.0, 3.8), most_columns=2)
+    variables: tuple[Any, ...] = data.variables
+    axes = panels(axes, 2 * len(variables), (5.0, 3.8), most_columns=2)
     if not data.gridded:
-        draw_points(axes[0], each[0], data.values, value_label(data.labels))
-        axes[1].hist(data.values[data.mask], bins=2 * _BINS)
+        draw_points(axes[0], variables[0], data.values, value_label(data.labels))
+        axes[1].hist(data.values[data.mask], bins=_HISTOGRAM_BINS)
         axes[1].set(xlabel=value_label(data.labels), ylabel="points")
         return axes
-    trends = for_each_variable(data.resolve_trend(trend).trend, len(each))
-    for own, own_trend, pair in zip(each, trends, axes.reshape(-1, 2), strict=True):
-        _draw_field(own, own_trend, taper, index, pair)
+    trends = for_each_variable(data.resolve_trend(trend).trend, len(variables))
+    for variable, its_trend, pair in zip(variables, trends, axes.reshape(-1, 2), strict=True):
+        _draw_field(variable, its_trend, taper, index, pair)
     return axes
 
 
@@ -108,7 +110,9 @@ def residuals(
         data = getattr(result, "fit", result).likelihood.field
         view = frequency_view(data.grid, data.labels)
         if len(data.variables) > 1:
-            spectra += [(f"{label}\n{n}", view, own) for n, own in zip(data, spectrum, strict=True)]
+            spectra += [
+                (f"{label}\n{name}", view, part) for name, part in zip(data, spectrum, strict=True)
+            ]
         else:
             spectra.append((label, view, spectrum))
     _, view, spectrum = spectra[0]
@@ -144,10 +148,11 @@ def _positive_half(view: View, spectrum: np.ndarray) -> tuple[View, np.ndarray]:
 
 
 def _draw_series(ax: Any, view: View, spectrum: np.ndarray) -> None:
+    """Draw a series' residual spectrum, with its local means."""
     draw_line(ax, view, spectrum, "residual", linestyle="", marker=".", ms=2, color="0.6")
     ax.axhline(0.5, color="black", linewidth=0.8)
     ax.set_ylim(-0.02, 1.15)
     points = np.stack([view.axes[0].positions, spectrum], axis=1)[~np.isnan(spectrum)]
-    if bins := min(_BINS, len(points) // 8):
+    if bins := min(_MOST_LOCAL_MEANS, len(points) // 8):
         means = np.array([part.mean(0) for part in np.array_split(points, bins)])
         legend(ax, {"local mean": ax.plot(*means.T, color="C3")[0]}, loc="upper right")

@@ -20,6 +20,7 @@ from dwjax.plot.view import spatial_axis
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The band comes from this many kernels. Each costs a variogram, and more would steady its edges.
 _BAND_DRAWS = 200
 _COMPASS = ("east", "north-east", "north", "north-west")
 _MARKERS = "os^D"
@@ -65,30 +66,36 @@ def variogram(
     kernels = _kernels(source, fit) if has_model else []
     lag_axes = _lag_axes(data)
     groups = _panel_axes(data, lag_axes)
-    each = list(each_variable(data, trend))
+    variables = list(each_variable(data, trend))
     names = getattr(data, "names", [data.labels and data.labels.name])
-    curves = [[_curves(own, group, cutoff) for group in groups] for own in each]
+    curves = [[_curves(variable, group, cutoff) for group in groups] for variable in variables]
     if not any(map(any, curves)):
         raise ValueError("Too few pairs of values lie within the cutoff. Raise it, up to 1.")
     columns = len(groups) if len(groups) > 1 else 2
-    axes = panels(axes, len(each) * len(groups), (5.2, 3.8), most_columns=columns)
-    for variable, (own, row) in enumerate(zip(each, axes.reshape(len(each), -1), strict=True)):
-        labels = own.data.labels
-        for ax, group, found in zip(row, groups, curves[variable], strict=True):
+    axes = panels(axes, len(variables) * len(groups), (5.2, 3.8), most_columns=columns)
+    rows = axes.reshape(len(variables), -1)
+    for index, (variable, row) in enumerate(zip(variables, rows, strict=True)):
+        labels = variable.data.labels
+        for ax, group, panel_curves in zip(row, groups, curves[index], strict=True):
             along = [lag_axes[axis] for axis in group]
             models = [
-                estimates.of_kernel(kernel, found, data.index_grid, variable)
-                for kernel in (kernels if found else [])
+                estimates.of_kernel(kernel, panel_curves, data.index_grid, index)
+                for kernel in (kernels if panel_curves else [])
             ]
-            _draw(ax, found, models, [_direction_name(c.direction, along) for c in found])
+            _draw(
+                ax,
+                panel_curves,
+                models,
+                [_direction_name(c.direction, along) for c in panel_curves],
+            )
             name = "distance" if len(along) == 2 or along[0].name == "distance" else None
             units = labels and labels.units and f"{labels.units}, squared"
             ax.set_xlabel(with_units(name or f"lag in {along[0].name}", along[0].unit))
             ax.set_ylabel(with_units("semivariance", units))
-            removed = ["the trend"] * (len(own.basis) > 1)
-            removed += ["the known errors"] * (own.data.errors is not None)
+            removed = ["the trend"] * (len(variable.basis) > 1)
+            removed += ["the known errors"] * (variable.data.errors is not None)
             detrending = f"less {' and '.join(removed)}" if removed else None
-            ax.set_title(literal(", ".join(filter(None, (names[variable], detrending)))))
+            ax.set_title(literal(", ".join(filter(None, (names[index], detrending)))))
     return axes
 
 
@@ -118,11 +125,11 @@ def _lag_axes(data: Any) -> list[_LagAxis]:
         names = zip(axis_names(data), data.frame.lag_axes, strict=True)
         return [_LagAxis(name, axis.unit, axis.role) for name, axis in names]
     roles = {axis.name: axis.role for axis in data.frame.axes}
-    found = [spatial_axis(data.grid, data.labels, axis) for axis in range(data.num_axes)]
-    falling = [axis.positions[-1] < axis.positions[0] for axis in found]
+    drawn = [spatial_axis(data.grid, data.labels, axis) for axis in range(data.num_axes)]
+    falling = [axis.positions[-1] < axis.positions[0] for axis in drawn]
     return [
         _LagAxis(axis.name, axis.scale_units, roles.get(axis.name), -1 if falls else 1)
-        for axis, falls in zip(found, falling, strict=True)
+        for axis, falls in zip(drawn, falling, strict=True)
     ]
 
 
@@ -144,14 +151,18 @@ def _panel_axes(data: Any, lag_axes: list[_LagAxis]) -> list[tuple[int, ...]]:
     return [plane, *((axis,) for axis in every if axis not in plane)]
 
 
-def _curves(own: Variable, group: tuple[int, ...], cutoff: float) -> list[Curve]:
-    if (data := own.data).gridded:
-        curves = estimates.on_grid(own.residuals, data.grid, group, cutoff, data.errors, own.spread)
-        return list(curves)
-    return list(estimates.at_points(own.scattered(), group, cutoff, own.spread))
+def _curves(variable: Variable, group: tuple[int, ...], cutoff: float) -> list[Curve]:
+    """One variable's empirical semivariograms within a group of one or two axes."""
+    data, spread = variable.data, variable.spread
+    if data.gridded:
+        return list(
+            estimates.on_grid(variable.residuals, data.grid, group, cutoff, variable.errors, spread)
+        )
+    return list(estimates.at_points(variable.as_points(), group, cutoff, spread))
 
 
 def _direction_name(direction: tuple[int, ...], along: list[_LagAxis]) -> str:
+    """What the legend calls a direction."""
     if len(direction) == 1:
         return "data"
     if len(along) == 1:
@@ -165,7 +176,10 @@ def _direction_name(direction: tuple[int, ...], along: list[_LagAxis]) -> str:
 def _draw(
     ax: "Axes", curves: list[Curve], models: list[list[np.ndarray]], names: list[str]
 ) -> None:
-    """`models` has a semivariogram for each kernel and each curve, with the line's kernel first."""
+    """Draw one panel: the data's curves as markers, and the model's as lines with bands.
+
+    `models` has a semivariogram for each kernel and each curve, with the line's kernel first.
+    """
     entries: dict[str, Any] = {}
     most = max((curve.counts.max() for curve in curves), default=1)
     for index, (curve, name) in enumerate(zip(curves, names, strict=True)):
@@ -173,7 +187,7 @@ def _draw(
         sizes = 6 + 24 * curve.counts / most
         entries[name] = ax.scatter(curve.distances, curve.semivariances, sizes, zorder=3, **style)
     if models:
-        by_curve = [np.array(own) for own in zip(*models, strict=True)]
+        by_curve = [np.array(of_curve) for of_curve in zip(*models, strict=True)]
         isotropic = _coincide(curves, by_curve)
         order = np.argsort([-curve.model_distances[-1] for curve in curves])
         for index in order[:1] if isotropic else order:
@@ -197,6 +211,8 @@ def _coincide(curves: list[Curve], by_curve: list[np.ndarray]) -> bool:
     longest = int(np.argmax([curve.model_distances[-1] for curve in curves]))
     distances, line = curves[longest].model_distances, by_curve[longest][0]
     return all(
-        np.allclose(np.interp(c.model_distances, distances, line), own[0], atol=0.02 * line.max())
-        for c, own in zip(curves, by_curve, strict=True)
+        np.allclose(
+            np.interp(curve.model_distances, distances, line), gamma[0], atol=0.02 * line.max()
+        )
+        for curve, gamma in zip(curves, by_curve, strict=True)
     )

@@ -20,14 +20,19 @@ if TYPE_CHECKING:
     from matplotlib.collections import QuadMesh
     from matplotlib.lines import Line2D
 
-_MOST_CELLS_ACROSS = 1500  # a wider map is thinned, since a panel has fewer pixels than this
+# Which slice of a grid to show, along the axes before its last two.
+Index = int | Sequence[int] | None
+
+# A wider map is thinned, which saves time and loses little, since a panel has fewer pixels.
+_MOST_CELLS_ACROSS = 1500
+# A map keeps its true shape unless one side is this many times the other, which would be a sliver.
 _MOST_ELONGATED = 5.0
 _GAP_COLOUR = "0.85"
 _DOWNWARD = ("row", "dim_0", "dim_1")  # a bare matrix is shown as it is printed
 
 
-class Axis(NamedTuple):
-    """One axis of a grid. `scale` is the length on the ground of one unit of `positions`."""
+class DrawnAxis(NamedTuple):
+    """A grid's axis as it is drawn. `scale` is the ground length of one unit of `positions`."""
 
     name: str
     positions: np.ndarray
@@ -39,7 +44,7 @@ class Axis(NamedTuple):
 class View(NamedTuple):
     """The slice that is drawn: the last one or two axes, at `place` along the others."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[DrawnAxis, ...]
     place: tuple[int, ...]
     caption: str
     transposed: bool
@@ -59,7 +64,7 @@ class View(NamedTuple):
         return f"{literal(text)}\n{self.caption}" if self.caption else literal(text)
 
 
-def spatial_view(grid: Grid, labels: Labels | None, index: int | Sequence[int] | None) -> View:
+def spatial_view(grid: Grid, labels: Labels | None, index: Index) -> View:
     """The grid in its own coordinates. By default a slice is the middle one."""
     axes = [spatial_axis(grid, labels, axis) for axis in range(grid.ndim)]
     leading = grid.shape[:-2]
@@ -91,14 +96,14 @@ def frequency_view(grid: Grid, labels: Labels | None) -> View:
         if unit in ("degrees", *TIME_UNITS):
             unit = unit[:-1]
         label = literal(f"{axis.name} frequency (cycles / {unit})")
-        axes.append(Axis(axis.name, cycles, label, 1.0, axis.scale_units))
+        axes.append(DrawnAxis(axis.name, cycles, label, 1.0, axis.scale_units))
     leading = [spatial_axis(grid, labels, axis).name for axis in range(grid.ndim - 2)]
     caption = literal(f"{', '.join(leading)} frequency = 0") if leading else ""
     return space._replace(axes=tuple(axes), caption=caption)
 
 
 def draw_line(ax: "Axes", view: View, values: ArrayLike, label: str, **style: object) -> "Line2D":
-    """Values along a grid's one axis."""
+    """Draw values along a grid's one axis."""
     draw: Callable[..., list[Line2D]] = ax.plot  # the style is matplotlib's to check
     [line] = draw(view.axes[0].positions, values, **style)
     _label_axis(ax.xaxis, view.axes[0])
@@ -109,7 +114,7 @@ def draw_line(ax: "Axes", view: View, values: ArrayLike, label: str, **style: ob
 def draw_plane(
     ax: "Axes", view: View, values: ArrayLike, label: str | None, **style: object
 ) -> "QuadMesh":
-    """A map, with gaps in grey, and with a colour bar if it has a label."""
+    """Draw a map, with gaps in grey, and with a colour bar if it has a label."""
     plane, (vertical, horizontal) = view.cut(values), view.axes
     if view.transposed:
         plane, vertical, horizontal = plane.T, horizontal, vertical
@@ -136,16 +141,16 @@ def value_label(labels: Labels | None, name: str | None = None) -> str:
     return with_units(name or (labels and labels.name) or "value", labels.units if labels else None)
 
 
-def spatial_axis(grid: Grid, labels: Labels | None, axis: int) -> Axis:
+def spatial_axis(grid: Grid, labels: Labels | None, axis: int) -> DrawnAxis:
     """One axis in its own coordinates, or in steps from the first cell if they cannot be drawn."""
     step, size = grid.spacing[axis], grid.shape[axis]
     name, unit = (labels.dims[axis], labels.axis_units[axis]) if labels else (f"dim_{axis}", None)
-    counted = Axis(name, step * np.arange(size), with_units(name, unit), 1.0, unit)
+    counted = DrawnAxis(name, step * np.arange(size), with_units(name, unit), 1.0, unit)
     if labels is None or name not in labels.coords or size == 1:
         return counted
     positions, attrs = np.asarray(labels.coords[name]), labels.coord_attrs.get(name, {})
     if positions.dtype.kind == "M":
-        return Axis(name, positions, literal(name), 1.0, unit)
+        return DrawnAxis(name, positions, literal(name), 1.0, unit)
     if positions.dtype.kind not in "fiu":  # durations, and calendars that matplotlib lacks
         return counted._replace(label=with_units(name, f"{unit or 'distance'} from {positions[0]}"))
     role, positions = geographic_role(name, attrs), as_numbers(positions)
@@ -157,10 +162,10 @@ def spatial_axis(grid: Grid, labels: Labels | None, axis: int) -> Axis:
     if role == "latitude" and unit == "degrees":
         scale /= np.cos(np.radians(positions.mean()))
     shown_unit = {"latitude": "°N", "longitude": "°E"}.get(role or "", str(attrs.get("units", "")))
-    return Axis(name, positions, with_units(name, shown_unit), scale, unit)
+    return DrawnAxis(name, positions, with_units(name, shown_unit), scale, unit)
 
 
-def _label_axis(drawn: "matplotlib.axis.Axis", axis: Axis) -> None:
+def _label_axis(drawn: "matplotlib.axis.Axis", axis: DrawnAxis) -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
 
@@ -178,11 +183,6 @@ def _text(position: float | np.datetime64) -> str:
     return f"{position:g}"
 
 
-# A map of values, on a grid or at scattered points.
-
-Index = int | Sequence[int] | None
-
-
 def shown_part(places: Any, values: np.ndarray, index: Index) -> np.ndarray:
     """The values that `draw_map` shows: all the points, or one slice of a grid."""
     return spatial_view(places.grid, places.labels, index).cut(values) if places.gridded else values
@@ -191,7 +191,7 @@ def shown_part(places: Any, values: np.ndarray, index: Index) -> np.ndarray:
 def draw_map(
     ax: "Axes", title: str, places: Any, values: np.ndarray, index: Index, label: str, **style: Any
 ) -> None:
-    """Values at the places of a `Field` or of `Points`. `index` picks the slice of a cube."""
+    """Draw values at the places of a `Field` or of `Points`. `index` picks a cube's slice."""
     if not places.gridded:
         draw_points(ax, places, values, label, **style)
         ax.set_title(title)
@@ -207,7 +207,7 @@ def draw_map(
 def draw_points(
     ax: "Axes", points: Points, values: np.ndarray, label: str, **style: object
 ) -> None:
-    """Dots on the map, coloured by value. With one coordinate, the values are drawn against it."""
+    """Draw dots on the map, coloured by value. With one coordinate, plot the values against it."""
     size, frame = float(np.clip(3e4 / len(values), 0.3, 25)), points.frame
     columns = frame.map_columns or list(range(len(frame.axes)))[:2]
     names = [_column_label(frame, column) for column in columns]

@@ -46,9 +46,9 @@ def test_a_large_error_is_no_outlier_but_a_wild_precise_value_is():
 
 def test_the_variogram_leaves_the_errors_out():
     def at_one_step(field):
-        [own] = each_variable(field, 0)
-        options = (own.data.grid, (0,), 0.1, own.data.errors, own.spread)
-        [curve] = variogram.on_grid(own.residuals, *options)
+        [variable] = each_variable(field, 0)
+        options = (variable.data.grid, (0,), 0.1, variable.errors, variable.spread)
+        [curve] = variogram.on_grid(variable.residuals, *options)
         return curve.semivariances[0]
 
     # About 500 pairs carry the weight, and each half square has an sd of about 1.2.

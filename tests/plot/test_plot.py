@@ -112,8 +112,8 @@ def test_marginals_are_the_densities_of_the_draws(posterior):
 
 
 def test_residuals_stand_beside_uniform_noise(posterior):
-    ideal, found = plot.residuals(posterior)
-    np.testing.assert_array_equal(cells(found)[2], np.fft.fftshift(dw.residual_spectrum(posterior)))
+    ideal, drawn = plot.residuals(posterior)
+    np.testing.assert_array_equal(cells(drawn)[2], np.fft.fftshift(dw.residual_spectrum(posterior)))
     assert stats.kstest(np.unique(cells(ideal)[2]), "uniform", nan_policy="omit").pvalue > 0.01
 
 

@@ -40,11 +40,11 @@ def test_a_grid_with_gaps_has_the_semivariances_of_its_pairs():
     [ax] = plot.variogram(xr.DataArray(values, {"y": y, "x": x}, ("y", "x"), attrs={"units": "K"}))
     steps = {"along x": (0, 1), "along y": (1, 0), "x rising, y rising": (-1, 1)}
     for name, step in steps.items():
-        for distance, found in markers(ax)[name].T:
+        for distance, gamma in markers(ax)[name].T:
             di, dj = round(distance / np.hypot(3 * step[0], 4 * step[1])) * np.array(step)
             cells = [(i, j) for i, j in np.ndindex(9, 12) if 0 <= i + di < 9 and j + dj < 12]
             halves = [(values[i, j] - values[i + di, j + dj]) ** 2 / 2 for i, j in cells]
-            assert found == pytest.approx(np.nanmean(halves))
+            assert gamma == pytest.approx(np.nanmean(halves))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("distance (km)", "semivariance (K, squared)")
 
 
@@ -67,8 +67,8 @@ def test_stations_on_the_sphere_get_a_panel_for_space_and_one_for_time():
     stations, days = RANDOM(0).uniform((170, 40), (190, 50), (40, 2)), np.arange(30.0)
     rows = np.array([(*station, day) for station in stations for day in days])
     space, time = plot.variogram(dw.Points(rows, 3 * rows[:, 2] + rows[:, 1], geographic=True))
-    lags, found = markers(time)["data"]
-    np.testing.assert_allclose(found[:3], (3 * lags[:3]) ** 2 / 2)
+    lags, gamma = markers(time)["data"]
+    np.testing.assert_allclose(gamma[:3], (3 * lags[:3]) ** 2 / 2)
     kilometres, north = markers(space)["north"]
     assert north == pytest.approx((kilometres / 111.2) ** 2 / 2, rel=0.25)  # the sector is 45° wide
     assert markers(space)["east"][1].max() < north.max() / 4
@@ -77,9 +77,9 @@ def test_stations_on_the_sphere_get_a_panel_for_space_and_one_for_time():
 def test_a_sample_of_the_pairs_gives_nearly_the_same_curve(monkeypatch):
     places = RANDOM(0).uniform(0, 1, (600, 1))
     monkeypatch.setattr(variogram, "_MOST_PAIRS", 20_000)
-    distances, found = markers(*plot.variogram(dw.Points(places, places[:, 0])))["data"]
+    distances, gamma = markers(*plot.variogram(dw.Points(places, places[:, 0])))["data"]
     # Within a bin of width 1 / 40 the distances have a variance of a twelfth of its square.
-    np.testing.assert_allclose(found, (distances**2 + 1 / 40**2 / 12) / 2, rtol=0.05)
+    np.testing.assert_allclose(gamma, (distances**2 + 1 / 40**2 / 12) / 2, rtol=0.05)
 
 
 def test_a_posterior_draws_its_kernel_and_its_band():
@@ -100,7 +100,7 @@ class Lorentzian(dw.SpectralKernel):
 
 def test_a_spectral_kernel_is_read_from_the_table_of_lags():
     grid = dw.Grid(200)
-    [curve] = variogram.on_grid(np.zeros(200), grid, (0,), 0.5)
+    [curve] = variogram.on_grid(np.zeros(200), grid, (0,), 0.5, np.zeros(200), 1.0)
     [line] = variogram.of_kernel(Lorentzian(), [curve], grid, 0)
     np.testing.assert_allclose(line, 1 - np.exp(-curve.distances / 20), atol=0.01)
 
@@ -112,7 +112,7 @@ def test_each_variable_has_its_own_row_and_its_own_model():
         *(markers(ax)["along dim_0"][1] / s for ax, s in ((first, 1), (second, 9)))
     )
     assert second.get_title() == r"\$b\$"
-    [curve] = variogram.on_grid(values[0], grid := dw.Grid(12), (0,), 0.5)
+    [curve] = variogram.on_grid(values[0], grid := dw.Grid(12), (0,), 0.5, np.zeros(12), 1.0)
     kernel = dw.Coregional(dw.Exponential(2.0), (1.0, 3.0), 0.5) + dw.Nugget((0.1, 0.2))
     [line] = variogram.of_kernel(kernel, [curve], grid, 1)
     np.testing.assert_allclose(line, 9.2 - 9 * np.exp(-curve.distances / 2))

@@ -1,1 +1,1 @@
-"""Checks of a fitted model: residuals and the test of fit."""
+"""Checks of a fitted model: the warnings of `infer`, the variogram, and the test of fit."""

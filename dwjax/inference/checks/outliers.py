@@ -6,31 +6,49 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtri, stdtrit
 
-from dwjax.inference.checks.scattered import Scattered, semivariances, symmetric
+from dwjax._runtime.remedies import remedy
+from dwjax.data.geo.crs import GRID_MAPPING
+from dwjax.data.observations import Observations
+from dwjax.inference.checks.scattered import PointResiduals, semivariances, symmetric
 from dwjax.kernels.base import Kernel
 from dwjax.whittle.stencils import shifted
 
-# Outliers are reported only if they are few, and yet make up a good share of all the squared
-# errors. Many of them are heavy tails, and a few small ones in large data do no harm.
-_FEW, _FEW_SHARE, _HARMFUL_SHARE = 5, 0.005, 0.1
-_OUTLYING = 8.0  # standard deviations
-# Among a few dozen points a smaller error does as much harm. But real data often have one of 5 or 6
-# standard deviations, so such errors must make up a larger share.
-_NEARLY_OUTLYING, _LARGE_SHARE = 5.0, 0.25
+# Outliers are reported only if they are few, since many of them are heavy tails and not mistakes.
+# Few means up to this count, or up to this share of the values if that is more.
+_FEW_COUNT = 5
+_FEW_SHARE = 0.005
+# They must also make up this share of all the squared errors, since a few small ones in large data
+# do no harm.
+_HARMFUL_SHARE = 0.1
+# An error of this many standard deviations is outlying. A lower limit would catch smaller mistakes,
+# and also the ordinary tails of real data.
+_OUTLYING = 8.0
+# Among a few dozen points an error of this many standard deviations does as much harm.
+_NEARLY_OUTLYING = 5.0
+# But real data often have one of 5 or 6, so such errors must make up this larger share.
+_LARGE_SHARE = 0.25
+# Points whose errors exceed this many robust sds are set aside while the others' sd is estimated. A
+# lower limit keeps more outliers out of that sd, and biases it further down.
 _SUSPECT = 2.5
-_LEVEL = 0.002  # the chance that any of a few Gaussian values is called an outlier
-_NEIGHBOURS, _ROWS_AT_ONCE = 10, 2**14
+# Among few points the limit rises, so that Gaussian values give an outlier with about this chance.
+_LEVEL = 0.002
+# Each point is kriged from this many neighbours. The cost grows as the cube of their number.
+_NEIGHBOURS = 10
+# Points are kriged in batches of about this size, which bounds the memory.
+_ROWS_AT_ONCE = 2**14
+# A warning lists this many outliers, and counts the rest.
+_MOST_NAMED = 5
 
 
 class Outliers(NamedTuple):
-    """Indices into the flattened values, the worst first, and their errors in sds."""
+    """Outliers as indices into the flattened values, the worst first, and their errors in sds."""
 
     indices: np.ndarray
     scores: np.ndarray
 
     @classmethod
     def among(cls, scores: np.ndarray, far: np.ndarray) -> "Outliers":
-        """Those at which `far` is true."""
+        """The outliers at the places where `far` is true."""
         indices = np.flatnonzero(far)
         indices = indices[np.argsort(-scores.flat[indices])]
         return cls(indices, scores.flat[indices])
@@ -39,41 +57,42 @@ class Outliers(NamedTuple):
 _NONE = Outliers(np.empty(0, int), np.empty(0))
 
 
-def on_grid(residuals: np.ndarray, mask: np.ndarray, known: np.ndarray | None = None) -> Outliers:
-    """Cells far from the mean of the cells beside them. `known` are the sds of any known errors."""
+def on_grid(residuals: np.ndarray, mask: np.ndarray, known_errors: np.ndarray) -> Outliers:
+    """The cells that are far from the mean of the cells beside them."""
     steps = np.eye(mask.ndim, dtype=int)[np.array(mask.shape) > 1]
     offsets = tuple(map(tuple, np.concatenate([steps, -steps]).tolist()))
     counts = np.sum(list(shifted(mask, offsets)), axis=0) * mask
-    errors = np.where(
+    misfits = np.where(
         counts > 0, residuals - sum(shifted(residuals, offsets)) / np.maximum(counts, 1), 0
     )
-    if known is not None and counts.any():
-        # Shrink the differences that the known errors make larger than those of the better half.
-        own = np.where(mask, known, 0) ** 2
-        added = own + sum(shifted(own, offsets)) / np.maximum(counts, 1) ** 2
+    if known_errors.any() and counts.any():
+        # Known errors add variance to a misfit. Where they add more than their median, the misfit
+        # is shrunk to the variance that it would have had with the median.
+        noise = np.where(mask, known_errors, 0) ** 2
+        added = noise + sum(shifted(noise, offsets)) / np.maximum(counts, 1) ** 2
         typical = np.median(added[counts > 0])
-        variance = _robust_sd(errors[(counts > 0) & (added <= typical)]) ** 2
-        errors = errors / np.sqrt(1 + np.maximum(added - typical, 0) / (variance or np.inf))
+        variance = _robust_sd(misfits[(counts > 0) & (added <= typical)]) ** 2
+        misfits = misfits / np.sqrt(1 + np.maximum(added - typical, 0) / (variance or np.inf))
     # Where a neighbour is missing, the field's slope does not cancel in the mean of the others.
-    # The error there is compared with the sd of a difference between adjacent cells.
+    # The misfit there is compared with the sd of a difference between adjacent cells.
     pairs = zip(
         shifted(residuals, offsets[: len(steps)]), shifted(mask, offsets[: len(steps)]), strict=True
     )
-    step = max(_robust_sd((residuals - other)[mask & present]) for other, present in pairs)
+    step_sd = max(_robust_sd((residuals - other)[mask & present]) for other, present in pairs)
     surrounded = counts == len(offsets)
-    inner = _robust_sd(errors[surrounded]) if surrounded.sum() > mask.sum() / 10 else step
-    if not min(step, inner) > 0:
+    inner_sd = _robust_sd(misfits[surrounded]) if surrounded.sum() > mask.sum() / 10 else step_sd
+    if not min(step_sd, inner_sd) > 0:
         return _NONE
-    scores = np.abs(errors) / np.where(surrounded, inner, step)
+    scores = np.abs(misfits) / np.where(surrounded, inner_sd, step_sd)
     far = scores > _OUTLYING
-    if not _harmful(scores, far):
+    if not _are_harmful(scores, far):
         return _NONE
     # An outlier also makes its neighbours look wrong, so only the worst of them is kept.
-    far &= np.abs(errors) >= np.max(list(shifted(np.abs(errors), offsets)), axis=0)
-    return Outliers.among(scores, far) if far.sum() <= _most(mask.sum()) else _NONE
+    far &= np.abs(misfits) >= np.max(list(shifted(np.abs(misfits), offsets)), axis=0)
+    return Outliers.among(scores, far) if far.sum() <= _most_outliers(mask.sum()) else _NONE
 
 
-def at_points(sample: Scattered, kernel: Kernel) -> Outliers:
+def at_points(sample: PointResiduals, kernel: Kernel) -> Outliers:
     """Points far from their kriging prediction, in leave-one-out cross-validation.
 
     Outliers inflate the fitted kernel, so its own sd is not used. The suspects are set aside, and
@@ -83,8 +102,8 @@ def at_points(sample: Scattered, kernel: Kernel) -> Outliers:
     scores, neighbours = _left_out_errors(sample, kernel, positions, np.ones(count, bool))
     typical = np.median(scores) / ndtri(0.75)
     suspect = (scores > _SUSPECT * typical) & (scores >= scores[neighbours].max(1))
-    suspect[np.argsort(-scores * suspect)[min(2 * _most(count), count // 5) :]] = False
-    if not _harmful(scores, suspect):
+    suspect[np.argsort(-scores * suspect)[min(2 * _most_outliers(count), count // 5) :]] = False
+    if not _are_harmful(scores, suspect):
         return _NONE
     scores, _ = _left_out_errors(sample, kernel, positions, ~suspect)
     if not (sd := np.sqrt(np.mean(scores[~suspect] ** 2))) > 0:
@@ -93,19 +112,40 @@ def at_points(sample: Scattered, kernel: Kernel) -> Outliers:
     # as half a degree of freedom.
     limit = max(_NEARLY_OUTLYING, -stdtrit(np.sum(~suspect) / 2, _LEVEL / (2 * count)))
     far = suspect & (scores > limit * sd)
-    if not _harmful(scores, far, _LARGE_SHARE):
+    if not _are_harmful(scores, far, _LARGE_SHARE):
         far &= scores > _OUTLYING * sd
-    few = far.sum() <= _most(count)
-    return Outliers.among(scores / sd, far) if few and _harmful(scores, far) else _NONE
+    few = far.sum() <= _most_outliers(count)
+    return Outliers.among(scores / sd, far) if few and _are_harmful(scores, far) else _NONE
+
+
+def outlier_warning(data: Observations, outliers: Outliers) -> list[str]:
+    """A warning that says where the worst outliers are, if there are any."""
+    if not (count := len(outliers.indices)):
+        return []
+    worst = outliers.indices[:_MOST_NAMED]
+    indices = np.unravel_index(worst, data.shape)
+    named = ", ".join(_place(data, index) for index in worst)
+    more = f" and {count - len(worst)} more" * (count > len(worst))
+    subject = f"s at {named}{more} are" if count > 1 else f" at {named} is"
+    subscript = ", ".join(str(axis.tolist() if count > 1 else axis[0]) for axis in indices)
+    rebuild = "" if data.gridded else " in a copy of the values, and pass that to with_values"
+    advice = remedy(
+        f"mask it with `values[{subscript}] = np.nan`{rebuild}",
+        shell="correct it in the file, or mark it as missing there",
+    )
+    return [
+        f"The {data.place_word}{subject} outlying, by up to {outliers.scores[0]:.0f} standard "
+        f"deviations, which distorts the kernel: if that is an error, {advice}."
+    ]
 
 
 def _left_out_errors(
-    sample: Scattered, kernel: Kernel, positions: np.ndarray, trusted: np.ndarray
+    sample: PointResiduals, kernel: Kernel, positions: np.ndarray, trusted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """|error| / sd of ordinary kriging from the nearest other trusted points, and their rows."""
-    known, rows = np.flatnonzero(trusted), np.arange(len(positions))
-    size = min(_NEIGHBOURS, len(known) - 1)
-    nearest = known[KDTree(positions[known]).query(positions, size + 1)[1]]
+    """Each point's |error| / sd when kriged from its nearest trusted neighbours, and their rows."""
+    trusted_rows, rows = np.flatnonzero(trusted), np.arange(len(positions))
+    size = min(_NEIGHBOURS, len(trusted_rows) - 1)
+    nearest = trusted_rows[KDTree(positions[trusted_rows]).query(positions, size + 1)[1]]
     others = np.argsort(nearest == rows[:, None], axis=1, kind="stable")[:, :size]
     neighbours = np.take_along_axis(nearest, others, axis=1)
     first, second = np.tril_indices(size + 1, -1)
@@ -124,14 +164,33 @@ def _left_out_errors(
     return np.concatenate(scores), neighbours
 
 
-def _harmful(scores: np.ndarray, far: np.ndarray, share: float = _HARMFUL_SHARE) -> bool:
+def _are_harmful(scores: np.ndarray, far: np.ndarray, share: float = _HARMFUL_SHARE) -> bool:
+    """Whether the scores at which `far` is true exceed this share of the sum of all squares."""
     return bool(np.sum(scores[far] ** 2) > share * np.sum(scores**2))
 
 
-def _most(count: int) -> int:
-    return int(max(_FEW, _FEW_SHARE * count))
+def _most_outliers(count: int) -> int:
+    """How many of this number of values can be outliers and still be few."""
+    return int(max(_FEW_COUNT, _FEW_SHARE * count))
 
 
 def _robust_sd(values: np.ndarray) -> float:
-    """From the 0.9 quantile of |x|, since rounded or piled values can make the median zero."""
+    """An sd from the 0.9 quantile of |x|. Rounded or piled values can make the median zero."""
     return float(np.quantile(np.abs(values), 0.9) / ndtri(0.95)) if len(values) else 0.0
+
+
+def _place(data: Observations, index: int) -> str:
+    """A cell's indices, or a point's index and coordinates."""
+    if data.gridded:
+        return str(tuple(map(int, np.unravel_index(index, data.shape))))
+    coordinates = data.labelled(data.values)[index].coords
+    where = ", ".join(
+        f"{name} {_text(x.values)}" for name, x in coordinates.items() if name != GRID_MAPPING
+    )
+    return f"index {index} ({where}; value {data.values[index]:.6g})"
+
+
+def _text(coordinate: np.ndarray) -> str:
+    if coordinate.dtype.kind == "M":
+        return str(np.datetime_as_string(coordinate, "auto"))
+    return f"{coordinate:.8g}" if coordinate.dtype.kind == "f" else str(coordinate)

@@ -23,7 +23,12 @@ from dwjax.spatial.likelihood import Terms
 from dwjax.whittle.likelihood import DebiasedWhittle
 from dwjax.whittle.terms import SpectralTerms
 
-_RINGS, _FEWEST_SIMULATIONS = 6, 49
+# The test averages the residuals over this many rings of frequency. More would resolve a narrower
+# misfit, and need more simulations to estimate the covariance of the averages.
+_RINGS = 6
+# The fewest simulations for each variable. With the data they make 50 rows, for a p-value as low as
+# 0.02, and about twice the 24 averages of a map.
+_FEWEST_SIMULATIONS = 49
 
 
 class GoodnessOfFit(NamedTuple):
@@ -140,13 +145,14 @@ def _bands(grid: Grid) -> tuple[np.ndarray, int]:
     """A band for each frequency, and their number: rings of equal log width, cut into sectors."""
     cycles = _cycles(grid)
     edges = np.geomspace(min(3 / max(grid.shape), 0.1), 0.35, _RINGS - 1)
-    bands = np.digitize(np.linalg.norm(cycles, axis=0), edges) * grid.ndim + np.abs(cycles).argmax(
-        0
-    )
+    rings = np.digitize(np.linalg.norm(cycles, axis=0), edges)
+    # A sector is the axis that a frequency is nearest to, and the side of it on which it lies.
+    bands = rings * grid.ndim + np.abs(cycles).argmax(0)
     return 2 * bands + (cycles[0] * cycles[-1] < 0), 2 * _RINGS * grid.ndim
 
 
 def _fit_and_terms(fit_or_posterior: Fit | Posterior) -> tuple[Fit, SpectralTerms]:
+    """The fit and its spectral terms. A fit of Vecchia's likelihood is redone with Whittle's."""
     require_float64()
     fit = fit_or_posterior.fit if isinstance(fit_or_posterior, Posterior) else fit_or_posterior
     if isinstance(fit, Fit):

@@ -17,18 +17,30 @@ from scipy.linalg import orth
 from scipy.special import chdtrc
 
 from dwjax.inference.advice import separates_axes
-from dwjax.inference.checks.scattered import Scattered, semivariances, symmetric
+from dwjax.inference.checks.scattered import PointResiduals, semivariances, symmetric
 from dwjax.inference.checks.suggestions import anisotropic_kernel, noisy_kernel, richer_kernel
 from dwjax.inference.fit import Fit
 from dwjax.kernels.base import has_part
 from dwjax.kernels.isotropic import Nugget
 
-_LEVEL = 0.01  # of each of the two tests
-_GROUP_SIZE, _MOST_HALVINGS = 200, 3
+# The level of each of the two tests. `benchmarks.point_checks` measures the false alarms and the
+# power that follow from it.
+_LEVEL = 0.01
+# The points in a group. A larger one sees more pairs, at a cost that grows as the cube of its size.
+_GROUP_SIZE = 200
+# The data are halved at most this many times, which makes up to 8 groups.
+_MOST_HALVINGS = 3
+# A second scale is tried at this many ranges. More would come closer to the true one, but
+# Bonferroni's bound charges for each.
 _RANGES_TRIED = 5
-_STEP = 1e-4  # of the forward differences, in unconstrained parameters and in log distance
-_ROUNDING = 1e-9  # eigenvalues below this share of the largest are lost to rounding error
-_REDUNDANT = 1e-6  # the share of its information that a direction must keep after the projection
+# The step of the forward differences, in unconstrained parameters and in log distance. It trades
+# truncation error against rounding error.
+_STEP = 1e-4
+# Eigenvalues below this share of the largest are lost to rounding error.
+_ROUNDING = 1e-9
+# A direction that keeps less than this share of its information after the projection is one that
+# the kernel's parameters supply already, and it is not tested.
+_REDUNDANT = 1e-6
 
 
 class _Group(NamedTuple):
@@ -38,23 +50,27 @@ class _Group(NamedTuple):
     directions: np.ndarray
 
 
-def wrong_shape_at_points(sample: Scattered, fit: Fit, axis_names: list[str]) -> list[str]:
+def wrong_shape_at_points(sample: PointResiduals, fit: Fit, axis_names: list[str]) -> list[str]:
     """A warning of anisotropy or of a second scale, whichever is the more significant."""
     template, ndim = fit.space.template, len(sample.sites.extents())
     positions = sample.isotropic_positions(fit.kernel)
     on_sphere = sample.degrees is not None
     by_compass = on_sphere and ndim == 1
     turns = by_compass or (ndim == 2 and not on_sphere)
-    stretches = _stretches(2 if turns else ndim, turns)[: 0 if separates_axes(template) else None]
-    rows = _groups(positions)
-    ranges = _ranges(positions, rows)
-    groups = [_whitened(sample, fit, positions, own, stretches, ranges) for own in rows]
+    stretches = _stretches(2 if turns else ndim, turns)
+    # A kernel that has a range for each axis is not tested for anisotropy.
+    if separates_axes(template):
+        stretches = stretches[:0]
+    grouped_rows = _groups(positions)
+    ranges = _ranges(positions, grouped_rows)
+    groups = [_whitened(sample, fit, positions, rows, stretches, ranges) for rows in grouped_rows]
 
-    # The directions come in this order: the stretches, white noise, the ranges, the kernel's own.
+    # The directions come in this order: the stretches, white noise, the ranges, and then the
+    # kernel's parameters. The stretches are tested together, and each second scale alone.
     count = len(stretches) + 1 + len(ranges)
     tests = np.split(np.arange(count), range(len(stretches), count))
-    found = [_test(groups, tested, count) for tested in tests]
-    (p_stretch, stretch), *scales = found
+    results = [_score_test(groups, tested, count) for tested in tests]
+    (p_stretch, stretch), *scales = results
     best = min(range(len(scales)), key=lambda index: scales[index][0])
     p_scale = len(scales) * scales[best][0]  # Bonferroni's bound
     if min(p_stretch, p_scale) > _LEVEL:
@@ -115,7 +131,7 @@ def _halves(positions: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
 
 
 def _ranges(positions: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
-    """For a second scale: from the spacing of the densest group to the size of the widest."""
+    """The ranges to try for a second scale, from the closest spacing to the widest group's size."""
     densest, widest = positions[groups[-1]], positions[groups[0]]
     distances = np.linalg.norm(densest[:, None] - densest, axis=-1)
     spacing = np.median(np.where(distances > 0, distances, np.inf).min(1))
@@ -124,14 +140,17 @@ def _ranges(positions: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
 
 
 def _whitened(
-    sample: Scattered,
+    sample: PointResiduals,
     fit: Fit,
     positions: np.ndarray,
     rows: np.ndarray,
     stretches: np.ndarray,
     ranges: np.ndarray,
 ) -> _Group:
-    """With the mean projected out, a covariance may be replaced by minus its semivariogram."""
+    """One group's residuals and directions, whitened under the fitted kernel.
+
+    The trend is projected out, so a covariance may be replaced by minus its semivariogram.
+    """
     first, second = (rows[index] for index in np.tril_indices(len(rows), -1))
     lags, kernel = sample.lags(first, second), fit.kernel
     fitted = semivariances(kernel, lags)
@@ -160,9 +179,14 @@ def _whitened(
     return _Group(sample.residuals[rows] @ whitening, directions)
 
 
-def _test(groups: list[_Group], tested: np.ndarray, first_own: int) -> tuple[float, np.ndarray]:
-    """The p-value for moving along these directions, and the move that the data ask for."""
-    chosen = np.r_[tested, first_own : len(groups[0].directions)]
+def _score_test(
+    groups: list[_Group], tested: np.ndarray, first_nuisance: int
+) -> tuple[float, np.ndarray]:
+    """The p-value for moving along the tested directions, and the move that the data ask for.
+
+    The directions from `first_nuisance` on are the kernel's parameters, and are projected out.
+    """
+    chosen = np.r_[tested, first_nuisance : len(groups[0].directions)]
     stacks, count = [group.directions[chosen] for group in groups], len(tested)
     gram = sum(np.tensordot(stack, stack, ((1, 2), (1, 2))) for stack in stacks)
     lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.inf))

@@ -17,19 +17,36 @@ from dwjax.inference.fit import Fit
 from dwjax.spatial.lag_table import LagTable, all_lags, grid_shape, restricted
 from dwjax.whittle.stencils import Filter, fitted_filters, shifted
 
-# Mean squares of small filters of a field, and their mean and variance under a kernel.
+# A finding must exceed this many standard errors, which allows for the dozen or so comparisons.
+# `benchmarks.robustness` counts the false alarms that follow from this and the next three limits.
+_SIGNIFICANT = 3.5
+# Anisotropy is large if one direction's mean square is 1.4 times another's, beyond the kernel's.
+_LARGE_CONTRAST = math.log(1.4)
+# A misfit is large if the mean squares at one lag differ from the kernel's by the same factor.
+_LARGE_MISFIT = math.log(1.4)
+# Unevenness is large if the log of the local variance has this sd.
+_LARGE_UNEVENNESS = 0.5
+# A lag must fit into its axis this many times. Longer ones leave few independent differences.
+_LAGS_PER_AXIS = 6
+# A mean square of fewer cells than this is too noisy to compare.
+_FEWEST_CELLS = 50
+# The local variance is taken over blocks of about this many cells. Larger blocks estimate it
+# better, and average away more of its variation.
+_BLOCK_CELLS = 64
+# With fewer blocks than this, the variance among them is too noisy to test.
+_FEWEST_BLOCKS = 8
+# Sums over lags stop at those of a grid with this many cells, which bounds their cost.
+_MOST_CELLS = 2**13
 
-_MOST_CELLS = 2**13  # sums over lags stop at those of a grid of this size
 
-
-class Model(NamedTuple):
-    """A covariance at lags of both signs, with lag zero in the middle."""
+class LagCovariances(NamedTuple):
+    """The fitted kernel's covariance at lags of both signs, with lag zero in the middle."""
 
     covariances: np.ndarray
 
     @classmethod
-    def of(cls, table: LagTable) -> "Model":
-        """The table without its longest lags, at which a filtered field is uncorrelated anyway."""
+    def of(cls, table: LagTable) -> "LagCovariances":
+        """A table's covariances, less the longest lags, where a filtered field is uncorrelated."""
         shape = np.array(grid_shape(table))
         while shape.prod() > _MOST_CELLS:
             shape[shape.argmax()] = math.ceil(0.9 * shape.max())
@@ -42,9 +59,8 @@ class Model(NamedTuple):
 
     def cross(self, first: Filter, second: Filter) -> np.ndarray:
         """The covariance of two filtered fields, at the lags that the table can give."""
-        lags = (np.array(first.offsets)[:, None] - np.array(second.offsets)).reshape(
-            -1, len(self.reach)
-        )
+        lags = np.array(first.offsets)[:, None] - np.array(second.offsets)
+        lags = lags.reshape(-1, len(self.reach))
         weights = np.outer(first.coefficients, second.coefficients).ravel()
         margin, sizes = np.abs(lags).max(0), self.covariances.shape
         total = np.zeros(np.subtract(sizes, 2 * margin))
@@ -52,11 +68,11 @@ class Model(NamedTuple):
             total += weight * self.covariances[tuple(map(slice, starts, starts + total.shape))]
         return total
 
-    def variance(self, each: Filter) -> float:
+    def variance(self, stencil: Filter) -> float:
         """The expected mean square of a filtered field."""
-        lags = np.array(each.offsets)[:, None] - np.array(each.offsets)
+        lags = np.array(stencil.offsets)[:, None] - np.array(stencil.offsets)
         among = self.covariances[tuple(np.moveaxis(lags + self.reach, -1, 0))]
-        return float(each.coefficients @ among @ each.coefficients)
+        return float(stencil.coefficients @ among @ stencil.coefficients)
 
     def redundancy(self, filters: list[Filter]) -> np.ndarray:
         """For each pair of filtered fields, the sum over lags of their squared correlation.
@@ -66,28 +82,20 @@ class Model(NamedTuple):
         sums = np.zeros((len(filters), len(filters)))
         for i, j in zip(*np.tril_indices(len(filters)), strict=True):
             sums[i, j] = sums[j, i] = np.sum(self.cross(filters[i], filters[j]) ** 2)
-        variances = [self.variance(each) for each in filters]
+        variances = [self.variance(stencil) for stencil in filters]
         return sums / np.outer(variances, variances)
 
 
-def filtered(values: np.ndarray, each: Filter) -> np.ndarray:
-    """Σ_t a_t x_(s+t) at every cell s. It is valid only where all those cells are observed."""
-    copies = zip(each.coefficients, shifted(values, each.offsets), strict=True)
+def filtered(values: np.ndarray, stencil: Filter) -> np.ndarray:
+    """The filtered field Σ_t a_t x_(s+t), which is valid only where all its cells are observed."""
+    copies = zip(stencil.coefficients, shifted(values, stencil.offsets), strict=True)
     return np.asarray(sum(coefficient * copy for coefficient, copy in copies))
 
 
 def second_difference(lag: np.ndarray) -> Filter:
-    """x_s less the mean of x_(s-u) and x_(s+u), which is zero for any linear trend."""
+    """The filter x_s - (x_(s-u) + x_(s+u)) / 2 at lag u, which removes any linear trend."""
     offsets = tuple(tuple((sign * lag).tolist()) for sign in (0, -1, 1))
     return Filter(offsets, (1.0, -0.5, -0.5), math.nan)
-
-
-# Signs on a grid that the kernel is wrong: anisotropy, a second scale, or roughness that varies.
-
-_SIGNIFICANT = 3.5  # standard errors, which allows for the dozen or so comparisons
-_LARGE_CONTRAST, _LARGE_MISFIT = math.log(1.4), math.log(1.4)
-_LARGE_UNEVENNESS = 0.5  # the sd of the log of the local variance
-_LAGS_PER_AXIS, _FEWEST_CELLS, _BLOCK_CELLS, _FEWEST_BLOCKS = 6, 50, 64, 8
 
 
 class _Comparison(NamedTuple):
@@ -107,20 +115,22 @@ class _Comparison(NamedTuple):
         return total if abs(total) > max(large, _SIGNIFICANT * error * (1 + error)) else 0.0
 
 
-def wrong_shape(residuals: np.ndarray, mask: np.ndarray, model: Model, fit: Fit) -> list[str]:
+def wrong_shape(
+    residuals: np.ndarray, mask: np.ndarray, model: LagCovariances, fit: Fit
+) -> list[str]:
     """Warnings of anisotropy, and of a scale that the kernel lacks.
 
     Anisotropy is a difference between directions at one lag. A second scale is a misfit that all
     the directions share.
     """
     contrasts, misfits, template = [], [], fit.space.template
-    for found in _comparisons(residuals, mask, model):
-        units = np.eye(len(found.logs))
+    for comparison in _comparisons(residuals, mask, model):
+        units = np.eye(len(comparison.logs))
         for i, j in itertools.permutations(range(len(units)), 2):
-            contrast = found.excess(units[i] - units[j], _LARGE_CONTRAST)
-            steps = [tuple((found.lag * found.directions[k]).tolist()) for k in (i, j)]
+            contrast = comparison.excess(units[i] - units[j], _LARGE_CONTRAST)
+            steps = [tuple((comparison.lag * comparison.directions[k]).tolist()) for k in (i, j)]
             contrasts.append((contrast, steps))
-        misfits.append((found.excess(units.mean(0), _LARGE_MISFIT), found.lag))
+        misfits.append((comparison.excess(units.mean(0), _LARGE_MISFIT), comparison.lag))
     problems = []
     if contrasts and (worst := max(contrasts))[0]:
         contrast, (rough, smooth) = worst
@@ -141,11 +151,11 @@ def wrong_shape(residuals: np.ndarray, mask: np.ndarray, model: Model, fit: Fit)
     return problems
 
 
-def uneven_roughness(residuals: np.ndarray, mask: np.ndarray, model: Model) -> float:
+def uneven_roughness(residuals: np.ndarray, mask: np.ndarray, model: LagCovariances) -> float:
     """The sd of the log of the local variance, or zero unless that is significant and large."""
     if not (filters := fitted_filters(residuals, mask)):
         return 0.0
-    supports = [each.support(mask) for each in filters]
+    supports = [stencil.support(mask) for stencil in filters]
     # The longest filter whitens best. It must keep half as many cells as the shortest does.
     best = max(
         i for i, support in enumerate(supports) if i == 0 or support.sum() > supports[0].sum() / 2
@@ -167,14 +177,16 @@ def uneven_roughness(residuals: np.ndarray, mask: np.ndarray, model: Model) -> f
     return math.sqrt(excess) if excess > max(_LARGE_UNEVENNESS**2, _SIGNIFICANT * error) else 0.0
 
 
-def _comparisons(residuals: np.ndarray, mask: np.ndarray, model: Model) -> Iterator[_Comparison]:
-    """Along the axes, and along each pair of diagonals, at lags that double."""
+def _comparisons(
+    residuals: np.ndarray, mask: np.ndarray, model: LagCovariances
+) -> Iterator[_Comparison]:
+    """The comparisons along the axes, and along each pair of diagonals, at lags that double."""
     longest = np.minimum(np.array(mask.shape) // _LAGS_PER_AXIS, model.reach // 4)
     for lag in 2 ** np.arange(int(longest.max()).bit_length()):
         axes = list(np.eye(mask.ndim, dtype=int)[lag <= longest])
         for directions in [axes, *([a + b, a - b] for a, b in itertools.combinations(axes, 2))]:
             filters = [second_difference(lag * direction) for direction in directions]
-            support = np.logical_and.reduce([each.support(mask) for each in filters])
+            support = np.logical_and.reduce([stencil.support(mask) for stencil in filters])
             if (count := np.count_nonzero(support)) < _FEWEST_CELLS:
                 continue
             ratios = [
@@ -187,6 +199,7 @@ def _comparisons(residuals: np.ndarray, mask: np.ndarray, model: Model) -> Itera
 
 
 def _block_sums(values: np.ndarray, side: int) -> np.ndarray:
+    """The sums over blocks with this many cells along each side."""
     for axis, size in enumerate(values.shape):
         values = np.add.reduceat(values, np.arange(0, size, side), axis)
     return values

@@ -1,38 +1,24 @@
-"""Warnings that the values are not Gaussian: outliers, a pile at one value, or strong skew."""
+"""Signs that the values are not Gaussian: a pile at one value, or strong skew."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from dwjax._runtime.remedies import remedy
-from dwjax.data.geo.crs import GRID_MAPPING
 from dwjax.data.observations import Observations
-from dwjax.inference.checks.outliers import Outliers
 
-_MOST_NAMED = 5
-# A pile holds this share of the values, and so many times as many as the next value does.
-_PILE_SHARE, _PILE_OVER_NEXT = 0.05, 4
-_STRONG_SKEW, _SIGNIFICANT = 1.0, 3.0  # the second is in standard errors
-
-
-def name_outliers(data: Observations, outliers: Outliers) -> list[str]:
-    """A warning that says where the worst of them are, if there are any."""
-    if not (count := len(outliers.indices)):
-        return []
-    worst = outliers.indices[:_MOST_NAMED]
-    indices = np.unravel_index(worst, data.shape)
-    named = ", ".join(_place(data, index) for index in worst)
-    more = f" and {count - len(worst)} more" * (count > len(worst))
-    subject = f"s at {named}{more} are" if count > 1 else f" at {named} is"
-    subscript = ", ".join(str(axis.tolist() if count > 1 else axis[0]) for axis in indices)
-    advice = remedy(
-        f"mask it with `values[{subscript}] = np.nan`{_how_to_rebuild(data)}",
-        shell="correct it in the file, or mark it as missing there",
-    )
-    return [
-        f"The {data.place_word}{subject} outlying, by up to {outliers.scores[0]:.0f} standard "
-        f"deviations, which distorts the kernel: if that is an error, {advice}."
-    ]
+# A pile holds more than this share of the values. A smaller share would report ties that hardly
+# distort a kernel.
+_PILE_SHARE = 0.05
+# A pile also holds this many times as many values as the next value does, which tells it from the
+# ties that rounding makes everywhere.
+_PILE_OVER_NEXT = 4
+# A skewness is reported only beyond this size, since in large data even a harmless one is
+# significant.
+_STRONG_SKEW = 1.0
+# It must also be this many standard errors from zero, since a Gaussian field with a long range is
+# often skewed by chance.
+_SIGNIFICANT = 3.0
 
 
 def is_piled(values: np.ndarray, extreme: float) -> bool:
@@ -56,7 +42,7 @@ def piled_ends(values: np.ndarray) -> tuple[float | None, float | None]:
     return lower, upper
 
 
-def piled_values(data: Observations) -> list[str]:
+def pile_warning(data: Observations) -> list[str]:
     """A warning if many values equal the lowest or the highest, which names a family for them."""
     values = data.values[data.mask]
     if is_presence(values):
@@ -77,6 +63,7 @@ def piled_values(data: Observations) -> list[str]:
 
 
 def _family(name: str, arguments: str = "") -> str:
+    """How to ask for a family, in Python or on the command line."""
     flag = f'"{name.lower()}({arguments})"' if arguments else name.lower()
     return remedy(f"`family=dwjax.{name}({arguments})`", shell=f"`--family {flag}`")
 
@@ -101,7 +88,7 @@ class Symmetrised(NamedTuple):
 
 
 def symmetrised(values: np.ndarray, skew: float) -> Symmetrised:
-    """Logarithms where they suit, and otherwise square roots."""
+    """The values with less skew: their logarithms where those suit, and otherwise square roots."""
     roots = "the square roots of their distances from the"
     if skew < 0:
         code = "np.sqrt(np.nanmax(values) - values)"
@@ -112,7 +99,7 @@ def symmetrised(values: np.ndarray, skew: float) -> Symmetrised:
     return Symmetrised(np.sqrt(values - np.nanmin(values)), code, f"{roots} lowest")
 
 
-def name_skew(data: Observations, skew: float, is_transformed: bool) -> list[str]:
+def skew_warning(data: Observations, skew: float, is_transformed: bool) -> list[str]:
     """A warning that names a transformation, unless the skew is zero."""
     if not skew:
         return []
@@ -127,29 +114,3 @@ def name_skew(data: Observations, skew: float, is_transformed: bool) -> list[str
         f"The values are strongly skewed (skewness {skew:.1f}), so a Gaussian field describes them "
         f"badly: {advice}."
     ]
-
-
-def robust_option() -> str:
-    """How to ask for the robust adjustment."""
-    return remedy('`adjustment="robust"`', shell="`--adjustment robust`")
-
-
-def _place(data: Observations, index: int) -> str:
-    """A cell's indices, or a point's index and coordinates."""
-    if data.gridded:
-        return str(tuple(map(int, np.unravel_index(index, data.shape))))
-    coordinates = data.labelled(data.values)[index].coords
-    where = ", ".join(
-        f"{name} {_text(x.values)}" for name, x in coordinates.items() if name != GRID_MAPPING
-    )
-    return f"index {index} ({where}; value {data.values[index]:.6g})"
-
-
-def _text(coordinate: np.ndarray) -> str:
-    if coordinate.dtype.kind == "M":
-        return str(np.datetime_as_string(coordinate, "auto"))
-    return f"{coordinate:.8g}" if coordinate.dtype.kind == "f" else str(coordinate)
-
-
-def _how_to_rebuild(data: Observations) -> str:
-    return "" if data.gridded else " in a copy of the values, and pass that to with_values"

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dwjax.data.grid import Grid
-from dwjax.inference.checks.scattered import Scattered, semivariances
+from dwjax.inference.checks.scattered import PointResiduals, semivariances
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.spatial.lag_table import all_lags, cross_table
@@ -22,9 +22,22 @@ from dwjax.spatial.lag_table import all_lags, cross_table
 # In the plane of a map, as steps along its two axes. Each is 45° on from the one before.
 DIRECTIONS = ((1, 0), (1, 1), (0, 1), (-1, 1))
 
-_MOST_BINS, _FEWEST_BINS, _PAIRS_PER_BIN, _FEWEST_PAIRS = 20, 4, 40, 3
-_MOST_CELLS, _MOST_PAIRS = 2**16, 2**20
-_MODEL_DISTANCES, _MODEL_LAGS = 40, 12
+# A curve at points has a bin for about this many pairs. More pairs give a steadier but coarser
+# curve.
+_PAIRS_PER_BIN = 40
+# But it has enough bins to show a shape, and no more than a panel can show apart.
+_FEWEST_BINS = 4
+_MOST_BINS = 20
+# A bin with fewer pairs than this is too noisy to draw.
+_FEWEST_PAIRS = 3
+# On a grid, pairs start from a sample of at most this many cells, which trades noise for time.
+_MOST_CELLS = 2**16
+# At points, at most this many pairs are sampled, for the same reason.
+_MOST_PAIRS = 2**20
+# A kernel's curve at points is drawn through this many distances. More make it smoother and slower.
+_MODEL_DISTANCES = 40
+# At each distance the kernel is averaged over the directions of this many of the sector's pairs.
+_MODEL_LAGS = 12
 
 
 class Curve(NamedTuple):
@@ -36,7 +49,8 @@ class Curve(NamedTuple):
         semivariances: Half the mean squared difference in each bin.
         counts: How many pairs each bin has.
         model_distances: Where a kernel's curve is drawn.
-        model_lags: For each of those, lags like the pairs', over which the kernel is averaged.
+        model_lags: The lags over which the kernel is averaged at each of those distances. They
+            point as the data's pairs do.
     """
 
     direction: tuple[int, ...]
@@ -52,10 +66,10 @@ def on_grid(
     grid: Grid,
     axes: tuple[int, ...],
     cutoff: float,
-    errors: np.ndarray | None = None,
-    spread: float = 0.0,
+    errors: np.ndarray,
+    spread: float,
 ) -> Iterator[Curve]:
-    """Along the lattice's own lines, within one or two axes, out to a share of their length."""
+    """The curves along a grid's lines, within one or two axes, out to a share of their length."""
     cells = np.flatnonzero(grid.mask)
     if len(cells) > _MOST_CELLS:
         cells = np.sort(np.random.default_rng(0).choice(cells, _MOST_CELLS, replace=False))
@@ -78,7 +92,7 @@ def on_grid(
             others = np.ravel_multi_index(tuple(ends[:, inside]), grid.shape)
             first, second = (x[grid.mask.flat[others]] for x in (cells[inside], others))
             if len(first) >= _FEWEST_PAIRS:
-                halves, weights = _halves(residuals, errors, spread, first, second)
+                halves, weights = _half_squares(residuals, errors, spread, first, second)
                 rows.append((multiple, np.average(halves, weights=weights), len(first)))
         if rows:
             multiples, halves, counts = np.transpose(rows)
@@ -87,9 +101,9 @@ def on_grid(
 
 
 def at_points(
-    sample: Scattered, axes: tuple[int, ...], cutoff: float, spread: float = 0.0
+    sample: PointResiduals, axes: tuple[int, ...], cutoff: float, spread: float
 ) -> Iterator[Curve]:
-    """In bins of distance within one or two axes, from pairs that are close along the others."""
+    """The curves in bins of distance within one or two axes, from pairs close along the others."""
     positions = np.asarray(sample.sites.positions)
     columns = np.arange(positions.shape[1])  # on the sphere, the first three make the chord
     within = np.isin(columns if sample.degrees is None else np.maximum(columns - 2, 0), axes)
@@ -99,29 +113,30 @@ def at_points(
     longest = cutoff * sample.sites.extents()[list(axes)].max()
     near = distances <= longest
     first, second, lags, distances = first[near], second[near], lags[near], distances[near]
-    halves, weights = _halves(sample.residuals, sample.errors, spread, first, second)
+    halves, weights = _half_squares(sample.residuals, sample.errors, spread, first, second)
     directions: tuple[tuple[int, ...], ...] = ((1,),)
     sectors = np.zeros(len(first), int)
     if (on_sphere := sample.degrees is not None and axes == (0,)) or len(axes) == 2:
         x, y = (sample.east_and_north(first, second) if on_sphere else lags[:, axes]).T
         directions, sectors = DIRECTIONS, np.round(np.arctan2(y, x) / (np.pi / 4)).astype(int) % 4
-    pairs = len(first)
+    num_pairs = len(first)
     if len(directions) > 1 and not within.all():
         # Two stations count as one pair however many dates they share, or the bins would be noisy.
-        pairs = min(pairs, len(np.unique(positions[:, within], axis=0)) ** 2 // 4)
-    size = int(np.clip(pairs / len(directions) / _PAIRS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
-    bins = np.ceil(distances / longest * size).astype(int)  # bin 0 holds repeats at one place
+        num_pairs = min(num_pairs, len(np.unique(positions[:, within], axis=0)) ** 2 // 4)
+    num_bins = int(np.clip(num_pairs / len(directions) / _PAIRS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
+    bins = np.ceil(distances / longest * num_bins).astype(int)  # bin 0 holds repeats at one place
     for sector, direction in enumerate(directions):
-        own = np.flatnonzero(sectors == sector)
-        counts = np.bincount(bins[own])
-        if not (used := counts >= _FEWEST_PAIRS).any() or not distances[own].any():
+        in_sector = np.flatnonzero(sectors == sector)
+        counts = np.bincount(bins[in_sector])
+        if not (used := counts >= _FEWEST_PAIRS).any() or not distances[in_sector].any():
             continue
-        totals = np.bincount(bins[own], weights[own])[used]
+        totals = np.bincount(bins[in_sector], weights[in_sector])[used]
         means = [
-            np.bincount(bins[own], (weights * x)[own])[used] / totals for x in (distances, halves)
+            np.bincount(bins[in_sector], (weights * x)[in_sector])[used] / totals
+            for x in (distances, halves)
         ]
-        moving = own[distances[own] > 0]
-        typical = moving[np.linspace(0, len(moving) - 1, _MODEL_LAGS).astype(int)]
+        apart = in_sector[distances[in_sector] > 0]
+        typical = apart[np.linspace(0, len(apart) - 1, _MODEL_LAGS).astype(int)]
         model_distances = longest * np.linspace(0.01, 1, _MODEL_DISTANCES) ** 2
         model_lags = np.repeat(lags[None, typical], _MODEL_DISTANCES, axis=0)
         model_lags[..., axes] *= (model_distances[:, None] / distances[typical])[..., None]
@@ -141,17 +156,15 @@ def of_kernel(kernel: Kernel, curves: list[Curve], grid: Grid, variable: int) ->
     return np.split(gamma.mean(1), np.cumsum([len(curve.model_lags) for curve in curves])[:-1])
 
 
-def _halves(
+def _half_squares(
     residuals: np.ndarray,
-    errors: np.ndarray | None,
+    errors: np.ndarray,
     spread: float,
     first: np.ndarray,
     second: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each pair of flat indices, an unbiased estimate of its semivariance, and its weight."""
     halves = (residuals.flat[first] - residuals.flat[second]) ** 2 / 2
-    if errors is None:
-        return halves, np.ones(len(halves))
     added = (errors.flat[first] ** 2 + errors.flat[second] ** 2) / 2
     return halves - added, (1 + added / spread**2) ** -2
 

@@ -9,7 +9,7 @@ from scipy import ndimage, stats
 
 import dwjax as dw
 from dwjax.inference.checks.checks import check_fit
-from dwjax.inference.checks.structure import Model, second_difference
+from dwjax.inference.checks.structure import LagCovariances, second_difference
 from dwjax.spatial.lag_table import lag_table
 from tests import cases, dense
 
@@ -88,7 +88,7 @@ def test_a_large_grid_is_not_condemned_for_a_trifle():
 
 def test_the_variance_of_a_mean_square_is_the_dense_one():
     kernel, grid = dw.Anisotropic(dw.Exponential(1.0, 2.0), (2.0, 1.0), 0.5), dw.Grid((31, 31))
-    model = Model.of(np.asarray(lag_table(kernel, grid.shape, grid.spacing)))
+    model = LagCovariances.of(np.asarray(lag_table(kernel, grid.shape, grid.spacing)))
     filters = [second_difference(np.array(lag)) for lag in ([2, 0], [1, -1])]
     covariance = dense.covariance(kernel, grid).reshape(2 * grid.shape)
 
