@@ -12,7 +12,8 @@ import numpy as np
 
 from dwjax.inference.summary import Summary, aligned
 
-_FORMAT, _VERSION = "dwjax calibration", 2
+_FORMAT = "dwjax calibration"
+_VERSION = 2  # format 1 had neither prewhitening nor a choice of likelihood
 
 Record = dict[str, Any]
 
@@ -137,12 +138,12 @@ class Calibration:
         table = {}
         for method, distances in self.ks.items():
             for name, distance in distances.items():
-                found = [part[method][name] for part in coverages + widths]
-                cells = [f"{value:.3f} ± {error:.3f}" for value, error in found[: len(LEVELS)]]
-                cells += [f"{value:#.3g} ± {error:.2g}" for value, error in found[len(LEVELS) :]]
+                figures = [part[method][name] for part in coverages + widths]
+                cells = [f"{value:.3f} ± {error:.3f}" for value, error in figures[: len(LEVELS)]]
+                cells += [f"{value:#.3g} ± {error:.2g}" for value, error in figures[len(LEVELS) :]]
                 rows.append([f"{method}: {name}", f"{distance:.3f}", *cells])
                 table[rows[-1][0]] = dict(
-                    zip(rows[0][1:], [distance, *(e.value for e in found)], strict=True)
+                    zip(rows[0][1:], [distance, *(e.value for e in figures)], strict=True)
                 )
 
         run = int(np.sum(~self.skipped))

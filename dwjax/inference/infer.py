@@ -43,7 +43,11 @@ from dwjax.whittle.taper import Taper
 
 @dataclass(frozen=True)
 class Pipeline:
-    """`infer`'s two halves, so that a coverage study can put several posteriors on one fit."""
+    """`infer`'s two halves, so that a coverage study can put several posteriors on one fit.
+
+    A saved study's header holds these fields by name, so a study that was begun before a field was
+    added or renamed resumes only if `resume_journal` allows for it.
+    """
 
     kernel: Kernel
     prior: Prior | None
@@ -311,7 +315,10 @@ def infer(
 
 
 def refit_with_kernel_filters(fit: Fit) -> Fit:
-    """Keep the stencils and the weights. If either fit fails to converge, return the first."""
+    """The fit with its kernel's filters, on the same stencils and with the same weights.
+
+    If either fit fails to converge, the first is returned.
+    """
     first = fit.likelihood
     if not (isinstance(first, DebiasedWhittle) and first.filters and fit.converged):
         return fit
@@ -320,8 +327,8 @@ def refit_with_kernel_filters(fit: Fit) -> Fit:
         return fit
     table = cross_table(fit.kernel, first.field.grid.shape, first.field.grid.spacing)
     covariances = [
-        all_lags(with_mean_error(table[index, index], own))
-        for index, own in enumerate(first.field.variables)
+        all_lags(with_mean_error(table[index, index], variable))
+        for index, variable in enumerate(first.field.variables)
     ]
     filters = tuple(filter_for_covariance(f, covariances[f.variable]) for f in first.filters)
     second = DebiasedWhittle(

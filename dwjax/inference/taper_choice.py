@@ -11,12 +11,11 @@ from dwjax.spatial.likelihood import AdjustableLikelihood
 from dwjax.whittle.likelihood import DebiasedWhittle
 from dwjax.whittle.periodogram import full_expected_periodogram
 
-_SHARES = (0.05, 0.15, 0.4, 1.0)
-_RESCUE_SHARE = 0.15
-_WORTH_CHANGING = 0.02  # in the mean log variance
-# Shares of the peak of Ī. If Ī falls below the first at any frequency, it is near rounding error,
-# and all the frequencies at which it is below the second are left out.
-_NEAR_ROUNDING, _CLEAR_OF_ROUNDING = 1e-11, 1e-8
+_SHARES = (0.05, 0.15, 0.4, 1.0)  # of each axis, for the tapers to try; each costs a rough J
+_RESCUE_SHARE = 0.15  # for the pilot's taper: enough to stop leakage, while keeping most cells
+_WORTH_CHANGING = 0.02  # a smaller fall in the mean log variance does not repay a second fit
+_NEAR_ROUNDING = 1e-11  # of the peak of Ī; if Ī falls below this, some frequencies are left out
+_CLEAR_OF_ROUNDING = 1e-8  # of that peak; the frequencies where Ī is above this are then kept
 
 
 def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:

@@ -40,7 +40,7 @@ from dwjax.whittle.terms import SpectralTerms
 ERROR_OF_1000_SIMULATIONS = (2 / 999) ** 0.5
 # A relative error small enough to place C2's nodes, or to compare tapers on common random numbers.
 ROUGH_ERROR = 0.15
-_MOST_PAIRS = 1024
+_MOST_PAIRS = 1024  # bounds the time where J is very noisy; `adjust` then warns
 _DEAR_BYTES = 2**27  # the working memory above which one pair of probes counts as expensive
 _MARGIN = 5  # how many times smaller than the target an error from very few probes must be
 _THRIFTY_BYTES = 2**31  # the working memory, over all pairs, after which twice the error will do
@@ -190,11 +190,12 @@ def score_pair(
 # t_s t_rᵀ for r in a block around s estimates it. The same sum for Gaussian simulations says how
 # much of that the model accounts for, and only the excess is added to the model's J.
 
-_SIMULATIONS = 32
+_SIMULATIONS = 32  # Gaussian fields; more would measure the model's share better, and take longer
 _CELLS_PER_SIDE = 8  # to save work, the terms are first summed in cells, this many across a block
-# The data's excess over the simulations is measured in the simulations' standard deviations. Unless
-# it reaches `_PLAIN` in some direction, `_NOISE` of it is put down to chance and subtracted.
-_NOISE, _PLAIN = 2.5, 4.0
+# The data's excess over the simulations is measured in the simulations' standard deviations. This
+# much of it is put down to chance and subtracted, so that a Gaussian field is seldom widened.
+_NOISE = 2.5
+_PLAIN = 4.0  # an excess this large in any direction is beyond doubt, and nothing is subtracted
 
 
 def robust_variability(

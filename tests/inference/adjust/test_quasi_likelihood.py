@@ -43,6 +43,25 @@ def test_j_is_measured_along_a_prewhitened_profile_with_an_sd_of_five_percent():
     assert min(measured) < fit.vector[0] < max(measured)
 
 
+def test_j_measured_at_fewer_knots_gives_the_same_likelihood(monkeypatch):
+    """This J outgrows H about as fast as a smooth field's under clouds, and not linearly."""
+    fit = dw.fit(dw.DebiasedWhittle(cases.field(), prewhiten=True), dw.Exponential())
+    share, calls = 0.1**2 / fit.covariance[0, 0], []
+
+    def score_covariance(vector, information):
+        calls.append(vector)
+        return share * information * (1 + np.exp(2 * (vector[0] - fit.vector[0]))) / 2
+
+    interpolated, fewer = tabulated(fit, score_covariance)[0], len(calls)
+    monkeypatch.setattr("dwjax.inference.adjust.quasi.profiles._LEG", 0.0)
+    measured = tabulated(fit, score_covariance)[0]
+    assert fewer < len(calls) - fewer
+    constant = tabulated(fit, lambda _, information: share * information)[0]
+    vectors = fit.vector + np.linspace(-2.5, 2.5, 11)[:, None] * measured.axes[:, 0]
+    np.testing.assert_allclose(interpolated.at(vectors), measured.at(vectors), rtol=0, atol=0.05)
+    assert np.abs(constant.at(vectors) - measured.at(vectors)).max() > 0.3
+
+
 def dense_matrices(vector):
     return dense.information_and_score_covariance(dw.Exponential, vector, SERIES, degree=1)
 

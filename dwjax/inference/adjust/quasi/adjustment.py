@@ -16,7 +16,8 @@ from dwjax.kernels.base import Kernel
 from dwjax.spatial.likelihood import Terms
 from dwjax.whittle.terms import SpectralTerms
 
-_CHECKED_DRAWS, _TOLERATED_DRAWS = 32, 1
+_CHECKED_DRAWS = 32  # each costs one evaluation of ℓ
+_TOLERATED_DRAWS = 1  # how many of them ℓ may rule out before there is a warning
 _VAGUE_SD = 0.1  # an axis with a larger sd on the unconstrained scale is poorly determined
 _SLACK = 10.0  # a margin in the adjusted log likelihood, before a draw counts as ruled out
 
@@ -82,7 +83,7 @@ class QuasiAdjustment(Adjustment):
 
 
 class RobustAdjustment(QuasiAdjustment):
-    """The same, with J enlarged to what blocks of the data show."""
+    """The quasi-likelihood, with J enlarged to what blocks of the data show."""
 
     method: ClassVar[str] = "robust"
 
@@ -101,10 +102,10 @@ class RobustAdjustment(QuasiAdjustment):
 # own quasi-score, H J⁻¹ ∇ℓₓ. θ' follows the ridge and levels off, so that the difference of the two
 # ℓ is bounded in θ, and Qₓ is as proper as Q.
 
-# θ' stays within 8 standard deviations of θ̂ and within 1 on the unconstrained scale, and keeps at
-# least a tenth of each variance.
-_FARTHEST, _LONGEST_MOVE, _LEAST_VARIANCE = 8.0, 1.0, 0.1
-_FREE_SCALE_TOLERANCE = 0.02
+_FARTHEST = 8.0  # standard deviations from θ̂, at which θ' levels off
+_LONGEST_MOVE = 1.0  # the same limit on the unconstrained scale, for a vague parameter
+_LEAST_VARIANCE = 0.1  # the share of each variance that θ' keeps, so that ℓ stays defined
+_FREE_SCALE_TOLERANCE = 0.02  # on the equality in `_scale_shift`, which holds only at a maximum
 
 
 def log_prob_of_others(
@@ -128,17 +129,17 @@ def log_prob_of_others(
 
 
 def _scale_shift(fit: Fit, others: Terms) -> Array:
-    """s, or zero if fixed parameters keep the kernel from scaling as a whole."""
+    """The shift s, or zero if fixed parameters keep the kernel from scaling as a whole."""
     direction = fit.space.scale_powers
     fitted = fit.likelihood.terms
     if not (isinstance(fitted, SpectralTerms) and isinstance(others, SpectralTerms)):
         return jnp.zeros(len(direction))
     weights = fitted.linear_form(fit.space.kernel(fit.vector))[1]
-    own, other = (-weights @ terms.statistic() for terms in (fitted, others))
+    quadratic, other = (-weights @ terms.statistic() for terms in (fitted, others))
     # If this direction scales the whole kernel, the information along it equals ℓ's quadratic
     # term, ½ Σ I / Ī, at the estimate. That equality is the test of whether it does.
-    scales = jnp.abs(direction @ fit.information @ direction / own - 1) < _FREE_SCALE_TOLERANCE
-    return jnp.where(scales, jnp.log(other / own), 0) * direction
+    miss = jnp.abs(direction @ fit.information @ direction / quadratic - 1)
+    return jnp.where(miss < _FREE_SCALE_TOLERANCE, jnp.log(other / quadratic), 0) * direction
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrsm
 
 from dwjax._runtime.types import Matrix, Vector
 from dwjax.inference.fit import Fit
@@ -17,8 +17,8 @@ from dwjax.spatial.matrices import cholesky, inverse, sandwich
 # Where the profiles start, when the estimate is not a clean maximum.
 
 _VAGUE_SD = 1.0  # on the unconstrained scale; a parameter with a larger sd may be on a plateau
-# Plateaus begin at a range shorter than this many cells or longer than the grid, and at this ν.
-_SHORTEST_RANGE, _SMOOTHEST = 0.3, 10.0
+_SHORTEST_RANGE = 0.3  # cells; ℓ has a plateau below this range, and another beyond the grid
+_SMOOTHEST = 10.0  # the ν at which its plateau begins
 # If the adjusted log likelihood at a plateau's edge is this far below its maximum, the data do
 # determine the parameter, and the estimate stays as the reference.
 _PLATEAU_FALL = 30.0
@@ -80,18 +80,23 @@ def boundary_statistics(
 RoughVariability = Callable[[Vector, Scoring], np.ndarray]
 
 # On the unconstrained scale G changes appreciably over a distance of about 1. So it is taken to be
-# constant along a profile whose sd is below the first of these, and linear below the second.
-_NEGLIGIBLE_SD, _LINEAR_SD = 0.015, 0.075
+# constant along a profile with a smaller sd than this, which then needs no knots.
+_NEGLIGIBLE_SD = 0.015
+_LINEAR_SD = 0.075  # below this sd G is taken to be linear, and the first step is twice as long
 # Along a profile with a smaller sd than this, a nearly efficient likelihood's J is taken to stay in
 # proportion to H. In truth J grows faster with the range. To ignore that moves the posterior down,
 # and for a smooth field with gaps by as much as this sd times its own standard deviation.
 _NARROW_SD = 0.03
-# On large data, measuring J at every knot would take several times as long as all the rest
-# of `infer`. So the bound is wider there, but less so for several variables, whose J grows sooner.
-_WIDER_SD, _WIDER_JOINT_SD = 0.2, 0.05
+# On large data, measuring J along the profiles would take longer than all the rest of `infer`, so
+# the bound is wider there.
+_WIDER_SD = 0.2
+_WIDER_JOINT_SD = 0.05  # the same for several variables, whose J grows sooner
 _LONGEST_STEP = 0.8  # between knots, on the unconstrained scale
-# A walk to one side ends when the standardised score reaches this size, or after this many steps.
-_FAR_ENOUGH, _MOST_STEPS = 3.0, 8
+# J is measured again once a walk has gone this far on the unconstrained scale. A longer leg saves
+# probes, but interpolates J less well.
+_LEG = 0.4
+_FAR_ENOUGH = 3.0  # a walk ends when the standardised score reaches this size; tails follow
+_MOST_STEPS = 8  # to one side, which ends a walk along a plateau
 _CLEARLY_FALLING = 1.0  # a standardised score that shows that the walk has left the mode
 _ALIKE = 0.5  # standard deviations by H, within which the data cannot tell two kernels apart
 # ℓ is maximised only to within this many standard deviations, since (2) adds a scoring step.
@@ -122,17 +127,16 @@ class Knot(NamedTuple):
         return self._replace(point=self.point + step * self.root[:, axis] / self.root[axis, axis])
 
 
-class _Measured(NamedTuple):
-    """The last place on a walk where J was measured, with J's Cholesky factor if it is finite."""
+class _Stop(NamedTuple):
+    """A place on a profile, and the scoring there."""
 
     vector: Vector
     scoring: Scoring
-    root: np.ndarray | None
 
-    def is_like(self, vector: Vector, scoring: Scoring) -> bool:
-        """Whether the kernel is much the same there, as it is along a plateau of ℓ."""
-        step = vector - self.vector
-        return all(step @ at.information @ step < _ALIKE**2 for at in (self.scoring, scoring))
+    def is_like(self, other: "_Stop") -> bool:
+        """Whether the kernel is much the same at both, as it is along a plateau of ℓ."""
+        step = other.vector - self.vector
+        return all(step @ at.scoring.information @ step < _ALIKE**2 for at in (self, other))
 
 
 class Profiler:
@@ -140,6 +144,9 @@ class Profiler:
 
     Points are offsets from the reference, linear for a variance. Their axes are the parameters in
     `order`: a profile holds the earlier ones at the reference, and maximises ℓ over the later ones.
+
+    H is known at every knot, but J is dear. So J is carried by its inflation: the triangular
+    matrix that takes H's Cholesky factor to J's, which changes far more slowly than either.
     """
 
     def __init__(
@@ -195,10 +202,10 @@ class Profiler:
         knots: list[Knot] = []
         scores: list[float] = []
         for knot, unadjusted in self._steps(axis, direction):
-            score, own = (direction * each.deviations[axis] for each in (knot, unadjusted))
+            score, by_h = (direction * each.deviations[axis] for each in (knot, unadjusted))
             # Far from the mode, J⁻¹ can reverse the sign of the score while ℓ still falls steeply.
             # That would make a false second mode, so end the profile where the score was largest.
-            if score < 0 and own > _FAR_ENOUGH and max(scores, default=0) > _CLEARLY_FALLING:
+            if score < 0 and by_h > _FAR_ENOUGH and max(scores, default=0) > _CLEARLY_FALLING:
                 return knots[: np.argmax(scores) + 1]
             knots.append(knot)
             scores.append(score)
@@ -207,25 +214,51 @@ class Profiler:
         return knots
 
     def _steps(self, axis: int, direction: int) -> Iterator[tuple[Knot, Knot]]:
-        """Each knot on one side of the reference, and what it would be if J were H."""
-        last, end = self.centre, self._end(axis, direction)
-        measured = _Measured(self.reference, self.scoring, self._root(self.modelled))
-        for _ in range(_MOST_STEPS):
-            step, room = self._step(last, axis), direction * (end - last.point[axis])
-            if room < step / 5:
-                return
-            step = direction * (room if room < 1.3 * step else step)
-            vector, scoring = self._on_profile(last.moved(axis, step).point, axis)
-            root = None
-            if all(np.isfinite(part).all() for part in scoring):
-                if not (self._follows_h(axis) or measured.is_like(vector, scoring)):
-                    measured = _Measured(vector, scoring, self._measured_root(vector, scoring))
-                root = self._carried(measured, scoring)
-            if root is None:
+        """Each knot on one side of the reference, and what it would be if J were H.
+
+        The walk goes in legs. J's inflation is measured at the end of each, and is interpolated
+        at the stops on the way.
+        """
+        last, anchor = self.centre, _Stop(self.reference, self.scoring)
+        before = self._inflation(self.scoring, self._root(self.modelled))
+        steps_left, follows_h = _MOST_STEPS, self._follows_h(axis)
+        while leg := self._leg(last, anchor, before, axis, direction, steps_left):
+            after, steps_left = before, steps_left - len(leg)
+            if not (follows_h or anchor.is_like(leg[-1])):
+                anchor, after = leg[-1], self._measured_inflation(leg[-1])
+            if not np.isfinite(after).all():
                 self.lost.add(self.fit.space.names[self.order[axis]])
                 return
-            last = self._widened(self._knot(vector, scoring, root))
-            yield last, self._knot(vector, scoring, self._root(np.asarray(scoring.information)))
+            gone = [self._point(stop.vector)[axis] - last.point[axis] for stop in leg]
+            for stop, share in zip(leg, np.divide(gone, gone[-1]), strict=True):
+                last = self._inflated_knot(stop, _between(before, after, share))
+                yield last, self._knot(*stop, self._root(stop.scoring.information))
+            before = after
+
+    def _leg(
+        self, last: Knot, anchor: _Stop, inflation: Matrix, axis: int, direction: int, most: int
+    ) -> list[_Stop]:
+        """The stops beyond the last knot, up to the next one at which J must be measured.
+
+        That is the first that lies far from the `anchor`, where J had this inflation, or that would
+        end the walk if the inflation had not changed.
+        """
+        stops, end = [], self._end(axis, direction)
+        for _ in range(most):
+            step, room = self._step(last, axis), direction * (end - last.point[axis])
+            if room < step / 5:
+                break
+            step = direction * (room if room < 1.3 * step else step)
+            stop = self._on_profile(last.moved(axis, step).point, axis)
+            if not all(np.isfinite(part).all() for part in stop.scoring):
+                self.lost.add(self.fit.space.names[self.order[axis]])
+                break
+            stops.append(stop)
+            last = self._inflated_knot(stop, inflation)
+            far = np.abs(stop.vector - anchor.vector).max() > _LEG
+            if far or direction * last.deviations[axis] > _FAR_ENOUGH:
+                break
+        return stops
 
     def _follows_h(self, axis: int) -> bool:
         """Whether J stays in proportion to H along this profile, and need not be measured."""
@@ -233,7 +266,7 @@ class Profiler:
         likelihood, narrow = self.fit.likelihood, _NARROW_SD
         if likelihood.scales.is_large:
             narrow = _WIDER_SD if len(likelihood.field.variables) == 1 else _WIDER_JOINT_SD
-        return likelihood.nearly_efficient and bool(np.abs(moves).max(initial=0) < narrow)
+        return bool(np.abs(moves).max(initial=0) < narrow) and likelihood.nearly_efficient
 
     def _step(self, knot: Knot, axis: int) -> float:
         sd = knot.root[axis, axis]
@@ -254,7 +287,7 @@ class Profiler:
         lower, upper = np.clip(self.fit.search[1:], self.reference - turn, self.reference + turn)
         return self._point(upper if direction > 0 else np.maximum(lower, nearest_zero))[axis]
 
-    def _on_profile(self, guess: np.ndarray, axis: int) -> tuple[Vector, Scoring]:
+    def _on_profile(self, guess: np.ndarray, axis: int) -> _Stop:
         """Maximise ℓ over the axes after this one, with the others held at the guess."""
         rank = np.argsort(self.order)
         offsets = guess[rank] * self.units
@@ -263,7 +296,7 @@ class Profiler:
         lower, upper = (np.where(held, start, bound) for bound in self.search[1:])
         search = Search(np.clip(start, lower, upper), lower, upper)
         optimum = maximize_likelihood(self.objective, self.fit.space, search, _NEAR_PROFILE)
-        return optimum.vector, optimum.scoring
+        return _Stop(optimum.vector, optimum.scoring)
 
     def _point(self, vector: Vector) -> np.ndarray:
         offsets = vector - self.reference
@@ -278,11 +311,11 @@ class Profiler:
         if self.statistics.any():
             score_root = self._decoupled(score_root, np.asarray(scoring.information))
         columns = np.column_stack([information, scoring.score[inner_first]])
-        white = solve_triangular(score_root, columns, lower=True)
+        white = solve_lower(score_root, columns)
         damped = np.vstack([white[:, :-1], np.sqrt(_DAMPING) * np.eye(len(vector))])
         # A QL factorisation gives the root of the inverse without squaring the condition number.
         triangle = np.linalg.qr(damped[:, ::-1]).R[::-1, ::-1]
-        root = solve_triangular(triangle, np.diag(np.sign(np.diag(triangle))), lower=True)
+        root = solve_lower(triangle, np.diag(np.sign(np.diag(triangle))))
         point, slope = self._point(vector), white[:, :-1].T @ white[:, -1]
         return Knot(point, point + root @ (root.T @ slope), root)
 
@@ -321,30 +354,40 @@ class Profiler:
             root[row, row] = np.linalg.norm(score_root[row] - ridge @ score_root[:row])
         return root
 
-    def _root(self, variability: np.ndarray) -> np.ndarray:
-        """J's Cholesky factor, with the best determined parameter first.
+    def _root(self, matrix: Matrix) -> np.ndarray:
+        """The Cholesky factor of J or H, with the best determined parameter first.
 
         In that order each column keeps its meaning along a ridge, so factors can be compared.
         """
         inner_first = self.order[::-1]
-        return cholesky(variability[np.ix_(inner_first, inner_first)])
+        return cholesky(np.asarray(matrix)[np.ix_(inner_first, inner_first)])
 
-    def _measured_root(self, vector: Vector, scoring: Scoring) -> np.ndarray | None:
-        """J's factor here: the accurate one at the reference, changed as the rough J has."""
+    def _inflation(self, scoring: Scoring, score_root: np.ndarray) -> np.ndarray:
+        """The inflation of the J that has this factor."""
+        return solve_lower(self._root(scoring.information), score_root)
+
+    def _inflated_knot(self, stop: _Stop, inflation: Matrix) -> Knot:
+        """The knot at a stop where J has this inflation."""
+        return self._widened(self._knot(*stop, self._root(stop.scoring.information) @ inflation))
+
+    def _measured_inflation(self, stop: _Stop) -> np.ndarray:
+        """The inflation of the reference's accurate J, changed as the rough J has; or else NaN."""
         if self._rough_at_reference is None:
             self._rough_at_reference = self.rough(self.reference, self.scoring)
-        rough = self.rough(vector, scoring)
+        rough = self.rough(*stop)
         if not np.isfinite(rough + self._rough_at_reference).all():
-            return None
-        return self._in_proportion(self._root(self.modelled), self._rough_at_reference, rough)
+            return np.full_like(rough, np.nan)
+        correction = solve_lower(self._root(self._rough_at_reference), self._root(self.modelled))
+        return self._inflation(stop.scoring, self._root(rough) @ correction)
 
-    def _carried(self, measured: _Measured, scoring: Scoring) -> np.ndarray | None:
-        """J's factor at a scoring, assuming that J has changed as H has since it was measured."""
-        if measured.root is None or measured.scoring is scoring:
-            return measured.root
-        return self._in_proportion(measured.root, measured.scoring.information, scoring.information)
 
-    def _in_proportion(self, root: np.ndarray, before: Matrix, after: Matrix) -> np.ndarray:
-        """Apply to `root` the linear map that takes the factor of `before` to that of `after`."""
-        old, new = (self._root(np.asarray(matrix)) for matrix in (before, after))
-        return new @ solve_triangular(old, root, lower=True)
+def _between(before: np.ndarray, after: np.ndarray, share: float) -> np.ndarray:
+    """Interpolate two triangular factors: their diagonals in logs, and their slopes linearly."""
+    first, second = np.diag(before), np.diag(after)
+    slopes = (1 - share) * before / first + share * after / second
+    return slopes * first ** (1 - share) * second**share
+
+
+def solve_lower(triangle: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`solve_triangular`, which for the smallest matrices would leave BLAS's threads spinning."""
+    return np.asarray(dtrsm(1.0, triangle, right, lower=True))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
-from scipy.linalg import solve_triangular
 
 from dwjax._runtime.progress import progress_bar, showing_progress
 from dwjax._runtime.types import Vector
@@ -15,6 +14,7 @@ from dwjax.inference.adjust.quasi.profiles import (
     RoughVariability,
     reference_search,
     sensitivity,
+    solve_lower,
 )
 from dwjax.inference.adjust.quasi.tables import ProfiledLikelihood, QuasiLikelihood
 from dwjax.inference.adjust.score_covariance import Meter, Variability, require_finite
@@ -22,9 +22,13 @@ from dwjax.inference.advice import more_noise, smoother_kernel
 from dwjax.inference.fit import Fit
 from dwjax.spatial.likelihood import Scoring, expand
 
-# J at a knot uses this share of the draws at the estimate. Common random numbers cancel most of the
-# noise, so more are drawn only if its relative error exceeds `_KNOT_ERROR`.
-_SHARE_AT_KNOTS, _KNOT_ERROR = 1 / 4, 0.25
+# J at a knot starts with this share of the draws at the estimate, since common random numbers
+# cancel most of the noise.
+_SHARE_AT_KNOTS = 1 / 4
+_KNOT_ERROR = 0.25  # the relative error in a knot's J above which more probes are drawn
+_FEWEST_PAIRS = 4  # of probes at a knot; fewer would be quicker, but the tables would be noisier
+_MOST_FIRST_PAIRS = 32  # bounds the time at a knot where J at the estimate took hundreds of pairs
+_FEWEST_SIMULATIONS = 10  # at a knot, as in `adjust` itself
 _KNOTS_REACH = 5.0  # how many standard deviations from the reference the knots are expected to go
 _DEAR_PROBES = 2**15  # cells; on larger grids each knot starts with the fewest probes
 
@@ -32,7 +36,7 @@ _DEAR_PROBES = 2**15  # cells; on larger grids each knot starts with the fewest 
 def quasi_likelihood(
     fit: Fit, meter: Meter, at_estimate: Variability
 ) -> tuple[QuasiLikelihood, list[str]]:
-    """The tables, and reasons to doubt them."""
+    """The quasi-likelihood's tables, and reasons to doubt them."""
     search, measured = reference_search(fit, at_estimate.covariance), at_estimate
     if not np.array_equal(search.start, fit.vector):
         measured = meter(search.start)
@@ -55,11 +59,10 @@ def _at_knots(fit: Fit, meter: Meter, reference: Vector, measured: Variability) 
     if measured.estimate.draws == 0:
         return sensitivity
     draws = int(_SHARE_AT_KNOTS * measured.estimate.draws)
-    meter = meter._replace(
-        robust=False, num_simulations=None if meter.simulator is None else max(draws, 10)
-    )
+    simulations = None if meter.simulator is None else max(draws, _FEWEST_SIMULATIONS)
+    meter = meter._replace(robust=False, num_simulations=simulations)
     dear = fit.likelihood.field.values.size >= _DEAR_PROBES
-    pairs = 4 if dear else int(np.clip(draws // 2, 4, 32))
+    pairs = _FEWEST_PAIRS if dear else int(np.clip(draws // 2, _FEWEST_PAIRS, _MOST_FIRST_PAIRS))
     covariance = measured.covariance
     moves = _KNOTS_REACH * covariance / np.sqrt(np.abs(np.diag(covariance)))[:, None]
     farthest = np.clip(reference + np.concatenate([moves, -moves]), *fit.search[1:])
@@ -91,7 +94,7 @@ def _problems(profiler: Profiler) -> list[str]:
 
 # From the knots along each profile to tables of fixed shape: equations (3) and (4).
 
-_NODES = 33
+_NODES = 33  # in each table; a fixed number lets one compiled sampler serve all tables
 # A profile that still rises at its last knot is made to peak within this distance beyond it, on the
 # unconstrained scale.
 _LONGEST_RISE = 3.0
@@ -107,7 +110,7 @@ class _Tables(NamedTuple):
 def tabulate(profiler: Profiler, peak: float) -> QuasiLikelihood:
     """The quasi-likelihood, with the value `peak` at the reference."""
     centre, size = profiler.centre, len(profiler.reference)
-    whitener = solve_triangular(centre.root, np.eye(size), lower=True)
+    whitener = solve_lower(centre.root, np.eye(size))
     estimate, tables = whitener @ centre.mean, []
     with progress_bar("G along each profile", size) as bar:
         for axis in range(size):
