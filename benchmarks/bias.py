@@ -1,11 +1,13 @@
-"""How far the default's posterior means are off centre, for smooth fields with gaps.
+"""Whether the default's posteriors are off centre or too narrow, for smooth fields with gaps.
 
     python -m benchmarks.bias [cloudy] [round_domain]
 
-Each θ is drawn from the prior, so a calibrated posterior's mean has an average error of zero. Ranks
-need thousands of fields to show a tenth of a standard deviation. There are two quicker ways:
+Each θ is drawn from the prior, so a calibrated posterior's standardised error, (mean - θ) / sd, has
+mean 0 and sd 1. From 400 fields that mean is known only to 0.05, and that sd to 0.035. Most of the
+noise is the luck of the fields, and there are two ways to remove it:
 
-- Subtract the mean of Vecchia's posterior for the same field.
+- Compare with the exact posterior of the same field, whose mean is m and whose sd is s. Given the
+  field, the error has the mean (mean - m) / sd and the mean square ((mean - m)² + s²) / sd².
 - Regress the error on control variates, whose means are exactly zero, and take the intercept. They
   are the gradient of the log prior at the truth, the scoring step from the truth with filters that
   were chosen for another field, and the products of the two.
@@ -19,7 +21,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpy.polynomial import chebyshev
-from scipy import sparse
+from scipy import linalg
 from scipy.special import softmax
 
 import dwjax as dw
@@ -31,49 +33,51 @@ from dwjax.inference.infer import Pipeline
 from dwjax.kernels.space import ParameterSpace
 from dwjax.spatial.likelihood import expand
 
-FIRST_KEY = 5000  # the method was settled on keys below 1000
+NODES = 8  # along each of log ρ and log ν, at which the exact likelihood is evaluated
 GAMMA_PRIORS = {"rho": (60.0, 10.0), "sigma": (60.0, 50.0), "nu": (28.0, 20.0)}  # shape and rate
 
 
-def drawn(space: ParameterSpace, grid: dw.Grid, index: int) -> tuple[np.ndarray, dw.Field, Array]:
+def drawn(space: ParameterSpace, grid: dw.Grid, seed: int) -> tuple[np.ndarray, dw.Field, Array]:
     """log θ from the prior, a field from θ, and a key for inference."""
     shapes, rates = np.transpose([GAMMA_PRIORS[each] for each in space.names])
-    truth = np.log(np.random.default_rng(FIRST_KEY + index).gamma(shapes, 1 / rates))
-    field_key, key = jax.random.split(jax.random.key(FIRST_KEY + index))
+    truth = np.log(np.random.default_rng(seed).gamma(shapes, 1 / rates))
+    field_key, key = jax.random.split(jax.random.key(seed))
     return truth, dw.Field(dw.simulate(space.kernel(truth), grid, key=field_key)), key
 
 
-def vecchia_moments(fields: list[dw.Field], truths: np.ndarray) -> np.ndarray:
-    """The posterior means and sds of log ρ, log σ and log ν for each field, by quadrature.
+def exact_moments(fields: np.ndarray, truths: np.ndarray) -> np.ndarray:
+    """The exact posterior means and sds of log ρ, log σ and log ν for each field, by quadrature.
 
-    The fields share a mask, so one factor W serves them all. The two parts of the restricted
-    likelihood are interpolated in ρ and ν from Chebyshev nodes, and σ is only a scale.
+    The fields share their gaps, so one Cholesky factor serves them all. The two parts of the
+    restricted likelihood are interpolated in ρ and ν from Chebyshev nodes, and σ is only a scale.
     """
-    likelihood, mask = dw.Vecchia(fields[0]), fields[0].mask
-    count, terms = np.count_nonzero(mask), likelihood.terms
-    patterns = np.asarray(terms.patterns).reshape(-1, 21)[:count]
-    columns = np.column_stack([np.ones(count), *(field.values[mask] for field in fields)])
+    mask = ~np.isnan(fields[0])
+    count, cells = np.count_nonzero(mask), np.argwhere(mask)
+    lags = np.moveaxis(np.indices(mask.shape, float), 0, -1)
+    between = np.ravel_multi_index(tuple(np.abs(cells[:, None] - cells).T), mask.shape)
+    columns = np.column_stack([np.ones(count), fields[:, mask].T])
     middle, half = (truths.max(0) + truths.min(0)) / 2, np.ptp(truths, axis=0) / 2 + 0.15
-    nodes, fine = chebyshev.chebpts1(8), np.linspace(-1, 1, 160)
+    nodes, fine = chebyshev.chebpts1(NODES), np.linspace(-1, 1, 160)
     constants, log_squares = [], []
     for rho, nu in itertools.product(middle[0] + half[0] * nodes, middle[2] + half[2] * nodes):
-        forms = expand(terms, ParameterSpace(dw.Matern()), np.array([rho, 0, nu])).forms
-        rows = np.asarray(forms.values)[np.ravel(terms.shapes)[:count]]
-        entries = rows.ravel(), np.maximum(patterns, 0).ravel(), 21 * np.arange(count + 1)
-        white = sparse.csr_array(entries) @ columns
+        covariances = np.ravel(dw.Matern(np.exp(rho), 1.0, np.exp(nu))(lags))
+        root = linalg.cholesky(covariances[between], lower=True)
+        white = linalg.solve_triangular(root, columns, lower=True)
         with_mean = white[:, 0] @ white
-        constants.append(np.log(rows[:, -1]).sum() - np.log(with_mean[0]) / 2)
+        constants.append(-np.log(root.diagonal()).sum() - np.log(with_mean[0]) / 2)
         log_squares.append(np.log(np.sum(white**2, 0)[1:] - with_mean[1:] ** 2 / with_mean[0]))
-    weights = chebyshev.chebvander(fine, 7) @ np.linalg.inv(chebyshev.chebvander(nodes, 7))
+    weights = chebyshev.chebvander(fine, NODES - 1) @ np.linalg.inv(
+        chebyshev.chebvander(nodes, NODES - 1)
+    )
     weights = np.kron(weights, weights)
     rho, _, nu = middle[:, None] + half[:, None] * np.stack(
         [np.repeat(fine, len(fine)), np.zeros(len(fine) ** 2), np.tile(fine, len(fine))]
     )
     shapes, rates = np.transpose(list(GAMMA_PRIORS.values()))
     moments = []
-    for own in np.transpose(log_squares):
+    for at_nodes in np.transpose(log_squares):
         # Given ρ and ν, the likelihood of log σ is a narrow normal, which the prior only shifts.
-        sigma = (weights @ own - np.log(count - 1)) / 2
+        sigma = (weights @ at_nodes - np.log(count - 1)) / 2
         logs = np.stack([rho, sigma, nu])
         density = weights @ constants - (count - 1) * sigma + shapes @ logs - rates @ np.exp(logs)
         logs[1] += (shapes[1] - rates[1] * np.exp(sigma) + 1) / (2 * count)
@@ -83,16 +87,16 @@ def vecchia_moments(fields: list[dw.Field], truths: np.ndarray) -> np.ndarray:
     return np.swapaxes(moments, 0, 1)
 
 
-def study(name: str, kernel: dw.Kernel, grid: dw.Grid, count: int, paired: bool) -> None:
-    space = ParameterSpace(kernel)
+def study(name: str, kernel: dw.Kernel, grid: dw.Grid, seeds: range, paired: bool) -> None:
+    space, count = ParameterSpace(kernel), len(seeds)
     shapes, rates = np.transpose([GAMMA_PRIORS[each] for each in space.names])
     prior = {each: dist.Gamma(*GAMMA_PRIORS[each]) for each in space.names}
     pipeline = Pipeline(kernel, prior, num_chains=1)
-    other = dw.simulate(space.kernel(np.log(shapes / rates)), grid, key=FIRST_KEY - 1)
+    other = dw.simulate(space.kernel(np.log(shapes / rates)), grid, key=seeds[0] - 1)
     filters = dw.DebiasedWhittle(other, prewhiten=True).filters
 
     def replicate(index: int) -> dict[str, np.ndarray]:
-        truth, field, key = drawn(space, grid, index)
+        truth, field, key = drawn(space, grid, seeds[index])
         scoring = expand(dw.DebiasedWhittle(field, prewhiten=filters).terms, space, truth).scoring
         draws = pipeline.posterior(pipeline.fit(field, key), "auto", key).draws
         logs = np.log([np.ravel(draws[each]) for each in space.names])
@@ -104,29 +108,37 @@ def study(name: str, kernel: dw.Kernel, grid: dw.Grid, count: int, paired: bool)
             "rank": np.mean(logs < truth[:, None], axis=1),
         }
 
-    found = replicates(f"bias-{name}", count, replicate)
+    results = replicates(f"bias-{name}", count, replicate)
     sd, step, slope = (
-        found["sd"].mean(0),
-        found["step"],
-        shapes - rates * np.exp(found["truth"]),
+        results["sd"].mean(0),
+        results["step"],
+        shapes - rates * np.exp(results["truth"]),
     )
-    errors = (found["mean"] - found["truth"]) / sd
+    errors = (results["mean"] - results["truth"]) / sd
     products = (step[:, :, None] * slope[:, None]).reshape(count, -1)
     design = np.column_stack([np.ones(count), step, slope, products])
     coefficients, squares, *_ = np.linalg.lstsq(design, errors)
     variances = squares / (count - design.shape[1]) * np.linalg.inv(design.T @ design)[0, 0]
     figures = {"error": coefficients[0], "error_se": np.sqrt(variances)}
-    figures["coverage"] = np.mean(np.abs(found["rank"] - 0.5) < 0.475, axis=0)
+    figures["coverage"] = np.mean(np.abs(results["rank"] - 0.5) < 0.475, axis=0)
     columns = {"parameter": "{name}", "mean error, in sds": "{error:.3f} ± {error_se:.3f}"}
     columns["95% coverage"] = "{coverage:.3f}"
+    figures["spread"] = np.std((results["mean"] - results["truth"]) / results["sd"], axis=0)
+    columns["sd of the standardised errors"] = "{spread:.3f}"
     if paired:
-        fields = [drawn(space, grid, index)[1] for index in range(count)]
-        means, sds = vecchia_moments(fields, found["truth"])
-        shifts = (found["mean"] - means) / sd
+        fields = np.array([drawn(space, grid, seed)[1].values for seed in seeds])
+        means, sds = exact_moments(np.where(grid.mask, fields, np.nan), results["truth"])
+        figures["exact_spread"] = np.std((means - results["truth"]) / sds, axis=0)
+        columns["the exact posterior's"] = "{exact_spread:.3f}"
+        shifts, widths = (results["mean"] - means) / results["sd"], results["sd"] / sds
+        mean_squares = shifts**2 + widths**-2
+        figures["expected"] = np.sqrt(mean_squares.mean(0))
+        figures["expected_se"] = mean_squares.std(0) / np.sqrt(count) / (2 * figures["expected"])
+        columns["ours, given the fields"] = "{expected:.3f} ± {expected_se:.3f}"
         figures |= {"shift": shifts.mean(0), "shift_se": shifts.std(0, ddof=1) / np.sqrt(count)}
-        figures["width"] = sd / sds.mean(0)
-        columns["shift from Vecchia's"] = "{shift:.3f} ± {shift_se:.3f}"
-        columns["sd over Vecchia's"] = "{width:.2f}"
+        columns["shift from exact"] = "{shift:.3f} ± {shift_se:.3f}"
+        figures["width"] = widths.mean(0)
+        columns["sd over exact"] = "{width:.2f}"
     rows = [
         {"name": each} | {figure: values[i] for figure, values in figures.items()}
         for i, each in enumerate(space.names)
@@ -137,12 +149,13 @@ def study(name: str, kernel: dw.Kernel, grid: dw.Grid, count: int, paired: bool)
 def cloudy() -> None:
     shape = (52, 68)
     mask = clouds(shape, 0.2) & (np.random.default_rng(1).random(shape) > 0.03)
-    study("cloudy", dw.Matern(), dw.Grid(shape, mask=mask), 400, paired=True)
+    # The method was settled on seeds below 7000.
+    study("cloudy", dw.Matern(), dw.Grid(shape, mask=mask), range(20_000, 20_400), paired=True)
 
 
 def round_domain() -> None:
-    """For so smooth a kernel Vecchia's likelihood is far from exact, and is no standard."""
-    study("disc", smooth(), disc(128), 100, paired=False)
+    """The disc has too many cells for the exact posterior."""
+    study("disc", smooth(), disc(128), range(5000, 5100), paired=False)
 
 
 if __name__ == "__main__":

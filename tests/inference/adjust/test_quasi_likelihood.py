@@ -58,8 +58,10 @@ def test_j_measured_at_fewer_knots_gives_the_same_likelihood(monkeypatch):
     assert fewer < len(calls) - fewer
     constant = tabulated(fit, lambda _, information: share * information)[0]
     vectors = fit.vector + np.linspace(-2.5, 2.5, 11)[:, None] * measured.axes[:, 0]
-    np.testing.assert_allclose(interpolated.at(vectors), measured.at(vectors), rtol=0, atol=0.05)
-    assert np.abs(constant.at(vectors) - measured.at(vectors)).max() > 0.3
+    falls = [each.peak - each.at(vectors) for each in (measured, interpolated, constant)]
+    # The curvature of log J / H is at most 1, so on a leg of 0.45 a chord is off by 0.45² / 8.
+    np.testing.assert_allclose(falls[1], falls[0], rtol=0.025, atol=0.005)
+    assert not np.allclose(falls[2], falls[0], rtol=0.1, atol=0.1)
 
 
 def dense_matrices(vector):
