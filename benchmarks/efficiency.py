@@ -15,7 +15,7 @@ import dwjax as dw
 from benchmarks.harness import report
 from benchmarks.masks import clouds, stripes
 from dwjax.inference.adjust.score_covariance import Meter
-from dwjax.inference.infer import refit_with_kernel_filters
+from dwjax.inference.infer import fit_with_kernel_filters
 from dwjax.kernels.space import ParameterSpace
 from dwjax.spatial.likelihood import expand
 
@@ -31,7 +31,7 @@ def sds_over_exact(mask: np.ndarray, nu: float, key: int) -> dict[str, list[floa
     for name, prewhiten in {"default": True, "paper": False}.items():
         likelihood = dw.DebiasedWhittle(field, prewhiten=prewhiten)
         if prewhiten:
-            likelihood = refit_with_kernel_filters(dw.fit(likelihood, dw.Matern())).likelihood
+            likelihood = fit_with_kernel_filters(likelihood, dw.Matern()).likelihood
         covariance = Meter(likelihood, SPACE, jax.random.key(key))(truth, ERROR).covariance
         ratios[name] = np.sqrt(np.diag(covariance) / np.diag(np.linalg.inv(fisher))).tolist()
     return ratios

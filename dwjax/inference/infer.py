@@ -91,10 +91,8 @@ class Pipeline:
         """Fit, after choosing the likelihood, filters and taper wherever they are "auto"."""
         likelihood = self.make_likelihood(data, adjustment)
         self._compile_ahead(likelihood, adjustment, key)
-        fit = fit_quietly(likelihood, self.kernel, self.init)
-        if self.prewhitens:
-            fit = refit_with_kernel_filters(fit)
-        elif self.leaves_taper:
+        fit = fit_with_kernel_filters(likelihood, self.kernel, self.init)
+        if self.leaves_taper and not self.prewhitens:
             fit = refit_with_best_taper(fit, jax.random.fold_in(key, 0))
         if self.likelihood == "auto" and (reason := self._against_whittle(data, adjustment)):
             fit = replace(fit, notes=(reason, *fit.notes))
@@ -306,38 +304,52 @@ def infer(
         return pipeline.posterior(fit, adjustment, key)
 
 
-# Replace a fit's prewhitening filters by those of its own kernel, and fit again.
+# Fit with a likelihood's prewhitening filters, replace them by those of the kernel, and fit again.
 #
 # The score has mean zero for fixed filters, but filters from least squares have been fitted to the
 # same noise as the score. For a smooth field with gaps, that lowers the estimate of σ by up to a
 # tenth of its standard deviation. The kernel's own filters depend on the data only through θ̂, and
 # leave no bias that can be measured.
 
+# The first fit only sets the filters, so it stops within this many standard deviations of its
+# maximum, which saves about half of its evaluations.
+PILOT_DISTANCE = 0.1
 
-def refit_with_kernel_filters(fit: Fit) -> Fit:
-    """The fit with its kernel's filters, on the same stencils and with the same weights.
 
-    If either fit fails to converge, the first is returned.
+def fit_with_kernel_filters(
+    first: Likelihood, kernel: Kernel, init: Mapping[str, float] | None = None
+) -> Fit:
+    """The fit with the kernel's filters, on the same stencils and with the same weights.
+
+    It is the plain fit if the likelihood has no filters, if the data are large, or if either search
+    fails to converge.
     """
-    first = fit.likelihood
-    if not (isinstance(first, DebiasedWhittle) and first.filters and fit.converged):
-        return fit
     # Relative to the standard deviation, the bias falls as the square root of the number of values.
-    if first.scales.is_large:
-        return fit
-    table = cross_table(fit.kernel, first.field.grid.shape, first.field.grid.spacing)
+    if not (isinstance(first, DebiasedWhittle) and first.filters) or first.scales.is_large:
+        return fit_quietly(first, kernel, init)
+    pilot = fit_quietly(first, kernel, init, PILOT_DISTANCE)
+    if not pilot.converged:
+        return pilot
+    refit = fit_quietly(_with_filters_of(first, pilot.kernel), pilot.space.template, pilot.params)
+    if not refit.converged:
+        return fit_quietly(first, kernel, init)
+    # If the estimate lies on a plateau, the adjustment searches again from the original start.
+    return replace(refit, search=pilot.search)
+
+
+def _with_filters_of(likelihood: DebiasedWhittle, kernel: Kernel) -> DebiasedWhittle:
+    """The same likelihood, with the kernel's kriging weights as its filters' coefficients."""
+    field, weights = likelihood.field, likelihood.taper_weights
+    table = cross_table(kernel, field.grid.shape, field.grid.spacing)
     covariances = [
         all_lags(with_mean_error(table[index, index], variable))
-        for index, variable in enumerate(first.field.variables)
+        for index, variable in enumerate(field.variables)
     ]
-    filters = tuple(filter_for_covariance(f, covariances[f.variable]) for f in first.filters)
-    second = DebiasedWhittle(
-        first.field,
-        trend=first.detrended.named_trend,
-        taper=first.taper if first.taper_weights is None else first.taper_weights,
-        frequencies=first.frequencies,
-        prewhiten=filters,
+    filters = (filter_for_covariance(f, covariances[f.variable]) for f in likelihood.filters)
+    return DebiasedWhittle(
+        field,
+        trend=likelihood.detrended.named_trend,
+        taper=likelihood.taper if weights is None else weights,
+        frequencies=likelihood.frequencies,
+        prewhiten=tuple(filters),
     )
-    refit = fit_quietly(second, fit.space.template, fit.params)
-    # If the estimate lies on a plateau, the adjustment searches again from the original start.
-    return replace(refit, search=fit.search) if refit.converged else fit

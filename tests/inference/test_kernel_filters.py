@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import dwjax as dw
+from dwjax.inference.fit import fit_quietly
+from dwjax.inference.infer import PILOT_DISTANCE, fit_with_kernel_filters
 from dwjax.spatial.lag_table import all_lags, cross_table
 from dwjax.whittle.stencils import filter_for_covariance, fitted_filters
 from tests import cases, dense
@@ -28,10 +30,20 @@ def test_a_kernels_filter_is_its_kriging_predictor():
 
 
 def test_infer_ends_with_the_filters_of_the_first_fits_kernel():
-    first = dw.fit(dw.DebiasedWhittle(cases.field(), prewhiten=True), dw.Exponential())
+    likelihood = dw.DebiasedWhittle(cases.field(), prewhiten=True)
+    first = fit_quietly(likelihood, dw.Exponential(), None, PILOT_DISTANCE)
     fit = dw.infer(cases.field(), dw.Exponential()).fit
     for before, after in zip(first.likelihood.filters, fit.likelihood.filters, strict=True):
         assert (after.offsets, after.weight) == (before.offsets, before.weight)
         coefficients, _ = kriging_filter(first.kernel, dw.Grid((7, 6)), after.offsets)
         np.testing.assert_allclose(after.coefficients, coefficients, atol=1e-7)
     assert fit.params == pytest.approx(dw.fit(fit.likelihood, dw.Exponential()).params, rel=1e-3)
+
+
+def test_stopping_the_first_fit_early_hardly_moves_the_estimate(monkeypatch):
+    likelihood = dw.DebiasedWhittle(cases.field(), prewhiten=True)
+    early = fit_with_kernel_filters(likelihood, dw.Exponential())
+    monkeypatch.setattr("dwjax.inference.infer.PILOT_DISTANCE", 1e-5)
+    finished = fit_with_kernel_filters(likelihood, dw.Exponential())
+    gap = early.vector - finished.vector
+    assert 0 < np.sqrt(gap @ finished.information @ gap) < PILOT_DISTANCE / 10
