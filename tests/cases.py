@@ -11,6 +11,9 @@ import numpyro.distributions as dist
 import dwjax as dw
 
 SAVED = Path(__file__).parent / "io" / "saved"  # posteriors that released versions wrote
+# Two compilations of one formula may round differently: on another processor or device, or at
+# another level of optimisation. This allows for that after a fit and a chain have magnified it.
+ROUNDING = 1e-7
 SHAPE = (40, 48)
 TRUTH = {"rho": 3.0, "sigma": 1.5}
 

@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 import tempfile
 from pathlib import Path
@@ -7,12 +8,14 @@ import jax
 import pytest
 from hypothesis import settings
 
-from dwjax._runtime.compilation import Stage
+from dwjax._runtime import programs
 
 MOST_MAPS = 45_000
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+# The tests repeat many small jobs, but too few times to repay a second compilation of each.
+programs._JOBS_BEFORE_FULL = math.inf
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
@@ -40,10 +43,8 @@ def data_dir():
 
 @pytest.fixture(scope="module", autouse=True)
 def _room_for_programs():
-    """Linux gives a process 65,530 memory maps, and all the tests' programs together take more."""
+    """Linux gives a process 65,530 memory maps, and the tests' own uses of `jit` add up to more."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
-        for stage in (each for each in gc.get_objects() if type(each) is Stage):
-            stage._programs.clear()
         jax.clear_caches()
         gc.collect()

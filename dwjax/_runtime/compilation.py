@@ -1,15 +1,14 @@
 """Compiled stages: `jax.jit`, with control over where, when and how hard a program is compiled.
 
-On a small grid, compiling takes longer than running. So XLA optimises each program in proportion to
-the work that it will do, and a program that is needed later can compile while an earlier one runs.
+A stage's program is chosen by the form and the shapes of its arguments, and comes from `programs`.
+One that is needed later can compile while an earlier one runs.
 """
 
 import functools
 import math
 import numbers
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, suppress
 from contextvars import ContextVar
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
@@ -19,33 +18,15 @@ from jax.tree_util import PyTreeDef
 
 from dwjax._runtime.checks import is_concrete
 from dwjax._runtime.devices import hardware, home_device, outside_mesh, under_mesh, unpinned
-from dwjax._runtime.progress import waiting_for
-from dwjax._runtime.threads import TRACING_LOCK, without_deadlock
+from dwjax._runtime.programs import Options, Program, cpu_efforts, keep, kept, repays_full_effort
+from dwjax._runtime.progress import setting
+from dwjax._runtime.threads import TRACING_LOCK
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Options = tuple[tuple[str, bool | int], ...]
 
-_OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
-_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has them
-# XLA's CPU options for programs that process up to this many array elements in a whole job.
-# Larger programs are optimised in full.
-_EFFORTS: tuple[tuple[float, Options], ...] = (
-    (
-        2e6,
-        (
-            _OLD_EMITTERS,
-            ("xla_backend_optimization_level", 0),
-            ("xla_cpu_parallel_codegen_split_count", 1),
-        ),
-    ),
-    (6e7, (_OLD_EMITTERS, _WIDE_VECTORS, ("xla_backend_optimization_level", 1))),
-)
 _ARRAYS = (jax.Array, jax.ShapeDtypeStruct)
-_UNROLLED_STEPS = 10  # how many times more work an element takes in an unrolled program
-_PROGRAMS_KEPT = 256  # for each stage
 
-_compilers = ThreadPoolExecutor(thread_name_prefix="dwjax-compile")
 _jobs: ContextVar[int] = ContextVar("jobs", default=1)
 _ahead: ContextVar[bool] = ContextVar("ahead", default=False)
 
@@ -114,15 +95,7 @@ class Stage(Generic[Arguments, Result]):
         self.static, self.calls, self.unrolled = static, calls, unrolled
         self.debuggable = debuggable
         self.function = function
-        self._programs: dict[Hashable, Future[Callable[..., Result]]] = {}
-
-        # Flattening the arguments can take longer than a small program runs. `run` has done it
-        # already to find the program, so the program takes the flat arrays.
-        def on_arrays(form: Form, *arrays: jax.Array) -> Result:
-            return function(*form.arguments(arrays))  # type: ignore[call-arg]
-
-        on_arrays.__name__ = function.__name__
-        self._jitted = jax.jit(on_arrays, static_argnums=0)
+        self._jitted = jax.jit(self._on_arrays(), static_argnums=0)
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
         return self.run(arguments)
@@ -143,7 +116,7 @@ class Stage(Generic[Arguments, Result]):
             program = self._program(form, arrays, work, unrolled)
             if _ahead.get():
                 raise _Submitted
-            return waiting_for(program, "compiling")(*arrays)
+            return program(arrays, self.calls)
         return self._jitted(form, *arrays)
 
     def trace(self, *arguments: object) -> jax.stages.Traced:
@@ -151,28 +124,43 @@ class Stage(Generic[Arguments, Result]):
         form, arrays = Form.of(arguments, self.static)
         return self._jitted.trace(form, *arrays)
 
-    def _program(
-        self, form: Form, arrays: list, work: float | None, unrolled: bool
-    ) -> Future[Callable[..., Result]]:
+    def _on_arrays(self) -> Callable[..., Result]:
+        """The function of a form and its arrays.
+
+        Flattening the arguments can take longer than a small program runs. `run` has done it
+        already to find the program, so the program takes the flat arrays.
+        """
+
+        def on_arrays(form: Form, *arrays: jax.Array) -> Result:
+            return self.function(*form.arguments(arrays))  # type: ignore[call-arg]
+
+        on_arrays.__name__ = self.function.__name__
+        return on_arrays
+
+    def _program(self, form: Form, arrays: list, work: float | None, unrolled: bool) -> Program:
         types = tuple((array.shape, array.dtype) for array in arrays)
         if work is None:
             work = self.calls * max((math.prod(shape) for shape, _ in types), default=1)
-        device = home_device()
-        efforts = _efforts(work * _jobs.get(), unrolled) if device.platform == "cpu" else [()]
+        device, jobs = home_device(), _jobs.get()
+        efforts: list[Options] = [hardware().reproducible_options if jobs > 1 else ()]
+        if device.platform == "cpu":
+            efforts = cpu_efforts(work * jobs, unrolled)
         # If the program has been compiled with more optimisation than it needs now, use that.
-        keys = [(form, types, device, hardware(), options) for options in efforts]
+        keys = [(self, form, types, device, hardware(), options) for options in efforts]
         for key in reversed(keys):
-            if program := self._programs.get(key):
+            if program := kept(key):
                 return program
-        with TRACING_LOCK, _setting(_ahead, False):
-            if keys[0] not in self._programs:  # another thread may have added it meanwhile
-                traced = self._jitted.trace(form, *(jax.ShapeDtypeStruct(*each) for each in types))
-                if len(traced.jaxpr.in_avals) > len(types):
-                    raise _ClosesOverTracers
-                if len(self._programs) >= _PROGRAMS_KEPT:
-                    del self._programs[next(iter(self._programs))]
-                self._programs[keys[0]] = _start_compiling(traced.lower(), efforts[0])
-            return self._programs[keys[0]]
+        with TRACING_LOCK, setting(_ahead, False):
+            if program := kept(keys[0]):  # another thread may have added it meanwhile
+                return program
+            # JAX keeps every trace of a function for as long as the function lives. So each program
+            # has a function of its own, and its trace goes when the program is dropped.
+            jitted = jax.jit(self._on_arrays(), static_argnums=0)
+            traced = jitted.trace(form, *(jax.ShapeDtypeStruct(*each) for each in types))
+            if len(traced.jaxpr.in_avals) > len(types):
+                raise _ClosesOverTracers
+            full = efforts[-1] if repays_full_effort(work) else None
+            return keep(keys[0], Program(traced.lower(), efforts[0], full))
 
 
 def stage(
@@ -196,51 +184,16 @@ def compile_ahead(call: Callable[[], object]) -> None:
 
     Only shapes matter, so its arrays may be zeros or `jax.ShapeDtypeStruct`s.
     """
-    with _setting(_ahead, True), suppress(_Submitted):
+    with setting(_ahead, True), suppress(_Submitted):
         call()
 
 
 def repeated(jobs: int) -> AbstractContextManager[None]:
-    """Say that programs compiled inside the block will serve about this many jobs."""
-    return _setting(_jobs, jobs)
+    """Say that programs compiled inside the block will serve about this many jobs.
 
-
-@contextmanager
-def _setting(variable: ContextVar, value: object) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-def _efforts(work: float, unrolled: bool) -> list[Options]:
-    """The sets of CPU options that optimise enough for this work, from the quickest to compile."""
-    work *= _UNROLLED_STEPS if unrolled else 1
-    full: Options = (_OLD_EMITTERS, _WIDE_VECTORS) if unrolled else (_WIDE_VECTORS,)
-    return [*(options for most, options in _EFFORTS if work < most), full]
-
-
-def _start_compiling(lowered: jax.stages.Lowered, options: Options) -> Future[Callable[..., Any]]:
-    try:
-        return _compilers.submit(_compile, lowered, options)
-    except RuntimeError:  # Python's thread pools take no more work once the main thread has ended
-        compiled: Future[Callable[..., Any]] = Future()
-        compiled.set_result(_compile(lowered, options))
-        return compiled
-
-
-@jax.disable_jit(False)  # a compiling thread sees the process's setting, not its caller's
-def _compile(lowered: jax.stages.Lowered, options: Options) -> Callable[..., Any]:
-    known: dict[str, Any] = dict(options)
-    while True:
-        try:
-            return without_deadlock(lowered.compile(known or None), lowered.as_text())
-        except jax.errors.JaxRuntimeError as error:
-            # XLA's options come and go between releases, so drop any that it rejects.
-            if not (unknown := [name for name in known if name in str(error)]):
-                raise
-            del known[unknown[0]]
+    Such jobs make up a study, which can be resumed, so an accelerator must round alike in each run.
+    """
+    return setting(_jobs, jobs)
 
 
 def _is_numeric(leaf: object) -> bool:

@@ -12,18 +12,37 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
-_SECONDS_BEFORE_SHOWING = 2.0
+_SECONDS_BEFORE_SHOWING = 2.0  # so that quick steps do not flash a bar
 _wanted: ContextVar[bool | None] = ContextVar("progress", default=None)
+_job: ContextVar[object] = ContextVar("job", default=None)
 
 
 @contextmanager
 def showing_progress(wanted: bool | None) -> Iterator[None]:
-    """Turn bars on or off inside the block. `None` keeps the surrounding choice."""
-    token = _wanted.set(_wanted.get() if wanted is None else wanted)
+    """Turn bars on or off inside the block. `None` keeps the surrounding choice.
+
+    Every long call of the user's opens such a block, so the outermost one marks a job.
+    """
+    with (
+        setting(_wanted, _wanted.get() if wanted is None else wanted),
+        setting(_job, _job.get() or object()),
+    ):
+        yield
+
+
+def current_job() -> object:
+    """A token for the long call that is in progress, or `None`."""
+    return _job.get()
+
+
+@contextmanager
+def setting(variable: ContextVar, value: object) -> Iterator[None]:
+    """Give the variable this value inside the block."""
+    token = variable.set(value)
     try:
         yield
     finally:
-        _wanted.reset(token)
+        variable.reset(token)
 
 
 def progress_bar(label: str | None, total: int | None, initial: int = 0) -> "tqdm":

@@ -1,11 +1,15 @@
+import gc
+import weakref
+
 import jax
 import numpy as np
 import pytest
 
 import dwjax as dw
-from dwjax._runtime import compilation
+from dwjax._runtime import programs
 from dwjax._runtime.checks import is_concrete
 from dwjax._runtime.compilation import compile_ahead, repeated, stage
+from dwjax._runtime.progress import showing_progress
 from tests import cases
 
 
@@ -40,9 +44,38 @@ def test_effort_follows_the_work_and_changes_no_setting(doubling, options_used):
     assert jax.config.values == settings
 
 
+@pytest.mark.parametrize(("size", "levels"), [(10**5, [0, None]), (10, [0])])
+def test_real_work_is_optimised_in_full_from_the_third_job(
+    doubling, options_used, monkeypatch, size, levels
+):
+    monkeypatch.setattr(programs, "_JOBS_BEFORE_FULL", 3)
+    for expected in ([0], [0], levels, levels):
+        with showing_progress(None):
+            for _ in range(5):
+                np.testing.assert_array_equal(doubling(np.ones(size)), 2)
+        programs._optimiser.submit(int).result()  # which waits for the work before it
+        assert [each.get("xla_backend_optimization_level") for each in options_used] == expected
+
+
+def test_the_program_that_is_unused_for_longest_is_freed(doubling, monkeypatch):
+    executables, original = [], programs._compile
+
+    def watched(*arguments):
+        executables.append(weakref.ref(executable := original(*arguments)))
+        return executable
+
+    monkeypatch.setattr(programs, "_compile", watched)
+    monkeypatch.setattr(programs, "_kept", type(programs._kept)())
+    monkeypatch.setattr(programs, "_PROGRAMS_KEPT", 2)
+    for size in (1, 2, 1, 3, 1):
+        np.testing.assert_array_equal(doubling(np.ones(size)), np.full(size, 2))
+    gc.collect()
+    assert [reference() is not None for reference in executables] == [True, False, True]
+
+
 def test_an_option_that_xla_does_not_know_is_dropped(doubling, options_used, monkeypatch):
     options = (("xla_no_such_option", True), ("xla_backend_optimization_level", 0))
-    monkeypatch.setattr(compilation, "_EFFORTS", ((100, options),))
+    monkeypatch.setattr(programs, "_EFFORTS", ((100, options),))
     assert doubling(3.0) == 6
     assert options_used == [{"xla_backend_optimization_level": 0}]
 
@@ -69,7 +102,8 @@ def test_without_jit_a_new_stage_runs_and_a_posterior_is_the_same(doubling):
         assert doubling(3.0) == 6
         fit = dw.fit(dw.DebiasedWhittle(cases.field()), dw.Exponential())
         posterior = dw.sample(dw.adjust(fit), cases.prior())
-    np.testing.assert_equal(posterior.draws, cases.posterior("auto").draws)
+    for name, draws in cases.posterior("auto").draws.items():
+        np.testing.assert_allclose(posterior.draws[name], draws, cases.ROUNDING)
 
 
 def test_without_jit_a_users_kernel_sees_numbers():
