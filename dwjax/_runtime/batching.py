@@ -1,5 +1,6 @@
 """Map a function over many items, in memory-bounded vmap batches spread over all devices."""
 
+import sys
 from collections.abc import Callable
 
 import jax
@@ -10,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from dwjax._runtime import memory
 from dwjax._runtime.compilation import stage
-from dwjax._runtime.devices import home_device, job_devices, under_mesh
+from dwjax._runtime.devices import hardware, home_device, job_devices, outside_mesh, under_mesh
 from dwjax._runtime.progress import progress_bar
 from dwjax._runtime.threads import WouldDeadlock
 from dwjax._runtime.types import PyTree, Scalar
@@ -27,6 +28,7 @@ def map_items(
     steps: int = 16,
     label: str | None = None,
     usual_count: int = 100,
+    most_items: int = sys.maxsize,
 ) -> PyTree:
     """`function(item, *shared)` for each item, stacked into NumPy arrays.
 
@@ -40,12 +42,16 @@ def map_items(
         shared: Pytrees of arrays that every item sees.
         item_bytes: The working memory of one item, which sets the batch size.
         max_batch: The largest batch on a CPU, where a batch that is padded to this size costs as
-            much as a full one. An accelerator takes as many items as fit, unless this is 1.
-        steps: Batches per compiled call. Their results stay on the device until it returns.
+            much as a full one. An accelerator takes more, unless this is 1.
+        steps: Batches per compiled call on a CPU.
         label: The name on the progress bar, or `None` for no bar.
         usual_count: About how many items a job has, which decides how hard to optimise.
+        most_items: A bound on the number of items in any job, so that no batch is larger.
     """
     items, work = jax.tree.map(np.asarray, items), usual_count * item_bytes / _BYTES_PER_ELEMENT
+    if max_batch > 1:
+        max_batch = min(hardware().batch_items or max_batch, most_items)
+    steps = steps if hardware().batches_in_a_loop else 1
     try:
         return _map_in_batches(function, items, shared, item_bytes, max_batch, steps, label, work)
     except WouldDeadlock:
@@ -66,12 +72,13 @@ def _map_in_batches(
 ) -> PyTree:
     count = len(jax.tree.leaves(items)[0])
     devices = job_devices()
-    if devices[0].platform != "cpu" and max_batch > 1:
-        # One batch a call, whose size is a power of two so that few programs are compiled.
-        max_batch, steps = max(max_batch, 2 ** (count - 1).bit_length()), 1
     batch = int(np.clip(memory.batch_memory() // item_bytes, 1, -(-max_batch // len(devices))))
     layout = (steps, len(devices), batch)
     capacity = int(np.prod(layout))
+
+    if count > capacity:  # otherwise every call would copy these arrays to the device again
+        with outside_mesh():
+            shared = jax.tree.map(_on_the_device, shared)
 
     results = None
     with progress_bar(label, count) as bar:
@@ -90,6 +97,10 @@ def _map_in_batches(
                 whole[start : start + size] = part.reshape(capacity, *part.shape[3:])[:size]
             bar.update(size)
     return results
+
+
+def _on_the_device(leaf: PyTree) -> PyTree:
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
 @stage(static=2)

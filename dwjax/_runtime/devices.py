@@ -61,7 +61,7 @@ def _on_one_device(device: jax.Device) -> Iterator[None]:
 
 @contextmanager
 def on_the_cpu() -> Iterator[None]:
-    """Run the block on the CPU: in a long chain of tiny steps, a GPU's launch time dominates."""
+    """Run the block on the CPU, as suits tiny steps, and steps that take turns with NumPy's."""
     with ExitStack() as stack:
         if home_device().platform != "cpu" and "cpu" in (jax.config.jax_platforms or "cpu"):  # type: ignore[attr-defined]
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))

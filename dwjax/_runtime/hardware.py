@@ -8,6 +8,11 @@ reasoning, and have yet to be tuned on a card: `python -m benchmarks.accelerator
 
 from typing import NamedTuple
 
+# A Markov chain whose density works on less memory than this runs on the CPU, in a thread of its
+# own. Such a chain cannot keep two cores busy, and on an accelerator NUTS would spend its time
+# waiting for the host, which must learn at each step whether the trajectory has turned.
+SMALL_CHAIN_BYTES = 2**21
+
 
 class Hardware(NamedTuple):
     """How to cut up work for one kind of device. No result depends on it, beyond rounding.
@@ -20,10 +25,8 @@ class Hardware(NamedTuple):
             call for each, which matters only if batches are small.
         vecchia_chunk_pairs: For how many pairs of neighbours a kernel is evaluated at once.
         vecchia_batch_entries: How many entries of Vecchia's small matrices are factorised at once.
-        chains_together: Whether Markov chains advance as one vmapped batch. Every step of NUTS then
-            takes as long as the longest trajectory, but all the chains share each launch.
-        least_chain_bytes: Chains whose density works on less memory than this go to the CPU, since
-            NUTS waits for the host at each step to learn whether its trajectory has turned.
+        chains_together: Whether larger Markov chains advance as one vmapped batch. Every step of
+            NUTS then takes as long as the longest trajectory, but the chains share each launch.
         reproducible_options: XLA's options for giving the same bits in every run.
     """
 
@@ -33,7 +36,6 @@ class Hardware(NamedTuple):
     vecchia_chunk_pairs: int
     vecchia_batch_entries: int
     chains_together: bool
-    least_chain_bytes: int
     reproducible_options: tuple[tuple[str, bool], ...]
 
 
@@ -44,7 +46,6 @@ CPU = Hardware(
     vecchia_chunk_pairs=2**19,
     vecchia_batch_entries=2**16,
     chains_together=False,
-    least_chain_bytes=0,
     reproducible_options=(),
 )
 ACCELERATOR = Hardware(
@@ -52,9 +53,8 @@ ACCELERATOR = Hardware(
     batch_items=128,
     batches_in_a_loop=False,
     vecchia_chunk_pairs=2**24,
-    vecchia_batch_entries=2**25,
+    vecchia_batch_entries=2**26,
     chains_together=True,
-    least_chain_bytes=2**21,
     # A GPU's scatter-adds are atomic, so that their order, and with it their rounding, varies.
     reproducible_options=(("xla_gpu_deterministic_ops", True),),
 )

@@ -44,7 +44,7 @@ def without_deadlock(program: Callable[..., Any], text: str) -> Callable[..., An
     Programs that are spread over several devices take turns too, because each device waits for all
     the others to reach the same program.
     """
-    shapes = [list(map(int, found.split("x")[:-1])) for found in _BATCHED_LAPACK.findall(text)]
+    shapes = [list(map(int, shape.split("x")[:-1])) for shape in _BATCHED_LAPACK.findall(text)]
     uses_pool = any(
         math.prod(shape[:-2]) > 1 and math.prod(shape) * shape[-1] > _SMALL_BATCH
         for shape in shapes

@@ -17,7 +17,7 @@ from blackjax.mcmc import nuts, random_walk
 from jax import Array
 
 from dwjax._runtime.types import PyTree
-from dwjax.inference.chain_setup import TARGET_ACCEPTANCE, ChainOptions, Density
+from dwjax.inference.chain_setup import ChainOptions, Density
 
 _LARGEST_DENSE = 30  # with more parameters than this, the mass matrix is diagonal
 _STEP_SIZE_LEVELS = 32  # per factor of e
@@ -30,7 +30,7 @@ def run_chain(
     index, start = item
     size, key = len(start), jax.random.fold_in(key, index)
     init, transition = (_nuts if options.sampler == "nuts" else _metropolis)(_traced_once(density))
-    step_init, step_update, _ = dual_averaging_adaptation(TARGET_ACCEPTANCE[options.sampler])
+    step_init, step_update, _ = dual_averaging_adaptation(options.target_accept)
     mass_init, mass_update, mass_final = mass_matrix_adaptation(size > _LARGEST_DENSE)
 
     def iterate(carry: tuple, plan: tuple) -> tuple[tuple, tuple]:

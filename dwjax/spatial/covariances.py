@@ -29,7 +29,8 @@ from dwjax.spatial.lag_table import at_lag_zero, cross_table, two_sided
 # Lags go to a kernel this many at a time, so that one compiled program serves every call.
 _LAGS_PER_CALL = 2**15
 # Shares of the variance that keep a matrix positive definite in spite of rounding error.
-OBSERVED_JITTER, TARGET_JITTER = 1e-13, 1e-11
+OBSERVED_JITTER = 1e-13
+TARGET_JITTER = 1e-11  # more, since a target may be at an observed place
 
 
 class Covariance(abc.ABC):
@@ -185,8 +186,8 @@ class SiteCovariance(Covariance):
         matrices = kernel_at(self._signal, self._sites.lags(differences.T))
         if len(self.sds) == 1:
             return matrices.reshape(first.shape) / self.sds[0] ** 2
-        own = matrices[np.arange(len(matrices)), i, j]
-        return (own / (self.sds[i] * self.sds[j])).reshape(first.shape)
+        chosen = matrices[np.arange(len(matrices)), i, j]
+        return (chosen / (self.sds[i] * self.sds[j])).reshape(first.shape)
 
     def signal_matrices(self, sets: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         return lower_matrices(self._signal, self._sites, self.sds, sets)
@@ -200,8 +201,8 @@ def kernel_metric(kernel: Kernel, steps: Spacing) -> np.ndarray:
 
     def variogram(lags: np.ndarray) -> np.ndarray:
         matrices = kernel_at(without_nuggets(kernel), np.vstack([0 * lags[:1], lags]))
-        own = np.diagonal(matrices, 0, 1, 2)
-        return _variogram(own[1:].T, own[0])
+        diagonals = np.diagonal(matrices, 0, 1, 2)
+        return _variogram(diagonals[1:].T, diagonals[0])
 
     return neighbour_metric(variogram, steps)
 
@@ -239,10 +240,10 @@ def _variogram(covariances: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 # The variogram is read at these multiples of the step between neighbouring values.
 _MULTIPLES = np.geomspace(2.0**-10, 2.0**14, 97)
-_USUAL_MULTIPLE = 2.0
+_USUAL_MULTIPLE = 2.0  # the contour passes about this far out, where the neighbours are
 # A higher contour would lie where the correlation has died away, and so would have no shape.
 _HIGHEST_CONTOUR = 0.5
-_LARGEST_COSINE = 0.995
+_LARGEST_COSINE = 0.995  # between two axes, which keeps the metric invertible
 
 
 def neighbour_metric(variogram: Callable[[np.ndarray], np.ndarray], steps: Spacing) -> np.ndarray:
@@ -288,7 +289,8 @@ def neighbour_metric(variogram: Callable[[np.ndarray], np.ndarray], steps: Spaci
 # The lower triangles are cut into square tiles. One compiled program, of one shape, then serves
 # sets of any size, and it takes only the sites along each tile's two sides rather than every lag.
 
-_SIDE, _TILES_PER_CALL = 32, 128
+_SIDE = 32  # larger tiles waste more on the padding of small sets
+_TILES_PER_CALL = 128  # enough to repay a call, while they still fit in the cache
 _CALLS_AHEAD = 4  # JAX works on these in its own threads, while the caller factorises a matrix
 
 
@@ -341,12 +343,12 @@ def _sides_by_call(sets: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
 def _tiles(kernel: Kernel, sites: Sites, variables: AnyArray, sds: AnyArray) -> Array:
     """Tiles of the transposed matrices. The first side has the columns of the matrix itself."""
     columns, rows = jnp.asarray(sites.positions)
-    found = kernel.covariance(sites.lags(rows[:, None] - columns[:, :, None]))
+    entries = kernel.covariance(sites.lags(rows[:, None] - columns[:, :, None]))
     if len(sds) == 1:
-        return found.reshape(-1, _SIDE, _SIDE) / sds[0] ** 2
+        return entries.reshape(-1, _SIDE, _SIDE) / sds[0] ** 2
     pairs = variables[1, :, None] * len(sds) + variables[0, :, :, None]
-    found = (found / (sds[:, None] * sds)).reshape(*pairs.shape, -1)
-    return jnp.take_along_axis(found, pairs[..., None], axis=-1)[..., 0]
+    entries = (entries / (sds[:, None] * sds)).reshape(*pairs.shape, -1)
+    return jnp.take_along_axis(entries, pairs[..., None], axis=-1)[..., 0]
 
 
 def _tiles_across(values: np.ndarray) -> int:

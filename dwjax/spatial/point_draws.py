@@ -14,28 +14,50 @@ from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.isotropic import Nugget, without_nuggets
 from dwjax.kernels.space_time import SpaceTime
 from dwjax.kernels.spectral import SpectralKernel
-from dwjax.spatial.vecchia.conditionals import unwhiten
 from dwjax.spatial.vecchia.factor import Patterns, Places, SingularCovariance, VecchiaFactor
+from dwjax.spatial.vecchia.neighbours import NO_CELL
+from dwjax.spatial.vecchia.triangular import accumulated, independent_blocks
 
 _MOST_DENSE = 3000  # points, for exact draws
 _NEIGHBOURS = 30  # more than a likelihood takes, so that simulated data can test one
 
 
 class SequentialDraws(eqx.Module):
-    """Draws of one point after another, from the patterns and rows of a `VecchiaFactor`."""
+    """Draws of each point given its earlier neighbours, as a `VecchiaFactor` regresses them.
+
+    Attributes:
+        patterns: The factor's, in blocks.
+        weights: Those of each pattern's neighbours.
+        ranks: Each point's place in the factor's order, which is that of the noise.
+        sds: Each point's, given its neighbours.
+    """
 
     patterns: AnyArray
-    rows: AnyArray
+    weights: AnyArray
+    ranks: AnyArray
+    sds: AnyArray
+
+    @classmethod
+    def of(cls, patterns: np.ndarray, rows: np.ndarray) -> "SequentialDraws":
+        """From the patterns and the rows of W."""
+        blocks, ranks = independent_blocks(patterns), np.argsort(patterns[:, -1])
+        is_padding, weights = blocks[..., None] == NO_CELL, -rows[:, :-1] / rows[:, -1:]
+        return cls(
+            np.where(is_padding, NO_CELL, patterns[blocks]),
+            np.where(is_padding, 0, weights[blocks]),
+            ranks,
+            1 / rows[ranks, -1],
+        )
 
     @property
     def working_bytes(self) -> int:
         """About the memory that one pair of draws takes."""
-        return 64 * len(self.rows)
+        return 64 * len(self.sds)
 
     def sample_pair(self, key: Array) -> Array:
         """Two independent draws."""
-        noise = jax.random.normal(key, (len(self.rows), 2))
-        return unwhiten(jnp.asarray(self.rows), jnp.asarray(self.patterns), noise).T
+        innovations = jax.random.normal(key, (len(self.sds), 2))[self.ranks] * self.sds[:, None]
+        return jax.vmap(accumulated, (1, None, None))(innovations, self.patterns, self.weights)
 
 
 class DenseDraws(eqx.Module):
@@ -59,7 +81,7 @@ def point_source(kernel: Kernel, layout: Places, sites: Sites) -> SequentialDraw
         covariance = layout.covariance(kernel)
         patterns = Patterns.of(layout, np.arange(layout.size), covariance.metric(), _NEIGHBOURS)
         factor = VecchiaFactor(covariance, patterns)
-        return SequentialDraws(factor.patterns, factor.rows / covariance.sds[0])
+        return SequentialDraws.of(factor.patterns, factor.rows / covariance.sds[0])
     root = _dense_root(kernel, sites)
     if not np.isfinite(root).all():
         raise SingularCovariance(kernel)

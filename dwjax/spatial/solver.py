@@ -3,6 +3,9 @@
 Products with Σ take one FFT, and Vecchia's factor W is the preconditioner. With P the projection
 that removes WF, α = WᵀPz where P WΣWᵀ P z = PWy, so the trend costs no extra solve. Known
 errors add to the diagonal of Σ.
+
+W is a sparse matrix of SciPy's, so the FFT runs on the CPU too. On an accelerator each iteration
+would copy the field there and back, while the sweep that runs beside it stays on the host anyway.
 """
 
 from collections.abc import Callable
@@ -13,6 +16,7 @@ from jax import Array
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dwjax._runtime.compilation import stage
+from dwjax._runtime.devices import on_the_cpu
 from dwjax._runtime.progress import progress_bar
 from dwjax._runtime.remedies import remedy
 from dwjax.data.kinds import Data
@@ -23,7 +27,9 @@ from dwjax.spatial.layouts import Layout, layout_of
 from dwjax.spatial.vecchia.factor import Patterns, SignalFactor, SingularCovariance, VecchiaFactor
 
 MAX_ITERATIONS = 2000
-_EXACT, _CLOSE, _MANY_NEIGHBOURS = 1e-9, 1e-5, 30
+_EXACT = 1e-9  # the relative residual on a lattice, where products with Σ are exact
+_CLOSE = 1e-5  # that at scattered sites, where Σ is itself an approximation
+_MANY_NEIGHBOURS = 30  # enough that WᵀW can stand in for Σ⁻¹ under little noise
 _LITTLE_NOISE = 0.1  # as a share of a value's variance given its neighbours
 # Rounding error can hold the true residual above the one that the iteration tracks. Beyond this,
 # the solution is too poor to use.
@@ -120,10 +126,12 @@ def precision_products(data: Data, kernel: Kernel, columns: np.ndarray) -> np.nd
 def _on_a_lattice(covariance: Covariance) -> Callable[[np.ndarray], np.ndarray]:
     """Products with Σ, by FFT."""
     assert isinstance(covariance, LatticeCovariance)
-    circulant, known = _circulant(covariance.table), covariance.error_variances
+    with on_the_cpu():
+        circulant, known = _circulant(covariance.table), covariance.error_variances
 
     def times(weights: np.ndarray) -> np.ndarray:
-        product = np.asarray(_times(circulant, weights))
+        with on_the_cpu():
+            product = np.asarray(_times(circulant, weights))
         return product if known is None else product + known * weights
 
     return times

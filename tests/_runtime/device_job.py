@@ -12,6 +12,7 @@ import numpy as np
 
 import dwjax as dw
 from dwjax._runtime import batching
+from dwjax.maps.scenes.workers import Workers
 
 
 def job(place=lambda array: array):
@@ -60,19 +61,23 @@ def threaded_jobs():
         return {"threaded": list(threads.map(thread_job, range(3)))}
 
 
-def report_late(found):
+def report_late(outcome):
     """Once the main thread has ended, compile one more program."""
     threading.main_thread().join()
     late = dw.periodogram(np.ones(7))[0]
-    print(json.dumps(found | {"late": float(late)}))
+    print(json.dumps(outcome | {"late": float(late)}))
+
+
+def device_of_a_new_array():
+    return jnp.zeros(1).device.id
 
 
 def placed_jobs():
     """The job with each of JAX's ways to choose devices, and where the default device put work."""
     last, used, run = jax.devices()[-1], set(), batching.run_batches.run
-    found = {"device_put": job(lambda array: jax.device_put(array, last))}
+    outcome = {"device_put": job(lambda array: jax.device_put(array, last))}
     with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("mine",))):
-        found["set_mesh"] = job()
+        outcome["set_mesh"] = job()
 
     def watched(*arguments):
         results = run(*arguments)
@@ -82,7 +87,9 @@ def placed_jobs():
     batching.run_batches.run = watched
     with jax.default_device(last):
         dw.simulate(dw.Exponential(3.0, 1.0), dw.Grid(400), key=0, num=9)
-    return {"placed": found, "used": sorted(used)}
+        workers = Workers()
+    workers.run({"in a thread": workers.task(device_of_a_new_array, ())}, outcome.__setitem__)
+    return {"placed": outcome, "used": sorted(used)}
 
 
 if __name__ == "__main__":
@@ -98,11 +105,11 @@ if __name__ == "__main__":
             process_id=cluster[0],
             cluster_detection_method="deactivate",
         )
-    found = {"devices": jax.device_count()}
+    outcome = {"devices": jax.device_count()}
     if not cluster:
-        found |= threaded_jobs()  # first, so that the threads also trace and compile at once
-    found |= {"results": job()} | ({} if cluster else placed_jobs())
+        outcome |= threaded_jobs()  # first, so that the threads also trace and compile at once
+    outcome |= {"results": job()} | ({} if cluster else placed_jobs())
     if cluster:
-        print(json.dumps(found))
+        print(json.dumps(outcome))
     else:
-        threading.Thread(target=report_late, args=(found,)).start()
+        threading.Thread(target=report_late, args=(outcome,)).start()

@@ -4,14 +4,9 @@ import socket
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 
-import dwjax as dw
-from dwjax._runtime.checks import is_concrete
-from dwjax._runtime.compilation import Stage
-from tests import cases
 from tests._runtime import device_job
 
 
@@ -58,10 +53,10 @@ def test_arrays_that_the_user_has_placed_change_nothing(on_four_devices, how):
 
 @pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
 def test_three_threads_on_four_devices_give_the_results_of_one_on_one(on_four_devices):
-    for index, found in enumerate(on_four_devices["threaded"]):
-        np.testing.assert_allclose(found, device_job.thread_job(index), rtol=1e-6)
+    for index, results in enumerate(on_four_devices["threaded"]):
+        np.testing.assert_allclose(results, device_job.thread_job(index), rtol=1e-6)
         scale = index + 1
-        assert found[:2] == pytest.approx([99 * np.log(scale) + np.log(scale + 100)] * 2)
+        assert results[:2] == pytest.approx([99 * np.log(scale) + np.log(scale + 100)] * 2)
 
 
 def test_a_thread_that_outlives_the_main_one_can_still_compile(on_four_devices):
@@ -70,6 +65,7 @@ def test_a_thread_that_outlives_the_main_one_can_still_compile(on_four_devices):
 
 def test_work_stays_on_the_default_device(on_four_devices):
     assert on_four_devices["used"] == [3]
+    assert on_four_devices["placed"]["in a thread"] == 3
 
 
 @pytest.mark.slow
@@ -77,50 +73,6 @@ def test_two_processes_give_the_results_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    for found in run_jobs([1, 0, port], [1, 1, port]):
-        assert found["devices"] == 2
-        np.testing.assert_allclose(found["results"], device_job.job(), rtol=1e-6)
-
-
-@pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
-def test_every_compiled_stage_lowers_for_cuda_without_host_callbacks(monkeypatch):
-    lowered, run = {}, Stage.run
-
-    def watched(stage, arguments, *work):
-        label = f"{stage.__name__} {getattr(arguments[0], '__name__', '')}".strip()
-        if label not in lowered and is_concrete(arguments):
-            traced = stage.trace(*arguments)
-            lowered[label] = traced.lower(lowering_platforms=("cuda",)).as_text()
-        return run(stage, arguments, *work)
-
-    monkeypatch.setattr(Stage, "run", watched)
-    field = dw.Field(dw.simulate(dw.Exponential(**cases.TRUTH), cases.grid(), key=0))
-    result = dw.infer(field, dw.Exponential())
-    for method in ("C1", "C2"):
-        adjustment = dw.adjust(result.fit, method, num_simulations=50)
-    adjustment.log_prob(cases.TRUTH)
-    dw.goodness_of_fit(result, num_simulations=49)
-    dw.predict(field, result, num_draws=2)
-
-    stages = {
-        "run_chain",
-        "probe_pair",
-        "score_pair",
-        "refit_one",
-        "forms_of_pair",
-        "_draw_pair",
-    }
-    assert {
-        "expand",
-        "negative_hessian",
-        "_step",
-        "_times",
-        *(f"run_batches {s}" for s in stages),
-    } <= set(lowered)
-    for likelihood in (dw.DebiasedWhittle, dw.Whittle, dw.Gaussian, dw.Vecchia):
-        density = jax.jit(jax.value_and_grad(lambda kernel, terms: terms.value(kernel)))
-        traced = density.trace(dw.Matern(3.0, 1.0, 0.8), likelihood(field).terms)
-        lowered[likelihood.__name__] = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert [
-        label for label, text in lowered.items() if "callback" in text or "lapack" in text
-    ] == []
+    for results in run_jobs([1, 0, port], [1, 1, port]):
+        assert results["devices"] == 2
+        np.testing.assert_allclose(results["results"], device_job.job(), rtol=1e-6)

@@ -4,13 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from dwjax.spatial.vecchia.conditionals import (
-    backward,
-    factorise,
-    forward,
-    rows_and_changes,
-    rows_of,
-)
+from dwjax.spatial.vecchia.conditionals import rows_and_changes, rows_of
+from dwjax.spatial.vecchia.small_cholesky import backward, factorise, forward
 
 
 @pytest.mark.parametrize("unrolled", [False, True])
@@ -26,8 +21,8 @@ def test_solves_equal_numpys_and_an_indefinite_matrix_gives_nan(unrolled):
         factor = factorise(matrices, unrolled)
         return forward(factor, right).T, backward(factor, right).T
 
-    found = solves(np.moveaxis(matrices, 0, -1), right[..., 0].T)
-    for ours, triangle in zip(found, (lower, lower.swapaxes(1, 2)), strict=True):
+    solutions = solves(np.moveaxis(matrices, 0, -1), right[..., 0].T)
+    for ours, triangle in zip(solutions, (lower, lower.swapaxes(1, 2)), strict=True):
         np.testing.assert_allclose(ours[:3], np.linalg.solve(triangle, right)[:3, :, 0], 1e-10)
         assert np.isnan(ours[3]).any()
 

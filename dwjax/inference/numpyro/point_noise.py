@@ -1,9 +1,4 @@
-"""White noise turned into a field at points, by a Cholesky factor or by Vecchia's sparse one.
-
-Vecchia's factor W gives the field x as the solution of Wx = noise, in which each place waits for
-its earlier neighbours. Places that do not wait for one another are solved for together, in a block,
-so the loop has hundreds of steps and not one for each place.
-"""
+"""White noise turned into a field at points, by a Cholesky factor or by Vecchia's sparse one."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,18 +9,20 @@ import numpy as np
 from jax import Array
 
 from dwjax._runtime.compilation import stage
+from dwjax._runtime.devices import hardware
 from dwjax.data.sites import Sites
 from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.isotropic import Nugget, without_nuggets
 from dwjax.spatial.layouts import Scattered
 from dwjax.spatial.point_draws import dense_covariance
-from dwjax.spatial.vecchia.conditionals import backward, forward, matrices_of, pair_covariances
+from dwjax.spatial.vecchia.conditionals import largest_batch, matrices_of, pair_covariances
 from dwjax.spatial.vecchia.factor import Patterns
 from dwjax.spatial.vecchia.neighbours import NO_CELL
+from dwjax.spatial.vecchia.small_cholesky import backward, forward
+from dwjax.spatial.vecchia.triangular import accumulated, independent_blocks
 
 _MOST_DENSE = 500  # distinct places; up to about here the exact factor costs no more than Vecchia's
-_NEIGHBOURS = 30
-_CHUNK = 64  # patterns, whose matrices together fit in the CPU's cache
+_NEIGHBOURS = 30  # more than a likelihood takes, since a latent field has no noise to hide errors
 # This share of the variance is added to the diagonal, so that a smooth kernel has a factor.
 _JITTER = 1e-8
 
@@ -57,7 +54,8 @@ def plan_for(sites: Sites, *, scale_axes: bool) -> Plan:
     with `scale_axes`, after each axis is scaled to the same length.
     """
     positions = np.asarray(sites.positions)
-    return _plan(positions.tobytes(), len(positions), sites.geographic, scale_axes)
+    batch = largest_batch(_NEIGHBOURS + 1, hardware())
+    return _plan(positions.tobytes(), len(positions), sites.geographic, scale_axes, batch)
 
 
 @stage()
@@ -90,10 +88,9 @@ def _by_vecchia(signal: Kernel, jitter: Array, plan: Plan, noise: Array) -> Arra
 
     by_chunk = (plan.patterns, *jax.lax.map(regress_chunk, plan.patterns))
     patterns, weights, sds = (x.reshape(-1, *x.shape[2:])[plan.blocks] for x in by_chunk)
-    # `NO_CELL` points to one more entry at the end of the field, which stays zero.
-    places, neighbours, noise = patterns[..., -1], patterns[..., :-1], jnp.append(noise, 0)
-    innovations = jnp.zeros_like(noise).at[places].add(sds * noise[places])
-    return _accumulated(innovations, places, neighbours, weights)[:-1]
+    places = patterns[..., -1]
+    scaled = jnp.where(places == NO_CELL, 0, sds * noise[places])
+    return accumulated(jnp.zeros_like(noise).at[places].add(scaled), patterns, weights)
 
 
 def _regressions(matrices: Array) -> tuple[Array, Array]:
@@ -121,35 +118,8 @@ def _regressions(matrices: Array) -> tuple[Array, Array]:
     return weights.T, jnp.sqrt(matrices[-1, -1] - jnp.sum(weights * with_last, axis=0))
 
 
-def _accumulated(innovations: Array, places: Array, neighbours: Array, weights: Array) -> Array:
-    """The field in which each value is its innovation plus the weighted sum of its neighbours.
-
-    Differentiating through the loop would copy the whole field at every step. As the solution of a
-    linear system, it needs just one more loop, backwards.
-    """
-
-    def residuals(field: Array) -> Array:
-        return field.at[places].add(-jnp.sum(weights * field[neighbours], axis=-1))
-
-    def forwards(field: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        own, others, weight = block
-        return field.at[own].add(jnp.sum(weight * field[others], axis=-1)), None
-
-    def backwards(field: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        own, others, weight = block
-        return field.at[others].add(weight * field[own][:, None]), None
-
-    blocks = (places, neighbours, weights)
-    return jax.lax.custom_linear_solve(
-        residuals,
-        innovations,
-        lambda _, right: jax.lax.scan(forwards, right, blocks)[0],
-        lambda _, right: jax.lax.scan(backwards, right, blocks, reverse=True)[0],
-    )
-
-
 @lru_cache(maxsize=8)
-def _plan(positions: bytes, count: int, geographic: bool, scale_axes: bool) -> Plan:
+def _plan(positions: bytes, count: int, geographic: bool, scale_axes: bool, batch: int) -> Plan:
     rows = np.frombuffer(positions).reshape(count, -1)
     distinct, place_of_point = np.unique(rows, axis=0, return_inverse=True)
     sites = Sites(distinct, geographic)
@@ -158,19 +128,8 @@ def _plan(positions: bytes, count: int, geographic: bool, scale_axes: bool) -> P
     metric = np.diag(1 / sites.extents() if scale_axes else np.ones_like(sites.extents()))
     patterns = Patterns.of(Scattered(sites), np.arange(len(distinct)), metric, _NEIGHBOURS).each
     # At least one empty pattern comes last, for the padding of the blocks to point to.
-    empty = _CHUNK - len(patterns) % _CHUNK
+    chunk = min(batch, len(patterns) + 1)
+    empty = chunk - len(patterns) % chunk
     padded = np.pad(patterns, [(0, empty), (0, 0)], constant_values=NO_CELL)
-    chunks = padded.reshape(-1, _CHUNK, padded.shape[1])
-    return Plan(sites, place_of_point.ravel(), chunks, _blocks(patterns))
-
-
-def _blocks(patterns: np.ndarray) -> np.ndarray:
-    """The rows of `patterns` in blocks of one width, each of which needs only earlier blocks."""
-    depth = np.zeros(len(patterns) + 1, int)  # the last entry is that of `NO_CELL`
-    for pattern in patterns:
-        depth[pattern[-1]] = depth[pattern[:-1]].max() + 1
-    depth = depth[patterns[:, -1]]
-    width = -(-len(patterns) // (2 * depth.max()))
-    levels = np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])
-    padded = [np.pad(level, (0, -len(level) % width), constant_values=NO_CELL) for level in levels]
-    return np.concatenate(padded).reshape(-1, width)
+    chunks = padded.reshape(-1, chunk, padded.shape[1])
+    return Plan(sites, place_of_point.ravel(), chunks, independent_blocks(patterns))

@@ -24,7 +24,9 @@ from dwjax.inference.numpyro.latent_field import ERROR_SUFFIX, embedding_problem
 from dwjax.inference.posterior import Posterior, make_posterior
 from dwjax.inference.priors import describe
 
-_UNKNOWN_BYTES = 2**20  # a guess, high enough that a user's model is compiled with optimisation
+# A model's work is guessed from its largest site, which is usually the field.
+_BYTES_PER_VALUE = 32
+_LEAST_BYTES = 2**20  # enough that any model is compiled with full optimisation
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class _ModelDensity(Density):
     example: dict[str, Array]
     structure: tuple[tuple, jax.tree_util.PyTreeDef] = eqx.field(static=True)
     model: Callable[..., Any] = eqx.field(static=True)
+    largest_site: int = eqx.field(static=True)
 
     def __call__(self, position: Array) -> Array:
         return -potential_energy(*self._arguments(position))
@@ -59,7 +62,7 @@ class _ModelDensity(Density):
 
     @property
     def working_bytes(self) -> int:
-        return _UNKNOWN_BYTES
+        return max(_BYTES_PER_VALUE * self.largest_site, _LEAST_BYTES)
 
     def _arguments(self, position: Array) -> tuple:
         leaves, tree = self.structure
@@ -76,15 +79,17 @@ def sample_model(
     num_chains: int = 4,
     num_samples: int = 1000,
     num_warmup: int = 500,
+    target_accept: float | None = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Sample `model(*args, **model_kwargs)`, a NumPyro model with continuous latent sites.
 
-    The posterior's `draws` holds the latent and deterministic sites. The other options are those
-    of `sample`.
+    The posterior's `draws` holds the latent and deterministic sites. `target_accept` is the rate of
+    acceptance that warm-up aims at, by default 0.9 for NUTS. A higher one takes smaller steps, and
+    so diverges less. The other options are those of `sample`.
     """
     require_float64()
-    options = chain_options(sampler, num_chains, num_samples, num_warmup)
+    options = chain_options(sampler, num_chains, num_samples, num_warmup, target_accept)
     start_key, chain_key = jax.random.split(as_key(key))
     args, kwargs = jax.tree.map(_unmasked, (args, dict(model_kwargs or {})))
     with TRACING_LOCK:
@@ -111,7 +116,8 @@ def sample_model(
     arrays, integers = eqx.partition(arrays, lambda leaf: not isinstance(leaf, int))
     leaves, tree = jax.tree.flatten(eqx.combine(others, integers))
     example = {name: values[0] for name, values in starts.items()}
-    density = _ModelDensity(arrays, example, (tuple(leaves), tree), model)
+    largest = max(np.size(site["value"]) for site in initial.model_trace.values())
+    density = _ModelDensity(arrays, example, (tuple(leaves), tree), model, largest)
     flat_starts = np.asarray(jax.vmap(lambda start: ravel_pytree(start)[0])(starts))
     with showing_progress(progress):
         reports, statistics = run_chains(density, flat_starts, chain_key, options)

@@ -9,11 +9,11 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
+from uuid import UUID, uuid4
 
 import jax
 
-from dwjax._runtime.devices import home_device
-from dwjax._runtime.memory import device_memory
+from dwjax._runtime.memory import host_memory
 from dwjax._runtime.remedies import calling, remedy
 
 if TYPE_CHECKING:
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 Name = TypeVar("Name", bound=Hashable)
 
-_BYTES_PER_WORKER = 3 * 2**30
+_BYTES_PER_WORKER = 3 * 2**30  # a little above the peak that benchmarks/scenes.py measures
+_THIS_PROCESS = uuid4()
 _CACHE_OPTIONS = (
     "jax_compilation_cache_dir",
     "jax_persistent_cache_min_compile_time_secs",
@@ -44,7 +45,8 @@ class Workers:
         self.client = _current_client()
         cache = {name: jax.config.values[name] for name in _CACHE_OPTIONS}
         ranks = ranks_on_their_hosts(list(self.client.nthreads())) if self.client else {}
-        self._setup = _Setup(cache, ranks, in_shell=bool(remedy("", shell="yes")))
+        in_shell = bool(remedy("", shell="yes"))
+        self._setup = _Setup(cache, ranks, _chosen_device(), in_shell, _THIS_PROCESS)
 
     def task(self, function: Callable[..., Any], fixed: tuple, *inputs: object) -> "Delayed":
         """A call on the fixed arguments, and then on the inputs, which may hold other tasks.
@@ -102,12 +104,14 @@ class Workers:
 
 
 def usual_count() -> int:
-    """One worker for each GPU, or else for each core, as far as the memory allows."""
+    """One worker for each core, as far as the host's memory allows.
+
+    Most of a tile's work is the host's, so workers share any GPUs. JAX is not asked about those,
+    because asking would make this process take most of their memory before the workers start.
+    """
     from dask.system import CPU_COUNT
 
-    if home_device().platform != "cpu":
-        return jax.local_device_count()
-    return max(min(CPU_COUNT, device_memory() // _BYTES_PER_WORKER), 1)
+    return max(min(CPU_COUNT, host_memory() // _BYTES_PER_WORKER), 1)
 
 
 @contextmanager
@@ -160,39 +164,54 @@ def _worker_address() -> str | None:
         return None
 
 
+def _chosen_device() -> tuple[str, int | None] | None:
+    """The platform and id of `jax.default_device`, if it is set. Devices cannot be pickled."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if isinstance(chosen, str):
+        return chosen, None
+    return None if chosen is None else (chosen.platform, chosen.id)
+
+
 @dataclass(frozen=True)
 class _Setup:
-    """The settings that belong to a process, and so do not reach a worker by themselves."""
+    """The settings of the caller's process and thread, which do not reach a task by themselves."""
 
     cache: dict[str, Any]
     ranks: dict[str, int]
+    device: tuple[str, int | None] | None
     in_shell: bool
+    process: UUID
 
     @contextmanager
     def applied(self) -> Iterator[None]:
+        # The user's own process keeps its settings, also when a cluster runs in its threads.
+        at_home = self.process == _THIS_PROCESS
+        if not at_home:
+            self._set_up_this_process()
         with (
             jax.enable_x64(True),
-            self._on_a_worker(),
+            jax.default_device(self._device(at_home)),
+            nullcontext() if at_home else reusing_freed_memory(),
             calling("shell") if self.in_shell else nullcontext(),
         ):
             yield
 
-    @contextmanager
-    def _on_a_worker(self) -> Iterator[None]:
-        """Set up a worker's process, and select its device."""
-        if (address := _worker_address()) is None:
-            yield  # This is the user's own process, whose settings stand.
-            return
+    def _set_up_this_process(self) -> None:
         jax.config.update("jax_enable_x64", True)
         if jax.config.values[_CACHE_OPTIONS[0]] is None:
             for name, value in self.cache.items():
                 jax.config.update(name, value)
         # By default JAX takes most of a GPU's memory at once, which leaves none for a neighbour.
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-        devices = jax.local_devices()
-        device = devices[self.ranks.get(address, os.getpid()) % len(devices)]
-        with jax.default_device(device), reusing_freed_memory():
-            yield
+
+    def _device(self, at_home: bool) -> jax.Device:
+        """The caller's choice, or else one by the worker's rank on its machine."""
+        backend, chosen = self.device or (None, None)
+        devices = jax.local_devices(backend=backend)
+        if at_home and chosen is not None:
+            return next(device for device in devices if device.id == chosen)
+        address = _worker_address()
+        return devices[self.ranks.get(address, os.getpid()) % len(devices) if address else 0]
 
 
 class _Call:
@@ -215,9 +234,12 @@ class _Call:
 # frees a great many such arrays, and the page faults would make it take 40% longer.
 
 _SET_BY_DASK = "65536"
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # the names and numbers in malloc.h
+# These two are the names and numbers in malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 # In bytes. Reusing larger arrays too would save little time, and would fragment the heap.
-_LARGEST_REUSED, _MOST_KEPT = 2**22, 2**26
+_LARGEST_REUSED = 2**22
+_MOST_KEPT = 2**26
 
 
 @contextmanager

@@ -8,105 +8,41 @@ b = L⁻ᵀe for e the last unit vector, so that b · x is the standardised resi
 where H is that conditional density's Fisher information.
 """
 
+import math
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import optimization_barrier as stored
 
-from dwjax.data.points import Sites
+from dwjax._runtime.devices import hardware
+from dwjax._runtime.hardware import CPU, Hardware
+from dwjax.data.sites import Sites
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import without_nuggets
 from dwjax.spatial.vecchia.neighbours import NO_CELL
+from dwjax.spatial.vecchia.small_cholesky import Factor, backward, factorise, forward
 
-# Cholesky factors of many small matrices, with the batch as the last axis.
-#
-# On a CPU, plain elimination across the batch is vectorised, where LAPACK takes one matrix at a
-# time. Unrolled, it runs several times as fast as in a loop, but takes seconds to compile. Each
-# unrolled step passes through an optimisation barrier, `stored`. Without one, XLA would fuse the
-# step into every later step that uses it, and so compute it many times.
-
-_LARGEST_UNROLLED = 32
-
-Factor = list[Array] | Array
-
-
-def factorise(matrices: Array, unrolled: bool) -> Factor:
-    """The columns of L, for matrices of shape `(k, k, batch)`; NaN unless positive definite.
-
-    Unrolled they are a list, each from the diagonal down and with the diagonal inverted.
-    """
-    if not unrolled or len(matrices) > _LARGEST_UNROLLED:
-        return jax.lax.scan(_eliminate, matrices, jnp.arange(len(matrices)))[1]
-    columns: list[Array] = []
-    for j in range(len(matrices)):
-        column = matrices[j, j:]
-        for i, earlier in enumerate(columns):
-            column = column - earlier[j - i :] * earlier[j - i][None]
-        column = stored(column)
-        inverse = stored(1 / jnp.sqrt(column[:1]))
-        is_diagonal = jnp.arange(len(column))[:, None] == 0
-        columns.append(stored(jnp.where(is_diagonal, inverse, column * inverse)))
-    return columns
-
-
-def forward(factor: Factor, right: Array) -> Array:
-    """L⁻¹ r, for r of shape `(k, batch)`."""
-    if not isinstance(factor, list):
-        return jax.lax.scan(_forward_step, right, (jnp.arange(len(right)), factor))[1]
-    solution: list[Array] = []
-    for j, column in enumerate(factor):
-        known = sum(factor[i][j - i] * entry for i, entry in enumerate(solution))
-        solution.append(stored((right[j] - known) * column[0]))
-    return jnp.stack(solution)
-
-
-def backward(factor: Factor, right: Array) -> Array:
-    """L⁻ᵀ r."""
-    if not isinstance(factor, list):
-        steps = (jnp.arange(len(right)), factor, right)
-        return jax.lax.scan(_backward_step, jnp.zeros_like(right), steps, reverse=True)[0]
-    solution: list[Array] = []
-    for j, column in reversed(list(enumerate(factor))):
-        known = sum(column[i] * entry for i, entry in enumerate(solution, 1))
-        solution.insert(0, stored((right[j] - known) * column[0]))
-    return jnp.stack(solution)
-
-
-def _eliminate(matrices: Array, j: Array) -> tuple[Array, Array]:
-    below = jnp.arange(len(matrices))[:, None] >= j
-    column = jnp.where(below, matrices[j] / jnp.sqrt(matrices[j, j])[None], 0)
-    return matrices - column[:, None] * column[None], column
-
-
-def _forward_step(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-    j, column = step
-    entry = rest[j] / column[j]
-    return rest - column * entry[None], entry
-
-
-def _backward_step(solution: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
-    j, column, right = step
-    entry = (right - jnp.sum(column * solution, axis=0)) / column[j]
-    return solution + (jnp.arange(len(solution)) == j)[:, None] * entry[None], None
-
-
-# Each point given a few earlier ones: the rows of Vecchia's inverse Cholesky factor.
-
-# A kernel is evaluated for a whole chunk of patterns at once, because a Matérn must first tabulate
-# its Bessel function. The matrices are then factorised in batches that fit in the CPU's cache.
-_CHUNK_PAIRS, _BATCH_ENTRIES = 2**19, 2**16
 # With no more patterns than this in a chunk, unrolling would take longer to compile than it saves.
 _FEW_PATTERNS = 1024
 
 
+def largest_batch(size: int, settings: Hardware) -> int:
+    """The most patterns of this size to factorise at once. It is a power of two."""
+    return 2 ** max((settings.vecchia_batch_entries // size**2).bit_length() - 1, 0)
+
+
 def in_chunks(patterns: np.ndarray, devices: int = 1) -> np.ndarray:
-    """Split the patterns along a new first axis, padding the last chunk with `NO_CELL`."""
+    """Split the patterns along a new first axis, padding the last chunk with `NO_CELL`.
+
+    A kernel is evaluated for a whole chunk at once, because a Matérn must first tabulate its Bessel
+    function. A chunk is a whole number of a CPU's batches, so that it can move between devices.
+    """
     count, size = patterns.shape
-    batch, share = _batch(size), -(-count // devices)
-    chunk = batch * min(max(_CHUNK_PAIRS // (batch * size**2 // 2), 1), -(-share // batch))
+    batch, share = largest_batch(size, CPU), -(-count // devices)
+    most_batches = max(hardware().vecchia_chunk_pairs // (batch * size**2 // 2), 1)
+    chunk = batch * min(most_batches, -(-share // batch))
     padding = -count % (chunk * devices)
     return np.pad(patterns, [(0, padding), (0, 0)], constant_values=NO_CELL).reshape(
         -1, chunk, size
@@ -132,7 +68,7 @@ def pair_covariances(
 
 def matrices_of(entries: Array) -> Array:
     """`pair_covariances` as matrices of shape `(k, k, pattern)`."""
-    size = int(np.sqrt(2 * len(entries)))
+    size = _pattern_size(entries)
     places = np.zeros((size, size), int)
     places[np.tril_indices(size, -1)] = np.arange(len(entries) - size)
     return entries[places + places.T + np.diag(np.arange(len(entries) - size, len(entries)))]
@@ -141,7 +77,8 @@ def matrices_of(entries: Array) -> Array:
 def rows_of(entries: Array) -> Array:
     """The row b for each pattern, with shape `(pattern, k)`, from `pair_covariances`."""
     unrolled = entries.shape[-1] > _FEW_PATTERNS
-    return _unbatched(jax.lax.map(partial(_rows, unrolled), _batched(entries)))
+    batches = _batched(entries, _batch_size(entries))
+    return _unbatched(jax.lax.map(partial(_rows, unrolled), batches))
 
 
 def rows_and_changes(entries: Array, changes: Array, counts: Array) -> tuple[Array, Array, Array]:
@@ -158,21 +95,11 @@ def rows_and_changes(entries: Array, changes: Array, counts: Array) -> tuple[Arr
         whitened = whitened.at[:, -1].multiply(np.sqrt(0.5))
         return rows, moved, jnp.einsum("jab,kab->jk", whitened * counts[None, None], whitened)
 
-    size = _batch(int(np.sqrt(2 * len(entries))))
+    size = _batch_size(entries)
     rows, moved, information = jax.lax.map(
         of_batch, tuple(_batched(x, size) for x in (entries, changes, counts))
     )
     return _unbatched(rows), jax.vmap(_unbatched, 1)(moved), information.sum(0)
-
-
-def unwhiten(rows: Array, patterns: Array, noise: Array) -> Array:
-    """The values whose standardised residuals are this noise, which has a row for each pattern."""
-
-    def place(values: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        row, pattern, white = step
-        return values.at[pattern[-1]].set((white - row[:-1] @ values[pattern[:-1]]) / row[-1]), None
-
-    return jax.lax.scan(place, jnp.zeros_like(noise), (rows, patterns, noise))[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -199,12 +126,17 @@ def _changed(factor: Factor, rows: Array, change: Array) -> tuple[Array, Array]:
     return whitened, -backward(factor, halved * whitened)
 
 
-def _batch(size: int) -> int:
-    return 2 ** max((_BATCH_ENTRIES // size**2).bit_length() - 1, 0)
+def _batch_size(entries: Array) -> int:
+    """How many of these patterns to factorise at once. It divides their number."""
+    count, most = entries.shape[-1], largest_batch(_pattern_size(entries), hardware())
+    return count if count <= most else math.gcd(count, most)
 
 
-def _batched(array: Array, size: int | None = None) -> Array:
-    size = size or _batch(int(np.sqrt(2 * len(array))))
+def _pattern_size(entries: Array) -> int:
+    return math.isqrt(2 * len(entries))
+
+
+def _batched(array: Array, size: int) -> Array:
     return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, size), -2, 0)
 
 

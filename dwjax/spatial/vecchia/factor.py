@@ -18,6 +18,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 
 from dwjax._runtime.compilation import stage
+from dwjax._runtime.devices import on_the_cpu
 from dwjax._runtime.remedies import remedy
 from dwjax._runtime.types import AnyArray
 from dwjax.kernels.base import Kernel
@@ -26,9 +27,10 @@ from dwjax.spatial.covariances import OBSERVED_JITTER, Covariance
 from dwjax.spatial.vecchia.conditionals import rows_of
 from dwjax.spatial.vecchia.neighbours import NO_CELL, nearest, precision_classes
 
-NEIGHBOURS = 20
+NEIGHBOURS = 20  # the cost of a row grows with the cube of this
 _SITES_OF_SEVERAL = {2: 13, 3: 10, 4: 8}  # by the number of variables, each of which a site brings
-_PATTERNS_PER_CALL, _ROWS_AT_A_TIME = 1024, 2**14
+_PATTERNS_PER_CALL = 1024  # one size for every factor, so that one program serves them all
+_ROWS_AT_A_TIME = 2**14  # which bounds the memory of temporary arrays
 _PAIRS_AT_A_TIME = 2**15  # so that the arrays stay in the processor's cache
 _PRECISE_REACH = 2  # a neighbour of a more precise class is preferred up to this many times as far
 
@@ -105,7 +107,8 @@ class VecchiaFactor:
     def __init__(self, covariance: Covariance, patterns: Patterns) -> None:
         parts = range(0, len(patterns.distinct), _PATTERNS_PER_CALL)
         chunks = (patterns.distinct[start : start + _PATTERNS_PER_CALL] for start in parts)
-        rows = np.concatenate([_regress(_entries(covariance, chunk)) for chunk in chunks])
+        with on_the_cpu():  # the entries come from the host, and the rows go back to it
+            rows = np.concatenate([_regress(_entries(covariance, chunk)) for chunk in chunks])
         rows = np.where(patterns.distinct == NO_CELL, 0, rows[: len(patterns.distinct)])
         if not np.isfinite(rows).all():
             raise SingularCovariance(covariance.kernel)
@@ -161,9 +164,11 @@ def _precise_first(
 ) -> np.ndarray:
     """A value's neighbours are earlier ones of its own class, and any of the more precise ones."""
     blocks = []
-    for own in np.unique(classes):
-        block = layout.earlier(layout.coarse_to_fine(sites[classes == own], metric), metric, count)
-        if len(precise := sites[classes < own]):
+    for precision in np.unique(classes):
+        block = layout.earlier(
+            layout.coarse_to_fine(sites[classes == precision], metric), metric, count
+        )
+        if len(precise := sites[classes < precision]):
             here = layout.positions(block[:, -1], metric)
             tree = KDTree(layout.positions(precise, metric), balanced_tree=False)
             near = np.hstack([block[:, :-1], precise[nearest(tree, here, min(count, tree.n))]])
@@ -194,8 +199,8 @@ def _of_several(
     present = np.zeros((count, layout.size), bool)
     present[variables, sites] = True
     order, blocks = layout.coarse_to_fine(np.flatnonzero(present.any(axis=0)), metric), []
-    for variable, own in enumerate(present):
-        near = layout.earlier(order[own[order]], metric, _SITES_OF_SEVERAL[count])
+    for variable, observed in enumerate(present):
+        near = layout.earlier(order[observed[order]], metric, _SITES_OF_SEVERAL[count])
         others = [other for other in range(count) if other != variable]
         columns = []
         for other in (*others, variable):
@@ -239,7 +244,8 @@ def _regress(entries: AnyArray) -> Array:
 
 # Some of the noise stays with the signal, so that its matrix is positive definite even if it is
 # very smooth or two points coincide: the larger of these shares of the noise and of the variance.
-_NOISE_LEFT, _JITTER_LEFT = 1e-4, 1e-10
+_NOISE_LEFT = 1e-4
+_JITTER_LEFT = 1e-10
 
 
 class SignalFactor(NamedTuple):

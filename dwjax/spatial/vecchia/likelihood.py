@@ -1,6 +1,6 @@
 """Vecchia's likelihood: order the values coarse to fine, and condition each on a few before it.
 
-With W the factor of `linalg.conditionals`, r the residuals and Q the trend's basis, the restricted
+With W the factor of `conditionals`, r the residuals and Q the trend's basis, the restricted
 likelihood needs only the products Γ = (W [Q r])ᵀ W [Q r] and the diagonal of W.
 """
 
@@ -52,11 +52,13 @@ from dwjax.spatial.vecchia.probes import VecchiaProbes, is_very_smooth
 
 # Neighbours are chosen again if the kernel's anisotropy differs from theirs by this ratio or more.
 STRETCH_TOLERATED = 1.4
-_BYTES_PER_ENTRY, _FEWEST_DISTINCT = 100, 2**12
+_BYTES_PER_ENTRY = 100  # of a pattern, at the peak of a fit
+_FEWEST_DISTINCT = 2**12  # patterns are padded in steps of at least this many, to share programs
 # J is measured if the field is very smooth, or if the noise is more than this share of a value's
 # variance given its neighbours. It is H in any case if the data would fill no more than
 # `_FEW_NEIGHBOURHOODS` sets of neighbours.
-_WEAK_SHARE, _FEW_NEIGHBOURHOODS = 0.5, 10
+_WEAK_SHARE = 0.5
+_FEW_NEIGHBOURHOODS = 10
 _WIDENING = 2.5  # for a very smooth field, the Σ in J has this many times the neighbours
 
 
@@ -171,10 +173,11 @@ class Vecchia(AdjustableLikelihood):
         self.taper, sites = "none", data.sites()[data.mask.ravel()]
         self.metric = np.eye(len(detrended.lengths[0])) if _metric is None else _metric
         mask, devices = data.mask, job_devices()
-        found, errors = self._find_patterns(self.num_neighbours), data.observed_errors
+        neighbours, errors = self._find_patterns(self.num_neighbours), data.observed_errors
         # The terms name a value by its place among the observed ones. The last entry pads.
         places = np.append(np.cumsum(mask) - 1, NO_CELL).astype(np.int32)
-        patterns, first, shapes = places[found.each], places[found.distinct], found.shapes
+        patterns, first = places[neighbours.each], places[neighbours.distinct]
+        shapes = neighbours.shapes
         # The number of distinct patterns is rounded up, so that similar masks share a program.
         distinct = np.full_like(patterns[: _rounded_up(len(first), len(patterns))], NO_CELL)
         distinct[: len(first)] = first
@@ -264,7 +267,8 @@ class Vecchia(AdjustableLikelihood):
         terms, count = self.terms, self.scales.num_observed
         names, shapes = np.append(terms.observed, NO_CELL), np.ravel(terms.shapes)[:count]
         each, distinct = (
-            np.reshape(own, (-1, own.shape[-1])) for own in (terms.patterns, terms.distinct)
+            np.reshape(chunks, (-1, chunks.shape[-1]))
+            for chunks in (terms.patterns, terms.distinct)
         )
         return Patterns(names[each[:count]], names[distinct[: shapes.max() + 1]], shapes)
 

@@ -7,9 +7,10 @@ from scipy.spatial import KDTree
 
 NO_CELL = -1  # pads a list of neighbours that is too short
 
-_BLOCK_GROWTH = 1.25
+_BLOCK_GROWTH = 1.25  # faster growth builds fewer trees, but wastes more candidates on later places
 _FINEST_BOXES = 2**14  # along the longest axis, in ordering scattered points
-_QUERY_ROWS, _WORTH_THREADS = 2**16, 2**12
+_QUERY_ROWS = 2**16  # at a time, which bounds the memory of the distances that are thrown away
+_WORTH_THREADS = 2**12  # fewer queries do not repay the start of threads
 # The errors, over the field's sd, that divide the classes of precision. They are not round numbers,
 # so that rounding error does not split the values that have one round error between two classes.
 _CLASS_LIMITS = 1.1 * 4.0 ** np.arange(-4, 3)
@@ -32,7 +33,7 @@ def nearest_earlier(
         on_lattice: If the places are cells of a lattice, the rising ranks of those to search for.
     """
     ranks = np.arange(len(order)) if on_lattice is None else on_lattice
-    found = np.full((len(ranks), count), NO_CELL, np.int32)
+    neighbours = np.full((len(ranks), count), NO_CELL, np.int32)
     start, candidates, nudge = 0, count + count // 2, np.zeros(points.shape[1])
     if on_lattice is not None:
         # A tiny shift of the queries breaks ties in the same way at every cell.
@@ -50,9 +51,9 @@ def nearest_earlier(
             later = near >= ranks[rows, None]
             kept = np.argsort(later, axis=1, kind="stable")[:, :count]
             names = np.where(later, NO_CELL, order[near])
-            found[rows, : kept.shape[1]] = np.take_along_axis(names, kept, axis=1)
+            neighbours[rows, : kept.shape[1]] = np.take_along_axis(names, kept, axis=1)
         start = stop
-    return found
+    return neighbours
 
 
 def lattice_ranking(indices: np.ndarray) -> np.ndarray:
@@ -66,11 +67,11 @@ def lattice_ranking(indices: np.ndarray) -> np.ndarray:
 def nearest(tree: KDTree, queries: np.ndarray, count: int, within: float = np.inf) -> np.ndarray:
     """The rows of this many points nearest to each query. `tree.n` stands for those not found."""
     workers = -1 if len(queries) > _WORTH_THREADS else 1
-    found = [
+    neighbours = [
         tree.query(block, count, distance_upper_bound=within, workers=workers)[1].astype(np.int32)
         for block in np.array_split(queries, len(queries) // _QUERY_ROWS + 1)
     ]
-    return np.concatenate(found).reshape(len(queries), count)
+    return np.concatenate(neighbours).reshape(len(queries), count)
 
 
 def scattered_ranking(points: np.ndarray) -> np.ndarray:

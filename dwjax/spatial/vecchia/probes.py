@@ -29,10 +29,11 @@ from dwjax.spatial.covariances import Covariance
 from dwjax.spatial.vecchia.factor import Patterns, SignalFactor
 from dwjax.spatial.vecchia.neighbours import NO_CELL
 
-_BATCH_BYTES = 2**29
+_BATCH_BYTES = 2**29  # of probes at a time, which share each pass over the sparse factors
 # A field is very smooth if the farther half of a value's neighbours lower the log of its variance
 # by this much. Below that, taking J as H was found to understate an sd by at most 8%.
-_SMOOTH_GAIN, _VALUES_SAMPLED = 0.08, 256
+_SMOOTH_GAIN = 0.08
+_VALUES_SAMPLED = 256  # enough for the mean gain, at a small Cholesky factor each
 
 
 def is_very_smooth(covariance: Covariance, patterns: Patterns) -> bool:
@@ -73,8 +74,10 @@ class VecchiaProbes(NamedTuple):
         ranks[covariance.order] = np.arange(len(covariance.order))
         starts = np.append(0, np.cumsum(present.sum(1))).astype(np.int32)
         factor, *changes = (
-            sparse.csr_array((own[patterns.shapes][present], ranks[patterns.each[present]], starts))
-            for own in rows
+            sparse.csr_array(
+                (entries[patterns.shapes][present], ranks[patterns.each[present]], starts)
+            )
+            for entries in rows
         )
         return cls(factor, changes, covariance)
 
