@@ -27,6 +27,7 @@ from dwjax.inference.priors import Prior, check_priors, with_defaults
 from dwjax.inference.sample import KernelSampler, Model, sample
 from dwjax.inference.taper_choice import refit_with_best_taper
 from dwjax.kernels.base import Kernel, has_part, require_kernel
+from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.kernels.variables import for_variables
@@ -191,10 +192,13 @@ class Pipeline:
         return family_posterior(scale, self.kernel, *options, self._chain_options(), key)
 
     def _compile_ahead(self, likelihood: Likelihood, adjustment: str | None, key: Array) -> None:
-        """The sampler does not depend on the data, so it can compile while they are fitted."""
+        """The probes and the sampler need only shapes, so they can compile during the fit."""
         space, scales = space_for(likelihood, self.kernel), likelihood.scales
         size = len(space.names)
         compile_ahead(lambda: expand(likelihood.terms, space, np.zeros(size)))
+        probed = adjustment in ("auto", "robust", "C1") and not self._simulations(adjustment)
+        if probed and self.simulator is None:
+            _compile_probes(likelihood, space, key)
         function = likely_function(adjustment, size)
         if function is not None and (self.interpolate or adjustment in ("auto", "robust")):
             given = check_priors(self.prior, space, len(scales.steps))
@@ -209,6 +213,19 @@ class Pipeline:
     def _simulations(self, adjustment: str) -> int | None:
         count = self.num_simulations
         return count.get(adjustment) if isinstance(count, Mapping) else count
+
+
+def _compile_probes(likelihood: Likelihood, space: ParameterSpace, key: Array) -> None:
+    """Start compiling the probes of J, unless their shapes depend on the estimate."""
+    if not isinstance(likelihood, DebiasedWhittle):
+        return
+    if likelihood.scales.is_large or not likelihood.nearly_efficient:
+        return
+    vector = np.zeros(len(space.names))
+    shapes = jax.eval_shape(lambda terms: expand(terms, space, vector), likelihood.terms)
+    blank = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+    probes = likelihood.probes(space, vector, blank)
+    compile_ahead(lambda: probes.estimates(key, range(probes.first_pairs)))
 
 
 def default_likelihood(data: Data, kernel: Kernel, trend: TrendLike) -> Likelihood:
