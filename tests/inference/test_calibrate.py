@@ -144,3 +144,6 @@ def test_a_saved_study_of_each_format_opens_and_goes_on_with_its_own_defaults(
     np.testing.assert_array_equal(study().ranks["auto"]["rho"], before)
     with pytest.raises(ValueError, match=r"different study.*prewhiten"):
         study(prewhiten=tapered)
+    extended = study(num_replicates=3).ranks["auto"]["rho"]
+    np.testing.assert_array_equal(extended[:2], before)
+    assert 0 <= extended[2] <= 1

@@ -109,8 +109,8 @@ def test_a_smooth_field_with_no_nugget_is_not_lost_in_rounding():
 def test_a_default_job_is_a_few_programs_and_a_second_shape_shares_the_sampler(monkeypatch):
     programs, find = {}, Stage._program
 
-    def watched(stage, static, *rest):
-        program = find(stage, static, *rest)
+    def watched(stage, form, *rest):
+        program, static = find(stage, form, *rest), form.static
         programs[program] = (
             getattr(static[0], "__name__", stage.__name__) if static else stage.__name__
         )
