@@ -39,7 +39,7 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import GridLike, for_variables, grid_for
 from dwjax.response.family import Family
-from dwjax.response.latent_scale import LatentScale, matched_family
+from dwjax.response.response import FamilyResponse, matched_family
 from dwjax.spatial.layouts import gaussian_source
 from dwjax.spatial.source import Source, with_errors
 from dwjax.whittle.taper import taper_weights
@@ -228,8 +228,9 @@ class _Study:
                 raise ValueError("The simulated field is not finite at every observed cell.")
             data = self.places.with_values(np.where(self.places.mask, values, np.nan))
             if self.family is not None:
-                scale = LatentScale.of(_observed(data, self.family, field_key), self.family)
-                posterior = self.pipeline.family_posterior(scale, key)
+                data = _observed(data, self.family, field_key)
+                response = FamilyResponse.of(data, self.family)
+                posterior = self.pipeline.family_posterior(data, response, key)
                 outcome = _outcome(posterior, truth, problems)
                 return record | {"taper": "none", "posteriors": {"auto": outcome}}
             fit = self.pipeline.fit(data, key, self.adjustments[0])

@@ -32,8 +32,8 @@ from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.kernels.variables import for_variables
 from dwjax.response.family import Family
-from dwjax.response.latent_scale import LatentScale
 from dwjax.response.propagation.posterior import family_posterior
+from dwjax.response.response import FamilyResponse
 from dwjax.response.transforms import IDENTITY, TransformLike, resolve_transforms, transformed
 from dwjax.spatial.lag_table import all_lags, cross_table, with_mean_error
 from dwjax.spatial.likelihood import Likelihood, expand
@@ -186,10 +186,10 @@ class Pipeline:
                 f"{unused[0]}. Leave that out."
             )
 
-    def family_posterior(self, scale: LatentScale, key: Array) -> Posterior:
+    def family_posterior(self, data: Data, response: FamilyResponse, key: Array) -> Posterior:
         """Fit and sample in one step, as data with a family need."""
         options = self.prior, self.trend, self.init
-        return family_posterior(scale, self.kernel, *options, self._chain_options(), key)
+        return family_posterior(data, response, self.kernel, *options, self._chain_options(), key)
 
     def _compile_ahead(self, likelihood: Likelihood, adjustment: str | None, key: Array) -> None:
         """The probes and the sampler need only shapes, so they can compile during the fit."""
@@ -311,7 +311,8 @@ def infer(
     with showing_progress(progress):
         if family is not None:
             pipeline.check_for_family(adjustment)
-            return pipeline.family_posterior(LatentScale.of(field, family, transforms[0]), key)
+            response = FamilyResponse.of(field, family, transforms[0])
+            return pipeline.family_posterior(field, response, key)
         fit = pipeline.fit(transformed(field, transforms), key, adjustment)
         if set(transforms) != {IDENTITY}:
             fit = replace(fit, transforms=transforms, original=field)

@@ -85,13 +85,13 @@ def _labelled(given: Any, places: Observations) -> tuple[list, np.ndarray, np.nd
         given = given.copy(data=numbers) if hasattr(given, "coords") else numbers
     values = values_at(given, places, "`regions`").ravel()
     columns = np.flatnonzero(~np.isnan(values))
-    found, rows = np.unique(values[columns], return_inverse=True)
-    if np.any(np.isinf(found) | (found != np.rint(found))):
+    codes, rows = np.unique(values[columns], return_inverse=True)
+    if np.any(np.isinf(codes) | (codes != np.rint(codes))):
         raise ValueError(
             "`regions` is a mask of True and False, or labels that are whole numbers or text, with "
             "NaN where a place is in no region. These have fractions."
         )
-    whole = found.astype(np.int64)
+    whole = codes.astype(np.int64)
     return (whole if names is None else names[whole]).tolist(), rows, columns
 
 
@@ -107,7 +107,7 @@ class Averages:
     """The distribution of each region's average. For one mask, the arrays are single numbers.
 
     Attributes:
-        labels: Those of the regions, in the order of the arrays. For one mask, `None`.
+        labels: The regions' labels, in the order of the arrays. For one mask, `None`.
         mean: The average of the map of means, which has no Monte Carlo error of its own.
         sd: The standard deviation of the average.
         lower: The lower end of its central interval.
@@ -116,7 +116,7 @@ class Averages:
         num_cells: How many cells or points it is taken over.
         draws: Joint draws of the averages along a first axis, for any further question.
         level: The probability of the intervals.
-        units: Those of the data, if they are known.
+        units: The data's units, if they are known.
         warnings: Reasons to doubt the averages.
     """
 
@@ -246,16 +246,16 @@ def _draw_errors(
         f"Averaging {usual:,} draws over {weights.shape[0]:,} regions",
         "Ask for less accuracy, or for fewer regions at a time.",
     )
-    neighbours, found, wanted = ensemble.neighbours(), list[np.ndarray](), usual
-    while (count := sum(map(len, found))) < wanted:
+    neighbours, batches, wanted = ensemble.neighbours(), list[np.ndarray](), usual
+    while (count := sum(map(len, batches))) < wanted:
         with progress_bar("drawing", wanted, count) as bar, showing_progress(False):
             for batch in ensemble.draws(wanted - count, neighbours, generator):
-                found.append((weights @ (transform.inverse(batch[:, joint.columns]) - mean).T).T)
+                batches.append((weights @ (transform.inverse(batch[:, joint.columns]) - mean).T).T)
                 bar.update(len(batch))
-        errors = np.concatenate(found)
+        errors = np.concatenate(batches)
         if (shortfall := _sd_errors(errors).max() / accuracy) > 1:
             wanted = min(math.ceil(1.1 * len(errors) * shortfall**2), most)
-    return np.concatenate(found)
+    return np.concatenate(batches)
 
 
 def _sd_errors(errors: np.ndarray) -> np.ndarray:

@@ -1,33 +1,69 @@
-"""A prediction on the Gaussian scale, brought back to the data's own."""
+"""From kriged values to a result on the data's scale: the one ending of `predict` and `fill`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dwjax._runtime.checks import warn
 from dwjax.data.field import Field
-from dwjax.data.kinds import Data
 from dwjax.data.points import Points
-from dwjax.maps.result import Prediction
+from dwjax.maps.destinations import Destination
+from dwjax.maps.ensemble import Ensemble, Joint
+from dwjax.maps.joint_result import Predictions, as_result
+from dwjax.maps.kriging import Kriged
+from dwjax.maps.result import Choice, Prediction
 from dwjax.response.marginals import Marginals, mixture_moments
 from dwjax.response.transforms import IDENTITY, Transform
 
-# A mean rests on the tail if it is this many times the median, and if capping the distribution at
-# the largest datum would take this share off it.
-_MEAN_OVER_MEDIAN, _SHARE_IN_TAIL = 2.0, 0.1
+# There is a warning that a mean rests on the tail if it is this many times the median,
+_MEAN_OVER_MEDIAN = 2.0
+_SHARE_IN_TAIL = 0.1  # and if a cap at the largest datum would take this share off it.
 
 
-def on_data_scale(
-    each: Sequence[Prediction], data: Data, transforms: Sequence[Transform]
-) -> list[Prediction]:
-    """`back_transformed` for each variable, with a warning of any mean that rests on a far tail."""
-    found = list(map(back_transformed, each, data.variables, transforms))
-    doubts = [data.about_variable(index, _unseen_tail(own)) for index, own in enumerate(found)]
-    return [
-        replace(own, warnings=(*own.warnings, *warn(doubt)))
-        for own, doubt in zip(found, doubts, strict=True)
-    ]
+class LatentMap(NamedTuple):
+    """A prediction at a destination's targets, on the latent scale of its response.
+
+    Attributes:
+        destination: The data and the targets.
+        kriged: The mean, the variance and the draws.
+        ensemble: The source of further draws, unless there are no targets.
+        warnings: Reasons to doubt it, which have been issued.
+        target: "observation" or "latent".
+    """
+
+    destination: Destination
+    kriged: Kriged
+    ensemble: Ensemble | None = None
+    warnings: tuple[str, ...] = ()
+    target: str = "observation"
+
+    def result(self, choices: Mapping[int, Choice] | None = None) -> Prediction | Predictions:
+        """What the user gets. `choices` has what `fill` chose for each variable with targets."""
+        data, response, each = self.destination.data, self.destination.response, []
+        response = response.of_latent_target() if self.target == "latent" else response
+        for index, latent in enumerate(self._maps()):
+            latent = replace(latent, family=response.family, choice=(choices or {}).get(index))
+            prediction = back_transformed(latent, latent.field, response.output(index))
+            doubts = warn(data.about_variable(index, _unseen_tail(prediction)))
+            each.append(replace(prediction, warnings=(*self.warnings, *doubts)))
+        return as_result(data, each)
+
+    def _maps(self) -> Iterator[Prediction]:
+        """For each variable: the kriged values at the targets, and elsewhere the known ones."""
+        destination, kriged, start = self.destination, self.kriged, 0
+        at, effort = destination.at, (kriged.sd_error, kriged.iterations, kriged.residual)
+        rows = destination.data.variables, destination.known(), destination.wanted
+        for data, known, wanted in zip(*rows, strict=True):
+            mean, wanted = (x.reshape((data if at is None else at).shape) for x in (known, wanted))
+            sd, draws = np.abs(0 * mean), np.repeat(mean[None], len(kriged.errors), axis=0)
+            columns = slice(start, start := start + int(wanted.sum()))
+            mean[wanted], sd[wanted] = kriged.mean[columns], np.sqrt(kriged.variance[columns])
+            for draw, errors in zip(draws, kriged.errors, strict=True):
+                draw[wanted] = kriged.mean[columns] + errors[columns]
+            joint = Joint(self.ensemble, columns, wanted) if self.ensemble else None
+            yield Prediction(mean, sd, draws, data, *effort, self.target, (), at=at, joint=joint)
 
 
 def back_transformed(
@@ -56,9 +92,8 @@ def back_transformed(
 
 def _unseen_tail(prediction: Prediction) -> list[str]:
     marginals = prediction.marginals
-    if (transform := marginals.transform).kind not in ("power", "asinh") or (
-        prediction.family and prediction.family.link
-    ):
+    transform = marginals.transform
+    if transform.kind not in ("power", "asinh") or prediction.response.has_link:
         return []
     low, highest = transform.bounds[0], float(np.nanmax(prediction.field.values))
     low = low if np.isfinite(low) else float(np.nanmin(prediction.field.values))

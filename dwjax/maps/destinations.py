@@ -1,13 +1,14 @@
 """Where a prediction goes: into a field's own gaps, or to other places.
 
-Either one turns the data into a `Task`, and the kriged values back into maps.
+Either one turns the data into a `Task`, and says where the kriged values belong in a map.
 """
 
+import abc
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -26,12 +27,13 @@ from dwjax.data.sites import Sites
 from dwjax.data.table_sources import holds_stations, places_of_stations, table_of
 from dwjax.data.tables import Located, Table, headings_for, is_data_frame, read_places
 from dwjax.data.trend import JointTrend, ResolvedTrend, Trend, TrendLike
-from dwjax.maps.ensemble import Ensemble, Joint
-from dwjax.maps.kriging import Kriged
-from dwjax.maps.result import Prediction
+from dwjax.kernels.base import Kernel
 from dwjax.maps.task import Region, Task, independent_columns, region_mask
-from dwjax.response.transforms import Transform, transformed
+from dwjax.response.response import Response
+from dwjax.response.transforms import IDENTITY
+from dwjax.spatial.density import truncation_problems
 from dwjax.spatial.layouts import Lattice, Scattered
+from dwjax.spatial.point_draws import require_point_kernel
 
 # Where to predict: coordinates, points or a grid's cells, brought into the frame of the data.
 
@@ -45,7 +47,7 @@ class Places(NamedTuple):
         at: What the result is shaped and labelled as.
         region: Which of its places are targets.
         sites: The positions.
-        values: Those of the observed ones, which come first.
+        values: The observed values, which come first.
         trend: Its degree, or its covariates at all the sites.
         doubts: Reasons to doubt the way in which the targets were matched to the data.
     """
@@ -98,12 +100,12 @@ def make_places(
     """
     at, layout, doubts = as_targets(at, data)
     rows, frame = with_scalar_coordinates(at.coordinates, at.frame, at.labels, data.frame)
-    own = _with_time_found(data, frame)
-    rows, in_doubt = in_frame(rows, frame, own, "`at`", layout)
+    known_frame = _with_time_found(data, frame)
+    rows, in_doubt = in_frame(rows, frame, known_frame, "`at`", layout)
     known, wanted = data.coordinates, region_mask(region, at)
-    for column in np.flatnonzero(list(map(is_longitude, own.axes))):
+    for column in np.flatnonzero(list(map(is_longitude, known_frame.axes))):
         rows[:, column] = near_longitudes(rows[:, column], known[:, column])
-    doubts += in_doubt + _out_of_reach(rows[wanted.ravel()], frame, known, own)
+    doubts += in_doubt + _out_of_reach(rows[wanted.ravel()], frame, known, known_frame)
     kept = np.append(data.mask, wanted)
     covariates, names = trend if isinstance(trend, ResolvedTrend) else data.resolve_trend(trend)
     if isinstance(covariates, np.ndarray):
@@ -132,28 +134,32 @@ def as_targets(at: object, data: Field | Points) -> tuple[Field | Points, Layout
         at = table_of(cast(Any, at).to_frame("geometry"))
     elif is_data_frame(at) or isinstance(at, Mapping):
         at = table_of(at)
-    own = replace(
+    known_frame = replace(
         data.frame, geographic=data.geographic or (data.gridded and data.frame.in_degrees)
     )
     if not isinstance(at, Table):
-        rows = checked_coordinates(at, own.geographic)
-        if rows.shape[1] != len(own.axes):
+        rows = checked_coordinates(at, known_frame.geographic)
+        if rows.shape[1] != len(known_frame.axes):
             raise ValueError(
-                f"The data have {len(own.axes)} coordinates and `at` has {rows.shape[1]}. Give a "
-                f"row for each place, with the data's columns: {own.describe()}."
+                f"The data have {len(known_frame.axes)} coordinates and `at` has {rows.shape[1]}. "
+                f"Give a row for each place, with the data's columns: {known_frame.describe()}."
             )
         return (
-            as_points(Located(rows, own, np.full(len(rows), np.nan), None, None, [])),
+            as_points(Located(rows, known_frame, np.full(len(rows), np.nan), None, None, [])),
             "table",
             [],
         )
-    found = read_places(at, headings_for(at, own))
-    frame = found.frame
-    if frame.crs is None and not (frame.in_degrees and (own.crs or own.in_degrees)):
+    located = read_places(at, headings_for(at, known_frame))
+    frame = located.frame
+    if frame.crs is None and not (frame.in_degrees and (known_frame.crs or known_frame.in_degrees)):
         # The table says nothing else, so it is in the data's system, which the result should carry.
-        rows, doubts = in_frame(found.rows, frame, own, "`at`", "table")
-        return as_points(found._replace(rows=rows, frame=own)), "table", found.doubts + doubts
-    return as_points(found), "table", found.doubts
+        rows, doubts = in_frame(located.rows, frame, known_frame, "`at`", "table")
+        return (
+            as_points(located._replace(rows=rows, frame=known_frame)),
+            "table",
+            located.doubts + doubts,
+        )
+    return as_points(located), "table", located.doubts
 
 
 def _with_time_found(data: Field | Points, targets: Frame) -> Frame:
@@ -167,13 +173,18 @@ def _with_time_found(data: Field | Points, targets: Frame) -> Frame:
     return frame.with_role(column, "time") if is_clear and len(places) < len(data.values) else frame
 
 
-def _out_of_reach(rows: np.ndarray, targets: Frame, known: np.ndarray, own: Frame) -> list[str]:
+def _out_of_reach(
+    rows: np.ndarray, targets: Frame, known: np.ndarray, known_frame: Frame
+) -> list[str]:
     """Signs that coordinates which could not be converted count from another origin."""
     (low, high), (least, most) = ((x.min(axis=0), x.max(axis=0)) for x in (rows, known))
     doubts = []
-    placed = [frame.crs is not None or frame.in_degrees for frame in (targets, own)]
+    placed = [frame.crs is not None or frame.in_degrees for frame in (targets, known_frame)]
     if placed[0] != placed[1]:
-        columns = own.map_columns or [i for i, a in enumerate(own.axes) if a.role is None][:2]
+        columns = (
+            known_frame.map_columns
+            or [i for i, a in enumerate(known_frame.axes) if a.role is None][:2]
+        )
         # The middle of one box lies in the other if either holds much of the other.
         reach = np.abs(low + high - least - most)[columns]
         if np.any(reach > np.maximum(high - low, most - least)[columns]):
@@ -185,7 +196,7 @@ def _out_of_reach(rows: np.ndarray, targets: Frame, known: np.ndarray, own: Fram
                 "and the places to be predicted lie outside the data. If the systems differ, give "
                 "the other its `crs`."
             )
-    if (time := own.column("time")) is not None:
+    if (time := known_frame.column("time")) is not None:
         apart = max(low[time] - most[time], least[time] - high[time])
         if apart > _FAR_IN_TIME * (most[time] - least[time]) > 0:
             doubts.append(
@@ -198,51 +209,102 @@ def _out_of_reach(rows: np.ndarray, targets: Frame, known: np.ndarray, own: Fram
 # Where a prediction goes: into a field's own gaps, or to other places.
 
 
-class Gaps:
-    """The cells of a field that are to be predicted.
+class Destination(abc.ABC):
+    """The data under a response, and the places at which to predict them.
 
-    Args:
-        data: The field, or several.
-        region: True at the cells that the result covers.
-        smoothed: For each variable, or for each of its cells, whether observed cells are predicted.
+    Attributes:
+        data: On their own scale.
+        response: What takes them to the latent scale. At first it leaves them as they are.
+        latent_data: The data on that scale.
+        layout: Where the observed values and the targets lie.
+        at: What the result is shaped and labelled as, if that is not the data.
+        wanted: For each variable, a row that is true at the result's places that are targets.
     """
 
-    def __init__(
-        self, data: Field | Fields, region: np.ndarray, smoothed: np.ndarray | bool = False
-    ) -> None:
-        self.data, self.region = data, region.reshape(len(data.variables), -1)
-        self.layout = Lattice(data.grid.shape, data.grid.spacing)
-        self.wanted = self.region & (~data.mask.reshape(self.region.shape) | np.c_[smoothed])
+    layout: Lattice | Scattered
+    at: Field | Points | None = None
+    wanted: np.ndarray
 
-    def task(self, trend: ResolvedTrend) -> Task:
-        """The task under this trend."""
-        observed, targets = np.flatnonzero(self.data.mask), np.flatnonzero(self.wanted)
-        columns = independent_columns(self.data.grid, trend.trend, targets)
-        columns = columns.T[np.concatenate([observed, targets])]
-        values = self.data.values.ravel()[observed]
-        return Task(self.layout, observed, values, targets, columns, self.data.observed_errors)
+    def __init__(self, data: Data) -> None:
+        self.data = self.latent_data = data
+        self.response = Response((IDENTITY,) * len(data.variables))
+
+    def under(self, response: Response) -> Self:
+        """The same places, with the data under this response."""
+        other = copy.copy(self)
+        other.response, other.data = response, response.recorded(self.data)
+        other.latent_data = response.to_latent(self.data)
+        return other
+
+    def with_values(self, task: Task) -> Task:
+        """One of its tasks, from under any response, with the values on this one's latent scale."""
+        latent = self.latent_data
+        return task._replace(values=latent.values[latent.mask], errors=latent.observed_errors)
+
+    def smoothing(self, is_noisy: np.ndarray) -> Self:
+        """With the observed places that have noise as targets too, if the result covers any.
+
+        `is_noisy` says which variables have a nugget. Known errors count as noise too.
+        """
+        return self
+
+    def known(self) -> np.ndarray:
+        """In the shape of `wanted`: the latent data that the result covers, and elsewhere NaN."""
+        return np.full(self.wanted.shape, np.nan)
 
     def problems(self) -> list[str]:
         """Reasons to doubt that these are the places that the user meant."""
         return []
 
-    def results(
-        self, found: Kriged, ensemble: Ensemble | None, target: str, warnings: tuple[str, ...]
-    ) -> list[Prediction]:
-        """A prediction for each variable, from that at the task's targets."""
-        known = np.where(self.region, self.data.values.reshape(self.region.shape), np.nan)
-        return _predictions(self.data, None, known, self.wanted, found, ensemble, target, warnings)
+    @abc.abstractmethod
+    def problems_with(self, kernel: Kernel) -> list[str]:
+        """Reasons to doubt this kernel's covariances here. One that cannot serve is an error."""
+
+    @abc.abstractmethod
+    def task(self, trend: ResolvedTrend) -> Task:
+        """The task under this trend, on the latent scale."""
 
 
-class Elsewhere:
-    """Other places than a field's own cells, with the methods of `Gaps`."""
+class Gaps(Destination):
+    """The missing cells of a field, or of several, within a region that is true where wanted."""
+
+    def __init__(self, data: Field | Fields, region: np.ndarray) -> None:
+        super().__init__(data)
+        self.grid, self.region = data.grid, region.reshape(len(data.variables), -1)
+        self.layout = Lattice(data.grid.shape, data.grid.spacing)
+        self.wanted = self.region & ~data.mask.reshape(self.region.shape)
+
+    def smoothing(self, is_noisy: np.ndarray) -> Self:
+        other, errors = copy.copy(self), self.latent_data.errors
+        has_error = False if errors is None else errors.reshape(self.region.shape) > 0
+        other.wanted = self.wanted | self.region & (is_noisy[:, None] | has_error)
+        return other
+
+    def known(self) -> np.ndarray:
+        return np.where(self.region, self.latent_data.values.reshape(self.region.shape), np.nan)
+
+    def problems_with(self, kernel: Kernel) -> list[str]:
+        return truncation_problems(kernel, self.grid)
+
+    def task(self, trend: ResolvedTrend) -> Task:
+        observed, targets = np.flatnonzero(self.data.mask), np.flatnonzero(self.wanted)
+        columns = independent_columns(self.grid, trend.trend, targets)
+        columns = columns.T[np.concatenate([observed, targets])]
+        return self.with_values(Task(self.layout, observed, np.empty(0), targets, columns))
+
+
+class Elsewhere(Destination):
+    """Other places than a field's own cells."""
+
+    layout: Scattered
 
     def __init__(
         self, data: Data, at: object, region: Region, trend: ResolvedTrend, trend_at: TrendLike
     ) -> None:
-        self.data = data
+        super().__init__(data)
         self.places = _places_of_each(data, at, region, trend, trend_at)
         first, masks = self.places[0], data.mask.reshape(len(data.variables), -1)
+        self.at, self.wanted = first.at, np.tile(first.region.ravel(), (len(masks), 1))
         # Each variable has its own observed places, and they all share the targets.
         known, self.count = masks.any(axis=0), int(first.region.sum())
         positions = np.empty((np.count_nonzero(known) + self.count, first.sites.positions.shape[1]))
@@ -252,42 +314,27 @@ class Elsewhere:
         sites = Sites(positions, first.sites.geographic)
         self.layout = Scattered(sites, len(positions) - self.count)
 
-    def task(self, trend: ResolvedTrend) -> Task:
-        """A trend with covariates must be the one that the places were made with."""
-        own = self.places
-        if not trend.names:
-            pairs = zip(own, _trend_of_each(trend), strict=True)
-            own = [places._replace(trend=each.trend) for places, each in pairs]
-        columns, flat = (
-            block_diag(*(places.columns().T for places in own)),
-            np.flatnonzero(self.rows),
-        )
-        is_target = flat % self.layout.size >= self.layout.size - self.count
-        values = self.data.values[self.data.mask]
-        columns = columns[np.argsort(is_target, kind="stable")]
-        errors = self.data.observed_errors
-        return Task(self.layout, flat[~is_target], values, flat[is_target], columns, errors)
-
     def problems(self) -> list[str]:
         return self.places[0].problems()
 
-    def results(
-        self, found: Kriged, ensemble: Ensemble | None, target: str, warnings: tuple[str, ...]
-    ) -> list[Prediction]:
-        at, region = self.places[0].at, self.places[0].region
-        wanted = np.tile(region.ravel(), (len(self.places), 1))
-        known = np.full(wanted.shape, np.nan)
-        return _predictions(self.data, at, known, wanted, found, ensemble, target, warnings)
+    def problems_with(self, kernel: Kernel) -> list[str]:
+        data, observed = self.latent_data, self.layout.observed
+        repeat = None if data.gridded else observed.first_repeat(data.observed_errors)
+        require_point_kernel(kernel, observed.geographic, repeat)
+        return []
 
-
-Destination: TypeAlias = Gaps | Elsewhere
-
-
-def on_scale(destination: Destination, transforms: Sequence[Transform]) -> Destination:
-    """The same places, with the data transformed."""
-    other = copy.copy(destination)
-    other.data = transformed(destination.data, transforms)  # type: ignore[assignment]
-    return other
+    def task(self, trend: ResolvedTrend) -> Task:
+        """A trend with covariates must be the one that the places were made with."""
+        each = self.places
+        if not trend.names:
+            pairs = zip(each, _trend_of_each(trend), strict=True)
+            each = [places._replace(trend=degree.trend) for places, degree in pairs]
+        flat = np.flatnonzero(self.rows)
+        is_target = flat % self.layout.size >= self.layout.size - self.count
+        columns = block_diag(*(places.columns().T for places in each))
+        columns = columns[np.argsort(is_target, kind="stable")]
+        observed, targets = flat[~is_target], flat[is_target]
+        return self.with_values(Task(self.layout, observed, np.empty(0), targets, columns))
 
 
 def find_destination(
@@ -317,36 +364,6 @@ def _places_of_each(
 ) -> list[Places]:
     """`trend_at` goes to each variable that has covariates, or to all if none has."""
     return [
-        make_places(own, at, region, each, trend_at if each.names or not trend.names else None)
-        for own, each in zip(data.variables, _trend_of_each(trend), strict=True)
-    ]
-
-
-def _predictions(
-    data: Data,
-    at: Field | Points | None,
-    known: np.ndarray,
-    wanted: np.ndarray,
-    found: Kriged,
-    ensemble: Ensemble | None,
-    target: str,
-    warnings: tuple[str, ...],
-) -> list[Prediction]:
-    """The kriged values where they are wanted, and elsewhere the known ones, with no error."""
-    mean, sd = known.copy(), np.abs(0 * known)
-    draws = np.repeat(known[None], len(found.errors), axis=0)
-    mean[wanted], sd[wanted] = found.mean, np.sqrt(found.variance)
-    for draw, errors in zip(draws, found.errors, strict=True):
-        draw[wanted] = found.mean + errors
-    shape = (len(known), *(data if at is None else at).shape)
-    maps = mean.reshape(shape), sd.reshape(shape), draws.reshape(len(draws), *shape).swapaxes(0, 1)
-    effort = found.sd_error, found.iterations, found.residual
-    ends = np.cumsum([0, *wanted.sum(axis=1)]).tolist()
-    joints = [
-        Joint(ensemble, slice(*ends[index : index + 2]), places) if ensemble else None
-        for index, places in enumerate(wanted.reshape(shape))
-    ]
-    return [
-        Prediction(mean, sd, draws, own, *effort, target, warnings, at=at, joint=joint)
-        for mean, sd, draws, own, joint in zip(*maps, data.variables, joints, strict=True)
+        make_places(variable, at, region, each, trend_at if each.names or not trend.names else None)
+        for variable, each in zip(data.variables, _trend_of_each(trend), strict=True)
     ]

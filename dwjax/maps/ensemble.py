@@ -48,8 +48,8 @@ class Ensemble:
         latent: bool = False,
     ) -> "Ensemble":
         """From the predictions that the first few of these kernels gave."""
-        means = np.array([own.mean for own in members])
-        sds = np.sqrt([own.variance for own in members])
+        means = np.array([member.mean for member in members])
+        sds = np.sqrt([member.variance for member in members])
         used, typical = tuple(kernels[: len(members)]), neighbours.typical.kernel
         return cls(task, used, means, sds, typical, neighbours.most, latent)
 
@@ -59,7 +59,7 @@ class Ensemble:
         return replace(self, means=mean + (self.means - mean) * factors, sds=self.sds * factors)
 
     def neighbours(self) -> Neighbours:
-        """Those that `draws` needs. One search serves every call."""
+        """The neighbours that `draws` needs. One search serves every call."""
         typical = self.task.layout.covariance(self.typical)
         return Neighbours(self.task, typical, self.most_neighbours)
 
@@ -72,9 +72,11 @@ class Ensemble:
         for kernel, mean, sd in zip(self.kernels, self.means, self.sds, strict=True):
             kriging = self.predictor(task, task.layout.covariance(kernel), neighbours)
             for start in range(0, each, size):
-                found = kriging.approximate(generator.spawn(min(size, each - start)), self.latent)
-                own = np.sqrt(found.variance)
-                yield mean + found.errors * np.divide(sd, own, out=0 * sd, where=own > 0)
+                kriged = kriging.approximate(generator.spawn(min(size, each - start)), self.latent)
+                kriging_sd = np.sqrt(kriged.variance)
+                yield mean + kriged.errors * np.divide(
+                    sd, kriging_sd, out=0 * sd, where=kriging_sd > 0
+                )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,7 @@ class Joint:
     """One variable's part of an ensemble.
 
     Attributes:
-        ensemble: That of all the variables.
+        ensemble: The ensemble of all the variables.
         columns: Which of its targets are this variable's.
         places: True where they lie in the variable's maps.
         gaussian_draws: After a transform, the prediction's own draws there, before its inverse.

@@ -16,8 +16,8 @@ from dwjax.inference.fit import Fit
 from dwjax.kernels.base import has_part
 from dwjax.kernels.space_time import SpaceTime
 from dwjax.maps.task import Region, region_mask
-from dwjax.response.family import Family
-from dwjax.response.latent_scale import require_family
+from dwjax.response.family import Family, require_family
+from dwjax.response.response import Response, response_for
 from dwjax.response.transforms import Transform, TransformLike, for_each, resolve_transforms
 
 
@@ -48,16 +48,24 @@ def fitted_trend(fit: Fit, data: Data) -> ResolvedTrend:
     return ResolvedTrend(_matched(trend, fitted, data), names)
 
 
-def fitted_transforms(
-    data: Data, fit: Fit | None, option: TransformLike
+def fitted_response(
+    data: Data, fit: Fit | None, transform: TransformLike, family: Family | None
+) -> tuple[Data, Response]:
+    """The data on their own scale, and their response: the fit's, or else that of the options."""
+    if fit is None:
+        return data, response_for(data, resolve_transforms(transform, data), family)
+    data, transforms = _fitted_transforms(data, fit, transform)
+    return data, response_for(data, transforms, _fitted_family(data, fit, family))
+
+
+def _fitted_transforms(
+    data: Data, fit: Fit, option: TransformLike
 ) -> tuple[Data, tuple[Transform, ...]]:
     """The data on their own scale, and each variable's transform: the fit's, or else the option."""
-    if fit is None:
-        return data, resolve_transforms(option, data)
     are_fitted = np.array_equal(data.values, fit.likelihood.field.values, equal_nan=True)
     if not (fitted := fit.transforms):
         given = resolve_transforms(option, data)
-        if are_fitted and any(own.kind != "none" for own in given):
+        if are_fitted and any(each.kind != "none" for each in given):
             raise ValueError(
                 "The kernel was fitted to these very values, with no transform, so it does not "
                 "describe transformed ones. Pass `transform` to `infer`."
@@ -65,21 +73,19 @@ def fitted_transforms(
         return data, given
     data = fit.data if are_fitted else data  # the likelihood's own are transformed already
     given = resolve_transforms(option, data)
-    for text, own, before in zip(for_each(option, data), given, fitted, strict=True):
-        if text is not None and replace(own, upper=before.upper) != before:
+    for text, asked, before in zip(for_each(option, data), given, fitted, strict=True):
+        if text is not None and replace(asked, upper=before.upper) != before:
             raise ValueError(
                 f"The kernel was fitted with another transform ({before}) than {text!r}. Leave "
                 "`transform` out, and that one is used."
             )
     # Resolving a power again gives a negative one the cap that suits these data.
-    each = [own.power if own.power < 0 else own for own in fitted]
-    return data, resolve_transforms(each, data)
+    options = [each.power if each.power < 0 else each for each in fitted]
+    return data, resolve_transforms(options, data)
 
 
-def fitted_family(data: Data, fit: Fit | None, option: Family | None) -> Family | None:
+def _fitted_family(data: Data, fit: Fit, option: Family | None) -> Family | None:
     """The family of these data: the option, which may give other exposures, or else the fit's."""
-    if fit is None:
-        return option
     fitted = fit.likelihood.family
     if option is not None:
         if not require_family(option).is_like(fitted):
@@ -138,9 +144,9 @@ def _matched(trend: Any, fitted: Data, data: Data) -> Any:
             return data.resolve_trend(labelled or trend).trend
         if not (fitted.gridded or data.gridded):
             places = fitted.with_errors(None)
-            found = [values_at(places.with_values(layer), data, "The trend") for layer in layers]
-            if not np.isnan(found)[:, data.mask].any():
-                return np.stack(found, axis=-1)
+            matched = [values_at(places.with_values(layer), data, "The trend") for layer in layers]
+            if not np.isnan(matched)[:, data.mask].any():
+                return np.stack(matched, axis=-1)
     raise ValueError(
         "The covariates of the fit belong to another grid, or other points. Pass these data's own "
         "as `trend`."

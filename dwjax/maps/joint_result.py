@@ -35,7 +35,9 @@ class Predictions(Mapping[str, Prediction]):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt any of them."""
-        return tuple(dict.fromkeys(message for own in self.each for message in own.warnings))
+        return tuple(
+            dict.fromkeys(message for variable in self.each for message in variable.warnings)
+        )
 
     def to_xarray(self, *, quantiles: Numbers = (), thresholds: Numbers = ()) -> "xr.Dataset":
         """One Dataset, with names such as `red_mean`, `red_sd`, `red_draws` and `red_observed`."""
@@ -47,11 +49,13 @@ class Predictions(Mapping[str, Prediction]):
         }
         arrays = {f"{n}_{key}": array for n, part in parts.items() for key, array in part.items()}
         attrs = next(iter(parts.values())).attrs | {"warnings": "\n".join(self.warnings)}
-        if any(own.transform for own in self.each):
+        if any(variable.transform for variable in self.each):
             attrs["transform"] = "\n".join(
-                f"{n}: {own.transform or 'none'}" for n, own in self.items()
+                f"{n}: {variable.transform or 'none'}" for n, variable in self.items()
             )
-        if choices := [f"{name}\n{own.choice}" for name, own in self.items() if own.choice]:
+        if choices := [
+            f"{name}\n{variable.choice}" for name, variable in self.items() if variable.choice
+        ]:
             attrs["choice"] = "\n\n".join(choices)
         return xr.Dataset(arrays, attrs=attrs)
 
@@ -66,8 +70,8 @@ class Predictions(Mapping[str, Prediction]):
 
     def __repr__(self) -> str:
         lines = [
-            f"{name}:\n{textwrap.indent(repr(replace(own, warnings=())), '  ')}"
-            for name, own in self.items()
+            f"{name}:\n{textwrap.indent(repr(replace(variable, warnings=())), '  ')}"
+            for name, variable in self.items()
         ]
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings])
 
@@ -86,5 +90,5 @@ def with_warnings(
     result: Prediction | Predictions, warnings: tuple[str, ...]
 ) -> Prediction | Predictions:
     """The same, with these warnings in place of its own."""
-    each = [replace(own, warnings=warnings) for own in each_prediction(result)]
+    each = [replace(variable, warnings=warnings) for variable in each_prediction(result)]
     return replace(result, each=tuple(each)) if isinstance(result, Predictions) else each[0]

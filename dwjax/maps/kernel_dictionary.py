@@ -29,14 +29,14 @@ STENCIL = np.array(footprint((BLOCK, BLOCK)))  # the cell itself comes first
 PAIRS = np.triu_indices(len(STENCIL) - 1)
 
 
-class Moments(NamedTuple):
+class StencilMoments(NamedTuple):
     """Sums over the cells whose whole stencil is observed, for each place and stretch.
 
     Stretched stencils overlap, so their errors are correlated and tell less. A cell therefore
     counts as one over the stretch.
 
     Attributes:
-        products: Those of each of the `PAIRS` of differences, as `(..., stretch, pair)`.
+        products: The products of each of the `PAIRS` of differences, as `(..., stretch, pair)`.
         counts: The number of cells, as `(..., stretch)`.
     """
 
@@ -44,7 +44,7 @@ class Moments(NamedTuple):
     counts: np.ndarray
 
 
-def block_moments(values: np.ndarray) -> Moments:
+def block_moments(values: np.ndarray) -> StencilMoments:
     """The moments in each block of a map that has NaN in its gaps."""
     values = np.pad(values, [(0, -size % BLOCK) for size in values.shape], constant_values=np.nan)
     rows, columns = (size // BLOCK for size in values.shape)
@@ -58,10 +58,10 @@ def block_moments(values: np.ndarray) -> Moments:
         steps = steps.reshape(rows, columns, -1, BLOCK**2)
         products.append((steps @ steps.swapaxes(2, 3))[..., *PAIRS] / stretch)
         counts.append(whole.reshape(rows, BLOCK, columns, BLOCK).sum(axis=(1, 3)) / stretch)
-    return Moments(np.stack(products, axis=2), np.stack(counts, axis=2))
+    return StencilMoments(np.stack(products, axis=2), np.stack(counts, axis=2))
 
 
-def window_moments(blocks: Moments, width: float, pooled_cells: float) -> Moments:
+def window_moments(blocks: StencilMoments, width: float, pooled_cells: float) -> StencilMoments:
     """The moments in a Gaussian window about each block, with an sd of `width` cells.
 
     The block itself has weight 1. Every window also gets the whole map's average moments, with the
@@ -77,23 +77,25 @@ def window_moments(blocks: Moments, width: float, pooled_cells: float) -> Moment
         down = correlate1d(each, taps, axis=0, mode="constant")
         return correlate1d(down, taps, axis=1, mode="constant") + share * each.sum(axis=(0, 1))
 
-    return Moments(*map(summed, blocks))
+    return StencilMoments(*map(summed, blocks))
 
 
 # A fixed set of kernels for maps, and the support that local moments give to each.
 
 RANGES = np.array([1.0, 2.0, 4.0, 10.0, 32.0, 100.0])  # in cells
-_HURST_EXPONENTS, _SHORTEST_RANGES = (-0.3, 0.0, 0.2, 0.4, 0.6), (1, 2, 4)
+# Every combination of these is a kernel. More would fit more closely, and take longer to score.
+_HURST_EXPONENTS = (-0.3, 0.0, 0.2, 0.4, 0.6)
+_SHORTEST_RANGES = (1, 2, 4)
 _NUGGETS = (0.03, 0.3)  # relative to the variogram at a distance of one cell
 _DIRECTIONS = {1.0: 1, 1.5: 8, 2.3: 12, 4.0: 16}  # how many, for each ratio of the two ranges
-_ROWS_AT_A_TIME = 128
+_ROWS_AT_A_TIME = 128  # which bounds the memory that scoring every kernel takes
 
 
 class Choices(NamedTuple):
     """The posterior mean of the kernel at each of some places, under a flat prior.
 
     Attributes:
-        variances: That of each of the `RANGES`, and then the nugget.
+        variances: The variance of each of the `RANGES`, and then the nugget.
         metrics: The linear map of lags, in cells, under which the kernel is isotropic.
     """
 
@@ -129,12 +131,12 @@ class Dictionary:
         self._forms = forms.reshape(len(forms), -1)
         self._log_variances = -np.log(precisions[..., 0])
 
-    def choose(self, moments: Moments) -> Choices:
+    def choose(self, moments: StencilMoments) -> Choices:
         """A kernel for each row of moments."""
         if len(moments.counts) > _ROWS_AT_A_TIME:
             parts = (np.array_split(each, len(each) // _ROWS_AT_A_TIME + 1) for each in moments)
-            found = map(self.choose, map(Moments, *parts))
-            return Choices(*map(np.concatenate, zip(*found, strict=True)))
+            choices = map(self.choose, map(StencilMoments, *parts))
+            return Choices(*map(np.concatenate, zip(*choices, strict=True)))
         scales, losses = self._fits(moments)
         # The floor keeps out subnormal numbers, on which processors are slow.
         weights = np.exp(np.maximum(losses.min(axis=1, keepdims=True) - losses, -50))
@@ -143,7 +145,7 @@ class Dictionary:
         variances = (weights * scales).reshape(table).sum(axis=2) @ self._profiles
         return Choices(variances, self._metrics(weights.reshape(table).sum(axis=1) @ self._shapes))
 
-    def loss(self, training: Moments, test: Moments) -> float:
+    def loss(self, training: StencilMoments, test: StencilMoments) -> float:
         """Minus the log likelihood of each test row, under the training row's best kernel."""
         scales, losses = self._fits(training)
         best = losses.argmin(axis=1)
@@ -152,7 +154,7 @@ class Dictionary:
         logs = np.sum(test.counts * (self._log_variances[best] + np.log(scales)[:, None]), axis=1)
         return float(np.sum(squares / scales + logs) / 2)
 
-    def _fits(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+    def _fits(self, moments: StencilMoments) -> tuple[np.ndarray, np.ndarray]:
         """For each row and kernel, the best factor on its variance, and minus the log likelihood.
 
         A row with no cells favours no kernel.

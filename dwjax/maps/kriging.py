@@ -48,7 +48,7 @@ class Kriged(NamedTuple):
         errors: A row for each draw: what it adds to the mean.
         sd_error: The root mean square of the sd's relative Monte Carlo error.
         excess: As in `Swept`.
-        iterations: Those of the solve, if there was one.
+        iterations: How many the solve took, if there was one.
         residual: Its relative residual.
     """
 
@@ -65,6 +65,10 @@ class Kriged(NamedTuple):
         """For a task with no targets."""
         return cls(np.empty(0), np.empty(0), np.empty((num_draws, 0)), 0.0, 0.0)
 
+    def mean_and_sd(self) -> np.ndarray:
+        """The two as rows."""
+        return np.array([self.mean, np.sqrt(self.variance)])
+
     def scaled(self, factors: np.ndarray) -> "Kriged":
         """With the sd and the draws' errors multiplied by a factor for each target."""
         return self._replace(variance=self.variance * factors**2, errors=self.errors * factors)
@@ -79,13 +83,13 @@ class Neighbours:
 
     @cached_property
     def plan(self) -> SweepPlan:
-        """Those of the targets."""
+        """The neighbours of the targets."""
         task = self.task
         return plan_sweep(task.layout, self.typical, task.observed, task.targets, self.most)
 
     @cached_property
     def patterns(self) -> Patterns:
-        """Those of the observed values."""
+        """The neighbours of the observed values."""
         task, errors = self.task, self.typical.errors_of(self.task.observed)
         return Patterns.of(task.layout, task.observed, self.typical.metric(), errors=errors)
 
@@ -152,8 +156,8 @@ class Kriging:
             field -= covariance.error_variances * solved.weights
         trend = task.columns[len(task.observed) :] @ coefficients
         mean = self._sds(task.targets) * (field[task.targets] + trend)
-        found = self._with_trend(task, sweeping.result(), generators)
-        return found._replace(mean=mean, iterations=solved.iterations, residual=solved.residual)
+        kriged = self._with_trend(task, sweeping.result(), generators)
+        return kriged._replace(mean=mean, iterations=solved.iterations, residual=solved.residual)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The error and its variance when each of a few observed values is kriged from the rest."""

@@ -20,7 +20,7 @@ from dwjax.maps.kernel_dictionary import (
     STRETCHES,
     Choices,
     Dictionary,
-    Moments,
+    StencilMoments,
     block_moments,
     correlations,
     window_moments,
@@ -34,16 +34,16 @@ from dwjax.spatial.layouts import Lattice
 
 # Three windows choose a group's profile, the shape of its fine part and that of its coarse part.
 # Each has an sd in cells, a weight in cells for the whole map's moments, and the stretches it uses.
-_FOR_PROFILE, _FOR_FINE, _FOR_COARSE = (
-    (10.0, 40.0, STRETCHES > 0),
-    (6.0, 15.0, STRETCHES <= 2),
-    (14.0, 100.0, STRETCHES > 2),
-)
-_FINE, _COARSE = slice(0, 3), slice(3, len(RANGES))
+# A wider or a more pooled window is less noisy, and slower to follow a change.
+_FOR_PROFILE = (10.0, 40.0, STRETCHES > 0)
+_FOR_FINE = (6.0, 15.0, STRETCHES <= 2)
+_FOR_COARSE = (14.0, 100.0, STRETCHES > 2)
+_FINE = slice(0, 3)  # of the `RANGES`
+_COARSE = slice(3, len(RANGES))
 _LEAST_NUGGET = 1e-9  # of the variance, which keeps kriging clear of rounding error
-# Local kernels are tried if this many cells have a whole stencil, and if a sample of blocks shows
-# this gain in log likelihood per cell.
-_FEWEST_STENCILS, _BLOCKS_TESTED, _LEAST_GAIN = 500, 1024, 0.005
+_FEWEST_STENCILS = 500  # Local kernels are tried if this many cells have a whole stencil,
+_LEAST_GAIN = 0.005  # and if they gain this much in log likelihood per cell.
+_BLOCKS_TESTED = 1024  # for that gain, which bounds what the test costs a stationary field
 
 
 class LocalKriging(Kriging):
@@ -74,11 +74,13 @@ class LocalKriging(Kriging):
             return 0.0
         filled = np.argwhere(blocks.counts[..., 0])
         tested = tuple(np.random.default_rng(0).permutation(filled)[:_BLOCKS_TESTED].T)
-        own = Moments(*(each[tested] for each in blocks))
+        inside = StencilMoments(*(each[tested] for each in blocks))
         windows = window_moments(blocks, *_FOR_PROFILE[:2])
-        around = Moments(*(each[tested] - part for each, part in zip(windows, own, strict=True)))
-        whole = Moments(*(each.sum(axis=0, keepdims=True) for each in own))
-        saved = self._dictionary.loss(whole, whole) - self._dictionary.loss(around, own)
+        around = StencilMoments(
+            *(each[tested] - part for each, part in zip(windows, inside, strict=True))
+        )
+        whole = StencilMoments(*(each.sum(axis=0, keepdims=True) for each in inside))
+        saved = self._dictionary.loss(whole, whole) - self._dictionary.loss(around, inside)
         return saved / float(whole.counts.sum())
 
     def roughness(self, task: Task, forecast: np.ndarray) -> np.ndarray:
@@ -133,7 +135,9 @@ class LocalKriging(Kriging):
             products, counts = window_moments(blocks, width, pooled_cells)
             products = averaging @ (products * used[:, None]).reshape(rows * columns, -1)
             counts = averaging @ (counts * used).reshape(rows * columns, -1)
-            return self._dictionary.choose(Moments(products.reshape(*counts.shape, -1), counts))
+            return self._dictionary.choose(
+                StencilMoments(products.reshape(*counts.shape, -1), counts)
+            )
 
         profile, fine, coarse = (choices(*each) for each in (_FOR_PROFILE, _FOR_FINE, _FOR_COARSE))
         return zip(profile.variances, fine.metrics, coarse.metrics, strict=True)

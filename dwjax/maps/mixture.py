@@ -11,7 +11,8 @@ from dwjax.inference.posterior import Posterior, sigma_points, stratified
 from dwjax.kernels.base import Kernel
 from dwjax.maps.kriging import Kriged
 
-_FEWEST_KERNELS, MOST_KERNELS = 3, 20
+_FEWEST_KERNELS = 3  # from which to judge the Monte Carlo error
+MOST_KERNELS = 20  # each costs a kriging, and lowers that error
 _MONTE_CARLO_ERROR = 0.03  # in the mean and the sd together, as a share of the sd
 
 
@@ -51,12 +52,12 @@ def mixture(
     generators, each = draw_generators(key, num_draws), list[Kriged]()
     with progress_bar("kernels" if len(kernels) > 1 else None, len(kernels)) as bar:
         for kernel, rows in zip(kernels, _draws_taken_over(num_draws), strict=False):
-            found = krige(kernel, [generators[row] for row in rows])
+            kriged = krige(kernel, [generators[row] for row in rows])
             if not each:
-                origin, errors = found.mean, found.errors
+                origin, errors = kriged.mean, kriged.errors
             else:
-                errors[rows] = found.errors + (found.mean - origin)
-            each.append(found._replace(errors=errors))
+                errors[rows] = kriged.errors + (kriged.mean - origin)
+            each.append(kriged._replace(errors=errors))
             mixed, mean_error = _mixed(each, is_sample=len(kernels) == MOST_KERNELS)
             bar.update()
             settled = np.hypot(mean_error, mixed.sd_error) < _MONTE_CARLO_ERROR
@@ -79,16 +80,16 @@ def _mixed(each: list[Kriged], is_sample: bool) -> tuple[Kriged, float]:
     """The mixture's moments, and the Monte Carlo error of its mean as a share of its sd."""
     if (count := len(each)) == 1:
         return each[0], 0.0
-    means = np.array([own.mean for own in each])
+    means = np.array([member.mean for member in each])
     mean = means.mean(axis=0)
     between = (means - mean) ** 2 * count / (count - is_sample)
-    variances = np.array([own.variance for own in each]) + between
+    variances = np.array([member.variance for member in each]) + between
     variance = variances.mean(axis=0)
     # A target at an observed place has no variance to speak of, and so no relative error.
     scale = np.maximum(variance, max(1e-6 * variance.mean(), 1e-300))
     mean_error = np.sqrt(np.mean(between / scale) / count)
     spread = np.mean((variances / scale).var(axis=0, ddof=1)) / (4 * count)
-    sd_error = np.sqrt(spread + np.mean([own.sd_error**2 for own in each]))
+    sd_error = np.sqrt(spread + np.mean([member.sd_error**2 for member in each]))
     excess, iterations, residual = np.max([(k.excess, k.iterations, k.residual) for k in each], 0)
     effort = float(sd_error), float(excess), int(iterations), float(residual)
     return Kriged(mean, variance, each[0].errors, *effort), float(mean_error)

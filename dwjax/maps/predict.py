@@ -1,8 +1,7 @@
 """Fill the gaps of a field, with a kernel or with a posterior."""
 
-from dataclasses import replace
-
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from dwjax._runtime.checks import is_concrete, require_count, require_float64, warn
@@ -12,44 +11,37 @@ from dwjax._runtime.threads import one_blas_thread
 from dwjax.data.field import Field
 from dwjax.data.kinds import Data, as_data
 from dwjax.data.points import Points
-from dwjax.data.trend import Trend, TrendLike, for_each_variable
+from dwjax.data.trend import ResolvedTrend, Trend, TrendLike, for_each_variable
 from dwjax.inference.fit import Fit
 from dwjax.inference.posterior import Posterior
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import require_variables
-from dwjax.maps.back_transform import on_data_scale
-from dwjax.maps.destinations import Destination, Gaps, find_destination
+from dwjax.maps.back_transform import LatentMap
+from dwjax.maps.destinations import Destination, find_destination
 from dwjax.maps.ensemble import Ensemble
-from dwjax.maps.from_fit import (
-    fitted_family,
-    fitted_transforms,
-    fitted_trend,
-    in_fitted_order,
-    other_frame,
-)
-from dwjax.maps.joint_result import Predictions, as_result
+from dwjax.maps.from_fit import fitted_response, fitted_trend, in_fitted_order, other_frame
+from dwjax.maps.gaussian_tasks import gaussian_tasks
+from dwjax.maps.joint_result import Predictions
 from dwjax.maps.kriging import Kriged, Kriging, Neighbours
 from dwjax.maps.mixture import mixture, posterior_kernels
 from dwjax.maps.result import Prediction
 from dwjax.maps.roughness import local_roughness
-from dwjax.maps.task import Region
-from dwjax.maps.with_family import GaussianTasks
+from dwjax.maps.task import Region, Task
 from dwjax.response.family import Family
-from dwjax.response.latent_scale import LatentScale
-from dwjax.response.transforms import TransformLike, transformed
+from dwjax.response.transforms import TransformLike
 from dwjax.spatial.covariances import Covariance
-from dwjax.spatial.density import truncation_problems
-from dwjax.spatial.point_draws import require_point_kernel
 from dwjax.spatial.solver import MAX_ITERATIONS
 
 _TARGETS = ("observation", "latent")
-_DOUBTFUL_ZERO_MEAN = 5  # standard deviations
-# A posterior's mean has Monte Carlo error anyway, so its solves need less accuracy.
-_KERNEL_TOLERANCE, _POSTERIOR_TOLERANCE, _DOUBTFUL_RESIDUAL = 1e-9, 1e-4, 1e-6
-_DOUBTFUL_EXCESS = 1.5
-_CHEAP_TO_KRIGE = 2000  # values, observed and wanted
+_KERNEL_TOLERANCE = 1e-9  # the relative residual at which a solve stops
+_POSTERIOR_TOLERANCE = 1e-4  # looser and faster, since that mean has Monte Carlo error anyway
+_CHEAP_TO_KRIGE = 2000  # values, observed and wanted, up to which a family gets all its kernels
+# Each of these brings a warning.
+_DOUBTFUL_ZERO_MEAN = 5  # standard deviations between the data's average and a mean fixed at zero
+_DOUBTFUL_RESIDUAL = 1e-6  # the relative residual of a solve that rounding error stopped
+_DOUBTFUL_EXCESS = 1.5  # the factor by which the sweep's sd is known to be too wide
 
 
 def predict(
@@ -118,96 +110,92 @@ def predict(
     require_variables(kernel, len(data.variables), data.num_axes)
     data = ordered_for(data, kernel)
     data, trend, region = in_fitted_order(data, fit, trend, region)
-    original, transforms = fitted_transforms(data, fit, transform)
-    latent, scale = target == "latent", None
-    if (family := fitted_family(original, fit, family)) is None:
-        data = transformed(original, transforms)
-    else:
-        if local_variance:
-            raise ValueError("local_variance is for Gaussian values. With a family, leave it out.")
-        scale = LatentScale.of(original, family, transforms[0])
-        original, data, transforms = (
-            scale.original,
-            scale.with_rough_errors(),
-            (scale.output(latent),),
-        )
+    data, response = fitted_response(data, fit, transform, family)
+    if local_variance and response.family:
+        raise ValueError("local_variance is for Gaussian values. With a family, leave it out.")
     if isinstance(trend, str) and trend == "auto":
         trend = 0 if fit is None else fitted_trend(fit, data)
-    resolved, linked = data.resolve_trend(trend), bool(family and family.link)
-    if scale:
-        scale.require_bounded_trend(resolved)
-    destination = find_destination(data, at, region, resolved, trend_at)
-    destination, typical, problems = _prepared(destination, kernel, latent or linked)
-    task = destination.task(resolved)
+    resolved = data.resolve_trend(trend)
+    response.require_bounded_trend(data, resolved)
+    destination = find_destination(data, at, region, resolved, trend_at).under(response)
+    with showing_progress(progress):
+        return latent_map(
+            destination,
+            resolved,
+            source,
+            key,
+            num_draws,
+            target=target,
+            smooth=target == "latent" or response.has_link,
+            local_variance=local_variance,
+            max_iterations=max_iterations,
+        ).result()
+
+
+def latent_map(
+    destination: Destination,
+    trend: ResolvedTrend,
+    source: Posterior | Fit | Kernel,
+    key: Array,
+    num_draws: int,
+    *,
+    target: str = "observation",
+    smooth: bool = False,
+    local_variance: bool = False,
+    max_iterations: int = MAX_ITERATIONS,
+) -> LatentMap:
+    """`predict` on the latent scale. If `smooth`, observed cells with noise are predicted too."""
+    (kernel, fit), latent = _kernel_and_fit(source), target == "latent"
+    problems = other_frame(destination.data, fit) + destination.problems()
+    problems += destination.problems_with(kernel)
+    typical = destination.layout.covariance(kernel)
+    if smooth:
+        if np.any(typical.noise.diagonal() == 1):
+            raise ValueError(f'{kernel!r} is all noise. Use target="observation".')
+        destination = destination.smoothing(typical.noise.diagonal() > 0)
+    task = destination.task(trend)
     task.require_room(num_draws)
-    with one_blas_thread():
-        tasks = scale and GaussianTasks(task, scale.observed_family(), typical)
-    task = tasks(typical) if tasks else task
-    neighbours = Neighbours(task, typical)
     is_dear = len(task.observed) + len(task.targets) > _CHEAP_TO_KRIGE
     kernels = posterior_kernels(source, key, is_dear) if isinstance(source, Posterior) else [kernel]
     tolerance = _KERNEL_TOLERANCE if len(kernels) == 1 else _POSTERIOR_TOLERANCE
 
-    def krige(own: Kernel, generators: list[np.random.Generator]) -> Kriged:
-        covariance = typical if own is kernel else task.layout.covariance(own)
-        kriging = Kriging(tasks(covariance) if tasks else task, covariance, neighbours)
-        found = kriging.exact(generators, latent, tolerance, max_iterations)
-        return tasks.as_observed(found, kriging) if tasks and not latent else found
+    def krige(member: Kernel, generators: list[np.random.Generator]) -> Kriged:
+        covariance = typical if member is kernel else task.layout.covariance(member)
+        kriging = Kriging(tasks(covariance), covariance, neighbours)
+        kriged = kriging.exact(generators, latent, tolerance, max_iterations)
+        return kriged if latent else tasks.as_observed(kriged, kriging)
 
-    found, ensemble = Kriged.of_nothing(num_draws), None
-    if len(task.targets):
-        with showing_progress(progress), one_blas_thread():
-            found, members = mixture(krige, kernels, num_draws, key)
+    kriged, ensemble = Kriged.of_nothing(num_draws), None
+    with one_blas_thread():
+        tasks = gaussian_tasks(destination, task, typical)
+        task = tasks(typical)
+        neighbours = Neighbours(task, typical)
+        if len(task.targets):
+            kriged, members = mixture(krige, kernels, num_draws, key)
             ensemble = Ensemble.of(task, neighbours, kernels, members, latent)
             if local_variance:
                 innovations = Kriging(task, typical, neighbours).trend.innovations
                 factors = local_roughness(task.layout, task.observed, innovations, task.targets)
-                found, ensemble = found.scaled(factors), ensemble.scaled(factors)
+                kriged, ensemble = kriged.scaled(factors), ensemble.scaled(factors)
 
-    problems += tasks.problems if tasks else _nonzero_means(data, resolved.trend, typical)
-    problems += _inaccuracies(found, len(kernels))
+    problems += tasks.problems + _nonzero_means(task, trend.trend, typical)
+    problems += _inaccuracies(kriged, len(kernels))
     inherited = source.warnings if isinstance(source, Posterior | Fit) else ()
-    new = (problem for problem in (*other_frame(data, fit), *problems) if problem not in inherited)
-    each = destination.results(found, ensemble, target, (*inherited, *warn(new)))
-    if scale:
-        family = scale.family if linked or not latent else None
-        each = [replace(own, field=scale.original, family=family) for own in each]
-    return as_result(original, on_data_scale(each, original, transforms))
+    issued = warn(problem for problem in problems if problem not in inherited)
+    return LatentMap(destination, kriged, ensemble, (*inherited, *issued), target)
 
 
-def _prepared(
-    destination: Destination, kernel: Kernel, latent: bool
-) -> tuple[Destination, Covariance, list[str]]:
-    """The destination and its covariance, once the kernel is known to suit it, and any doubts."""
-    data = destination.data
-    if isinstance(destination, Gaps):
-        problems = truncation_problems(kernel, destination.data.grid)
-    else:
-        observed = destination.layout.observed
-        repeat = None if data.gridded else observed.first_repeat(data.observed_errors)
-        require_point_kernel(kernel, observed.geographic, repeat)
-        problems = destination.problems()
-    covariance = destination.layout.covariance(kernel)
-    noise = covariance.noise.diagonal()
-    if latent and np.any(noise == 1):
-        raise ValueError(f'{kernel!r} is all noise. Use target="observation".')
-    if latent and isinstance(destination, Gaps):
-        has_error = False if data.errors is None else data.errors.reshape(len(noise), -1) > 0
-        destination = Gaps(destination.data, destination.region, (noise[:, None] > 0) | has_error)
-    return destination, covariance, problems
-
-
-def _inaccuracies(found: Kriged, num_kernels: int) -> list[str]:
+def _inaccuracies(kriged: Kriged, num_kernels: int) -> list[str]:
     problems = []
-    if num_kernels == 1 and found.residual > _DOUBTFUL_RESIDUAL:
+    if num_kernels == 1 and kriged.residual > _DOUBTFUL_RESIDUAL:
         problems.append(
-            f"Rounding error stopped the solve at a relative residual of {found.residual:.1g}, so "
+            f"Rounding error stopped the solve at a relative residual of {kriged.residual:.1g}, so "
             "the mean may be off by that share of the sd. Add a Nugget, or enlarge it."
         )
-    if found.excess > _DOUBTFUL_EXCESS:
+    if kriged.excess > _DOUBTFUL_EXCESS:
         problems.append(
             "The kernel is too smooth for nearby values to stand in for all of them, so in places "
-            f"the sd and the draws are at least {found.excess:.2g} times too wide. Add a Nugget, "
+            f"the sd and the draws are at least {kriged.excess:.2g} times too wide. Add a Nugget, "
             "enlarge it, or use a Matérn."
         )
     return problems
@@ -233,19 +221,16 @@ def _kernel_and_fit(source: object) -> tuple[Kernel, Fit | None]:
     return source, None  # type: ignore[return-value]
 
 
-def _average(data: Data, sd: float) -> float:
-    """The mean of one variable, in which values with large errors count for little."""
-    errors = data.observed_errors
-    weights = None if errors is None else 1 / (sd**2 + errors**2)
-    return float(np.average(data.values[data.mask], weights=weights))
-
-
-def _nonzero_means(data: Data, trend: Trend, covariance: Covariance) -> list[str]:
-    trends = for_each_variable(trend, len(data.variables))
-    averages = map(_average, data.variables, covariance.sds)
-    return [
-        f"The trend is None, which fixes the mean at zero, but the data average {average:.3g}. "
-        "If the kernel was fitted to detrended data, pass the degree removed as `trend`."
-        for own, average, sd in zip(trends, averages, covariance.sds, strict=True)
-        if own is None and abs(average) > _DOUBTFUL_ZERO_MEAN * sd
-    ]
+def _nonzero_means(task: Task, trend: Trend, covariance: Covariance) -> list[str]:
+    """A warning for each variable whose mean is fixed at zero, if its values are far from that."""
+    problems, trends = [], for_each_variable(trend, len(covariance.sds))
+    for variable in (index for index, each in enumerate(trends) if each is None):
+        rows, sd = task.variables == variable, covariance.sds[variable]
+        average = np.average(task.values[rows], weights=1 / (sd**2 + task.error_sds[rows] ** 2))
+        if abs(average) > _DOUBTFUL_ZERO_MEAN * sd:
+            problems.append(
+                "The trend is None, which fixes the mean at zero, but the data average "
+                f"{average:.3g}. If the kernel was fitted to detrended data, pass the degree "
+                "removed as `trend`."
+            )
+    return problems

@@ -27,18 +27,18 @@ class Questions(NamedTuple):
     def of(cls, quantiles: Numbers, thresholds: Numbers) -> "Questions":
         """From one number or several of each, which are checked."""
         given = {"`quantiles`": quantiles, "`thresholds`": thresholds}
-        found = cls(
+        questions = cls(
             *(tuple(dict.fromkeys(as_floats(x, n).ravel().tolist())) for n, x in given.items())
         )
-        for probability in found.quantiles:
+        for probability in questions.quantiles:
             require_probability("A quantile's level", probability)
-        if not all(map(math.isfinite, found.thresholds)):
+        if not all(map(math.isfinite, questions.thresholds)):
             raise ValueError(f"A threshold is a number in the data's units, not {thresholds!r}.")
-        return found
+        return questions
 
     @property
     def names(self) -> list[str]:
-        """Those of the maps in a file, such as "quantile_0.95" and "exceedance_50"."""
+        """The maps' names in a file, such as "quantile_0.95" and "exceedance_50"."""
         kinds = {"quantile": self.quantiles, "exceedance": self.thresholds}
         return [f"{kind}_{x}".removesuffix(".0") for kind, each in kinds.items() for x in each]
 

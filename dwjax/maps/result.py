@@ -18,10 +18,10 @@ from dwjax.kernels.base import Kernel
 from dwjax.maps.averages import Averages, average_over
 from dwjax.maps.ensemble import Joint
 from dwjax.maps.questions import Numbers, Questions, has_units
-from dwjax.response.family import Family
-from dwjax.response.latent_scale import require_family
+from dwjax.response.family import Family, require_family
 from dwjax.response.marginals import Marginals
-from dwjax.response.scores import averaged, each_family_score, mean_scores, require_probability
+from dwjax.response.response import FamilyResponse, Response
+from dwjax.response.scores import averaged, require_probability
 from dwjax.response.transforms import Transform
 
 if TYPE_CHECKING:
@@ -39,10 +39,10 @@ class Choice(NamedTuple):
             many, it is the stationary one that gave them their trend.
         sd_from: The model whose kriging sd, rescaled on held-out gaps, is the sd of the result.
         local_variance: Whether the sd follows the local roughness.
-        scores: Those of `Prediction.score`, on cells that the blend was not fitted to.
+        scores: The scores of `Prediction.score`, on cells that the blend was not fitted to.
         failed: The label of each model that could not be fitted or used, with the reason.
         transforms: The held-out CRPS of each transform that was tried, if there was a choice.
-        families: That of the family that was tried, and of the best model with none.
+        families: The held-out CRPS of the family that was tried, and of the best model with none.
     """
 
     weights: dict[str, float]
@@ -86,7 +86,7 @@ class Prediction(eqx.Module):
         at: The places that were predicted, if they are not the field's own cells.
         gaussian: After a transform, the mean and the sd on its scale, with the transform.
         joint: The source of further draws, unless nothing was predicted.
-        family: That of the data, if they are not Gaussian.
+        family: The family of the data, if they are not Gaussian.
     """
 
     mean: np.ndarray
@@ -115,10 +115,15 @@ class Prediction(eqx.Module):
         return self.gaussian.transform if self.gaussian else None
 
     @property
+    def response(self) -> Response:
+        """How values are observed, given this prediction. `marginals` has any transform."""
+        return FamilyResponse(family=self.family) if self.family else Response()
+
+    @property
     def units(self) -> str | None:
-        """Those of `mean`. A rate or a probability is not in the unit of the counts."""
+        """The units of `mean`. A rate or a probability is not in the unit of the counts."""
         labels = self.field.labels
-        return labels.units if labels and not (self.family and self.family.link) else None
+        return labels.units if labels and not self.response.has_link else None
 
     @property
     def expected(self) -> np.ndarray:
@@ -126,9 +131,8 @@ class Prediction(eqx.Module):
 
         It is NaN at a cell whose own exposure or number of trials is missing.
         """
-        if not (self.family and self.family.link):
-            return self.mean
-        return (self._scored_family(None) or self.family).expected(self.mean)
+        response = self._response_of_truth(None) if self.response.has_link else self.response
+        return response.expected(self.mean)
 
     @property
     def places(self) -> Field | Points:
@@ -157,13 +161,14 @@ class Prediction(eqx.Module):
                 coordinates if they have any, and otherwise have the shape of `mean`. If they are a
                 `Field` or `Points` with known errors, those widen the predictive distributions.
             level: The probability of the central intervals.
-            family: That of the true values, if they have exposures, trials or limits of their own.
+            family: The true values' family, if they have exposures, trials or limits of their own.
 
         Returns:
             The averages "mae", "rmse", "crps" and "interval_score", for which lower is better, and
             "coverage", which should be near `level`. A family adds "log_score" and, except for
             `Poisson`, "brier". Its scores are for the values that were observed, such as counts.
         """
+        require_probability("level", level)
         known = values_at(truth, self.places, "`truth`")
         held_out = self.filled & np.isfinite(known)
         if not held_out.any():
@@ -178,25 +183,25 @@ class Prediction(eqx.Module):
             )
             sds = predicted.transform.errors(known[held_out], sds[held_out])
             predicted = predicted._replace(spread=np.hypot(predicted.spread, sds))
-        if (family := self._scored_family(family)) is None:
-            return mean_scores(known[held_out], predicted, level, mean=self.mean[held_out])
-        family = family.at(self.places).of_rows(np.flatnonzero(held_out))
+        response = self._response_of_truth(family).at(self.places, np.flatnonzero(held_out))
         return averaged(
-            each_family_score(known[held_out], predicted, family, level, self.mean[held_out])
+            response.score_terms(known[held_out], predicted, level, self.mean[held_out])
         )
 
-    def _scored_family(self, given: Family | None) -> Family | None:
-        own = self.family
-        if given is not None and not require_family(given).is_like(own):
+    def _response_of_truth(self, given: Family | None) -> Response:
+        """The response at the predicted places, which may have exposures or limits of their own."""
+        if given is None:
+            if self.at is not None and (varying := getattr(self.family, "varies", ())):
+                raise ValueError(
+                    f"Scoring needs the `{varying[0]}` of the true values. Pass it in `family`, as "
+                    "you did for the data."
+                )
+            return self.response
+        if not require_family(given).is_like(self.family):
             raise ValueError(
-                f"This prediction has {own or 'no family'}, so it cannot score {given!r}."
+                f"This prediction has {self.family or 'no family'}, so it cannot score {given!r}."
             )
-        if given is None and own and own.varies and self.at is not None:
-            raise ValueError(
-                f"Scoring needs the `{own.varies[0]}` of the true values. Pass it in `family`, as "
-                "you did for the data."
-            )
-        return given or own
+        return FamilyResponse(family=given)
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
         """A map of the value that is not exceeded with probability `q`. The median is at 0.5.
@@ -285,9 +290,7 @@ class Prediction(eqx.Module):
         maps |= zip(questions.names, questions.answers(self), strict=True)
         variables = {name: labelled(name, values) for name, values in maps.items()}
         attrs = {name: getattr(self, name) for name in _RECORDED}
-        attrs |= {"transform": str(self.transform)} if self.transform else {}
-        attrs |= {"family": repr(self.family)} if self.family else {}
-        attrs |= {"choice": str(self.choice)} if self.choice else {}
+        attrs |= self._described("transform", "family", "choice")
         return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(self.warnings)})
 
     def save(
@@ -303,6 +306,10 @@ class Prediction(eqx.Module):
 
         write_maps(self.to_xarray(quantiles=quantiles, thresholds=thresholds), self.places, path)
 
+    def _described(self, *names: str) -> dict[str, str]:
+        """The text of each of these attributes that is set."""
+        return {name: str(value) for name in names if (value := getattr(self, name))}
+
     def __repr__(self) -> str:
         filled, what = self.filled, "missing cells filled" if self.at is None else "places"
         shape = " × ".join(map(str, self.mean.shape))
@@ -316,8 +323,7 @@ class Prediction(eqx.Module):
                 f"sd{where} {sds.min():.3g} to {sds.max():.3g}, with a Monte Carlo error of "
                 f"{self.sd_error:.1%}"
             )
-        lines += [f"family: {self.family!r}"] if self.family else []
-        lines += [f"transform: {self.transform}"] if self.transform else []
+        lines += map(": ".join, self._described("family", "transform").items())
         solved = f"solved to {self.residual:.1e} in at most {self.iterations} iterations"
         lines += [str(self.choice or solved)] if self.choice or self.iterations else []
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings])

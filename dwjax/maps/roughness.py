@@ -15,10 +15,11 @@ _WIDTH = 6.0  # the sd of the Gaussian window, in typical distances between neig
 _WIDENING = 4  # from one window to the next
 _PRIOR_SHARE = 0.05  # of the fullest window: the weight that is given to the next wider one
 _MOST_BINS = 2**22  # or as many as there are sites
-# On a map: the sds of the windows in cells, and the weight of each wider window in the next, for
-# the steps and for the spread. The spread looks farther for data, to the edges of a gap.
-_MAP_WIDTHS, _STEP_SHARE, _SPREAD_SHARE = (96.0, 24.0, 6.0, 2.0), 0.05, 0.003
-_SPREAD_POWER, _LEAST_ROUGHNESS = 0.25, 0.01
+_MAP_WIDTHS = (96.0, 24.0, 6.0, 2.0)  # the sds of the windows on a map, in cells
+_STEP_SHARE = 0.05  # the weight of each wider window in the next, for the steps
+_SPREAD_SHARE = 0.003  # and for the spread, which looks farther for data, to the edges of a gap
+_SPREAD_POWER = 0.25  # the spread's weight in its geometric mean with the steps
+_LEAST_ROUGHNESS = 0.01  # which keeps an sd from vanishing where the data are flat
 
 
 def local_roughness(
@@ -122,9 +123,9 @@ def _window_sums(
     cells = np.round(known / step + margin).astype(int)
     shape = tuple(cells.max(axis=0) + margin.astype(int) + 1)
     bins = np.ravel_multi_index(tuple(cells.T), shape)
-    places, found = (wanted / step + margin).T, []
+    places, at_places = (wanted / step + margin).T, []
     for weights in (*squares, np.ones(len(bins))):
         sums = np.bincount(bins, weights, np.prod(shape)).reshape(shape)
         sums = gaussian_filter(sums, width / step, mode="constant")
-        found.append(map_coordinates(sums, places, order=1, mode="nearest"))
-    return np.array(found[:-1]), found[-1], sums.max()
+        at_places.append(map_coordinates(sums, places, order=1, mode="nearest"))
+    return np.array(at_places[:-1]), at_places[-1], sums.max()

@@ -36,7 +36,7 @@ class Swept(NamedTuple):
 
     Attributes:
         means: A row for each target, and a column for each column of data.
-        variance: That of the error.
+        variance: The variance of each target's error.
         errors: A row for each target, and a column for each draw.
         probe_error: The root mean square of the relative error that the probes leave in the sd.
         excess: The most by which an sd exceeds that of kriging from its group's observed
@@ -103,18 +103,18 @@ def sweep_through(
     variance, bound = np.empty((2, count))
 
     with progress_bar("kriging", count) as bar:
-        for group, found in zip(plan.groups, regressions, strict=True):
-            own = slice(group.start, group.stop)
-            drawn = found.root @ state[own, width:]
-            state[own] = found.on_earlier @ state[group.earlier]
-            state[own, :width] += found.on_observed @ data[group.observed]
-            state[own, width:] += drawn
-            inherited = found.on_earlier.astype(np.float32) @ probes[group.earlier]
-            variance[own] = _row_squares(inherited) + _row_squares(found.root)
+        for group, regression in zip(plan.groups, regressions, strict=True):
+            rows = slice(group.start, group.stop)
+            drawn = regression.root @ state[rows, width:]
+            state[rows] = regression.on_earlier @ state[group.earlier]
+            state[rows, :width] += regression.on_observed @ data[group.observed]
+            state[rows, width:] += drawn
+            inherited = regression.on_earlier.astype(np.float32) @ probes[group.earlier]
+            variance[rows] = _row_squares(inherited) + _row_squares(regression.root)
             if len(plan.groups) > 1:
                 emptiest = np.argsort(_row_squares(inherited.T))[: len(inherited)]
-                inherited[:, emptiest] += found.root * signs[own]
-            probes[own], bound[own] = inherited, found.bound
+                inherited[:, emptiest] += regression.root * signs[rows]
+            probes[rows], bound[rows] = inherited, regression.bound
             bar.update(len(drawn))
 
     # A group knows its own variances apart from the probes, so it can measure their overlap.
@@ -133,17 +133,17 @@ def _regressions(plan: SweepPlan, covariance: Covariance, kept: np.ndarray) -> I
     matrices = covariance.signal_matrices(map(plan.values_of, new))
     held: dict[int | None, Regression] = {}
     for group in plan.groups:
-        if (found := held.pop(group.shape, None)) is None:
+        if (regression := held.pop(group.shape, None)) is None:
             matrix, values, observed = next(matrices), plan.values_of(group), len(group.observed)
             covariance.add_noise(matrix, values, observed, kept)
             if plan.error_jitter.any():
                 variables = values[observed:] // covariance.num_sites
                 np.einsum("ii->i", matrix)[observed:] += plan.error_jitter[variables]
-            found = regress(matrix, group, covariance.kernel)
+            regression = regress(matrix, group, covariance.kernel)
         left[group.shape] -= 1
         if group.shape is not None and left[group.shape]:
-            held[group.shape] = found
-        yield found
+            held[group.shape] = regression
+        yield regression
 
 
 def regress(matrix: np.ndarray, group: Group, kernel: Kernel) -> Regression:

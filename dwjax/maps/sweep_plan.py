@@ -28,20 +28,27 @@ from dwjax.spatial.vecchia.factor import SingularCovariance
 from dwjax.spatial.vecchia.neighbours import nearest, precision_classes
 
 MOST_DENSE = 1200  # values, observed and wanted, that are kriged exactly as one group
-LARGEST_GROUP = 96
+LARGEST_GROUP = 96  # targets: larger groups share more neighbours, and need more probes
 _GROUP_BITS = 6  # a group's box holds 2⁶ boxes of its level
-_LARGEST_MATRIX, _FEWEST_IN_A_BOX = 448, 4
+_LARGEST_MATRIX = 448  # rows, beyond which a group is split, since its factor costs their cube
+_FEWEST_IN_A_BOX = 4  # values, which sets the finest level that is used
 # Neighbours are enough if the variance that they leave is within this share of the least possible.
-_EXCESS_VARIANCE, MOST_NEEDED, _SITES_SAMPLED = 0.01, 320, 12
-# The limits on a target's neighbours at its own spacing and at each finer one, and their numbers
-# on the next coarser levels and among the other variables.
-_AROUND, _FINER, _COARSER, _OF_OTHER_VARIABLES = (28, 80), (8, 32), (6, 3), 4
-_NEAREST_REACH, _FINER_REACH = 5.0, 3.0  # in spacings of the target's level
-_NEEDED_PER_BOX = 12
-_JITTER_SHARE = 0.01
-# A value is vague if its error is this many times the field's sd, and as many times the error that
-# a given share of the values stay within.
-_VAGUE_RATIO, _PRECISE_SHARE = 20, 0.01
+_EXCESS_VARIANCE = 0.01
+MOST_NEEDED = 320  # neighbours, which bounds the time that a smooth and noisy kernel takes
+_SITES_SAMPLED = 12  # at which that need is measured, at the cost of a factorisation each
+# How many neighbours of each kind a target has. More are closer to exact kriging, and slower.
+# `benchmarks.prediction_accuracy` measures the error that these leave.
+_AROUND = (28, 80)  # the fewest and the most at its own spacing
+_FINER = (8, 32)  # likewise at each finer spacing
+_COARSER = (6, 3)  # on each of the next two coarser levels
+_OF_OTHER_VARIABLES = 4
+_NEAREST_REACH = 5.0  # how far the nearest observed values are sought, in spacings of its level
+_FINER_REACH = 3.0  # likewise for those at finer spacings and of other variables
+_NEEDED_PER_BOX = 12  # a box pins the field down if it holds one in this many of those needed
+_JITTER_SHARE = 0.01  # of the least kriging variance: more is steadier, and less exact
+# A value is vague, and is no one's neighbour, if its error is this many times the field's sd,
+_VAGUE_RATIO = 20
+_PRECISE_SHARE = 0.01  # and as many times the error that this share of the values stay within.
 
 
 class Group(NamedTuple):
@@ -184,13 +191,16 @@ class _Search:
         yield from self._split(start + count // 2, neighbours[count // 2 :])
 
     def _assign_levels(self, variable: int, covariance: Covariance) -> None:
-        own, codes = self.variables == variable, self.boxes.codes
-        observed, wanted = np.flatnonzero(own & self.is_observed), own & ~self.is_observed
+        is_variable, codes = self.variables == variable, self.boxes.codes
+        observed, wanted = (
+            np.flatnonzero(is_variable & self.is_observed),
+            is_variable & ~self.is_observed,
+        )
         errors = self.errors[observed]
         if errors.any():
             vague = errors > _VAGUE_RATIO * max(np.quantile(errors, _PRECISE_SHARE), 1)
             self.levels[observed[vague]] = -1  # which no tree holds
-            own[observed[vague]], observed = False, observed[~vague]
+            is_variable[observed[vague]], observed = False, observed[~vague]
         self.levels[observed] = self.boxes.of_rows(observed).leading_levels()
         if not wanted.any():
             return
@@ -202,7 +212,7 @@ class _Search:
             boxes.leading_levels(), boxes.level_holding(codes[observed], enough) - 1
         )
         # Levels finer than the spacing of the values would only break up the groups.
-        finest = boxes.level_holding(_distinct(codes[own]), _FEWEST_IN_A_BOX) - 1
+        finest = boxes.level_holding(_distinct(codes[is_variable]), _FEWEST_IN_A_BOX) - 1
         self.levels[wanted] = np.clip(np.maximum(levels, finest), 0, self.boxes.top)
 
     def _measure_needs(self, variable: int, targets: np.ndarray, covariance: Covariance) -> None:
@@ -236,13 +246,15 @@ class _Search:
         """For each of these targets, its own site and its neighbours', padded with `no_site`."""
         blocks = []
         for variable in np.unique(self.variables[rows]):
-            own = self.variables[rows] == variable
-            layers = self._layers(variable, level, self.positions[rows[own]] + self.nudge)
-            blocks.append((own, np.column_stack([self.sites[rows[own]].astype(np.int32), *layers])))
+            chosen = self.variables[rows] == variable
+            layers = self._layers(variable, level, self.positions[rows[chosen]] + self.nudge)
+            blocks.append(
+                (chosen, np.column_stack([self.sites[rows[chosen]].astype(np.int32), *layers]))
+            )
         width = max(block.shape[1] for _, block in blocks)
         neighbours = np.full((len(rows), width), self.no_site, np.int32)
-        for own, block in blocks:
-            neighbours[own, : block.shape[1]] = block
+        for chosen, block in blocks:
+            neighbours[chosen, : block.shape[1]] = block
         return neighbours
 
     def _layers(self, variable: int, level: int, queries: np.ndarray) -> Iterator[np.ndarray]:
@@ -250,12 +262,16 @@ class _Search:
         spacing, needed = self.boxes.unit * 2.0**level, self.needed[variable]
 
         def sites(
-            own: int, level: int, count: int, reach: float | None = None, worst: int | None = None
+            searched: int,
+            level: int,
+            count: int,
+            reach: float | None = None,
+            worst: int | None = None,
         ) -> np.ndarray:
             """The nearest at this level or above; given a reach, among the observed values only."""
-            tree, rows = self._tree(own, level, reach is not None, worst)
-            found = nearest(tree, queries, max(min(count, tree.n), 1), (reach or np.inf) * spacing)
-            return np.append(self.sites[rows], self.no_site).astype(np.int32)[found]
+            tree, rows = self._tree(searched, level, reach is not None, worst)
+            near = nearest(tree, queries, max(min(count, tree.n), 1), (reach or np.inf) * spacing)
+            return np.append(self.sites[rows], self.no_site).astype(np.int32)[near]
 
         yield sites(variable, level, int(np.clip(needed, *_AROUND)))
         for coarser, count in enumerate(_COARSER, 1):

@@ -19,7 +19,7 @@ from dwjax.spatial.layouts import Layout
 
 Region: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 
-_UNDETERMINED = 1e-6
+_UNDETERMINED = 1e-6  # a larger leftover of a collinear column at the targets is no rounding error
 
 
 def region_mask(region: object, places: Observations) -> np.ndarray:
@@ -34,8 +34,10 @@ def region_mask(region: object, places: Observations) -> np.ndarray:
             list(np.asarray(region)) if is_stacked else by_variable(region, places.names, "region")
         )
     masks = [
-        np.ones(own.shape) if given is None else values_at(given, own, "`region`", absent=False)
-        for given, own in zip(regions or [region] * len(each), each, strict=True)
+        np.ones(variable.shape)
+        if given is None
+        else values_at(given, variable, "`region`", absent=False)
+        for given, variable in zip(regions or [region] * len(each), each, strict=True)
     ]
     if not np.isin(masks, (0, 1)).all() or not np.any(masks):
         raise ValueError(
@@ -56,7 +58,7 @@ def independent_columns(grid: Grid, trend: Trend, targets: np.ndarray) -> np.nda
             "leave those cells out with `region`."
         )
     owned = np.any(columns.reshape(len(columns), len(grid.each), grid.size), axis=2).sum(0)
-    if any(count >= own.num_observed for count, own in zip(owned, grid.each, strict=True)):
+    if any(count >= part.num_observed for count, part in zip(owned, grid.each, strict=True)):
         raise ValueError(
             f"Too few cells: {grid.num_observed} are observed, and the trend uses them all up. "
             "Check the mask, or use a simpler trend."
@@ -73,7 +75,9 @@ def independent_columns(grid: Grid, trend: Trend, targets: np.ndarray) -> np.nda
 
 # What is known and what is wanted, in the same form for every kind of data and of target.
 
-_BYTES_PER_VALUE, _BYTES_PER_TARGET = 700, 900
+# What a prediction holds at its peak, apart from the draws. A job that would not fit is refused.
+_BYTES_PER_VALUE = 700
+_BYTES_PER_TARGET = 900
 
 
 class Task(NamedTuple):
@@ -100,6 +104,11 @@ class Task(NamedTuple):
     def variables(self) -> np.ndarray:
         """The variable of each observed value."""
         return self.observed // self.layout.size
+
+    @property
+    def error_sds(self) -> np.ndarray:
+        """`errors`, with zeros if there are none. Only `None` lets factorisations be shared."""
+        return np.zeros(len(self.observed)) if self.errors is None else self.errors
 
     def held_out(self, kept: np.ndarray, hidden: np.ndarray) -> "Task":
         """Predict some observed values from others. Both are given as places in `observed`."""

@@ -1,10 +1,15 @@
 """Values that are known exactly between two limits, and otherwise only to lie beyond one."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
-from dwjax.response.family import Family, Moments, number_or_values, refuse, truncated_moments
+from dwjax.response.family import Family, number_or_values, refuse
+from dwjax.response.marginals import Marginals
+from dwjax.response.scores import ScoreTerms, each_score
+from dwjax.response.tilted import TiltedMoments, truncated_moments
 from dwjax.response.transforms import Transform
 
 # A value may miss its limit by the rounding of single precision, but by no more than this share of
@@ -25,6 +30,7 @@ class Censored(Family):
     """
 
     per_value = ("lower", "upper")
+    extremes = ("censored", "censored")
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         if lower is None and upper is None:
@@ -69,6 +75,37 @@ class Censored(Family):
             values = np.where(is_met, limit, values)
         return values
 
+    def check_transform(self, values: np.ndarray, transform: Transform) -> None:
+        censored = values[self.open_sides(values) != 0]
+        if len(outside := censored[~np.isfinite(transform.forward(censored))]):
+            raise ValueError(
+                f"{len(outside):,} values are censored at {outside[0]:g}, which the transform "
+                f"({transform}) does not reach. Give the least amount that could be detected as "
+                "the limit, or use a positive power, such as 0.5."
+            )
+
+    def output(self, transform: Transform) -> Transform:
+        """A prediction keeps to each limit that is constant. A new place has none that varies."""
+        lower, upper = self.limits
+        lower = transform.lower if "lower" in self.varies else lower
+        upper = transform.upper if "upper" in self.varies else min(upper, transform.upper)
+        return replace(transform, lower=lower, upper=upper)
+
+    def score_terms(
+        self, truth: np.ndarray, predicted: Marginals, level: float, mean: np.ndarray
+    ) -> ScoreTerms:
+        """With "brier", the squared error of the chance that a value is censored."""
+        (centre, spread, transform), truth = predicted, self.recorded(truth)
+        latent, exact = self.after(transform), self.open_sides(truth) == 0
+        spread = np.maximum(spread, 1e-150)
+        log_mass = latent.tilted(transform.forward(truth), (centre, spread**2)).log_mass
+        log_mass[exact] += np.log(transform.derivative(truth[exact]))
+        lower, upper = latent.limits
+        chance = ndtr((upper - centre) / spread) - ndtr((lower - centre) / spread)
+        terms = {"log_score": -log_mass, "brier": (exact - chance) ** 2}
+        # `predicted` is not censored at a limit that varies, so the truth cannot be set beside it.
+        return terms | ({} if self.varies else each_score(truth, predicted, level, mean))
+
     def after(self, transform: Transform) -> "Censored":
         # A limit outside the transform's domain is never reached.
         lower, upper = map(transform.forward, self.limits)
@@ -84,14 +121,14 @@ class Censored(Family):
         self,
         values: np.ndarray,
         normal: tuple[np.ndarray, np.ndarray],
-        guess: Moments | None = None,
-    ) -> Moments:
+        guess: TiltedMoments | None = None,
+    ) -> TiltedMoments:
         """The density is a step, so these are the moments of a truncated normal, in closed form."""
         (mean, variance), sides = normal, self.open_sides(values)
         values = np.clip(values, *self.limits)
         log_density = -((values - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
         exact = log_density, values, 0 * values
-        return Moments(*np.where(sides == 0, exact, truncated_moments(normal, sides, values)))
+        return TiltedMoments(*np.where(sides == 0, exact, truncated_moments(normal, sides, values)))
 
     def check(self, values: np.ndarray) -> None:
         lower, upper = self.limits

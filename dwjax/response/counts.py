@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, gammaln, log_ndtr, logit, ndtr, ndtri
 
-from dwjax.response.family import Family, Moments, number_or_values, refuse, truncated_moments
+from dwjax.response.family import Family, number_or_values, refuse
+from dwjax.response.marginals import Marginals
+from dwjax.response.scores import ScoreTerms
+from dwjax.response.tilted import TiltedMoments, truncated_moments
 
 _NO_DATA = "Where nothing was observed, make the value NaN."
-_LOGITS_PER_PROBIT = 1.7
+_LOGITS_PER_PROBIT = 1.7  # the scale at which the logistic curve is closest to the normal one
 
 
 class Poisson(Family):
@@ -94,11 +97,19 @@ class Binomial(Family):
         self,
         values: np.ndarray,
         normal: tuple[np.ndarray, np.ndarray],
-        guess: Moments | None = None,
-    ) -> Moments:
+        guess: TiltedMoments | None = None,
+    ) -> TiltedMoments:
         if self.link == "probit" and np.all(self.trials == 1):
             return truncated_moments(normal, self.open_sides(values), 0 * values, noise=1.0)
         return super().tilted(values, normal, guess)
+
+    def score_terms(
+        self, truth: np.ndarray, predicted: Marginals, level: float, mean: np.ndarray
+    ) -> ScoreTerms:
+        """With "brier", the squared error of the chance of success in one trial."""
+        terms, share = super().score_terms(truth, predicted, level, mean), truth / self.trials
+        brier = share * (1 - mean) ** 2 + (1 - share) * mean**2
+        return {"log_score": terms["log_score"], "brier": brier} | terms
 
     def spread(self, residuals: np.ndarray, variances: np.ndarray) -> float:
         least = 1.0 if self.link == "probit" else _LOGITS_PER_PROBIT

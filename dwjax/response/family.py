@@ -3,89 +3,16 @@
 import abc
 import copy
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr
 
 from dwjax.data.matching import values_at
 from dwjax.data.observations import Observations
+from dwjax.response.marginals import Marginals
+from dwjax.response.scores import ScoreTerms, simulated_terms
+from dwjax.response.tilted import TiltedMoments, tilted_moments
 from dwjax.response.transforms import IDENTITY, Transform
-
-# The moments of a normal density times a log-concave likelihood, for many values at once.
-#
-# The rule is the trapezoid rule, which converges geometrically for smooth integrands, on nodes that
-# spread out towards the tails. Gauss-Hermite does worse here, because the product is often
-# lopsided: one side falls off as the likelihood does, and the other as the much wider normal
-# density.
-
-_EVEN = np.linspace(-5.4, 5.4, 37)
-_NODES, _WIDTHS = 2.5 * np.sinh(_EVEN / 2.5), (_EVEN[1] - _EVEN[0]) * np.cosh(_EVEN / 2.5)
-_ROWS_PER_PASS = 2048  # so that the arrays stay in the processor's cache
-# The nodes are moved and the rule is applied again if the mean that it finds is this many sds from
-# their centre, or the sd differs from their scale by this factor.
-_OFF_CENTRE, _OFF_SCALE, _MOST_MOVES = 1.5, 1.7, 30
-
-
-class Moments(NamedTuple):
-    """The log of a function's integral, and its mean and variance as a density."""
-
-    log_mass: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
-
-
-def truncated_moments(
-    normal: tuple[np.ndarray, np.ndarray], sides: np.ndarray, limits: np.ndarray, noise: float = 0.0
-) -> Moments:
-    """The closed form, if the value plus normal noise of this variance is beyond a limit.
-
-    A side of 1 is above the limit, and -1 below it.
-    """
-    mean, variance = normal
-    sd = np.sqrt(variance + noise)
-    inside = sides * (mean - limits) / sd
-    hazard = np.sqrt(2 / np.pi) / erfcx(-inside / np.sqrt(2))
-    left = np.maximum(1 - hazard * (hazard + inside) * variance / sd**2, 1e-8)
-    return Moments(log_ndtr(inside), mean + sides * hazard * variance / sd, variance * left)
-
-
-def tilted_moments(
-    log_likelihood: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    normal: tuple[np.ndarray, np.ndarray],
-    guess: tuple[np.ndarray, np.ndarray],
-) -> Moments:
-    """The moments of each normal density times its likelihood.
-
-    Args:
-        log_likelihood: Takes the indices of some values, and a column of nodes for each of them.
-        normal: The means and the variances.
-        guess: A rough mean and variance of each product, at which to place the nodes.
-    """
-    centres, scales = guess[0].copy(), np.sqrt(guess[1])
-    found, pending = np.empty((3, len(centres))), np.arange(len(centres))
-    for _ in range(_MOST_MOVES):
-        for rows in np.array_split(pending, len(pending) // _ROWS_PER_PASS + 1):
-            mean, variance = (part[rows] for part in normal)
-            latent = centres[rows] + np.outer(_NODES, scales[rows])
-            logs = log_likelihood(rows, latent) - (latent - mean) ** 2 / (2 * variance)
-            peak = logs.max(axis=0)
-            mass, first, second = (_WIDTHS * _NODES ** np.c_[:3]) @ np.exp(logs - peak)
-            found[0, rows] = peak + np.log(mass * scales[rows] / np.sqrt(2 * np.pi * variance))
-            found[1:, rows] = first / mass, np.maximum(second / mass - (first / mass) ** 2, 0.01)
-        shifts, ratios = found[1, pending], np.sqrt(found[2, pending])
-        centres[pending] += shifts * scales[pending]
-        # At the end of the nodes' reach the spread that they see says nothing of the true one.
-        scales[pending] *= np.where(np.abs(shifts) > _NODES[-3], 2, ratios)
-        pending = pending[
-            (np.abs(shifts) > _OFF_CENTRE) | (abs(np.log(ratios)) > np.log(_OFF_SCALE))
-        ]
-        if not len(pending):
-            break
-    return Moments(found[0], centres, scales**2)
-
-
-# What a family is: a log density and a way to simulate, given the latent field's value.
 
 _LINKS = {
     None: IDENTITY,
@@ -104,10 +31,12 @@ class Family(abc.ABC):
     Attributes:
         link: The scale of the latent field, if the family fixes it: "log", "logit" or "probit".
         per_value: The arguments that may be one number, or one for each place.
+        extremes: What a message calls values that are all at their lowest, or all at their highest.
     """
 
     link: str | None = None
     per_value: ClassVar[tuple[str, ...]] = ()
+    extremes: ClassVar[tuple[str, str]] = ("zero", "successes")
 
     @abc.abstractmethod
     def log_density(self, values: np.ndarray, latent: np.ndarray) -> np.ndarray:
@@ -148,21 +77,45 @@ class Family(abc.ABC):
         self,
         values: np.ndarray,
         normal: tuple[np.ndarray, np.ndarray],
-        guess: Moments | None = None,
-    ) -> Moments:
+        guess: TiltedMoments | None = None,
+    ) -> TiltedMoments:
         """The moments of the latent field given each value, if it is otherwise this normal."""
         if guess is None:
-            (mean, variance), (own, own_variance) = normal, self.rough(values)
-            share = variance / (variance + own_variance)
-            guess = Moments(mean, mean + share * (own - mean), share * own_variance)
+            (mean, variance), (rough, rough_variance) = normal, self.rough(values)
+            share = variance / (variance + rough_variance)
+            guess = TiltedMoments(mean, mean + share * (rough - mean), share * rough_variance)
         return tilted_moments(
             lambda rows, latent: self.of_rows(rows).log_density(values[rows], latent),
             normal,
             guess[1:],
         )
 
-    def from_link(self) -> Transform:
-        """The link as a transform."""
+    def score_terms(
+        self, truth: np.ndarray, predicted: Marginals, level: float, mean: np.ndarray
+    ) -> ScoreTerms:
+        """As in `Response`, with "log_score", which is minus the log probability of the truth."""
+        normal = predicted.centre, np.maximum(predicted.spread**2, 1e-300)
+        errors = truth - self.expected(mean)
+        terms = {"log_score": -self.tilted(truth, normal).log_mass}
+        terms |= {"mae": np.abs(errors), "rmse": errors**2}
+        return terms | simulated_terms(
+            truth, predicted, lambda rows: self.of_rows(rows).simulate, level
+        )
+
+    def recorded(self, values: np.ndarray) -> np.ndarray:
+        """The values as the family reads them."""
+        return values
+
+    def check_transform(self, values: np.ndarray, transform: Transform) -> None:
+        """Raise unless these recorded values can have this transform."""
+        if self.link and transform != IDENTITY:
+            raise ValueError(
+                f"{self!r} has its own {self.link} link, and takes the values as they are. "
+                "Leave `transform` out."
+            )
+
+    def output(self, transform: Transform) -> Transform:
+        """The map whose inverse takes the latent field to a prediction, given the data's own."""
         return _LINKS[self.link]
 
     def after(self, transform: Transform) -> Self:
@@ -195,6 +148,16 @@ class Family(abc.ABC):
         shown = {name: repr(value) for name, value in vars(self).items() if value is not None}
         shown |= dict.fromkeys(self.varies, "<one for each value>")
         return f"{type(self).__name__}({', '.join(map('='.join, shown.items()))})"
+
+
+def require_family(family: object) -> Family:
+    """The family, or a clear error."""
+    if not isinstance(family, Family):
+        raise TypeError(
+            "family is dwjax.Poisson(), dwjax.Binomial() or dwjax.Censored(lower=0), with any "
+            f"arguments, not {family!r}."
+        )
+    return family
 
 
 def number_or_values(given: Any, name: str) -> Any:

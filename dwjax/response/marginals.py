@@ -17,7 +17,8 @@ from scipy.special import ndtr, ndtri
 from dwjax.response.transforms import IDENTITY, Transform
 
 _REACH = 6.5  # in T. The probability beyond it is 4e-11.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_NUM_NODES = 40  # more are more accurate in a long tail, and slow every transformed map
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_NUM_NODES)
 _BLOCK = 2**11  # values at a time, so that their nodes stay in the processor's cache
 
 
@@ -29,7 +30,7 @@ class Marginals(NamedTuple):
     transform: Transform = IDENTITY
 
     def where(self, chosen: np.ndarray | slice) -> "Marginals":
-        """Those of some of the values."""
+        """The distributions of some of the values."""
         return Marginals(self.centre[chosen], self.spread[chosen], self.transform)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:

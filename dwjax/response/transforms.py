@@ -62,7 +62,7 @@ class Transform:
         return np.clip(self.origin + self.unit * u, self.lower, self.upper)
 
     def derivative(self, values: ArrayLike) -> np.ndarray:
-        """That of `forward`, which may be infinite at an end of the domain."""
+        """The slope of `forward`, which may be infinite at an end of the domain."""
         u = self._reduced(values)
         with np.errstate(divide="ignore", invalid="ignore"):
             match self.kind:
@@ -85,8 +85,9 @@ class Transform:
         """
         slopes = self.derivative(values)
         regular = np.isfinite(slopes) & (slopes > 0)
-        chords = self.forward(values + sds) - self.forward(values)
-        return np.where(regular, np.where(regular, slopes, 0) * sds, chords)
+        with np.errstate(invalid="ignore"):
+            chords = self.forward(values + sds) - self.forward(values)
+            return np.where(sds == 0, 0, np.where(regular, slopes * sds, chords))
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -171,11 +172,13 @@ def transformed(data: _AnyData, transforms: Sequence[Transform]) -> _AnyData:
     if all(transform.kind == "none" for transform in transforms):
         return data
     each: list = []
-    for index, (own, transform) in enumerate(zip(data.variables, transforms, strict=True)):
-        values = transform.forward(own.values)
-        if problem := _unsuitable(own, transform, values):
+    for index, (variable, transform) in enumerate(zip(data.variables, transforms, strict=True)):
+        values = transform.forward(variable.values)
+        if problem := _unsuitable(variable, transform, values):
             raise ValueError(*data.about_variable(index, [problem]))
-        each.append(own if transform.kind == "none" else _with_gaussian(own, transform, values))
+        each.append(
+            variable if transform.kind == "none" else _with_gaussian(variable, transform, values)
+        )
     joined = Fields(dict(zip(data, each, strict=True))) if isinstance(data, Fields) else each[0]
     return cast(_AnyData, joined)
 
@@ -219,12 +222,12 @@ def _unsuitable(data: Field | Points, transform: Transform, gaussian: np.ndarray
     name = str(replace(transform, lower=-math.inf, upper=math.inf))
     if len(outside := values[~np.isfinite(gaussian)]):
         low, high = outside.min(), outside.max()
-        found = f"{low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
+        span = f"{low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
         domain, advice = _domain_and_advice(transform, values)
         choose = remedy("`fill`", shell="`dwjax fill`")
         return (
             f"The transform ({name}) needs values {domain}, and {len(outside):,} of the "
-            f"{len(values):,} {data.place_word}s are not ({found}). {advice}, or mark those as "
+            f"{len(values):,} {data.place_word}s are not ({span}). {advice}, or mark those as "
             f"missing if they are not measurements. With no transform named, {choose} finds one "
             "that suits the data."
         )

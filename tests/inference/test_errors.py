@@ -7,7 +7,7 @@ import dwjax as dw
 from dwjax.inference.checks import variogram
 from dwjax.inference.checks.checks import each_variable, outlier_warnings
 from dwjax.inference.infer import Pipeline
-from dwjax.maps.fill.blend import HeldOut, fit_blend
+from dwjax.maps.fill.blend import HeldOutForecasts, fit_blend
 from tests import cases
 
 KERNEL = dw.Exponential(**cases.TRUTH)
@@ -62,7 +62,7 @@ def test_a_blends_sd_is_calibrated_apart_from_the_hidden_values_errors():
     truth = np.hypot(2, known) * random.normal(size=count)
     forecasts = np.array([[np.zeros(count), np.ones(count), np.ones(count)]])
     blend = fit_blend(
-        HeldOut(truth, np.ones(count), np.arange(count) // 100, forecasts, known), random
+        HeldOutForecasts(truth, np.ones(count), np.arange(count) // 100, forecasts, known), random
     )
     # The 2000 precise values give the variance 4 + 1 to within 5 √(2 / 2000).
     assert blend(forecasts)[1] ** 2 == pytest.approx(4, abs=4 * 5 * (2 / 2000) ** 0.5)

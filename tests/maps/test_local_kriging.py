@@ -17,7 +17,7 @@ from dwjax.maps.kernel_dictionary import (
     STENCIL,
     STRETCHES,
     Dictionary,
-    Moments,
+    StencilMoments,
     block_moments,
     window_moments,
 )
@@ -56,7 +56,9 @@ def test_the_moments_are_those_of_the_cells_with_a_whole_stencil():
 
 def test_the_chosen_kernels_turn_with_the_field():
     windows = window_moments(block_moments(truth()), 10.0, 40.0)
-    metrics = Dictionary(np.eye(2)).choose(Moments(*(each[4, 1:-1] for each in windows))).metrics
+    metrics = (
+        Dictionary(np.eye(2)).choose(StencilMoments(*(each[4, 1:-1] for each in windows))).metrics
+    )
     longest = np.linalg.eigh(metrics)[1][..., 0]
     errors = angle_between(np.arctan2(*longest.T[::-1]), ANGLES.reshape(-1, BLOCK).mean(1)[1:-1])
     assert np.abs(errors).max() < np.pi / 12  # the step between the dictionary's directions

@@ -6,7 +6,7 @@ from scipy import integrate, special, stats
 
 import dwjax as dw
 from dwjax.response.marginals import Marginals
-from dwjax.response.scores import each_family_score
+from dwjax.response.response import FamilyResponse
 
 CASES = [
     (dw.Poisson(2.5), 0, lambda f: stats.poisson.logpmf(0, 2.5 * np.exp(f))),
@@ -42,8 +42,10 @@ def test_scores_of_counts_are_those_of_the_poisson_lognormal_distribution():
 
     chances = integrate.quad_vec(density, -4, 5)[0]
     ones = np.ones(400)
-    predicted = Marginals(0.5 * ones, 0.4 * ones, dw.Poisson().from_link())
-    scores = each_family_score(truth * ones, predicted, dw.Poisson(3))
+    response = FamilyResponse(family=dw.Poisson(3))
+    scores = response.score_terms(
+        truth * ones, Marginals(0.5 * ones, 0.4 * ones, response.output())
+    )
     assert scores["log_score"] == pytest.approx(-np.log(chances[truth]), abs=1e-5)
     assert scores["mae"] == pytest.approx(abs(truth - counts @ chances), abs=1e-5)
     crps = np.sum((np.cumsum(chances) - (counts >= truth)) ** 2)

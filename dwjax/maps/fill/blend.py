@@ -9,35 +9,38 @@ A hidden value that has a known error is scored with that error's variance added
 """
 
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from dwjax.response.marginals import Marginals
+from dwjax.maps.fill.candidate import HoldOut
 from dwjax.response.scores import gaussian_scores
 from dwjax.response.transforms import Transform
 
-_DEPTHS, _RESAMPLINGS = 3, 64
-# The powers b and c have normal priors, centred on 1 and on `_USUAL_POWER`. Their precision is
-# `_SHRINKAGE`, on a scale where each held-out tile counts as one observation.
-_SHRINKAGE, _USUAL_POWER = 0.5, 0.5
+_DEPTHS = 3  # at which weights are fitted: more follow the depth better, and are noisier
+_RESAMPLINGS = 64  # of the tiles, over which the weights are averaged: more are steadier and slower
+# The powers b and c have normal priors with this precision, on a scale where each held-out tile
+# counts as one observation. That of b is centred on 1,
+_SHRINKAGE = 0.5
+_USUAL_POWER = 0.5  # and that of c here.
 # Where known errors hide the field, a is held near 0 by a prior with up to this precision, on a
 # scale where each held-out value counts as one observation.
 _TRUST_IN_THE_MODEL = 16
-_STEPS, _DAMPING = 25, 0.7
+_STEPS = 25  # of Fisher scoring for a, b and c
+_DAMPING = 0.7  # of each step, which slows it and keeps heavy tails from making it overshoot
 _LEAST_WEIGHT = 0.03  # a model with less weight is dropped, which saves kriging with it
-_GROUPS = 4
+_GROUPS = 4  # of tiles, for cross-fitting: each costs a blend, and more leave out less at a time
 # The errors on an uneven map have heavy tails, so its sd is widened until the 95% intervals cover
-# this share of the held-out values. Real gaps were found to be covered half a point less.
+# this share of the held-out values. Real gaps are covered about half a point less.
 _UNEVEN_COVERAGE = 0.955
-# In real gaps, local kernels were found to deserve more weight than a few folds give them. So up to
-# this share of the other models' weight is moved to them, for as long as that multiplies the
-# held-out squared error by no more than this factor.
-_LOCAL_SHARE, _TOLERATED_LOSS = 0.4, 1.04
+# A few folds give local kernels less weight than they earn in real gaps. So up to this share of the
+# other models' weight is moved to them. `benchmarks.filling halves` scores the three settings.
+_LOCAL_SHARE = 0.4
+_TOLERATED_LOSS = 1.04  # the most by which that move may multiply the held-out squared error
 _HALF_WIDTH = NormalDist().inv_cdf(0.975)  # of a 95% interval, in sds
 
 
-class HeldOut(NamedTuple):
+class HeldOutForecasts(NamedTuple):
     """Hidden values, along the last axis of each array.
 
     `forecasts` has shape `(model, 3, value)`: each model's mean, sd and local roughness. `known` is
@@ -50,14 +53,20 @@ class HeldOut(NamedTuple):
     forecasts: np.ndarray
     known: np.ndarray
 
+    @classmethod
+    def of(cls, hold_out: HoldOut, transform: Transform, forecasts: np.ndarray) -> Self:
+        """A hold-out's values on the scale of a transform, with forecasts on that scale."""
+        truth, errors = hold_out.truth, transform.errors(hold_out.truth, hold_out.errors)
+        return cls(transform.forward(truth), hold_out.weights, hold_out.tiles, forecasts, errors)
+
     @property
     def worth(self) -> np.ndarray:
         """The weights, lowered for values whose known errors hide what the models miss."""
         return self.weights / (1 + (self.known / self.forecasts[:, 1].mean(0).clip(1e-300)) ** 2)
 
-    def where(self, chosen: np.ndarray) -> "HeldOut":
+    def where(self, chosen: np.ndarray) -> "HeldOutForecasts":
         """Some of the cells."""
-        return HeldOut(*(array[..., chosen] for array in self))
+        return HeldOutForecasts(*(array[..., chosen] for array in self))
 
 
 class Blend(NamedTuple):
@@ -75,10 +84,10 @@ class Blend(NamedTuple):
     leader: int
     coefficients: np.ndarray
 
-    def __call__(self, forecasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the sd. Only the `needed` models are read."""
+    def __call__(self, forecasts: np.ndarray) -> np.ndarray:
+        """The mean and the sd, as rows. Only the `needed` models are read."""
         sd = np.exp(self.coefficients @ _features(forecasts[self.leader]))
-        return _mean(self.depths, self.weights, forecasts), sd
+        return np.array([_mean(self.depths, self.weights, forecasts), sd])
 
     @property
     def needed(self) -> set[int]:
@@ -91,7 +100,9 @@ class Blend(NamedTuple):
         return bool(self.coefficients[2])
 
 
-def fit_blend(held: HeldOut, generator: np.random.Generator, uneven: bool = False) -> Blend:
+def fit_blend(
+    held: HeldOutForecasts, generator: np.random.Generator, uneven: bool = False
+) -> Blend:
     """The blend that would have predicted these cells best.
 
     If `uneven`, the last model is that of local kernels, and the values have no known errors.
@@ -129,23 +140,17 @@ def fit_blend(held: HeldOut, generator: np.random.Generator, uneven: bool = Fals
     return best
 
 
-def honest_forecasts(
-    held: HeldOut,
-    generator: np.random.Generator,
-    transform: Transform,
-    uneven: bool,
-) -> Marginals:
-    """Cross-validate the blend: forecast each group of tiles with a blend fitted to the others.
-
-    `held` is on the scale of the transform.
-    """
+def cross_fitted(
+    held: HeldOutForecasts, generator: np.random.Generator, uneven: bool
+) -> np.ndarray:
+    """The mean and the sd in each group of tiles, from a blend that was fitted to the others."""
     _, groups = np.unique(held.tiles, return_inverse=True)
     groups = groups % _GROUPS if groups.any() else np.arange(len(groups)) % _GROUPS
-    means, sds = np.empty((2, len(groups)))
+    forecast = np.empty((2, len(groups)))
     for left_out in (groups == group for group in np.unique(groups)):
         blend = fit_blend(held.where(~left_out), generator, uneven)
-        means[left_out], sds[left_out] = blend(held.forecasts[..., left_out])
-    return Marginals(means, np.hypot(sds, held.known), transform)
+        forecast[:, left_out] = blend(held.forecasts[..., left_out])
+    return forecast
 
 
 def _nearness(depths: np.ndarray, log_sds: np.ndarray) -> np.ndarray:
@@ -157,7 +162,7 @@ def _mean(depths: np.ndarray, weights: np.ndarray, forecasts: np.ndarray) -> np.
     return np.sum(weights[:, used].T @ nearness * forecasts[used, 0], axis=0)
 
 
-def _stacked(held: HeldOut, generator: np.random.Generator, uneven: bool) -> np.ndarray:
+def _stacked(held: HeldOutForecasts, generator: np.random.Generator, uneven: bool) -> np.ndarray:
     """The weights, non-negative and summing to 1, whose average of the means errs least.
 
     They are averaged over a Bayesian bootstrap of the tiles, which makes them less noisy.
@@ -175,8 +180,8 @@ def _stacked(held: HeldOut, generator: np.random.Generator, uneven: bool) -> np.
         matrix = np.tensordot(shares, moments, 1)
         root = np.linalg.cholesky(matrix / (np.trace(matrix) or 1) + 1e-9 * np.eye(count))
         # The minimum of wᵀMw - 2 Σw over w ≥ 0 is in proportion to that of wᵀMw on the simplex.
-        found = nnls(root.T, np.linalg.solve(root, np.ones(count)))[0]
-        total += found / found.sum() / _RESAMPLINGS
+        weights = nnls(root.T, np.linalg.solve(root, np.ones(count)))[0]
+        total += weights / weights.sum() / _RESAMPLINGS
     if uneven:
         moved = total + np.outer(np.linspace(0, _LOCAL_SHARE, 21), np.eye(count)[-1] - total)
         losses = np.einsum("si,ij,sj->s", moved, moments.sum(axis=0), moved)
@@ -187,10 +192,12 @@ def _stacked(held: HeldOut, generator: np.random.Generator, uneven: bool) -> np.
 
 def _features(forecast: np.ndarray) -> np.ndarray:
     _, sd, roughness = forecast
-    return np.log([np.full(len(sd), np.e), np.maximum(sd, 1e-300), roughness])
+    return np.array([np.ones(len(sd)), np.log(np.maximum(sd, 1e-300)), np.log(roughness)])
 
 
-def _calibrated(errors: np.ndarray, features: np.ndarray, held: HeldOut, local: bool) -> np.ndarray:
+def _calibrated(
+    errors: np.ndarray, features: np.ndarray, held: HeldOutForecasts, local: bool
+) -> np.ndarray:
     """The mode of (a, b, c) for normal errors, by Fisher scoring. c is 0 unless `local`."""
     size, weights = 2 + local, held.weights / held.weights.sum()
     centre = weights @ features[1]
@@ -198,12 +205,12 @@ def _calibrated(errors: np.ndarray, features: np.ndarray, held: HeldOut, local: 
     prior = np.array([0, 1, 1])[:size] * _SHRINKAGE / len(np.unique(held.tiles))
     start = np.array([centre, 1, _USUAL_POWER])[:size]
     prior[0] = _TRUST_IN_THE_MODEL * (1 - held.worth.sum() / held.weights.sum()) / len(errors)
-    found = start.copy()
+    mode = start.copy()
     for _ in range(_STEPS):
-        precisions = np.exp(-2 * found @ design)
+        precisions = np.exp(-2 * mode @ design)
         shares = 1 / (1 + held.known**2 * precisions)  # of each variance, that the sd accounts for
         misfits = shares * (errors**2 * precisions * shares - 1)
-        score = design @ (weights * misfits) - prior * (found - start)
+        score = design @ (weights * misfits) - prior * (mode - start)
         information = 2 * (design * weights * shares**2) @ design.T + np.diag(prior)
-        found += np.clip(np.linalg.solve(information, score), -0.5, 0.5) * _DAMPING
-    return np.append(found[0] - found[1] * centre, [*found[1:], 0.0][:2])
+        mode += np.clip(np.linalg.solve(information, score), -0.5, 0.5) * _DAMPING
+    return np.append(mode[0] - mode[1] * centre, [*mode[1:], 0.0][:2])

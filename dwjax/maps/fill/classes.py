@@ -7,7 +7,8 @@ from dwjax.data.field import Field
 from dwjax.data.points import Points
 from dwjax.inference.checks.values import is_presence
 
-_FEW_CODES, _MOST_CODES = 10, 256
+_FEW_CODES = 10  # Up to this many whole numbers in patches are taken for classes,
+_MOST_CODES = 256  # and up to this many, which a byte holds, if their changes often skip a code.
 _PATCHY = 0.5  # Cohen's kappa: how much more often than by chance two adjacent cells agree
 _JUMPS = 0.25  # the share of the changes between adjacent cells that skip over a code
 

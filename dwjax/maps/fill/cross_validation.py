@@ -1,11 +1,10 @@
 """Compare kernels by how well they fill gaps like the field's own."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from dwjax._runtime.checks import require_float64, warn
@@ -21,16 +20,18 @@ from dwjax.inference.summary import Summary, aligned
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import free_parameters
 from dwjax.kernels.space_time import ordered_for
-from dwjax.maps.fill.folds import Fold, make_folds, pooled
-from dwjax.maps.joint_result import each_prediction
-from dwjax.maps.predict import predict
+from dwjax.kernels.variables import require_variables
+from dwjax.maps.back_transform import LatentMap
+from dwjax.maps.destinations import find_destination
+from dwjax.maps.fill.candidate import Candidate, HoldOut
+from dwjax.maps.fill.folds import Fold, make_folds
+from dwjax.maps.predict import latent_map
 from dwjax.maps.task import region_mask
 from dwjax.response.family import Family
-from dwjax.response.latent_scale import LatentScale
-from dwjax.response.marginals import Marginals
 from dwjax.response.propagation.mode import modal_kernel
-from dwjax.response.scores import each_family_score, each_score
-from dwjax.response.transforms import Transform, TransformLike, resolve_transforms, transformed
+from dwjax.response.response import FamilyResponse, Response, response_for
+from dwjax.response.scores import ScoreTerms
+from dwjax.response.transforms import Transform, TransformLike, resolve_transforms
 from dwjax.spatial.layouts import layout_of
 
 _NEAR_ENOUGH = 0.1  # standard deviations from the maximum
@@ -50,7 +51,7 @@ class CrossValidation:
     """Scores of kernels on held-out gaps, indexed by label.
 
     Attributes:
-        scores: Those of `Prediction.score`, with 95% intervals. A kernel that failed has NaN.
+        scores: The scores of `Prediction.score`, with 95% intervals. A kernel that failed has NaN.
         errors: Their standard errors, from the spread between parts of the grid.
         behind: How far each CRPS, or with a family each log score, is above the best, and the
             standard error of that. Both kernels saw the same cells, so it is smaller than either's
@@ -95,7 +96,7 @@ class CrossValidation:
         return summary
 
     def _ranked(self) -> list[str]:
-        deciding = {label: own[_deciding(own)] for label, own in self.scores.items()}
+        deciding = {label: named[_deciding(named)] for label, named in self.scores.items()}
         return sorted(deciding, key=lambda label: np.nan_to_num(deciding[label], nan=np.inf))
 
     def __repr__(self) -> str:
@@ -142,51 +143,41 @@ def cross_validate(
     resolved, observed = field.resolve_trend(trend), np.flatnonzero(field.mask)
     gaps = np.flatnonzero(region_mask(region, field) & ~field.mask if field.gridded else [])
     folds = make_folds(layout_of(field), observed, gaps, 0, host_generator(key))
-    scored, weights, tiles = pooled(folds)
+    hold_out = HoldOut(field, 0, folds)
+    # Values that do not suit a response raise here, and do not count as a kernel's failure.
     transforms = _for_labels(transform, kernels, field)
-    models = {own: _Model.checked(field, own, family) for own in transforms.values()}
-
+    responses = {label: response_for(field, (transforms[label],), family) for label in kernels}
     terms, failures = {}, {}
-    with showing_progress(progress), progress_bar("folds", len(kernels) * len(folds)) as bar:
+    with showing_progress(progress), progress_bar("kernels", len(kernels)) as bar:
         for label, kernel in kernels.items():
-            found, model = [], models[transforms[label]]
+            model = label, kernel, responses[label], {0: hold_out}
             try:
-                for fold in folds:
-                    found.append(model.held_out(kernel, resolved, fold, key))
-                    bar.update()
+                terms[label] = hold_out.terms(_Refitted(*model, field, resolved, key))
             except (ValueError, RuntimeError) as error:
                 failures[label] = error
-            else:
-                terms[label] = model.scores(observed[scored], *np.concatenate(found, axis=1))
-    if len(failures) == len(kernels):
+            bar.update()
+    if not terms:
         raise next(iter(failures.values()))
-    blank = dict.fromkeys(next(iter(terms.values())), np.full(len(weights), np.nan))
-    terms, deciding = {label: terms.get(label, blank) for label in kernels}, _deciding(blank)
+    blank = dict.fromkeys(next(iter(terms.values())), np.full(len(hold_out.truth), np.nan))
+    doubts = warn(f"The kernel {label!r} has no scores. {why}" for label, why in failures.items())
+    return _compared({label: terms.get(label, blank) for label in kernels}, hold_out, doubts)
 
-    means = {
-        label: {n: _mean(x, weights, tiles) for n, x in own.items()} for label, own in terms.items()
-    }
-    for own in means.values():
-        if "rmse" in own:
-            root = float(np.sqrt(own["rmse"][0]))
-            own["rmse"] = root, own["rmse"][1] / (2 * root)
-    best = min(set(terms) - set(failures), key=lambda label: means[label][deciding])
-    return CrossValidation(
-        scores={
-            label: {name: pair[0] for name, pair in own.items()} for label, own in means.items()
-        },
-        errors={
-            label: {name: pair[1] for name, pair in own.items()} for label, own in means.items()
-        },
-        behind={
-            label: _mean(own[deciding] - terms[best][deciding], weights, tiles)
-            for label, own in terms.items()
-        },
-        num_cells=len(weights),
-        warnings=warn(
-            f"The kernel {label!r} has no scores. {error}" for label, error in failures.items()
-        ),
-    )
+
+def _compared(
+    terms: dict[str, ScoreTerms], hold_out: HoldOut, warnings: tuple[str, ...]
+) -> CrossValidation:
+    """The table, from each kernel's terms."""
+    scores, errors = ({label: dict[str, float]() for label in terms} for _ in range(2))
+    for label, named in terms.items():
+        for name, values in named.items():
+            mean, error = _mean(values, hold_out)
+            if name == "rmse":
+                mean, error = mean**0.5, error / (2 * mean**0.5)
+            scores[label][name], errors[label][name] = mean, error
+    table = CrossValidation(scores, errors, {}, len(hold_out.truth), warnings)
+    best, name = terms[table.best], _deciding(scores[table.best])
+    behind = {label: _mean(named[name] - best[name], hold_out) for label, named in terms.items()}
+    return replace(table, behind=behind)
 
 
 def _for_labels(
@@ -206,76 +197,60 @@ def _deciding(names: Collection[str]) -> str:
     return "log_score" if "log_score" in names else "crps"
 
 
-class _Model(NamedTuple):
-    """The data with one transform, and any family."""
+@dataclass(eq=False)
+class _Refitted(Candidate):
+    """A kernel whose free parameters are estimated afresh in each fold.
 
-    field: Field | Points
-    transform: Transform
-    scale: LatentScale | None
+    Attributes:
+        region: Which of the data's own places `predict` is to predict, if not all their gaps.
+    """
 
-    @classmethod
-    def checked(
-        cls, field: Field | Points, transform: Transform, family: Family | None
-    ) -> "_Model":
-        """Values that do not suit them raise here, and do not count as a kernel's failure."""
-        if family is not None:
-            return cls(field, transform, LatentScale.of(field, family, transform))
-        transformed(field, [transform])
-        return cls(field, transform, None)
+    label: str
+    kernel: Kernel
+    response: Response
+    hold_outs: dict[int, HoldOut]
+    data: Field | Points
+    trend: ResolvedTrend
+    key: Array
+    region: np.ndarray | None = None
 
-    def held_out(
-        self, kernel: Kernel, trend: ResolvedTrend, fold: Fold, key: jax.Array
-    ) -> np.ndarray:
-        """The means and sds on the Gaussian scale at a fold's targets, from a fit without them."""
-        field, family = self.field, self.scale and self.scale.family
-        observed, values = np.flatnonzero(field.mask), np.full(field.shape, np.nan)
-        values.flat[observed[fold.kept]] = field.values.flat[observed[fold.kept]]
-        training, region = field.with_values(values), np.zeros(field.shape, bool)
+    def held_out(self, fold: Fold) -> np.ndarray:
+        data, observed = self.data, np.flatnonzero(self.data.mask)
+        values, region = np.full(data.shape, np.nan), np.zeros(data.shape, bool)
+        values.flat[observed[fold.kept]] = data.values.flat[observed[fold.kept]]
         region.flat[observed[fold.scored]] = True
-        options: dict[str, Any] = {"region": region}
-        if family is None:
-            training = transformed(training, [self.transform])
-        else:
-            options |= {"transform": self.transform, "family": family}
-        if not field.gridded:
-            options |= {"at": field, "trend_at": trend.trend if trend.names else None}
+        training = data.with_values(values)
+        response = response_for(training, self.response.transforms, self.response.family)
         with showing_progress(False):
-            if free_parameters(kernel):
-                kernel = self._fitted(training, kernel, trend)
-            [found] = each_prediction(
-                predict(training, kernel, key=key, num_draws=0, trend=trend, **options)
-            )
-        centre, spread, _ = found.marginals.where(region)
-        if field.errors is not None:  # a hidden value was measured with its own known error
-            errors = self.transform.errors(field.values[region], field.errors[region])
-            spread = np.hypot(spread, errors)
-        return np.stack([centre, spread])
+            refitted = replace(self, response=response, data=training, region=region)
+            return refitted.predict().kriged.mean_and_sd()
 
-    def scores(
-        self, places: np.ndarray, centre: np.ndarray, spread: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        """The terms of the scores for the values with these flat indices."""
-        truth = self.field.values.flat[places]
-        if (scale := self.scale) is None:
-            return each_score(truth, Marginals(centre, spread, self.transform))
-        predicted = Marginals(centre, spread, scale.output())
-        return each_family_score(truth, predicted, scale.family.of_rows(places))
+    def predict(self) -> LatentMap:
+        data, kernel, trend = ordered_for(self.data, self.kernel), self.kernel, self.trend
+        self.response.require_bounded_trend(data, trend)
+        if free_parameters(kernel):
+            kernel = self._fitted(data)
+        require_variables(kernel, 1, data.num_axes)
+        # Points have no gaps, so their hidden values are predicted as other places are.
+        at = None if data.gridded else self.data
+        trend_at = trend.trend if trend.names and at is not None else None
+        destination = find_destination(data, at, self.region, trend, trend_at)
+        return latent_map(destination.under(self.response), trend, kernel, self.key, 0)
 
-    def _fitted(self, training: Field | Points, kernel: Kernel, trend: ResolvedTrend) -> Kernel:
-        if self.scale is not None:
-            scale = LatentScale.of(ordered_for(training, kernel), self.scale.family, self.transform)
-            return modal_kernel(scale, kernel, trend, _NEAR_ENOUGH)[0]
-        likelihood = default_likelihood(training, kernel, trend)
-        return fit_quietly(likelihood, kernel, None, _NEAR_ENOUGH).kernel
+    def _fitted(self, data: Field | Points) -> Kernel:
+        if isinstance(self.response, FamilyResponse):
+            return modal_kernel(data, self.response, self.kernel, self.trend, _NEAR_ENOUGH)[0]
+        likelihood = default_likelihood(self.response.to_latent(data), self.kernel, self.trend)
+        return fit_quietly(likelihood, self.kernel, None, _NEAR_ENOUGH).kernel
 
 
-def _mean(values: np.ndarray, weights: np.ndarray, tiles: np.ndarray) -> tuple[float, float]:
+def _mean(values: np.ndarray, hold_out: HoldOut) -> tuple[float, float]:
     """The weighted mean, and its standard error if the tiles are independent."""
+    weights, tiles = hold_out.weights, hold_out.tiles
     mean, count = np.average(values, weights=weights), len(np.unique(tiles))
     totals = np.bincount(tiles, weights * (values - mean)) / weights.sum()
-    return float(mean), float(
-        np.sqrt(totals @ totals * count / (count - 1))
-    ) if count > 1 else np.nan
+    error = np.sqrt(totals @ totals * count / (count - 1)) if count > 1 else np.nan
+    return float(mean), float(error)
 
 
 def _with_error(value: float, error: float) -> str:

@@ -1,10 +1,10 @@
-"""From data with gaps to a map with honest error bars, with no kernel to choose."""
+"""From data with gaps to a map with honest error bars, with no kernel to choose.
 
-from collections.abc import Callable
-from dataclasses import replace
+The data suggest some responses. Those give one or two candidates, which are scored on held-out
+values. The better one predicts the targets, and its response takes that back to the data's scale.
+"""
 
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from dwjax._runtime.checks import require_count, require_float64, warn, withholding_warnings
@@ -15,34 +15,27 @@ from dwjax._runtime.threads import one_blas_thread
 from dwjax.data.field import Field
 from dwjax.data.kinds import Data, as_data
 from dwjax.data.points import Points
-from dwjax.data.trend import ResolvedTrend, TrendLike
-from dwjax.inference.checks.checks import outlier_warnings
-from dwjax.maps.back_transform import on_data_scale
-from dwjax.maps.destinations import Destination, find_destination, on_scale
-from dwjax.maps.fill.by_blend import fill_by_blend
-from dwjax.maps.fill.by_family import (
-    LatentModel,
-    apparent_family,
-    fit_latent_model,
-    predict_latent_model,
-    scales_to_try,
-)
-from dwjax.maps.fill.by_posterior import MOST_VALUES, fill_by_posterior
+from dwjax.data.trend import TrendLike
+from dwjax.maps.back_transform import LatentMap
+from dwjax.maps.destinations import find_destination
+from dwjax.maps.fill.blended import Blended
+from dwjax.maps.fill.candidate import Candidate
 from dwjax.maps.fill.classes import class_warnings
 from dwjax.maps.fill.filling import Filling
-from dwjax.maps.fill.folds import pooled
+from dwjax.maps.fill.latent_field import LatentField, apparent_family, responses_to_try
+from dwjax.maps.fill.posterior_average import PosteriorAverage
 from dwjax.maps.fill.transform_choice import Automatic, is_auto, transforms_to_try
-from dwjax.maps.joint_result import Predictions, as_result
+from dwjax.maps.joint_result import Predictions
 from dwjax.maps.kriging import Kriged
-from dwjax.maps.result import Prediction
+from dwjax.maps.result import Choice, Prediction
 from dwjax.maps.task import Task
 from dwjax.response.family import Family
-from dwjax.response.latent_scale import LatentScale
-from dwjax.response.scores import averaged, each_family_score
-from dwjax.response.transforms import TransformLike, transformed
+from dwjax.response.response import FamilyResponse, response_for
+from dwjax.response.transforms import Transform, TransformLike
 
-_FEWEST_ALONE, _FEWEST_OF_SEVERAL = 10, 50
-_POOR_COVERAGE = 0.88
+_FEWEST_ALONE = 10  # observed values: with fewer, the map would be little more than the priors
+_FEWEST_OF_SEVERAL = 50  # of each variable, since several have no posterior and need folds
+_POOR_COVERAGE = 0.88  # of the 95% intervals on held-out values, below which there is a warning
 # Gaussian models are preferred to a family only if their held-out loss is lower by this share.
 _CLEARLY_BETTER = 0.03
 
@@ -89,126 +82,104 @@ def fill(
     require_float64()
     data, key = as_data(data), as_key(key)
     num_draws = require_count("num_draws", num_draws, minimum=0)
-    degrees = (0, 1) if isinstance(trend, str) and trend == "auto" else (trend,)
-    trends = [data.resolve_trend(each) for each in degrees]
-    alone = len(data.variables) == 1
-    count = min(int(own.mask.sum()) for own in data.variables)
-    if count < (fewest := _FEWEST_ALONE if alone else _FEWEST_OF_SEVERAL):
-        raise ValueError(
-            f"Too few {data.place_word}s: {count} are observed, and choosing a model takes at "
-            f"least {fewest}. Give `predict` a kernel instead."
-        )
-    is_named = family is not None and not is_auto(family)
-    if is_auto(family):
-        family = apparent_family(data) if is_auto(transform) else None
-    scales = [] if family is None else scales_to_try(data, family, transform)
-    contenders = [] if is_named else transforms_to_try(transform, data)
-    if not is_named:
-        transformed(data, [own[0] for own in contenders])  # which refuses values outside its domain
+    trends = list(map(data.resolve_trend, (0, 1) if is_auto(trend) else (trend,)))
+    _require_enough(data)
+    contenders, responses = _responses(data, transform, family)
     destination = find_destination(data, at, region, trends[0], trend_at)
-    task = destination.task(trends[0])
-    task.require_room(num_draws)
-    if not len(task.targets) and not is_named:
-        nothing = Kriged.of_nothing(num_draws)
-        return as_result(data, destination.results(nothing, None, "observation", ()))
-    _require_variation(data, task)
+    filling = Filling(destination, trends, num_draws, key)
+    filling.task.require_room(num_draws)
+    if contenders and not len(filling.task.targets):  # only a named family has more to say then
+        return LatentMap(destination, Kriged.of_nothing(num_draws)).result()
+    _require_variation(data, filling.task)
     doubts: tuple[str, ...] = ()
-    for index, own in enumerate(() if as_numbers or is_named else data.variables):
-        doubts += warn(data.about_variable(index, class_warnings(own)))
-
-    def gaussian() -> Filling:
-        if alone and count <= MOST_VALUES:
-            return fill_by_posterior(data, task, trends[0], contenders[0], num_draws, key)
-        return fill_by_blend(destination, task, trends, contenders, num_draws, key)
+    for index, variable in enumerate(data.variables if contenders and not as_numbers else ()):
+        doubts += warn(data.about_variable(index, class_warnings(variable)))
 
     with calling("fill"), showing_progress(progress), one_blas_thread():
         # The steps' own warnings concern fits and samples that the user never sees.
         with withholding_warnings():
-            best = _best(None if is_named else gaussian, scales, task, trends[0], key)
-        if isinstance(best, Filling):
-            fullest = trends[-1 if count > MOST_VALUES else 0]
-            return _result(best, destination, fullest, count, doubts)
-        places = {"at": at, "trend_at": trend_at, "region": region}
-        found = predict_latent_model(best, trends[0], key=key, num_draws=num_draws, **places)
-        doubts += warn(_poor_coverage(best.choice.scores, count))
-        return replace(found, warnings=(*doubts, *found.warnings))
+            best, choices = _best_candidate(filling, contenders, responses)
+        latent = best.predict()
+        doubts += latent.warnings
+        for index, choice in choices.items():
+            doubts += warn(data.about_variable(index, _poor_coverage(choice.scores, filling.count)))
+        return latent._replace(warnings=doubts).result(choices)
 
 
-def _best(
-    gaussian: Callable[[], Filling] | None,
-    scales: list[LatentScale],
-    task: Task,
-    trend: ResolvedTrend,
-    key: Array,
-) -> Filling | LatentModel:
-    """The model of the family, if there is one, unless the Gaussian models do clearly better.
+def _responses(
+    data: Data, transform: TransformLike | Automatic, family: Family | str | None
+) -> tuple[list[list[Transform]], list[FamilyResponse]]:
+    """Each variable's transforms for Gaussian models, and the responses of any family to try.
+
+    A family that was named has no Gaussian rivals.
+    """
+    if not is_auto(family) and family is not None:
+        return [], responses_to_try(data, family, transform)
+    contenders = transforms_to_try(transform, data)
+    response_for(data, tuple(each[0] for each in contenders), None)  # which checks their domains
+    apparent = apparent_family(data) if is_auto(family) and is_auto(transform) else None
+    return contenders, responses_to_try(data, apparent, transform) if apparent else []
+
+
+def _best_candidate(
+    filling: Filling, contenders: list[list[Transform]], responses: list[FamilyResponse]
+) -> tuple[Candidate, dict[int, Choice]]:
+    """The latent field of any family, unless Gaussian models do clearly better; and its choices.
 
     They are rivals only for censored values, and only if there are enough to hold some out.
     """
-    if gaussian is None:
-        return fit_latent_model(scales, task, trend, [], key)
-    if not scales:
-        return gaussian()
-    name = repr(family := scales[0].family)
-    rival = gaussian() if family.link is None and len(task.observed) > MOST_VALUES else None
+
+    def gaussian() -> Candidate:
+        if filling.has_few_values:
+            return PosteriorAverage(filling, contenders[0])
+        return Blended(filling, contenders)
+
+    if not (contenders and responses):
+        best = gaussian() if contenders else LatentField(filling, responses)
+        return best, {variable: best.choice(variable) for variable in best.hold_outs}
+    name = repr(responses[0].family)
+    rival = None if responses[0].has_link or filling.has_few_values else gaussian()
     try:
-        model = fit_latent_model(scales, task, trend, rival.folds if rival else [], key)
+        choice = (latent := LatentField(filling, responses)).choice(0)
     except (ValueError, RuntimeError, MemoryError) as error:
-        choice = (rival := rival or gaussian()).choices[0]
-        return rival._replace(
-            choices={0: choice._replace(failed=choice.failed | {name: str(error)})}
-        )
+        choice = (rival := rival or gaussian()).choice(0)
+        return rival, {0: choice._replace(failed=choice.failed | {name: str(error)})}
     if rival is None:
-        return model
-    own, other = (each.scores["crps"] for each in (model.choice, rival.choices[0]))
-    families = {name: own, "no family": other}
-    if _advantage(rival, model, task) > _CLEARLY_BETTER:
-        return rival._replace(choices={0: rival.choices[0]._replace(families=families)})
-    return model._replace(choice=model.choice._replace(families=families))
+        return latent, {0: choice}
+    other = rival.choice(0)
+    families = {name: choice.scores["crps"], "no family": other.scores["crps"]}
+    if _advantage(rival, latent, choice.scores) > _CLEARLY_BETTER:
+        return rival, {0: other._replace(families=families)}
+    return latent, {0: choice._replace(families=families)}
 
 
-def _advantage(rival: Filling, model: LatentModel, task: Task) -> float:
-    """The share of the family's held-out loss that the Gaussian models save.
+def _advantage(rival: Candidate, latent: LatentField, scores: dict[str, float]) -> float:
+    """The share of the family's held-out loss, given by its scores, that the Gaussian models save.
 
     The CRPS hardly notices a wrong chance of the pile, as of a dry day. So the Brier score for that
     chance counts too, as much as the pile does among the values.
     """
-    assert rival.forecasts is not None
-    (scored, weights, _), family = pooled(rival.folds), model.scale.family
-    scores = averaged(each_family_score(task.values[scored], rival.forecasts, family), weights)
-    crps, brier = (
-        scores[name] / (model.choice.scores[name] + 1e-300) for name in ("crps", "brier")
-    )
-    share = np.mean(family.open_sides(task.values) != 0)
+    others = rival.hold_outs[0].scores(rival, judge=latent.response)
+    crps, brier = (others[name] / (scores[name] + 1e-300) for name in ("crps", "brier"))
+    share = np.mean(latent.response.family.open_sides(latent.filling.task.values) != 0)
     return 1 - crps ** (1 - share) * brier**share
 
 
-def _result(
-    filling: Filling,
-    destination: Destination,
-    trend: ResolvedTrend,
-    count: int,
-    doubts: tuple[str, ...],
-) -> Prediction | Predictions:
-    """The maps on the data's scale, with warnings of any outliers from this trend."""
-    (found, ensemble, transforms, choices, *_), data = filling, destination.data
-    doubts += warn(destination.problems())
-    destination = on_scale(destination, transforms)
-    plainest = next(iter(next(iter(choices.values())).kernels.values()))
-    doubts += warn(outlier_warnings(destination.data, trend, plainest))
-    for variable, choice in choices.items():
-        doubts += warn(data.about_variable(variable, _poor_coverage(choice.scores, count)))
-    each = destination.results(found, ensemble, "observation", doubts)
-    each = [replace(own, choice=choices.get(index)) for index, own in enumerate(each)]
-    return as_result(data, on_data_scale(each, data, transforms))
+def _require_enough(data: Data) -> None:
+    count = min(int(variable.mask.sum()) for variable in data.variables)
+    if count < (fewest := _FEWEST_ALONE if len(data.variables) == 1 else _FEWEST_OF_SEVERAL):
+        raise ValueError(
+            f"Too few {data.place_word}s: {count} are observed, and choosing a model takes at "
+            f"least {fewest}. Give `predict` a kernel instead."
+        )
 
 
 def _require_variation(data: Data, task: Task) -> None:
-    residuals, variables = task.residuals(), task.observed // task.layout.size
+    residuals = task.residuals()
     for variable in range(len(data.variables)):
-        own = variables == variable
-        values = task.values[own]
-        if np.ptp(values) == 0 or np.std(residuals[own]) <= 1e-14 * np.abs(values).max():
+        rows = task.variables == variable
+        values = task.values[rows]
+        if np.ptp(values) == 0 or np.std(residuals[rows]) <= 1e-14 * np.abs(values).max():
             what = f"all {values[0]:g}" if np.ptp(values) == 0 else "equal to their trend"
             message = f"The data are constant ({what}). Check that this is the variable you meant."
             raise ValueError(*data.about_variable(variable, [message]))

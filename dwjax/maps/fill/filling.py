@@ -1,30 +1,86 @@
-"""What either of `fill`'s two methods hands back."""
+"""What one call of `fill` asks for, and the folds and neighbours that its candidates share."""
 
-from typing import NamedTuple
+from concurrent.futures import Future
+from functools import cached_property
 
-from dwjax.maps.ensemble import Ensemble
-from dwjax.maps.fill.folds import Fold
-from dwjax.maps.kriging import Kriged
-from dwjax.maps.result import Choice
-from dwjax.response.marginals import Marginals
-from dwjax.response.transforms import Transform
+import numpy as np
+from jax import Array
+
+from dwjax._runtime.checks import warn
+from dwjax._runtime.keys import host_generator
+from dwjax.data.trend import ResolvedTrend
+from dwjax.inference.checks.checks import outlier_warnings
+from dwjax.kernels.base import Kernel
+from dwjax.maps.destinations import Destination
+from dwjax.maps.fill.candidate import HoldOut
+from dwjax.maps.fill.folds import Fold, make_folds
+from dwjax.maps.kriging import Neighbours
+from dwjax.maps.task import Task
+from dwjax.spatial.covariances import Covariance
+
+# Up to this many values are too few to hold any out in folds, and get a posterior instead.
+MOST_VALUES = 300
+# A blend's sd is calibrated on the folds, so its kriging need not be as close to exact as that of
+# `predict`. Smooth and noisy cubes would take several times as long if it were.
+MOST_NEIGHBOURS = 100
+_FEWEST_FOLDS = 2  # which are kept however dear they are
+_WORK_IN_FOLDS = 2**25  # as in `SweepPlan.work`: beyond it, further folds are dropped to save time
 
 
-class Filling(NamedTuple):
-    """A prediction at a task's targets, on the Gaussian scale.
+class Filling:
+    """The data, the targets and the options of one call.
 
     Attributes:
-        found: The mean, the variance and the draws.
-        ensemble: The source of further draws.
-        transforms: The map to that scale, for each variable.
-        choices: What was chosen, for each variable that has any targets.
-        folds: Those behind the first variable's scores, if it has any.
-        forecasts: Those of the values that they hide.
+        destination: With the data as they were given.
+        trends: Those to try, from the plainest up.
+        task: With the first trend, on the data's own scale.
+        count: The fewest observed values of any variable.
+        neighbours: Those of the real targets, under `None`, and of each fold, once they are found.
+        planning: The search for those of the real targets, which runs while models are fitted.
     """
 
-    found: Kriged
-    ensemble: Ensemble
-    transforms: list[Transform]
-    choices: dict[int, Choice]
-    folds: list[Fold]
-    forecasts: Marginals | None = None
+    def __init__(
+        self, destination: Destination, trends: list[ResolvedTrend], num_draws: int, key: Array
+    ) -> None:
+        self.destination, self.trends = destination, trends
+        self.num_draws, self.key, self.generator = num_draws, key, host_generator(key)
+        self.data, self.task = destination.data, destination.task(trends[0])
+        self.count = int(np.bincount(self.task.variables).min())
+        self.neighbours: dict[Fold | None, Neighbours] = {}
+        self.planning: Future | None = None
+
+    @property
+    def has_few_values(self) -> bool:
+        """Whether the data are one variable with too few values to hold any out."""
+        return len(self.data.variables) == 1 and self.count <= MOST_VALUES
+
+    @cached_property
+    def hold_outs(self) -> dict[int, HoldOut]:
+        """For each variable that has targets, values that are hidden as its targets lie."""
+        layout, observed, targets = self.task.layout, self.task.observed, self.task.targets
+        return {
+            index: HoldOut(
+                self.data, index, make_folds(layout, observed, targets, index, self.generator)
+            )
+            for index in np.unique(targets // layout.size).tolist() or [0]
+        }
+
+    def find_neighbours(self, task: Task, typical: Covariance) -> None:
+        """For the real targets and for each fold. Folds that would take too long are dropped."""
+        self.neighbours = {None: Neighbours(task, typical, MOST_NEIGHBOURS)}
+        for variable, hold_out in self.hold_outs.items():
+            folds, work = list[Fold](), 0
+            for fold in hold_out.folds:
+                if len(folds) >= _FEWEST_FOLDS and work > _WORK_IN_FOLDS:
+                    break
+                hidden = task.held_out(fold.kept, fold.scored)
+                self.neighbours[fold] = Neighbours(hidden, typical, MOST_NEIGHBOURS)
+                work += self.neighbours[fold].plan.work
+                folds.append(fold)
+            self.hold_outs[variable] = HoldOut(self.data, variable, folds)
+
+    def gaussian_warnings(self, destination: Destination, kernel: Kernel) -> tuple[str, ...]:
+        """Issue any doubts about the targets, and about outliers on this destination's scale."""
+        trend = self.trends[-1 if self.count > MOST_VALUES else 0]
+        outliers = outlier_warnings(destination.latent_data, trend, kernel)
+        return warn(destination.problems() + outliers)

@@ -8,21 +8,28 @@ their distances from the remaining data are distributed as the targets' are.
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from dwjax.spatial.layouts import Lattice, Layout
 
-_LEAST_HIDDEN, _MOST_HIDDEN = 0.05, 1 / 3  # shares of the observed values
-_MOST_COPIES, _MOST_SCORED, _HEAVIEST = 200, 2**13, 5.0
-# Small data get more folds, up to the most, until this many values have taken part in all.
-_VALUES_IN_ALL, _FEWEST_FOLDS, _MOST_FOLDS = 2**17, 2, 6
-_TILES, _RUN = 16, 16
+_LEAST_HIDDEN = 0.05  # of the observed values: a fold that hid fewer would score too few
+_MOST_HIDDEN = 1 / 3  # one that hid more would leave the data much sparser than they are
+_MOST_COPIES = 200  # of the gaps in one fold, which bounds the time when the gaps are tiny
+_MOST_SCORED = 2**13  # values in one fold: more give steadier scores, and take longer to krige
+_HEAVIEST = 5.0  # weight of a value, so that a few deep ones cannot decide a score alone
+# Small data get more folds, within the two limits, until this many values have taken part in all.
+_VALUES_IN_ALL = 2**17
+_FEWEST_FOLDS = 2
+_MOST_FOLDS = 6
+_TILES = 16  # more give a standard error more degrees of freedom, and are less independent
+_RUN = 16  # scored values that lie together: longer runs are cheaper to krige, and tell less
 
 
-class Fold(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fold:
     """One set of hidden values, and those of them that are scored.
 
     Attributes:
@@ -50,11 +57,11 @@ def make_folds(
     With no targets, the folds of a lattice are like clouds and scattered values are hidden singly.
     """
     variables, sites = np.divmod(observed, layout.size)
-    [own] = np.nonzero(variables == variable)
+    [rows] = np.nonzero(variables == variable)
     present = np.zeros((variables.max() + 1, layout.size), bool)
     present[variables, sites] = True
     wanted = targets[targets // layout.size == variable] % layout.size
-    tiles = _tiles(layout.in_steps(sites[own]))
+    tiles = _tiles(layout.in_steps(sites[rows]))
     if isinstance(layout, Lattice):
         hidings = _copied_gaps(layout, present, variable, wanted, tiles, generator)
     else:
@@ -62,21 +69,16 @@ def make_folds(
             layout.in_steps(np.arange(layout.size)), present[variable], wanted, generator
         )
     real, folds = np.bincount(_half_octaves(next(hidings)[1])), []
-    along_curve = np.argsort(layout.z_order(sites[own], np.diag(1 / np.array(layout.steps))).codes)
-    count = int(np.clip(_VALUES_IN_ALL // len(own), _FEWEST_FOLDS, _MOST_FOLDS))
+    along_curve = np.argsort(layout.z_order(sites[rows], np.diag(1 / np.array(layout.steps))).codes)
+    count = int(np.clip(_VALUES_IN_ALL // len(rows), _FEWEST_FOLDS, _MOST_FOLDS))
     for hidden, distances in itertools.islice(hidings, count):
         is_hidden = np.broadcast_to(hidden, present.shape)[variables, sites]
-        weights = np.zeros(len(own))
-        weights[is_hidden[own]] = _weights(_half_octaves(distances), real)
+        weights = np.zeros(len(rows))
+        weights[is_hidden[rows]] = _weights(_half_octaves(distances), real)
         scored = _in_runs(along_curve[weights[along_curve] > 0], generator)
         weights = weights[scored] / weights[scored].mean()
-        folds.append(Fold(np.flatnonzero(~is_hidden), own[scored], weights, tiles[scored]))
+        folds.append(Fold(np.flatnonzero(~is_hidden), rows[scored], weights, tiles[scored]))
     return folds
-
-
-def pooled(folds: list[Fold]) -> tuple[np.ndarray, ...]:
-    """The scored values, the weights and the tiles of all the folds, end to end."""
-    return tuple(np.concatenate(parts) for parts in zip(*(fold[1:] for fold in folds), strict=True))
 
 
 def _weights(depths: np.ndarray, real: np.ndarray) -> np.ndarray:
@@ -107,22 +109,27 @@ def _copied_gaps(
     """
     from scipy.ndimage import distance_transform_edt
 
-    own = present[variable]
+    is_observed = present[variable]
     gaps = np.zeros(present.shape, bool)
     gaps[:, targets] = ~present[:, targets]
     if not len(targets):
         gaps[:] = _clouds(lattice.shape, generator).ravel()
 
     def with_distances(hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        distances = distance_transform_edt(~(own & ~hidden[variable]).reshape(lattice.shape))
+        distances = distance_transform_edt(
+            ~(is_observed & ~hidden[variable]).reshape(lattice.shape)
+        )
         return hidden, distances.ravel()[hidden[variable]]
 
     yield with_distances(gaps)
-    cells, copies = np.flatnonzero(own), _copies(gaps.reshape(-1, *lattice.shape), generator)
+    cells, copies = (
+        np.flatnonzero(is_observed),
+        _copies(gaps.reshape(-1, *lattice.shape), generator),
+    )
     while True:
         hidden = np.zeros_like(gaps)
         for copy in itertools.islice(copies, _MOST_COPIES):
-            hidden |= copy.reshape(gaps.shape) & own
+            hidden |= copy.reshape(gaps.shape) & is_observed
             if np.count_nonzero(hidden[variable]) >= _LEAST_HIDDEN * len(cells):
                 break
         counts = np.bincount(tiles, hidden[variable, cells])
@@ -136,16 +143,19 @@ def _copied_gaps(
 
 
 def _holes(
-    positions: np.ndarray, own: np.ndarray, targets: np.ndarray, generator: np.random.Generator
+    positions: np.ndarray,
+    is_observed: np.ndarray,
+    targets: np.ndarray,
+    generator: np.random.Generator,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """As `_copied_gaps`, with balls about observed sites whose radii are the targets' distances."""
-    sites = np.flatnonzero(own)
+    sites = np.flatnonzero(is_observed)
     tree = KDTree(positions[sites])
     radii = tree.query(positions[targets])[0] if len(targets) else np.zeros(1)
     sample = positions[sites[:: len(sites) // _MOST_SCORED + 1]]
-    yield ~own, radii if len(targets) else tree.query(sample, [2])[0][:, 0]
+    yield ~is_observed, radii if len(targets) else tree.query(sample, [2])[0][:, 0]
     while True:
-        hidden, count = np.zeros(len(own), bool), 0
+        hidden, count = np.zeros(len(is_observed), bool), 0
         for centre in generator.permutation(len(sites)):
             radius = generator.choice(radii)
             hole = tree.query_ball_point(tree.data[centre], radius) if radius else [centre]
@@ -154,7 +164,7 @@ def _holes(
             hidden[hole] = True
             if count >= min(2 * _LEAST_HIDDEN * len(sites), _MOST_SCORED):
                 break
-        yield hidden, KDTree(positions[own & ~hidden]).query(positions[hidden])[0]
+        yield hidden, KDTree(positions[is_observed & ~hidden]).query(positions[hidden])[0]
 
 
 def _copies(gaps: np.ndarray, generator: np.random.Generator) -> Iterator[np.ndarray]:

@@ -25,9 +25,12 @@ from dwjax.whittle.likelihood import DebiasedWhittle
 
 # Samples of large data that are enough to fit a kernel for a map, at a bounded cost.
 
-_MOST_CELLS, _MOST_POINTS = 2**17, 2**12
-_PLACES_PER_AXIS, _FULL_ENOUGH = 6, 0.8
-_CLUSTER, _SMALL_CLUSTER = 64, 16
+_MOST_CELLS = 2**17  # in a Whittle fit: more give a more precise kernel, and take longer
+_MOST_POINTS = 2**12  # likewise in Vecchia's, which costs far more for each value
+_PLACES_PER_AXIS = 6  # at which a window is tried
+_FULL_ENOUGH = 0.8  # the least share of the fullest window's values that another must have
+_CLUSTER = 64  # values in a run: longer runs show the finest scale better, and are fewer
+_SMALL_CLUSTER = 16  # likewise, where half of the sample is scattered
 
 
 def typical_window(data: Field | Fields) -> Field | Fields:
@@ -47,7 +50,7 @@ def typical_window(data: Field | Fields) -> Field | Fields:
     )
     windows: list[tuple] = [
         (..., *(slice(start, start + size) for start, size in zip(corner, shape, strict=True)))
-        for corner in itertools.product(*(np.unique(own.astype(int)) for own in starts))
+        for corner in itertools.product(*(np.unique(along.astype(int)) for along in starts))
     ]
     present, steps = ~np.isnan(values), np.abs(np.diff(values[0], axis=int(np.argmax(shape))))
     counts = np.array([min(map(np.count_nonzero, present[window])) for window in windows])
@@ -72,11 +75,11 @@ def every_few_cells(data: Field | Fields) -> Field | Fields:
 
 
 def _part(data: Field | Fields, cells: tuple, spacing: tuple[float, ...]) -> Field | Fields:
-    each = [
-        Field(own.values[cells], spacing, errors=None if own.errors is None else own.errors[cells])
-        for own in data.variables
+    parts = [
+        Field(x.values[cells], spacing, errors=None if x.errors is None else x.errors[cells])
+        for x in data.variables
     ]
-    return each[0] if len(each) == 1 else Fields({str(i): own for i, own in enumerate(each)})
+    return parts[0] if len(parts) == 1 else Fields({str(i): part for i, part in enumerate(parts)})
 
 
 def some_values(points: Data, clustered: bool) -> Data:
@@ -114,7 +117,7 @@ _NEIGHBOURS = 12  # Vecchia's, at a quarter of the cost of the usual 20
 _LEAST_NUGGET = 1e-7  # of the variance, which keeps kriging clear of rounding error
 
 
-class Model(NamedTuple):
+class KernelModel(NamedTuple):
     """A kernel to estimate.
 
     Attributes:
@@ -128,7 +131,7 @@ class Model(NamedTuple):
     large_scales: bool = False
 
     def likelihood(self, residuals: Data) -> Likelihood:
-        """That of a sample of the residuals from a trend."""
+        """The likelihood of a sample of the residuals from a trend."""
         # Prewhitening would damp the large scales.
         if self.large_scales and residuals.gridded and _suits_a_periodogram(residuals):
             return DebiasedWhittle(every_few_cells(as_gridded(residuals)))
@@ -142,7 +145,7 @@ class Model(NamedTuple):
         return _with_least_nugget(fit_quietly(likelihood, self.kernel, None, NEAR_ENOUGH))
 
 
-def models_for(data: Data) -> list[Model]:
+def models_for(data: Data) -> list[KernelModel]:
     """From the plainest up."""
     ndim, count = data.num_axes, len(data.variables)
 
@@ -160,9 +163,9 @@ def models_for(data: Data) -> list[Model]:
     # Each variable multiplies the cost, and a second one tells more than an angle does.
     turns = ndim == 2 and not data.geographic and count == 1
     return [
-        Model("anisotropic Matérn" if turns else "Matérn", with_noise(turned(Matern()))),
-        Model("exponential for the large scales", with_noise(plain(Exponential())), True),
-        Model("two scales", with_noise(turned(Matern(nu=1.5)), turned(Exponential()))),
+        KernelModel("anisotropic Matérn" if turns else "Matérn", with_noise(turned(Matern()))),
+        KernelModel("exponential for the large scales", with_noise(plain(Exponential())), True),
+        KernelModel("two scales", with_noise(turned(Matern(nu=1.5)), turned(Exponential()))),
     ]
 
 
@@ -179,7 +182,7 @@ def _suits_a_periodogram(data: Data) -> bool:
 def _with_least_nugget(fit: Fit) -> Kernel:
     params, parameters = fit.params, fit.space.parameters
     for nugget in (p for p in parameters if p.role == "variance"):
-        own = (p for p in parameters if p.role == "amplitude" and p.variables == nugget.variables)
-        variance = np.sum([params[p.name] ** 2 for p in own])
+        amplitudes = (p for p in parameters if p.role == "amplitude")
+        variance = sum(params[p.name] ** 2 for p in amplitudes if p.variables == nugget.variables)
         params[nugget.name] = max(params[nugget.name], _LEAST_NUGGET * float(variance))
     return fit.space.with_params(params)

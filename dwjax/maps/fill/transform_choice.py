@@ -24,16 +24,16 @@ from dwjax.response.transforms import (
 )
 from dwjax.spatial.layouts import layout_of
 
-_MOST_SCREENED, _MOST_CONTENDERS = 2**14, 3
+_MOST_SCREENED = 2**14  # values, which bounds the time that screening takes
+_MOST_CONTENDERS = 3  # each one that passes costs a column of a sweep, and a calibration
 _POWERS = (0.0, 0.25, 0.5)
 _NEAR_ZERO = 2  # Positive data are bounded by zero if they come within this many sds of it.
 _MARGIN = 0.02  # of the range: how far a logit reaches beyond bounds that the data touch
-# A transform passes if it raises the log likelihood by this much in all, and by this for each step.
-_EVIDENCE, _LEAST_GAIN = 5.0, 0.005
+_EVIDENCE = 5.0  # A transform passes if it raises the log likelihood by this much in all,
+_LEAST_GAIN = 0.005  # and by this much for each step.
 _FOR_A_CEILING = 2.0  # in log likelihood: the lead of the logit over the other transforms
-# The shares of the CRPS that a transform must save to be preferred to none, and to be preferred to
-# the most promising one, which has been fitted already.
-_CLEAR_GAIN, _WORTH_A_REFIT = 0.01, 0.005
+_CLEAR_GAIN = 0.01  # the share of the CRPS that a transform must save to be preferred to none
+_WORTH_A_REFIT = 0.005  # and to be preferred to the most promising, which has been fitted already
 
 
 @dataclass(frozen=True)
@@ -54,20 +54,20 @@ def transforms_to_try(option: TransformLike | Automatic, data: Data) -> list[lis
 
     The last of the contenders is always the identity, within any bounds.
     """
-    found = []
-    for given, own in zip(for_each(option, data), data.variables, strict=True):
-        if isinstance(given, Automatic) or is_auto(given):
-            found.append(_contenders(own, given if isinstance(given, Automatic) else None))
-        else:
-            found.append(list(resolve_transforms(given, own)))
-    return found
+    return [
+        _contenders(variable, given if isinstance(given, Automatic) else None)
+        if isinstance(given, Automatic) or is_auto(given)
+        else list(resolve_transforms(given, variable))
+        for given, variable in zip(for_each(option, data), data.variables, strict=True)
+    ]
 
 
-def best_of(contenders: list[Transform], crps: list[float]) -> Transform:
-    """The one with the least CRPS, but for near ties."""
+def best_of(contenders: list[Transform], crps: list[float]) -> tuple[Transform, dict[str, float]]:
+    """The contender with the least CRPS, but for near ties; and each one's CRPS, by its name."""
     *scores, plain = np.where(np.isfinite(crps), crps, np.inf)
     best = int(np.argmin(scores)) if min(scores) < (1 - _WORTH_A_REFIT) * scores[0] else 0
-    return contenders[best if scores[best] < (1 - _CLEAR_GAIN) * plain else -1]
+    best = best if scores[best] < (1 - _CLEAR_GAIN) * plain else -1
+    return contenders[best], dict(zip(map(str, contenders), crps, strict=True))
 
 
 def plain_bounds(data: Field | Points) -> tuple[float, float]:
@@ -83,9 +83,9 @@ def _contenders(data: Field | Points, known: Automatic | None) -> list[Transform
     lower, upper = (known.lower, known.upper) if known else _reached_bounds(values)
     steps = _Steps(data)
     # A shift is one more thing that was estimated, so it needs evidence of its own.
-    gains = {own: steps.gain(own) - steps.enough * bool(own.origin) for own in _powers(values)}
-    if least < 0 < most and (sines := {own: steps.gain(own) for own in _inverse_sines(values)}):
-        best = max(sines, key=lambda own: sines[own])
+    gains = {each: steps.gain(each) - steps.enough * bool(each.origin) for each in _powers(values)}
+    if least < 0 < most and (sines := {each: steps.gain(each) for each in _inverse_sines(values)}):
+        best = max(sines, key=lambda each: sines[each])
         gains[best] = sines[best] - 2 * steps.enough
     # Proportions end at 1, 100 or another power of ten, and indices such as NDVI start at minus it.
     ceiling = upper if math.isfinite(upper) else _power_of_ten_above(max(most, -least))
@@ -124,16 +124,16 @@ def _powers(values: np.ndarray) -> list[Transform]:
     Each is in units of a typical value, so that the data's own unit makes no difference.
     """
     least, most = float(values.min()), float(values.max())
-    middle, found = float(np.median(values[values > least])), []
+    middle, powers = float(np.median(values[values > least])), []
     if least >= 0:
-        found += [Transform("power", p, unit=middle) for p in _POWERS if p or least > 0]
+        powers += [Transform("power", p, unit=middle) for p in _POWERS if p or least > 0]
     if (excess := least + most - 2 * middle) > 0:
         # From this far below the least value, the logs of the two ends are equally far from that
         # of the median. Four times as far gives a milder transform.
         depth = (middle - least) ** 2 / excess
         origins = (least - depth, least - 4 * depth)
-        found += [Transform("power", 0.0, x, middle - x) for x in origins if x < least]
-    return found
+        powers += [Transform("power", 0.0, x, middle - x) for x in origins if x < least]
+    return powers
 
 
 def _inverse_sines(values: np.ndarray) -> list[Transform]:

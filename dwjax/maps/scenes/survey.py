@@ -8,7 +8,7 @@ import numpy as np
 
 from dwjax._runtime.remedies import remedy
 from dwjax.data.encoding import fill_value_warnings
-from dwjax.maps.fill.by_posterior import MOST_VALUES
+from dwjax.maps.fill.filling import MOST_VALUES
 from dwjax.maps.scenes.scale import Option, Span, span_of
 from dwjax.maps.scenes.source import Cells
 from dwjax.maps.scenes.tiling import Tile, rising

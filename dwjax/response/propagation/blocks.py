@@ -15,54 +15,61 @@ from dwjax.spatial.vecchia.factor import SingularCovariance
 from dwjax.spatial.vecchia.neighbours import nearest
 
 MOST_DENSE = 500  # values, which make a single block
-# A block has about `_BLOCK` values. For cavities it is joined by the `_RING` nearest to each of
-# them, and for the likelihood by the `_EARLIER` nearest to its centre from the blocks before it.
-_BLOCK, _RING, _EARLIER = 64, 11, 96
+_BLOCK = 64  # values in a block: larger blocks are closer to exact, and cost more for each value
+_RING = 11  # for cavities, a block is joined by this many neighbours of each of its values
+_EARLIER = 96  # for the likelihood, by this many from earlier blocks: fewer would bias the score
 # To show the large scales, the data are thinned to one value in 16 and to one in 128. A block takes
 # the 20 and the 10 of those that are nearest to its centre.
 _DISTANT = {16: 20, 128: 10}
 JITTER = 1e-12  # of the field's variance
 
 
-class Block(NamedTuple):
-    """Places among the observed values: neighbours from earlier blocks, its own, and later ones."""
+class Neighbourhood(NamedTuple):
+    """A block with its neighbours, as places among the observed values.
+
+    `rows` has the neighbours from earlier blocks, the block itself at `core`, and the later ones.
+    """
 
     rows: np.ndarray
-    own: slice
+    core: slice
 
     @classmethod
-    def of(cls, earlier: np.ndarray, own: np.ndarray, later: np.ndarray) -> "Block":
-        return cls(np.hstack([earlier, own, later]), slice(len(earlier), len(earlier) + len(own)))
+    def of(cls, earlier: np.ndarray, core: np.ndarray, later: np.ndarray) -> "Neighbourhood":
+        return cls(np.hstack([earlier, core, later]), slice(len(earlier), len(earlier) + len(core)))
 
 
-def surrounded_blocks(layout: Layout, observed: np.ndarray, metric: np.ndarray) -> list[Block]:
+def surrounded_blocks(
+    layout: Layout, observed: np.ndarray, metric: np.ndarray
+) -> list[Neighbourhood]:
     """Blocks of all the values, with neighbours on all sides."""
     if (count := len(observed)) <= MOST_DENSE:
-        return [Block(np.arange(count), slice(0, count))]
+        return [Neighbourhood(np.arange(count), slice(0, count))]
     positions = layout.positions(observed, metric)
     parts, numbers = _partition(positions)
     rings, blocks = nearest(KDTree(positions), positions, _RING), []
     for number, far in enumerate(_distant(layout, observed, metric, parts)):
         around = np.union1d(rings[parts[number]], far)
         earlier, later = around[numbers[around] < number], around[numbers[around] > number]
-        blocks.append(Block.of(earlier, parts[number], later))
+        blocks.append(Neighbourhood.of(earlier, parts[number], later))
     needed = 8 * sum(len(block.rows) ** 2 for block in blocks)
     require_memory(needed, f"A family for {len(observed):,} values", "Crop or thin the data.")
     return blocks
 
 
-def sequential_blocks(layout: Layout, observed: np.ndarray, metric: np.ndarray) -> list[Block]:
+def sequential_blocks(
+    layout: Layout, observed: np.ndarray, metric: np.ndarray
+) -> list[Neighbourhood]:
     """Blocks of all the values, with neighbours only from the blocks before them."""
     if (count := len(observed)) <= MOST_DENSE:
-        return [Block(np.arange(count), slice(0, count))]
+        return [Neighbourhood(np.arange(count), slice(0, count))]
     positions = layout.positions(observed, metric)
     parts, numbers = _partition(positions)
-    centres = np.array([positions[own].mean(axis=0) for own in parts])
+    centres = np.array([positions[part].mean(axis=0) for part in parts])
     around, blocks = nearest(KDTree(positions), centres, min(5 * _EARLIER, count)), []
     for number, far in enumerate(_distant(layout, observed, metric, parts)):
         near = around[number, numbers[around[number]] < number][:_EARLIER]
         earlier = np.union1d(near, far[numbers[far] < number])
-        blocks.append(Block.of(earlier, parts[number], earlier[:0]))
+        blocks.append(Neighbourhood.of(earlier, parts[number], earlier[:0]))
     return blocks
 
 
@@ -82,11 +89,11 @@ def _distant(
     """For each part, a row of values from thinned sets, which show the large scales."""
     positions = layout.positions(observed, metric)
     order = np.searchsorted(observed, layout.coarse_to_fine(observed, metric))
-    centres, found = np.array([positions[own].mean(axis=0) for own in parts]), []
+    centres, picks = np.array([positions[part].mean(axis=0) for part in parts]), []
     for thinning, count in _DISTANT.items():
         spread = order[: max(len(order) // thinning, count)]
-        found.append(spread[nearest(KDTree(positions[spread]), centres, count)])
-    return np.hstack(found)
+        picks.append(spread[nearest(KDTree(positions[spread]), centres, count)])
+    return np.hstack(picks)
 
 
 def _partition(positions: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -102,8 +109,8 @@ def _compact_parts(rows: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarr
     if (count := round(len(rows) / _BLOCK)) <= 1:
         yield rows
         return
-    own = positions[rows]
-    order = np.argsort(own[:, np.argmax(np.ptp(own, axis=0))], kind="stable")
+    places = positions[rows]
+    order = np.argsort(places[:, np.argmax(np.ptp(places, axis=0))], kind="stable")
     for side in np.split(rows[order], [len(rows) * (count // 2) // count]):
         yield from _compact_parts(side, positions)
 
@@ -124,7 +131,7 @@ def _compact_parts(rows: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarr
 def block_scoring(
     covariances: list[Covariance],
     step: float,
-    blocks: list[Block],
+    blocks: list[Neighbourhood],
     sites: np.ndarray,
     columns: np.ndarray,
     variances: np.ndarray,
@@ -134,20 +141,20 @@ def block_scoring(
     The scoring has the restricted ℓ, its score, and the information as if the trend were known.
 
     Args:
-        covariances: That of the kernel, and then with each parameter in turn raised by `step`.
+        covariances: The kernel's, and then that with each parameter in turn raised by `step`.
         blocks: From `sequential_blocks`.
         sites: The flat indices of the values.
         columns: A row for each: the trend's columns, and then the value.
-        variances: Those of their errors.
+        variances: The variances of their errors.
     """
     count, width, scale = len(covariances) - 1, columns.shape[1], covariances[0].sds.item()
-    growths = [(own.sds.item() / scale) ** 2 for own in covariances]
-    noises = np.array([own.noise.item() for own in covariances]) * growths
+    growths = [(each.sds.item() / scale) ** 2 for each in covariances]
+    noises = np.array([each.noise.item() for each in covariances]) * growths
     products, changes = np.zeros((width, width)), np.zeros((count, width, width))
     log_root, traces, information = 0.0, np.zeros(count), np.zeros((count, count))
-    signals = (own.signal_matrices(sites[block.rows] for block in blocks) for own in covariances)
-    for (rows, own), signal, *moved in zip(blocks, *signals, strict=True):
-        size = own.stop - own.start
+    signals = (each.signal_matrices(sites[block.rows] for block in blocks) for each in covariances)
+    for (rows, core), signal, *moved in zip(blocks, *signals, strict=True):
+        size = core.stop - core.start
         lower = lower_factor(signal, noises[0] + variances[rows] / scale**2, covariances[0])
         whitener = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T
         white, parts = whitener.T @ columns[rows] / scale, np.empty((count, size, len(rows)))

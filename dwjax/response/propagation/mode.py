@@ -9,15 +9,16 @@ from scipy.linalg import solve_triangular
 
 from dwjax._runtime.threads import one_blas_thread
 from dwjax._runtime.types import Vector
+from dwjax.data.kinds import Data
 from dwjax.data.trend import TrendLike
 from dwjax.inference.optimize import Optimum, Search, maximize_likelihood
 from dwjax.inference.priors import Prior
 from dwjax.inference.start import plan_search
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
-from dwjax.response.latent_scale import LatentScale
 from dwjax.response.propagation.priors import Penalty, latent_priors, penalty_scoring
 from dwjax.response.propagation.scores import Evaluation, Scorer
+from dwjax.response.response import FamilyResponse
 from dwjax.spatial.detrended import Detrended
 from dwjax.spatial.likelihood import Scoring
 from dwjax.spatial.matrices import cholesky, inverse
@@ -33,13 +34,16 @@ from dwjax.spatial.vecchia.factor import SingularCovariance
 # by several sds, but EP's log likelihood only to second order. So the same differences also measure
 # the bias, L b, which is taken out of every score.
 
-# Tolerances of a score, in its standard deviations: the usual one, and that for differences. Far
-# from the mode a share of the distance to it is enough.
-_USUAL, _FOR_DIFFERENCES, _SHARE_OF_DISTANCE = 0.05, 0.005, 0.05
-# A difference is over this many sds, or else over this distance on the unconstrained scale.
-_STEP, _LONGEST_STEP = 0.3, 0.15
-# The scores are integrated over a step that is under this many sds and under this distance.
-_SHORT_DISTANCE, _SHORT_STEP = 5.0, 0.5
+# Tolerances of a score, in its standard deviations. A tighter one takes more sweeps.
+_USUAL = 0.05
+_FOR_DIFFERENCES = 0.005  # tighter, since a difference magnifies the error
+_SHARE_OF_DISTANCE = 0.05  # far from the mode, this share of the distance to it is enough
+# A difference's step. A shorter one is noisier, and a longer one sees the curvature change.
+_STEP = 0.3  # in sds
+_LONGEST_STEP = 0.15  # on the unconstrained scale
+# The scores are integrated over a step that is under both of these.
+_SHORT_DISTANCE = 5.0  # in sds
+_SHORT_STEP = 0.5  # on the unconstrained scale
 _PIVOTS = 0.02, 2.0  # the least and the greatest squared diagonal entry of R's Cholesky factor
 
 
@@ -80,15 +84,15 @@ class Objective:
         """As `Terms.scoring`, with a value that is right up to a constant."""
         vector, penalty = np.asarray(vector), jax.device_get(penalty_scoring(self.penalty, vector))
         try:
-            found = self._evaluation(vector)
+            evaluation = self._evaluation(vector)
         except SingularCovariance:
             return Scoring(*(np.nan * part for part in penalty))
-        root = self._root(gaussian := found.scoring)
+        root = self._root(gaussian := evaluation.scoring)
         score, information = gaussian.score - root @ self.bias, root @ self.sensitivity @ root.T
-        visit = _Visit(vector, found.evidence, Scoring(gaussian.value, score, information))
-        own = visit.scoring._replace(value=self._value(visit))
-        self.visited.append(visit._replace(scoring=own))
-        total = Scoring(*map(np.add, own, penalty))
+        visit = _Visit(vector, evaluation.evidence, Scoring(gaussian.value, score, information))
+        unpenalised = visit.scoring._replace(value=self._value(visit))
+        self.visited.append(visit._replace(scoring=unpenalised))
+        total = Scoring(*map(np.add, unpenalised, penalty))
         if not self.measured:
             distance = np.sqrt(total.score @ inverse(np.asarray(total.information)) @ total.score)
             self.tolerance = float(np.clip(_SHARE_OF_DISTANCE * distance, _USUAL, 1))
@@ -139,9 +143,9 @@ class Objective:
         if not self.visited:
             return np.zeros(())
 
-        def distance(own: _Visit) -> float:
-            step = new.vector - own.vector
-            return float(np.sqrt(abs(step @ own.scoring.information @ step)))
+        def distance(earlier: _Visit) -> float:
+            step = new.vector - earlier.vector
+            return float(np.sqrt(abs(step @ earlier.scoring.information @ step)))
 
         near = min(self.visited, key=distance)
         step, change = new.vector - near.vector, new.evidence - near.evidence
@@ -172,8 +176,10 @@ def _with_bounded_pivots(matrix: np.ndarray) -> np.ndarray:
 
 # Distances in standard deviations. The search only creeps until the curvature is measured, so that
 # is done early, and again if the mode proves to be far from there.
-_NEAR_ENOUGH, _ROUGH, _STILL_NEAR = 0.2, 1.0, 2.0
-_MOST_SEARCHES = 3
+_NEAR_ENOUGH = 0.2  # where the last search stops
+_ROUGH = 1.0  # where the first one stops
+_STILL_NEAR = 2.0  # a mode that is farther from the measurement calls for another
+_MOST_SEARCHES = 3  # which bounds the time
 _FIRST_NUGGET = 0.05  # as a share of the latent field's typical variance
 
 
@@ -192,16 +198,18 @@ def plan_latent_search(
 
 
 def modal_kernel(
-    scale: LatentScale,
+    data: Data,
+    response: FamilyResponse,
     kernel: Kernel,
     trend: TrendLike,
     distance: float,
     init: Mapping[str, float] | None = None,
 ) -> tuple[Kernel, float]:
     """The kernel within so many sds of the mode under the default priors, and ℓ there."""
-    scale.require_bounded_trend(trend)
+    response.require_bounded_trend(data, trend)
     with one_blas_thread():
-        scorer = Scorer(Detrended(scale.gaussian(), trend), scale.observed_family(), kernel)
+        latent = Detrended(response.to_latent(data).with_errors(None), trend)
+        scorer = Scorer(latent, response.latent_family(data), kernel)
         vector = np.asarray(find_mode(*plan_latent_search(scorer, None, init), distance).vector)
     return scorer.kernel_at(vector), scorer.nearest(vector).evidence
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from dwjax._runtime.checks import warn
 from dwjax._runtime.threads import one_blas_thread
+from dwjax.data.kinds import Data
 from dwjax.data.trend import TrendLike
 from dwjax.inference.adjust.quasi.profiles import Profiler, sensitivity
 from dwjax.inference.adjust.quasi.tables import ProfiledLikelihood
@@ -22,16 +23,18 @@ from dwjax.inference.priors import Prior
 from dwjax.inference.sample import KernelSampler, Model
 from dwjax.inference.summary import Coefficient, named_coefficients
 from dwjax.kernels.base import Kernel
-from dwjax.response.latent_scale import LatentScale
 from dwjax.response.propagation.likelihood import Propagated
 from dwjax.response.propagation.mode import find_mode, plan_latent_search
 from dwjax.response.propagation.priors import Unpenalised, latent_priors
 from dwjax.response.propagation.pseudo_observations import unconverged
 from dwjax.response.propagation.scores import Scorer
+from dwjax.response.response import FamilyResponse
 from dwjax.response.transforms import IDENTITY
 from dwjax.spatial.detrended import Detrended
 from dwjax.spatial.matrices import inverse
 
+# In sds of the score. It is loose because the coefficients take a fixed point at each of several
+# kernels.
 _COEFFICIENT_TOLERANCE = 3.0
 _LOST = (
     "The score is undefined at some values of {} near the mode, so the posterior is extrapolated "
@@ -44,7 +47,8 @@ _NO_MODE = (
 
 
 def family_posterior(
-    scale: LatentScale,
+    data: Data,
+    response: FamilyResponse,
     kernel: Kernel,
     prior: Prior | None,
     trend: TrendLike,
@@ -53,18 +57,20 @@ def family_posterior(
     key: Array,
 ) -> Posterior:
     """`infer` for data with a family. Its fit is at the posterior's mode."""
-    scale.require_bounded_trend(trend)
-    data, family = scale.gaussian(), scale.observed_family()
-    likelihood = Propagated(data, trend=trend, family=scale.family)
+    response.require_bounded_trend(data, trend)
+    latent = response.to_latent(data).with_errors(None)
+    likelihood = Propagated(latent, trend=trend, family=response.family)
     with one_blas_thread():
-        scorer = Scorer(likelihood.detrended, family, kernel)
+        scorer = Scorer(likelihood.detrended, response.latent_family(data), kernel)
         space, (objective, search) = scorer.space, plan_latent_search(scorer, prior, init)
         model = Model.of(latent_priors(prior, scorer, search.start)[0], space)
         sampler = KernelSampler(model, jax.random.fold_in(key, 2), options)
         blank = ProfiledLikelihood(**vars(blank_tables(size := len(space.names))))
         sampler.compile_for(Unpenalised(blank, objective.penalty), size)
         mode = find_mode(objective, search)
-        fit = _fit(likelihood, scale, scorer, search, mode)
+        fit = _fit(likelihood, scorer, search, mode)
+        if response.transforms != (IDENTITY,):
+            fit = replace(fit, transforms=response.transforms, original=response.recorded(data))
         around, scoring = search._replace(start=mode.vector), mode.scoring
         profiler = Profiler(
             replace(fit, space=objective.space),
@@ -92,16 +98,14 @@ def family_posterior(
     )
 
 
-def _fit(
-    likelihood: Propagated, scale: LatentScale, scorer: Scorer, search: Search, mode: Optimum
-) -> Fit:
+def _fit(likelihood: Propagated, scorer: Scorer, search: Search, mode: Optimum) -> Fit:
     """The mode as a `Fit`, whose warnings are issued."""
     space, vector = scorer.space, np.asarray(mode.vector)
-    found = scorer.nearest(vector)
+    evaluation = scorer.nearest(vector)
     problems = (
         *mixed_units(likelihood.field.labels, space.template),
         *likelihood.problems_at(scorer.kernel_at(vector)),
-        *unconverged(found.pseudo),
+        *unconverged(evaluation.pseudo),
         *[_NO_MODE] * (not mode.converged and not _is_near(mode)),
     )
     return Fit(
@@ -109,14 +113,12 @@ def _fit(
         space=space,
         search=search,
         vector=vector,
-        log_likelihood=found.evidence,
+        log_likelihood=evaluation.evidence,
         information=np.asarray(mode.scoring.information),
         converged=bool(mode.converged),
         at_boundary=tuple(np.array(space.names)[mode.at_bound].tolist()),
         warnings=warn(problems),
         notes=(),
-        transforms=() if scale.transform == IDENTITY else (scale.transform,),
-        original=None if scale.transform == IDENTITY else scale.original,
     )
 
 

@@ -46,7 +46,7 @@ def latent_priors(
     more = Priors((*given.distributions, *defaults.values()), (*given.groups, *zip(defaults)))
     estimates = {name: float(x) for name, x in space.constrain(vector).items()}
     priors, texts = with_defaults(more, space, scales, estimates, scorer.data.labels)
-    return priors, texts | {name: f"{describe(own)} (default)" for name, own in defaults.items()}
+    return priors, texts | {name: f"{describe(each)} (default)" for name, each in defaults.items()}
 
 
 class Penalty(eqx.Module):

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dwjax.response.family import Family, Moments
-from dwjax.response.propagation.blocks import JITTER, Block, lower_factor, surrounded_blocks
+from dwjax.response.family import Family
+from dwjax.response.propagation.blocks import JITTER, Neighbourhood, lower_factor, surrounded_blocks
+from dwjax.response.tilted import TiltedMoments
 from dwjax.spatial.covariances import Covariance
 from dwjax.spatial.layouts import Layout
 
@@ -30,7 +31,11 @@ class Cavities:
     """
 
     def __init__(
-        self, covariance: Covariance, blocks: list[Block], observed: np.ndarray, columns: np.ndarray
+        self,
+        covariance: Covariance,
+        blocks: list[Neighbourhood],
+        observed: np.ndarray,
+        columns: np.ndarray,
     ) -> None:
         self.covariance, self.blocks, self.columns = covariance, blocks, columns
         self.signals = list(covariance.signal_matrices(observed[block.rows] for block in blocks))
@@ -42,14 +47,17 @@ class Cavities:
         data, noise = np.column_stack([values, self.columns]), variances + nugget
         solved, precisions = np.empty(data.shape), np.empty(len(data))
         products = np.zeros((data.shape[1],) * 2)
-        for (rows, own), signal in zip(self.blocks, self.signals, strict=True):
-            lower, rest = lower_factor(signal, noise[rows], self.covariance), slice(own.start, None)
+        for (rows, core), signal in zip(self.blocks, self.signals, strict=True):
+            lower, rest = (
+                lower_factor(signal, noise[rows], self.covariance),
+                slice(core.start, None),
+            )
             white = lapack.dtrtrs(lower, data[rows], lower=True)[0]
             # The block's own rows of Λ need only the factor's corner, from those rows on.
-            corner = lapack.dtrtri(lower[rest, rest], lower=True)[0].T[: own.stop - own.start]
-            solved[rows[own]] = corner @ white[rest]
-            precisions[rows[own]] = np.einsum("ij,ij->i", corner, corner)
-            products += white[own].T @ white[own]
+            corner = lapack.dtrtri(lower[rest, rest], lower=True)[0].T[: core.stop - core.start]
+            solved[rows[core]] = corner @ white[rest]
+            precisions[rows[core]] = np.einsum("ij,ij->i", corner, corner)
+            products += white[core].T @ white[core]
         # Universal kriging. Each value counts once towards the trend, given the earlier ones, as it
         # does in the likelihood. Any other estimate of the trend would bias the kernel's score.
         gains = solved[:, 1:] @ np.linalg.pinv(products[1:, 1:], hermitian=True)
@@ -61,8 +69,10 @@ class Cavities:
 
 # The fixed point of expectation propagation, for one set of data and any kernel.
 
-MOST_SWEEPS, _POOR_MISMATCH = 100, 0.01
-_DAMPING, _MEMORY = 0.8, 5
+MOST_SWEEPS = 100  # which bounds the time
+_POOR_MISMATCH = 0.01  # in standard deviations: a larger one at the end brings a warning
+_DAMPING = 0.8  # the share of a step that is taken: less is slower, and overshoots less
+_MEMORY = 5  # iterates that Anderson's acceleration combines
 # A value that says next to nothing keeps this share of its cavity's precision, so that its variance
 # is finite.
 _LEAST_PRECISION = 1e-7
@@ -135,32 +145,32 @@ class Propagation:
             return self.rough
         observed, rows, mixer = self.observed, self.inexact, _Anderson()
         cavities = Cavities(covariance, self.blocks, observed.sites, observed.columns)
-        best, found, tilted = start._replace(mismatch=np.inf), start, None
+        best, pseudo, tilted = start._replace(mismatch=np.inf), start, None
         for _ in range(MOST_SWEEPS):
-            mean, variance = (part[rows] for part in cavities(found.values, found.variances))
-            own, own_variance = found.values[rows], found.variances[rows]
+            mean, variance = (part[rows] for part in cavities(pseudo.values, pseudo.variances))
+            values, variances = pseudo.values[rows], pseudo.variances[rows]
             tilted = self.family.tilted(self.values, (mean, variance), tilted)
-            total = variance + own_variance
-            normal = -((own - mean) ** 2 / total + np.log(2 * np.pi * total)) / 2
+            total = variance + variances
+            normal = -((values - mean) ** 2 / total + np.log(2 * np.pi * total)) / 2
             precision = np.maximum(1 / tilted.variance - 1 / variance, _LEAST_PRECISION / variance)
             weighted = tilted.mean * precision + (tilted.mean - mean) / variance
-            current = np.array([own, np.ones(len(own))]) / own_variance
+            current = np.array([values, np.ones(len(values))]) / variances
             step = np.array([weighted, precision]) - current
             misfit = _in_sds(step, tilted)
             mismatch = float(np.sqrt(np.mean(misfit**2)))
             if mismatch < best.mismatch:
-                best = PseudoObservations(*found[:2], np.sum(tilted.log_mass - normal), mismatch)
+                best = PseudoObservations(*pseudo[:2], np.sum(tilted.log_mass - normal), mismatch)
             if not mismatch > tolerance:
                 break
             moved = mixer.mixed(current + _DAMPING * step, misfit)
             # Where extrapolation would nearly wipe out a precision, the plain step is taken.
             moved = np.where(moved[1] > precision / 4, moved, current + _DAMPING * step)
-            found = PseudoObservations(found.values.copy(), found.variances.copy())
-            found.values[rows], found.variances[rows] = moved[0] / moved[1], 1 / moved[1]
+            pseudo = PseudoObservations(pseudo.values.copy(), pseudo.variances.copy())
+            pseudo.values[rows], pseudo.variances[rows] = moved[0] / moved[1], 1 / moved[1]
         return best
 
 
-def _in_sds(step: np.ndarray, tilted: Moments) -> np.ndarray:
+def _in_sds(step: np.ndarray, tilted: TiltedMoments) -> np.ndarray:
     """How far a step in the natural parameters moves each marginal's mean and log sd."""
     shift = (step[0] - tilted.mean * step[1]) * np.sqrt(tilted.variance)
     return np.append(shift, step[1] * tilted.variance / 2)

@@ -45,7 +45,7 @@ class Scorer:
         kernel: Parameters that are given stay fixed.
 
     Attributes:
-        scales: Those of the data, but with a spread that is typical of the latent field.
+        scales: The data's scales, but with a spread that is typical of the latent field.
         rough: A likelihood of the values' rough guesses at the field, which give starting values.
     """
 
@@ -110,8 +110,8 @@ class Scorer:
     def nearest(self, vector: np.ndarray) -> Evaluation:
         """Of the evaluations so far, the latest of those whose kernel is most like this one."""
 
-        def distance(own: Evaluation) -> float:
-            return float((step := own.vector - vector) @ own.scoring.information @ step)
+        def distance(earlier: Evaluation) -> float:
+            return float((step := earlier.vector - vector) @ earlier.scoring.information @ step)
 
         return min(reversed(self.evaluations), key=distance)
 
@@ -122,7 +122,7 @@ class Scorer:
         )
 
     def covariance_at(self, vector: Vector) -> Covariance:
-        """That of the latent field at the data's places."""
+        """The covariance of the latent field at the data's places."""
         return self.observed.layout.covariance(self.kernel_at(vector))
 
     def adapt_to(self, vector: np.ndarray) -> bool:

@@ -15,8 +15,8 @@ from benchmarks.windows import turning_field
 from dwjax import cli
 from dwjax._runtime.checks import withholding_warnings
 from dwjax.maps.fill import models
-from dwjax.maps.fill.blend import HeldOut, fit_blend
-from dwjax.maps.fill.models import Model
+from dwjax.maps.fill.blend import HeldOutForecasts, fit_blend
+from dwjax.maps.fill.models import KernelModel
 
 SHAPE = (48, 56)
 KERNEL = dw.Anisotropic(dw.Exponential(sigma=2.0), (9.0, 1.5), 0.7)
@@ -118,14 +118,14 @@ def test_edge_cases_are_plain():
 
 
 def test_a_model_that_fails_is_named_and_running_out_of_memory_is_an_error(monkeypatch):
-    fitted, field = Model.fitted, dw.Field(truth(), mask=MASK)
+    fitted, field = KernelModel.fitted, dw.Field(truth(), mask=MASK)
 
     def failing(model, likelihood):
         if model.name == "two scales":
             raise RuntimeError(reason)
         return fitted(model, likelihood)
 
-    monkeypatch.setattr(Model, "fitted", failing)
+    monkeypatch.setattr(KernelModel, "fitted", failing)
     reason = "No maximum."
     choice = dw.fill(field, trend=0).choice
     assert choice.failed == {"two scales, unknown mean": reason}
@@ -169,7 +169,8 @@ def test_a_blend_finds_the_weights_and_the_sd_that_made_the_cells():
         [[mean, sd ** (index == 1), roughness] for index, mean in enumerate(means)]
     )
     blend = fit_blend(
-        HeldOut(cells, np.ones(count), np.arange(count) % 100, forecasts, np.zeros(count)), rng
+        HeldOutForecasts(cells, np.ones(count), np.arange(count) % 100, forecasts, np.zeros(count)),
+        rng,
     )
     assert blend.leader == 1
     np.testing.assert_allclose(blend.weights.mean(0), [0.7, 0.3, 0], atol=4 / np.sqrt(count))
@@ -184,7 +185,7 @@ def test_local_kernels_get_more_weight_only_while_that_costs_little(apart, weigh
     rng, count = np.random.default_rng(0), 200_000
     forecasts = np.ones((2, 3, count))
     forecasts[:, 0] = np.outer([0, apart], rng.normal(size=count))
-    held = HeldOut(
+    held = HeldOutForecasts(
         rng.normal(size=count), np.ones(count), np.arange(count) % 16, forecasts, np.zeros(count)
     )
     # The weights tried are 0.02 apart, and the fitted one has a standard error of at most 0.011.

@@ -59,9 +59,9 @@ def test_the_data_show_their_transform_and_their_bounds_in_any_decimal_unit(make
 
 def test_a_transform_has_to_gain_clearly():
     names = ["promising", "other", "none"]
-    assert best_of(names, [0.995, 0.994, 1.0]) == "none"
-    assert best_of(names, [0.9, 0.899, 1.0]) == "promising"
-    assert best_of(names, [np.nan, 0.9, 1.0]) == "other"
+    assert best_of(names, [0.995, 0.994, 1.0])[0] == "none"
+    assert best_of(names, [0.9, 0.899, 1.0])[0] == "promising"
+    assert best_of(names, [np.nan, 0.9, 1.0])[0] == "other"
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,14 @@
-"""Prediction for data with a family: kriging, with pseudo-observations in place of the values."""
+"""A task as kriging takes it: with Gaussian values, for which a family has pseudo-observations."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from dwjax.maps.destinations import Destination
 from dwjax.maps.kriging import Kriged, Kriging
 from dwjax.maps.task import Task
 from dwjax.response.family import Family
 from dwjax.response.propagation.pseudo_observations import Observed, Propagation, unconverged
+from dwjax.response.response import FamilyResponse
 from dwjax.spatial.covariances import Covariance
 from dwjax.spatial.layouts import Scattered
 
@@ -14,7 +16,28 @@ _TOLERANCE = 2e-3  # in standard deviations, which is far closer than a map can 
 
 
 class GaussianTasks:
-    """Gives a task's Gaussian counterpart under any kernel.
+    """Gives a task with Gaussian values under any kernel. This one's are Gaussian already."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.problems = task, list[str]()
+
+    def __call__(self, covariance: Covariance) -> Task:
+        return self.task
+
+    def as_observed(self, kriged: Kriged, kriging: Kriging) -> Kriged:
+        """The prediction of observations, corrected at the targets that are among the data."""
+        return kriged
+
+
+def gaussian_tasks(destination: Destination, task: Task, typical: Covariance) -> GaussianTasks:
+    """The Gaussian counterparts of one of a destination's tasks."""
+    if isinstance(response := destination.response, FamilyResponse):
+        return PropagatedTasks(task, response.latent_family(destination.data), typical)
+    return GaussianTasks(task)
+
+
+class PropagatedTasks(GaussianTasks):
+    """Expectation propagation replaces each value by a Gaussian one, which depends on the kernel.
 
     Args:
         task: With its values on the latent field's scale.
@@ -37,19 +60,18 @@ class GaussianTasks:
             self.problems = self.problems or unconverged(pseudo)
         return self.task._replace(values=pseudo.values, errors=np.sqrt(pseudo.variances))
 
-    def as_observed(self, found: Kriged, kriging: Kriging) -> Kriged:
-        """The prediction of observations, corrected at the targets that are among the data."""
+    def as_observed(self, kriged: Kriged, kriging: Kriging) -> Kriged:
         nugget = kriging.covariance.noise.item() * kriging.covariance.sds.item() ** 2
         if self.propagation.observed.family.link:
-            return found.scaled(_own_nugget_factors(kriging.task, nugget, found.variance))
+            return kriged.scaled(_own_nugget_factors(kriging.task, nugget, kriged.variance))
         if nugget or not isinstance(layout := self.task.layout, Scattered):
-            return found
+            return kriged
         # With no nugget a second look at a censored place is censored too, though its Gaussian
         # approximation spills over the limit.
         positions = np.asarray(layout.sites.positions)
         distances, rows = KDTree(positions[self.task.observed]).query(positions[self.task.targets])
-        found = found.scaled(1.0 * (distances > 0))
-        return found._replace(mean=np.where(distances > 0, found.mean, self.task.values[rows]))
+        kriged = kriged.scaled(1.0 * (distances > 0))
+        return kriged._replace(mean=np.where(distances > 0, kriged.mean, self.task.values[rows]))
 
 
 def _own_nugget_factors(task: Task, nugget: float, variance: np.ndarray) -> np.ndarray:
@@ -59,9 +81,9 @@ def _own_nugget_factors(task: Task, nugget: float, variance: np.ndarray) -> np.n
     1 - w times the signal plus w times the pseudo-observation, with a further variance of w d.
     """
     assert task.errors is not None
-    _, own, rows = np.intersect1d(task.targets, task.observed, return_indices=True)
+    _, seen, rows = np.intersect1d(task.targets, task.observed, return_indices=True)
     noise, factors = task.errors[rows] ** 2, np.ones(len(variance))
     weights = nugget / (nugget + noise)
-    signal = np.maximum(variance[own] - nugget, 0)
-    factors[own] = np.sqrt(((1 - weights) ** 2 * signal + weights * noise) / variance[own])
+    signal = np.maximum(variance[seen] - nugget, 0)
+    factors[seen] = np.sqrt(((1 - weights) ** 2 * signal + weights * noise) / variance[seen])
     return factors

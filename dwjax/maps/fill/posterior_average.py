@@ -1,4 +1,4 @@
-"""`fill` for few data: average over the posterior of one flexible model.
+"""For few data: the candidate is an average over the posterior of one flexible model.
 
 A few dozen held-out values cannot calibrate an sd, and a kernel that is estimated from a few dozen
 values is too uncertain to take as known. So this uses the exact likelihood of a Matérn with a
@@ -16,30 +16,33 @@ from dwjax._runtime.batching import map_items
 from dwjax._runtime.keys import host_generator
 from dwjax.data.errors import weighted_residuals
 from dwjax.data.kinds import Data
-from dwjax.data.trend import ResolvedTrend, describe_trend
+from dwjax.data.trend import describe_trend
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel, Value
 from dwjax.kernels.isotropic import Matern, Nugget
+from dwjax.maps.back_transform import LatentMap
 from dwjax.maps.ensemble import Ensemble
+from dwjax.maps.fill.candidate import Candidate, HoldOut
 from dwjax.maps.fill.filling import Filling
+from dwjax.maps.fill.folds import Fold
 from dwjax.maps.fill.models import axes_are_alike
 from dwjax.maps.fill.transform_choice import best_of
-from dwjax.maps.fill.transform_scores import task_on_scale
 from dwjax.maps.kriging import Kriged, Kriging, Neighbours
 from dwjax.maps.mixture import MOST_KERNELS, mixture
 from dwjax.maps.result import Choice
 from dwjax.maps.task import Task
-from dwjax.response.marginals import Marginals
-from dwjax.response.scores import mean_scores
+from dwjax.response.response import Response
 from dwjax.response.transforms import Transform
 from dwjax.spatial.dense import DenseTerms
 from dwjax.spatial.layouts import PointCovariance
 from dwjax.spatial.likelihood import Terms
 
-MOST_VALUES = 300
-# The median of each log-normal prior, and the sd of its log. The range is a share of the data's
-# extent, the amplitude of their sd, and the nugget of their variance.
-_RANGE, _AMPLITUDE, _SMOOTHNESS, _NUGGET = (0.2, 1.0), (1.1, 0.6), (0.9, 0.7), (0.04, 2.0)
+# The median of each log-normal prior, and the sd of its log. `benchmarks.filling stations` measures
+# the coverage that they give.
+_RANGE = (0.2, 1.0)  # as a share of the data's extent
+_AMPLITUDE = (1.1, 0.6)  # as a share of their sd
+_SMOOTHNESS = (0.9, 0.7)
+_NUGGET = (0.04, 2.0)  # as a share of their variance
 _LOG_STRETCH_SD = 0.5
 # The kernels on which transforms are compared, as standard normal parameters of those priors.
 _RANGES_AND_NUGGETS = [(share, nugget) for share in (-2, -1, 0) for nugget in (-1, 1)]
@@ -71,26 +74,80 @@ class _Prior:
             ranges = [share * self.extents.max() * np.exp(abs(stretch) * x) for x in (0.5, -0.5)]
             angle = np.asarray(np.angle(stretch) / 2)
         else:
-            shares = [share, *(_log_normal(_RANGE, own) for own in normals[4:])]
+            shares = [share, *(_log_normal(_RANGE, normal) for normal in normals[4:])]
             ranges, angle = list(map(np.multiply, shares, self.extents)), 0
         return Anisotropic(shape, ranges, angle) + Nugget(nugget * self.spread**2)
 
 
-def fill_by_posterior(
-    data: Data,
-    given: Task,
-    trend: ResolvedTrend,
-    contenders: list[Transform],
-    num_draws: int,
-    key: Array,
-) -> Filling:
-    """The prediction at the task's targets, under the best of these transforms."""
-    transform, ranking = contenders[0], {}
-    if len(contenders) > 1:
-        crps = _left_out_crps(data, given, contenders)
-        transform = best_of(contenders, crps)
-        ranking = dict(zip(map(str, contenders), crps, strict=True))
-    task = task_on_scale(given, transform)
+class PosteriorAverage(Candidate):
+    """A mixture of krigings, under the best of one variable's transforms.
+
+    Its one fold scores every value, each from all the others.
+    """
+
+    def __init__(self, filling: Filling, contenders: list[Transform]) -> None:
+        rows = np.arange(filling.count)
+        fold = Fold(rows, rows, np.ones(len(rows)), rows)
+        # The variance of a value that is left out has that of its known error in it already.
+        self.hold_outs = {0: HoldOut(filling.data.with_errors(None), 0, [fold])}
+        self.filling = filling
+        transform, self.ranking = contenders[0], dict[str, float]()
+        if len(contenders) > 1:
+            transform, self.ranking = best_of(contenders, self._crps_under(contenders))
+        self.label = f"posterior of a Matérn, {describe_trend(filling.trends[0].trend)}"
+        self.response = Response((transform,))
+        destination = filling.destination.under(self.response)
+        task = destination.with_values(filling.task)
+        self.kernel, kernels = _posterior_kernels(filling.data, task, filling.key)
+        neighbours, left_out = Neighbours(task, task.layout.covariance(self.kernel)), []
+
+        def krige(kernel: Kernel, generators: list[np.random.Generator]) -> Kriged:
+            kriging = Kriging(task, task.layout.covariance(kernel), neighbours)
+            left_out.append(kriging.leave_one_out())
+            return kriging.approximate(generators)
+
+        # The map and the forecasts share each kernel's factor, so both are made now.
+        kriged, members = mixture(krige, kernels, filling.num_draws, filling.key)
+        self._map = LatentMap(destination, kriged, Ensemble.of(task, neighbours, kernels, members))
+        errors, variances = np.swapaxes(left_out, 0, 1)
+        sds = np.sqrt(variances.mean(0) + errors.var(0))
+        self._left_out = np.array([task.values - errors.mean(0), sds])
+
+    def held_out(self, fold: Fold) -> np.ndarray:
+        return self._left_out[:, fold.scored]
+
+    def predict(self) -> LatentMap:
+        warnings = self.filling.gaussian_warnings(self._map.destination, self.kernel)
+        return self._map._replace(warnings=warnings)
+
+    def choice(self, variable: int) -> Choice:
+        return super().choice(variable)._replace(transforms=self.ranking)
+
+    def _crps_under(self, transforms: list[Transform]) -> list[float]:
+        """Each transform's CRPS when the values are left out one at a time.
+
+        A posterior for each would take too long. So they share the one of a few kernels from the
+        prior that predicts best under the first of them, and each scales its sd to its own errors.
+        """
+        filling, responses = self.filling, [Response((transform,)) for transform in transforms]
+
+        def left_out(response: Response, normals: np.ndarray) -> np.ndarray:
+            task = filling.destination.under(response).with_values(filling.task)
+            covariance = task.layout.covariance(_Prior(filling.data, task).kernel(normals))
+            kriging = Kriging(task, covariance, Neighbours(task, covariance))
+            errors, variances = kriging.leave_one_out()
+            sds = np.sqrt(variances * np.mean(errors**2 / variances))
+            return np.array([task.values - errors, sds])
+
+        rows = np.zeros((len(_RANGES_AND_NUGGETS), _Prior(filling.data, filling.task).size))
+        rows[:, [0, 3]] = _RANGES_AND_NUGGETS
+        # With the sds so scaled, the best log score is that of the least geometric mean of the sds.
+        best = min(rows, key=lambda row: np.log(left_out(responses[0], row)[1]).mean())
+        return [self.hold_outs[0].crps(each, left_out(each, best)) for each in responses]
+
+
+def _posterior_kernels(data: Data, task: Task, key: Array) -> tuple[Kernel, list[Kernel]]:
+    """The kernel at the posterior's medians, and draws from the posterior."""
     # The cells of a grid count as points here, since the grid may be far larger than the data.
     prior, sites = _Prior(data, task), data.sites()[data.mask.ravel()]
     columns = task.columns[: len(task.observed)]
@@ -102,44 +159,7 @@ def fill_by_posterior(
         return map_items(_value, kernels, terms, item_bytes=size, max_batch=1, usual_count=1000)
 
     draws = importance_draws(log_likelihood, prior.size, MOST_KERNELS, host_generator(key))
-    typical = prior.kernel(np.median(draws, axis=0))
-    neighbours, left_out = Neighbours(task, task.layout.covariance(typical)), []
-
-    def krige(kernel: Kernel, generators: list[np.random.Generator]) -> Kriged:
-        kriging = Kriging(task, task.layout.covariance(kernel), neighbours)
-        left_out.append(kriging.leave_one_out())
-        return kriging.approximate(generators)
-
-    kernels = list(map(prior.kernel, draws))
-    found, members = mixture(krige, kernels, num_draws, key)
-    errors, variances = np.swapaxes(left_out, 0, 1)
-    centres, sds = task.values - errors.mean(0), np.sqrt(variances.mean(0) + errors.var(0))
-    scores = mean_scores(given.values, Marginals(centres, sds, transform))
-    label = f"posterior of a Matérn, {describe_trend(trend.trend)}"
-    choice = Choice({label: 1.0}, {label: typical}, label, False, scores, transforms=ranking)
-    ensemble = Ensemble.of(task, neighbours, kernels, members)
-    return Filling(found, ensemble, [transform], {0: choice}, [])
-
-
-def _left_out_crps(data: Data, given: Task, contenders: list[Transform]) -> list[float]:
-    """Each transform's CRPS when the values are left out one at a time.
-
-    A posterior for each would take too long. So they share the one of a few kernels from the prior
-    that predicts best under the first of them, and each scales its sd to its own errors.
-    """
-
-    def left_out(transform: Transform, normals: np.ndarray) -> Marginals:
-        task = task_on_scale(given, transform)
-        covariance = task.layout.covariance(_Prior(data, task).kernel(normals))
-        errors, variances = Kriging(task, covariance, Neighbours(task, covariance)).leave_one_out()
-        sds = np.sqrt(variances * np.mean(errors**2 / variances))
-        return Marginals(task.values - errors, sds, transform)
-
-    rows = np.zeros((len(_RANGES_AND_NUGGETS), _Prior(data, given).size))
-    rows[:, [0, 3]] = _RANGES_AND_NUGGETS
-    # With the sds so scaled, the best log score is that of the least geometric mean of the sds.
-    best = min(rows, key=lambda row: np.log(left_out(contenders[0], row).spread).mean())
-    return [float(left_out(own, best).crps(given.values).mean()) for own in contenders]
+    return prior.kernel(np.median(draws, axis=0)), list(map(prior.kernel, draws))
 
 
 def _log_normal(prior: tuple[float, float], normal: np.ndarray) -> np.ndarray:
@@ -157,9 +177,11 @@ def _value(kernel: Kernel, terms: Terms) -> Array:
 # far, and every draw is weighted against the mixture of all the proposals (Cornuet and others,
 # 2012).
 
-_DRAWS_PER_ROUND, _MOST_ROUNDS, _FREEDOM = 160, 10, 6
-# Effective sample sizes: the least from which to take moments, and enough to stop at.
-_TO_ADAPT, _ENOUGH = 30, 100
+_DRAWS_PER_ROUND = 160  # more adapt the proposal better, and each costs a dense likelihood
+_MOST_ROUNDS = 10  # which bounds the time
+_FREEDOM = 6  # of the proposal: heavier tails are safer, and waste more draws
+_TO_ADAPT = 30  # the least effective sample size from which to take moments
+_ENOUGH = 100  # the effective sample size at which to stop, which is ample for `MOST_KERNELS` draws
 
 
 def importance_draws(
@@ -184,12 +206,12 @@ def importance_draws(
         values = np.nan_to_num(log_likelihood(new), nan=-np.inf, neginf=-np.inf)
         draws = np.vstack([draws, new])
         log_posterior = np.append(log_posterior, values + prior.logpdf(new))
-        log_weights = log_posterior - logsumexp([own.logpdf(draws) for own in proposals], axis=0)
+        log_weights = log_posterior - logsumexp([each.logpdf(draws) for each in proposals], axis=0)
         if _effective_size(weights := softmax(log_weights)) >= _ENOUGH:
             break
         # While a few draws have all the weight, flattened weights move the proposal partway.
         tempered = (softmax(log_weights * 0.8**step) for step in range(100))
-        flat = next(own for own in tempered if _effective_size(own) >= _TO_ADAPT)
+        flat = next(each for each in tempered if _effective_size(each) >= _TO_ADAPT)
         proposals.append(multivariate_t(flat @ draws, np.cov(draws.T, aweights=flat), _FREEDOM))
     # Systematic resampling, in order of the first parameter, adds less noise than random picks.
     order = np.argsort(draws[:, 0])
