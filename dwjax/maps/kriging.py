@@ -13,15 +13,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 
 from dwjax._runtime.threads import in_background
 from dwjax.maps.sweep import Swept, sweep
 from dwjax.maps.sweep_plan import MOST_DENSE, MOST_NEEDED, SweepPlan, plan_sweep
 from dwjax.maps.task import Task
+from dwjax.spatial.cholesky import cholesky_factor
 from dwjax.spatial.covariances import Covariance, LatticeCovariance
 from dwjax.spatial.solver import solve
-from dwjax.spatial.vecchia.factor import Patterns, SingularCovariance, VecchiaFactor
+from dwjax.spatial.vecchia.factor import Patterns, VecchiaFactor
 
 
 class TrendFit(NamedTuple):
@@ -227,10 +228,7 @@ class Kriging:
         observed, covariance = self.task.observed, self.covariance
         [matrix] = covariance.signal_matrices([observed])
         covariance.add_noise(matrix, observed, len(observed))
-        root, failed = lapack.dpotrf(matrix, lower=True)
-        if failed:
-            raise SingularCovariance(covariance.kernel)
-        return np.asarray(root)
+        return cholesky_factor(matrix, covariance.kernel)
 
     def _everywhere(self, observed: np.ndarray) -> np.ndarray:
         """An array over the observed values, padded with zeros for all the others."""

@@ -19,13 +19,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from dwjax._runtime.progress import progress_bar
 from dwjax.kernels.base import Kernel
 from dwjax.maps.sweep_plan import LARGEST_GROUP, Group, SweepPlan
+from dwjax.spatial.cholesky import cholesky_factor
 from dwjax.spatial.covariances import TARGET_JITTER, Covariance
-from dwjax.spatial.vecchia.factor import SingularCovariance
 
 NUM_PROBES = LARGEST_GROUP + 32
 _NEGLIGIBLE_WEIGHT = 1e-12  # smaller ones lead to subnormal numbers, on which processors are slow
@@ -150,9 +150,7 @@ def regress(matrix: np.ndarray, group: Group, kernel: Kernel) -> Regression:
     """From the covariance matrix of the group's neighbours and targets."""
     observed, known = len(group.observed), len(group.observed) + len(group.earlier)
     prior = matrix.diagonal()[known:]
-    lower, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
-        raise SingularCovariance(kernel)
+    lower = cholesky_factor(matrix, kernel)
     weights, root = lower[known:, :known], lower[known:, known:].copy()
     bound = prior - _row_squares(weights[:, :observed])
     if known:

@@ -19,12 +19,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
+from dwjax.spatial.cholesky import neighbour_gains
 from dwjax.spatial.covariances import Covariance
 from dwjax.spatial.layouts import Lattice, Layout
-from dwjax.spatial.vecchia.factor import SingularCovariance
 from dwjax.spatial.vecchia.neighbours import nearest, precision_classes
 
 MOST_DENSE = 1200  # values, observed and wanted, that are kriged exactly as one group
@@ -230,12 +229,9 @@ class _Search:
             matrix[np.diag_indices(len(matrix))] += noise
             if covariance.error_variances is not None:
                 matrix[np.diag_indices(len(matrix) - 1)] += covariance.error_variances[values[:-1]]
-            lower, failed = lapack.dpotrf(matrix, lower=True)
-            if failed:
-                raise SingularCovariance(covariance.kernel)
-            # The factor's last row holds the fall in the variance as each neighbour is added.
-            variances.append(max(lower[-1, -1] ** 2 - noise, 1e-10))
-            excess = np.cumsum(lower[-1, -2::-1] ** 2) / variances[-1]
+            gains, left = neighbour_gains(matrix, covariance.kernel)
+            variances.append(max(left - noise, 1e-10))
+            excess = np.cumsum(gains[::-1]) / variances[-1]
             counts.append(np.count_nonzero(excess > _EXCESS_VARIANCE))
         self.needed[variable] = max(np.quantile(counts, 0.75), 1)
         self.jitter[variable] = _JITTER_SHARE * min(min(variances) / noise, 1)

@@ -14,7 +14,8 @@ from dwjax.kernels.base import Kernel, has_part
 from dwjax.kernels.isotropic import Nugget, without_nuggets
 from dwjax.kernels.space_time import SpaceTime
 from dwjax.kernels.spectral import SpectralKernel
-from dwjax.spatial.vecchia.factor import Patterns, Places, SingularCovariance, VecchiaFactor
+from dwjax.spatial.cholesky import SingularCovariance
+from dwjax.spatial.vecchia.factor import Patterns, Places, VecchiaFactor
 from dwjax.spatial.vecchia.neighbours import NO_CELL
 from dwjax.spatial.vecchia.triangular import accumulated, independent_blocks
 

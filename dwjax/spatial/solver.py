@@ -21,10 +21,11 @@ from dwjax._runtime.progress import progress_bar
 from dwjax._runtime.remedies import remedy
 from dwjax.data.kinds import Data
 from dwjax.kernels.base import Kernel
+from dwjax.spatial.cholesky import SingularCovariance
 from dwjax.spatial.circulant import BlockCirculant, Circulant
 from dwjax.spatial.covariances import Covariance, LatticeCovariance
 from dwjax.spatial.layouts import Layout, layout_of
-from dwjax.spatial.vecchia.factor import Patterns, SignalFactor, SingularCovariance, VecchiaFactor
+from dwjax.spatial.vecchia.factor import Patterns, SignalFactor, VecchiaFactor
 
 MAX_ITERATIONS = 2000
 _EXACT = 1e-9  # the relative residual on a lattice, where products with Σ are exact

@@ -8,10 +8,10 @@ from scipy.linalg import blas, lapack
 from scipy.spatial import KDTree
 
 from dwjax._runtime.memory import require_memory
+from dwjax.spatial.cholesky import cholesky_factor
 from dwjax.spatial.covariances import Covariance
 from dwjax.spatial.layouts import Layout
 from dwjax.spatial.likelihood import Scoring
-from dwjax.spatial.vecchia.factor import SingularCovariance
 from dwjax.spatial.vecchia.neighbours import nearest
 
 MOST_DENSE = 500  # values, which make a single block
@@ -77,10 +77,7 @@ def lower_factor(signal: np.ndarray, noise: np.ndarray, covariance: Covariance) 
     """The lower triangular Cholesky factor of a block's signal plus its noise."""
     matrix = signal.copy(order="F")
     np.einsum("ii->i", matrix)[:] += noise + JITTER
-    lower, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
-    if failed:
-        raise SingularCovariance(covariance.kernel)
-    return np.asarray(lower)
+    return cholesky_factor(matrix, covariance.kernel, overwrite=True)
 
 
 def _distant(

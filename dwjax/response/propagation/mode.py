@@ -19,10 +19,10 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.response.propagation.priors import Penalty, latent_priors, penalty_scoring
 from dwjax.response.propagation.scores import Evaluation, Scorer
 from dwjax.response.response import FamilyResponse
+from dwjax.spatial.cholesky import SingularCovariance
 from dwjax.spatial.detrended import Detrended
 from dwjax.spatial.likelihood import Scoring
 from dwjax.spatial.matrices import cholesky, inverse
-from dwjax.spatial.vecchia.factor import SingularCovariance
 
 # The score of data with a family, in the form that the optimiser and the profiles take.
 #

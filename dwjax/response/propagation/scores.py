@@ -13,11 +13,11 @@ from dwjax.response.family import Family
 from dwjax.response.propagation.blocks import block_scoring, sequential_blocks
 from dwjax.response.propagation.likelihood import Propagated
 from dwjax.response.propagation.pseudo_observations import Observed, Propagation, PseudoObservations
+from dwjax.spatial.cholesky import SingularCovariance
 from dwjax.spatial.covariances import Covariance
 from dwjax.spatial.detrended import Detrended
 from dwjax.spatial.layouts import layout_of
 from dwjax.spatial.likelihood import Scoring
-from dwjax.spatial.vecchia.factor import SingularCovariance
 from dwjax.spatial.vecchia.likelihood import STRETCH_TOLERATED
 
 _DIFFERENCE = 1e-5  # the step over which a covariance is differentiated

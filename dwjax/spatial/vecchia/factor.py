@@ -19,10 +19,10 @@ from scipy.spatial import KDTree
 
 from dwjax._runtime.compilation import stage
 from dwjax._runtime.devices import on_the_cpu
-from dwjax._runtime.remedies import remedy
 from dwjax._runtime.types import AnyArray
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.isotropic import without_nuggets
+from dwjax.spatial.cholesky import SingularCovariance
 from dwjax.spatial.covariances import OBSERVED_JITTER, Covariance
 from dwjax.spatial.vecchia.conditionals import rows_of
 from dwjax.spatial.vecchia.neighbours import NO_CELL, nearest, precision_classes
@@ -138,25 +138,6 @@ class VecchiaFactor:
         kind = np.int32 if rows.size < 2**31 else np.int64
         starts = np.arange(0, rows.size + 1, rows.shape[1], dtype=kind)
         return sparse.csr_array((rows.ravel(), places.ravel(), starts), (len(rows), self.size))
-
-
-class SingularCovariance(RuntimeError, ValueError):
-    """A covariance matrix has no Cholesky factor. The kernel is at fault, so it is a bad value."""
-
-    def __init__(self, kernel: Kernel | str) -> None:
-        super().__init__(kernel if isinstance(kernel, str) else singular(kernel))
-
-
-def singular(kernel: Kernel) -> str:
-    """What to say when a covariance matrix has no Cholesky factor."""
-    return f"The covariance matrix of {kernel!r} is not positive definite to rounding error. " + (
-        remedy(
-            "A very smooth kernel, or points that are very close, need a Nugget of 1e-6 of the "
-            "variance or more. If the kernel is your own, check that it is a valid covariance.",
-            shell='A very smooth kernel needs "+ nugget" in --kernel.',
-            fill="The data may be too smooth to hold any noise.",
-        )
-    )
 
 
 def _precise_first(

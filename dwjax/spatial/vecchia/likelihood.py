@@ -29,6 +29,7 @@ from dwjax.data.sites import Sites
 from dwjax.data.trend import ResolvedTrend, Trend, TrendLike, describe_trend
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
+from dwjax.spatial.cholesky import singular
 from dwjax.spatial.covariances import kernel_metric
 from dwjax.spatial.detrended import Detrended
 from dwjax.spatial.layouts import layout_of
@@ -46,7 +47,7 @@ from dwjax.spatial.vecchia.conditionals import (
     rows_and_changes,
     rows_of,
 )
-from dwjax.spatial.vecchia.factor import Patterns, SignalFactor, singular
+from dwjax.spatial.vecchia.factor import Patterns, SignalFactor
 from dwjax.spatial.vecchia.neighbours import NO_CELL
 from dwjax.spatial.vecchia.probes import VecchiaProbes, is_very_smooth
 

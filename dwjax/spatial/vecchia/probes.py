@@ -23,8 +23,8 @@ import jax
 import numpy as np
 from jax import Array
 from scipy import sparse
-from scipy.linalg import lapack
 
+from dwjax.spatial.cholesky import SingularCovariance, neighbour_gains
 from dwjax.spatial.covariances import Covariance
 from dwjax.spatial.vecchia.factor import Patterns, SignalFactor
 from dwjax.spatial.vecchia.neighbours import NO_CELL
@@ -43,12 +43,11 @@ def is_very_smooth(covariance: Covariance, patterns: Patterns) -> bool:
     sample, gains = np.roll(sample[:, ::-1], -1, axis=1), []  # the nearest first, and itself last
     for values, matrix in zip(sample, covariance.signal_matrices(sample), strict=True):
         covariance.add_noise(matrix, values, len(values))
-        lower, failed = lapack.dpotrf(matrix, lower=True)
-        if failed:  # the values are alike to rounding error
+        try:
+            falls, left = neighbour_gains(matrix, covariance.kernel)
+        except SingularCovariance:  # the values are alike to rounding error
             return True
-        # The factor's last row holds the fall in the variance as each neighbour is added.
-        falls = lower[-1] ** 2
-        gains.append(np.log(falls[len(falls) // 2 :].sum() / falls[-1]))
+        gains.append(np.log1p(falls[len(values) // 2 :].sum() / left))
     return bool(gains and np.mean(gains) > _SMOOTH_GAIN)
 
 
