@@ -16,9 +16,9 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.response.censored import Censored
 from dwjax.response.counts import Binomial, Poisson
 from dwjax.response.family import Family, refuse_family
+from dwjax.spatial.cholesky import singular
 from dwjax.spatial.detrended import Detrended
 from dwjax.spatial.likelihood import Likelihood, Terms
-from dwjax.spatial.vecchia.factor import singular
 
 # By their names in a saved file, which must never change.
 FAMILIES: dict[str, type[Family]] = {
