@@ -36,8 +36,9 @@ from dwjax.response.propagation.posterior import family_posterior
 from dwjax.response.response import FamilyResponse
 from dwjax.response.transforms import IDENTITY, TransformLike, resolve_transforms, transformed
 from dwjax.spatial.lag_table import all_lags, cross_table, with_mean_error
-from dwjax.spatial.likelihood import Likelihood, expand
+from dwjax.spatial.likelihood import Expansion, Likelihood, Scoring, expand
 from dwjax.whittle.likelihood import DebiasedWhittle
+from dwjax.whittle.probes import ScoreForms
 from dwjax.whittle.stencils import BROKEN_SHARE, filter_for_covariance, unbroken_share
 from dwjax.whittle.taper import Taper
 
@@ -221,9 +222,9 @@ def _compile_probes(likelihood: Likelihood, space: ParameterSpace, key: Array) -
         return
     if likelihood.scales.is_large or not likelihood.nearly_efficient:
         return
-    vector = np.zeros(len(space.names))
-    shapes = jax.eval_shape(lambda terms: expand(terms, space, vector), likelihood.terms)
-    blank = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+    vector, spectrum = np.zeros(len(space.names)), np.ones(likelihood.terms.periodogram.shape)
+    forms = ScoreForms(*jax.device_put((spectrum, np.stack([spectrum] * len(vector)))))
+    blank = Expansion(Scoring(0.0, vector, np.eye(len(vector))), forms)
     probes = likelihood.probes(space, vector, blank)
     compile_ahead(lambda: probes.estimates(key, range(probes.first_pairs)))
 

@@ -107,7 +107,7 @@ def test_a_smooth_field_with_no_nugget_is_not_lost_in_rounding():
 
 
 def test_a_default_job_is_a_few_programs_and_a_second_shape_shares_the_sampler(monkeypatch):
-    programs, find = {}, Stage._program
+    field, programs, find = cases.field(), {}, Stage._program
 
     def watched(stage, form, *rest):
         program, static = find(stage, form, *rest), form.static
@@ -117,10 +117,10 @@ def test_a_default_job_is_a_few_programs_and_a_second_shape_shares_the_sampler(m
         return program
 
     monkeypatch.setattr(Stage, "_program", watched)
-    dw.infer(cases.field(), dw.Exponential())
+    dw.infer(field, dw.Exponential())
     first = dict(programs)
     assert len(first) <= 9
-    dw.infer(cases.field().values[:, 8:], dw.Matern(nu=0.5))
+    dw.infer(field.values[:, 8:], dw.Matern(nu=0.5))
     again = [name for program, name in programs.items() if program not in first]
     assert "expand" in again
     assert {"run_chain", "_step", "_locate"} <= set(first.values()) - set(again)
