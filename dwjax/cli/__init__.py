@@ -11,7 +11,8 @@ from dwjax.cli.jax_settings import configure_jax
 
 __all__ = ["main"]
 
-_FAILED, _INTERRUPTED = 1, 130
+_FAILED = 1
+_INTERRUPTED = 130  # as a shell reports a process that Ctrl-C has ended
 
 
 def main(argv: Sequence[str] | None = None) -> int:

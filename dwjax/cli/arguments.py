@@ -30,24 +30,26 @@ def parser() -> argparse.ArgumentParser:
     def command(function: Callable[..., str]) -> argparse.ArgumentParser:
         about = function.__doc__
         # No abbreviations, because a new flag would break the scripts that used them.
-        own = choices.add_parser(
+        subparser = choices.add_parser(
             function.__name__, help=about, description=about, allow_abbrev=False
         )
-        own.set_defaults(command=function)
-        own.add_argument(
+        subparser.set_defaults(command=function)
+        subparser.add_argument(
             "--seed", type=_whole(0, 2**63 - 1), default=0, metavar="N", help="default: 0"
         )
-        own.add_argument("--plot", metavar="FILE", help="save a figure, as .png, .pdf or .svg")
-        own.add_argument("--json", action="store_true", help="print the result as JSON")
-        own.add_argument("--quiet", action="store_true", help="show no progress")
-        own.add_argument("--traceback", action="store_true", help="show where an error arose")
-        return own
+        subparser.add_argument(
+            "--plot", metavar="FILE", help="save a figure, as .png, .pdf or .svg"
+        )
+        subparser.add_argument("--json", action="store_true", help="print the result as JSON")
+        subparser.add_argument("--quiet", action="store_true", help="show no progress")
+        subparser.add_argument("--traceback", action="store_true", help="show where an error arose")
+        return subparser
 
     fill, infer, predict, demo = map(
         command, (commands.fill, commands.infer, commands.predict, commands.demo)
     )
-    for own in (infer, demo):
-        own.add_argument("--out", metavar="FILE", help="save the posterior, as NetCDF")
+    for subparser in (infer, demo):
+        subparser.add_argument("--out", metavar="FILE", help="save the posterior, as NetCDF")
     add_reading(infer)
     _add_model(infer.add_argument_group("the model").add_argument)
     add_family(infer, "none")
@@ -68,29 +70,29 @@ def parser() -> argparse.ArgumentParser:
     about = "fill a raster of classes, or one with a colour table, as if it held quantities"
     fill.add_argument("--as-numbers", action="store_true", help=about)
     add_region(fill)
-    for own in (predict, fill):
-        add_places(own)
-        _add_questions(own.add_argument_group("further maps").add_argument)
-        add_averages(own)
+    for subparser in (predict, fill):
+        add_places(subparser)
+        _add_questions(subparser.add_argument_group("further maps").add_argument)
+        add_averages(subparser)
     add_covariates(fill)
     _add_windows(command(windows))
     _add_tiles(fill)
     return top
 
 
-def _add_windows(own: argparse.ArgumentParser) -> None:
+def _add_windows(subparser: argparse.ArgumentParser) -> None:
     def cells(text: str) -> int | list[int]:
         each = list(map(_whole(1), text.split(",")))
         return each if len(each) > 1 else each[0]
 
-    add = own.add_argument
+    add = subparser.add_argument
     add("--out", metavar="FILE", help="save the maps, as NetCDF, GeoTIFF (.tif), CSV or GeoPackage")
     about = "the side of a window, or one per axis as in 32,64; default: 64"
     add("--size", type=cells, default=64, metavar="CELLS", help=about)
     add("--step", type=cells, metavar="CELLS", help="between windows; default: half of --size")
-    add_reading(own)
-    _add_kernel_and_trend(own.add_argument_group("the model").add_argument)
-    add_covariates(own)
+    add_reading(subparser)
+    _add_kernel_and_trend(subparser.add_argument_group("the model").add_argument)
+    add_covariates(subparser)
 
 
 def _add_kernel_and_trend(add: Callable[..., object]) -> None:

@@ -105,7 +105,7 @@ def fill(arguments: Namespace, console: Console) -> str:
     console.step(f"Wrote {arguments.out}")
     if arguments.json:
         return predictions_json(each)
-    return "\n".join(repr(with_warnings(own, ())) for own in each.values())
+    return "\n".join(repr(with_warnings(result, ())) for result in each.values())
 
 
 def _filled_whole(
@@ -184,13 +184,15 @@ def _deliver_map(
     named = {"": prediction} if isinstance(prediction, Prediction) else prediction
     averages = {}
     if regions is not None:
-        averages = {name: own.average(regions, key=arguments.seed) for name, own in named.items()}
+        averages = {
+            name: result.average(regions, key=arguments.seed) for name, result in named.items()
+        }
     if arguments.average_out:
         save_averages(averages, arguments.average_out)
         console.step(f"Wrote {arguments.average_out}")
     if arguments.json:
         return predictions_json(named, averages)
-    tables = (f"{name}\n{replace(own, warnings=())!r}" for name, own in averages.items())
+    tables = (f"{name}\n{replace(result, warnings=())!r}" for name, result in averages.items())
     return "\n".join([repr(with_warnings(prediction, ())), *tables])
 
 

@@ -17,6 +17,7 @@ import numpyro.distributions as dist
 
 from dwjax.cli.reading import read_data
 from dwjax.inference.priors import PCPrior
+from dwjax.io.text.numerals import is_number
 from dwjax.kernels.anisotropic import Anisotropic
 from dwjax.kernels.base import Kernel, Sum
 from dwjax.kernels.isotropic import (
@@ -215,6 +216,13 @@ def read_family(arguments: Namespace) -> Any:
             raise ValueError(f"{match[1]} takes {' and '.join(names)}, once each, not {part!r}.")
         given[name] = _argument(kind, name, value, arguments)
     return kind(**given)
+
+
+def family_names_variables(text: str) -> bool:
+    """Whether any argument of this --family is a variable of the file, and not one number."""
+    parts = (part.rpartition("=")[2].strip() for part in text.partition("(")[2].split(","))
+    values = (part.removesuffix(")").strip() for part in parts)
+    return any(x and x.strip("'\"") not in ("logit", "probit") and not is_number(x) for x in values)
 
 
 def _argument(kind: type[Family], name: str, text: str, arguments: Namespace) -> Any:

@@ -103,9 +103,9 @@ def save_averages(averages: Mapping[str, Averages], path: str) -> None:
     """One table, whose columns begin with the variables' names if there are several."""
     import xarray as xr
 
-    each = {name: own.to_xarray() for name, own in averages.items()}
+    each = {name: table.to_xarray() for name, table in averages.items()}
     if len(each) > 1:
-        each = {n: own.rename({key: f"{n}_{key}" for key in own}) for n, own in each.items()}
+        each = {n: table.rename({key: f"{n}_{key}" for key in table}) for n, table in each.items()}
     write_regions(xr.merge(each.values(), combine_attrs="override"), path)
 
 
@@ -113,12 +113,12 @@ def predictions_json(
     named: Mapping[str, Prediction], averages: Mapping[str, Averages] | None = None
 ) -> str:
     """How predictions went, for programs, by the names of their variables if there are several."""
-    each = {name: _prediction_record(own) for name, own in named.items()}
-    for name, own in (averages or {}).items():
-        each[name]["averages"] = own.to_xarray().to_dataframe().to_dict("index")
+    each = {name: _prediction_record(prediction) for name, prediction in named.items()}
+    for name, table in (averages or {}).items():
+        each[name]["averages"] = table.to_xarray().to_dataframe().to_dict("index")
     if len(each) == 1:
         return strict_json(*each.values())
-    warnings = dict.fromkeys(message for own in named.values() for message in own.warnings)
+    warnings = dict.fromkeys(message for result in named.values() for message in result.warnings)
     return strict_json({"variables": each, "warnings": _as_flags(warnings)})
 
 

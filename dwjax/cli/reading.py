@@ -34,7 +34,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     """The data file, and the flags that `read_data` follows."""
     parser.add_argument(
         "file",
-        help="NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or a text table; for points also GeoJSON, "
+        help="NetCDF, Zarr, a raster such as GeoTIFF, .npy, .npz or text; for points also GeoJSON, "
         "a GeoPackage, a shapefile or Parquet",
     )
     add = parser.add_argument_group("reading the file").add_argument

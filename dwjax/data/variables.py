@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 Name = TypeVar("Name", bound=Hashable)
 
-_MOST_LISTED = 20
+_MOST_LISTED = 20  # names in one message, so that it fits on a screen
 
 
 def choose_variable(
@@ -75,22 +75,22 @@ def selected(array: "xr.DataArray", select: Mapping[str, object]) -> "xr.DataArr
 
 def _position(axis: "xr.DataArray", wanted: object) -> int:
     coordinates = axis_values(axis)
-    found = np.array([], int)
+    matches = np.array([], int)
     with suppress(KeyError, ValueError, TypeError):
         if coordinates.dtype.kind in "fiu":
             # Float32 coordinates match the decimals that they print as.
             rounding = 2e-7 if (coordinates.astype(np.float32) == coordinates).all() else 1e-12
-            found = np.flatnonzero(np.isclose(coordinates, float(str(wanted)), rounding, 0))
+            matches = np.flatnonzero(np.isclose(coordinates, float(str(wanted)), rounding, 0))
         else:
             positions = axis.copy(data=np.arange(axis.size))
-            found = np.ravel(positions.sel({axis.name: wanted}).values)
-    if len(found) != 1:
-        choices = coordinates[found] if len(found) else coordinates
+            matches = np.ravel(positions.sel({axis.name: wanted}).values)
+    if len(matches) != 1:
+        choices = coordinates[matches] if len(matches) else coordinates
         raise ValueError(
-            f"{wanted!r} matches {len(found) or 'none'} of the coordinates of {axis.name!r}. "
+            f"{wanted!r} matches {len(matches) or 'none'} of the coordinates of {axis.name!r}. "
             f"Select one of {_listed(map(as_text, choices[: _MOST_LISTED + 1]))}."
         )
-    return int(found[0])
+    return int(matches[0])
 
 
 def _listed(names: Iterable[str]) -> str:

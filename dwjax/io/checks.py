@@ -84,8 +84,8 @@ def require_extra(package: str, purpose: str) -> ModuleType:
 
 # The largest inputs that `read` takes, checked before their values are loaded.
 
-MAX_CELLS = 100_000_000
-MAX_TEXT_BYTES = 100_000_000
+MAX_CELLS = 100_000_000  # 0.8 GB as floats, of which decoding holds several copies
+MAX_TEXT_BYTES = 100_000_000  # Parsing takes many times the size of the file.
 
 
 def require_cells(shape: Sequence[float]) -> None:

@@ -1,8 +1,9 @@
-"""A file's format, from its first bytes."""
+"""A file's format: from its first bytes if it is read, and from its name if it is written."""
 
 import bz2
 import gzip
 import lzma
+import os
 import re
 import zipfile
 import zlib
@@ -11,11 +12,14 @@ from contextlib import suppress
 from io import BufferedIOBase
 from pathlib import Path
 
+from dwjax.io.rasters.gdal import open_raster
+
 TABLE_FORMATS = ("geojson", "vectors", "parquet")  # These never hold a grid.
 
 _BINARY = {
     (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"): "netcdf",
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "geotiff",
+    (b"GRIB",): "gdal",
     (b"\x93NUMPY",): "npy",
     (b"PK\x03\x04",): "npz",
     (b"PAR1",): "parquet",
@@ -34,22 +38,20 @@ _UNREADABLE = {
         "array to Field, or export it from R as CSV, NetCDF or GeoTIFF."
     ),
     tuple(_COMPRESSED): "The file is compressed. Decompress it first.",
-    (b"GRIB",): (
-        "This is a GRIB file, which fill_scene reads. For anything else, open it with xarray and "
-        "cfgrib, and pass the array to Field."
-    ),
     (b"\xd0\xcf\x11\xe0",): "This is an Excel workbook. Save the sheet as CSV.",
     (b"version https://git-lfs",): "This is a Git LFS pointer. Fetch the data with `git lfs pull`.",
 }
 
 
 def file_format(file: Path) -> str:
-    """One of "netcdf", "geotiff", "npy", "npz" and "text", or one of `TABLE_FORMATS`.
+    """One of "netcdf", "zarr", "geotiff", "gdal", "npy", "npz", "text" and `TABLE_FORMATS`.
 
     Formats that are known and cannot be read are refused, with advice.
     """
+    if is_zarr_store(file):
+        return "zarr"
     with file.open("rb") as stream:
-        start = stream.read(32)
+        start, is_binary = stream.read(32), b"\0" in stream.read(1024)
     for signature, opener in _COMPRESSED.items():
         if start.startswith(signature):  # as R's files are, unless it is told otherwise
             with suppress(OSError, EOFError, lzma.LZMAError, zlib.error), opener(file) as inside:
@@ -62,7 +64,31 @@ def file_format(file: Path) -> str:
         return "geojson"
     if start.startswith(b"PK") and _is_a_zipped_shapefile(file):
         return "vectors"
-    return next((name for marks, name in _BINARY.items() if start.startswith(marks)), "text")
+    kind = next((name for marks, name in _BINARY.items() if start.startswith(marks)), "text")
+    if kind == "text" and (is_binary or file.suffix.lower() == ".vrt"):
+        with suppress(OSError, ImportError), open_raster(file):
+            return "gdal"
+    return kind
+
+
+def is_zarr_store(path: Path) -> bool:
+    """Whether this is a folder that holds a group of Zarr arrays."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def is_geotiff(path: str | os.PathLike[str]) -> bool:
+    """Whether this is the name of a GeoTIFF."""
+    return Path(path).suffix.lower() in (".tif", ".tiff")
+
+
+def is_netcdf(path: str | os.PathLike[str]) -> bool:
+    """Whether this is the name of a NetCDF file."""
+    return Path(path).suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf")
+
+
+def is_zarr(path: str | os.PathLike[str]) -> bool:
+    """Whether this is the name of a Zarr store."""
+    return Path(path).suffix.lower() == ".zarr"
 
 
 def _is_a_zipped_shapefile(file: Path) -> bool:

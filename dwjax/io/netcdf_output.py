@@ -3,8 +3,8 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Container, Hashable, Iterable
+from typing import TYPE_CHECKING, Any
 
 from dwjax._runtime.threads import NETCDF_LOCK
 from dwjax.io.atomic import replacing
@@ -12,6 +12,8 @@ from dwjax.io.atomic import replacing
 if TYPE_CHECKING:
     import xarray as xr
 
+# The fastest level of compression, and checksums that expose damage.
+COMPRESSION: dict[str, Any] = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
 _LONGEST_NAME = 200  # bytes; the limit is 256, and a suffix may follow
 
 
@@ -27,20 +29,18 @@ def legal_names(names: Iterable[str], taken: Iterable[str] = ()) -> dict[str, st
     return {name: legal[name] for name in names}
 
 
-def write_netcdf(tree: "xr.DataTree", path: str | os.PathLike[str]) -> None:
-    """Write a DataTree atomically. Its numbers are compressed, and checksums expose damage.
-
-    Coordinates get no fill value, because CF allows them no gaps.
-    """
-    packed = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
-    encoding = {
-        group.path: {
-            name: packed | ({"_FillValue": None} if name in group.coords else {})
-            for name, variable in group.variables.items()
-            if variable.dtype.kind in "fiub" and variable.ndim and variable.size
-        }
-        for group in tree.subtree
+def compressed(dataset: "xr.Dataset", coords: Container[object]) -> dict[Hashable, dict]:
+    """xarray's encoding for the numbers. Coordinates get no fill value, as CF allows no gaps."""
+    return {
+        name: COMPRESSION | ({"_FillValue": None} if name in coords else {})
+        for name, variable in dataset.variables.items()
+        if variable.dtype.kind in "fiub" and variable.ndim and variable.size
     }
+
+
+def write_netcdf(tree: "xr.DataTree", path: str | os.PathLike[str]) -> None:
+    """Write a DataTree, such as a posterior, atomically."""
+    encoding = {group.path: compressed(group.dataset, group.coords) for group in tree.subtree}
     with replacing(path) as draft, NETCDF_LOCK:
         tree.to_netcdf(draft, engine="netcdf4", encoding=encoding)
 

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 
 from dwjax._runtime.checks import warn
-from dwjax.data.encoding import fill_value_warnings, without_values
+from dwjax.data.encoding import decoded, fill_value_warnings, without_values
 from dwjax.data.field import Field, arranged_like
 from dwjax.data.fields import Fields
+from dwjax.data.geo.crs import declared_transform
 from dwjax.data.geo.labels import from_xarray
 from dwjax.data.geo.spacing import Spacing
 from dwjax.data.kinds import as_template
@@ -22,14 +24,14 @@ from dwjax.io.checks import (
     check_text_options,
     doubts_of_errors,
     error_source,
-    existing_file,
     garbled,
+    require_cells,
 )
 from dwjax.io.formats import TABLE_FORMATS, file_format
 from dwjax.io.rasters.esri_ascii import is_esri_ascii, read_esri_ascii
-from dwjax.io.rasters.geotiff import read_geotiff
-from dwjax.io.rasters.netcdf import read_netcdf, read_station_places
+from dwjax.io.rasters.netcdf import read_station_places
 from dwjax.io.rasters.numpy_arrays import read_npy, read_npz
+from dwjax.io.rasters.opening import existing_source, open_stored
 from dwjax.io.read_points import open_table
 from dwjax.io.text.lines import read_lines
 from dwjax.io.text.matrix_or_table import read_table
@@ -37,7 +39,7 @@ from dwjax.io.text.matrix_or_table import read_table
 if TYPE_CHECKING:
     import xarray as xr
 
-_READERS = {"geotiff": read_geotiff, "npy": read_npy, "npz": read_npz}
+_READERS = {"npy": read_npy, "npz": read_npz}
 
 
 class _TextOptions(NamedTuple):
@@ -66,7 +68,7 @@ def read(  # type: ignore[misc]  # the options are listed once, here
     encoding: str | None = None,
     date_order: str | None = None,
 ) -> Field | Fields:
-    """Read a field from NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz, a text matrix or a long table.
+    """Read a field from NetCDF, Zarr, a raster such as GeoTIFF, .npy, .npz or a table of text.
 
     The format is recognised from the content. Declared fill values and packing are honoured. A
     grid of more than 100 million cells, or text of more than 100 MB, is refused unread.
@@ -87,7 +89,7 @@ def read(  # type: ignore[misc]  # the options are listed once, here
         encoding: The encoding of a text file that is not Unicode.
         date_order: "dmy", "mdy" or "ymd", where a text file's dates fit more than one.
     """
-    file = existing_file(path)
+    file = existing_source(path)
     if not isinstance(select, Mapping | None):
         raise TypeError(f'select maps axes to coordinates, as in {{"level": 500}}; got {select!r}.')
     text = _TextOptions(coordinates, decimal, encoding, date_order)
@@ -113,10 +115,12 @@ def read(  # type: ignore[misc]  # the options are listed once, here
 
 def read_template(path: str | os.PathLike[str], variable: str | None = None) -> Field | Table:
     """The places in a file, whatever values it has there: a grid, or else a table of points."""
-    file = existing_file(path)
+    file = existing_source(path)
     try:
         kind = file_format(file)
-        band = variable or (1 if kind == "geotiff" else None)  # All bands have the same cells.
+        band = variable or (
+            1 if kind in ("geotiff", "gdal") else None
+        )  # All bands have the same cells.
         if kind == "netcdf" and (stations := read_station_places(file)):
             return stations
         try:
@@ -156,12 +160,14 @@ def _read_field(
                 "only marks where to predict, give its path as `at`."
             )
         if (source := error_source(errors)) is not None:
-            sds, own = _read_errors(file, source, array, select, missing, text)
-            errors, doubts = sds, doubts + [doubt for doubt in own if doubt not in doubts]
+            sds, more = _read_errors(file, source, array, select, missing, text)
+            errors, doubts = sds, doubts + [doubt for doubt in more if doubt not in doubts]
         elif errors is None and (name := errors_coordinate(array)):
             errors = array[name].values
             doubts += [] if select else changed_values(array.values, array[name].attrs)
         values, steps, _, labels = from_xarray(array, spacing, None)
+        if array.ndim == 2 and values.ndim == 1:  # One row of a raster keeps its place.
+            labels = replace(labels, transform=declared_transform(array))
         errors = arranged_like(array, errors, spacing)
         field = Field(values, steps, errors=errors, labels=labels)
     except ValueError as error:
@@ -227,10 +233,18 @@ def _read_array(
         raise ValueError(
             "`coordinates`, `decimal`, `encoding` and `date_order` are for text files only."
         )
-    if kind == "netcdf":  # which loads only what is selected
-        return read_netcdf(file, variable, select)
-    whole = _read_text(file, variable, text) if kind == "text" else _READERS[kind](file, variable)
-    return selected(whole[0], select), whole[1]
+    if kind == "text":
+        array, doubts = _read_text(file, variable, text)
+    elif kind in _READERS:
+        array, doubts = _READERS[kind](file, variable)
+    else:
+        [array], doubts = open_stored(file, variable)
+    stored = selected(array, select)
+    require_cells(stored.shape)
+    array, invalid = decoded(stored.load())
+    if errors := errors_coordinate(stored):
+        array = array.assign_coords({errors: stored[errors].variable})
+    return array, doubts + invalid
 
 
 def _read_text(

@@ -88,18 +88,18 @@ def read_points(
             options = (decimal, encoding, date_order, column)
             table, guessed_encoding = open_table(file, variable, coordinates, *options)
         table = table.with_crs(as_wkt(crs))
-        found = read_variable(table, variable, coordinates, geographic, column)
-        if column is not None and found.errors is not None:
-            found = found._replace(errors=(sds := without_values(found.errors, missing)))
-            found.doubts.extend(doubts_of_errors(sds, found.values))
-        points = as_points(found._replace(values=without_values(found.values, missing)))
+        reading = read_variable(table, variable, coordinates, geographic, column)
+        if column is not None and reading.errors is not None:
+            reading = reading._replace(errors=(sds := without_values(reading.errors, missing)))
+            reading.doubts.extend(doubts_of_errors(sds, reading.values))
+        points = as_points(reading._replace(values=without_values(reading.values, missing)))
         if column is None and errors is not None:
             points = points.with_errors(errors)
         if np.isnan(points.values).all():
             raise ValueError("Every value is missing. Check the variable and the fill value.")
     except ValueError as error:
         raise ValueError(f"{prefix}{error}") from error
-    doubts = found.doubts + garbled(f"{found.name} {found.units or ''}", guessed_encoding)
+    doubts = reading.doubts + garbled(f"{reading.name} {reading.units or ''}", guessed_encoding)
     doubts += fill_value_warnings(points.values, "pass missing={}")
     warn(prefix + doubt for doubt in doubts)
     return points

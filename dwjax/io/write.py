@@ -1,20 +1,21 @@
 """Write fields and predictions, placed as their input was: as rasters, or as a table of places."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.data.geo.axes import geographic_role
 from dwjax.data.geo.crs import crs_units_in
 from dwjax.data.geo.dates import GREGORIAN, as_dates
 from dwjax.data.geo.labels import Labels
 from dwjax.data.observations import Observations
-from dwjax.io.atomic import replacing
+from dwjax.io.atomic import replacing, require_writable
 from dwjax.io.checks import require_extra
-from dwjax.io.netcdf_output import legal_names, write_netcdf
-from dwjax.io.rasters.geotiff_output import check_geotiff, write_geotiff
+from dwjax.io.formats import is_geotiff, is_netcdf
+from dwjax.io.netcdf_output import write_netcdf
+from dwjax.io.rasters.writing import placement, replace_sidecars, write_raster
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,20 +91,7 @@ def _as_table(dataset: "xr.Dataset", places: Observations) -> "pd.DataFrame":
     return pd.DataFrame(columns)
 
 
-# Write fields and predictions, placed as their input was.
-
-_NETCDF, _GEOTIFF = (".nc", ".nc4", ".cdf", ".netcdf"), (".tif", ".tiff")
 _TABLES = {".csv": write_csv, ".gpkg": write_geopackage}
-
-
-def is_geotiff(path: str | os.PathLike[str]) -> bool:
-    """Whether this is the name of a GeoTIFF."""
-    return Path(path).suffix.lower() in _GEOTIFF
-
-
-def is_netcdf(path: str | os.PathLike[str]) -> bool:
-    """Whether this is the name of a NetCDF file."""
-    return Path(path).suffix.lower() in _NETCDF
 
 
 def is_table(path: str | os.PathLike[str]) -> bool:
@@ -118,7 +106,7 @@ def check_format(places: Observations, path: str | os.PathLike[str]) -> None:
             raise ValueError(
                 "A GeoTIFF holds a grid, and these are points. End the name in .csv, .gpkg or .nc."
             )
-        check_geotiff(places.index_grid, places.labels)
+        placement(_labels_of(places))
     elif Path(path).suffix.lower() == ".gpkg":
         check_geopackage(places)
 
@@ -128,7 +116,9 @@ def write_maps(dataset: "xr.Dataset", places: Observations, path: str | os.PathL
     check_format(places, path)
     suffix = Path(path).suffix.lower()
     if is_geotiff(path):
-        write_geotiff(dataset, places.index_grid, places.labels, path)
+        with replacing(path) as draft:
+            write_raster(dataset, _labels_of(places), draft, path)
+            replace_sidecars(draft, require_writable(path))
     elif suffix in _TABLES:
         _TABLES[suffix](dataset, places, path)
     elif is_netcdf(path):
@@ -160,34 +150,13 @@ def write_regions(dataset: "xr.Dataset", path: str | os.PathLike[str]) -> None:
 
 
 def write_cf(dataset: "xr.Dataset", places: Observations, path: str | os.PathLike[str]) -> None:
-    """Write NetCDF that follows the CF conventions."""
-    import xarray as xr
-
+    """Write NetCDF that follows the CF conventions, whatever the extension."""
     if not places.gridded:
         dataset = dataset.assign_attrs(featureType="point")
-    write_netcdf(xr.DataTree(as_cf(dataset, places.labels)), path)
+    with replacing(path) as draft:
+        write_raster(dataset, _labels_of(places), draft, named="maps.nc")
 
 
-def as_cf(dataset: "xr.Dataset", labels: Labels | None) -> "xr.Dataset":
-    """The dataset as CF asks for it and GDAL needs it: y and x last, and no jump in longitude."""
-    if labels is not None and (plane := labels.plane) is not None:
-        dataset = dataset.transpose(..., *plane.dims)
-        x = dataset[plane.dims[1]]
-        if geographic_role(plane.dims[1], x.attrs) and np.abs(np.diff(plane.x - x.values)).any():
-            dataset = dataset.assign_coords({x.name: (x.name, plane.x, x.attrs)})
-        if plane.y[0] < plane.y[-1]:
-            dataset = _without_transform(dataset)
-    axes = legal_names(map(str, dataset.coords))
-    variables = legal_names(map(str, dataset.data_vars), axes.values())
-    return dataset.rename(axes | variables).assign_attrs(Conventions="CF-1.8")
-
-
-def _without_transform(dataset: "xr.Dataset") -> "xr.Dataset":
-    """The dataset without GDAL's transform, which is misread if the rows run northwards.
-
-    Newer versions of GDAL flip such rows and still apply the transform, which mirrors the map.
-    """
-    dataset = dataset.copy()
-    for variable in dataset.variables.values():
-        variable.attrs.pop("GeoTransform", None)
-    return dataset
+def _labels_of(places: Observations) -> Labels:
+    labels = places.labels or Labels.of_a_bare_array(len(places.shape))
+    return replace(labels, spacing=places.index_grid.spacing) if places.gridded else labels

@@ -1,1 +1,1 @@
-"""Readers of formats that hold a grid as an array."""
+"""Formats that hold a grid as an array: one reader and one writer, for maps of any size."""

@@ -30,7 +30,7 @@ def placed(values: np.ndarray, transform: Transform, crs: str | None) -> "xr.Dat
 # The CRS in a .prj file beside a raster.
 
 _ONE_CELL = "ncols 1\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n0\n"
-_LONGEST_PRJ = 100_000
+_LONGEST_PRJ = 100_000  # characters, which is far more than any WKT takes
 
 
 def read_prj(raster: Path) -> tuple[str | None, float, list[str]]:
@@ -48,8 +48,8 @@ def read_prj(raster: Path) -> tuple[str | None, float, list[str]]:
             return parse_crs(text).to_wkt(), 1.0, []
     else:
         try:
-            if found := _old_style(text):
-                return *found, []
+            if crs_and_scale := _old_style(text):
+                return *crs_and_scale, []
         except ImportError as error:
             problem = f"{error}."
     return None, 1.0, [f"{problem} Until then the field has no CRS."]

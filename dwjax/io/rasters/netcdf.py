@@ -1,63 +1,43 @@
 """NetCDF 3 and 4."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dwjax._runtime.threads import NETCDF_LOCK
-from dwjax.data.encoding import decoded
-from dwjax.data.geo.crs import with_grid_mapping
-from dwjax.data.saved_errors import errors_as_coordinates, errors_coordinate
 from dwjax.data.table_sources import places_of_stations, station_axis, table_of
 from dwjax.data.tables import Table
-from dwjax.data.variables import choose_variable, gridded_variables, selected
-from dwjax.io.checks import POINTS_ADVICE, require_cells
+from dwjax.io.checks import require_cells
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def read_netcdf(
-    path: Path, variable: str | int | None, select: Mapping[str, object]
-) -> tuple["xr.DataArray", list[str]]:
-    """One variable with its coordinates. "group/name" names a variable inside a group."""
-    group, _, name = str(variable).rpartition("/")
+def lazy_netcdf(path: Path, group: str) -> "xr.Dataset":
+    """The file or one of its groups, with nothing decoded. It is open only while it is read."""
+    import xarray as xr
+
+    from dwjax.io.rasters.lazy import lazy_array
+
+    variables = {}
     with NETCDF_LOCK, open_netcdf(path, group) as dataset:
-        dataset = errors_as_coordinates(dataset)
-        names = gridded_variables(dataset)
-        if not names:
-            raise ValueError(
-                "There is no variable that holds an array of numbers. If the file has groups, "
-                'name one as variable="group/name".'
-            )
-        lazy = with_grid_mapping(
-            dataset, choose_variable(names, None if variable is None else name)
-        )
-        if lazy.dims == (stations := station_axis(dataset),):
-            raise ValueError(f"This file holds stations, not a grid. {POINTS_ADVICE}")
+        for name, stored in dataset.variables.items():
+            data = lazy_array(partial(_read_window, path, group, name), stored.shape, stored.dtype)
+            encoding = {"source": str(path), "dtype": stored.dtype}
+            variables[name] = xr.Variable(stored.dims, data, stored.attrs, encoding)
+    coords = xr.Coordinates({name: variables.pop(name) for name in dataset.coords}, indexes={})
+    return xr.Dataset(variables, coords, dataset.attrs)
+
+
+def _read_window(path: Path, group: str, name: Hashable, key: tuple) -> np.ndarray:
+    with NETCDF_LOCK, open_netcdf(path, group) as dataset:
         try:
-            for dim in set(select) & set(lazy.dims):
-                require_cells([lazy.sizes[dim]])  # its coordinates are about to be loaded
-            lazy = selected(lazy, select)
-            require_cells(lazy.shape)
-            auxiliary = [key for key, at in lazy.coords.items() if at.ndim and key not in lazy.dims]
-            raw = lazy.drop_vars(set(auxiliary) - {errors := errors_coordinate(lazy)}).load()
+            return dataset.variables[name][key].values
         except RuntimeError as error:
             raise _damaged(path, error) from error
-    raw.encoding |= {"source": str(path), "dtype": raw.dtype}  # which SciPy's reader leaves out
-    array, doubts = decoded(raw)
-    if errors is not None:
-        array = array.assign_coords({errors: raw[errors].variable})
-    if stations in array.dims:
-        doubts.append(
-            f"The axis {stations!r} lists places by their coordinates, and was read as if they "
-            f"were evenly spaced along a line. {POINTS_ADVICE}"
-        )
-    if array.name == "__xarray_dataarray_variable__":
-        array.name = None
-    return array, doubts
 
 
 def read_stations(path: Path, variable: str | int | None, errors: str | int | None = None) -> Table:

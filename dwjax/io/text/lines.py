@@ -18,10 +18,10 @@ _BYTE_ORDER_MARKS = {
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)")  # but not #N/A or #DIV/0!
-_SAMPLE_LINES = 100
+_SAMPLE_LINES = 100  # Each delimiter is tried on these, so that the choice is quick in any file.
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     """The cells of one line, and its number from 1."""
 
     line: int
@@ -42,13 +42,13 @@ def read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
         text, guessed = content.decode("cp1252", errors="replace"), True
     if re.search(r"[\x00-\x08]", text):
         raise ValueError(
-            "The format is not one that dwjax reads: NetCDF, GeoTIFF, ESRI ASCII, .npy, .npz or "
-            "delimited text. Load it yourself, and pass the values to Field."
+            "The format is not one that dwjax reads: NetCDF, Zarr, a raster that GDAL reads, .npy, "
+            ".npz or delimited text. Load it yourself, and pass the values to Field."
         )
     return re.split(r"\r*\n|\r", text.translate(_INVISIBLE)), guessed
 
 
-def split_rows(lines: list[str], decimal: str | None) -> tuple[list[Row], list[str], str]:
+def split_rows(lines: list[str], decimal: str | None) -> tuple[list[TextRow], list[str], str]:
     """The rows that hold anything, the last comment above them, and the delimiter."""
     numbered: list[tuple[int, str]] = []
     comment = ""
@@ -59,7 +59,7 @@ def split_rows(lines: list[str], decimal: str | None) -> tuple[list[Row], list[s
             numbered.append((number, line))
     sample = numbered[:: max(len(numbered) // _SAMPLE_LINES, 1)]
     delimiter = _delimiter([line for _, line in sample], decimal)
-    rows = [Row(number, _split(line, delimiter)) for number, line in numbered]
+    rows = [TextRow(number, _split(line, delimiter)) for number, line in numbered]
     return rows, _split(comment, delimiter), delimiter
 
 

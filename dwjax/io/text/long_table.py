@@ -15,7 +15,7 @@ from dwjax.io.text.sheet import Sheet
 if TYPE_CHECKING:
     import xarray as xr
 
-_SPARSE = 0.01
+_SPARSE = 0.01  # Rows that fill less of their lattice than this get a warning.
 
 
 def coordinate_columns(names: list[str], variable: str | int | None) -> list[str]:
@@ -23,8 +23,8 @@ def coordinate_columns(names: list[str], variable: str | int | None) -> list[str
     if len(names) > 23 and names[:3] == ["A", "B", "C"]:  # a lettered matrix has an X and a Y too
         return []
     described = {name: name_and_units(name) for name in names if name != variable}
-    if found := coordinate_headings(described):
-        return found[::-1]
+    if headings := coordinate_headings(described):
+        return headings[::-1]
     plain = {name.casefold(): heading for heading, (name, _) in reversed(described.items())}
     column = plain.get("col") or plain.get("column")
     return [plain["row"], column] if "row" in plain and column else []
@@ -53,8 +53,8 @@ def read_long_table(
     doubts: list[str] = []
     for axis, positions in zip(axes, parsed, strict=True):
         dim, attrs = table.described(axis)
-        positions, own = decoded_column(dim, positions, attrs)
-        attrs, doubts = attrs if positions.dtype.kind == "f" else {}, doubts + own
+        positions, of_axis = decoded_column(dim, positions, attrs)
+        attrs, doubts = attrs if positions.dtype.kind == "f" else {}, doubts + of_axis
         if positions.dtype.kind == "f" and geographic_role(dim, attrs) == "longitude":
             positions = _joined_across_the_seam(positions)
         lattice, index = _lattice(dim, positions)

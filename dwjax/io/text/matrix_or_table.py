@@ -11,9 +11,9 @@ from dwjax.io.text.sheet import Sheet, as_sheet
 if TYPE_CHECKING:
     import xarray as xr
 
-# A table with over _TALL times as many rows as columns may list points and not be a matrix, if it
-# also has at most _NARROW columns or its first two columns repeat their values.
-_NARROW, _TALL = 4, 4
+# A table with over this many times as many rows as columns may list points, and not be a matrix.
+_TALL = 4
+_NARROW = 4  # columns. A wider table may do so only if its first two columns repeat their values.
 
 
 def read_table(
@@ -36,8 +36,8 @@ def read_table(
         return read_matrix(sheet, header, variable, declared=True)
     if width == 1:
         return read_matrix(sheet, header, variable, declared=True)
-    if found := coordinate_columns(names, variable):
-        return read_long_table(sheet, names, variable, found)
+    if columns := coordinate_columns(names, variable):
+        return read_long_table(sheet, names, variable, columns)
     if width == 3 and is_lattice(sheet.cells[:, :2]):
         return read_long_table(sheet, names, variable, names[1::-1])
     repetitive = all(1 < len(set(column)) <= height / _TALL for column in sheet.cells.T[:2])

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dwjax.data.geo.dates import as_times, is_date
-from dwjax.io.text.lines import Row, split_rows
+from dwjax.io.text.lines import TextRow, split_rows
 from dwjax.io.text.numerals import as_floats, is_missing, is_number
 
-_SAMPLE_ROWS = 50
+_SAMPLE_ROWS = 50  # from the middle of the table, which show its width and its columns of text
 # A number that stands by itself, as in "about 5" or "<0.1", and not as in "m2" or "s-1".
 _LONE_NUMBER = re.compile(r"(?:^|[\s<>~≈])-?\d+([.,]\d)?")
 
@@ -96,11 +96,11 @@ def as_sheet(lines: list[str], decimal: str | None, date_order: str | None) -> S
     return Sheet(cells[:, kept], numbers, headers, comment, trimmed, delimiter, decimal, date_order)
 
 
-def _word_columns(row: Row) -> set[int]:
+def _word_columns(row: TextRow) -> set[int]:
     return {i for i, cell in enumerate(row.cells) if not (is_number(cell) or is_missing(cell))}
 
 
-def _is_data(row: Row, width: int, text_columns: set[int]) -> bool:
+def _is_data(row: TextRow, width: int, text_columns: set[int]) -> bool:
     """Whether a row is data. Mostly numbers will do, so that a typo is reported and not skipped."""
     count = sum(map(is_number, row.cells))
     words = _word_columns(row)
@@ -115,7 +115,7 @@ def _is_data(row: Row, width: int, text_columns: set[int]) -> bool:
     return mostly_numbers and len(row.cells) >= width - 1
 
 
-def _is_spoilt_data(row: Row, above: list[Row], width: int, dated: set[int]) -> bool:
+def _is_spoilt_data(row: TextRow, above: list[TextRow], width: int, dated: set[int]) -> bool:
     """Whether the row above the data is faulty data, and not a header or a row of units."""
     if any(is_date(cell) for column, cell in enumerate(row.cells) if column in dated):
         return True
@@ -127,7 +127,7 @@ def _is_spoilt_data(row: Row, above: list[Row], width: int, dated: set[int]) -> 
     return bool(number and (number[1] or " " not in headers[-1].cells[0]))
 
 
-def _fitted(row: Row, width: int) -> list[str]:
+def _fitted(row: TextRow, width: int) -> list[str]:
     if not any(row.cells):
         return [""] * width
     if len(row.cells) < width or any(row.cells[width:]):
@@ -143,7 +143,7 @@ def _counts_rows(column: np.ndarray) -> bool:
     return list(column) == [str(number + 1) for number in range(len(column))]
 
 
-def _as_header(row: Row, width: int, has_row_names: bool) -> list[str] | None:
+def _as_header(row: TextRow, width: int, has_row_names: bool) -> list[str] | None:
     numbered = all(cell[-1:].isdigit() for cell in row.cells)
     if len(row.cells) == width - 1 > 1 and (has_row_names or numbered):
         return ["", *row.cells]  # R leaves out the cell above its row names

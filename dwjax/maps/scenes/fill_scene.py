@@ -8,21 +8,23 @@ import numpy as np
 from dwjax._runtime.checks import warn
 from dwjax._runtime.keys import KeyLike
 from dwjax._runtime.progress import showing_progress
+from dwjax.io.rasters.scene import Variable, open_scene
 from dwjax.maps.questions import Numbers, Questions
 from dwjax.maps.scenes.job import Job, require_dask
+from dwjax.maps.scenes.options import TileOptions, refuse_in_tiles
 from dwjax.maps.scenes.pieces import Piece, assemble
 from dwjax.maps.scenes.products import float_type, name_of, outline_of_maps
 from dwjax.maps.scenes.report import SceneReport, failure_of
 from dwjax.maps.scenes.run import fill_to_file
-from dwjax.maps.scenes.source import Variable, open_scene
 from dwjax.maps.scenes.survey import Patch, Survey
 from dwjax.maps.scenes.workers import Failure
+from dwjax.response.family import Family
 
 if TYPE_CHECKING:
     import xarray as xr
     from dask.array import Array
 
-USUAL_TILE = 1024
+USUAL_TILE = 1024  # cells. Larger tiles lose less to their margins; this size needs under 3 GiB.
 
 
 @overload
@@ -37,12 +39,17 @@ def fill_scene(  # type: ignore[misc]  # the options are listed once, here
     tile: int = USUAL_TILE,
     region: object = None,
     transform: str | float | None = "auto",
+    family: Family | str | None = "auto",
     as_numbers: bool = False,
     num_draws: int = 0,
     quantiles: Numbers = (),
     thresholds: Numbers = (),
     key: KeyLike = 0,
     progress: bool | None = None,
+    at: None = None,
+    trend: str = "auto",
+    trend_at: None = None,
+    target: str = "observation",
 ) -> "xr.Dataset | SceneReport":
     """Fill the gaps of a scene in overlapping tiles, each with models of its own, on Dask.
 
@@ -62,20 +69,32 @@ def fill_scene(  # type: ignore[misc]  # the options are listed once, here
             as NaN.
         transform: As in `fill`. With "auto" each tile chooses its own, and all keep to the bounds
             of the whole date or band.
+        family: As in `fill`, with one exposure, number of trials or limit for the whole scene.
         as_numbers: As in `fill`.
         num_draws: How many joint draws to make.
         quantiles: Probabilities, each of which adds a map with a name such as `quantile_0.95`.
         thresholds: Values, each of which adds a map with a name such as `exceedance_50`.
         key: A JAX key or an integer.
         progress: Whether to show progress bars. By default, in a terminal or notebook.
+        at: Tiles cannot take this, `trend`, `trend_at` or `target`. The error says why.
 
     Returns:
         With `out`, a report of the cells filled and of the scores on held-out gaps. Without, a lazy
         Dataset of `mean`, `sd`, and any `draws`, quantiles and exceedances.
     """
     require_dask()
-    scene, questions = open_scene(source, variable), Questions.of(quantiles, thresholds)
-    job = Job(scene, tile, region, num_draws, key, transform, as_numbers, questions)
+    refuse_in_tiles(at=at, trend=trend, trend_at=trend_at, target=target)
+    scene = open_scene(source, variable)
+    options = TileOptions.checked(
+        scene,
+        Questions.of(quantiles, thresholds),
+        transform=transform,
+        family=family,
+        as_numbers=as_numbers,
+        num_draws=num_draws,
+        key=key,
+    )
+    job = Job(scene, tile, region, options)
     if out is None:
         return lazy_dataset(job)
     with showing_progress(progress):
@@ -89,16 +108,16 @@ def lazy_dataset(job: Job) -> "xr.Dataset":
     """`mean`, `sd`, and any `draws` and further maps, with a chunk for each tile."""
     import dask.array as da
 
-    scene, further, end = job.scene, job.questions.names, 2 + job.num_draws
-    outline = outline_of_maps(scene, job.num_draws, further)
+    scene, further, end = job.scene, job.options.questions.names, 2 + job.options.num_draws
+    outline = outline_of_maps(scene, job.options)
     arrays: dict[str, Array] = {}
     for variable, stored in scene.arrays.items():
         layers = [n for n, layer in enumerate(scene.layers) if layer.variable == variable]
         maps = da.stack([_maps_of(job, layer) for layer in layers], axis=1)
         maps = maps.reshape(len(maps), *stored.shape)
-        own = {"mean": maps[0], "sd": maps[1]} | ({"draws": maps[2:end]} if job.num_draws else {})
-        own |= {statistic: maps[index] for index, statistic in enumerate(further, end)}
-        arrays |= {name_of(scene, variable, statistic): own[statistic] for statistic in own}
+        named = {"mean": maps[0], "sd": maps[1]} | ({"draws": maps[2:end]} if end > 2 else {})
+        named |= {statistic: maps[index] for index, statistic in enumerate(further, end)}
+        arrays |= {name_of(scene, variable, statistic): named[statistic] for statistic in named}
     return outline[list(arrays)].copy(data=arrays)
 
 
@@ -110,8 +129,9 @@ def _maps_of(job: Job, layer: int) -> "Array":
     parts, dtype = job.parts_of(layer), float_type(job.scene)
     surveys = {part: job.survey(part) for part in parts}
     coarse = job.coarse(layer, list(surveys.values()))
-    bounds, count = job.bounds(list(surveys.values())), job.num_draws + len(job.questions.names)
-    pieces = {part: job.piece(part, bounds, coarse) for part in parts}
+    layer_range = job.layer_range(list(surveys.values()))
+    count = job.options.num_draws + len(job.options.questions.names)
+    pieces = {part: job.piece(part, layer_range, coarse) for part in parts}
     chunks = []
     for part in parts:
         around = job.around(part)
@@ -120,7 +140,7 @@ def _maps_of(job: Job, layer: int) -> "Array":
             list(map(job.place_of, around)),
             around.index(part),
             dtype,
-            job.questions,
+            job.options,
         )
         task = dask.delayed(chunk, name="assemble", pure=False)
         shape = (2 + count, *(span.stop - span.start for span in part.tile))
@@ -133,17 +153,17 @@ class _Chunk:
     """Assembles a tile's core from the pieces around it, and raises or warns for them."""
 
     def __init__(
-        self, patch: Patch, places: list[str], own: int, dtype: np.dtype, questions: Questions
+        self, patch: Patch, places: list[str], centre: int, dtype: np.dtype, options: TileOptions
     ) -> None:
-        self.patch, self.places, self.own, self.dtype = patch, places, own, dtype
-        self.questions = questions
+        self.patch, self.places, self.centre, self.dtype = patch, places, centre, dtype
+        self.options = options
 
     def __call__(self, survey: Survey | Failure, *results: Piece | Failure) -> np.ndarray:
-        named = [(self.places[self.own], survey), *zip(self.places, results, strict=True)]
+        named = [(self.places[self.centre], survey), *zip(self.places, results, strict=True)]
         if errors := {place: each.error for place, each in named if isinstance(each, Failure)}:
             raise failure_of(errors)
         assert isinstance(survey, Survey)
         pieces = [piece for piece in results if isinstance(piece, Piece)]
-        doubts = survey.doubts + pieces[self.own].doubts
-        warn(f"In {self.places[self.own]}: {doubt}" for doubt in doubts)
-        return assemble(self.patch, pieces, self.questions)[0].astype(self.dtype)
+        doubts = survey.doubts + pieces[self.centre].doubts
+        warn(f"In {self.places[self.centre]}: {doubt}" for doubt in doubts)
+        return assemble(self.patch, pieces, self.options)[0].astype(self.dtype)

@@ -3,19 +3,13 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
-import numpy as np
-
 from dwjax._runtime.checks import require_count
-from dwjax._runtime.keys import KeyLike, as_key
-from dwjax.data.geo.labels import COLOUR_TABLE
 from dwjax.io.checks import require_extra
-from dwjax.maps.fill.classes import colour_table_error
-from dwjax.maps.questions import Questions
-from dwjax.maps.scenes.coarse import Coarse, Filler, coarse_pass
+from dwjax.io.rasters.scene import Scene, region_cells
+from dwjax.maps.scenes.coarse import Coarse, coarse_pass
+from dwjax.maps.scenes.options import TileOptions
 from dwjax.maps.scenes.pieces import Piece, fill_tile
-from dwjax.maps.scenes.scale import Bounds, Span, checked_option, shared_bounds
-from dwjax.maps.scenes.source import Scene, region_cells
+from dwjax.maps.scenes.scale import ValueRange, joint_range
 from dwjax.maps.scenes.survey import Patch, Survey, survey
 from dwjax.maps.scenes.tiling import SMALLEST_TILE, Tile, Tiling
 from dwjax.maps.scenes.workers import Failure, Workers
@@ -36,7 +30,7 @@ class Part(NamedTuple):
 
     @property
     def name(self) -> str:
-        """One that suits a file."""
+        """A name that suits a file."""
         return f"{self.layer}_{self.tile.rows.start}_{self.tile.columns.start}"
 
 
@@ -49,26 +43,9 @@ def require_dask() -> None:
 class Job:
     """A scene, and the options of `fill_scene` that decide its result."""
 
-    def __init__(
-        self,
-        scene: Scene,
-        tile: int,
-        region: object,
-        num_draws: int,
-        key: KeyLike,
-        transform: object,
-        as_numbers: bool,
-        questions: Questions,
-    ) -> None:
-        require_dask()
-        if not as_numbers and any(COLOUR_TABLE in array.attrs for array in scene.arrays.values()):
-            raise colour_table_error()
-        self.transform, self.as_numbers = checked_option(transform), bool(as_numbers)
-        self.questions = questions
+    def __init__(self, scene: Scene, tile: int, region: object, options: TileOptions) -> None:
         self.scene, self.side = scene, require_count("tile", tile, SMALLEST_TILE)
-        self.num_draws = require_count("num_draws", num_draws, minimum=0)
-        with jax.enable_x64(True):  # without which a large integer would give another key
-            self.key = np.asarray(jax.random.key_data(as_key(key))).tolist()
+        self.options = options
         self.tiling, self.workers = Tiling(scene.shape, self.side), Workers()
         wanted = region_cells(region, scene)
         regions = {tile: wanted and wanted[tile.window] for tile in self.tiling}
@@ -81,7 +58,7 @@ class Job:
         }
 
     def parts_of(self, layer: int) -> list[Part]:
-        """In the order of the tiling."""
+        """A layer's parts, in the order of the tiling."""
         return [Part(layer, tile) for tile in self.tiling]
 
     def around(self, part: Part) -> list[Part]:
@@ -89,53 +66,47 @@ class Job:
         return [Part(part.layer, tile) for tile in self.tiling.around(part.tile)]
 
     def place_of(self, part: Part) -> str:
-        """For messages."""
+        """Where a part is, for messages."""
         label = self.scene.layers[part.layer].label
         return f"{label}, {part.tile}" if label else str(part.tile)
 
     def survey(self, part: Part) -> "Delayed":
         """The task that gives a `Survey`."""
-        return self.workers.task(survey, (self.patches[part], self.transform))
+        return self.workers.task(survey, (self.patches[part], self.options))
 
-    def bounds(self, surveys: "list[Delayed]") -> "Delayed":
-        """The task that gives `bounds_of` a layer's surveys."""
-        return self.workers.task(bounds_of, (), *surveys)
+    def layer_range(self, surveys: "list[Delayed]") -> "Delayed":
+        """The task that gives `range_of` a layer's surveys."""
+        return self.workers.task(range_of, (), *surveys)
 
     def coarse(self, layer: int, surveys: "list[Survey] | list[Delayed]") -> "Delayed":
         """The task that gives a `Coarse`, from the surveys of all a layer's tiles."""
-        return self.workers.task(_coarse, (self.tiling, self._filler(layer)), *surveys)
+        options = replace(self.options, layer=layer)
+        return self.workers.task(_coarse, (self.tiling, options), *surveys)
 
-    def piece(self, part: Part, bounds: "Bounds | Delayed", coarse: "Delayed | None") -> "Delayed":
+    def piece(
+        self, part: Part, layer_range: "ValueRange | Delayed", coarse: "Delayed | None"
+    ) -> "Delayed":
         """The task that gives a `Piece`."""
-        return self.workers.task(
-            _piece, (self.patches[part], self._filler(part.layer)), bounds, coarse
-        )
-
-    def _filler(self, layer: int) -> Filler:
-        return Filler(
-            self.scene.labels,
-            self.num_draws,
-            (*self.key, layer),
-            self.transform,
-            self.as_numbers,
-            self.questions,
-        )
+        options = replace(self.options, layer=part.layer)
+        return self.workers.task(_piece, (self.patches[part], options), layer_range, coarse)
 
 
-def bounds_of(*surveys: Survey | Failure) -> Bounds:
-    """Those of a layer, as far as its tiles could be read."""
-    return shared_bounds([Span(), *(own.span for own in surveys if isinstance(own, Survey))])
+def range_of(*surveys: Survey | Failure) -> ValueRange:
+    """The range and the bounds of a layer, as far as its tiles could be read."""
+    return joint_range([each.value_range for each in surveys if isinstance(each, Survey)])
 
 
-def _coarse(tiling: Tiling, filler: Filler, *surveys: Survey | Failure) -> Coarse:
-    for tile, own in zip(tiling, surveys, strict=True):
-        if isinstance(own, Failure):
-            raise ValueError(f"It needs {tile}. {own.error}") from own.error
-    filler = replace(filler, bounds=bounds_of(*surveys))
-    return coarse_pass(tiling, filler, [own for own in surveys if isinstance(own, Survey)])
+def _coarse(tiling: Tiling, options: TileOptions, *surveys: Survey | Failure) -> Coarse:
+    for tile, result in zip(tiling, surveys, strict=True):
+        if isinstance(result, Failure):
+            raise ValueError(f"It needs {tile}. {result.error}") from result.error
+    options = replace(options, layer_range=range_of(*surveys))
+    return coarse_pass(tiling, options, [each for each in surveys if isinstance(each, Survey)])
 
 
-def _piece(patch: Patch, filler: Filler, bounds: Bounds, coarse: Coarse | Failure | None) -> Piece:
+def _piece(
+    patch: Patch, options: TileOptions, layer_range: ValueRange, coarse: Coarse | Failure | None
+) -> Piece:
     """A coarse pass that failed is an error only for the tiles that turn out to need it."""
 
     def needed() -> Coarse:
@@ -145,4 +116,4 @@ def _piece(patch: Patch, filler: Filler, bounds: Bounds, coarse: Coarse | Failur
             raise ValueError(f"The coarse pass failed. {coarse.error}") from coarse.error
         return coarse
 
-    return fill_tile(patch, replace(filler, bounds=bounds), needed)
+    return fill_tile(patch, replace(options, layer_range=layer_range), needed)

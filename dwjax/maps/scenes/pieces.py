@@ -22,15 +22,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dwjax.maps.questions import Questions
-from dwjax.maps.scenes.coarse import Coarse, Filler, normal_errors
+from dwjax.maps.scenes.coarse import Coarse, normal_errors
+from dwjax.maps.scenes.options import TileOptions
 from dwjax.maps.scenes.scale import Bounds, with_moments
 from dwjax.maps.scenes.survey import Patch
 from dwjax.maps.scenes.tiling import Tile
 from dwjax.response.marginals import Marginals
 from dwjax.response.transforms import IDENTITY, Transform
 
-_ROUNDING = 1e-9  # as a share of the sd
+_ROUNDING = 1e-9  # of the sd: a draw as near as this to a bound is at the bound
 
 
 class Skew(NamedTuple):
@@ -46,17 +46,17 @@ class Piece:
 
     Attributes:
         cells: The gaps that it has weight in, as a row of rows and a row of columns of the scene.
-        own: For those, w m, w s², √w e for each draw, and w times each further map.
+        terms: For those, w m, w s², √w e for each draw, and w times each further map.
         shared: The weight of the coarse pass, and that times its error in each draw. It has no
             columns if the tile does not use the coarse pass.
-        scores: Those on the tile's held-out gaps, with "sd_error", if it has models of its own.
+        scores: The tile's held-out scores, with "sd_error", if it has models of its own.
         doubts: Reasons to doubt it.
-        bounds: Those of its layer.
+        bounds: The bounds of its layer.
         skews: For its own fill and for the coarse pass, if they have draws that are not normal.
     """
 
     cells: np.ndarray
-    own: np.ndarray
+    terms: np.ndarray
     shared: np.ndarray
     scores: dict[str, float]
     doubts: list[str]
@@ -64,14 +64,14 @@ class Piece:
     skews: list[Skew]
 
 
-def fill_tile(patch: Patch, filler: Filler, get_coarse: Callable[[], Coarse]) -> Piece:
+def fill_tile(patch: Patch, options: TileOptions, get_coarse: Callable[[], Coarse]) -> Piece:
     """`get_coarse` is called only if the tile needs the coarse pass."""
     tile, (values, region, _) = patch.tile, patch.read()
-    weights, generator = tile.weights(), filler.generator(tile.rows.start, tile.columns.start)
-    wanted = np.isnan(values) & region & (weights > 0)
+    weights, generator = tile.weights(), options.generator(tile.rows.start, tile.columns.start)
+    wanted, bounds = patch.wanted(values, region, options), options.layer_range.bounds
     share = patch.coarse_share(values)
-    questions = filler.questions
-    terms = np.zeros((2 + filler.num_draws + len(questions.names), np.count_nonzero(wanted)))
+    questions = options.questions
+    terms = np.zeros((2 + options.num_draws + len(questions.names), np.count_nonzero(wanted)))
     scores, doubts, skews = {}, [], []
 
     def add(cells: np.ndarray, weight: np.ndarray, maps: np.ndarray, marginals: Marginals) -> None:
@@ -79,51 +79,59 @@ def fill_tile(patch: Patch, filler: Filler, get_coarse: Callable[[], Coarse]) ->
         answers = np.reshape(questions.answers(marginals), (-1, len(weight)))
         rows = weight * maps[:2], np.sqrt(weight) * maps[2:], weight * answers
         terms[:, cells[wanted]] += np.vstack(rows)
-        if filler.num_draws and marginals.transform != IDENTITY:
+        if options.num_draws and marginals.transform != IDENTITY:
             skews.append(Skew(marginals.transform, np.zeros((4, terms.shape[1]))))
             skews[-1].rows[:, cells[wanted]] = weight, maps[0], *marginals[:2]
 
     if (near := wanted & (share < 1)).any():
         try:
-            found = filler(values, near, generator)
+            prediction = options.fill(values, near, generator, tile.is_whole)
         except (ValueError, RuntimeError) as error:
             if tile.is_whole:
                 raise
             share = np.ones(values.shape)
             doubts.append(f"No model could be fitted, so the coarse pass fills it. {error}")
         else:
-            assert found.choice is not None
-            maps = np.vstack([found.mean[near], found.sd[near] ** 2, normal_errors(found)[:, near]])
-            add(near, (weights * (1 - share))[near], maps, found.marginals.where(near))
-            scores = found.choice.scores | {"sd_error": float(found.sd_error)}
-            doubts += found.warnings
+            maps = np.vstack(
+                [
+                    prediction.mean[near],
+                    prediction.sd[near] ** 2,
+                    normal_errors(prediction)[:, near],
+                ]
+            )
+            add(near, (weights * (1 - share))[near], maps, prediction.marginals.where(near))
+            scores = (prediction.choice.scores if prediction.choice else {}) | {
+                "sd_error": float(prediction.sd_error)
+            }
+            doubts += prediction.warnings
 
-    shared = np.zeros((1 + filler.num_draws, 0))
+    shared = np.zeros((1 + options.num_draws, 0))
     if (far := wanted & (share > 0)).any():
         coarse = get_coarse()
         maps, texture, weight = coarse.at(tile, far), coarse.texture_near(tile), weights * share
         shared = np.zeros((len(shared), terms.shape[1]))
         shared[:, far[wanted]] = weight[far] * np.vstack([np.ones(maps.shape[1]), maps[2:]])
         maps[1] += texture.variance
-        for errors, own in zip(maps[2:], generator.spawn(filler.num_draws), strict=True):
-            errors[:] = texture.draw(values.shape, own)[far]
-        add(far, weight[far], maps, with_moments(maps[0], np.sqrt(maps[1]), filler.bounds))
+        for errors, stream in zip(maps[2:], generator.spawn(options.num_draws), strict=True):
+            errors[:] = texture.draw(values.shape, stream)[far]
+        add(far, weight[far], maps, with_moments(maps[0], np.sqrt(maps[1]), options.layer_range))
         doubts += coarse.doubts
     cells = np.array(np.nonzero(wanted)) + [[part.start] for part in tile.window]
-    return Piece(cells.astype(np.int32), terms, shared, scores, doubts, filler.bounds, skews)
+    return Piece(cells.astype(np.int32), terms, shared, scores, doubts, bounds, skews)
 
 
 def assemble(
-    patch: Patch, pieces: list[Piece], questions: Questions
+    patch: Patch, pieces: list[Piece], options: TileOptions
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean, the sd, the draws and any further maps in a tile's core, and its data."""
+    questions = options.questions
     values, region = (array[patch.core] for array in patch.read()[:2])
-    totals = np.zeros((len(pieces[0].own), values.size))
+    totals = np.zeros((len(pieces[0].terms), values.size))
     shared = np.zeros((len(pieces[0].shared), values.size))
     mean, sd, draws, answers = totals[0], totals[1], *np.split(totals[2:], [len(shared) - 1])
     placed = [(piece, *_in_the_core(piece, patch.tile)) for piece in pieces]
     for piece, inside, cells in placed:
-        totals[:, cells] += piece.own[:, inside]
+        totals[:, cells] += piece.terms[:, inside]
         if piece.shared.size:
             shared[:, cells] += piece.shared[:, inside]
     coarse = shared[0] > 0
@@ -132,11 +140,11 @@ def assemble(
     if any(piece.skews for piece in pieces):
         _add_skew(draws, sd, placed)
     draws += mean
-    # A resumed run may have seen more of the scene, and found wider bounds.
-    bounds = min(own.bounds[0] for own in pieces), max(own.bounds[1] for own in pieces)
+    # A resumed run may have seen more of the scene, and prediction wider bounds.
+    bounds = min(piece.bounds[0] for piece in pieces), max(piece.bounds[1] for piece in pieces)
     quantiles, chances = np.split(answers, [len(questions.quantiles)])
-    observed = ~np.isnan(values.ravel())
-    known = values.ravel()[observed]
+    observed = ~np.isnan(values.ravel()) & options.keeps_data
+    known = np.clip(values.ravel()[observed], *bounds)  # A censored value is at its limit.
     for rows in (mean, draws, quantiles):
         np.clip(rows, *bounds, out=rows)
         rows[..., observed] = known

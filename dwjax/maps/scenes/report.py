@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-_MOST_LISTED = 10
+_MOST_LISTED = 10  # failed tiles in one message, so that it fits on a screen
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,8 +19,8 @@ class SceneReport:
         path: The file.
         num_filled: The cells that were filled.
         num_tiles: The tiles, of all dates and bands.
-        num_resumed: Those that an earlier run had finished.
-        scores: Those of `Prediction.score` on held-out gaps, averaged over the tiles that have
+        num_resumed: The tiles that an earlier run had finished.
+        scores: The scores of `Prediction.score` on held-out gaps, averaged over the tiles that have
             models of their own. Each tile counts by the cells that it filled.
         tile_scores: The scores of each of those tiles, by its place.
         sd_error: As in a `Prediction`, averaged in the same way.
@@ -41,7 +41,9 @@ class SceneReport:
         """The scores, in a sentence."""
         if not self.scores:
             return "no tile has models of its own, so there are no held-out scores"
-        coverages = [scores["coverage"] for scores in self.tile_scores.values()]
+        if "coverage" not in self.scores:
+            return f"on held-out gaps: log score {self.scores['log_score']:.3g}"
+        coverages = [tile["coverage"] for tile in self.tile_scores.values() if "coverage" in tile]
         return (
             f"on held-out gaps: RMSE {self.scores['rmse']:.3g}, and 95% intervals covered "
             f"{self.scores['coverage']:.1%} ({min(coverages):.1%} to {max(coverages):.1%} by tile)"
@@ -59,16 +61,15 @@ class SceneReport:
 
 
 def pooled_scores(scores: list[dict[str, float]], weights: list[int]) -> dict[str, float]:
-    """Weighted averages. Those of root mean squares are taken of the squares."""
-    if not any(weights):
-        return {}
-    powers = {name: 2 if name in ("rmse", "sd_error") else 1 for name in scores[0]}
-    return {
-        name: float(
-            np.average([own[name] ** power for own in scores], weights=weights) ** (1 / power)
-        )
-        for name, power in powers.items()
-    }
+    """Each score's average over the tiles that have it. Root mean squares are pooled as such."""
+    pooled = {}
+    for name in dict.fromkeys(name for tile in scores for name in tile):
+        values = np.array([tile.get(name, 0.0) for tile in scores])
+        shares = np.array([name in tile for tile in scores]) * weights
+        power = 2 if name in ("rmse", "sd_error") else 1
+        if shares.any():
+            pooled[name] = float(np.average(values**power, weights=shares) ** (1 / power))
+    return pooled
 
 
 def grouped(messages: Iterable[tuple[str, str]]) -> list[str]:

@@ -1,5 +1,6 @@
 """Fill a scene into a file: keep each tile as it is finished, and put them together at the end."""
 
+import importlib
 import json
 import os
 import shutil
@@ -15,22 +16,16 @@ from typing import IO, Any
 import numpy as np
 
 from dwjax._runtime.checks import warn
+from dwjax._runtime.flags import option
 from dwjax._runtime.progress import progress_bar
-from dwjax.io.rasters.geotiff_output import replace_sidecars
-from dwjax.io.saved.posterior import installed_version
-from dwjax.maps.scenes.job import Job, NeedsCoarse, Part, bounds_of
+from dwjax.io.rasters.as_input import check_as_input, write_as_input
+from dwjax.io.rasters.writing import replace_sidecars, write_raster
+from dwjax.maps.scenes.job import Job, NeedsCoarse, Part, range_of
 from dwjax.maps.scenes.pieces import Piece, Skew, assemble
-from dwjax.maps.scenes.products import (
-    Filled,
-    blocks_of_maps,
-    check_values,
-    outline_of_maps,
-    write_values,
-)
+from dwjax.maps.scenes.products import Filled, outline_of_maps, windows_of_maps, windows_of_values
 from dwjax.maps.scenes.report import SceneReport, failure_of, grouped, pooled_scores
 from dwjax.maps.scenes.survey import Survey
 from dwjax.maps.scenes.workers import Failure
-from dwjax.maps.scenes.writers import checked_target, write_blocks
 from dwjax.response.transforms import Transform
 
 # The folder beside an output in which a run keeps its finished tiles, so that it can resume.
@@ -61,6 +56,8 @@ class Checkpoint:
                 "else. Move it, or give the output another name."
             ) from error
         if changed := [name for name, value in self.options.items() if earlier.get(name) != value]:
+            if "version" in changed:
+                raise self._another_run("another version of dwjax")
             raise self._another_run(f"other options ({', '.join(changed)})")
 
     def begin(self, digests: dict[str, str]) -> None:
@@ -75,7 +72,11 @@ class Checkpoint:
         """Keep a piece."""
         transforms = [asdict(skew.transform) for skew in piece.skews]
         notes = json.dumps([piece.scores, piece.doubts, piece.bounds, transforms])
-        arrays: dict[str, Any] = {"cells": piece.cells, "own": piece.own, "shared": piece.shared}
+        arrays: dict[str, Any] = {
+            "cells": piece.cells,
+            "terms": piece.terms,
+            "shared": piece.shared,
+        }
         arrays["skews"] = [skew.rows for skew in piece.skews]
         self._write(f"{name}.npz", lambda stream: np.savez(stream, notes=notes, **arrays))
 
@@ -83,8 +84,8 @@ class Checkpoint:
         """A piece that was kept."""
         with (self.folder / f"{name}.npz").open("rb") as stream, np.load(stream) as saved:
             scores, doubts, bounds, transforms = json.loads(saved["notes"].item())
-            skews = list(map(Skew, (Transform(**own) for own in transforms), saved["skews"]))
-            arrays = saved["cells"], saved["own"], saved["shared"]
+            skews = list(map(Skew, (Transform(**each) for each in transforms), saved["skews"]))
+            arrays = saved["cells"], saved["terms"], saved["shared"]
             return Piece(*arrays, scores, doubts, tuple(bounds), skews)
 
     def find(self, name: str) -> Piece | None:
@@ -155,10 +156,10 @@ _PIECES_HELD = 9  # a tile's and its neighbours', of which the next tile shares 
 
 def fill_to_file(job: Job, out: str | os.PathLike[str], values_only: bool = False) -> SceneReport:
     """With `values_only`, the file is the input with the mean in its gaps."""
-    scene, chunks = job.scene, job.tiling.chunks
+    scene, chunks, options = job.scene, job.tiling.chunks, job.options
     if values_only:
-        check_values(scene, Path(out))
-    run = _Run(job, Checkpoint(checked_target(out, scene), _options(job)))
+        check_as_input(scene, out)
+    run = _Run(job, Checkpoint(scene.checked_target(out), _record(job)))
     try:
         run.survey()
         run.fill()
@@ -168,26 +169,30 @@ def fill_to_file(job: Job, out: str | os.PathLike[str], values_only: bool = Fals
     report = run.report(Path(out))
     with run.checkpoint.publishing() as draft:
         if values_only:
-            write_values(scene, run.windows(), chunks, draft, Path(out))
+            write_as_input(scene, windows_of_values(run.windows(), options), chunks, draft, out)
         else:
             notes = {"held_out": report.held_out, "warnings": "\n".join(report.warnings)}
-            outline = outline_of_maps(scene, job.num_draws, job.questions.names).assign_attrs(notes)
-            blocks = blocks_of_maps(scene, run.windows(), job.questions.names)
-            write_blocks(outline, blocks, scene, chunks, draft, named=out)
+            outline = outline_of_maps(scene, options).assign_attrs(notes)
+            windows = windows_of_maps(scene, run.windows(), options)
+            write_raster(outline, scene.labels, draft, out, windows, chunks)
     warn(report.warnings)
     return report
 
 
-def _options(job: Job) -> dict[str, Any]:
+def _record(job: Job) -> dict[str, Any]:
+    """All that decides the result, besides the data."""
+    options = job.options
     return {
-        "version of dwjax": installed_version(),
+        # Not the installer's record of it, which in an editable install outlives an update.
+        "version": importlib.import_module("dwjax").__version__,
         "shape": [len(job.scene.layers), *job.scene.shape],
         "spacing": [job.scene.labels.spacing, job.scene.labels.axis_units],
         "tile": job.side,
-        "num_draws": job.num_draws,
-        "key": job.key,
-        "transform": job.transform,
-        "quantiles and thresholds": job.questions,
+        "num_draws": options.num_draws,
+        "key": options.key,
+        "transform": options.transform,
+        "family": repr(options.family),
+        "quantiles and thresholds": options.questions,
     }
 
 
@@ -216,13 +221,15 @@ class _Run:
 
             job.workers.run({part: job.survey(part) for part in job.patches}, receive)
         if not self.errors:
-            totals = [own.totals.sum(axis=(1, 2)) for own in self.surveys.values()]
+            totals = [survey.totals.sum(axis=(1, 2)) for survey in self.surveys.values()]
             _, observed, wanted = np.sum(totals, axis=0)
             if not observed:
                 raise ValueError("Every cell is missing. Check the variable and the fill value.")
             if not wanted:
-                raise ValueError("`region` must be True at the cells to fill, and it has none.")
-        self.checkpoint.begin({part.name: own.digest for part, own in self.surveys.items()})
+                raise ValueError(
+                    f"{option('region')} must be True at the cells to fill, and it has none."
+                )
+        self.checkpoint.begin({part.name: each.digest for part, each in self.surveys.items()})
 
     def fill(self) -> None:
         """Make every piece that can be made and is not there yet, and raise if any is left."""
@@ -266,19 +273,19 @@ class _Run:
             else:
                 self.errors[part] = result.error
 
-        bounds = {
-            layer: bounds_of(*(self.surveys[p] for p in job.parts_of(layer) if p in self.surveys))
+        ranges = {
+            layer: range_of(*(self.surveys[p] for p in job.parts_of(layer) if p in self.surveys))
             for layer in {part.layer for part in parts}
         }
         tasks = {
-            p: job.piece(p, bounds[p.layer], coarse[p.layer] if far else None)
+            p: job.piece(p, ranges[p.layer], coarse[p.layer] if far else None)
             for p, far in parts.items()
         }
         job.workers.run(tasks, receive)
         return again
 
     def report(self, path: Path) -> SceneReport:
-        """In the order of the tiles, whatever the order in which they were finished."""
+        """The report, in the order of the tiles, whatever the order in which they were finished."""
         job, parts = self.job, sorted(self.job.patches)
         scored = [part for part in parts if self.scores[part]]
         counts = [self.surveys[part].num_gaps for part in scored]
@@ -307,6 +314,6 @@ class _Run:
         with progress_bar("writing tiles", len(job.patches)) as bar:
             for part, patch in job.patches.items():
                 pieces = [load(other.name) for other in job.around(part)]
-                maps, data = assemble(patch, pieces, job.questions)
+                maps, data = assemble(patch, pieces, job.options)
                 yield Filled(job.scene.layers[part.layer], part.tile.core, maps, data)
                 bar.update()

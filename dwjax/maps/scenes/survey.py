@@ -8,9 +8,10 @@ import numpy as np
 
 from dwjax._runtime.remedies import remedy
 from dwjax.data.encoding import fill_value_warnings
+from dwjax.io.rasters.scene import Cells
 from dwjax.maps.fill.filling import MOST_VALUES
-from dwjax.maps.scenes.scale import Option, Span, span_of
-from dwjax.maps.scenes.source import Cells
+from dwjax.maps.scenes.options import TileOptions
+from dwjax.maps.scenes.scale import ValueRange
 from dwjax.maps.scenes.tiling import Tile, rising
 
 # The variation within blocks, which a coarse pass over their means cannot see.
@@ -20,14 +21,14 @@ from dwjax.maps.scenes.tiling import Tile, rising
 # variance ∫ S (1 - B²), and an interpolated draw lacks the spectrum S (1 - H²). Both need S only at
 # short wavelengths, where Welch's estimate from the data's first differences gives it.
 
-_SEGMENT = 6  # blocks
+_SEGMENT = 6  # blocks. Longer segments resolve lower frequencies, and fewer of them are averaged.
 
 
 class Texture(NamedTuple):
     """A stationary field that completes an interpolated draw.
 
     Attributes:
-        variance: That of a cell about its block's mean.
+        variance: The variance of a cell about its block's mean.
         stencil: The field is white noise convolved with this.
         support: The effective number of cells that it was measured on.
     """
@@ -45,10 +46,12 @@ class Texture(NamedTuple):
 
 
 def measure_texture(values: np.ndarray, block: int) -> Texture | None:
-    """That of a window with gaps, or `None` if no two of its observed cells are neighbours."""
+    """The texture of a window with gaps, or `None` if no two observed cells are neighbours."""
     from scipy.ndimage import distance_transform_cdt
 
     steps = np.stack([np.diff(values, axis=0)[:, :-1], np.diff(values, axis=1)[:-1]])
+    if not steps.size:
+        return None
     height, width = (min(_SEGMENT * block, size) for size in steps.shape[1:])
     down, across = steps.shape[1] // height, steps.shape[2] // width
 
@@ -57,7 +60,7 @@ def measure_texture(values: np.ndarray, block: int) -> Texture | None:
         return cut.reshape(2, down, height, across, width).swapaxes(2, 3)
 
     # The taper falls to zero at the gaps as well as at a segment's edges, to prevent leakage.
-    depths = np.stack([distance_transform_cdt(np.pad(~np.isnan(own), 1)) for own in steps])
+    depths = np.stack([distance_transform_cdt(np.pad(~np.isnan(step), 1)) for step in steps])
     hann = np.outer(np.hanning(height + 2)[1:-1], np.hanning(width + 2)[1:-1])
     taper = segments(rising(depths[:, 1:-1, 1:-1] / block)) * hann
     energy = np.sum(taper**2, axis=(1, 2, 3, 4))
@@ -102,6 +105,10 @@ class Patch:
             return values, np.ones(values.shape, bool), doubts
         return values, np.nan_to_num(self.region.read()[0]) != 0, doubts
 
+    def wanted(self, values: np.ndarray, region: np.ndarray, options: TileOptions) -> np.ndarray:
+        """The cells of the window that the tile predicts."""
+        return (np.isnan(values) | (not options.keeps_data)) & region & (self.tile.weights() > 0)
+
     @property
     def core(self) -> tuple[slice, ...]:
         """The tile's core, as a part of its window."""
@@ -140,15 +147,15 @@ class Survey:
     """What a tile holds.
 
     Attributes:
-        digest: That of its values and its region, by which a resumed run knows them.
+        digest: A hash of its values and its region, by which a resumed run knows them.
         corner: The row and the column of the first block that its core touches.
         totals: For each of those blocks, the sum of the core's observed values, their number, and
             the number of its cells that are in the region.
         num_gaps: The cells of its core that are to be filled.
         needs_coarse: Whether the coarse pass has any weight in it.
-        texture: That of its data, if it has any.
+        texture: The texture of its data, if it has any.
         doubts: Reasons to doubt its values.
-        span: Their extremes and their bounds.
+        value_range: Their extremes and their bounds.
     """
 
     digest: str
@@ -158,28 +165,28 @@ class Survey:
     needs_coarse: bool
     texture: Texture | None
     doubts: list[str]
-    span: Span
+    value_range: ValueRange
 
 
-def survey(patch: Patch, transform: Option) -> Survey:
+def survey(patch: Patch, options: TileOptions) -> Survey:
     """Read a tile's window, and summarise it."""
     values, region, doubts = patch.read()
     gaps, block = np.isnan(values), patch.block
     digest = hashlib.sha256(np.where(gaps, np.inf, values).tobytes() + region.tobytes())
-    core = values[patch.core]
-    totals = np.stack([np.nan_to_num(core), ~np.isnan(core), region[patch.core]])
+    core, rates = values[patch.core], values / options.units_per_value
+    totals = np.stack([np.nan_to_num(rates[patch.core]), ~np.isnan(core), region[patch.core]])
     for axis, span in enumerate(patch.tile, 1):
         firsts = np.unique(np.arange(span.start, span.stop) // block, return_index=True)[1]
         totals = np.add.reduceat(totals, firsts, axis)
-    wanted = gaps & region & (patch.tile.weights() > 0)
-    advice = remedy("set it to NaN", shell="pass missing={}")
+    wanted = patch.wanted(values, region, options)
+    advice = remedy("set it to NaN", shell="pass --missing={}")
     return Survey(
         digest.hexdigest(),
         tuple(span.start // block for span in patch.tile),
         totals,
-        int(np.count_nonzero(wanted[patch.core])),
+        int(np.count_nonzero((wanted & gaps)[patch.core])),
         bool(wanted.any() and patch.coarse_share(values)[wanted].any()),
-        None if patch.tile.is_whole else measure_texture(values, block),
+        None if patch.tile.is_whole else measure_texture(rates, block),
         doubts + fill_value_warnings(core, advice),
-        span_of(values, transform),
+        options.range_of(values),
     )

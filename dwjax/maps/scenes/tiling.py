@@ -12,11 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-Window = tuple[slice, slice]
+from dwjax.io.rasters.scene import Window
 
-SMALLEST_TILE = 16
-_MARGIN_SHARE, _MARGINS = 8, (8, 64)  # an eighth of a tile, within these limits
-_SMALLEST_BLOCK, _COARSE_SIDE = 4, 512
+SMALLEST_TILE = 16  # cells, so that the least margins on its two sides do not overlap
+# A wider margin hides the joins better, and costs its area in every tile.
+_TILE_OVER_MARGIN = 8
+_MARGIN_LIMITS = (8, 64)  # cells
+_SMALLEST_BLOCK = 4  # cells, so that the coarse pass has at most a sixteenth of the scene's
+_COARSE_SIDE = 512  # blocks, which keeps the coarse pass cheaper than one usual tile
 
 
 def rising(fraction: np.ndarray) -> np.ndarray:
@@ -94,7 +97,7 @@ class Tiling:
     """
 
     def __init__(self, shape: tuple[int, ...], side: int) -> None:
-        margin = int(np.clip(side // _MARGIN_SHARE, *_MARGINS))
+        margin = int(np.clip(side // _TILE_OVER_MARGIN, *_MARGIN_LIMITS))
         self.shape = shape
         self.rows, self.columns = (_spans(size, side, margin) for size in shape)
         self.block = max(math.ceil(math.sqrt(math.prod(shape)) / _COARSE_SIDE), _SMALLEST_BLOCK)
@@ -110,8 +113,8 @@ class Tiling:
     def around(self, tile: Tile) -> list[Tile]:
         """The tiles that have any weight in this one's core, itself among them."""
         near = (
-            [other for other in spans if other.start <= own.stop and own.start <= other.stop]
-            for spans, own in zip((self.rows, self.columns), tile, strict=True)
+            [other for other in spans if other.start <= span.stop and span.start <= other.stop]
+            for spans, span in zip((self.rows, self.columns), tile, strict=True)
         )
         return list(itertools.starmap(Tile, itertools.product(*near)))
 

@@ -1,6 +1,6 @@
 import pytest
 
-from dwjax.maps.scenes import coarse
+from dwjax.maps.scenes import options
 from tests.maps.scenes.stand_in import nearest_value
 
 
@@ -9,10 +9,10 @@ def fills(monkeypatch, tmp_path):
     """Puts the stand-in in place of `fill`, in an empty folder, and lists its fields."""
     fields = []
 
-    def recorded(field, **options):
+    def recorded(field, **keywords):
         fields.append(field)
-        return nearest_value(field, **options)
+        return nearest_value(field, **keywords)
 
-    monkeypatch.setattr(coarse, "fill", recorded)
+    monkeypatch.setattr(options, "fill", recorded)
     monkeypatch.chdir(tmp_path)
     return fields

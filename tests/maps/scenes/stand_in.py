@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,7 +19,8 @@ from distributed import WorkerPlugin
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 from dwjax import Prediction, cli
-from dwjax.maps.scenes import coarse
+from dwjax.maps.scenes import options as tiles
+from dwjax.maps.scenes.workers import local_cluster
 
 TRANSFORM = rasterio.Affine(10, 0, 500_000, 0, -10, 4_100_000)
 
@@ -71,11 +73,18 @@ class StandIn(WorkerPlugin):
         self.mark = str(mark)
 
     def setup(self, worker):
-        os.environ["DIE_ONCE"], coarse.fill = self.mark, with_mishaps
+        os.environ["DIE_ONCE"], tiles.fill = self.mark, with_mishaps
+
+
+@contextmanager
+def cluster_with_the_stand_in(count):
+    with local_cluster(count) as client:
+        client.register_plugin(StandIn(__file__))  # This mark exists, so no worker dies.
+        yield client
 
 
 # A worker that is spawned imports the main module under the second name.
 if __name__ in ("__main__", "__mp_main__"):
-    coarse.fill = with_mishaps
+    tiles.fill = with_mishaps
 if __name__ == "__main__":
     sys.exit(cli.main())

@@ -21,8 +21,8 @@ from dwjax import cli
 from dwjax._runtime.keys import as_key
 from dwjax.cli import commands, scenes
 from dwjax.cli.arguments import parser
+from dwjax.io.rasters.packing import Packing
 from dwjax.maps.joint_result import as_result
-from dwjax.maps.scenes.source import Packing
 from dwjax.maps.scenes.workers import Workers, local_cluster, ranks_on_their_hosts
 from tests.maps.scenes.stand_in import TRANSFORM, StandIn, cloudy, nearest_value, write_raster
 
@@ -63,6 +63,9 @@ def test_the_size_the_format_and_the_flags_choose_tiles(run, monkeypatch):
     assert not in_tiles("large.tif --out a.tif --trend 2")
     for line in ("small.tif --workers 2", "small.grib2", "large.tif", "huge.tif"):
         assert in_tiles(f"{line} --out a.tif")
+    assert in_tiles("large.tif --out a.tif --family binomial(20,link=probit)")
+    assert not in_tiles("large.tif --out a.tif --family poisson(exposure='2')")
+    assert not in_tiles("small.grib2 --out a.tif --trend 2")
     assert "does not take --trend" in run("fill huge.tif --out a.tif --trend 2")[2]
     monkeypatch.setitem(sys.modules, "dask", None)
     status, _, err = run("fill huge.tif --out a.tif")
@@ -117,6 +120,32 @@ def test_values_only_keeps_the_packing_of_a_stack(run, flags):
     np.testing.assert_equal(after.where(before.notnull()).values, before.values)
 
 
+@pytest.mark.parametrize("flags", ["", "--values-only", "--tile 32"])
+@pytest.mark.parametrize("shape", [(1, 40), (40, 1)])
+def test_a_raster_of_one_row_comes_back_as_one(run, flags, shape):
+    values = np.where(np.arange(40) % 9 == 4, np.nan, np.arange(40.0)).reshape(shape)
+    write_raster("in.tif", values[None], nodata=np.nan)
+    assert run(f"fill in.tif --out out.tif {flags}")[0] == 0
+    with rasterio.open("out.tif") as file:
+        assert (file.shape, file.transform, file.crs) == (shape, TRANSFORM, "EPSG:32633")
+        np.testing.assert_allclose(file.read(1).ravel(), np.arange(40), atol=1)
+
+
+@pytest.mark.slow
+def test_the_process_that_hands_out_tiles_leaves_the_devices_to_its_workers(tmp_path):
+    """With a platform that does not exist, any use of JAX's backend would fail."""
+    write_raster(tmp_path / "in.tif", cloudy()[None], nodata=np.nan)
+    code = (
+        "import jax; from tests.maps.scenes import stand_in; from dwjax import cli; "
+        "jax.config.update('jax_platforms', 'none'); "
+        "cli.scenes.local_cluster = stand_in.cluster_with_the_stand_in; "
+        "raise SystemExit(cli.main('fill in.tif --out out.tif --tile 32 --workers 1 --draws 1 "
+        "--transform 0.5 --traceback'.split()))"
+    )
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
+
+
 def test_a_filled_value_is_never_stored_as_nodata():
     values = np.array([-300, -0.2, 0.2, 300, np.nan])
     assert Packing(np.dtype("uint8"), nodata=0).pack(values).tolist() == [1, 1, 1, 255, 0]
@@ -139,7 +168,7 @@ def test_a_killed_worker_and_then_a_killed_run_give_the_same_file(run, tmp_path)
     command = [
         sys.executable,
         "-m",
-        "tests.scenes.stand_in",
+        "tests.maps.scenes.stand_in",
         *f"{line} out.tif --workers 2 --traceback".split(),
     ]
     environment = os.environ | mishaps | {"PYTHONPATH": str(ROOT)}

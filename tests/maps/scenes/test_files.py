@@ -1,5 +1,6 @@
 """Reading and writing scenes, resuming, and what a mishap leaves behind."""
 
+import json
 import os
 import resource
 import sys
@@ -13,8 +14,9 @@ import rioxarray
 import xarray as xr
 
 import dwjax as dw
-from dwjax.io.rasters import gdal_windows
-from dwjax.maps.scenes import coarse, run
+from dwjax.io.rasters import gdal
+from dwjax.maps.scenes import options as tiles
+from dwjax.maps.scenes import run
 from tests.maps.scenes.stand_in import TRANSFORM, cloudy, nearest_value, write_raster
 
 pytestmark = pytest.mark.usefixtures("fills")
@@ -73,13 +75,13 @@ def test_every_kind_of_source_gives_the_same_answer():
 
 def test_a_source_is_read_by_windows(monkeypatch):
     write_raster("in.tif", cloudy()[None], **BLOCKS)
-    read, shapes = gdal_windows.band_values, set()
+    read, shapes = gdal._read_window, set()
 
     def recorded(*arguments):
         shapes.add((values := read(*arguments)).shape)
         return values
 
-    monkeypatch.setattr(gdal_windows, "band_values", recorded)
+    monkeypatch.setattr(gdal, "_read_window", recorded)
     lazy = dw.fill_scene("in.tif", tile=32)
     assert not shapes
     lazy.compute()
@@ -128,6 +130,16 @@ def test_a_bad_tile_is_named_and_the_others_are_kept_until_it_is_mended(fills):
     assert Path("out.tif").read_bytes() == Path("whole.tif").read_bytes()
 
 
+def test_tiles_from_an_earlier_version_are_not_mixed_in():
+    options = {"version of dwjax": "0.1.0", "shape": [1, 100, 90], "tile": 32, "num_draws": 0}
+    Path("out.nc.tiles").mkdir()
+    Path("out.nc.tiles/0_0_0.npz").write_bytes(b"theirs")
+    Path("out.nc.tiles/run.json").write_text(json.dumps({"options": options, "digests": {}}))
+    with pytest.raises(ValueError, match=r"another version of dwjax.*delete the folder"):
+        dw.fill_scene(xr.DataArray(cloudy()), "out.nc", tile=32)
+    assert Path("out.nc.tiles/0_0_0.npz").read_bytes() == b"theirs"
+
+
 def test_a_tile_that_runs_out_of_memory_loses_no_other(monkeypatch):
     values = cloudy()
     values[0, 0] = 110
@@ -137,7 +149,7 @@ def test_a_tile_that_runs_out_of_memory_loses_no_other(monkeypatch):
             raise MemoryError
         return nearest_value(field, **options)
 
-    monkeypatch.setattr(coarse, "fill", failing)
+    monkeypatch.setattr(tiles, "fill", failing)
     with pytest.raises(MemoryError, match=r"11 others.*\nIn rows 0 to 31 and columns 0 to 31"):
         dw.fill_scene(xr.DataArray(values), "out.nc", tile=32)
 
@@ -166,13 +178,13 @@ def test_a_full_disk_leaves_the_output_as_it_was_and_loses_no_tile(name, monkeyp
         with files_limited_to(3000):
             write(*arguments, **options)
 
-    array, write = xr.DataArray(cloudy(), dims=("y", "x")), run.write_blocks
+    array, write = xr.DataArray(cloudy(), dims=("y", "x")), run.write_raster
     dw.fill_scene(array + 1, name, tile=32)
     before = contents()
     with files_limited_to(3000), pytest.raises(OSError, match="Is the disk full"):
         dw.fill_scene(array, name, tile=32)
     with monkeypatch.context() as patched, pytest.raises(OSError, match="Is the disk full"):  # noqa: PT012
-        patched.setattr(run, "write_blocks", on_a_full_disk)
+        patched.setattr(run, "write_raster", on_a_full_disk)
         dw.fill_scene(array, name, tile=32)
     assert contents() == before
     assert dw.fill_scene(array, name, tile=32).num_resumed == 12

@@ -10,7 +10,7 @@ from scipy import stats
 import dwjax as dw
 from dwjax.maps.back_transform import back_transformed
 from dwjax.maps.ensemble import Ensemble, Joint
-from dwjax.maps.scenes import coarse
+from dwjax.maps.scenes import options as tiles
 from dwjax.response.transforms import Transform
 from tests.maps.scenes.stand_in import cloudy, nearest_value
 
@@ -32,7 +32,7 @@ def standard_lognormal(field, **options):
 
 
 def test_skewed_draws_have_the_same_distribution_where_tiles_overlap(fills, monkeypatch):
-    monkeypatch.setattr(coarse, "fill", standard_lognormal)
+    monkeypatch.setattr(tiles, "fill", standard_lognormal)
     options = {"tile": 32, "transform": "log", "num_draws": 50, "quantiles": 0.9, "thresholds": 2}
     found = dw.fill_scene(scene(SMALL_CLOUDS), **options).compute()
     gaps, exact = np.isnan(SMALL_CLOUDS), stats.lognorm(1)

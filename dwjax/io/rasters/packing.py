@@ -1,0 +1,65 @@
+"""How a file stores its values, so that filled ones can be stored in the same way."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Packing(NamedTuple):
+    """A value is its stored number times `scale`, plus `offset`. `nodata` marks a gap."""
+
+    dtype: np.dtype
+    scale: float = 1.0
+    offset: float = 0.0
+    nodata: float | None = None
+
+    @classmethod
+    def of(cls, array: "xr.Variable") -> "Packing":
+        """The packing that CF's attributes declare, whether or not xarray has applied them."""
+        record = array.encoding | array.attrs
+        dtype = np.dtype(array.encoding.get("dtype", array.dtype)).newbyteorder("=")
+        marks = [np.ravel(record.get(key, ())) for key in ("_FillValue", "missing_value", "nodata")]
+        nodata = next((mark[0] for mark in marks if mark.size and mark.dtype.kind in "fiu"), None)
+        if dtype.kind == "i" and str(record.get("_Unsigned")).lower() == "true":
+            dtype = np.dtype(f"u{dtype.itemsize}")
+            nodata = None if nodata is None else nodata.astype(dtype)
+        scale, offset = record.get("scale_factor", 1), record.get("add_offset", 0)
+        nodata = None if nodata is None else nodata.item()
+        return cls(dtype, float(np.ravel(scale)[0]), float(np.ravel(offset)[0]), nodata)
+
+    def with_nodata(self, missing: Sequence[float]) -> "Packing":
+        """If the file declares no mark for a gap, the user's first serves, if the type holds it."""
+        if self.nodata is not None or not len(missing):
+            return self
+        stored = self.pack(np.array(missing[:1])).item()
+        fits = np.isclose(stored * self.scale + self.offset, missing[0], rtol=1e-6, atol=0)
+        return self._replace(nodata=stored) if fits else self
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the values differ from the stored numbers."""
+        return (self.scale, self.offset) != (1, 0)
+
+    @property
+    def exact_float(self) -> np.dtype:
+        """The smaller of the two usual floating types that holds every value exactly."""
+        return np.result_type(self.dtype, np.float64 if self.is_scaled else np.float32)
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        """The nearest numbers that the type holds. Only NaN becomes `nodata`."""
+        numbers, gaps = (values - self.offset) / self.scale, np.isnan(values)
+        if self.dtype.kind == "f":
+            return np.where(gaps & (self.nodata is not None), self.nodata or 0, numbers).astype(
+                self.dtype
+            )
+        limits = np.iinfo(self.dtype)
+        least, most = (limits.min + (self.nodata == limits.min), limits.max)
+        rounded = np.clip(np.rint(numbers), least, most - (self.nodata == most))
+        if self.nodata is not None:
+            beside = self.nodata + np.where(numbers < self.nodata, -1, 1)
+            rounded = np.where(rounded == self.nodata, beside, rounded)
+        return np.where(gaps, self.nodata or 0, rounded).astype(self.dtype)
