@@ -94,7 +94,7 @@ _WIDER_JOINT_SD = 0.05  # the same for several variables, whose J grows sooner
 _LONGEST_STEP = 0.8  # between knots, on the unconstrained scale
 # J is measured again once a walk has gone this far on the unconstrained scale. A longer leg saves
 # probes, but interpolates J less well.
-_LEG = 0.4
+_LEG = 0.6
 _FAR_ENOUGH = 3.0  # a walk ends when the standardised score reaches this size; tails follow
 _MOST_STEPS = 8  # to one side, which ends a walk along a plateau
 _CLEARLY_FALLING = 1.0  # a standardised score that shows that the walk has left the mode

@@ -25,8 +25,8 @@ from dwjax.spatial.likelihood import Scoring, expand
 # J at a knot starts with this share of the draws at the estimate, since common random numbers
 # cancel most of the noise.
 _SHARE_AT_KNOTS = 1 / 4
-_KNOT_ERROR = 0.25  # the relative error in a knot's J above which more probes are drawn
-_FEWEST_PAIRS = 4  # of probes at a knot; fewer would be quicker, but the tables would be noisier
+_KNOT_ERROR = 0.5  # the relative error in a knot's J above which more probes are drawn
+_FEWEST_PAIRS = 3  # of probes at a knot; fewer would be quicker, but the tables would be noisier
 _MOST_FIRST_PAIRS = 32  # bounds the time at a knot where J at the estimate took hundreds of pairs
 _FEWEST_SIMULATIONS = 10  # at a knot, as in `adjust` itself
 _KNOTS_REACH = 5.0  # how many standard deviations from the reference the knots are expected to go
