@@ -34,6 +34,7 @@ from dwjax.inference.fit import free_space
 from dwjax.inference.infer import Pipeline
 from dwjax.inference.posterior import Posterior
 from dwjax.inference.priors import Prior, Priors, check_priors, outline
+from dwjax.inference.summary import scalar_draws
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.space_time import ordered_for
@@ -249,7 +250,8 @@ class _Study:
 
 
 def _outcome(posterior: Posterior, truth: dict[str, float], problems: list[str]) -> Record:
-    draws = np.stack([posterior.draws[name].ravel() for name in truth])
+    scalars = scalar_draws(posterior.draws)
+    draws = np.stack([scalars[name].ravel() for name in truth])
     low, high = (np.quantile(draws, 0.5 + sign * np.array(LEVELS), axis=1) for sign in (-0.5, 0.5))
     return {
         "ranks": _rounded(np.mean(draws < np.c_[list(truth.values())], axis=1)),

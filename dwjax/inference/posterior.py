@@ -44,7 +44,8 @@ class Posterior(eqx.Module):
     """Posterior draws.
 
     Attributes:
-        draws: For each name, an array of shape `(chain, draw)` in the data's units.
+        draws: For each name, an array of shape `(chain, draw)` in the data's units. An array of
+            parameters has its own axes after those.
         statistics: The sampler's record of each draw, under ArviZ's names.
         r_hat: For each name, the rank-normalised split R-hat.
         ess: For each name, the bulk effective sample size.
@@ -179,6 +180,7 @@ def make_posterior(
     coefficients: dict[str, Coefficient] | None = None,
 ) -> Posterior:
     """Build the posterior, and warn of poor mixing, of divergences and of the given `doubts`."""
+    draws = draws if fit is None else fit.space.gathered(fit.space.entries(draws))
     scalars = scalar_draws(draws)
     r_hat = {name: rank_r_hat(values) for name, values in scalars.items()}
     ess = {name: bulk_ess(values) for name, values in scalars.items()}
@@ -191,9 +193,15 @@ def make_posterior(
             f"The chains have not mixed for {', '.join(details)}. Raise num_samples and num_warmup."
         )
     if (diverging := statistics["diverging"]).any():
+        advice = "Give a firmer prior where the data say little."
+        if fit is None:
+            advice += (
+                " In a hierarchy, try non-centring: sample standard normals and scale them, as "
+                "numpyro.infer.reparam.LocScaleReparam does. Or raise `target_accept`."
+            )
         problems.append(
             f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so part of the "
-            "posterior may be missed. Give a firmer prior where the data say little."
+            f"posterior may be missed. {advice}"
         )
     if fit is not None and coefficients is None:
         coefficients, more = trend_coefficients(fit.likelihood, _at_medians(fit, draws))

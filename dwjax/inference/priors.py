@@ -22,7 +22,7 @@ from dwjax.data.geo.labels import Labels
 from dwjax.data.scales import Scales
 from dwjax.inference.start import fastest_velocity, length_limits
 from dwjax.kernels.anisotropic import Unturned
-from dwjax.kernels.parameters import Parameter, all_parameters, value_at
+from dwjax.kernels.parameters import Parameter, all_parameters, value_at, whole_name
 from dwjax.kernels.space import ParameterSpace
 
 
@@ -88,6 +88,8 @@ _STORED_AS = {"base_distribution": "base_dist"}
 
 def describe(distribution: Distribution | Transform) -> str:
     """Its name and arguments, with the distributions and transforms that it is built from."""
+    if isinstance(distribution, dist.ExpandedDistribution):
+        return describe(distribution.base_dist)
     names = list(inspect.signature(type(distribution).__init__).parameters)[1:]
     parts = []
     for name in names:
@@ -122,6 +124,7 @@ def _numbers(owner: Distribution | Transform, names: list[str]) -> list[str]:
 Prior = Mapping[Any, dist.Distribution]
 
 _SIMILAR_STEPS = 3.0  # axes whose steps differ by a larger ratio get different priors for a range
+_WIDE = 10.0  # the sd of the default for a parameter with no bounds, in units of its natural size
 
 
 class Priors(eqx.Module):
@@ -135,7 +138,13 @@ class Priors(eqx.Module):
 
     def sites(self) -> dict[str, dist.Distribution]:
         """The distributions, by the names of their NumPyro sites."""
-        return dict(zip(map(", ".join, self.groups), self.distributions, strict=True))
+        return dict(zip(map(self._site_name, self.groups), self.distributions, strict=True))
+
+    def _site_name(self, group: tuple[str, ...]) -> str:
+        """The group's names, with an array's name in place of its entries if it has them all."""
+        elsewhere = {whole_name(name) for other in self.groups if other != group for name in other}
+        names = (name if whole_name(name) in elsewhere else whole_name(name) for name in group)
+        return ", ".join(dict.fromkeys(names))
 
     def named(self, values: list[Array]) -> dict[str, Array]:
         """One value for each name, from one draw for each distribution."""
@@ -153,21 +162,30 @@ def check_priors(prior: Prior | None, space: ParameterSpace, ndim: int) -> Prior
             "prior maps names to NumPyro distributions, as in {'rho': dist.Gamma(5, 1)} or "
             f"{{('rho', 'sigma'): PCPrior(...)}}; got {type(prior).__name__}."
         )
-    given = {key if isinstance(key, tuple) else (key,): d for key, d in (prior or {}).items()}
     free = {parameter.name: parameter for parameter in space.parameters}
-    names = [name for group in given for name in group]
-    for name in names:
-        if name not in free:
-            fixed = name in (parameter.name for parameter in all_parameters(space.template))
-            cause = "which the kernel fixes: leave it out there" if fixed else "an unknown name"
-            raise ValueError(
-                f"There is a prior for {name!r}, {cause}. Give priors for {', '.join(free)}."
-            )
-        if names.count(name) > 1:
-            raise ValueError(f"There are two priors for {name!r}. Give one.")
-    for group, distribution in given.items():
-        _check_distribution(distribution, [free[name] for name in group], ndim)
-    return Priors(tuple(given.values()), tuple(given))
+    wholes = {name: [p.name for p in members] for name, members in space.wholes.items()}
+    distributions: list[dist.Distribution] = []
+    groups: list[tuple[str, ...]] = []
+    for key, distribution in (prior or {}).items():
+        keys = key if isinstance(key, tuple) else (key,)
+        group = tuple(name for each in keys for name in wholes.get(each, [each]))
+        for name in group:
+            if name not in free:
+                fixed = any(
+                    name in (p.name, whole_name(p.name)) for p in all_parameters(space.template)
+                )
+                cause = "which the kernel fixes: leave it out there" if fixed else "an unknown name"
+                raise ValueError(
+                    f"There is a prior for {name!r}, {cause}. Give priors for {', '.join(wholes)}."
+                )
+            if sum(each.count(name) for each in (*groups, group)) > 1:
+                raise ValueError(f"There are two priors for {name!r}. Give one.")
+        if key in wholes and isinstance(distribution, Distribution) and not distribution.shape():
+            distribution = _for_each_entry(distribution, free[group[0]])
+        _check_distribution(distribution, ", ".join(keys), [free[name] for name in group], ndim)
+        distributions.append(distribution)
+        groups.append(group)
+    return Priors(tuple(distributions), tuple(groups))
 
 
 def with_defaults(
@@ -178,17 +196,26 @@ def with_defaults(
     labels: Labels | None = None,
 ) -> tuple[Priors, dict[str, str]]:
     """Priors for every free parameter, and a description of each. `labels` give the axes' units."""
-    covered = {name for group in given.groups for name in group}
-    rest = [parameter for parameter in space.parameters if parameter.name not in covered]
-    defaults = [
-        _default(p, space, _scales_along(p, space, scales, labels), estimates[p.name]) for p in rest
-    ]
+    covered, estimates = {name for g in given.groups for name in g}, space.entries(estimates)
+
+    def default(parameter: Parameter) -> dist.Distribution:
+        along = _scales_along(parameter, space, scales, labels)
+        return _default(parameter, space, along, estimates[parameter.name])
+
+    # The entries of an array share a default, and so a site, unless some have a prior of their own.
+    rest: dict[str, tuple[dist.Distribution, tuple[str, ...]]] = {}
+    for name, members in space.wholes.items():
+        names = tuple(parameter.name for parameter in members)
+        if covered.isdisjoint(names) and members[0].role != "angle":
+            rest[name] = _for_each_entry(default(members[0]), members[0]), names
+        else:
+            rest |= {p.name: (default(p), (p.name,)) for p in members if p.name not in covered}
     priors = Priors(
-        given.distributions + tuple(defaults),
-        given.groups + tuple((parameter.name,) for parameter in rest),
+        given.distributions + tuple(distribution for distribution, _ in rest.values()),
+        given.groups + tuple(group for _, group in rest.values()),
     )
     return priors, {
-        site: describe(distribution) + ("" if site in given.sites() else " (default)")
+        site: describe(distribution) + " (default)" * (site in rest)
         for site, distribution in priors.sites().items()
     }
 
@@ -207,8 +234,14 @@ def support_of(distribution: dist.Distribution, size: int) -> tuple[np.ndarray, 
     return lower, upper
 
 
-def _check_distribution(distribution: object, parameters: list[Parameter], ndim: int) -> None:
-    label = ", ".join(parameter.name for parameter in parameters)
+def _for_each_entry(distribution: dist.Distribution, entry: Parameter) -> dist.Distribution:
+    """Independent copies of a prior for one number, for the array that has this entry."""
+    return distribution.expand([math.prod(entry.shape)]) if entry.shape else distribution
+
+
+def _check_distribution(
+    distribution: object, label: str, parameters: list[Parameter], ndim: int
+) -> None:
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
             f"The prior for {label} must be a NumPyro distribution, not {distribution!r}. To fix a "
@@ -280,7 +313,9 @@ def _default(
         case True, True:
             return dist.Uniform(parameter.lower, parameter.upper)
         case False, False:
-            return dist.Normal(0.0, 10.0)
+            scale = scales.spread(parameter.variables)
+            sizes = {"amplitude": scale, "variance": scale**2, "length": max(scales.extents)}
+            return dist.Normal(0.0, _WIDE * sizes.get(parameter.role, 1.0))
         case bounded_below, _:
             edge, sign = (parameter.lower, 1.0) if bounded_below else (parameter.upper, -1.0)
             shift = transforms.AffineTransform(edge, sign, domain=constraints.positive)

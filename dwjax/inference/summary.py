@@ -11,7 +11,7 @@ from dwjax.data.geo.coordinates import TIME_UNITS
 from dwjax.data.kinds import Data
 from dwjax.inference.fit import Fit
 from dwjax.kernels.base import Kernel
-from dwjax.kernels.parameters import Parameter
+from dwjax.kernels.parameters import Parameter, entry_name
 from dwjax.spatial.likelihood import Likelihood
 
 
@@ -80,7 +80,7 @@ class Summary(str):
 def scalar_draws(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """One `(chain, draw)` array for each scalar, with names such as `beta[0]` for array sites."""
     return {
-        name + (f"[{', '.join(map(str, index))}]" if index else ""): values[(..., *index)]
+        entry_name(name, index): values[(..., *index)]
         for name, values in draws.items()
         for index in np.ndindex(values.shape[2:])
     }

@@ -7,25 +7,35 @@ from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any, ClassVar, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dwjax._runtime.checks import require_float64
-from dwjax.kernels.parameters import check_values, require_complete, require_single
+from dwjax._runtime.checks import is_concrete, require_float64
+from dwjax._runtime.types import Shape
+from dwjax.kernels.parameters import (
+    Parameter,
+    Parametrised,
+    check_values,
+    is_opaque,
+    require_complete,
+    value_at,
+    whole_parameters,
+)
 
 # A number, or None for a parameter that is to be estimated. Formulas only ever see numbers.
 Value: TypeAlias = Any
 
 
-class Kernel(eqx.Module):
+class Kernel(Parametrised):
     """A stationary covariance function. To write your own, subclass it and define `covariance`.
 
     Each field of the subclass is a parameter: fixed if given, estimated if `None`. It is positive
-    unless declared otherwise with `dwjax.parameter`.
+    unless declared otherwise with `dwjax.parameter`, which also declares arrays. A field may
+    instead hold a function or any Equinox module, such as a neural network, which `fit` leaves
+    alone.
 
     A kernel for p variables returns shape `(..., p, p)`. Entry (i, j) at lag u is the covariance of
     variable i at s + u with variable j at s, so the matrix at -u must be the transpose.
@@ -50,7 +60,7 @@ class Kernel(eqx.Module):
             raise ValueError("Lags have shape (..., d), so a lag in one dimension is [u], not u.")
         for part in parts_of(self):
             part.check_axes(lags.shape[-1])
-        return self.covariance(lags)
+        return jax.tree.map(_on_device, self).covariance(lags)
 
     def is_even(self) -> bool:
         """Whether one orthant of lags determines the covariance."""
@@ -141,14 +151,54 @@ class Product(Combination):
 
 
 def require_kernel(kernel: object, *, batched: bool = False) -> Kernel:
-    """`kernel`, if it is one. Unless `batched`, each parameter must be a single number."""
+    """`kernel`, if it is one. Unless `batched`, it must not be a batch of kernels."""
     if isinstance(kernel, type) and issubclass(kernel, Kernel):
         raise TypeError(f"Pass a kernel, not its class: write {kernel.__name__}().")
     if not isinstance(kernel, Kernel):
         raise TypeError(f"Expected a kernel such as dwjax.Matern(), not {kernel!r}.")
     if not batched:
-        require_single(kernel)
+        for parameter in extra_axes(kernel):
+            if not may_be_an_array(kernel, parameter):
+                refuse_batch(kernel, parameter)
     return kernel
+
+
+def extra_axes(kernel: Kernel) -> dict[Parameter, Shape]:
+    """The parameters that have axes in front of those declared, and the shape of these axes."""
+    if not any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(kernel)):
+        return {}
+    shapes = {p: np.shape(value_at(kernel, p.path)) for p in whole_parameters(kernel)}
+    extra = {p: shape[: len(shape) - len(p.shape)] for p, shape in shapes.items()}
+    return {parameter: shape for parameter, shape in extra.items() if shape}
+
+
+def may_be_an_array(kernel: Kernel, parameter: Parameter) -> bool:
+    """Whether the parameter is in a user's own kernel, and has not been declared with a shape."""
+    return not parameter.shape and not type(owner_of(kernel, parameter)).__module__.startswith(
+        "dwjax."
+    )
+
+
+def owner_of(kernel: Kernel, parameter: Parameter) -> Kernel:
+    """The part of the kernel that has this parameter as a field."""
+    last_field = max(index for index, step in enumerate(parameter.path) if isinstance(step, str))
+    return value_at(kernel, parameter.path[:last_field])
+
+
+def refuse_batch(kernel: Kernel, parameter: Parameter) -> None:
+    """Raise, because this parameter has axes that only `WhittleField` would take, as a batch."""
+    value = value_at(kernel, parameter.path)
+    wanted = f"have shape {parameter.shape}" if parameter.shape else "be one number"
+    raise ValueError(
+        f"{type(kernel).__name__}: {parameter.name} must {wanted}, and has shape "
+        f"{np.shape(value)}. For one range per axis, use Anisotropic; for many values, use "
+        "jax.vmap."
+    )
+
+
+def _on_device(leaf: object) -> object:
+    """A formula may use the methods of JAX's arrays, which those of NumPy lack."""
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
 def _parts(kernel: Kernel, combination: type[Combination]) -> tuple[Kernel, ...]:
@@ -159,6 +209,10 @@ def _parts(kernel: Kernel, combination: type[Combination]) -> tuple[Kernel, ...]
 def _text(value: object) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(_text, value))})"
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim and is_concrete(value):
+        return f"[{', '.join(map(_text, np.asarray(value)))}]"
+    if is_opaque(value):
+        return getattr(value, "__name__", f"{type(value).__name__}(...)")
     try:
         return f"{value:.6g}"
     except (TypeError, ValueError):

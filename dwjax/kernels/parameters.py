@@ -4,8 +4,8 @@ import dataclasses
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,10 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from dwjax._runtime.checks import is_concrete, require_count
-from dwjax._runtime.types import AnyArray
+from dwjax._runtime.types import AnyArray, Shape
 
 _ROLES = ("length", "amplitude", "variance", "smoothness", "angle", "other")
 _ROLE_OF_NAME = {"rho": "length", "sigma": "amplitude", "nu": "smoothness"}
+
+# The attributes and the places in tuples that lead from a kernel to a parameter. For one entry of
+# an array, the last step is its index, as a tuple.
+Path: TypeAlias = tuple[Any, ...]
+
+
+class Parametrised(eqx.Module):
+    """A module whose fields are parameters. Those of any other module in a kernel are not."""
 
 
 def parameter(
@@ -26,6 +34,7 @@ def parameter(
     upper: float = math.inf,
     name: str | None = None,
     variable: int | None = None,
+    shape: int | Sequence[int] = (),
 ) -> Any:
     """Declare a field of your own kernel, to say more about it than that it is positive.
 
@@ -38,13 +47,17 @@ def parameter(
         name: What results call the parameter, if not the field's name.
         variable: In a kernel for several variables, the one whose units an amplitude or a variance
             is in, counted from 0.
+        shape: That of an array of parameters, whose entries all have this role and these bounds.
+            It is given or estimated as a whole. `params` and `draws` hold it as an array, and
+            tables call its entries `name[0]`, `name[1]` and so on.
     """
     if role not in _ROLES:
         raise ValueError(f"A parameter's role is one of {', '.join(_ROLES)}, not {role!r}.")
     if not lower < upper:
         raise ValueError(f"lower must be less than upper, and they are {lower} and {upper}.")
     variables = () if variable is None else (require_count("variable", variable, minimum=0),)
-    return declared(role, lower=lower, upper=upper, name=name, variables=variables)
+    sizes = tuple(require_count("Each size in a shape", n) for n in np.atleast_1d(shape).tolist())
+    return declared(role, lower=lower, upper=upper, name=name, variables=variables, shape=sizes)
 
 
 def declared(role: str, **metadata: object) -> Any:
@@ -53,7 +66,16 @@ def declared(role: str, **metadata: object) -> Any:
     It also takes `per`, which says that the field is a tuple with one value for each "axis",
     "variable" or "pair" of variables.
     """
-    return eqx.field(default=None, metadata={"role": role, **metadata})
+    converter = _as_array if metadata.get("shape") else None
+    return eqx.field(default=None, converter=converter, metadata={"role": role, **metadata})
+
+
+def _as_array(value: Any) -> AnyArray | None:
+    if value is None or isinstance(value, jax.Array):
+        return value
+    if any(entry is None for entry in jax.tree.leaves(value, is_leaf=lambda x: x is None)):
+        raise ValueError("An array of parameters is given or estimated as a whole, not in part.")
+    return np.asarray(value, float) if is_concrete(value) else jnp.asarray(value, float)
 
 
 def variable_pairs(count: int) -> list[tuple[int, int]]:
@@ -65,22 +87,24 @@ class Parameter(NamedTuple):
     """One scalar parameter.
 
     Attributes:
-        path: The attributes and indices that lead to it.
+        path: What leads to it from the kernel.
         variables: The variable that it belongs to, or the pair, if any.
         along: "time" or "space", for a range that applies to only one of them.
         ends: Bounds that are themselves allowed as fixed values, such as 0 for a nugget.
         unit: If it has no bounds, the change in it that the unconstrained scale counts as 1.
+        shape: That of the array of which it is an entry, if it is one.
     """
 
     name: str
     role: str
     lower: float
     upper: float
-    path: tuple[str | int, ...]
+    path: Path
     variables: tuple[int, ...] = ()
     along: str | None = None
     ends: tuple[float, ...] = ()
     unit: float = 1.0
+    shape: Shape = ()
 
     @property
     def axes(self) -> slice:
@@ -113,7 +137,8 @@ class Parameter(NamedTuple):
         if np.ndim(value) != 0 and not (batched and isinstance(value, AnyArray)):
             raise ValueError(
                 f"{owner}: {self.name} must be one number, not {value!r}. For one range per axis, "
-                "use Anisotropic; for many values, use jax.vmap."
+                "use Anisotropic; for many values, use jax.vmap. In a kernel of your own, declare "
+                "an array with dwjax.parameter(shape=...)."
             )
         if not is_concrete(value):
             return
@@ -132,7 +157,12 @@ class Parameter(NamedTuple):
 
 
 def all_parameters(kernel: eqx.Module) -> list[Parameter]:
-    """Every parameter, fixed or free. Names that occur more than once get `_1`, `_2`."""
+    """Every parameter, fixed or free, with an array as its entries in flat order."""
+    return [entry for whole in whole_parameters(kernel) for entry in _entries(whole)]
+
+
+def whole_parameters(kernel: eqx.Module) -> list[Parameter]:
+    """One item for each number or array. Names that occur more than once get `_1`, `_2`."""
     parameters = list(_walk(kernel, ()))
     totals = Counter(parameter.name for parameter in parameters)
     seen: Counter[str] = Counter()
@@ -143,32 +173,46 @@ def all_parameters(kernel: eqx.Module) -> list[Parameter]:
     return parameters
 
 
+def entry_name(name: str, index: Shape) -> str:
+    """What a table calls one entry of an array, as in `weights[0]`."""
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def whole_name(name: str) -> str:
+    """The name of the array that has an entry of this name, or else the name itself."""
+    return name.partition("[")[0]
+
+
 def free_parameters(kernel: eqx.Module) -> list[Parameter]:
     """The parameters that were left out."""
     return [p for p in all_parameters(kernel) if value_at(kernel, p.path) is None]
 
 
-def value_at(kernel: Any, path: tuple[str | int, ...]) -> Any:
+def value_at(kernel: Any, path: Path) -> Any:
     """The value in the kernel at the end of a parameter's path."""
     for step in path:
+        if isinstance(step, tuple):
+            return None if kernel is None else kernel[(..., *step)]
         kernel = kernel[step] if isinstance(step, int) else getattr(kernel, step)
     return kernel
 
 
+def is_opaque(node: object) -> bool:
+    """Whether this is a function or a module that a kernel uses, such as a neural network."""
+    return (isinstance(node, eqx.Module) or callable(node)) and not isinstance(node, Parametrised)
+
+
 def check_values(kernel: eqx.Module) -> None:
-    """Raise if a parameter that was given is out of range."""
-    for parameter in all_parameters(kernel):
-        if (value := value_at(kernel, parameter.path)) is not None:
-            parameter.check(value, type(kernel).__name__, batched=True)
-
-
-def require_single(kernel: eqx.Module) -> None:
-    """Raise if a parameter holds an array, which only `WhittleField` takes, as a batch."""
-    if not any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(kernel)):
-        return
-    for parameter in all_parameters(kernel):
-        if np.ndim(value := value_at(kernel, parameter.path)):
-            parameter.check(value, type(kernel).__name__)
+    """Raise if a parameter that was given has the wrong shape, or is out of range."""
+    for parameter in whole_parameters(kernel):
+        if (value := value_at(kernel, parameter.path)) is None:
+            continue
+        if parameter.shape and np.shape(value)[-len(parameter.shape) :] != parameter.shape:
+            raise ValueError(
+                f"{type(kernel).__name__}: {parameter.name} must have shape {parameter.shape}, "
+                f"not {np.shape(value)}."
+            )
+        parameter.check(value, type(kernel).__name__, batched=True)
 
 
 def require_complete(kernel: eqx.Module) -> None:
@@ -182,7 +226,16 @@ def require_complete(kernel: eqx.Module) -> None:
         )
 
 
-def _walk(module: eqx.Module, path: tuple[str | int, ...]) -> Iterator[Parameter]:
+def _entries(whole: Parameter) -> list[Parameter]:
+    if not whole.shape:
+        return [whole]
+    return [
+        whole._replace(name=entry_name(whole.name, index), path=(*whole.path, index))
+        for index in np.ndindex(whole.shape)
+    ]
+
+
+def _walk(module: eqx.Module, path: Path) -> Iterator[Parameter]:
     for field in dataclasses.fields(module):
         if field.metadata.get("static"):
             continue
@@ -190,9 +243,11 @@ def _walk(module: eqx.Module, path: tuple[str | int, ...]) -> Iterator[Parameter
         several = isinstance(value, tuple) and ("role" not in said or "per" in said)
         for index, item in enumerate(value if several else (value,)):
             item_path = (*path, field.name, index) if several else (*path, field.name)
-            if isinstance(item, eqx.Module):
+            if isinstance(item, Parametrised):
                 inner = _walk(item, item_path)
                 yield from map(_unitless, inner) if said.get("unitless") else inner
+                continue
+            if any(map(is_opaque, jax.tree.leaves(item, is_leaf=is_opaque))):
                 continue
             indices: tuple[int, ...] = (index,) if several else ()
             if several and said.get("per") == "pair":
@@ -208,6 +263,7 @@ def _walk(module: eqx.Module, path: tuple[str | int, ...]) -> Iterator[Parameter
                 variables=indices if of_variables else said.get("variables", ()),
                 along=said.get("along"),
                 ends=said.get("ends", (0.0,) * (role == "variance")),
+                shape=said.get("shape", ()),
             )
 
 

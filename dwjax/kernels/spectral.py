@@ -19,7 +19,8 @@ class SpectralKernel(WithDensity):
     """A kernel given by its spectrum. Subclass it, as for `Kernel`, and define `spectral_density`.
 
     Its covariance is found on a grid's lags by an FFT with a period of four grids, so it must have
-    died away within three. `fit` and `simulate` warn if it has not.
+    died away within three. `fit`, `simulate` and `log_prob` warn if it has not, and under `jit`
+    `log_prob` is NaN.
     """
 
     def covariance(self, lags: Array) -> Array:

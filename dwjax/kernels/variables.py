@@ -1,26 +1,25 @@
 """How many variables a kernel is for, and the checks that it suits the data."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import cast
 
 import jax
 import numpy as np
-from jax.tree_util import PyTreeDef
 
 from dwjax._runtime.types import Shape
 from dwjax.data.field import Field
 from dwjax.data.fields import Fields
 from dwjax.data.grid import Grid, JointGrid, require_grid
 from dwjax.data.observations import Observations
-from dwjax.kernels.base import Combination, Kernel, Sum, has_part, parts_of
+from dwjax.kernels.base import Combination, Kernel, Sum, has_part, parts_of, refuse_batch
+from dwjax.kernels.batches import batch_axes, shape_at
 from dwjax.kernels.isotropic import Nugget
 from dwjax.kernels.parameters import all_parameters
 from dwjax.kernels.spectral import SpectralKernel
 
 GridLike = Grid | Field | Fields | Sequence[Grid] | Mapping[str, Grid]
 
-_SOME_LAGS = 5
+_SOME_LAGS = 5  # more than there can be variables, so that the two axes cannot be confused
 
 
 def num_variables(kernel: Kernel, ndim: int) -> int:
@@ -30,7 +29,9 @@ def num_variables(kernel: Kernel, ndim: int) -> int:
     """
     for part in parts_of(kernel):
         part.check_axes(ndim)
-    return _count(jax.tree.structure(kernel, is_leaf=lambda leaf: leaf is None), ndim)
+    for parameter in batch_axes(kernel, ndim):
+        refuse_batch(kernel, parameter)
+    return _count(kernel, ndim)
 
 
 def require_variables(kernel: Kernel, count: int, ndim: int) -> None:
@@ -55,14 +56,19 @@ def for_variables(kernel: Kernel, count: int, ndim: int) -> Kernel:
     return kernel if count == 1 else _with_own_nuggets(kernel, count, ndim)
 
 
-def grid_for(kernel: Kernel, grid: GridLike) -> Grid:
-    """A grid with a mask for each of the kernel's variables. They all share a single grid's."""
+def lattice_of(grid: GridLike) -> Grid:
+    """The grid of these data, or one grid made from those of several variables."""
     if isinstance(grid, Field | Fields):
         grid = grid.grid
     elif isinstance(grid, Mapping | list | tuple):
         grids = list(grid.values() if isinstance(grid, Mapping) else grid)
         grid = JointGrid(grids) if all(isinstance(each, Grid) for each in grids) else grid
-    grid = require_grid(grid)
+    return require_grid(grid)
+
+
+def grid_for(kernel: Kernel, grid: GridLike) -> Grid:
+    """A grid with a mask for each of the kernel's variables. They all share a single grid's."""
+    grid = lattice_of(grid)
     if not isinstance(grid, JointGrid) and (count := num_variables(kernel, grid.ndim)) > 1:
         return JointGrid([grid] * count)
     require_variables(kernel, len(grid.mask) if isinstance(grid, JointGrid) else 1, grid.ndim)
@@ -98,18 +104,15 @@ def _with_own_nuggets(kernel: Kernel, count: int, ndim: int) -> Kernel:
     return jax.tree.map(widened, kernel, is_leaf=is_part)
 
 
-@lru_cache(maxsize=256)
-def _count(structure: PyTreeDef, ndim: int) -> int:
-    kernel = jax.tree.unflatten(structure, [1.0] * structure.num_leaves)
+def _count(kernel: Kernel, ndim: int) -> int:
     if isinstance(kernel, SpectralKernel):
         return 1
     if isinstance(kernel, Combination) and has_part(kernel, SpectralKernel):
-        if any(_count(jax.tree.structure(part), ndim) > 1 for part in kernel.parts):
+        if any(_count(part, ndim) > 1 for part in kernel.parts):
             raise ValueError("A SpectralKernel cannot be part of a kernel for several variables.")
         return 1
-    lags = jax.ShapeDtypeStruct((_SOME_LAGS, ndim), float)
-    covariance = jax.eval_shape(lambda kernel, lags: kernel.covariance(lags), kernel, lags)
-    count = matrix_size(jax.numpy.shape(covariance), lags.shape)
+    lags = (_SOME_LAGS, ndim)
+    count = matrix_size(shape_at(kernel, lags), lags)
     if count > 1 and any(max(p.variables, default=0) >= count for p in all_parameters(kernel)):
         raise ValueError(f"{type(kernel).__name__} has {count} variables, counted from 0.")
     return count

@@ -103,7 +103,7 @@ def _kernels(source: Fit | Posterior, fit: Fit) -> list[Kernel]:
     """The kernel for the line, and then any for the band."""
     require_float64()
     if isinstance(source, Posterior):
-        draws = {name: np.ravel(source.draws[name]) for name in fit.space.names}
+        draws = {name: np.ravel(x) for name, x in fit.space.entries(source.draws).items()}
     elif fit.likelihood.nearly_efficient and np.all(np.linalg.eigvalsh(fit.information) > 0):
         # A parameter on a boundary stays there, and the others are kept within the search's bounds.
         free = ~np.isin(fit.space.names, fit.at_boundary)

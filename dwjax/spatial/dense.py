@@ -1,6 +1,7 @@
 """The exact Gaussian likelihood, by dense linear algebra."""
 
 import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,8 @@ from dwjax.spatial.detrended import Detrended
 from dwjax.spatial.layouts import CellCovariance, PointCovariance
 from dwjax.spatial.likelihood import Expansion, Likelihood, Scoring, Terms
 
-_MOST_CELLS = 10_000
-_MATRICES_HELD = 8
+_MOST_CELLS = 10_000  # the time grows with the cube of this, and the memory with its square
+_MATRICES_HELD = 8  # about how many of the size of Σ are in memory at once
 
 
 class DenseTerms(Terms):
@@ -52,6 +53,10 @@ class DenseTerms(Terms):
 
         score, relative = jax.lax.map(along, jnp.eye(len(vector)))
         return Expansion(Scoring(value, score, jnp.einsum("jab,kba->jk", relative, relative) / 2))
+
+    def less(self, mean: AnyArray, mask: AnyArray) -> "DenseTerms":
+        observed = jnp.flatnonzero(mask, size=len(self.residuals))
+        return replace(self, residuals=self.residuals - jnp.ravel(mean)[observed])
 
     def working_bytes(self) -> int:
         return 8 * _MATRICES_HELD * len(self.residuals) ** 2
@@ -88,10 +93,8 @@ class Gaussian(Likelihood):
         self.detrended = detrended = Detrended(field, trend, _require_room)
         self.taper, mask = "none", self.field.mask
         basis = np.asarray(detrended.basis)[:, mask].T
-        covariance, errors = (
-            detrended.layout.dense_covariance(self.field),
-            self.field.observed_errors,
-        )
+        covariance = detrended.layout.dense_covariance(self.field)
+        errors = self.field.observed_errors
         self.terms = DenseTerms(covariance, detrended.residuals()[mask], basis, errors)
 
     def undefined_at(self, kernel: Kernel) -> str:
@@ -103,10 +106,15 @@ class Gaussian(Likelihood):
 
 
 def _require_room(grid: Grid, trend: Trend) -> None:
-    count, remedy = grid.num_observed, "Use DebiasedWhittle or Vecchia, or crop the data."
+    remedy = "Use DebiasedWhittle or Vecchia, or crop the data."
+    require_dense_room(grid.num_observed, "the exact likelihood", remedy)
+
+
+def require_dense_room(count: int, purpose: str, remedy: str) -> None:
+    """Raise if the covariance matrix of this many values is too large to factorise."""
     if count > _MOST_CELLS:
         raise ValueError(
-            f"The grid is too large for the exact likelihood: {count:,} cells are observed, "
+            f"The grid is too large for {purpose}: {count:,} cells are observed, "
             f"and the limit is {_MOST_CELLS:,}. {remedy}"
         )
-    require_device_memory(8 * _MATRICES_HELD * count**2, "The exact likelihood", remedy)
+    require_device_memory(8 * _MATRICES_HELD * count**2, purpose.capitalize(), remedy)

@@ -5,8 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from dwjax._runtime.checks import is_concrete, warn
 from dwjax._runtime.compilation import stage
-from dwjax._runtime.types import Shape, Spacing
+from dwjax._runtime.types import Scalar, Shape, Spacing
 from dwjax.data.grid import Grid
 from dwjax.kernels.base import Kernel, Sum, has_part
 from dwjax.kernels.isotropic import Nugget
@@ -15,7 +16,7 @@ from dwjax.spatial.circulant import periodic_spectrum
 from dwjax.spatial.fourier import HalfSpectrum, half_shape
 from dwjax.spatial.lag_table import aliased, lag_table, lag_zero, restricted
 
-_PERIODS = 4
+_PERIODS = 4  # grid lengths over which a covariance is summed; more allow longer ranges, at a cost
 
 
 def aliased_density(kernel: Kernel, shape: Shape, spacing: Spacing) -> HalfSpectrum:
@@ -34,17 +35,37 @@ def aliased_density(kernel: Kernel, shape: Shape, spacing: Spacing) -> HalfSpect
 
 # The error of converting between a covariance and a spectral density with a finite sum.
 
-_WORTH_REPORTING = 1e-3
+_WORTH_REPORTING = 1e-3  # a smaller limit would refuse ranges that the sum handles well enough
 
 
 def truncation_problems(kernel: Kernel, grid: Grid, *, density: bool = False) -> list[str]:
-    """Say so if a covariance found from a density, or a density found from one, is inaccurate.
+    """Say so if a covariance found from a density, or a density found from one, is inaccurate."""
+    return _problems(float(_truncation_error(kernel, grid, density)), density)
 
-    Either sum is repeated for a grid twice as large, which reaches twice as far.
-    """
-    if not (density or has_part(kernel, SpectralKernel)):
-        return []
-    error = float(_change_on_doubling(density, kernel, grid))
+
+def checked_for_truncation(
+    value: Array, kernel: Kernel, grid: Grid, *, density: bool = False
+) -> Array:
+    """A log likelihood, with a warning if it has such an error. Traced, it is then NaN."""
+    error = _truncation_error(kernel, grid, density)
+    if is_concrete(error):
+        warn(_problems(float(error), density))
+        return value
+    # Multiplying, unlike `where`, makes the gradient NaN too.
+    return value * jnp.where(error > _WORTH_REPORTING, jnp.nan, 1)
+
+
+def _truncation_error(kernel: Kernel, grid: Grid, density: bool) -> Scalar:
+    """The change when the finite sum is repeated for a grid twice as large, if there is one."""
+    if density:
+        parts = kernel.parts if isinstance(kernel, Sum) else (kernel,)
+        is_summed = not all(isinstance(part, Nugget | WithDensity) for part in parts)
+    else:
+        is_summed = has_part(kernel, SpectralKernel)
+    return _change_on_doubling(density, kernel, grid) if is_summed else 0.0
+
+
+def _problems(error: float, density: bool) -> list[str]:
     if error <= _WORTH_REPORTING:
         return []
     what, unit = ("spectral density", "itself") if density else ("covariance", "the variance")

@@ -12,13 +12,16 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dwjax._runtime.checks import is_concrete, require_float64
 from dwjax._runtime.compilation import stage
 from dwjax._runtime.types import AnyArray, Matrix, PyTree, Scalar, Vector
 from dwjax.data.kinds import Data
+from dwjax.data.matching import as_floats
 from dwjax.data.scales import Scales
 from dwjax.data.trend import JointTrend, ResolvedTrend, describe_trend
 from dwjax.kernels import space_time
@@ -26,6 +29,7 @@ from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space import ParameterSpace
 from dwjax.response.family import Family, refuse_family
+from dwjax.spatial.density import checked_for_truncation
 from dwjax.spatial.detrended import Detrended
 
 
@@ -85,8 +89,15 @@ class Terms(eqx.Module):
     def working_bytes(self) -> int:
         """About the memory that one evaluation takes."""
 
+    def less(self, mean: AnyArray, mask: AnyArray) -> "Terms":
+        """The same likelihood for the values less this mean. It and the mask have their shape."""
+        raise TypeError(
+            "This likelihood takes no `mean`, because it would be far too sure of one. Use Vecchia "
+            "or Gaussian, or WhittleField with an adjustment."
+        )
+
     def scoring(self, space: ParameterSpace, vector: Vector) -> Scoring:
-        """That of `expand`, from its compiled stage."""
+        """ℓ, its score and its information, from the compiled stage `expand`."""
         return expand(self, space, vector).scoring
 
     def __reduce__(self) -> tuple:
@@ -114,26 +125,56 @@ class Likelihood(eqx.Module):
         terms: The part that compiled code sees.
         taper: The name of the taper.
         is_exact: Whether ℓ is the log density of the data, and so needs no adjustment.
+        uses_density: Whether ℓ is made from the spectral density, and not from the covariance.
     """
 
     detrended: Detrended
     terms: Terms
     taper: str = eqx.field(static=True)
     is_exact: ClassVar[bool] = True
+    uses_density: ClassVar[bool] = False
 
-    def log_prob(self, kernel: Kernel) -> Array:
+    def log_prob(self, kernel: Kernel, mean: ArrayLike | None = None) -> Array:
         """ℓ for a kernel with every parameter given.
 
-        Where rounding error leaves it undefined this raises, or under `jit` returns NaN.
+        Where rounding error leaves it undefined this raises, and where a `SpectralKernel` has not
+        died away it warns. Under `jit` it is NaN in both cases.
+
+        Args:
+            kernel: It may be traced, hold any Equinox module, or close over traced values.
+            mean: For `Vecchia` and `Gaussian`, a number or an array of the values' shape, which is
+                taken from them and may be traced. ℓ does not depend on any part of it that the
+                `trend` spans, so to estimate a level, make the likelihood with `trend=None`.
         """
         require_float64()
         require_complete(require_kernel(kernel))
         ordered = self.ordered_for(kernel)
         ordered.check_kernel(kernel)
-        value = _value(ordered.terms, kernel)
+        terms = ordered.terms
+        if mean is not None:
+            terms = terms.less(self._checked_mean(mean), self.field.mask)
+        value = _value(terms, kernel)
         if is_concrete(value) and not np.isfinite(np.asarray(value)):
             raise ValueError(self.undefined_at(kernel))
-        return value
+        if not self.field.gridded:
+            return value
+        grid = self.field.index_grid
+        return checked_for_truncation(value, kernel, grid, density=self.uses_density)
+
+    def _checked_mean(self, mean: ArrayLike) -> AnyArray:
+        """The mean of every value. It may be anything where a value is missing."""
+        shape, given = self.field.values.shape, np.shape(mean)
+        fits = (size in (1, whole) for size, whole in zip(given, shape, strict=True))
+        if given and not (len(given) == len(shape) and all(fits)):
+            raise ValueError(
+                f"mean has shape {given}. Give a number, or an array of the values' shape, {shape}."
+            )
+        if not is_concrete((mean, self.field)):
+            return jnp.broadcast_to(jnp.asarray(mean, float), shape)
+        means = np.broadcast_to(as_floats(mean, "mean"), shape)
+        if not np.isfinite(means[self.field.mask]).all():
+            raise ValueError("mean is missing or infinite where some values are observed.")
+        return means
 
     @abc.abstractmethod
     def undefined_at(self, kernel: Kernel) -> str:

@@ -1,14 +1,16 @@
 """The debiased Whittle likelihood as a NumPyro distribution."""
 
 import math
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
+from numpyro.distributions import biject_to, constraints, transforms
 
 from dwjax._runtime.checks import is_concrete, require_float64, warn
 from dwjax._runtime.compilation import stage
@@ -16,13 +18,16 @@ from dwjax._runtime.types import AnyArray, Shape, Vector
 from dwjax.data.grid import Grid
 from dwjax.data.kinds import as_gridded
 from dwjax.data.observations import Observations
-from dwjax.data.trend import Trend
+from dwjax.data.trend import Trend, remove_trend
 from dwjax.inference.adjust.base import Adjustment
 from dwjax.inference.adjust.simulated import adjustable
-from dwjax.kernels.base import Kernel, require_kernel
-from dwjax.kernels.parameters import all_parameters, require_complete, value_at
+from dwjax.inference.numpyro.sampled_mean import mean_likelihood
+from dwjax.kernels.base import Kernel, extra_axes, require_kernel
+from dwjax.kernels.batches import KernelBatch, batch_axes
+from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space import ParameterSpace
-from dwjax.kernels.variables import GridLike, errors_of, grid_for
+from dwjax.kernels.variables import GridLike, errors_of, grid_for, lattice_of
+from dwjax.spatial.density import checked_for_truncation
 from dwjax.spatial.likelihood import AdjustableTerms, Scoring
 from dwjax.spatial.matrices import inverse
 from dwjax.spatial.source import error_pair
@@ -31,24 +36,45 @@ from dwjax.whittle.simulation import simulate
 from dwjax.whittle.taper import Taper
 from dwjax.whittle.terms import spectral_terms
 
-_STRANGE_DISTANCE = 8.0  # in standard deviations of the estimate
+# Values whose estimate would be this many standard deviations from the fit's get a warning. A
+# smaller limit would often warn of another field from the same kernel.
+_STRANGE_DISTANCE = 8.0
+_SAME_SPACING = 1e-9  # a relative tolerance, for rounding error alone
+
+
+class _ObservedFields(constraints.independent):  # type: ignore[misc, valid-type]
+    """Any real values. NumPyro asks for a map onto a site's support only if the site is latent."""
+
+
+@biject_to.register(_ObservedFields)
+def _onto_latent_fields(support: _ObservedFields) -> transforms.Transform:
+    warn(
+        [
+            "This WhittleField has no `obs`, so it would be the prior of a latent field. Its "
+            "density is that of a periodic field, whose opposite edges are neighbours. Use "
+            "dwjax.latent_field, which has the kernel's own covariance."
+        ]
+    )
+    return biject_to(constraints.independent(constraints.real, support.event_dim))
 
 
 class WhittleField(dist.Distribution):
-    """A stationary field on a grid. `log_prob` is the debiased Whittle likelihood, and `sample`
-    draws Gaussian fields. What an unobserved cell holds is never read.
+    """An observed stationary field on a grid. `log_prob` is the debiased Whittle likelihood, and
+    `sample` draws Gaussian fields. What an unobserved cell holds is never read.
 
     Args:
-        kernel: With every parameter given, usually by `numpyro.sample`. Arrays of parameters, as
-            from a plate, make a batch of independent fields.
+        kernel: With every parameter given, usually by `numpyro.sample`. Parameters with more axes
+            than the kernel takes, as from a plate, make a batch of independent fields.
         grid: The lattice and its mask. With several variables, the values are stacked along a
             first axis, and this is one grid for them all, a list of grids, or `fields.grid`. A
             `Field` or `Fields` in its place brings its known errors too.
-        adjustment: From `adjust`, for this kernel and grid. It calibrates the kernel's parameters,
-            not the mean, and brings the trend, taper, frequencies and errors of its fit.
+        adjustment: From `adjust`, for this kernel and this one field. It calibrates the parameters
+            of the kernel and of the mean, and brings the taper, frequencies and errors of its fit.
+            With a `mean`, that fit must have the mean's covariates as its `trend`, or be of the
+            residuals from a first estimate of the mean.
         mean: A number, or an array of the grid's shape. Either may have batch axes in front.
             For a number for each of p variables, give the shape `(p, 1, ...)`.
-        trend: As for `DebiasedWhittle`, but none by default. Any part of `mean` that the trend
+        trend: As for `DebiasedWhittle`, but none by default. Any part of `mean` that this trend
             spans is projected out, and so cannot be estimated.
         taper: As for `DebiasedWhittle`.
         frequencies: As for `DebiasedWhittle`.
@@ -71,7 +97,8 @@ class WhittleField(dist.Distribution):
     ) -> None:
         require_float64()
         require_complete(require_kernel(kernel, batched=True))
-        self.errors, grid = errors_of(grid), grid_for(kernel, grid)
+        batch = KernelBatch(kernel, batch_axes(kernel, lattice_of(grid).ndim))
+        self.errors, grid = errors_of(grid), grid_for(batch.first(), grid)
         self.kernel, self.grid, self.adjustment, shape = kernel, grid, adjustment, grid.mask.shape
         self.loc = None if mean is None else _as_fields(mean, shape, grid.ndim)
         if adjustment is None:
@@ -83,18 +110,18 @@ class WhittleField(dist.Distribution):
                     "An adjustment holds only for the trend, taper and frequencies of its fit, and "
                     "brings them with it. Leave them out here."
                 )
-            _check_match(adjustment, kernel, grid)
+            _check_match(adjustment, kernel, grid, has_mean=mean is not None)
             _check_errors(self.errors, adjustment.fit.likelihood.field.errors)
             self.terms = adjustable(adjustment.fit).terms
             self.errors = adjustment.fit.likelihood.field.errors
         batch_shape = np.broadcast_shapes(
-            self._kernel_batch, () if self.loc is None else self.loc.shape[: -len(shape)]
+            batch.shape, () if self.loc is None else self.loc.shape[: -len(shape)]
         )
         super().__init__(batch_shape, shape, validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:  # type: ignore[override]
-        return constraints.independent(constraints.real, len(self.event_shape))
+        return _ObservedFields(constraints.real, len(self.event_shape))
 
     @property
     def mean(self) -> Array:
@@ -103,12 +130,12 @@ class WhittleField(dist.Distribution):
 
     def sample(self, key: Array | None, sample_shape: Shape = ()) -> Array:
         assert key is not None
-        count = math.prod(sample_shape)
-        if self._kernel_batch:
+        count, batch = math.prod(sample_shape), self._kernels
+        if batch.shape:
             fields = jax.lax.map(
-                lambda member: simulate(member[0], self.grid, key=member[1], num=count),
+                lambda row: simulate(batch.member(row[0]), self.grid, key=row[1], num=count),
                 (
-                    self._kernels(self.batch_shape),
+                    batch.columns(self.batch_shape),
                     jax.random.split(key, math.prod(self.batch_shape)),
                 ),
             ).swapaxes(0, 1)
@@ -123,50 +150,116 @@ class WhittleField(dist.Distribution):
         return fields + error_pair(key, jnp.broadcast_to(self.errors, shape))[0]
 
     def log_prob(self, value: Observations | ArrayLike) -> Array:
-        values = self._checked(value)
-        if self.adjustment is not None:
-            if self.loc is None and not self.batch_shape and self._is_fitted_data(values):
-                return self.adjustment.log_prob(self.adjustment.params_of(self.kernel))
-            warn(_strangeness(self.adjustment, values) if self.loc is None else [])
-        leading = np.broadcast_shapes(values.shape[: -len(self.event_shape)], self.batch_shape)
-        shape = (*leading, *self.event_shape)
-        residuals = jnp.broadcast_to(values, shape) - jnp.broadcast_to(self.mean, shape)
-        kernels, axis = (self._kernels(leading), 0) if self._kernel_batch else (self.kernel, None)
-        each = jax.vmap(self._log_prob_of, (0, axis))
-        return each(residuals.reshape(-1, *self.event_shape), kernels).reshape(leading)
+        values, batch, adjustment = self._checked(value), self._kernels, self.adjustment
+        if adjustment is None:
+            warn(self._overconfidence())
+            return self._for_each(self._unadjusted, values)
+        if self.loc is not None:
+            warn(self._mean_left_in_fit(adjustment, values))
+            log_prob = self._for_each(self._with_mean, values)
+        elif not batch.shape and self._is_fitted(adjustment, values):
+            log_prob = adjustment.log_prob(adjustment.params_of(self.kernel))
+        else:
+            warn(_strangeness(adjustment, values, "fit and adjust this one"))
+            log_prob = self._for_each(self._of_other_values, values)
+        # What was traced could not be checked, and cannot raise. Multiplying, unlike `where`, makes
+        # the gradient NaN too.
+        matches = _is_fitted_grid(adjustment, self.grid)
+        if self.loc is not None:
+            matches &= _has_fitted_constants(adjustment, self.kernel)
+        return log_prob * jnp.where(matches, 1, jnp.nan)
 
-    def _log_prob_of(self, residuals: Array, kernel: Kernel) -> Array:
-        terms = self.terms.with_values(residuals)
-        if self.adjustment is None:
-            return terms.value(kernel)
-        return self.adjustment.log_prob_of(terms, kernel)
+    def _for_each(self, log_prob: Callable[[Kernel, Array], Array], values: AnyArray) -> Array:
+        """A function of a single kernel and of one field's residuals, over the whole batch."""
+        event, batch = self.event_shape, self._kernels
+        leading = np.broadcast_shapes(values.shape[: -len(event)], self.batch_shape)
+        residuals = jnp.asarray(values)
+        if self.loc is not None:
+            residuals = jnp.subtract(*jnp.broadcast_arrays(residuals, self.loc))
+        if not leading:
+            return log_prob(self.kernel, residuals)
+        # A batch of kernels for one field shares the work on its residuals.
+        axis = None if residuals.shape == event else 0
+        if axis == 0:
+            residuals = jnp.broadcast_to(residuals, leading + event).reshape(-1, *event)
+        each = jax.vmap(lambda row, field: log_prob(batch.member(row), field), (0, axis))
+        return each(batch.columns(leading), residuals).reshape(leading)
+
+    def _unadjusted(self, kernel: Kernel, residuals: Array) -> Array:
+        value = self.terms.with_values(residuals).value(kernel)
+        return checked_for_truncation(value, kernel, self.grid)
+
+    def _of_other_values(self, kernel: Kernel, values: Array) -> Array:
+        assert self.adjustment is not None
+        return self.adjustment.log_prob_of(self.terms.with_values(values), kernel)
+
+    def _with_mean(self, kernel: Kernel, residuals: Array) -> Array:
+        assert self.adjustment is not None
+        vector = self.adjustment.fit.space.unconstrain(self.adjustment.params_of(kernel))
+        residuals = jnp.where(self.grid.mask, residuals, 0)
+        return mean_likelihood(self.adjustment).log_prob(self.adjustment, vector, residuals)
 
     @property
-    def _kernel_batch(self) -> Shape:
-        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self.kernel)))
+    def _kernels(self) -> KernelBatch:
+        return KernelBatch(self.kernel, batch_axes(self.kernel, self.grid.ndim))
 
-    def _kernels(self, shape: Shape) -> Kernel:
-        """The kernel with each parameter broadcast to this shape, and flat."""
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), self.kernel)
+    def _overconfidence(self) -> list[str]:
+        """A warning if a mean is being estimated under a mask, with no adjustment."""
+        if is_concrete(self.loc) or not is_concrete(self.grid.mask) or np.all(self.grid.mask):
+            return []
+        return [
+            "Under a mask the Whittle likelihood is far too sure of a mean: its 95% intervals may "
+            "cover less than half of the time. Give WhittleField an `adjustment`, or use "
+            "`Vecchia(field, trend=None).log_prob(kernel, mean=mean)`."
+        ]
 
-    def _is_fitted_data(self, value: AnyArray) -> bool:
-        """Whether the values and the fixed parameters are those of the adjustment's fit.
+    def _mean_left_in_fit(self, adjustment: Adjustment, values: AnyArray) -> list[str]:
+        """A warning if the fit took this mean for part of the random field.
 
-        The adjustment's own `log_prob` then gives the same answer, with no FFT.
+        The mean is usually a draw from its prior, so it is the multiple of it that fits best that
+        is removed.
         """
-        assert self.adjustment is not None
-        fit = self.adjustment.fit
-        fixed = [p.path for p in all_parameters(self.kernel) if p.name not in fit.space.names]
-        ours, theirs = (
-            [value_at(k, path) for path in fixed] for k in (self.kernel, fit.space.template)
+        if self.batch_shape or not is_concrete(self.loc) or not self._is_fitted(adjustment, values):
+            return []
+        mask, basis = self.grid.mask, adjustment.fit.likelihood.detrended.basis
+        mean = np.where(mask, np.broadcast_to(np.asarray(self.loc), mask.shape), 0)
+        outside = np.asarray(remove_trend(mean, mask, basis))
+        if np.sum(outside**2) <= np.finfo(float).eps * np.sum(mean**2):
+            return []
+        values = np.where(mask, values, 0)
+        return _strangeness(
+            adjustment,
+            values - outside * np.sum(outside * values) / np.sum(outside**2),
+            "fit with the mean's covariates as `trend`, or to the residuals from a first estimate "
+            "of the mean",
         )
-        field = as_gridded(fit.likelihood.field)
-        if not is_concrete((value, field, ours, theirs)) or value.shape != self.event_shape:
+
+    def _is_fitted(self, adjustment: Adjustment, values: AnyArray) -> bool:
+        """Whether the values and the fixed parameters are known to be those of the fit."""
+        field = as_gridded(adjustment.fit.likelihood.field)
+        same = _has_fitted_constants(adjustment, self.kernel)
+        if not is_concrete((values, field, self.grid, same)) or values.shape != self.event_shape:
             return False
         mask = np.asarray(field.grid.mask)
-        return np.array_equal(ours, theirs) and np.array_equal(
-            value[mask], np.asarray(field.values)[mask]
-        )
+        return bool(same) and np.array_equal(values[mask], np.asarray(field.values)[mask])
+
+    def _check_batch(self, fields: Shape) -> None:
+        """Raise if a batch of fields of this shape has no one right density."""
+        if math.prod(fields) == 1:
+            return
+        if self.adjustment is not None:
+            raise ValueError(
+                f"An adjustment holds for one field, and these are {math.prod(fields)}. If they "
+                "share a kernel, fit and adjust them together, with `replicates=`. If each has its "
+                "own, adjust each and use dwjax.stack_adjustments."
+            )
+        for parameter, shape in extra_axes(self.kernel).items():
+            if parameter not in self._kernels.axes and fields[-len(shape) :] == shape:
+                raise ValueError(
+                    f"{parameter.name} has shape {shape}, so it could be one kernel's array or a "
+                    "number for each field. Declare an array with dwjax.parameter(shape=...). For "
+                    "a number for each field, map `log_prob` over the fields with jax.vmap."
+                )
 
     def _checked(self, value: Observations | ArrayLike) -> AnyArray:
         _check_errors(errors_of(value), self.errors)
@@ -175,7 +268,9 @@ class WhittleField(dist.Distribution):
             raise ValueError(
                 f"The values have shape {np.shape(value)}, and the grid {self.event_shape}."
             )
-        given = np.broadcast_shapes(np.shape(value)[: -len(self.event_shape)], self._kernel_batch)
+        fields = np.shape(value)[: -len(self.event_shape)]
+        self._check_batch(fields)
+        given = np.broadcast_shapes(fields, self._kernels.shape)
         if math.prod(np.broadcast_shapes(given, self.batch_shape)) > math.prod(given):
             raise ValueError(
                 f"mean was taken for a batch of shape {self.batch_shape}, which neither the values "
@@ -205,7 +300,7 @@ def _as_fields(mean: ArrayLike, shape: Shape, ndim: int) -> AnyArray:
     return array.reshape(array.shape + (1,) * len(shape))
 
 
-def _strangeness(adjustment: Adjustment, values: AnyArray) -> list[str]:
+def _strangeness(adjustment: Adjustment, values: AnyArray, advice: str) -> list[str]:
     """A warning if these values would give an estimate far from that of the adjustment's fit.
 
     The distance is that of one Fisher scoring step. Traced values and batches cannot be checked.
@@ -220,7 +315,7 @@ def _strangeness(adjustment: Adjustment, values: AnyArray) -> list[str]:
         return []
     return [
         f"These values put the kernel's parameters {distance:.0f} standard deviations from the "
-        "fit's. An adjustment is accurate only near its own field: fit and adjust this one."
+        f"fit's. An adjustment is accurate only near its own field: {advice}."
     ]
 
 
@@ -242,9 +337,12 @@ def _check_errors(given: np.ndarray | None, modelled: np.ndarray | None) -> None
         )
 
 
-def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid) -> None:
-    if not isinstance(adjustment, Adjustment):
-        raise TypeError(f"adjustment must come from dwjax.adjust, not be {adjustment!r}.")
+def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid, *, has_mean: bool) -> None:
+    if not isinstance(adjustment, Adjustment) or np.ndim(adjustment.fit.vector) > 1:
+        raise TypeError(
+            "adjustment must be the result of dwjax.adjust for one field. For a stack of them, "
+            'write `numpyro.factor("z", stack.log_prob(params))`.'
+        )
     fit = adjustment.fit
     fitted_kernel, fitted_grid = fit.space.kernel(fit.vector), as_gridded(fit.likelihood.field).grid
     if len(set(map(jax.tree.structure, (kernel, fitted_kernel)))) > 1:
@@ -252,12 +350,34 @@ def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid) -> None:
             f"The adjustment was made for {fit.space.template!r}. Use a kernel of that form here, "
             "or fit and adjust the one you want."
         )
-    same = grid.mask.shape == fitted_grid.mask.shape
-    if same and is_concrete((grid, fitted_grid)):
-        same = np.allclose(grid.spacing, fitted_grid.spacing, rtol=1e-9, atol=0)
-        same = same and np.array_equal(grid.mask, fitted_grid.mask)
-    if not same:
+    same = grid.mask.shape == fitted_grid.mask.shape and _is_fitted_grid(adjustment, grid)
+    if is_concrete(same) and not same:
         raise ValueError(
             f"The adjustment was made for {fitted_grid!r}, and holds for no other shape, spacing "
             "or mask. Fit and adjust each grid on its own."
         )
+    if has_mean and is_concrete(same := _has_fitted_constants(adjustment, kernel)) and not same:
+        raise ValueError(
+            f"The adjustment was made for {fit.space.template!r}, and calibrates a mean only with "
+            "those fixed values. To sample a parameter, leave it out of the fit's kernel."
+        )
+
+
+def _is_fitted_grid(adjustment: Adjustment, grid: Grid) -> AnyArray:
+    """Whether a grid of the fit's shape has its spacing and mask. The answer may be traced."""
+    fitted = as_gridded(adjustment.fit.likelihood.field).grid
+    xp = np if is_concrete((grid, fitted)) else jnp
+    ratios = xp.asarray(grid.spacing) / xp.asarray(fitted.spacing)
+    return xp.all(xp.abs(ratios - 1) <= _SAME_SPACING) & xp.array_equal(grid.mask, fitted.mask)
+
+
+def _has_fitted_constants(adjustment: Adjustment, kernel: Kernel) -> AnyArray:
+    """Whether the kernel has all the values that the fit held fixed. The answer may be traced."""
+    leaves = (
+        jax.tree.leaves(each, is_leaf=lambda leaf: leaf is None)
+        for each in (adjustment.fit.space.template, kernel)
+    )
+    pairs = [pair for pair in zip(*leaves, strict=True) if pair[0] is not None]
+    xp = np if is_concrete(pairs) else jnp
+    same = [xp.all(xp.equal(a, b)) if eqx.is_array_like(a) else a == b for a, b in pairs]
+    return xp.all(xp.asarray(same, bool))

@@ -117,7 +117,13 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
         return self._value_and_score(forms)[1]
 
     def with_values(self, values: AnyArray) -> "VecchiaTerms":
-        basis, values = self.columns[:, :-1], jnp.ravel(values)[self.observed]
+        return self._with_observed(jnp.ravel(values)[self.observed])
+
+    def less(self, mean: AnyArray, mask: AnyArray) -> "VecchiaTerms":
+        return self._with_observed(self.columns[:, -1] - jnp.ravel(mean)[self.observed])
+
+    def _with_observed(self, values: AnyArray) -> "VecchiaTerms":
+        basis = self.columns[:, :-1]
         return replace(self, columns=jnp.column_stack([basis, values - basis @ (values @ basis)]))
 
     def working_bytes(self) -> int:

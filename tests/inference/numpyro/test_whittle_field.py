@@ -6,7 +6,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer.util import log_density
+from numpyro.infer import Predictive
+from numpyro.infer.util import initialize_model, log_density
 
 import dwjax as dw
 from tests import cases, dense
@@ -15,8 +16,8 @@ GRID = cases.grid()
 
 
 @jax.jit
-def log_prob(vector, values, adjustment, mean=0.0):
-    kernel = dw.Exponential(*jnp.exp(vector))
+def log_probs(vectors, values, adjustment, mean):
+    kernel = dw.Exponential(*jnp.exp(vectors).T)
     return dw.WhittleField(kernel, GRID, adjustment=adjustment, mean=mean).log_prob(values)
 
 
@@ -51,16 +52,19 @@ def test_other_values_get_their_own_likelihood_and_quasi_score():
     assert error < 0.1 * size
 
 
-@pytest.mark.parametrize("case", ["fitted", "another", "shrunk", "mean"])
-def test_the_default_adjustment_is_proper_whatever_the_values(case):
+@pytest.mark.parametrize("has_mean", [False, True])
+@pytest.mark.parametrize("case", ["fitted", "another", "shrunk"])
+def test_the_default_adjustment_is_proper_whatever_the_values(case, has_mean):
     adjustment, values = cases.adjustment("auto"), cases.field(int(case == "another")).values
-    mean = 0.1 * np.nan_to_num(values) if case == "mean" else 0.0
+    mean = 0.1 * np.nan_to_num(values) if has_mean else None
     values = 0.3 * values if case == "shrunk" else values
-    own = dw.fit(dw.DebiasedWhittle(values - mean), dw.Exponential()).vector
+    peak = dw.fit(
+        dw.DebiasedWhittle(values - mean if has_mean else values), dw.Exponential()
+    ).vector
     angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
     ring = np.column_stack([np.cos(angles), np.sin(angles)])
     highest = [
-        max(log_prob(own + radius * offset, values, adjustment, mean) for offset in ring)
+        log_probs(peak + radius * ring, values, adjustment, mean).max()
         for radius in (0, 1.5, 4, 10)
     ]
     assert np.all(np.diff(highest) < -5)
@@ -74,27 +78,57 @@ def test_values_far_from_the_fitted_ones_get_a_warning():
         field.log_prob(dw.simulate(dw.Exponential(0.7, 1.5), GRID, key=0))
 
 
-@pytest.mark.parametrize("method", [None, "auto"])
-def test_a_plate_of_parameters_and_means_is_so_many_independent_fields(method):
-    adjustment = method and cases.adjustment(method)
-    values = np.stack([cases.field(key).values for key in (0, 1)])
+def test_a_plate_of_parameters_and_means_is_so_many_independent_fields():
+    grid = dw.Grid(GRID.shape)
+    values = np.nan_to_num([cases.field(key).values for key in (0, 1)])
     params = {"rho": np.array([2.8, 3.3]), "mean": np.array([0.2, -0.1])}
 
     def model():
         with numpyro.plate("fields", 2):
             rho = numpyro.sample("rho", dist.Gamma(9.0, 3.0).mask(False))
             mean = numpyro.sample("mean", dist.Normal().mask(False))
-            kernel = dw.Exponential(rho, 1.5)
-            numpyro.sample(
-                "z", dw.WhittleField(kernel, GRID, adjustment=adjustment, mean=mean), obs=values
-            )
+            field = dw.WhittleField(dw.Exponential(rho, 1.5), grid, mean=mean)
+            numpyro.sample("z", field, obs=values)
 
     singly = [
-        log_prob(np.log([rho, 1.5]), x, adjustment, mean)
+        dw.DebiasedWhittle(x - mean, trend=None).log_prob(dw.Exponential(rho, 1.5))
         for rho, mean, x in zip(*params.values(), values, strict=True)
     ]
-    found = jax.jit(lambda params: log_density(model, (), {}, params)[0])(params)
-    assert found == pytest.approx(float(sum(singly)), rel=1e-12)
+    together = jax.jit(lambda params: log_density(model, (), {}, params)[0])(params)
+    assert together == pytest.approx(float(sum(singly)), rel=1e-12)
+
+
+def test_one_fields_adjustment_is_refused_for_several():
+    field = dw.WhittleField(dw.Exponential(3.0, 1.5), GRID, adjustment=cases.adjustment("auto"))
+    with pytest.raises(ValueError, match="replicates"):
+        field.log_prob(np.stack([cases.field(key).values for key in (0, 1)]))
+
+
+def test_a_traced_grid_that_is_not_the_adjustments_gives_nan():
+    adjustment, values = cases.adjustment("auto"), cases.field().values
+
+    @jax.jit
+    @jax.value_and_grad
+    def density(rho, mask, spacing):
+        grid = dw.Grid(GRID.shape, spacing, mask)
+        field = dw.WhittleField(dw.Exponential(rho, 1.5), grid, adjustment=adjustment)
+        return field.log_prob(values)
+
+    expected = adjustment.log_prob(cases.TRUTH)
+    assert density(3.0, GRID.mask, 1.0)[0] == pytest.approx(float(expected))
+    assert np.isnan(density(3.0, GRID.mask & (np.arange(48) != 7)[None], 1.0)).all()
+    assert np.isnan(density(3.0, GRID.mask, 2.0)).all()
+
+
+def test_as_a_latent_site_it_warns_and_names_latent_field():
+    def model(values=None):
+        numpyro.sample("z", dw.WhittleField(dw.Exponential(3.0, 1.0), dw.Grid(12)), obs=values)
+        numpyro.sample("other", dist.Normal())
+
+    values = Predictive(model, num_samples=1)(jax.random.key(0))["z"][0]
+    initialize_model(jax.random.key(0), model, model_args=(values,))
+    with pytest.warns(dw.DwjaxWarning, match="latent_field"):
+        initialize_model(jax.random.key(0), model)
 
 
 def test_a_batch_draws_each_field_with_its_own_parameters_and_mean():
