@@ -8,28 +8,32 @@ and leaves the share v of the variance, its weight is
     w = s² / v^0.85.
 
 The few filters of largest weight are used. Only the raw field relates the values on the two sides
-of a gap, so its weight is 1 plus a tenth of Σ w (1 - s). A poor choice costs only precision,
-because the score has mean zero for any fixed filters and weights.
+of a gap, so its weight is 1 + 0.13 Σ w g, where g is the share of its cells that a filter loses to
+gaps. A poor choice costs only precision, because the score has mean zero for any fixed filters and
+weights.
 """
 
 import numpy as np
 
 from dwjax._runtime.tracing import array_module
-from dwjax._runtime.types import AnyArray
+from dwjax._runtime.types import AnyArray, Shape
 from dwjax.whittle.stencils import (
     BROKEN_SHARE,
     Filters,
     candidate_stencils,
     fit_stencils,
+    footprint,
     is_along_one_axis,
     unbroken_share,
 )
 
-# These three numbers were chosen to minimise the estimates' sds, from exact dense sandwiches on
+# These five numbers were chosen to minimise the estimates' sds, from exact dense sandwiches on
 # series, images and cubes. docs/method.md says how well they do.
 _SHARE_POWER = 2
 _VARIANCE_POWER = 0.85
-_RAW_BRIDGE = 0.1
+_RAW_BRIDGE = 0.13
+_FEW_GAPS = 0.1  # the g below which the longest stencil makes the second longest redundant
+_STAND_IN_SHARE = 0.5  # the s of the raw field, where it stands in for one variable's filter
 # Each filtered field adds to the cost of ℓ. A grid of more axes than this gets one for each axis,
 # because on a broken mask each axis needs a filter of its own.
 _NUM_FILTERED = 2
@@ -50,17 +54,21 @@ def choose_filters(residuals: AnyArray, masks: AnyArray) -> Filters:
         xp.stack, zip(*map(fit_stencils, residuals, masks), strict=True)
     )
     fitted = shares > 0
-    shares = xp.where(fitted, shares, 1.0)
+    shares = xp.where(fitted, shares, _STAND_IN_SHARE)
     merits = xp.exp(xp.mean(_SHARE_POWER * xp.log(shares) - _VARIANCE_POWER * xp.log(variances), 0))
     # Single neighbours are for gaps that break even the smallest full stencil, as missing rows do.
     broken = xp.stack([unbroken_share(mask) for mask in masks]).min() < BROKEN_SHARE
     merits = merits * (fitted.any(0) & (broken | ~is_along_one_axis(shape)))
+    losses = xp.maximum(1 - shares.mean(0) / _shares_without_gaps(stencils, shape), 0)
+    if len(shape) == 2:  # S6 then does all that S4 would, and S2 adds more to it
+        redundant = (xp.argmax(merits) == 3) & (losses[:4][-1] < _FEW_GAPS)
+        merits = merits * ~(redundant & (np.arange(len(merits)) == 2))
 
     count = max(_NUM_FILTERED, len(shape))
     best = xp.sort(1 + xp.argsort(-merits[1:], stable=True)[:count])
     best = xp.pad(best, (0, count - len(best)))
     weights = merits[best] * (best > 0)
-    raw_weight = 1 + _RAW_BRIDGE * weights @ (1 - shares.mean(0)[best])
+    raw_weight = 1 + _RAW_BRIDGE * weights @ losses[best]
     rows, weights = xp.append(0, xp.where(weights > 0, best, 0)), xp.append(raw_weight, weights)
     filters = Filters(
         stencils=xp.where(fitted[..., None], stencils[None], stencils[None, :1])[:, rows],
@@ -72,6 +80,12 @@ def choose_filters(residuals: AnyArray, masks: AnyArray) -> Filters:
     if len(masks) > 1:
         filters = _with_shared_part(filters, np.asarray(masks))
     return filters._replace(weights=filters.weights / filters.weights.sum())
+
+
+def _shares_without_gaps(stencils: np.ndarray, shape: Shape) -> np.ndarray:
+    """The share of a grid's cells at which each stencil lies within its edges."""
+    spans = np.ptp(stencils[..., None] * np.array(footprint(shape)), axis=1)
+    return np.prod(np.maximum(shape - spans, 1) / shape, axis=1)
 
 
 def _with_shared_part(filters: Filters, masks: np.ndarray) -> Filters:
