@@ -7,7 +7,8 @@ residuals from the trend, with NaN in the gaps.
 import itertools
 
 import numpy as np
-from scipy import fft
+
+from dwjax._runtime.tracing import array_module
 
 # With fewer pairs of observed values than this, a correlation or a shift is too noisy to start
 # from, and zero is used.
@@ -48,7 +49,7 @@ def drift(cubes: np.ndarray) -> np.ndarray:
 
     `cubes` has axes for the variable, for time and then for space, and is standardised.
     """
-    shape = cubes.shape[2:]
+    xp, shape = array_module(cubes), cubes.shape[2:]
     stride = cubes.size // _MOST_CELLS + 1
     before, after = (
         part[:, ::stride].reshape(-1, *shape) for part in (cubes[:, :-1], cubes[:, 1:])
@@ -61,22 +62,27 @@ def drift(cubes: np.ndarray) -> np.ndarray:
     def lagged_sums(later_power: int, earlier_power: int) -> np.ndarray:
         """Σ later(s + shift)^p earlier(s)^q, over the pairs that are observed."""
         later, earlier = (
-            fft.rfftn(np.where(np.isnan(x), 0, x**power), period, axes)
+            xp.fft.rfftn(xp.where(xp.isnan(x), 0, x**power), period, axes)
             for x, power in ((after, later_power), (before, earlier_power))
         )
-        return np.asarray(fft.irfftn(np.sum(later * earlier.conj(), axis=0), period)[shifts])
+        return xp.fft.irfftn((later * earlier.conj()).sum(0), period, range(len(shape)))[shifts]
 
-    if not len(before) or (pairs := lagged_sums(0, 0)).max() < _FEWEST_PAIRS:
+    if not len(before):
         return np.zeros(len(shape))
-    misfits = (lagged_sums(2, 0) + lagged_sums(0, 2) - 2 * lagged_sums(1, 1)) / np.maximum(pairs, 1)
-    misfits[pairs < _LEAST_OVERLAP * pairs.max()] = np.inf
-    best = np.array(np.unravel_index(np.argmin(misfits), misfits.shape))
-    return best - reach + [_vertex(misfits, best, axis) for axis in range(len(shape))]
+    pairs = lagged_sums(0, 0)
+    misfits = (lagged_sums(2, 0) + lagged_sums(0, 2) - 2 * lagged_sums(1, 1)) / xp.maximum(pairs, 1)
+    misfits = xp.where(pairs < _LEAST_OVERLAP * pairs.max(), np.inf, misfits)
+    best = xp.array(xp.unravel_index(xp.argmin(misfits), misfits.shape))
+    shift = best - np.array(reach) + _vertex(misfits, best)
+    return xp.where(pairs.max() < _FEWEST_PAIRS, 0.0, shift)
 
 
-def _vertex(misfits: np.ndarray, best: np.ndarray, axis: int) -> float:
-    """The fraction of a cell to add to the best shift, from a parabola through three misfits."""
-    line = misfits[(*best[:axis], slice(max(best[axis] - 1, 0), best[axis] + 2), *best[axis + 1 :])]
-    if len(line) < 3 or not 0 < (curvature := line[0] - 2 * line[1] + line[2]) < np.inf:
-        return 0.0
-    return float((line[0] - line[2]) / (2 * curvature))
+def _vertex(misfits: np.ndarray, best: np.ndarray) -> np.ndarray:
+    """The fractions of a cell to add to the best shift, from a parabola along each axis."""
+    xp, steps = array_module(misfits), np.eye(len(best), dtype=int)
+    padded = xp.pad(misfits, 1, constant_values=np.inf)
+    below, above = (padded[tuple(1 + best[:, None] + sign * steps)] for sign in (-1, 1))
+    curvatures = below + above - 2 * misfits.min()
+    curved = (curvatures > 0) & (curvatures < np.inf)
+    rises = xp.where(curved, below, 0) - xp.where(curved, above, 0)
+    return rises / xp.where(curved, 2 * curvatures, 1)

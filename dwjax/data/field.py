@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dwjax._runtime.checks import is_concrete, require_float64, warn, withholding_warnings
+from dwjax._runtime.types import AnyArray
 from dwjax.data.covariates import resolve_trend
 from dwjax.data.encoding import fill_value_warnings
 from dwjax.data.errors import checked_errors
@@ -27,7 +29,7 @@ from dwjax.data.saved_errors import (
     errors_coordinate,
     with_saved_errors,
 )
-from dwjax.data.trend import ResolvedTrend, Trend, remove_trend, trend_basis
+from dwjax.data.trend import ResolvedTrend, Trend, remove_trend, stacked_covariates, trend_basis
 from dwjax.data.variables import only_variable
 
 if TYPE_CHECKING:
@@ -75,8 +77,8 @@ class Field(Gridded):
             errors = arranged_like(
                 values, _saved_with(values) if errors is None else errors, spacing
             )
-            values, spacing, mask, own_labels = from_xarray(values, spacing, mask)
-            labels = labels or own_labels
+            values, spacing, mask, given_labels = from_xarray(values, spacing, mask)
+            labels = labels or given_labels
         if isinstance(spacing, str):
             raise ValueError(
                 f"spacing={spacing!r} needs coordinates, and these values have none. Give the "
@@ -87,8 +89,14 @@ class Field(Gridded):
             self.values, observed = _checked_values(values, mask)
             warn(fill_value_warnings(self.values) if is_new else ())
         else:
-            traced = jnp.asarray(values)
-            observed = as_mask(mask, traced.shape) if mask is not None else ~jnp.isnan(traced)
+            traced = jnp.asarray(
+                _checked_values(values, None)[0] if is_concrete(values) else values
+            )
+            _require_real(traced)
+            # A known mask stays known, as the likelihoods that pick out their cells need.
+            observed = as_mask(mask, traced.shape)
+            if mask is None or not is_concrete(mask):
+                observed = observed & ~jnp.isnan(traced)
             self.values = cast(np.ndarray, jnp.where(observed, traced, jnp.nan).astype(float))
         self.grid = Grid(self.values.shape, 1.0 if spacing is None else spacing, observed)
         self.labels = labels
@@ -103,12 +111,21 @@ class Field(Gridded):
         return self._holding(checked_errors(errors, self))
 
     def resolve_trend(self, trend: object) -> ResolvedTrend:
-        return resolve_trend(self, trend)
+        if is_concrete(trend):
+            return resolve_trend(self, trend)
+        if not (isinstance(trend, jax.Array) and trend.ndim):
+            raise TypeError(
+                "A trend that is traced must be one array of covariates. Give a degree as a Python "
+                "integer, and stack several covariates along a last axis."
+            )
+        covariates = stacked_covariates(trend, self.shape)
+        names = tuple(f"covariate_{index}" for index in range(len(covariates)))
+        return ResolvedTrend(cast(np.ndarray, jnp.moveaxis(covariates, 0, -1)), names)
 
     def detrend(self, degree: Trend) -> "Field":
         """The least-squares residuals from a polynomial of this degree, or from covariates."""
         require_float64()
-        basis = trend_basis(self.grid, resolve_trend(self, degree).trend)
+        basis = trend_basis(self.grid, self.resolve_trend(degree).trend)
         return self.with_values(remove_trend(self.values, self.grid.mask, basis))
 
     def to_xarray(self) -> "xr.DataArray":
@@ -175,14 +192,18 @@ def arranged_like(
         return from_xarray(labelled, spacing, None)[0]
 
 
-def _checked_values(values: object, mask: object) -> tuple[np.ndarray, np.ndarray]:
-    """A read-only float64 copy with NaN in the gaps, and where it is observed."""
-    array: np.ma.MaskedArray = np.ma.asarray(values)
+def _require_real(array: AnyArray) -> None:
     if array.dtype.kind not in "fiub":
         raise TypeError(
             f"A field holds real numbers, and these values have type {array.dtype}. Convert them "
             "first, or open a file with dwjax.read."
         )
+
+
+def _checked_values(values: object, mask: object) -> tuple[np.ndarray, np.ndarray]:
+    """A read-only float64 copy with NaN in the gaps, and where it is observed."""
+    array: np.ma.MaskedArray = np.ma.asarray(values)
+    _require_real(array)
     filled = np.array(array.data, dtype=np.float64)
     observed = as_mask(mask, filled.shape) & ~np.ma.getmaskarray(array) & ~np.isnan(filled)
     filled[~observed] = np.nan

@@ -6,11 +6,15 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from dwjax._runtime.types import Spacing
+from dwjax._runtime.tracing import array_module
+from dwjax._runtime.types import AnyArray, Scalar, Spacing
 from dwjax.data.points import Sites
 
-_CELLS_SAMPLED, _POINTS_SAMPLED, _FEWEST_POINTS = 2**15, 2**12, 8
-_MANY_VALUES = 2**16
+# Starting values need only be rough, so on large data they come from about this many values.
+_CELLS_SAMPLED = 2**15
+_POINTS_SAMPLED = 2**12
+_FEWEST_POINTS = 8  # thinning stops here, since fewer points give no useful semivariance
+_MANY_VALUES = 2**16  # from here on, refinements for small data are skipped to save time
 
 Value = TypeVar("Value")
 
@@ -74,23 +78,23 @@ def grid_roughness(residuals: np.ndarray, spacing: Spacing, variance: float) -> 
     variance, as it roughly is for a Matérn kernel.
     """
     stride = math.ceil((residuals.size / _CELLS_SAMPLED) ** (1 / max(residuals.ndim - 1, 1)))
-    ranges, shortest = [], []
+    xp, ranges, shortest = array_module(residuals, spacing, variance), [], []
     for axis, (size, step) in enumerate(zip(residuals.shape, spacing, strict=True)):
-        lines = np.moveaxis(residuals, axis, 0)
-        lines = np.array(lines[(slice(None), *[slice(None, None, stride)] * (lines.ndim - 1))])
+        lines = xp.moveaxis(residuals, axis, 0)
+        lines = xp.array(lines[(slice(None), *[slice(None, None, stride)] * (lines.ndim - 1))])
         lags = 2 ** np.arange(max(2, size.bit_length() - 1))
-        semivariogram = np.array([_semivariance(lines, int(lag), variance) for lag in lags])
-        half_way = np.interp(variance / 2, np.maximum.accumulate(semivariogram), lags)
+        semivariogram = xp.array([_semivariance(lines, int(lag), variance) for lag in lags])
+        half_way = xp.interp(variance / 2, xp.maximum.accumulate(semivariogram), lags)
         ranges.append(1.2 * step * half_way)
         shortest.append(semivariogram[:2])
-    one, two = np.maximum(np.mean(shortest, axis=0), 1e-10 * variance)
-    return Roughness(np.array(ranges), one, two)
+    one, two = xp.maximum(xp.array(shortest).mean(0), 1e-10 * variance)
+    return Roughness(xp.array(ranges), one, two)
 
 
-def _semivariance(lines: np.ndarray, lag: int, default: float) -> float:
-    steps = lines[lag:] - lines[:-lag]
-    steps = steps[~np.isnan(steps)]
-    return float(np.mean(steps**2)) / 2 if len(steps) else default
+def _semivariance(lines: AnyArray, lag: int, default: Scalar) -> Scalar:
+    xp, steps = array_module(lines, default), lines[lag:] - lines[:-lag]
+    count = xp.count_nonzero(~xp.isnan(steps))
+    return xp.where(count > 0, xp.nansum(steps**2) / (2 * xp.maximum(count, 1)), default)
 
 
 def point_steps(sites: Sites) -> Spacing:
@@ -114,9 +118,9 @@ def point_roughness(sites: Sites, residuals: np.ndarray, variance: float) -> Rou
     semivariogram, stride = [], 1
     order = np.random.default_rng(0).permutation(len(residuals))
     while len(rows := order[::stride]) > _FEWEST_POINTS or len(lags) < 2:
-        distances, (own, other) = _neighbour_pairs(sites[rows], 1)
+        distances, (first, second) = _neighbour_pairs(sites[rows], 1)
         lags.append(np.median(distances))
-        semivariogram.append(np.mean((residuals[rows[own]] - residuals[rows[other]]) ** 2) / 2)
+        semivariogram.append(np.mean((residuals[rows[first]] - residuals[rows[second]]) ** 2) / 2)
         stride = min(stride * 2 ** len(sites.extents()), max(len(residuals) // 2, 1))
     rising = np.maximum.accumulate(np.maximum(semivariogram, 1e-10 * variance))
     half_way = np.interp((variance + rising[0]) / 2, rising, np.maximum(lags, max(lags) / 1e3))
@@ -127,7 +131,7 @@ def _neighbour_pairs(sites: Sites, count: int) -> tuple[np.ndarray, tuple[np.nda
     from scipy.spatial import KDTree
 
     positions = sites.mapped(np.diag(1 / sites.extents()))
-    own = np.arange(0, len(positions), len(positions) // _POINTS_SAMPLED + 1)
+    chosen = np.arange(0, len(positions), len(positions) // _POINTS_SAMPLED + 1)
     ranks = range(2, min(count + 2, len(positions) + 1))
-    distances, others = KDTree(positions, balanced_tree=False).query(positions[own], list(ranks))
-    return distances, (own[:, None], others)
+    distances, others = KDTree(positions, balanced_tree=False).query(positions[chosen], list(ranks))
+    return distances, (chosen[:, None], others)

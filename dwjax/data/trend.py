@@ -3,14 +3,14 @@
 import itertools
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dwjax._runtime.checks import is_concrete, require_count
+from dwjax._runtime.tracing import array_module
 from dwjax._runtime.types import AnyArray, Cells, Columns, Shape
 from dwjax.data.grid import Grid, JointGrid
 
@@ -19,7 +19,7 @@ Trend: TypeAlias = "int | AnyArray | JointTrend | None"
 # The same as a user may write it, before `resolve_trend` has matched any covariates to the cells.
 TrendLike: TypeAlias = "Trend | HasValues | Sequence[TrendLike] | Mapping[str, TrendLike]"
 
-_COLLINEAR = 1e-9
+_COLLINEAR = 1e-9  # a column with less than this share of its length left is taken to add nothing
 
 
 class HasValues(Protocol):
@@ -88,22 +88,31 @@ def trend_columns(grid: Grid, trend: Trend) -> np.ndarray:
         raise TypeError("Here a trend is None, a degree or an array, or a list of degrees.")
     if isinstance(trend, numbers.Number | str):
         return _polynomials(grid.shape, require_count("A trend's degree", trend, minimum=0))
-    covariates: np.ndarray = np.ma.filled(np.ma.asarray(trend, dtype=float), np.nan)
-    if covariates.shape == grid.shape:
-        covariates = covariates[None]
-    elif covariates.shape[:-1] == grid.shape:
-        covariates = np.moveaxis(covariates, -1, 0)
-    elif covariates.shape[1:] != grid.shape:
-        raise ValueError(
-            f"Covariates have shape {covariates.shape}. Give the grid's shape, {grid.shape}, for "
-            "one covariate, or add a last axis for several."
-        )
-    if is_concrete(grid) and not np.isfinite(covariates[:, np.asarray(grid.mask)]).all():
+    covariates = stacked_covariates(cast(AnyArray, trend), grid.shape)
+    if is_concrete((grid, covariates)) and not np.isfinite(covariates[:, grid.mask]).all():
         raise ValueError(
             "Covariates are missing or infinite at some observed cells. Fill them in, or mask "
             "those cells."
         )
-    return np.concatenate([np.ones((1, *grid.shape)), covariates])
+    return array_module(covariates).concatenate([np.ones((1, *grid.shape)), covariates])
+
+
+def stacked_covariates(covariates: AnyArray, shape: Shape) -> AnyArray:
+    """An array of covariates for a grid of this shape, with a first axis over them."""
+    xp = array_module(covariates)
+    if xp is np:
+        covariates = np.ma.filled(np.ma.asarray(covariates, dtype=float), np.nan)
+    covariates = xp.asarray(covariates, float)
+    if covariates.shape == shape:
+        return covariates[None]
+    if covariates.shape[:-1] == shape:
+        return xp.moveaxis(covariates, -1, 0)
+    if covariates.shape[1:] != shape:
+        raise ValueError(
+            f"Covariates have shape {covariates.shape}. Give the grid's shape, {shape}, for one "
+            "covariate, or add a last axis for several."
+        )
+    return covariates
 
 
 def trend_basis(grid: Grid, trend: Trend) -> Columns:
@@ -118,8 +127,7 @@ def trend_basis(grid: Grid, trend: Trend) -> Columns:
 
 def extended_basis(grid: Grid, trend: Trend) -> TrendBasis:
     """Gram-Schmidt on whole columns, in the inner product of the observed cells."""
-    concrete = is_concrete(grid.mask)
-    xp = np if concrete else jnp
+    xp = array_module(grid.mask, trend)
 
     def inner(first: Cells, second: Cells) -> Array:
         return xp.sum(xp.where(grid.mask, first * second, 0.0))
@@ -132,7 +140,9 @@ def extended_basis(grid: Grid, trend: Trend) -> TrendBasis:
             for earlier in 2 * basis:  # the second pass removes the rounding of the first
                 column = column - earlier * inner(earlier, column)
             remainder = xp.sqrt(inner(column, column))
-            if not concrete or remainder > _COLLINEAR * length:
+            if xp is not np:  # no column can be left out, so a collinear one becomes zeros
+                basis.append(column / xp.where(remainder <= _COLLINEAR * length, np.inf, remainder))
+            elif remainder > _COLLINEAR * length:
                 basis.append(column / remainder)
             else:
                 leftovers.append(column / (length or max(np.nanmax(np.abs(column)), 1e-300)))
@@ -172,7 +182,7 @@ def remove_trend(
 
     Q is `basis`. B is `estimators`, which give its coefficients; by default B = Q, least squares.
     """
-    xp = np if is_concrete((values, mask, basis)) else jnp
+    xp = array_module(values, mask, basis)
     values = xp.where(mask, values, 0.0)
     if len(basis) == 0:
         return values

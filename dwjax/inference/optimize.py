@@ -2,9 +2,14 @@
 
 The first step is one of Fisher scoring, which follows the long thin ridges of these likelihoods.
 L-BFGS then learns how the observed curvature differs from H, as it does when the model is wrong.
+
+Variances are searched on the log scale, by about one unit a step, so to reach zero or to leave it
+would take dozens of steps. So a variance that has fallen sharply twice in a row is tried at its
+lower bound, and one that is far too small is raised by a scoring step on the linear scale. The
+search restarts after each such jump.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -14,22 +19,29 @@ import numpy as np
 import optax
 from jax import Array
 
+from dwjax._runtime.checks import is_concrete
 from dwjax._runtime.compilation import compile_ahead, stage
 from dwjax._runtime.progress import progress_bar
-from dwjax._runtime.types import AnyArray, Matrix, PyTree, Scalar, Vector
+from dwjax._runtime.tracing import array_module, select, while_loop
+from dwjax._runtime.types import AnyArray, Matrix, Scalar, Vector
 from dwjax.kernels.space import ParameterSpace
-from dwjax.spatial.likelihood import Scorable, Scoring, Terms
+from dwjax.spatial.likelihood import Scorable, Scoring
 
-_MAX_EVALUATIONS = 150
+_MAX_EVALUATIONS = 150  # from one start; a search that has not converged by then seldom will
 _LONGEST_STEP = 1.0  # on the unconstrained scale, along any one of H's principal axes
 _SHORTEST_FRACTION = 1e-5  # of a step; the search gives up once backtracking has gone this far
-_PAST_BOUND = 1e-6
+_PAST_BOUND = 1e-6  # how far a step overshoots a bound, so that clipping lands exactly on it
 _FLAT = 1e-14  # a curvature this far below the largest is rounding error
 # Distances from the maximum, in standard deviations from H. The search aims for the first, and has
 # converged if it gets within the second.
 TARGET_DISTANCE = 1e-5
 _ACCEPTABLE_DISTANCE = 0.02
 _LBFGS = optax.scale_by_lbfgs(memory_size=3, scale_init_precond=False)
+
+_MOST_JUMPS = 4  # bounds the time that a search can spend on restarts
+_CREEP = 0.75  # a fall this large in a log variance, in one step, suggests that it heads for zero
+_SETTLED = 1.0  # once a step gains less than this in ℓ, the other parameters are about right
+_FAR_TOO_SMALL = 20.0  # a variance jumps up if a scoring step would multiply it by more than this
 
 
 class Search(NamedTuple):
@@ -48,6 +60,13 @@ class Optimum(NamedTuple):
     converged: AnyArray
     at_bound: AnyArray
 
+    @classmethod
+    def nowhere(cls, start: Vector) -> "Optimum":
+        """That of a search that has yet to evaluate anything."""
+        size = len(start)
+        scoring = Scoring(np.array(-np.inf), np.zeros(size), np.eye(size))
+        return cls(start, scoring, np.array(False), np.zeros(size, bool))
+
 
 class _State(NamedTuple):
     vector: Vector
@@ -60,56 +79,110 @@ class _State(NamedTuple):
     evaluations: Scalar
 
 
-def maximize(
-    scoring_at: Callable[[Vector], Scoring], search: Search, distance: float = TARGET_DISTANCE
-) -> Optimum:
-    """The whole search as one loop, for use inside a compiled program and under `vmap`."""
-    last = jax.lax.while_loop(
-        lambda state: _unfinished(state, distance) & (state.evaluations < _MAX_EVALUATIONS),
-        lambda state: _advance(state, scoring_at(_trial(state, search)[0]), search),
-        _first_state(search.start),
-    )
-    return _optimum(last, search, distance)
+class _Progress(NamedTuple):
+    """A search between two evaluations, with the vector to evaluate next and the best so far."""
+
+    state: _State
+    trial: Vector
+    unfinished: AnyArray
+    optimum: Optimum
 
 
-def maximize_stepwise(
-    scoring_at: Callable[[Vector], Scoring], search: Search, distance: float = TARGET_DISTANCE
-) -> Iterator[Optimum]:
-    """The same search, driven from the host so that ℓ's program serves other purposes too.
+class _Jumps(NamedTuple):
+    """What a search remembers for its jumps.
 
-    It gives the best point so far after each evaluation.
+    Attributes:
+        left: How many more it may make.
+        falls: For each variance, how many times in a row it has fallen sharply.
+        zeroed: The variances that are being tried at zero.
+        fallback: Where to resume if they should not have been.
     """
-    state = _first_state(search.start)
-    vector: Vector = np.clip(*search)
-    compile_ahead(lambda: scoring_at(vector))
-    compile_ahead(lambda: _step(state, state.scoring, search, distance))
+
+    left: Scalar
+    falls: AnyArray
+    zeroed: AnyArray
+    fallback: _Progress
+
+
+def maximize_likelihood(
+    terms: Scorable, space: ParameterSpace, search: Search, distance: Scalar = TARGET_DISTANCE
+) -> Optimum:
+    """Maximise ℓ over a kernel's parameters, to within `distance` standard deviations."""
+    optimum = maximize(partial(terms.scoring, space), search, distance, space.variances)
+    # Near zero ℓ is flat in the log of a variance, so the search may stop short of the bound.
+    stalled = optimum.converged & held_at_zero(space, optimum.scoring)
+    return optimum._replace(at_bound=optimum.at_bound | stalled)
+
+
+def maximize(
+    scoring_at: Callable[[Vector], Scoring],
+    search: Search,
+    distance: Scalar = TARGET_DISTANCE,
+    variances: np.ndarray | None = None,
+) -> Optimum:
+    """The search, in which `variances` marks the logarithms that may jump.
+
+    If `search` is known, the host drives it, so that ℓ's program serves other purposes too. If it
+    is traced, the search is one loop of the caller's program.
+    """
+    first = _started(search.start, search)
+    if is_concrete(search):
+        compile_ahead(lambda: scoring_at(first.trial))
+        compile_ahead(lambda: _step(first.state, first.state.scoring, search, distance))
+    jumps = None
+    if variances is not None and variances.any():
+        jumps = _Jumps(_MOST_JUMPS, np.zeros(len(variances), int), variances & False, first)
+
+    def evaluate(carried: tuple[_Progress, _Jumps | None]) -> tuple[_Progress, _Jumps | None]:
+        before, jumps = carried
+        now = _step(before.state, scoring_at(before.trial), search, distance)
+        searching, count, optimum = jax.device_get(
+            (now.unfinished, now.state.evaluations, now.optimum)
+        )
+        now = now._replace(unfinished=searching & (count < _MAX_EVALUATIONS), optimum=optimum)
+        bar.update()
+        if variances is None or jumps is None:
+            return now, None
+        return _with_jump(before.optimum, now, jumps, variances, search)
+
     with progress_bar("fitting", None) as bar:
-        for _ in range(_MAX_EVALUATIONS):
-            state, vector, unfinished, optimum = _step(state, scoring_at(vector), search, distance)
-            bar.update()
-            yield jax.device_get(optimum)
-            if not unfinished:
-                return
+        last, _ = while_loop(lambda carried: carried[0].unfinished, evaluate, (first, jumps))
+    return last.optimum
+
+
+def held_at_zero(space: ParameterSpace, scoring: Scoring) -> AnyArray:
+    """The variances that a scoring step on the linear scale would make negative."""
+    return (scoring.score < -scoring.information.diagonal()) & space.variances
+
+
+def _started(start: Vector, search: Search) -> _Progress:
+    nowhere, zeros = Optimum.nowhere(start), np.zeros(len(start))
+    state = _State(
+        vector=start,
+        scoring=nowhere.scoring,
+        whitener=np.eye(len(start)),
+        direction=zeros,
+        fraction=np.ones(()),
+        position=zeros,
+        memory=_no_memory(len(start)),
+        evaluations=np.array(0),
+    )
+    trial = array_module(start, search).clip(start, search.lower, search.upper)
+    return _Progress(state, trial, np.array(True), nowhere)
 
 
 @stage()
-def _step(
-    state: _State, scoring: Scoring, search: Search, distance: Scalar
-) -> tuple[_State, Vector, Array, Optimum]:
+def _step(state: _State, scoring: Scoring, search: Search, distance: Scalar) -> _Progress:
     state = _advance(state, scoring, search)
-    return (
+    searching = (_distance(state) > distance) & (state.fraction > _SHORTEST_FRACTION)
+    near = _distance(state) < jnp.maximum(distance, _ACCEPTABLE_DISTANCE)
+    converged = jnp.isfinite(state.scoring.value) & near
+    at_bound = (state.vector <= search.lower) | (state.vector >= search.upper)
+    return _Progress(
         state,
-        _trial(state, search)[0],
-        _unfinished(state, distance),
-        _optimum(state, search, distance),
-    )
-
-
-def _first_state(start: Vector) -> _State:
-    zeros, identity = np.zeros(len(start)), np.eye(len(start))
-    nowhere = Scoring(np.array(-np.inf), zeros, identity)
-    return _State(
-        start, nowhere, identity, zeros, np.ones(()), zeros, _no_memory(len(start)), np.array(0)
+        trial=_trial(state, search)[0],
+        unfinished=searching,
+        optimum=Optimum(state.vector, state.scoring, converged, at_bound),
     )
 
 
@@ -143,7 +216,7 @@ def _advance(state: _State, scoring: Scoring, search: Search) -> _State:
     gradient, no_memory = scoring.score @ whitener, _no_memory(len(vector))
 
     # L-BFGS forgets its history after a long step, over which the whitened coordinates change.
-    memory = _select(modest, state.memory, no_memory)
+    memory = select(modest, state.memory, no_memory)
     position = state.position + fraction * state.direction
     descent, memory = _LBFGS.update(-gradient, memory, position)
     uphill = jnp.all(memory.weights_memory >= 0) & (descent @ gradient < 0)
@@ -154,7 +227,7 @@ def _advance(state: _State, scoring: Scoring, search: Search) -> _State:
         direction=jnp.where(uphill, -descent, gradient),
         fraction=jnp.ones(()),
         position=position,
-        memory=_select(uphill, memory, no_memory),
+        memory=select(uphill, memory, no_memory),
         evaluations=state.evaluations + 1,
     )
     stayed = state._replace(
@@ -165,23 +238,11 @@ def _advance(state: _State, scoring: Scoring, search: Search) -> _State:
     # Near the top, gains in ℓ are lost in its rounding, and only the gradient shows progress.
     gain = scoring.value - state.scoring.value
     improved = (gain > 0) | ((gain > -0.01) & (_distance(moved) < 0.9 * _distance(state)))
-    return _select(improved & jnp.isfinite(_distance(moved)), moved, stayed)
+    return select(improved & jnp.isfinite(_distance(moved)), moved, stayed)
 
 
 def _distance(state: _State) -> Array:
     return jnp.linalg.norm(state.scoring.score @ state.whitener)
-
-
-def _unfinished(state: _State, distance: Scalar) -> Array:
-    searching = (_distance(state) > distance) & (state.fraction > _SHORTEST_FRACTION)
-    return searching | (state.evaluations == 0)
-
-
-def _optimum(state: _State, search: Search, distance: Scalar = TARGET_DISTANCE) -> Optimum:
-    near = _distance(state) < jnp.maximum(distance, _ACCEPTABLE_DISTANCE)
-    converged = jnp.isfinite(state.scoring.value) & near
-    at_bound = (state.vector <= search.lower) | (state.vector >= search.upper)
-    return Optimum(state.vector, state.scoring, converged, at_bound)
 
 
 def _whitener(scoring: Scoring, at_lower: Array, at_upper: Array) -> Array:
@@ -206,86 +267,33 @@ def _whitener(scoring: Scoring, at_lower: Array, at_upper: Array) -> Array:
     return over(free & ~outwards(whitener @ (scoring.score @ whitener)))
 
 
-def _select(condition: AnyArray, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+def _with_jump(
+    before: Optimum, now: _Progress, jumps: _Jumps, variances: np.ndarray, search: Search
+) -> tuple[_Progress, _Jumps]:
+    """After a step, restart with a variance moved, or undo a jump to zero, or just carry on."""
+    optimum, xp = now.optimum, array_module(now, jumps)
+    value, score, information = optimum.scoring
+    moved = xp.isfinite(before.scoring.value) & xp.any(before.vector != optimum.vector)
+    may_jump = moved & (jumps.left > 0)
 
+    # This is what a scoring step on the linear scale would add to a variance, as a multiple of it.
+    free = variances & (optimum.vector < search.upper) & (information.diagonal() > 0)
+    growth = xp.where(free, score, 0) / xp.where(free, information.diagonal(), 1)
+    lifted = may_jump & (growth > _FAR_TOO_SMALL) & (value < before.scoring.value + _SETTLED)
+    creeping = (before.vector - optimum.vector > _CREEP) & ~optimum.at_bound
+    falls = (jumps.falls + 1) * (creeping & (growth < -1))
+    falls = xp.where(moved, falls, jumps.falls)
+    zeroed = may_jump & (falls == 2) & ~lifted.any()
 
-# Maximise ℓ over a kernel's parameters, of which the variances may be zero.
-
-_MOST_JUMPS = 4
-_CREEP = 0.75  # a fall this large in a log variance, in one step, suggests that it heads for zero
-_SETTLED = 1.0  # once a step gains less than this in ℓ, the other parameters are about right
-_FAR_TOO_SMALL = 20.0  # a variance jumps up if a scoring step would multiply it by more than this
-
-
-def maximize_likelihood(
-    terms: Scorable, space: ParameterSpace, search: Search, distance: float = TARGET_DISTANCE
-) -> Optimum:
-    """Maximise ℓ, to within `distance` standard deviations."""
-    optimum = _with_jumps(partial(terms.scoring, space), space, search, distance, _MOST_JUMPS)
-    return _with_stalled_variances(space, optimum)
-
-
-def maximize_likelihood_compiled(
-    terms: Terms, space: ParameterSpace, search: Search, distance: float = TARGET_DISTANCE
-) -> Optimum:
-    """`maximize_likelihood`, as part of a compiled program."""
-    optimum = maximize(lambda vector: terms.expand(space, vector).scoring, search, distance)
-    return _with_stalled_variances(space, optimum)
-
-
-def held_at_zero(space: ParameterSpace, scoring: Scoring) -> AnyArray:
-    """The variances that a scoring step on the linear scale would make negative."""
-    return (scoring.score < -scoring.information.diagonal()) & space.variances
-
-
-def _with_jumps(
-    scoring_at: Callable[[Vector], Scoring],
-    space: ParameterSpace,
-    search: Search,
-    distance: float,
-    jumps: int,
-) -> Optimum:
-    """Search, and restart up to `jumps` times with a variance moved in one jump.
-
-    Variances are searched on the log scale, by about one unit a step, so to reach zero or to leave
-    it would take dozens of steps. So a variance that has fallen sharply twice in a row is tried at
-    its lower bound, and one that is far too small is raised by a scoring step on the linear scale.
-    """
-
-    def from_there(start: Vector) -> Optimum:
-        return _with_jumps(scoring_at, space, search._replace(start=start), distance, jumps - 1)
-
-    falls, last = np.zeros(len(search.start), int), None
-    for optimum in maximize_stepwise(scoring_at, search, distance):
-        before, last = last, optimum
-        if not jumps or before is None or np.array_equal(before.vector, optimum.vector):
-            continue
-        growth = _growth(space, search, optimum)
-        lifted = growth > _FAR_TOO_SMALL
-        if lifted.any() and optimum.scoring.value - before.scoring.value < _SETTLED:
-            return from_there(optimum.vector + np.log(np.where(lifted, growth, 1)))
-        creeping = (before.vector - optimum.vector > _CREEP) & ~optimum.at_bound
-        falls = (falls + 1) * (creeping & held_at_zero(space, optimum.scoring))
-        if (zeroed := falls == 2).any():
-            jumped = from_there(np.where(zeroed, search.lower, optimum.vector))
-            # ℓ is flat near zero, so a search can seem to end there while the variance would grow.
-            if jumped.converged and np.all(_growth(space, search, jumped)[zeroed] <= 1):
-                return jumped
-    return optimum
-
-
-def _growth(space: ParameterSpace, search: Search, optimum: Optimum) -> np.ndarray:
-    """What a scoring step on the linear scale would add to each variance, as a multiple of it."""
-    _, score, information = optimum.scoring
-    free = space.variances & (optimum.vector < search.upper) & (information.diagonal() > 0)
-    return np.divide(score, information.diagonal(), out=np.zeros(len(score)), where=free)
-
-
-def _with_stalled_variances(space: ParameterSpace, optimum: Optimum) -> Optimum:
-    """Mark as on the boundary each variance whose maximum is at zero.
-
-    Near zero ℓ is flat in the log of a variance, so the search may stop short of the bound.
-    """
-    stalled = optimum.converged & held_at_zero(space, optimum.scoring)
-    return optimum._replace(at_bound=optimum.at_bound | stalled)
+    start = xp.where(zeroed, search.lower, optimum.vector + xp.log(xp.where(lifted, growth, 1)))
+    fallback = select(jumps.zeroed.any(), jumps.fallback, now)
+    jumped = _Jumps(jumps.left - 1, 0 * falls, jumps.zeroed | zeroed, fallback)
+    # ℓ is flat near zero, so a search can seem to end there while the variance would grow.
+    confirmed = optimum.converged & ~xp.any(jumps.zeroed & (growth > 1))
+    refuted = jumps.zeroed.any() & ~now.unfinished & ~confirmed
+    resumed = jumps._replace(falls=2 * jumps.zeroed, zeroed=jumps.zeroed & False)
+    return select(
+        xp.any(lifted | zeroed),
+        (_started(start, search), jumped),
+        select(refuted, (jumps.fallback, resumed), (now, jumps._replace(falls=falls))),
+    )

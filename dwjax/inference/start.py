@@ -6,6 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from dwjax._runtime.tracing import array_module, select
+from dwjax._runtime.types import AnyArray, Scalar
 from dwjax.data.scales import Roughness, Scales, typical_roughness
 from dwjax.inference.optimize import Search
 from dwjax.kernels.parameters import Parameter, value_at
@@ -13,18 +15,19 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.spatial.likelihood import Likelihood
 
 _OTHER_REACH = 10.0  # the bound, on the unconstrained scale, for a parameter with no known role
-_NEAR_ONE = 1 - 1e-6
+_NEAR_ONE = 1 - 1e-6  # the bound on a correlation; at 1 the covariance would be singular
 
 
 def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
     """Starting values from the semivariogram, and bounds past which the data can say nothing."""
     scales, each = likelihood.scales, likelihood.detrended.roughness()
+    xp = array_module(scales, each, space)
     counts = Counter((parameter.role, parameter.variables) for parameter in space.parameters)
     owners = list(dict.fromkeys(_owner(p) for p in space.parameters if p.role == "length"))
     correlations = cache(likelihood.detrended.correlations)
     drift = cache(likelihood.detrended.drift)
 
-    def start_and_bounds(parameter: Parameter) -> tuple[float, float, float] | None:
+    def start_and_bounds(parameter: Parameter) -> tuple[Scalar, Scalar, Scalar] | None:
         scale, roughness = (
             scales.spread(parameter.variables),
             typical_roughness(each, parameter.variables),
@@ -37,10 +40,10 @@ def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
             case "amplitude":
                 return scale / math.sqrt(count), 1e-4 * scale, 1e4 * scale
             case "variance":
-                nugget = np.clip(2 * one - two, 0.1 * one, 0.9 * one)
+                nugget = xp.clip(2 * one - two, 0.1 * one, 0.9 * one)
                 return nugget / count, 1e-12 * scale**2, 1e2 * scale**2
             case "smoothness":
-                return np.clip(math.log2(two / one) / 2, 0.3, 1.0), 0.05, 50.0
+                return xp.clip(xp.log2(two / one) / 2, 0.3, 1.0), 0.05, 50.0
             case "correlation":
                 return _partial(correlations(), *parameter.variables), -_NEAR_ONE, _NEAR_ONE
             case "velocity":
@@ -50,17 +53,23 @@ def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
 
     rows = []
     for parameter in space.parameters:
-        values = start_and_bounds(parameter)
-        if values is not None and parameter.lower < values[1] and values[2] < parameter.upper:
-            rows.append(parameter.unconstrain(np.array(values)))
-        elif parameter.role == "angle":
-            rows.append(np.array([0.0, -np.inf, np.inf]))
-        else:
-            unbounded = math.isinf(parameter.lower) and math.isinf(parameter.upper)
-            reach = np.inf if unbounded else _OTHER_REACH
-            rows.append(np.array([float(unbounded), -reach, reach]))
-    start, lower, upper = np.array(rows).T
-    return Search(np.clip(start, lower, upper), lower, upper)
+        row: AnyArray = _start_and_bounds_without_data(parameter)
+        if (values := start_and_bounds(parameter)) is not None:
+            allowed = (parameter.lower < values[1]) & (values[2] < parameter.upper)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                row = select(allowed, parameter.unconstrain(xp.array(values)), row)
+        rows.append(row)
+    start, lower, upper = xp.array(rows).T
+    return Search(xp.clip(start, lower, upper), lower, upper)
+
+
+def _start_and_bounds_without_data(parameter: Parameter) -> np.ndarray:
+    """On the unconstrained scale, for a parameter whose role gives it no size that it may take."""
+    if parameter.role == "angle":
+        return np.array([0.0, -np.inf, np.inf])
+    unbounded = math.isinf(parameter.lower) and math.isinf(parameter.upper)
+    reach = np.inf if unbounded else _OTHER_REACH
+    return np.array([float(unbounded), -reach, reach])
 
 
 def fastest_velocity(parameter: Parameter, scales: Scales) -> float:
@@ -70,8 +79,9 @@ def fastest_velocity(parameter: Parameter, scales: Scales) -> float:
 
 def length_limits(parameter: Parameter, space: ParameterSpace, scales: Scales) -> np.ndarray:
     """The shortest step and the longest extent, as values of this length."""
-    limits = min(scales.steps[parameter.axes]), max(scales.extents[parameter.axes])
-    return np.array(limits) / _length_unit(parameter, space)
+    xp = array_module(scales.steps, space)
+    steps, extents = xp.array([scales.steps[parameter.axes], scales.extents[parameter.axes]])
+    return xp.stack([steps.min(), extents.max()]) / _length_unit(parameter, space)
 
 
 def _partial(correlations: np.ndarray, i: int, j: int) -> float:
@@ -80,11 +90,12 @@ def _partial(correlations: np.ndarray, i: int, j: int) -> float:
     return float(root[j, i] / np.linalg.norm(root[j, i:]))
 
 
-def _length_unit(parameter: Parameter, space: ParameterSpace) -> float:
+def _length_unit(parameter: Parameter, space: ParameterSpace) -> Scalar:
     """The distance that a length of 1 stands for: a per-axis range multiplies its kernel's own."""
     if not _is_per_axis(parameter):
         return 1.0
-    return float(getattr(value_at(space.template, parameter.path[:-2]).kernel, "rho", None) or 1.0)
+    rho = getattr(value_at(space.template, parameter.path[:-2]).kernel, "rho", None)
+    return 1.0 if rho is None else rho
 
 
 def _is_per_axis(parameter: Parameter) -> bool:
@@ -102,13 +113,14 @@ def _length(
     roughness: Roughness,
     scales: Scales,
     space: ParameterSpace,
-) -> tuple[float, float, float]:
+) -> tuple[Scalar, Scalar, Scalar]:
     if _is_per_axis(parameter):
         axis = int(parameter.path[-1]) % len(scales.steps)
         # Equal ranges would leave an angle with no effect, and so no gradient.
         start = roughness.ranges[axis] * 1.05**-axis
     else:
-        start = np.exp(np.log(roughness.ranges[parameter.axes]).mean())
+        xp = array_module(roughness)
+        start = xp.exp(xp.log(roughness.ranges[parameter.axes]).mean())
     # The parts of a sum start at different ranges, since equal ones would stay equal.
     start *= 4.0 ** (owners.index(_owner(parameter)) - (len(owners) - 1) / 2)
     step, extent = length_limits(parameter, space, scales)

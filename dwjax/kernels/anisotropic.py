@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dwjax._runtime.tracing import select
 from dwjax.kernels.base import Kernel, Value, parts_of, require_kernel
 from dwjax.kernels.parameters import declared, parameter
 from dwjax.kernels.space import with_first_at_one
@@ -67,9 +68,11 @@ class Anisotropic(Kernel):
             return params
         params = dict(params)
         both_free = "ranges_0" in params and "ranges_1" in params and self.kernel.is_even()
-        if both_free and params["ranges_0"] < params["ranges_1"]:
-            params["ranges_0"], params["ranges_1"] = params["ranges_1"], params["ranges_0"]
-            params["angle"] = params["angle"] + math.pi / 2
+        if both_free:
+            first, second, angle = params["ranges_0"], params["ranges_1"], params["angle"]
+            params["ranges_0"], params["ranges_1"], params["angle"] = select(
+                first < second, (second, first, angle + math.pi / 2), (first, second, angle)
+            )
         params["angle"] = math.pi / 2 - (math.pi / 2 - params["angle"]) % math.pi
         return params
 

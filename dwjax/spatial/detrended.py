@@ -1,14 +1,18 @@
 """The data of a likelihood, with their trend, their scales, and the checks on them."""
 
 import math
+import numbers
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax._runtime.checks import is_concrete, require_float64
+from dwjax._runtime.tracing import array_module, plain
 from dwjax._runtime.types import Columns, Scalar, Spacing
 from dwjax.data.comovement import step_correlations
 from dwjax.data.errors import informative, weighted_residuals
@@ -34,7 +38,8 @@ from dwjax.spatial.solver import precision_products
 from dwjax.spatial.source import Source
 
 _CONSTANT = "(constant)"
-_FEWEST_CELLS = 4
+_FEWEST_CELLS = 4  # that must be left after the trend, for a variance to be estimated at all
+_CONSTANT_DATA = 1e-14  # residuals this small beside the values are rounding error
 _ROUGH_ERRORS = 2  # starting values ignore values whose errors are this many times the field's sd
 
 
@@ -43,7 +48,8 @@ class Detrended(eqx.Module):
 
     Attributes:
         field: The data, as given.
-        trend: The model for the mean.
+        degree: That of the trend, if it is a polynomial. It is static, and so outlasts `jit`.
+        regressors: The trend, if it is anything else.
         covariate_names: One for each covariate, if the trend has any.
         basis: An orthonormal basis of the trend.
         spreads: For each variable, the root mean square of its residuals, less any known errors.
@@ -52,7 +58,8 @@ class Detrended(eqx.Module):
     """
 
     field: Data
-    trend: int | np.ndarray | JointTrend | None
+    degree: int | None = eqx.field(static=True)
+    regressors: np.ndarray | JointTrend | None
     covariate_names: tuple[str, ...] = eqx.field(static=True)
     basis: Columns
     spreads: tuple[Scalar, ...]
@@ -71,13 +78,21 @@ class Detrended(eqx.Module):
         """
         require_float64()
         self.field = data = as_data(data)
-        self.trend, self.covariate_names = data.resolve_trend(trend)
+        resolved, self.covariate_names = data.resolve_trend(trend)
+        is_polynomial = isinstance(resolved, numbers.Integral)
+        self.degree = cast(int, resolved) if is_polynomial else None
+        self.regressors = None if is_polynomial else cast(np.ndarray | JointTrend | None, resolved)
         if require_room is not None:
             require_room(data.index_grid, self.trend)
         self.basis = trend_basis(data.index_grid, data.trend_on_index_grid(self.trend))
         self.spreads = _residual_scales(data, self.basis)
         layout = self.layout
         self.lengths, self.repeat = layout.lengths(data), layout.first_repeat(data)
+
+    @property
+    def trend(self) -> int | np.ndarray | JointTrend | None:
+        """The model for the mean."""
+        return self.regressors if self.degree is None else self.degree
 
     @property
     def layout(self) -> Layout:
@@ -92,32 +107,32 @@ class Detrended(eqx.Module):
     @property
     def scales(self) -> Scales:
         """The sizes that default priors and the bounds of a search follow."""
-        count = int(np.count_nonzero(~np.isnan(self.field.values)))
-        return Scales(*self.lengths, tuple(map(float, self.spreads)), count, len(self.basis))
+        steps, extents, spreads = jax.tree.map(plain, (*self.lengths, self.spreads))
+        return Scales(steps, extents, spreads, plain(self._observed.sum()), len(self.basis))
 
     def residuals(self) -> np.ndarray:
         """The residuals from the least-squares trend, with zero where a value is missing."""
-        values = self.field.values
-        return np.asarray(remove_trend(values, ~np.isnan(values), self.basis))
+        return cast(np.ndarray, remove_trend(self.field.values, self._observed, self.basis))
 
     def standardised(self, fill: float = np.nan) -> np.ndarray:
         """The residuals with mean square 1, and with a first axis over the variables."""
-        residuals, scales = self._by_variable(fill), np.array(self.scales.spreads)
-        if self.field.errors is not None:  # which the spreads leave out
-            scales = np.array([np.nanmean(own**2) ** 0.5 for own in self._by_variable(np.nan)])
-        return residuals / np.reshape(scales, (-1,) + (1,) * (residuals.ndim - 1))
+        residuals = self._by_variable(0.0)
+        xp, cells = array_module(residuals), tuple(range(1, residuals.ndim))
+        observed = self._observed.reshape(residuals.shape)
+        squares = (residuals**2).sum(cells, keepdims=True) / observed.sum(cells, keepdims=True)
+        return xp.where(observed, residuals / xp.sqrt(squares), fill)
 
     def roughness(self) -> list[Roughness]:
         """For each variable, its semivariogram at short lags, which gives starting values."""
-        found = []
+        each = []
         for index, residuals in enumerate(self._by_variable(np.nan)):
-            own, spread, noise = self.field.variables[index], self.scales.spreads[index], 0.0
-            if own.errors is not None:
-                residuals[own.mask] = _weighted(own, _own_basis(self.field, self.basis, index))[0]
-                kept = informative(np.where(own.mask, own.errors, np.nan), spread, _ROUGH_ERRORS)
-                residuals[~kept], noise = np.nan, float(np.mean(own.errors[kept] ** 2))
-            found.append(self.layout.roughness(residuals, spread**2, noise).less(noise, spread**2))
-        return found
+            data, spread, noise = self.field.variables[index], self.scales.spreads[index], 0.0
+            if data.errors is not None:
+                residuals[data.mask] = _weighted(data, _basis_of(self.field, self.basis, index))[0]
+                kept = informative(np.where(data.mask, data.errors, np.nan), spread, _ROUGH_ERRORS)
+                residuals[~kept], noise = np.nan, float(np.mean(data.errors[kept] ** 2))
+            each.append(self.layout.roughness(residuals, spread**2, noise).less(noise, spread**2))
+        return each
 
     def correlations(self) -> np.ndarray:
         """A rough correlation matrix of the variables, as a starting value."""
@@ -169,19 +184,24 @@ class Detrended(eqx.Module):
         if not (isinstance(self.field, Fields) and isinstance(self.trend, JointTrend)):
             return [_CONSTANT, *self.covariate_names]
         names: list[str | None] = []
-        for (name, field), trend, own in zip(
+        for (name, field), trend, covariates in zip(
             self.field.items(), self.trend.each, self.trend.names, strict=True
         ):
-            named = [f"{name}: {column}" for column in (_CONSTANT, *own)]
-            names += named if own else [None] * len(trend_columns(field.grid, trend))
+            named = [f"{name}: {column}" for column in (_CONSTANT, *covariates)]
+            names += named if covariates else [None] * len(trend_columns(field.grid, trend))
         return names
 
     def gaussian_source(self, kernel: Kernel) -> tuple[Source, list[str]]:
         """A source of Gaussian data at the same places, and any reasons to doubt its draws."""
         return gaussian_source(self.field, kernel)
 
+    @property
+    def _observed(self) -> np.ndarray:
+        return ~array_module(self.field.values).isnan(self.field.values)
+
     def _by_variable(self, fill: float) -> np.ndarray:
-        residuals = np.where(np.isnan(self.field.values), fill, self.residuals())
+        residuals = self.residuals()
+        residuals = array_module(residuals).where(self._observed, residuals, fill)
         return residuals.reshape(-1, *self.field.shape)
 
 
@@ -191,25 +211,31 @@ def _residual_scales(data: Data, basis: Columns) -> tuple[Scalar, ...]:
     scales = []
     for index, field in enumerate(data.variables):
         try:
-            scales.append(_residual_scale(field, _own_basis(data, basis, index)))
+            scales.append(_residual_scale(field, _basis_of(data, basis, index)))
         except ValueError as error:
             raise ValueError(*data.about_variable(index, [str(error)])) from None
     return tuple(scales)
 
 
-def _own_basis(data: Data, basis: Columns, index: int) -> Columns:
+def _basis_of(data: Data, basis: Columns, index: int) -> Columns:
     """The columns of the trend's basis that belong to one variable."""
     if len(data.variables) == 1:
         return basis
-    own = basis[:, index]
-    return own[own.reshape(-1, math.prod(data.shape)).any(1)] if is_concrete(own) else own
+    columns = basis[:, index]
+    if not is_concrete(columns):
+        return columns
+    return columns[columns.reshape(-1, math.prod(data.shape)).any(1)]
 
 
 def _residual_scale(field: Data, basis: Columns) -> Scalar:
-    """The root mean square of the residuals, after checking that there is something to fit."""
+    """The root mean square of the residuals, after checking that there is something to fit.
+
+    If there is not, this raises, or for traced values gives NaN.
+    """
     residuals = remove_trend(field.values, field.mask, basis)
     if not is_concrete(residuals):
-        return jnp.sqrt(jnp.sum(residuals**2) / jnp.sum(field.mask))
+        rms = jnp.sqrt(jnp.sum(residuals**2) / jnp.sum(field.mask))
+        return jnp.where(rms > _CONSTANT_DATA * jnp.nanmax(jnp.abs(field.values)), rms, jnp.nan)
     count = field.index_grid.num_observed
     if count < len(basis) + _FEWEST_CELLS:
         raise ValueError(
@@ -219,7 +245,7 @@ def _residual_scale(field: Data, basis: Columns) -> Scalar:
         )
     lowest, highest = np.nanmin(field.values), np.nanmax(field.values)
     scale = float(np.linalg.norm(np.asarray(residuals))) / math.sqrt(count)
-    if lowest == highest or scale <= 1e-14 * max(-lowest, highest):
+    if lowest == highest or scale <= _CONSTANT_DATA * max(-lowest, highest):
         what = f"all {lowest:g}" if lowest == highest else "equal to their trend"
         raise ValueError(
             f"The data are constant ({what}), so they say nothing about a covariance. Check that "

@@ -1,10 +1,16 @@
-"""Small symmetric matrices that may be nearly singular, as information matrices can be."""
+"""Small symmetric matrices that may be nearly singular, as information matrices can be.
 
-from typing import NamedTuple
+Those that a fit and its sandwich need also take traced matrices, and give NaN for NaN.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_SINGULAR = 1e-10
+from dwjax._runtime.tracing import array_module, plain
+from dwjax._runtime.types import AnyArray, Scalar
+
+_SINGULAR = 1e-10  # an eigenvalue of a correlation matrix that is this small may be rounding error
 
 
 class MatrixEstimate(NamedTuple):
@@ -15,19 +21,20 @@ class MatrixEstimate(NamedTuple):
     draws: int
 
 
-def mean_matrix(samples: np.ndarray) -> MatrixEstimate:
+def mean_matrix(samples: AnyArray, count: Scalar | None = None) -> MatrixEstimate:
     """The mean of independent estimates of a covariance matrix.
 
     The standard errors are found after whitening by the mean, so that they are relative errors in
-    every direction.
+    every direction. If a `count` is given, the samples beyond it are zeros that pad the array.
     """
-    matrix = samples.mean(0)
-    if not np.isfinite(matrix).all():
-        return MatrixEstimate(matrix, np.nan, len(samples))
+    xp, count = array_module(samples, count), len(samples) if count is None else count
+    matrix = xp.sum(samples, axis=0) / count
     correlation, scales = _standardised(matrix)
     whitener = power(correlation, -0.5, _SINGULAR)
-    spread = (whitener @ (samples / scales) @ whitener).std(0, ddof=1)
-    return MatrixEstimate(matrix, float(spread.max() / np.sqrt(len(samples))), len(samples))
+    deviations = whitener[None] @ ((samples - matrix[None]) / scales[None]) @ whitener[None]
+    used = xp.arange(len(samples))[:, None, None] < count
+    variance = xp.sum(used * deviations**2, axis=0).max() / (count - 1)
+    return MatrixEstimate(matrix, plain(xp.sqrt(variance / count)), plain(count))
 
 
 def sample_covariance(rows: np.ndarray) -> MatrixEstimate:
@@ -40,35 +47,37 @@ def sample_covariance(rows: np.ndarray) -> MatrixEstimate:
     return mean_matrix(rows[:, :, None] * rows[:, None, :])
 
 
-def is_positive_definite(matrix: np.ndarray) -> bool:
+def is_positive_definite(matrix: AnyArray) -> bool:
     """Whether its correlation matrix has eigenvalues that are all clear of rounding error."""
-    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
-        return False
-    return bool(np.linalg.eigvalsh(_standardised(matrix)[0])[0] > _SINGULAR)
+    return plain(_eigh(_standardised(matrix)[0])[0][0] > _SINGULAR)
 
 
-def inverse(matrix: np.ndarray) -> np.ndarray:
+def inverse(matrix: AnyArray) -> np.ndarray:
     """The inverse, which is very large but finite along directions with no information."""
     correlation, scales = _standardised(matrix)
     return power(correlation, -1, _SINGULAR / 10) / scales
 
 
-def sandwich(information: np.ndarray, score_covariance: np.ndarray) -> np.ndarray:
+def sandwich(information: AnyArray, score_covariance: AnyArray) -> np.ndarray:
     """G⁻¹ = H⁻¹ J H⁻¹, or NaN if either is not finite."""
-    if not np.isfinite(information + score_covariance).all():
-        return np.full_like(information, np.nan)
+    xp = array_module(information, score_covariance)
+    finite = xp.isfinite(information + score_covariance).all()
+    information, score_covariance = xp.where(
+        finite, xp.stack([information, score_covariance]), np.nan
+    )
     # Adding the same small ridge to H and J gives a direction with no information a huge variance,
     # as H⁻¹ alone would, and not the ratio of two rounding errors.
-    ridge = np.diag(_SINGULAR * np.diag(information) + 1e-100)
+    ridge = xp.diag(_SINGULAR * xp.diag(information) + 1e-100)
     bread = inverse(information + ridge)
     product = bread @ (score_covariance + ridge) @ bread
     return (product + product.T) / 2
 
 
-def power(matrix: np.ndarray, exponent: float, floor: float = 1e-16) -> np.ndarray:
+def power(matrix: AnyArray, exponent: float, floor: float = 1e-16) -> np.ndarray:
     """The symmetric power, with eigenvalues raised to at least `floor` times the largest."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, floor * max(values[-1], 1e-200)) ** exponent) @ vectors.T
+    xp, (values, vectors) = array_module(matrix), _eigh(matrix)
+    values = xp.maximum(values, floor * xp.maximum(values[..., -1:], 1e-200))
+    return (vectors * values[..., None, :] ** exponent) @ vectors.mT
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -86,6 +95,18 @@ def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, axes * np.where(generic @ axes < 0, -1, 1)
 
 
-def _standardised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    roots = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
-    return matrix / np.outer(roots, roots), np.outer(roots, roots)
+def _eigh(matrix: AnyArray) -> tuple[Any, Any]:
+    """Eigenvalues and vectors. For a matrix that is not finite the values are NaN."""
+    xp = array_module(matrix)
+    finite = xp.isfinite(matrix).all(axis=(-2, -1))[..., None]
+    values, vectors = xp.linalg.eigh(xp.where(finite[..., None], matrix, 0))
+    return xp.where(finite, values, np.nan), vectors
+
+
+def _standardised(matrix: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation matrix, and the products of standard deviations that divide it."""
+    xp = array_module(matrix)
+    matrix = xp.where(xp.isfinite(matrix), matrix, np.nan)
+    roots = xp.sqrt(xp.maximum(xp.abs(xp.diagonal(matrix, 0, -2, -1)), 1e-100))
+    scales = roots[..., :, None] * roots[..., None, :]
+    return matrix / scales, scales

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from dwjax._runtime.checks import is_concrete
 from dwjax._runtime.memory import require_device_memory
+from dwjax._runtime.tracing import array_module, require_concrete
 from dwjax._runtime.types import PyTree, Vector
 from dwjax.data.errors import WASTEFUL_LOSS, pooling_loss
 from dwjax.data.field import Field
@@ -38,7 +39,7 @@ from dwjax.whittle.stencils import (
 from dwjax.whittle.taper import Taper, taper_name, taper_weights
 from dwjax.whittle.terms import SpectralTerms, spectral_terms
 
-_DEAR_PROBES = 2**17  # cells
+_DEAR_PROBES = 2**17  # cells; beyond this, a smaller embedding saves more than it costs to compile
 _RUINOUS_LOSS = 10  # the `pooling_loss` from which a fit warns
 
 
@@ -66,14 +67,14 @@ class SpectralLikelihood(AdjustableLikelihood):
     ) -> None:
         """Finish `__init__`, once `detrended` is set."""
         self.taper = taper_name(taper)
-        self.taper_weights = (
-            None if taper is None or isinstance(taper, str) else np.array(taper, float)
-        )
-        self.frequencies = None if frequencies is None else np.array(frequencies, bool)
+        xp, is_named = array_module(taper, frequencies), taper is None or isinstance(taper, str)
+        self.taper_weights = None if is_named else xp.array(taper, float)
+        self.frequencies = None if frequencies is None else xp.array(frequencies, bool)
         field, basis = self.field, self.detrended.basis
         window = window_for(field.grid, taper, self.trend, basis, filters, field.errors)
+        spreads = self.detrended.spreads
         shares = filters.weights if filters else None
-        variance = np.square(self.scales.spreads).squeeze() if filters else 0.0
+        variance = array_module(spreads).array(spreads).squeeze() ** 2 if filters else 0.0
         self.terms = spectral_terms(
             window,
             self.field.values,
@@ -129,7 +130,7 @@ class SpectralLikelihood(AdjustableLikelihood):
         size = full_size(grid.shape)
         # A smaller embedding makes probes cheaper, but its size depends on the range, and each size
         # must be compiled. That pays only on a large grid, or where J needs many probes.
-        if grid.size > _DEAR_PROBES or not self.nearly_efficient:
+        if is_concrete((kernel, self)) and (grid.size > _DEAR_PROBES or not self.nearly_efficient):
             size = max(tight_size(each, grid) for each in (kernel, *peers))
         (_, _, information), forms = expansion
         return make_probes(self.terms.window, self.terms.counts, information, forms, kernel, size)
@@ -160,7 +161,9 @@ class DebiasedWhittle(SpectralLikelihood):
         frequencies: ArrayLike | None = None,
         prewhiten: bool | tuple[Filter, ...] = False,
     ) -> None:
-        self.detrended = Detrended(as_gridded(field), trend, require_spectral_memory)
+        self.detrended = Detrended(
+            _with_all_gaps(as_gridded(field)), trend, require_spectral_memory
+        )
         self.filter_arrays = self._filters_for(prewhiten, taper)
         self._make_terms(taper, frequencies, debiased=True, filters=self.filter_arrays)
 
@@ -171,8 +174,9 @@ class DebiasedWhittle(SpectralLikelihood):
 
     @property
     def nearly_efficient(self) -> bool:
-        unbroken = bool(self.filters) and self._unbroken_share() >= BROKEN_SHARE
-        return unbroken and pooling_loss(self.field) < WASTEFUL_LOSS
+        if self.filter_arrays is None or pooling_loss(self.field) >= WASTEFUL_LOSS:
+            return False
+        return self._unbroken_share() >= BROKEN_SHARE
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         problems = super().problems_at(kernel)
@@ -211,7 +215,7 @@ class DebiasedWhittle(SpectralLikelihood):
         return super().restore(field, trend, given)
 
     def _unbroken_share(self) -> float:
-        return min(float(unbroken_share(grid.mask)) for grid in self.field.grid.each)
+        return min(unbroken_share(grid.mask) for grid in self.field.grid.each)
 
     def _filters_for(self, prewhiten: bool | tuple[Filter, ...], taper: Taper) -> Filters | None:
         if isinstance(prewhiten, tuple) and all(isinstance(each, Filter) for each in prewhiten):
@@ -223,13 +227,11 @@ class DebiasedWhittle(SpectralLikelihood):
             )
         if not prewhiten:
             return None
-        if not is_concrete(self.field):
-            raise TypeError(
-                "prewhiten=True looks at the data: make the likelihood outside jit and vmap."
-            )
+        if len(self.field.variables) > 1:
+            require_concrete("Prewhitening several variables", self.field)
         residuals = self.detrended.standardised(0.0)
         weights = taper_weights(self.field.grid, taper)
-        return choose_filters(residuals, np.reshape(weights, residuals.shape) > 0)
+        return choose_filters(residuals, weights.reshape(residuals.shape) > 0)
 
 
 class Whittle(SpectralLikelihood):
@@ -246,8 +248,15 @@ class Whittle(SpectralLikelihood):
         frequencies: ArrayLike | None = None,
     ) -> None:
         field = as_field(field, "The standard Whittle likelihood")
-        self.detrended = Detrended(field, trend, require_spectral_memory)
+        self.detrended = Detrended(_with_all_gaps(field), trend, require_spectral_memory)
         self._make_terms(taper, frequencies, debiased=False)
+
+
+def _with_all_gaps(field: Field | Fields) -> Field | Fields:
+    """The field, with NaN among traced values counted as gaps, which its mask may not know of."""
+    if is_concrete(field.values) or not isinstance(field, Field):
+        return field
+    return Field(field.values, field.grid.spacing, errors=field.errors, labels=field.labels)
 
 
 def require_spectral_memory(grid: Grid, trend: Trend) -> None:
@@ -257,7 +266,7 @@ def require_spectral_memory(grid: Grid, trend: Trend) -> None:
     def columns(trend: Trend) -> int:
         if isinstance(trend, int) and trend >= 0:
             return math.comb(trend + grid.ndim, trend)
-        return 0 if trend is None else 1 + np.size(np.asarray(trend)) // grid.size
+        return 0 if trend is None else 1 + np.size(cast(np.ndarray, trend)) // grid.size
 
     most = max(map(columns, for_each_variable(trend, count)))
     copies = count**2 * (16 + 6 * padding + most * (3 + padding))

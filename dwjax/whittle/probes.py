@@ -33,9 +33,9 @@ from dwjax.spatial.matrices import inverse
 from dwjax.whittle.joint_window import JointWindow
 from dwjax.whittle.window import Window
 
-# Limits on the power that negative eigenvalues add to a probe, relative to Ī. Below the first their
-# signs are ignored, and above the second `WhitenedProbes` is used.
-_NEGLIGIBLE_EXCESS, _TOLERABLE_EXCESS = 1e-6, 5.0
+# Limits on the power that negative eigenvalues add to a probe, relative to Ī.
+_NEGLIGIBLE_EXCESS = 1e-6  # below this their signs are ignored, which halves the work
+_TOLERABLE_EXCESS = 5.0  # above this `WhitenedProbes` is used, which is dearer but less noisy
 
 
 class ScoreForms(NamedTuple):
@@ -127,6 +127,16 @@ class WhitenedProbes(SpectralProbes):
 
     balance: HalfSpectrum
 
+    def or_filtered(self) -> SpectralProbes:
+        """Where no eigenvalue is negative, `FilteredProbes` are as accurate in half the time."""
+        if isinstance(self.window, JointWindow) or self.window.from_errors is not None:
+            return self
+        if not is_concrete(self):
+            return _EitherProbes(
+                self.window, self.embedding, self.whitener, self.diagonals, self.balance
+            )
+        return self._filtered() if np.asarray(self.embedding.eigenvalues).min() >= 0 else self
+
     def estimate_pair(self, key: Array) -> Array:
         return jax.lax.map(self._estimate, jax.random.split(key))
 
@@ -145,6 +155,9 @@ class WhitenedProbes(SpectralProbes):
         )
         return _symmetric_products(counts, each_times(self.diagonals, products[0]), products[1:])
 
+    def _filtered(self) -> FilteredProbes:
+        return FilteredProbes(self.window, self.embedding, self.whitener, self.diagonals, False)
+
     def _correlated(self, spectrum: HalfSpectrum) -> HalfSpectrum:
         """K z."""
         window, algebra = self.window, self.window.algebra
@@ -153,6 +166,18 @@ class WhitenedProbes(SpectralProbes):
         if window.error_variances is not None:
             product += window.error_variances * field
         return algebra.whiten(self.whitener, window.transform(product))
+
+
+class _EitherProbes(WhitenedProbes):
+    """The choice of `or_filtered`, made inside a compiled program."""
+
+    def estimate_pair(self, key: Array) -> Array:
+        exact = self.embedding.eigenvalues.min() >= 0
+        return jax.lax.cond(
+            exact,
+            lambda: self._filtered().estimate_pair(key),
+            lambda: WhitenedProbes.estimate_pair(self, key),
+        )
 
 
 def make_probes(
@@ -164,13 +189,11 @@ def make_probes(
     size: Shape,
 ) -> SpectralProbes:
     """The cheapest kind that is accurate, given H and the score's forms, at this embedding size."""
-    # A prewhitened window needs no choice below, so a compiled program can make its probes too.
-    traced = not is_concrete(information)
-    covariance = jnp.linalg.inv(information) if traced else inverse(np.asarray(information))
     embedding, whitener, diagonals, balance, excess = _prepare(
-        size, window, counts, forms, covariance, kernel
+        size, window, counts, forms, inverse(information), kernel
     )
-    if excess is None or float(excess) > _TOLERABLE_EXCESS:
+    # A compiled program cannot choose, so it takes the kind that is always accurate.
+    if excess is None or not is_concrete(excess) or float(excess) > _TOLERABLE_EXCESS:
         return WhitenedProbes(window, embedding, whitener, diagonals, balance)
     return FilteredProbes(
         window, embedding, whitener, diagonals, signed=float(excess) > _NEGLIGIBLE_EXCESS
@@ -193,8 +216,8 @@ def _prepare(
     whitener = window.algebra.whitener(forms.mean, window.scale)
     balance = jnp.sqrt(jnp.sqrt(jnp.abs(window.algebra.total(sizes))))
     if isinstance(window, JointWindow) or window.is_prewhitened or window.from_errors is not None:
-        # These always get `WhitenedProbes`: filters magnify that power, and one kind of probe needs
-        # only one compiled program. With known errors, no circulant holds Σ.
+        # These get `WhitenedProbes`: filters magnify that power, and one kind of probe keeps the
+        # random numbers common to all θ. With known errors, no circulant holds Σ.
         return embedding, whitener, diagonals, balance, None
     added = from_periodic(irfftn(2 * jnp.maximum(-embedding.eigenvalues, 0), size), shape)
     excess = jnp.sum(counts * window.weighting.expected(split_blocks(added))[0] / forms.mean)

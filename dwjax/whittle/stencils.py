@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dwjax._runtime.tracing import array_module
-from dwjax._runtime.types import AnyArray, Cells, Scalar, Shape
+from dwjax._runtime.tracing import array_module, plain
+from dwjax._runtime.types import AnyArray, Cells, Shape
 
 Offsets = tuple[tuple[int, ...], ...]
 
@@ -163,7 +163,7 @@ def fit_stencils(residuals: Cells, mask: Cells) -> tuple[AnyArray, AnyArray, Any
     shares = counts / counts[0]
     enough = shares * mask.sum() + 0.5 >= _CELLS_PER_COEFFICIENT * stencils.sum(1)
     moments = (kept[:, None] * values[None]) @ values.T / xp.maximum(counts, 1)[:, None, None]
-    read = stencils & enough[:, None] & stencils[:, 1:].any(1)[:, None]
+    read = stencils & enough[:, None] & (stencils.sum(1, keepdims=True) > 1)
     moments = xp.where(read[:, :, None] & read[:, None], moments, np.eye(len(values))[None])
     coefficients, variances = _regression(moments)
     return coefficients, xp.where(read[:, 0], variances, 1.0), shares * enough
@@ -187,11 +187,11 @@ def filter_for_covariance(like: Filter, covariances: np.ndarray) -> Filter:
     return like._replace(coefficients=tuple(coefficients.tolist()), variance=float(variance))
 
 
-def unbroken_share(mask: Cells) -> Scalar:
+def unbroken_share(mask: Cells) -> float:
     """The share of the observed cells whose nearest earlier neighbours are in no gap."""
     nearest = tuple(t for t in footprint(mask.shape) if np.dot(t, t) <= 1)
     beside_a_gap = reduce(operator.or_, shifted(~mask, nearest))
-    return (~beside_a_gap).sum() / mask.sum()
+    return plain((~beside_a_gap).sum() / mask.sum())
 
 
 def by_variable(filters: tuple[Filter, ...]) -> list[tuple[Filter, ...]]:

@@ -184,7 +184,7 @@ def spectral_terms(
     A prewhitened window also needs each part's share of the weight, and each variable's variance.
     """
     shape = window.grid.shape
-    wanted = multiplicity(shape)
+    wanted: AnyArray = multiplicity(shape)
     if frequencies is not None:
         chosen = as_mask(frequencies, shape, "choice of frequencies") * 1.0
         both_signs = (chosen + negated(chosen, range(len(shape)))) / 2

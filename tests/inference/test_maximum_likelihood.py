@@ -5,7 +5,7 @@ import pytest
 
 import dwjax as dw
 from dwjax.inference import optimize
-from dwjax.inference.optimize import Search, maximize_stepwise
+from dwjax.inference.optimize import Search, maximize
 from dwjax.spatial import likelihood as base
 from dwjax.spatial.likelihood import Scoring
 from tests import cases
@@ -25,15 +25,18 @@ def test_a_ridge_is_followed_up_to_a_bound():
     """The ridge y = x / 2 rises to x = 9, and the search ends at x = 1.3."""
     information = 1e5 * np.outer([-0.5, 1], [-0.5, 1]) + np.diag([1.0, 0])
 
+    steps = []
+
     def scoring_at(vector):
+        steps.append(tuple(np.asarray(vector)))
         gap = np.array([9.0, 4.5]) - vector
         return Scoring(-gap @ information @ gap / 2, information @ gap, information)
 
     search = Search(np.zeros(2), np.full(2, -9.0), np.array([1.3, 9.0]))
-    steps = list(maximize_stepwise(scoring_at, search))
-    assert steps[-1].converged
-    np.testing.assert_allclose(steps[-1].vector, [1.3, 0.65], atol=1e-6)
-    assert len(steps) <= 5
+    optimum = maximize(scoring_at, search)
+    assert optimum.converged
+    np.testing.assert_allclose(optimum.vector, [1.3, 0.65], atol=1e-6)
+    assert len(set(steps)) <= 5
 
 
 def test_a_nugget_jumps_to_zero(monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 from scipy import ndimage
 
 import dwjax as dw
+from benchmarks.masks import clouds
 from dwjax.data.trend import trend_columns
 from dwjax.inference.adjust.score_covariance import Meter
 from dwjax.kernels.space import ParameterSpace
@@ -125,6 +126,25 @@ def test_the_smoother_the_field_the_less_weight_on_the_raw_part():
     assert raw[0] > 10 * raw[1] > 0
 
 
+def test_gaps_give_the_raw_part_of_a_smooth_field_more_weight():
+    values = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(60, 60)), 6)
+    whole, cloudy = (chosen(values, clouds(values.shape, share))[0].weight for share in (0, 0.3))
+    assert cloudy > 2 * whole
+
+
+def test_a_large_grid_gets_the_filters_of_all_its_cells_from_a_sample():
+    """Every fourth column is missing, which a sample at a regular stride could fail to see."""
+    values = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(512, 512)), 1)
+    mask = np.indices(values.shape)[1] % 4 != 1
+    best = max(chosen(values, mask), key=lambda part: part.weight)
+    cells = np.argwhere(best.support(mask))
+    target, *neighbours = (values[tuple((cells + t).T)] for t in best.offsets)
+    slopes = np.linalg.lstsq(np.transpose(neighbours), target)[0]
+    assert len(best.offsets) > 1
+    # Twenty thousand cells, each worth a third of an independent one, give a slope to about 0.01.
+    np.testing.assert_allclose(best.coefficients[1:], -slopes, atol=0.04)
+
+
 def test_missing_rows_leave_the_neighbour_along_a_row():
     values = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(60, 60)), 2)
     parts = chosen(values, np.indices(values.shape)[0] % 2 == 0)
@@ -148,5 +168,3 @@ def test_any_grid_and_mask_gets_usable_filters(shape, share):
 def test_bad_requests_are_refused():
     with pytest.raises(ValueError, match="True or False"):
         dw.DebiasedWhittle(problem(2).field, prewhiten="auto")
-    with pytest.raises(TypeError, match="outside jit"):
-        jax.jit(lambda values: dw.DebiasedWhittle(values, prewhiten=True))(np.eye(9))

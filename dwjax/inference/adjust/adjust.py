@@ -2,11 +2,20 @@
 
 from typing import TypedDict
 
+import equinox as eqx
 import numpy as np
+from jax import Array
 
-from dwjax._runtime.checks import require_count, require_float64, warn
+from dwjax._runtime.checks import is_concrete, require_count, require_float64, warn
 from dwjax._runtime.keys import KeyLike, as_key
 from dwjax._runtime.progress import showing_progress
+from dwjax._runtime.tracing import (
+    array_module,
+    each_at_its_own_pace,
+    require_concrete,
+    undefined_tangents,
+)
+from dwjax._runtime.types import PyTree
 from dwjax.inference.adjust.base import Adjustment, LogLikelihood
 from dwjax.inference.adjust.c1_c2 import C1, C2, Warped
 from dwjax.inference.adjust.interpolant import Interpolant, interpolate_fit
@@ -16,7 +25,7 @@ from dwjax.inference.adjust.quasi.tabulation import blank_tables, quasi_likeliho
 from dwjax.inference.adjust.refits import Refits, refit_directly, refit_on_shared_nodes
 from dwjax.inference.adjust.score_covariance import ROUGH_ERROR, Meter, require_finite
 from dwjax.inference.adjust.simulated import Simulator, adjustable, field_source
-from dwjax.inference.fit import Fit
+from dwjax.inference.fit import Fit, require_traceable
 from dwjax.spatial.matrices import (
     MatrixEstimate,
     inverse,
@@ -26,7 +35,8 @@ from dwjax.spatial.matrices import (
 )
 from dwjax.whittle.terms import SpectralTerms
 
-_DEFAULT_REFITS, _DEFAULT_SCORES = 500, 1000
+_DEFAULT_REFITS = 500  # for C2; they give G⁻¹ to about 6%
+_DEFAULT_SCORES = 1000  # from a user's simulator; they give J to 4.5%, as the probes do
 
 
 class _Shared(TypedDict):
@@ -54,6 +64,9 @@ def adjust(
 ) -> Adjustment:
     """Correct a Whittle likelihood for the dependence between frequencies that it ignores.
 
+    "C1" with trace probes also works under `jit` and `vmap`, wherever `fit` does. A failure then
+    gives NaN. The result has no derivative: one that is asked for is NaN.
+
     Args:
         fit: A fit of `DebiasedWhittle`, `Whittle` or `Vecchia`. Vecchia's J is taken as H unless
             the nugget is large or the field is very smooth.
@@ -72,14 +85,20 @@ def adjust(
     check_adjust_options(method, num_simulations, simulator)
     if not isinstance(fit, Fit):
         raise TypeError(f"adjust takes the result of dwjax.fit, not {type(fit).__name__}.")
-    likelihood = adjustable(fit)
+    fit.require_one("adjust")
+    likelihood, key = adjustable(fit), as_key(key)
+    require_traceable(likelihood, fit, key)
+    if method != "C1":
+        require_concrete(f'adjust(fit, "{method}")', fit, key)
+    if num_simulations or simulator:
+        require_concrete("An adjustment from simulations", fit, key)
     if method == "robust" and not isinstance(likelihood.terms, SpectralTerms):
         raise ValueError(
             "The robust adjustment needs a Whittle likelihood, and so a grid. "
             "For heavy tails at points, give a `simulator`."
         )
     count = num_simulations or (None if simulator is None or method == "C2" else _DEFAULT_SCORES)
-    meter = Meter(likelihood, fit.space, as_key(key), count, simulator, method == "robust")
+    meter = Meter(likelihood, fit.space, key, count, simulator, method == "robust")
     with showing_progress(progress):
         adjustment = METHODS[method](fit, meter, interpolate)
     warn(adjustment.warnings)
@@ -118,13 +137,51 @@ def _quasi(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
 
 def _c1(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
     """The paper's Algorithm 1, or the same with probes."""
-    measured = meter(fit.vector)
-    estimate = require_finite(measured.estimate)
-    shared = _shared(fit, meter, estimate, measured.covariance, measured.problems)
-    interpolant = interpolate_fit(fit) if interpolate else None
+    if is_concrete((fit, meter.key)):
+        measured = meter(fit.vector, alone=True)
+        estimate = require_finite(measured.estimate)
+        shared = _shared(fit, meter, estimate, measured.covariance, measured.problems)
+        interpolant = interpolate_fit(fit) if interpolate else None
+    else:
+        estimate, covariance, matrix = _probed_without_derivative((fit, meter.key))
+        shared = _Shared(
+            fit=fit,
+            matrix=matrix,
+            covariance=covariance,
+            standard_error=estimate.error,
+            num_probes=estimate.draws,
+            num_simulations=0,
+            num_failed=0,
+            warnings=(),
+        )
+        interpolant = None  # `sample` makes one when it is needed
     return C1(
         **shared, interpolant=interpolant, may_interpolate=interpolate, variability=estimate.matrix
     )
+
+
+def _probed(fit: Fit, key: Array) -> tuple[MatrixEstimate, np.ndarray, np.ndarray]:
+    """J, G⁻¹ and C. The last two are NaN if J is not positive definite."""
+    measured = Meter(adjustable(fit), fit.space, key)(fit.vector, alone=True)
+    definite = is_positive_definite(measured.estimate.matrix)
+    covariance = array_module(definite).where(definite, measured.covariance, np.nan)
+    return measured.estimate, covariance, _matrix(fit.information, covariance)
+
+
+@eqx.filter_custom_jvp
+def _probed_without_derivative(operands: tuple[Fit, Array]) -> PyTree:
+    return each_at_its_own_pace(_probed, *operands)
+
+
+@_probed_without_derivative.def_jvp
+def _no_derivative(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    results, [(fit_tangent, _)] = _probed_without_derivative(*primals), tangents
+    return results, undefined_tangents(results, fit_tangent.vector)
+
+
+def _matrix(curvature: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """C = H^-½ G^½."""
+    return power(curvature, -0.5) @ power(inverse(covariance), 0.5)
 
 
 def _c2(fit: Fit, meter: Meter, interpolate: bool) -> Adjustment:
@@ -162,7 +219,7 @@ def _shared(
     problems: list[str],
     curvature: np.ndarray | None = None,
 ) -> _Shared:
-    """The common fields, with C = H^-½ G^½. If `curvature` is given, it takes H's place."""
+    """The common fields. If `curvature` is given, it takes H's place in C."""
     count = meter.num_simulations or 0
     if failed := count and count - estimate.draws:
         problems = [
@@ -177,7 +234,7 @@ def _shared(
     curvature = fit.information if curvature is None else curvature
     return _Shared(
         fit=fit,
-        matrix=power(curvature, -0.5) @ power(inverse(covariance), 0.5),
+        matrix=_matrix(curvature, covariance),
         covariance=covariance,
         standard_error=estimate.error,
         num_probes=0 if count else estimate.draws,

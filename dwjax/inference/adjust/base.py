@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from dwjax._runtime.batching import map_items
-from dwjax._runtime.checks import require_float64
+from dwjax._runtime.checks import is_concrete, require_float64
 from dwjax._runtime.compilation import stage
+from dwjax._runtime.tracing import plain
 from dwjax._runtime.types import AnyArray, PyTree, Scalar, Vector
 from dwjax.inference.fit import Fit
 from dwjax.kernels.base import Kernel
@@ -109,6 +110,8 @@ class Sampled(NamedTuple):
 class Adjustment(eqx.Module):
     """An adjusted likelihood. Matrices are in unconstrained coordinates, ordered as `fit.params`.
 
+    It is a pytree. One that `vmap` returns has a first axis over the fields in each of its arrays.
+
     Attributes:
         fit: The fit that was adjusted.
         method: "auto", "robust", "C1" or "C2".
@@ -157,12 +160,15 @@ class Adjustment(eqx.Module):
     @property
     def widening(self) -> dict[str, float]:
         """Each parameter's standard deviation from G, as a multiple of that from H."""
-        ratios = np.sqrt(np.diag(self.covariance) / np.diag(self.fit.covariance))
-        return dict(zip(self.fit.space.names, ratios.tolist(), strict=True))
+        ratios = (
+            self.covariance.diagonal(0, -2, -1) / self.fit.covariance.diagonal(0, -2, -1)
+        ) ** 0.5
+        return {name: plain(ratios[..., i]) for i, name in enumerate(self.fit.space.names)}
 
     def log_prob(self, params: Mapping[str, Scalar]) -> Array:
         """The adjusted log likelihood at named values, in the data's units. It holds no prior."""
         require_float64()
+        self.fit.require_one("log_prob")
         return evaluate(self.fit.space.unconstrain(params), self.function())
 
     @abc.abstractmethod
@@ -201,6 +207,8 @@ class Adjustment(eqx.Module):
         return f"{self.num_simulations} simulations"
 
     def __repr__(self) -> str:
+        if self.covariance.ndim > 2 or not is_concrete(self.covariance):
+            return f"Adjustment({self.method} of {self.fit!r})"
         widening = ", ".join(f"{name} ×{ratio:.2g}" for name, ratio in self.widening.items())
         lines = [f"Adjustment({self.describe()}; widens {widening})"]
         return "\n".join(lines + [f"warning: {message}" for message in self.warnings])

@@ -24,11 +24,12 @@ from dwjax.inference.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.spatial.likelihood import Terms
 
-# The largest error in ℓ that tables may have at the draws, and the largest with which a polynomial
-# is still tried. For scale, J's Monte Carlo error changes ℓ by 0.2 at three standard deviations.
-_TABLE_TOLERANCE, _WORTH_A_TRY = 0.5, 1.0
+# The largest error in ℓ that tables may have at the draws. For scale, J's Monte Carlo error changes
+# ℓ by 0.2 at three standard deviations.
+_TABLE_TOLERANCE = 0.5
+_WORTH_A_TRY = 1.0  # a polynomial with a larger error in ℓ is not worth the time of its chains
 _QUICK_EXACT_BYTES = 2**19  # of one evaluation; beyond it, sampling ℓ itself takes minutes
-_CHECKED_DRAWS = 32
+_CHECKED_DRAWS = 32  # at which tables are compared with ℓ; each costs an evaluation
 
 
 class Warped(LogLikelihood):
@@ -83,6 +84,7 @@ class LinearAdjustment(Adjustment):
 
     def draw(self, sampler: Sampler, interpolate: bool | None) -> Sampled:
         """Sample on a polynomial; if that is inaccurate at the draws, on tables; then on ℓ."""
+        self.fit.require_one("sample")
         if self.may_interpolate if interpolate is None else interpolate:
             first = self.interpolant if self.interpolant else interpolate_fit(self.fit)
             if sampled := self._on_polynomials(sampler, first) or self._on_tables(sampler):

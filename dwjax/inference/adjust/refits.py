@@ -53,7 +53,7 @@ def refit_directly(fit: Fit, source: Source, key: Array, indices: np.ndarray) ->
     """Maximise the exact ℓ of the replicates with these indices."""
     found = simulate_and_refit(fit, source, key, indices)
     # A boundary is no failure where the data's own estimate lies on it.
-    stopped = found.at_bound & ~np.isin(fit.space.names, fit.at_boundary)
+    stopped = found.at_bound & ~np.asarray(fit.at_bound)
     return np.where((found.converged & ~stopped.any(1))[:, None], found.vectors, np.nan)
 
 

@@ -10,8 +10,14 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri, stdtrit
 
+from dwjax._runtime.checks import is_concrete
 from dwjax._runtime.compilation import stage
 from dwjax._runtime.types import AnyArray, PyTree, Shape, Vector
+from dwjax.inference.adjust.probing import (
+    ERROR_OF_1000_SIMULATIONS,
+    MOST_PAIRS,
+    probe_score_covariance,
+)
 from dwjax.inference.adjust.simulated import Simulator, field_source, map_replicates, replicate
 from dwjax.inference.advice import more_noise
 from dwjax.kernels.base import Kernel
@@ -20,7 +26,6 @@ from dwjax.spatial.likelihood import (
     AdjustableLikelihood,
     AdjustableTerms,
     Likelihood,
-    Probes,
     Scoring,
     expand,
 )
@@ -28,22 +33,16 @@ from dwjax.spatial.matrices import (
     MatrixEstimate,
     cholesky,
     is_positive_definite,
-    mean_matrix,
     sample_covariance,
     sandwich,
 )
 from dwjax.spatial.source import Source
 from dwjax.spatial.vecchia.factor import SingularCovariance
+from dwjax.whittle.probes import WhitenedProbes
 from dwjax.whittle.terms import SpectralTerms
 
-# The relative standard error of a variance estimated from 1000 simulated scores.
-ERROR_OF_1000_SIMULATIONS = (2 / 999) ** 0.5
 # A relative error small enough to place C2's nodes, or to compare tapers on common random numbers.
 ROUGH_ERROR = 0.15
-_MOST_PAIRS = 1024  # bounds the time where J is very noisy; `adjust` then warns
-_DEAR_BYTES = 2**27  # the working memory above which one pair of probes counts as expensive
-_MARGIN = 5  # how many times smaller than the target an error from very few probes must be
-_THRIFTY_BYTES = 2**31  # the working memory, over all pairs, after which twice the error will do
 
 
 class Variability(NamedTuple):
@@ -60,7 +59,7 @@ class Variability(NamedTuple):
     @property
     def covariance(self) -> np.ndarray:
         """G⁻¹ = H⁻¹ J H⁻¹."""
-        return sandwich(np.asarray(self.scoring.information), self.estimate.matrix)
+        return sandwich(self.scoring.information, self.estimate.matrix)
 
 
 class Meter(NamedTuple):
@@ -83,8 +82,12 @@ class Meter(NamedTuple):
         error: float = ERROR_OF_1000_SIMULATIONS,
         pairs: int | None = None,
         peers: Sequence[Kernel] = (),
+        alone: bool = False,
     ) -> Variability:
-        """Probes start with this many pairs, and are added until J has this relative error."""
+        """Probes start with this many pairs, and are added until J has this relative error.
+
+        If J is wanted at this θ `alone`, the probes need not be of a kind that suits any other.
+        """
         terms, kernel = self.likelihood.terms, self.space.kernel(vector)
         expansion = expand(terms, self.space, vector)
         scoring = jax.device_get(expansion.scoring)
@@ -97,10 +100,14 @@ class Meter(NamedTuple):
                     "The kernel is so smooth that rounding error prevents J from being measured, "
                     f"so the intervals may be too narrow. To mend that, {more_noise(kernel)}."
                 )
+            if alone and isinstance(probes, WhitenedProbes):
+                probes = probes.or_filtered()
             thrifty = self.likelihood.nearly_efficient
-            estimate = MatrixEstimate(np.asarray(scoring.information), 0.0, 0)
+            estimate = MatrixEstimate(scoring.information, 0.0, 0)
             if probes is not None:
                 estimate = probe_score_covariance(probes, self.key, error, pairs, thrifty)
+            if not is_concrete(estimate):  # no message can depend on traced values
+                return Variability(scoring, estimate, [])
             if estimate.error > 2 * error:
                 problems.append(
                     f"After {estimate.draws} probes J is still uncertain by {estimate.error:.0%}, "
@@ -114,7 +121,7 @@ class Meter(NamedTuple):
             )
         modelled = None
         if self.robust and np.isfinite(estimate.matrix).all():
-            modelled, key = estimate.matrix, jax.random.fold_in(self.key, _MOST_PAIRS)
+            modelled, key = estimate.matrix, jax.random.fold_in(self.key, MOST_PAIRS)
             matrix = robust_variability(self.likelihood, kernel, expansion.forms, modelled, key)
             estimate = estimate._replace(matrix=matrix)
         if not is_positive_definite(estimate.matrix):
@@ -123,37 +130,6 @@ class Meter(NamedTuple):
                 "unreliable. Fix a parameter that the data do not determine."
             )
         return Variability(scoring, estimate, problems, modelled)
-
-
-def probe_score_covariance(
-    probes: Probes,
-    key: Array,
-    error: float = ERROR_OF_1000_SIMULATIONS,
-    pairs: int | None = None,
-    thrifty: bool = False,
-) -> MatrixEstimate:
-    """Start with this many pairs of probes, and add more until J's relative error is `error`.
-
-    A range longer than the grid needs hundreds of pairs. If `thrifty`, up to twice the target error
-    is accepted when more probes would be expensive.
-    """
-    pairs = pairs or probes.first_pairs
-    # On a large grid, half of the first probes are often enough. So few give a noisy standard
-    # error, which must therefore beat the target by a wide margin.
-    first = pairs // 2 if thrifty and probes.working_bytes > _DEAR_BYTES else pairs
-    samples = probes.estimates(key, range(first))
-    if first < pairs and mean_matrix(samples).error > error / _MARGIN:
-        samples = np.concatenate([samples, probes.estimates(key, range(first, pairs))])
-    while True:
-        estimate, pairs = mean_matrix(samples), len(samples) // 2
-        needed = pairs * (estimate.error / error) ** 2
-        if thrifty:
-            needed = max(min(needed, _THRIFTY_BYTES / probes.working_bytes), needed / 4)
-        if not needed > pairs or pairs >= _MOST_PAIRS:
-            return estimate
-        wanted = min(1.1 * needed, 4 * pairs, _MOST_PAIRS)
-        more = probes.estimates(key, range(pairs, 4 * int(np.ceil(wanted / 4))))
-        samples = np.concatenate([samples, more])
 
 
 def simulated_score_covariance(

@@ -12,7 +12,7 @@ from jax import Array
 from dwjax._runtime.batching import map_items
 from dwjax._runtime.types import PyTree, Shape
 from dwjax.inference.fit import Fit
-from dwjax.inference.optimize import Search, maximize_likelihood_compiled
+from dwjax.inference.optimize import Search, maximize_likelihood
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.spatial.likelihood import AdjustableLikelihood, AdjustableTerms, Likelihood, Terms
@@ -106,10 +106,10 @@ def simulate_and_refit(
     terms, search = adjustable(fit).terms, fit.search._replace(start=fit.vector)
     item_bytes = source.working_bytes + len(fit.vector) * terms.working_bytes()
     shared = (source, terms, fit.space, search, statistic, key)
-    found = map_items(
+    results = map_items(
         refit_one, indices, *shared, item_bytes=item_bytes, max_batch=8, label="refits"
     )
-    return Refitted(*found)
+    return Refitted(*results)
 
 
 def refit_one(
@@ -123,6 +123,6 @@ def refit_one(
 ) -> tuple[PyTree, ...]:
     """One row of `Refitted`."""
     terms = terms.with_values(replicate(index // 2, source, key)[index % 2])
-    optimum = maximize_likelihood_compiled(terms, space, search)
-    found = None if statistic is None else statistic(terms, space.kernel(optimum.vector))
-    return optimum.vector, optimum.converged, optimum.at_bound, found
+    optimum = maximize_likelihood(terms, space, search)
+    measured = None if statistic is None else statistic(terms, space.kernel(optimum.vector))
+    return optimum.vector, optimum.converged, optimum.at_bound, measured

@@ -90,7 +90,7 @@ def fit_group(fit: Fit) -> "Dataset":
         "search_start": (_VECTOR, fit.search.start),
         "search_lower": (_VECTOR, fit.search.lower),
         "search_upper": (_VECTOR, fit.search.upper),
-        "at_boundary": (_VECTOR, [name in fit.at_boundary for name in fit.space.names]),
+        "at_boundary": (_VECTOR, np.asarray(fit.at_bound)),
     }
     return _group(
         fit,
@@ -125,7 +125,7 @@ def fit_from(group: "Dataset", likelihood: Likelihood, space: ParameterSpace) ->
         log_likelihood=float(group.attrs["log_likelihood"]),
         information=group["information"].values,
         converged=bool(group.attrs["converged"]),
-        at_boundary=tuple(np.array(space.names)[group["at_boundary"].values].tolist()),
+        at_bound=group["at_boundary"].values,
         warnings=tuple(json.loads(group.attrs["warnings"])),
         notes=tuple(json.loads(group.attrs.get("notes", "[]"))),
     )

@@ -1,31 +1,35 @@
-"""The estimate and its sandwich standard deviations, for many likelihoods of one shape at once.
+"""`fit` and its sandwich, as one compiled function that is mapped over a field's windows."""
 
-Two programs serve every window. The first maximises ℓ. The second measures H and J at the estimate,
-after the host has put it in the form that `fit` reports, as with the longer of two ranges first.
-"""
-
-from collections import defaultdict
-from collections.abc import Sequence
+import os
+from collections import deque
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dwjax._runtime.batching import map_items
-from dwjax._runtime.types import Matrix, PyTree, Vector
-from dwjax.inference.optimize import Optimum, Search, maximize_likelihood_compiled
+from dwjax._runtime.devices import hardware, job_devices
+from dwjax._runtime.progress import progress_bar
+from dwjax._runtime.threads import in_background
+from dwjax._runtime.types import AnyArray, Spacing
+from dwjax.data.field import Field
+from dwjax.inference.adjust.score_covariance import Meter
+from dwjax.inference.fit import fit_in_space
 from dwjax.kernels.space import ParameterSpace
-from dwjax.spatial.circulant import full_size
-from dwjax.spatial.matrices import mean_matrix, sandwich
-from dwjax.whittle.probes import make_probes, probe_pair
-from dwjax.whittle.terms import SpectralTerms
+from dwjax.maps.windows.layout import WindowLayout
+from dwjax.whittle.likelihood import DebiasedWhittle
 
+# Both of these trade time for digits that a map would not show.
 _DISTANCE = 0.005  # how far from the maximum a search may stop, in standard deviations from H
-# Rounds of probes are added until J has this relative error, which is 5% in a standard deviation.
-_ERROR_OF_J, _PAIRS_PER_ROUND, _MOST_ROUNDS = 0.1, 4, 64
+_ERROR_OF_J = 0.1  # probes are added until J has this relative error, which is 5% in an sd
+_USELESS_ERROR_OF_J = 0.4  # if they leave it larger than this, no sd is reported
+_BATCHES_PER_CALL = 8  # more would save calls, but share the work less evenly between the cores
+_BYTES_PER_CELL = 1024  # about the working memory of a window, for each cell and parameter
 
 
 class Status(IntEnum):
@@ -39,101 +43,120 @@ class Status(IntEnum):
     TOO_FEW_CELLS = 5
 
 
-class Problem(NamedTuple):
-    """One window's likelihood and search. Its number selects its random probes."""
+class Estimates(NamedTuple):
+    """Each window's `Status`, and its parameters and their sds, in the data's units."""
 
-    number: int
-    terms: SpectralTerms
-    search: Search
-
-
-class Estimate(NamedTuple):
-    """One window's parameters and their standard deviations, in the data's units."""
-
-    status: Status
-    values: np.ndarray | float = np.nan
-    sds: np.ndarray | float = np.nan
+    status: np.ndarray
+    values: np.ndarray
+    sds: np.ndarray
 
 
-def estimate_each(problems: Sequence[Problem], space: ParameterSpace, key: Array) -> list[Estimate]:
-    """An estimate for each of these problems, whose arrays must have the same shapes."""
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-    item_bytes = (len(space.names) + 1) * problems[0].terms.working_bytes()
+class _Crop(NamedTuple):
+    """One window's data. Its number selects its random probes."""
 
-    def mapped(function: PyTree, items: PyTree, *shared: PyTree) -> PyTree:
-        # A batch runs until its slowest search has ended, so on a CPU a large one wastes time.
-        return map_items(function, items, *shared, item_bytes=item_bytes, max_batch=2, steps=4)
+    number: AnyArray
+    values: AnyArray
+    covariates: AnyArray | None
 
-    optima = mapped(fit_window, stacked, space)
-    pending = np.flatnonzero(optima.converged)
-    vectors = optima.vector.copy()
-    for row in pending:
-        vectors[row] = space.canonical(vectors[row])
 
-    samples: dict[int, list[np.ndarray]] = defaultdict(list)
-    estimates = [Estimate(Status.FAILED)] * len(problems)
-    for round_ in range(_MOST_ROUNDS):
-        if not len(pending):
-            break
-        items = _rows((stacked, vectors), pending)
-        unfinished = []
-        for row, information, probed, slopes in zip(
-            pending, *mapped(probe_window, items, space, key, round_), strict=True
-        ):
-            samples[row].extend(probed)
-            variability = mean_matrix(np.array(samples[row]))
-            variances = np.diag(sandwich(information, variability.matrix))
-            sds = slopes * np.sqrt(np.where(variances > 0, variances, np.nan))
-            if variability.error > _ERROR_OF_J:
-                unfinished.append(row)
-            if variability.error > 4 * _ERROR_OF_J:  # too uncertain to report, if it stays so
-                sds[:] = np.nan
-            estimates[row] = _judged(
-                space, problems[row].search, _rows(optima, row), vectors[row], sds
-            )
-        pending = np.array(unfinished, int)
+class _SharedModel(eqx.Module):
+    """What all the windows have in common. The degree is the trend's, if it has no covariates."""
+
+    space: ParameterSpace
+    spacing: Spacing
+    degree: int | None = eqx.field(static=True)
+
+
+def estimate_windows(
+    field: Field,
+    space: ParameterSpace,
+    layout: WindowLayout,
+    trend: int | np.ndarray | None,
+    fewest_cells: int,
+    key: Array,
+) -> Estimates:
+    """A row for each window, in the order of a flattened map.
+
+    `trend` is a degree, or covariates on the whole grid along a last axis.
+    """
+    status = _statuses_without_a_fit(field, layout, fewest_cells)
+    estimates = Estimates(status, *np.full((2, len(status), len(space.names)), np.nan))
+    covariates = trend if isinstance(trend, np.ndarray) else None
+    model = _SharedModel(
+        space, field.grid.spacing, None if isinstance(trend, np.ndarray) else trend
+    )
+    batch = (hardware().batch_items or 1) * len(job_devices())
+    steps = _BATCHES_PER_CALL if hardware().batches_in_a_loop else 1
+
+    def estimate_group(numbers: np.ndarray) -> int:
+        def cropped(array: np.ndarray) -> np.ndarray:
+            return np.stack([array[layout.cells(number)] for number in numbers])
+
+        crops = _Crop(numbers, *jax.tree.map(cropped, (field.values, covariates)))
+        rows = map_items(
+            estimate_crop,
+            crops,
+            model,
+            key,
+            item_bytes=_BYTES_PER_CELL * crops.values[0].size * len(space.names),
+            max_batch=batch,
+            steps=steps,
+            usual_count=10 * len(status),  # a search and its probes pass over a window many times
+        )
+        for whole, part in zip(estimates, rows, strict=True):
+            whole[numbers] = part
+        return len(numbers)
+
+    # A window is too small for XLA to spread over a CPU's cores, so each core takes its own group.
+    pending, running = np.flatnonzero(status == Status.FITTED), deque()  # type: ignore[var-annotated]
+    num_threads = (os.cpu_count() or 1) if batch == 1 else 1
+    with progress_bar("fitting windows", len(pending)) as bar:
+        for start in range(0, len(pending), batch * steps):
+            group = pending[start : start + batch * steps]
+            running.append(in_background(partial(estimate_group, group)))
+            if len(running) > num_threads:
+                bar.update(running.popleft().result())
+        for last in running:
+            bar.update(last.result())
     return estimates
 
 
-def fit_window(problem: Problem, space: ParameterSpace) -> Optimum:
-    """Maximise one window's ℓ."""
-    return maximize_likelihood_compiled(problem.terms, space, problem.search, _DISTANCE)
-
-
-def probe_window(
-    item: tuple[Problem, Vector], space: ParameterSpace, key: Array, round_: Array
-) -> tuple[Matrix, Array, Array]:
-    """H, one round of estimates of J, and each parameter's derivative by its own coordinate."""
-    (number, terms, _), vector = item
-    (_, _, information), forms = terms.expand(space, vector)
-    kernel, size = space.kernel(vector), full_size(terms.window.grid.shape)
-    probes = make_probes(terms.window, terms.counts, information, forms, kernel, size)
-    pairs = round_ * _PAIRS_PER_ROUND + jnp.arange(_PAIRS_PER_ROUND)
-    own_key = jax.random.fold_in(key, number)
-    probed = jax.lax.map(lambda pair: probe_pair(pair, probes, own_key), pairs)
-    slopes = jax.jvp(space.constrain, (vector,), (jnp.ones_like(vector),))[1]
-    return (
-        information,
-        probed.reshape(-1, *information.shape),
-        jnp.stack([slopes[name] for name in space.names]),
+def estimate_crop(crop: _Crop, model: _SharedModel, key: Array) -> tuple[Array, Array, Array]:
+    """One row of `Estimates`."""
+    space, trend = model.space, model.degree if crop.covariates is None else crop.covariates
+    likelihood = DebiasedWhittle(Field(crop.values, model.spacing), trend=trend, prewhiten=True)
+    fit = fit_in_space(likelihood, space, distance=_DISTANCE)
+    measured = Meter(likelihood, space, jax.random.fold_in(key, crop.number))(
+        fit.vector, _ERROR_OF_J, alone=True
     )
+    # The delta method takes the sds from the unconstrained scale to the parameters' own.
+    values, slopes = (
+        jnp.stack([named[name] for name in space.names])
+        for named in jax.jvp(space.constrain, (fit.vector,), (jnp.ones_like(fit.vector),))
+    )
+    variances = jnp.diag(measured.covariance)
+    known = (variances > 0) & (measured.estimate.error <= _USELESS_ERROR_OF_J)
+
+    zero = fit.at_bound & space.variances & (fit.vector < fit.search.upper)
+    bounded = fit.at_bound & ~zero
+    status = jnp.select(
+        [bounded.any(), ~known.all(), zero.any()],
+        [Status.AT_BOUND.value, Status.FAILED.value, Status.ZERO_VARIANCE.value],
+        Status.FITTED.value,
+    )
+    failed = status == Status.FAILED.value
+    sds = jnp.where(known & ~bounded & ~failed, slopes * jnp.sqrt(variances), jnp.nan)
+    return status, jnp.where(failed, jnp.nan, values), sds
 
 
-def _judged(
-    space: ParameterSpace, search: Search, optimum: Optimum, vector: Vector, sds: np.ndarray
-) -> Estimate:
-    """The estimate of a search that converged, and whose canonical form is `vector`."""
-    values = np.array(list(space.constrain(vector).values()))
-    at_bound = np.asarray(optimum.at_bound)
-    zero = at_bound & space.variances & (optimum.vector < search.upper)
-    if (bounds := optimum.vector[at_bound & ~zero]).size:
-        # The canonical form may have swapped two ranges, so the bounded one is found by its value.
-        bounded = np.isclose(vector[:, None], bounds, rtol=0, atol=1e-9).any(1)
-        return Estimate(Status.AT_BOUND, values, np.where(bounded, np.nan, sds))
-    if not np.isfinite(sds).all():
-        return Estimate(Status.FAILED)
-    return Estimate(Status.ZERO_VARIANCE if zero.any() else Status.FITTED, values, sds)
-
-
-def _rows(tree: PyTree, rows: np.ndarray | int) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
+def _statuses_without_a_fit(field: Field, layout: WindowLayout, fewest_cells: int) -> np.ndarray:
+    """Which windows have too few cells or constant values. The others are marked as fitted."""
+    status = np.full(np.prod(layout.shape), Status.FITTED, np.int8)
+    for number in range(len(status)):
+        cells = layout.cells(number)
+        observed = field.values[cells][field.mask[cells]]
+        if len(observed) < fewest_cells:
+            status[number] = Status.TOO_FEW_CELLS
+        elif observed.min() == observed.max():
+            status[number] = Status.CONSTANT
+    return status

@@ -1,50 +1,37 @@
 """Maps of a kernel's parameters, from a separate fit in each of many moving windows."""
 
-import contextvars
 import itertools
 import math
-import os
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple, cast
 
-import jax
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from dwjax._runtime.checks import require_float64, warn
-from dwjax._runtime.devices import home_device, job_devices
 from dwjax._runtime.keys import KeyLike, as_key
-from dwjax._runtime.progress import progress_bar
-from dwjax._runtime.threads import one_blas_thread
+from dwjax._runtime.tracing import require_concrete
 from dwjax.data.field import Field
-from dwjax.data.geo.labels import Labels
 from dwjax.data.grid import Grid
 from dwjax.data.kinds import as_data
-from dwjax.data.trend import ResolvedTrend, TrendLike, describe_trend, trend_columns
+from dwjax.data.trend import TrendLike, describe_trend, trend_columns
 from dwjax.inference.advice import mixed_units
 from dwjax.inference.fit import free_space
-from dwjax.inference.start import plan_search
 from dwjax.inference.summary import parameter_unit
 from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import all_parameters, value_at
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import for_variables
-from dwjax.maps.windows.estimates import Estimate, Problem, Status, estimate_each
+from dwjax.maps.windows.estimates import Estimates, Status, estimate_windows
 from dwjax.maps.windows.layout import Cells, WindowLayout
-from dwjax.whittle.likelihood import DebiasedWhittle
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# A window is fitted if it has this share of its cells, and this many for each parameter.
-_LEAST_SHARE, _CELLS_PER_PARAMETER = 0.1, 10
-# Windows are prepared in groups of about this many cells. Only a few are in memory at a time.
-_GROUP_CELLS, _LARGEST_GROUP = 2**17, 32
-_MOST_THREADS = 4  # more would only wait for Python's interpreter lock
+# A window with fewer observed cells than either of these is passed over, as too noisy to map.
+_LEAST_SHARE = 0.1
+_CELLS_PER_PARAMETER = 10
 
 _ADVICE = {
     Status.AT_BOUND: (
@@ -88,7 +75,33 @@ def fit_windows(
         the nugget is zero, and 2 if another parameter is at a bound. There is no estimate where it
         is 3 (the fit failed), 4 (the values are constant) or 5 (too few cells).
     """
+    return _as_dataset(window_maps(field, kernel, size=size, step=step, trend=trend, key=key))
+
+
+class WindowMaps(NamedTuple):
+    """The results of `fit_windows` as plain arrays, with a row for each window, and their model."""
+
+    estimates: Estimates
+    counts: np.ndarray
+    doubts: tuple[str, ...]
+    field: Field
+    space: ParameterSpace
+    layout: WindowLayout
+    trend: int | np.ndarray | None
+
+
+def window_maps(
+    field: Field | ArrayLike,
+    kernel: Kernel,
+    *,
+    size: Cells = 64,
+    step: Cells | None = None,
+    trend: TrendLike = 0,
+    key: KeyLike = 0,
+) -> WindowMaps:
+    """All the work of `fit_windows` but its Dataset, so that it needs no xarray."""
     require_float64()
+    require_concrete("fit_windows", field, kernel, trend, key)
     data, key = as_data(field), as_key(key)
     if not isinstance(data, Field):
         raise TypeError(
@@ -102,122 +115,43 @@ def fit_windows(
         )
     kernel = for_variables(require_kernel(kernel), 1, data.num_axes)
     data, space = ordered_for(data, kernel), free_space(kernel, data.grid.spacing)
-    windows = _Windows.of(data, space, WindowLayout.of(data.grid, size, step), trend)
-
-    count = math.prod(windows.layout.shape)
-    status = np.empty(count, np.int8)
-    values, sds = np.empty((2, count, len(space.names)))
-    with progress_bar("fitting windows", count) as bar, one_blas_thread():
-        for number, estimate in _estimates(windows, count, key):
-            status[number], values[number], sds[number] = estimate
-            bar.update()
-    counts = np.array(list(map(windows.num_observed, range(count))))
+    _require_free_names(data, space)
+    layout = WindowLayout.of(data.grid, size, step)
+    resolved = cast(int | np.ndarray | None, data.resolve_trend(trend).trend)
+    fewest_cells = _fewest_cells(data, space, layout, resolved)
+    status, values, sds = estimates = estimate_windows(
+        data, space, layout, resolved, fewest_cells, key
+    )
+    counts = np.array([data.mask[layout.cells(number)].sum() for number in range(len(status))])
     tied = np.array([p.role in ("length", "amplitude") and p.lower >= 0 for p in space.parameters])
     determined, relative = status < Status.AT_BOUND, sds[:, tied] / values[:, tied]
-    pooled = pooled_relative_sds(relative, determined, counts, windows.layout)
+    pooled = pooled_relative_sds(relative, determined, counts, layout)
     sds[np.ix_(determined, tied)] = values[np.ix_(determined, tied)] * pooled
-    doubts = warn([*mixed_units(data.labels, kernel), *_doubts(status, windows.fewest_cells)])
-    return _as_dataset(windows, status, counts, values, sds, doubts)
+    doubts = warn([*mixed_units(data.labels, kernel), *_doubts(status, fewest_cells)])
+    return WindowMaps(estimates, counts, doubts, data, space, layout, resolved)
 
 
-class _Windows(NamedTuple):
-    """A field cut into windows, and the model that each of them gets."""
-
-    field: Field
-    space: ParameterSpace
-    layout: WindowLayout
-    trend: ResolvedTrend
-    fewest_cells: int
-
-    @classmethod
-    def of(
-        cls, field: Field, space: ParameterSpace, layout: WindowLayout, trend: TrendLike
-    ) -> "_Windows":
-        """Raise for a model that no window could take, so that it is not mistaken for a failure."""
-        taken = {"status", "num_observed", *(field.labels.dims if field.labels else ())}
-        if clashes := set(space.names) & (taken | {f"{name}_sd" for name in space.names}):
-            raise ValueError(
-                f"The name {min(clashes)!r} is needed for a parameter, and for an axis or another "
-                "map too. Rename the axis or the parameter."
-            )
-        resolved, cells = field.resolve_trend(trend), math.prod(layout.size)
-        columns = len(
-            trend_columns(field.grid if resolved.names else Grid(layout.size), resolved.trend)
+def _require_free_names(field: Field, space: ParameterSpace) -> None:
+    taken = {"status", "num_observed", *(field.labels.dims if field.labels else ())}
+    if clashes := set(space.names) & (taken | {f"{name}_sd" for name in space.names}):
+        raise ValueError(
+            f"The name {min(clashes)!r} is needed for a parameter, and for an axis or another "
+            "map too. Rename the axis or the parameter."
         )
-        needed = columns + _CELLS_PER_PARAMETER * len(space.names)
-        if cells < needed:
-            raise ValueError(
-                f"A window has {cells} cells, and this kernel and trend need at least {needed}. "
-                "Give a larger `size`."
-            )
-        return cls(field, space, layout, resolved, max(needed, math.ceil(_LEAST_SHARE * cells)))
-
-    def num_observed(self, number: int) -> int:
-        return int(np.count_nonzero(self.field.mask[self.layout.cells(number)]))
-
-    def problem(self, number: int) -> Problem | Status:
-        """One window's likelihood and search, or the reason that it has none."""
-        if self.num_observed(number) < self.fewest_cells:
-            return Status.TOO_FEW_CELLS
-        cells, (trend, names) = self.layout.cells(number), self.trend
-        values = self.field.values[cells]
-        if np.nanmin(values) == np.nanmax(values):
-            return Status.CONSTANT
-        # With labels, the crop is not searched for fill values again.
-        crop = Field(values, self.field.grid.spacing, labels=Labels.of_a_bare_array(values.ndim))
-        if isinstance(trend, np.ndarray):
-            trend = trend[cells]
-        try:
-            likelihood = DebiasedWhittle(crop, trend=ResolvedTrend(trend, names), prewhiten=True)
-        except ValueError:  # as when the values equal their trend
-            return Status.FAILED
-        return Problem(number, likelihood.terms, plan_search(likelihood, self.space))
 
 
-def _estimates(windows: _Windows, count: int, key: Array) -> Iterator[tuple[int, Estimate]]:
-    """The number and the estimate of every window."""
-    for group in _prepared_groups(windows, count):
-        # A covariate that is constant in a window is dropped there, which changes the shapes.
-        by_shapes = defaultdict(list)
-        for number, problem in group:
-            if isinstance(problem, Status):
-                yield number, Estimate(problem)
-            else:
-                by_shapes[tuple(map(np.shape, jax.tree.leaves(problem)))].append(problem)
-        for problems in by_shapes.values():
-            numbers = [problem.number for problem in problems]
-            yield from zip(numbers, estimate_each(problems, windows.space, key), strict=True)
-
-
-def _prepared_groups(
-    windows: _Windows, count: int
-) -> Iterator[Iterable[tuple[int, Problem | Status]]]:
-    """Groups of numbered windows. Threads prepare the next while the caller fits the present one.
-
-    Choosing a window's filters is done in NumPy, and takes longer than all the rest.
-    """
-    device, context = home_device(), contextvars.copy_context()
-
-    def prepare(number: int) -> tuple[int, Problem | Status]:
-        with jax.enable_x64(True), jax.default_device(device):  # each thread has its own settings
-            return number, context.copy().run(windows.problem, number)
-
-    size = min(_GROUP_CELLS // math.prod(windows.layout.size), _LARGEST_GROUP)
-    size = max(size, len(job_devices()))
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS), "dwjax-windows")
-    try:
-        group: Iterable[tuple[int, Problem | Status]] = ()
-        for start in range(0, count, size):
-            numbers = range(start, min(start + size, count))
-            try:
-                following = pool.map(prepare, numbers)
-            except RuntimeError:  # a pool takes no more work once the main thread has ended
-                following = map(prepare, numbers)
-            yield group
-            group = following
-        yield group
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _fewest_cells(
+    field: Field, space: ParameterSpace, layout: WindowLayout, trend: int | np.ndarray | None
+) -> int:
+    """How many observed cells a window needs. Raise if none could have them."""
+    grid = field.grid if isinstance(trend, np.ndarray) else Grid(layout.size)
+    needed = len(trend_columns(grid, trend)) + _CELLS_PER_PARAMETER * len(space.names)
+    if (cells := math.prod(layout.size)) < needed:
+        raise ValueError(
+            f"A window has {cells} cells, and this kernel and trend need at least {needed}. "
+            "Give a larger `size`."
+        )
+    return max(needed, math.ceil(_LEAST_SHARE * cells))
 
 
 def _doubts(status: np.ndarray, fewest_cells: int) -> Iterator[str]:
@@ -231,17 +165,10 @@ def _doubts(status: np.ndarray, fewest_cells: int) -> Iterator[str]:
         )
 
 
-def _as_dataset(
-    windows: _Windows,
-    status: np.ndarray,
-    counts: np.ndarray,
-    values: np.ndarray,
-    sds: np.ndarray,
-    doubts: tuple[str, ...],
-) -> "xr.Dataset":
+def _as_dataset(results: WindowMaps) -> "xr.Dataset":
     import xarray as xr
 
-    field, space, layout = windows.field, windows.space, windows.layout
+    (status, values, sds), counts, doubts, field, space, layout, trend = results
     blank = layout.blank_map(field)
 
     def as_map(flat: np.ndarray, **attrs: object) -> xr.DataArray:
@@ -262,7 +189,7 @@ def _as_dataset(
     attrs = {
         "kernel": repr(space.template),
         **{f"fixed_{name}": float(value) for name, value in given.items() if value is not None},
-        "trend": describe_trend(windows.trend.trend),
+        "trend": describe_trend(trend),
         "window_size": list(layout.size),
         "window_step": list(layout.step),
         "notes": "\n".join(field.labels.notes if field.labels else ()),
@@ -278,7 +205,7 @@ def _as_dataset(
 # lean below zero although the estimates do not. The neighbouring windows have independent errors,
 # so their relative sds are free of that tie.
 
-_AGREEMENT = 2.0  # standard errors
+_AGREEMENT = 2.0  # standard errors; a wider limit pools more windows, and blurs real changes
 
 
 def pooled_relative_sds(
@@ -294,15 +221,15 @@ def pooled_relative_sds(
         counts: Each window's observed cells. An sd is taken to fall as their square root.
         layout: The windows. Those that overlap share their errors, and so are passed over.
     """
-    if not (own := relative[chosen]).size:
-        return own
+    if not (unpooled := relative[chosen]).size:
+        return unpooled
     roots, apart = np.sqrt(counts[chosen, None]), -(-np.array(layout.size) // layout.step)
-    maps = np.full((*(layout.shape + 2 * apart), own.shape[1]), np.nan)
+    maps = np.full((*(layout.shape + 2 * apart), unpooled.shape[1]), np.nan)
     places = np.argwhere(chosen.reshape(layout.shape)) + apart
-    maps[*places.T] = np.log(own * roots)
+    maps[*places.T] = np.log(unpooled * roots)
     moves = itertools.product((-1, 0, 1), repeat=len(apart))
     around = [maps[*(places + apart * move).T] for move in moves]
     pooled = np.exp(np.nanmedian(around, axis=0)) / roots
     # By that same proportion, the log of an sd is as uncertain as the log of the range.
-    agrees = np.abs(np.log(own / pooled)) < _AGREEMENT * pooled.max(axis=1, keepdims=True)
-    return np.where(agrees, pooled, own)
+    agrees = np.abs(np.log(unpooled / pooled)) < _AGREEMENT * pooled.max(axis=1, keepdims=True)
+    return np.where(agrees, pooled, unpooled)

@@ -116,7 +116,7 @@ def _fit(likelihood: Propagated, scorer: Scorer, search: Search, mode: Optimum) 
         log_likelihood=evaluation.evidence,
         information=np.asarray(mode.scoring.information),
         converged=bool(mode.converged),
-        at_boundary=tuple(np.array(space.names)[mode.at_bound].tolist()),
+        at_bound=np.asarray(mode.at_bound),
         warnings=warn(problems),
         notes=(),
     )

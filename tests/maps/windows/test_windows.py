@@ -13,7 +13,6 @@ import dwjax as dw
 from benchmarks.windows import angle_between, turning_field
 from dwjax import cli
 from dwjax.data.kinds import as_template
-from dwjax.maps.windows import fit_windows as windows
 from dwjax.maps.windows.estimates import Status
 from dwjax.maps.windows.fit_windows import pooled_relative_sds
 from dwjax.maps.windows.layout import WindowLayout
@@ -91,7 +90,7 @@ def test_the_map_follows_a_turning_direction():
     ]
 
 
-def test_each_window_is_marked_and_none_affects_the_estimates_of_another(monkeypatch):
+def test_each_window_is_marked_and_none_affects_the_estimates_of_another():
     spoiled = values()[:32].copy()
     spoiled[:, 32:64] = np.nan
     spoiled[3:, 64:96] = np.nan
@@ -99,7 +98,6 @@ def test_each_window_is_marked_and_none_affects_the_estimates_of_another(monkeyp
     # An exponential can only approach so smooth a field by an ever longer range.
     spoiled[:, 128:160] = dw.simulate(dw.Matern(20.0, 1.0, 1.5), dw.Grid((32, 32)), key=0)
     expected = maps().isel(y=0, x=[0, 5])
-    monkeypatch.setattr(windows, "_LARGEST_GROUP", 2)
     with compilations() as events, pytest.warns(dw.DwjaxWarning, match="1 of 6 .* at a bound"):
         found = dw.fit_windows(dw.Field(spoiled, 30.0), KERNEL, size=32, step=32).isel(dim_0=0)
     assert events == []
@@ -114,13 +112,10 @@ def test_each_window_is_marked_and_none_affects_the_estimates_of_another(monkeyp
         np.testing.assert_allclose(found[name][[0, 5]], expected[name], rtol=1e-6)
 
 
-def test_a_search_that_does_not_converge_leaves_no_estimate(monkeypatch):
-    def nowhere(likelihood, space, plan=windows.plan_search):
-        return plan(likelihood, space)._replace(start=np.full(4, np.nan))
-
-    monkeypatch.setattr(windows, "plan_search", nowhere)
+def test_a_search_that_does_not_converge_leaves_no_estimate():
+    huge = 1e200 * values()[:32, :32]  # whose squares overflow
     with pytest.warns(dw.DwjaxWarning, match="1 of 1 .* could not be fitted"):
-        found = dw.fit_windows(values()[:32, :32], KERNEL, size=32)
+        found = dw.fit_windows(dw.Field(huge, 30.0), KERNEL, size=32)
     assert found["status"] == Status.FAILED
     assert found["sigma"].isnull()
 
