@@ -95,10 +95,8 @@ def _labelled(given: Any, places: Observations) -> tuple[list, np.ndarray, np.nd
     return (whole if names is None else names[whole]).tolist(), rows, columns
 
 
-# Averages of a predicted field over regions.
-
 _MOST_DRAWS = 10  # times as many as normal averages would need
-_MOST_PRINTED = 30
+_MOST_PRINTED = 30  # regions
 COLUMNS = ("mean", "sd", "lower", "upper", "sd_error", "num_cells")
 
 

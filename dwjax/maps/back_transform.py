@@ -52,13 +52,13 @@ class LatentMap(NamedTuple):
 
     def _maps(self) -> Iterator[Prediction]:
         """For each variable: the kriged values at the targets, and elsewhere the known ones."""
-        destination, kriged, start = self.destination, self.kriged, 0
+        destination, kriged, columns = self.destination, self.kriged, slice(0, 0)
         at, effort = destination.at, (kriged.sd_error, kriged.iterations, kriged.residual)
         rows = destination.data.variables, destination.known(), destination.wanted
         for data, known, wanted in zip(*rows, strict=True):
             mean, wanted = (x.reshape((data if at is None else at).shape) for x in (known, wanted))
             sd, draws = np.abs(0 * mean), np.repeat(mean[None], len(kriged.errors), axis=0)
-            columns = slice(start, start := start + int(wanted.sum()))
+            columns = slice(columns.stop, columns.stop + int(wanted.sum()))
             mean[wanted], sd[wanted] = kriged.mean[columns], np.sqrt(kriged.variance[columns])
             for draw, errors in zip(draws, kriged.errors, strict=True):
                 draw[wanted] = kriged.mean[columns] + errors[columns]

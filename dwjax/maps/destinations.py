@@ -31,7 +31,6 @@ from dwjax.kernels.base import Kernel
 from dwjax.maps.task import Region, Task, independent_columns, region_mask
 from dwjax.response.response import Response
 from dwjax.response.transforms import IDENTITY
-from dwjax.spatial.density import truncation_problems
 from dwjax.spatial.layouts import Lattice, Scattered
 from dwjax.spatial.point_draws import require_point_kernel
 
@@ -40,7 +39,7 @@ from dwjax.spatial.point_draws import require_point_kernel
 _FAR_IN_TIME = 3  # times the span of the data's dates, which leaves room for a forecast
 
 
-class Places(NamedTuple):
+class JoinedPlaces(NamedTuple):
     """The observed values and then the targets, in one frame.
 
     Attributes:
@@ -88,7 +87,7 @@ def make_places(
     region: object,
     trend: "ResolvedTrend | Trend",
     trend_at: TrendLike,
-) -> Places:
+) -> JoinedPlaces:
     """Put the targets beside the observed values.
 
     Args:
@@ -115,7 +114,7 @@ def make_places(
     elif trend_at is not None:
         raise ValueError("trend_at gives covariates at the targets, but the trend has none.")
     sites, values = data.sites(rows)[kept], data.values[data.mask]
-    return Places(at, wanted, sites, values, covariates, tuple(doubts))
+    return JoinedPlaces(at, wanted, sites, values, covariates, tuple(doubts))
 
 
 def as_targets(at: object, data: Field | Points) -> tuple[Field | Points, Layout, list[str]]:
@@ -206,9 +205,6 @@ def _out_of_reach(
     return doubts
 
 
-# Where a prediction goes: into a field's own gaps, or to other places.
-
-
 class Destination(abc.ABC):
     """The data under a response, and the places at which to predict them.
 
@@ -284,7 +280,7 @@ class Gaps(Destination):
         return np.where(self.region, self.latent_data.values.reshape(self.region.shape), np.nan)
 
     def problems_with(self, kernel: Kernel) -> list[str]:
-        return truncation_problems(kernel, self.grid)
+        return self.layout.problems_at(self.data, kernel)
 
     def task(self, trend: ResolvedTrend) -> Task:
         observed, targets = np.flatnonzero(self.data.mask), np.flatnonzero(self.wanted)
@@ -361,7 +357,7 @@ def _trend_of_each(trend: ResolvedTrend) -> list[ResolvedTrend]:
 
 def _places_of_each(
     data: Data, at: object, region: Region, trend: ResolvedTrend, trend_at: TrendLike
-) -> list[Places]:
+) -> list[JoinedPlaces]:
     """`trend_at` goes to each variable that has covariates, or to all if none has."""
     return [
         make_places(variable, at, region, each, trend_at if each.names or not trend.names else None)

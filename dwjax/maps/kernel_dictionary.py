@@ -24,7 +24,7 @@ from dwjax.whittle.stencils import footprint, shifted
 # the data. The stencil is also stretched, to see longer scales.
 
 BLOCK = 8  # cells along each side
-STRETCHES = np.array([1, 2, 4, 8])
+STRETCHES = np.array([1, 2, 4, 8])  # wider ones see longer scales, and fit between fewer gaps
 STENCIL = np.array(footprint((BLOCK, BLOCK)))  # the cell itself comes first
 PAIRS = np.triu_indices(len(STENCIL) - 1)
 
@@ -79,8 +79,6 @@ def window_moments(blocks: StencilMoments, width: float, pooled_cells: float) ->
 
     return StencilMoments(*map(summed, blocks))
 
-
-# A fixed set of kernels for maps, and the support that local moments give to each.
 
 RANGES = np.array([1.0, 2.0, 4.0, 10.0, 32.0, 100.0])  # in cells
 # Every combination of these is a kernel. More would fit more closely, and take longer to score.

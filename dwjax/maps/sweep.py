@@ -27,7 +27,7 @@ from dwjax.maps.sweep_plan import LARGEST_GROUP, Group, SweepPlan
 from dwjax.spatial.cholesky import cholesky_factor
 from dwjax.spatial.covariances import TARGET_JITTER, Covariance
 
-NUM_PROBES = LARGEST_GROUP + 32
+NUM_PROBES = LARGEST_GROUP + 32  # more make the sd more precise, and slow every group
 _NEGLIGIBLE_WEIGHT = 1e-12  # smaller ones lead to subnormal numbers, on which processors are slow
 
 

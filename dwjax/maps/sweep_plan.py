@@ -222,13 +222,11 @@ class _Search:
         tree, rows = self._tree(variable, 0, observed_only=True)
         sample = targets[np.linspace(0, len(targets) - 1, _SITES_SAMPLED).astype(int)]
         centres = tree.data[nearest(tree, sample + self.nudge, 1)[:, 0]] + self.nudge
-        near = self.values[rows[nearest(tree, centres, min(self.most, tree.n))]]
+        near = np.roll(rows[nearest(tree, centres, min(self.most, tree.n))], -1, axis=1)
         noise, counts, variances = covariance.noise[variable, variable] + 1e-10, [], []
-        near = np.roll(near, -1, axis=1)
-        for values, matrix in zip(near, covariance.signal_matrices(near), strict=True):
-            matrix[np.diag_indices(len(matrix))] += noise
-            if covariance.error_variances is not None:
-                matrix[np.diag_indices(len(matrix) - 1)] += covariance.error_variances[values[:-1]]
+        matrices = covariance.signal_matrices(self.values[near])
+        for errors, matrix in zip(self.errors[near[:, :-1]], matrices, strict=True):
+            matrix[np.diag_indices(len(matrix))] += noise + np.append(errors**2, 0)
             gains, left = neighbour_gains(matrix, covariance.kernel)
             variances.append(max(left - noise, 1e-10))
             excess = np.cumsum(gains[::-1]) / variances[-1]

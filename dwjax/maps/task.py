@@ -73,8 +73,6 @@ def independent_columns(grid: Grid, trend: Trend, targets: np.ndarray) -> np.nda
     return np.where(needed, columns, 0.0)
 
 
-# What is known and what is wanted, in the same form for every kind of data and of target.
-
 # What a prediction holds at its peak, apart from the draws. A job that would not fit is refused.
 _BYTES_PER_VALUE = 700
 _BYTES_PER_TARGET = 900

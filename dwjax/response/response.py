@@ -60,13 +60,9 @@ class Response:
         return mean
 
     def score_terms(
-        self,
-        truth: np.ndarray,
-        predicted: Marginals,
-        level: float = 0.95,
-        mean: np.ndarray | None = None,
+        self, truth: np.ndarray, predicted: Marginals, level: float, mean: np.ndarray
     ) -> ScoreTerms:
-        """Each value's term in each score. `mean` is by default the mean of `predicted`."""
+        """Each value's term in each score. `mean` is the point prediction."""
         return each_score(truth, predicted, level, mean)
 
     def at(self, places: Observations, rows: np.ndarray) -> Self:
@@ -135,15 +131,10 @@ class FamilyResponse(Response):
         return self.family.expected(mean)
 
     def score_terms(
-        self,
-        truth: np.ndarray,
-        predicted: Marginals,
-        level: float = 0.95,
-        mean: np.ndarray | None = None,
+        self, truth: np.ndarray, predicted: Marginals, level: float, mean: np.ndarray
     ) -> ScoreTerms:
         """The family's own scatter adds to the uncertainty of the latent field."""
         self.family.check(truth)
-        mean = predicted.moments()[0] if mean is None else mean
         return self.family.score_terms(truth, predicted, level, mean)
 
     def at(self, places: Observations, rows: np.ndarray) -> Self:

@@ -43,9 +43,8 @@ def test_scores_of_counts_are_those_of_the_poisson_lognormal_distribution():
     chances = integrate.quad_vec(density, -4, 5)[0]
     ones = np.ones(400)
     response = FamilyResponse(family=dw.Poisson(3))
-    scores = response.score_terms(
-        truth * ones, Marginals(0.5 * ones, 0.4 * ones, response.output())
-    )
+    predicted = Marginals(0.5 * ones, 0.4 * ones, response.output())
+    scores = response.score_terms(truth * ones, predicted, 0.95, predicted.moments()[0])
     assert scores["log_score"] == pytest.approx(-np.log(chances[truth]), abs=1e-5)
     assert scores["mae"] == pytest.approx(abs(truth - counts @ chances), abs=1e-5)
     crps = np.sum((np.cumsum(chances) - (counts >= truth)) ** 2)

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dwjax.maps.fill.candidate import HoldOut
-from dwjax.response.scores import gaussian_scores
+from dwjax.response.marginals import Marginals
 from dwjax.response.transforms import Transform
 
 _DEPTHS = 3  # at which weights are fitted: more follow the depth better, and are noisier
@@ -130,7 +130,7 @@ def fit_blend(
 
     def crps(blend: Blend) -> float:
         sds = np.hypot(blend(held.forecasts)[1], held.known)
-        return gaussian_scores(errors, sds, 0.95, held.weights)["crps"]
+        return float(np.average(Marginals(0 * sds, sds).crps(errors), weights=held.weights))
 
     best = min(blends, key=crps)
     if uneven:

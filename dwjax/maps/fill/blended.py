@@ -1,9 +1,8 @@
 """For plenty of data: a few kernels are fitted and scored, and their blend is the candidate."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -24,7 +23,6 @@ from dwjax.maps.kriging import Kriging
 from dwjax.maps.local_kriging import LocalKriging
 from dwjax.maps.result import Choice
 from dwjax.maps.roughness import local_roughness
-from dwjax.maps.task import Task
 from dwjax.response.response import Response
 from dwjax.response.transforms import Transform
 from dwjax.spatial.likelihood import Likelihood, expand
@@ -40,17 +38,16 @@ class Blended(Candidate):
 
     def __init__(self, filling: Filling, contenders: list[list[Transform]]) -> None:
         search = _Search(filling, contenders)
-        self.filling, self.members = filling, search.members
+        self.filling, self.members, plainest = filling, search.members, search.members[0]
+        super().__init__("blend", plainest.kernel, plainest.response, filling.hold_outs)
         self.rankings, self.failures = search.rankings, search.failures
-        self.label, self.kernel = "blend", self.members[0].kernel
-        self.response, self.hold_outs = search.destination.response, filling.hold_outs
         last = self.members[-1].kriging
         self.local = last if isinstance(last, LocalKriging) else None
         self.blends: dict[int, Blend] = {}
         self._cross_fitted: dict[Fold, np.ndarray] = {}
         for variable, hold_out in self.hold_outs.items():
-            forecasts = np.array([hold_out.forecast(member) for member in self.members])
-            forecasts = hold_out.gather(partial(self._in_fold, hold_out.by_fold(forecasts)))
+            in_folds = hold_out.by_fold(np.array(list(map(hold_out.forecast, self.members))))
+            forecasts = np.dstack([self._with_roughness(*pair) for pair in in_folds.items()])
             held = HeldOutForecasts.of(hold_out, self.response.transforms[variable], forecasts)
             options = filling.generator, self.local is not None
             self.blends[variable] = fit_blend(held, *options)
@@ -77,7 +74,7 @@ class Blended(Candidate):
             forecasts[index] = members[index].predict(with_draws=False).kriged.mean_and_sd()
         destination, texture, ensemble, *_ = drawing.result()
         forecasts[heaviest] = texture.mean_and_sd()
-        forecasts = self._with_roughness(forecasts, {blend.leader for blend in blends}, None)
+        forecasts = self._with_roughness(None, forecasts)
 
         mean, sd = np.empty((2, len(task.targets)))
         for variable, blend in self.blends.items():
@@ -102,26 +99,20 @@ class Blended(Candidate):
             transforms=self.rankings.get(variable, {}),
         )
 
-    def _in_fold(self, forecasts: dict[Fold, np.ndarray], fold: Fold) -> np.ndarray:
-        return self._with_roughness(forecasts[fold], range(len(self.members)), fold)
-
-    def _with_roughness(
-        self, forecasts: np.ndarray, wanted: Iterable[int], fold: Fold | None
-    ) -> np.ndarray:
+    def _with_roughness(self, fold: Fold | None, forecasts: np.ndarray) -> np.ndarray:
         """The members' means and sds in a fold or at the real targets, as a `Blend` takes them.
 
-        Local kernels give their roughness to all. Without them, each `wanted` one finds its own.
+        Local kernels give their roughness to all. Without them each member has its own, which at
+        the real targets only the blends' leaders need.
         """
-
-        def task_of(kriging: Kriging) -> Task:
-            return kriging.task.held_out(fold.kept, fold.scored) if fold else kriging.task
-
+        task = self.members[-1].kriging.task
+        task, kept = (task.held_out(fold.kept, fold.scored), fold.kept) if fold else (task, ...)
         roughness = np.ones_like(forecasts[:, :1])
         if self.local:
-            roughness[:] = self.local.roughness(task_of(self.local), forecasts[-1, 0])
+            roughness[:] = self.local.roughness(task, forecasts[-1, 0])
         else:
-            task, kept = task_of(self.members[0].kriging), fold.kept if fold else slice(None)
-            wanted = list(wanted)
+            leaders = {blend.leader for blend in self.blends.values()}
+            wanted = list(range(len(self.members)) if fold else leaders)
             rows = np.array([self.members[i].kriging.trend.innovations[kept] for i in wanted])
             roughness[wanted, 0] = local_roughness(task.layout, task.observed, rows, task.targets)
         return np.concatenate([forecasts, roughness], axis=1)
@@ -184,7 +175,7 @@ class _Search:
         """The trend of the member so far with the least absolute errors."""
         losses = np.ones(len(self.members))
         for variable, hold_out in self.filling.hold_outs.items():
-            forecasts = np.array([hold_out.forecast(member) for member in self.members])
+            forecasts = np.array(list(map(hold_out.forecast, self.members)))
             transform = self.destination.response.transforms[variable]
             held = HeldOutForecasts.of(hold_out, transform, forecasts)
             losses *= np.abs(held.truth - forecasts[:, 0]) @ held.worth
@@ -206,9 +197,7 @@ class _Search:
             if filling.planning is None:
                 filling.find_neighbours(task, covariance)
             kriging = Kriging(task, covariance, filling.neighbours[None])
-            self._add(
-                OneKernel(label, filling, self.destination, kriging, trend, model.large_scales)
-            )
+            self._add(label, kriging, trend, model.large_scales)
             if not keep_factor:
                 kriging.release_factor()
             filling.planning = filling.planning or in_background(lambda: kriging.neighbours.plan)
@@ -218,9 +207,12 @@ class _Search:
         last = self.members[-1]
         with self._recording_failure("local kernels", last.trend) as label:
             if kriging := LocalKriging.around(last.kriging):
-                self._add(OneKernel(label, self.filling, self.destination, kriging, last.trend))
+                self._add(label, kriging, last.trend, False)
 
-    def _add(self, member: OneKernel) -> None:
+    def _add(self, label: str, kriging: Kriging, trend: int, large_scales: bool) -> None:
+        filling, destination = self.filling, self.destination
+        shared = label, kriging.covariance.kernel, destination.response, filling.hold_outs
+        member = OneKernel(*shared, filling, destination, kriging, trend, large_scales)
         for hold_out in member.hold_outs.values():
             hold_out.forecast(member)  # which may fail
         self.members.append(member)

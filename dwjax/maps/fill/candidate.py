@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,6 +18,7 @@ from dwjax.response.response import Response
 from dwjax.response.scores import ScoreTerms, averaged
 
 
+@dataclass(eq=False)
 class Candidate(abc.ABC):
     """A model of the data, which can forecast hidden values and predict the real targets.
 
@@ -99,10 +101,10 @@ class HoldOut:
         return float(np.average(terms, weights=self.weights))
 
     def terms(self, candidate: Candidate, judge: Response | None = None) -> ScoreTerms:
-        """The terms of the candidate's scores: those of its own response, or else the judge's."""
+        """The terms of its scores, with 95% intervals, by its own response or else the judge."""
         predicted = self.distribution(candidate.response, self.forecast(candidate))
         judge = (judge or candidate.response).at(self.data, self.places)
-        return judge.score_terms(self.truth, predicted)
+        return judge.score_terms(self.truth, predicted, 0.95, predicted.moments()[0])
 
     def scores(self, candidate: Candidate, judge: Response | None = None) -> dict[str, float]:
         """The weighted averages of `terms`."""

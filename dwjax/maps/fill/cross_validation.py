@@ -29,7 +29,7 @@ from dwjax.maps.predict import latent_map
 from dwjax.maps.task import region_mask
 from dwjax.response.family import Family
 from dwjax.response.propagation.mode import modal_kernel
-from dwjax.response.response import FamilyResponse, Response, response_for
+from dwjax.response.response import FamilyResponse, response_for
 from dwjax.response.scores import ScoreTerms
 from dwjax.response.transforms import Transform, TransformLike, resolve_transforms
 from dwjax.spatial.layouts import layout_of
@@ -74,18 +74,12 @@ class CrossValidation:
     def summary(self) -> Summary:
         """A table, from the best kernel down."""
         names = [name for name in _HEADINGS if name in self.scores[self.best]]
-        rows = [
-            ["", *map(_HEADINGS.__getitem__, names), f"{_HEADINGS[_deciding(names)]} over the best"]
-        ]
+        headings = [_HEADINGS[name] for name in names]
+        rows = [["", *headings, f"{_HEADINGS[_deciding(names)]} over the best"]]
         for label in self._ranked():
             cells = [_with_error(self.scores[label][n], self.errors[label][n]) for n in names]
-            rows.append(
-                [
-                    str(label),
-                    *cells,
-                    "best" if label == self.best else _with_error(*self.behind[label]),
-                ]
-            )
+            behind = "best" if label == self.best else _with_error(*self.behind[label])
+            rows.append([str(label), *cells, behind])
         footer = (
             f"{self.num_cells:,} held-out cells. Lower is better, and coverage should be near 0.95."
         )
@@ -205,10 +199,6 @@ class _Refitted(Candidate):
         region: Which of the data's own places `predict` is to predict, if not all their gaps.
     """
 
-    label: str
-    kernel: Kernel
-    response: Response
-    hold_outs: dict[int, HoldOut]
     data: Field | Points
     trend: ResolvedTrend
     key: Array

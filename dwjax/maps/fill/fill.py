@@ -30,8 +30,8 @@ from dwjax.maps.kriging import Kriged
 from dwjax.maps.result import Choice, Prediction
 from dwjax.maps.task import Task
 from dwjax.response.family import Family
-from dwjax.response.response import FamilyResponse, response_for
-from dwjax.response.transforms import Transform, TransformLike
+from dwjax.response.response import FamilyResponse
+from dwjax.response.transforms import Transform, TransformLike, transformed
 
 _FEWEST_ALONE = 10  # observed values: with fewer, the map would be little more than the priors
 _FEWEST_OF_SEVERAL = 50  # of each variable, since several have no posterior and need folds
@@ -116,7 +116,7 @@ def _responses(
     if not is_auto(family) and family is not None:
         return [], responses_to_try(data, family, transform)
     contenders = transforms_to_try(transform, data)
-    response_for(data, tuple(each[0] for each in contenders), None)  # which checks their domains
+    transformed(data, [each[0] for each in contenders])  # which refuses values outside its domain
     apparent = apparent_family(data) if is_auto(family) and is_auto(transform) else None
     return contenders, responses_to_try(data, apparent, transform) if apparent else []
 

@@ -110,8 +110,6 @@ def _runs_of(data: Data, *lengths: int) -> Data:
     return data.with_values(values)
 
 
-# The few models that `fill` tries, and their fits to a bounded sample of the data.
-
 NEAR_ENOUGH = 1.0  # standard deviations from the maximum, which is closer than a map can show
 _NEIGHBOURS = 12  # Vecchia's, at a quarter of the cost of the usual 20
 _LEAST_NUGGET = 1e-7  # of the variance, which keeps kriging clear of rounding error

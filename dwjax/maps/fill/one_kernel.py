@@ -1,6 +1,6 @@
 """Kriging with one fitted kernel, or with local kernels, as a candidate."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from dwjax.response.response import Response
 from dwjax.response.transforms import Transform
 
 
+@dataclass(eq=False)
 class OneKernel(Candidate):
     """The kernel and the trend were fitted once, with the hidden values included.
 
@@ -27,19 +28,11 @@ class OneKernel(Candidate):
         large_scales: Whether the fit heeded the large scales most.
     """
 
-    def __init__(
-        self,
-        label: str,
-        filling: Filling,
-        destination: Destination,
-        kriging: Kriging,
-        trend: int,
-        large_scales: bool = False,
-    ) -> None:
-        self.label, self.kernel = label, kriging.covariance.kernel
-        self.response, self.hold_outs = destination.response, filling.hold_outs
-        self.filling, self.destination, self.kriging = filling, destination, kriging
-        self.trend, self.large_scales = trend, large_scales
+    filling: Filling
+    destination: Destination
+    kriging: Kriging
+    trend: int
+    large_scales: bool
 
     def held_out(self, fold: Fold) -> np.ndarray:
         task = self.kriging.task.held_out(fold.kept, fold.scored)

@@ -43,7 +43,7 @@ _RANGE = (0.2, 1.0)  # as a share of the data's extent
 _AMPLITUDE = (1.1, 0.6)  # as a share of their sd
 _SMOOTHNESS = (0.9, 0.7)
 _NUGGET = (0.04, 2.0)  # as a share of their variance
-_LOG_STRETCH_SD = 0.5
+_LOG_STRETCH_SD = 0.5  # of the ratio of a map's two ranges, in each of two directions
 # The kernels on which transforms are compared, as standard normal parameters of those priors.
 _RANGES_AND_NUGGETS = [(share, nugget) for share in (-2, -1, 0) for nugget in (-1, 1)]
 

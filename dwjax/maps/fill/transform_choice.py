@@ -26,7 +26,7 @@ from dwjax.spatial.layouts import layout_of
 
 _MOST_SCREENED = 2**14  # values, which bounds the time that screening takes
 _MOST_CONTENDERS = 3  # each one that passes costs a column of a sweep, and a calibration
-_POWERS = (0.0, 0.25, 0.5)
+_POWERS = (0.0, 0.25, 0.5)  # Box and Cox's, from the log to the square root
 _NEAR_ZERO = 2  # Positive data are bounded by zero if they come within this many sds of it.
 _MARGIN = 0.02  # of the range: how far a logit reaches beyond bounds that the data touch
 _EVIDENCE = 5.0  # A transform passes if it raises the log likelihood by this much in all,

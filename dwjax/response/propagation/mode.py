@@ -172,8 +172,6 @@ def _with_bounded_pivots(matrix: np.ndarray) -> np.ndarray:
     return total
 
 
-# The mode of the posterior of a kernel's parameters, for data with a family.
-
 # Distances in standard deviations. The search only creeps until the curvature is measured, so that
 # is done early, and again if the mode proves to be far from there.
 _NEAR_ENOUGH = 0.2  # where the last search stops

@@ -67,8 +67,6 @@ class Cavities:
         return sd * means, sd**2 * np.maximum(1 / precisions - variances, JITTER)
 
 
-# The fixed point of expectation propagation, for one set of data and any kernel.
-
 MOST_SWEEPS = 100  # which bounds the time
 _POOR_MISMATCH = 0.01  # in standard deviations: a larger one at the end brings a warning
 _DAMPING = 0.8  # the share of a step that is taken: less is slower, and overshoots less
