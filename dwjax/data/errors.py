@@ -10,8 +10,13 @@ from dwjax.data.geo.labels import is_xarray
 from dwjax.data.matching import as_floats, values_at
 from dwjax.data.observations import Observations
 
-_MOST_STEPS, _CLOSE_ENOUGH = 50, 1e-3
-_BEST_SHARE, _FEWEST, _MOST_BENDS = 0.1, 16, 2**14
+_MOST_STEPS = 50  # bounds the time of `weighted_residuals`
+_CLOSE_ENOUGH = 1e-3  # the relative change at which it stops; its results only start a search
+_BEST_SHARE = 0.1  # this share of the values counts as informative, however large their errors
+_FEWEST = 16  # values, below which a summary of them is too noisy to use
+_MOST_BENDS = (
+    2**14
+)  # second differences; more would cost time, and `pooling_loss` need only be rough
 # From this `pooling_loss` on, a Whittle likelihood wastes too much of the data.
 WASTEFUL_LOSS = 1.5
 
@@ -100,11 +105,15 @@ def pooling_loss(data: Observations) -> float:
     variance is found from second differences. For several variables it is the largest loss.
     """
     losses = [1.0]
-    for own in data.variables:
-        if own.errors is None or not is_concrete(own) or not np.ptp(own.observed_errors):
+    for variable in data.variables:
+        if (
+            variable.errors is None
+            or not is_concrete(variable)
+            or not np.ptp(variable.observed_errors)
+        ):
             continue
-        variances, axis = own.observed_errors**2, int(np.argmax(own.shape))
-        values, errors = (np.moveaxis(x, axis, 0) for x in (own.values, own.errors))
+        variances, axis = variable.observed_errors**2, int(np.argmax(variable.shape))
+        values, errors = (np.moveaxis(x, axis, 0) for x in (variable.values, variable.errors))
         bends = ((values[:-2] + values[2:]) / 2 - values[1:-1]).ravel()
         noise = ((errors[:-2] ** 2 + errors[2:] ** 2) / 4 + errors[1:-1] ** 2).ravel()
         rows = np.flatnonzero(~np.isnan(bends))

@@ -30,22 +30,24 @@ def as_data(data: "Data | ArrayLike | xr.Dataset") -> Data:
     if not (holds_stations(data) or (is_data_frame(data) and not _is_a_matrix(data))):
         return Field(data)
     try:
-        found = read_variable(table_of(data))
-        points = as_points(found)
+        located = read_variable(table_of(data))
+        points = as_points(located)
     except ValueError as error:
         raise ValueError(
             f"This table does not read as points by itself. {error} Pass it to dwjax.read_points, "
             "which takes those options. If its rows and columns are those of an image, pass it to "
             "dwjax.Field."
         ) from error
-    warn(found.doubts + fill_value_warnings(points.values))
+    warn(located.doubts + fill_value_warnings(points.values))
     return points
 
 
-def as_points(found: Located) -> Points:
+def as_points(located: Located) -> Points:
     """The points of a table."""
-    labels = value_labels(found.name, found.units)
-    return Points(found.rows, found.values, errors=found.errors, labels=labels, frame=found.frame)
+    labels = value_labels(located.name, located.units)
+    return Points(
+        located.rows, located.values, errors=located.errors, labels=labels, frame=located.frame
+    )
 
 
 def as_template(source: "xr.DataArray | xr.Dataset") -> Field:

@@ -15,6 +15,7 @@ from dwjax._runtime.checks import require_count, require_float64, warn, withhold
 from dwjax._runtime.compilation import repeated, stage
 from dwjax._runtime.keys import KeyLike, as_key, host_generator
 from dwjax._runtime.progress import progress_bar, showing_progress
+from dwjax._runtime.tracing import require_concrete
 from dwjax.data.field import Field
 from dwjax.data.fields import Fields
 from dwjax.data.kinds import Data
@@ -88,6 +89,7 @@ def calibrate(
             The last may map adjustments to numbers, as in `{"C2": 100}`.
     """
     require_float64()
+    require_concrete("calibrate", kernel, grid, key)
     count, key = require_count("num_replicates", num_replicates), as_key(key)
     places = ordered_for(_as_data(grid, require_kernel(kernel)), kernel)
     kernel = for_variables(kernel, len(places.variables), places.num_axes)

@@ -32,6 +32,7 @@ from dwjax.kernels.parameters import free_parameters
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import for_variables
 from dwjax.response.transforms import Transform
+from dwjax.spatial.density import checked_for_truncation
 from dwjax.spatial.likelihood import Likelihood, Terms
 from dwjax.spatial.matrices import inverse
 from dwjax.whittle.terms import SpectralTerms
@@ -208,6 +209,12 @@ def fit_in_space(
         start = jnp.where(scales.num_observed < needed, jnp.nan, search.start)
         problem = (likelihood.terms, space, search._replace(start=start))
         optimum, problems, notes = _differentiable_maximum(problem, distance=distance), [], []
+        # An eager fit would warn that this ℓ is inaccurate, and a traced one cannot.
+        kernel, grid = space.kernel(optimum.vector), likelihood.field.index_grid
+        checked = checked_for_truncation(
+            jnp.ones(()), kernel, grid, density=likelihood.uses_density
+        )
+        optimum = _or_failure(optimum, jnp.isfinite(checked))
     return Fit(
         likelihood=likelihood,
         space=space,
@@ -274,9 +281,14 @@ def _differentiable_maximum(
 ) -> Optimum:
     """`_maximum`, with NaN in place of a search that failed."""
     optimum = each_at_its_own_pace(_maximum, *problem, distance)
-    vector, scoring = jax.tree.map(lambda x: np.nan * x, (optimum.vector, optimum.scoring))
-    failure = Optimum(vector, scoring, optimum.converged, optimum.at_bound & False)
-    return select(optimum.converged, optimum, failure)
+    return _or_failure(optimum, optimum.converged)
+
+
+def _or_failure(optimum: Optimum, sound: Scalar) -> Optimum:
+    """The optimum if it is sound, and otherwise NaN and no flags."""
+    return jax.tree.map(
+        lambda x: x & sound if x.dtype.kind == "b" else jnp.where(sound, x, jnp.nan), optimum
+    )
 
 
 @_differentiable_maximum.def_jvp

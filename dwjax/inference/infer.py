@@ -12,6 +12,7 @@ from dwjax._runtime.checks import require_float64, warn
 from dwjax._runtime.compilation import compile_ahead
 from dwjax._runtime.keys import KeyLike, as_key
 from dwjax._runtime.progress import showing_progress
+from dwjax._runtime.tracing import require_concrete
 from dwjax.data.errors import WASTEFUL_LOSS, pooling_loss
 from dwjax.data.kinds import Data, as_data
 from dwjax.data.trend import TrendLike
@@ -288,6 +289,7 @@ def infer(
         key: A JAX key or an integer.
     """
     require_float64()
+    require_concrete("infer", field, kernel, key)
     field, key = as_data(field), as_key(key)
     pipeline = Pipeline(
         kernel=for_variables(require_kernel(kernel), len(field.variables), field.num_axes),

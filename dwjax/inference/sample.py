@@ -17,6 +17,7 @@ from dwjax._runtime.compilation import compile_ahead, stage
 from dwjax._runtime.devices import on_the_cpu
 from dwjax._runtime.keys import KeyLike, as_key
 from dwjax._runtime.progress import showing_progress
+from dwjax._runtime.tracing import require_concrete
 from dwjax._runtime.types import Matrix, Vector
 from dwjax.inference.adjust.base import Adjustment, Chains, LogLikelihood
 from dwjax.inference.adjust.c1_c2 import Unadjusted
@@ -58,6 +59,7 @@ def sample(
         progress: Whether to show progress bars. By default, in a terminal or notebook.
     """
     require_float64()
+    require_concrete("sample", fit_or_adjustment, key)
     if not isinstance(fit_or_adjustment, Fit | Adjustment):
         raise TypeError(
             "sample takes the result of dwjax.fit or dwjax.adjust, not "

@@ -8,6 +8,7 @@ from dwjax._runtime.checks import is_concrete, require_count, require_float64, w
 from dwjax._runtime.keys import KeyLike, as_key
 from dwjax._runtime.progress import showing_progress
 from dwjax._runtime.threads import one_blas_thread
+from dwjax._runtime.tracing import require_concrete
 from dwjax.data.field import Field
 from dwjax.data.kinds import Data, as_data
 from dwjax.data.points import Points
@@ -97,6 +98,7 @@ def predict(
         RuntimeError: If a solve does not converge.
     """
     require_float64()
+    require_concrete("predict", field, posterior_or_kernel, key)
     data, key, source = as_data(field), as_key(key), posterior_or_kernel
     num_draws = require_count("num_draws", num_draws, minimum=0)
     max_iterations = require_count("max_iterations", max_iterations)

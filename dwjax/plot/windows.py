@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-_MOST_ELLIPSES_ACROSS = 24
+_MOST_ELLIPSES_ACROSS = 24  # more would be too small to read
 _ELLIPSE_LENGTH = 0.9  # as a share of the distance between neighbouring ellipses
-_COLOURED_PERCENTILES = (2, 98)
+_COLOURED_PERCENTILES = (2, 98)  # so that a few wild windows do not flatten the colours
 _WIDEST_LINEAR = 10  # a colour scale that spans a larger factor than this is logarithmic
 _STYLES: dict[str, dict[str, object]] = {
     # Angles that differ by π are the same direction, so their colours go round in a circle.
@@ -96,7 +96,7 @@ def _draw_values(
 
 def _anisotropy(maps: "xr.Dataset") -> np.ndarray | None:
     """The two ranges and the angle, stacked, if the maps are of one `Anisotropic` on a plane."""
-    found = [
+    maps_of_shape = [
         maps[name].values if name in maps else maps.attrs.get(f"fixed_{name}")
         for name in ("range_0", "range_1", "angle")
     ]
@@ -106,9 +106,9 @@ def _anisotropy(maps: "xr.Dataset") -> np.ndarray | None:
         if CHANGE_PER_DISTANCE in maps[dim].attrs
     }
     has_third_range = "range_2" in maps or "fixed_range_2" in maps.attrs
-    if axes != {0, 1} or has_third_range or any(each is None for each in found):
+    if axes != {0, 1} or has_third_range or any(each is None for each in maps_of_shape):
         return None
-    return np.stack([np.broadcast_to(each, maps["status"].shape) for each in found])  # type: ignore[arg-type]
+    return np.stack([np.broadcast_to(each, maps["status"].shape) for each in maps_of_shape])  # type: ignore[arg-type]
 
 
 def _draw_ellipses(ax: "Axes", view: View, maps: "xr.Dataset", shape: np.ndarray) -> None:
@@ -127,10 +127,12 @@ def _draw_ellipses(ax: "Axes", view: View, maps: "xr.Dataset", shape: np.ndarray
     lags = [cos * along - sin * across, sin * along + cos * across]  # along the field's own axes
 
     attrs = [maps[axis.name].attrs for axis in view.axes]
-    changes = np.array([own[CHANGE_PER_DISTANCE] for own in attrs])
+    changes = np.array([axis[CHANGE_PER_DISTANCE] for axis in attrs])
     steps = np.array([np.diff(axis.positions).mean() for axis in view.axes])
     radius = _ELLIPSE_LENGTH * stride * np.abs(steps / changes).min() / 2
-    offsets = radius * changes[:, None, None] * np.array([lags[own[AXIS_NUMBER]] for own in attrs])
+    offsets = (
+        radius * changes[:, None, None] * np.array([lags[axis[AXIS_NUMBER]] for axis in attrs])
+    )
     centres = [axis.positions[at] for axis, at in zip(view.axes, np.nonzero(drawn), strict=True)]
     outlines = np.stack(_on_the_page(view, list(np.array(centres)[..., None] + offsets)), axis=-1)
     ellipses = PolyCollection(list(outlines), facecolors="none", edgecolors="k", linewidths=0.7)

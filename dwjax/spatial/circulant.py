@@ -62,8 +62,8 @@ class BlockCirculant(Circulant):
 
 def each_entry(function: Callable[[LagTable], Array], table: CrossTable) -> Array:
     """A function of one lag table, for all those of a cross table."""
-    found = jax.lax.map(function, jnp.reshape(table, (-1, *table.shape[2:])))
-    return found.reshape(*table.shape[:2], *found.shape[1:])
+    results = jax.lax.map(function, jnp.reshape(table, (-1, *table.shape[2:])))
+    return results.reshape(*table.shape[:2], *results.shape[1:])
 
 
 def cross_spectra(table: CrossTable, size: Shape) -> HalfSpectrum:

@@ -46,15 +46,15 @@ _SMALL_GRID_FACTORS = (24, 32, 48, 64, 128)
 # For a cut-off embedding they are multiples of the grid's diagonal, added to the grid.
 _CUTOFF_FACTORS = (1.125, 1.5, 2, 3, 4, 6, 8)
 _SMALL_GRID = 2**13  # cells; below this, a tight size saves less than its compilation costs
-_MAX_GROWN_CELLS = 2**26
-_MAX_SMALL_GRID_CELLS = 2**22
-_BYTES_PER_CELL = 96
+_MAX_GROWN_CELLS = 2**26  # no embedding grows beyond this, to bound time and memory
+_MAX_SMALL_GRID_CELLS = 2**22  # the same, for the largest factors
+_BYTES_PER_CELL = 96  # about the working memory of a draw, for each cell of the embedding
 # A tight embedding wraps around, and may correlate opposite edges of the grid by up to this much.
 _NEGLIGIBLE_CORRELATION = 1e-5
 # The share of negative eigenvalues that may be set to zero. The limit is far stricter, because that
 # acts as a nugget, and even a tiny nugget changes a smooth kernel's spectrum.
 _NEGLIGIBLE_SHARE = 1e-10
-WORTH_REPORTING = 1e-6
+WORTH_REPORTING = 1e-6  # a smaller error in the covariance, over the variance, gets no warning
 
 
 class Draws(eqx.Module):
@@ -276,7 +276,7 @@ def _reach(kernel: Kernel, grid: Grid) -> Array:
 # in as the eigenvalue at frequency zero. Nothing promises that the eigenvalues come out positive:
 # the caller checks them.
 
-_BISECTIONS = 30
+_BISECTIONS = 30  # they find the constant to about 1e-9 of the variance
 
 
 def flattened(table: LagTable, shape: Shape, size: Shape) -> HalfSpectrum:

@@ -32,7 +32,7 @@ from dwjax.spatial.fourier import half_cycles, irfftn, mesh, negated
 LagTable: TypeAlias = Annotated[AnyArray, "*lags"]
 CrossTable: TypeAlias = Annotated[AnyArray, "variable variable *lags"]
 
-_SPECTRAL_PERIODS = 4
+_SPECTRAL_PERIODS = 4  # grid lengths after which a covariance from a density wraps around
 
 
 def lag_table(kernel: Kernel, shape: Shape, spacing: Spacing) -> Array:
@@ -234,9 +234,9 @@ def _evaluate(
 
 Density = Callable[[Array], Array]
 
-_ALIASES_PER_AXIS = {1: 256, 2: 16, 3: 4}
-_SMOOTH_NODES = 8
-_TAIL_LOG_REACH = 30.0
+_ALIASES_PER_AXIS = {1: 256, 2: 16, 3: 4}  # summed one by one, by the number of axes
+_SMOOTH_NODES = 8  # along each axis, at which the farther aliases are evaluated
+_TAIL_LOG_REACH = 30.0  # the tail's integral ends at e to this power times its inner radius
 
 
 def aliased(density: Density, shape: Shape, spacing: Spacing) -> Array:

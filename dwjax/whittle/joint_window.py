@@ -71,8 +71,8 @@ class JointWindow(eqx.Module):
         return 8 * 2**self.grid.ndim * spectra * self.grid.mask.size
 
     def with_errors(self, errors: Cells) -> "JointWindow":
-        def of_one(own: tuple[Window, Array]) -> tuple[Array | None, Array | None]:
-            window = Window.with_errors(*own)
+        def of_one(operands: tuple[Window, Array]) -> tuple[Array | None, Array | None]:
+            window = Window.with_errors(*operands)
             return window.error_variances, window.from_errors
 
         variances, added = jax.lax.map(of_one, (self.windows, errors))
@@ -80,14 +80,16 @@ class JointWindow(eqx.Module):
         return replace(self, error_variances=variances, from_errors=added[None] * identity)
 
     def cancellation_error(self, variances: Scalar) -> Array:
-        errors = jax.lax.map(lambda own: Window.cancellation_error(*own), (self.windows, variances))
+        errors = jax.lax.map(
+            lambda operands: Window.cancellation_error(*operands), (self.windows, variances)
+        )
         return errors[None] * np.eye(self._count).reshape(self._count, -1, *errors[0].ndim * (1,))
 
     def transform(self, values: Cells) -> HalfSpectrum:
-        return jax.lax.map(lambda own: Window.transform(*own), (self.windows, values))
+        return jax.lax.map(lambda operands: Window.transform(*operands), (self.windows, values))
 
     def adjoint(self, spectra: HalfSpectrum) -> Cells:
-        return jax.lax.map(lambda own: Window.adjoint(*own), (self.windows, spectra))
+        return jax.lax.map(lambda operands: Window.adjoint(*operands), (self.windows, spectra))
 
     def periodogram(self, values: Cells) -> HalfSpectrum:
         scaled = jnp.sqrt(self.scale[0]) * self.transform(values)
@@ -137,8 +139,8 @@ class JointWindow(eqx.Module):
             return jax.lax.cond(matters, entry, blank, i, j, pair)
 
         entries = (*np.divmod(np.arange(count**2), count), self.pairs)
-        found = jax.lax.map(lambda own: (unless_zero if skip else entry)(*own), entries)
-        halves, rounding = (x.reshape(count, count, *x.shape[1:]) for x in found)
+        stacked = jax.lax.map(lambda operands: (unless_zero if skip else entry)(*operands), entries)
+        halves, rounding = (x.reshape(count, count, *x.shape[1:]) for x in stacked)
         expected = hermitian.packed(halves + hermitian.adjoint(halves))
         return expected, hermitian.diagonal(rounding)[None]
 
@@ -161,7 +163,9 @@ def window_for(
         return make_window(grid, taper, trend, basis, filters)
     bases = list(map(trend_basis, grid.each, for_each_variable(trend, len(grid.mask))))
     xp, most = np if is_concrete(bases) else jnp, max(map(len, bases))
-    padded = [xp.concatenate([own, np.zeros((most - len(own), *grid.shape))]) for own in bases]
+    padded = [
+        xp.concatenate([columns, np.zeros((most - len(columns), *grid.shape))]) for columns in bases
+    ]
     arrays = FilterArrays.of(filters, grid) if filters else None
     return _build(grid, taper_weights(grid, taper), xp.stack(padded), arrays)
 
@@ -175,15 +179,16 @@ def _with_errors(window: Window | JointWindow, errors: Cells) -> Window | JointW
 def _build(
     grid: JointGrid, weights: Cells, bases: AnyArray, filters: FilterArrays | None
 ) -> JointWindow:
-    def own_window(own: PyTree) -> Window:
-        mask, *others = own
+    def window_of_one(operands: PyTree) -> Window:
+        mask, *others = operands
         return build_window(Grid(grid.shape, grid.spacing, mask), *others)
 
     def pair(indices: Array) -> Weighting | Prewhitening:
         ours, theirs = (jax.tree.map(itemgetter(k), windows.weighting) for k in indices)
         return ours.paired_with(theirs)
 
-    windows, count = jax.lax.map(own_window, (grid.mask, weights, bases, filters)), len(grid.mask)
+    windows = jax.lax.map(window_of_one, (grid.mask, weights, bases, filters))
+    count = len(grid.mask)
     return JointWindow(
         grid, windows, jax.lax.map(pair, np.indices((count, count)).reshape(2, -1).T)
     )

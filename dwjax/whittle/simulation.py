@@ -25,7 +25,7 @@ from dwjax.spatial.embedding import WORTH_REPORTING, Draws, embed, sampling_embe
 from dwjax.spatial.layouts import layout_of
 from dwjax.spatial.source import Source, error_pair
 
-_MOST_TRACED_CELLS = 2**21
+_MOST_TRACED_CELLS = 2**21  # a traced draw compiles every embedding up to this size
 
 
 def simulate(

@@ -24,7 +24,7 @@ def taper_weights(grid: Grid, taper: Taper) -> Cells:
     "hann" is "tukey:1". "edge:a" also ramps down towards every gap, over the same distance.
     """
     if isinstance(grid, JointGrid):
-        each = [taper_weights(own, taper) for own in grid.each]
+        each = [taper_weights(single, taper) for single in grid.each]
         return (np if is_concrete(each) else jnp).stack(each)
     if taper is None or (isinstance(taper, str) and taper == "none"):
         return grid.mask * 1.0

@@ -27,7 +27,7 @@ from dwjax.whittle.probes import ScoreForms
 from dwjax.whittle.weighting import ROUNDING
 from dwjax.whittle.window import Window
 
-_FLOOR_OVER_ERROR = 1e4
+_FLOOR_OVER_ERROR = 1e4  # a higher floor leaves ℓ more digits, and blinds it to more frequencies
 
 
 class SpectralTerms(AdjustableTerms):

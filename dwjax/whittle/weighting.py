@@ -14,7 +14,7 @@ from dwjax.spatial.circulant import full_size
 from dwjax.spatial.fourier import HalfSpectrum, irfftn, power, rfftn
 from dwjax.spatial.lag_table import from_periodic, halve_first_row, split_blocks
 
-ROUNDING = 16 * sys.float_info.epsilon
+ROUNDING = 16 * sys.float_info.epsilon  # the relative error allowed for a sum and its FFT
 _STRIDE = 4  # rows of lags to skip in estimating the rounding error
 
 

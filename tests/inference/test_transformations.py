@@ -123,6 +123,10 @@ def test_the_gradient_agrees_with_differences_of_eager_fits():
             "simulations",
         ),
         (lambda x: dw.fit_windows(x, dw.Exponential(), size=32), "fit_windows"),
+        (lambda x: dw.infer(x, dw.Exponential()), "infer"),
+        (lambda x: dw.sample(cases.fit(), key=x[0, 0].astype(int)), "sample"),
+        (lambda x: dw.predict(x, dw.Exponential(1.0, 1.0)), "predict"),
+        (dw.fill, "fill"),
     ],
 )
 def test_what_cannot_be_traced_names_what_can(call, subject):
@@ -160,6 +164,22 @@ def test_other_kernels_and_trends_under_lax_map(name):
     for index in range(2):
         assert_agree(one_of(traced, index), adjusted(values[index], mask, kernel, trend=trend))
     assert list(jax.jit(lambda fit: fit.params)(traced.fit)) == list(traced.fit.space.names)
+
+
+class Lorentzian(dw.SpectralKernel):
+    rho: float | None = None
+    sigma: float | None = None
+
+    def spectral_density(self, omega):
+        return self.sigma**2 * self.rho / jnp.pi / (1 + (self.rho * omega[..., 0]) ** 2)
+
+
+@pytest.mark.slow
+def test_a_spectral_kernel_that_has_not_died_away_is_a_failure():
+    likelihood = dw.DebiasedWhittle(dw.simulate(dw.Exponential(3.0, 1.0), dw.Grid(64), key=0))
+    fits = jax.vmap(lambda rho: dw.fit(likelihood, Lorentzian(rho)))(np.array([3.0, 1000.0]))
+    assert fits.converged.tolist() == [True, False]
+    assert np.isnan(fits.params["sigma"]).tolist() == [False, True]
 
 
 @pytest.mark.slow

@@ -80,10 +80,10 @@ def interpolate(
     region = Ellipsoid.around(centre, covariance, _RADIUS)
     if not np.abs(region.axes).max() < _LONGEST_AXIS:
         return None
-    if (found := polynomial.lowest_degree(exact.at, region, TOLERANCE, _TRUSTED_DROP)) is None:
+    if (best := polynomial.lowest_degree(exact.at, region, TOLERANCE, _TRUSTED_DROP)) is None:
         return None
-    tensor = polynomial.as_tensor(found.coefficients, len(centre), found.degree)
-    return Interpolant(region, tensor, found.peak, found.error, found.error <= TOLERANCE)
+    tensor = polynomial.as_tensor(best.coefficients, len(centre), best.degree)
+    return Interpolant(region, tensor, best.peak, best.error, best.error <= TOLERANCE)
 
 
 @jax.custom_jvp

@@ -19,7 +19,7 @@ from dwjax.spatial.matrices import power
 
 # The degrees to try for each number of parameters. With more there are too many coefficients.
 DEGREES = {1: (4, 8, 12), 2: (4, 6, 8, 12), 3: (4, 6, 8, 10), 4: (4, 6, 8), 5: (4, 6), 6: (4, 5)}
-_NODES_PER_COEFFICIENT = 1.5
+_NODES_PER_COEFFICIENT = 1.5  # more would steady the fit, and each costs an evaluation of ℓ
 FRESH_POINTS = 12  # left out of the fit, to measure its error
 # The next degree is assumed to be at most this many times more accurate. The search ends early if
 # even that would not reach the tolerance.

@@ -32,9 +32,9 @@ _RADIUS = 5.0  # standard deviations of the estimate
 _WELL_INSIDE = 0.9  # of that radius; a field whose maximum lies further out is refitted directly
 _TOLERANCE = 0.02  # on a refit, in those standard deviations
 _VALUE_TOLERANCE = 0.05  # on ℓ
-_CHECKED_REFITS = 3
-_MEMORY_SHARE = 1 / 8
-_CACHED_COLUMNS = 2048
+_CHECKED_REFITS = 3  # each check costs a direct refit
+_MEMORY_SHARE = 1 / 8  # of the device's, for the linear forms of all the nodes
+_CACHED_COLUMNS = 2048  # are multiplied at a time, to stay in the processor's cache
 _NEGLIGIBLE_FORM = 1e-4  # the low-rank product omits components that change ℓ by less than this
 
 
@@ -51,10 +51,10 @@ class Refits(NamedTuple):
 
 def refit_directly(fit: Fit, source: Source, key: Array, indices: np.ndarray) -> np.ndarray:
     """Maximise the exact ℓ of the replicates with these indices."""
-    found = simulate_and_refit(fit, source, key, indices)
+    refitted = simulate_and_refit(fit, source, key, indices)
     # A boundary is no failure where the data's own estimate lies on it.
-    stopped = found.at_bound & ~np.asarray(fit.at_bound)
-    return np.where((found.converged & ~stopped.any(1))[:, None], found.vectors, np.nan)
+    stopped = refitted.at_bound & ~np.asarray(fit.at_bound)
+    return np.where((refitted.converged & ~stopped.any(1))[:, None], refitted.vectors, np.nan)
 
 
 def refit_on_shared_nodes(
@@ -71,10 +71,12 @@ def refit_on_shared_nodes(
     statistic = np.asarray(terms.statistic())
     most_nodes = _MEMORY_SHARE * device_memory() / statistic.nbytes
     # The degree that reproduces the data's own ℓ will serve for the replicates'.
-    own = polynomial.lowest_degree(exact.at, region, _VALUE_TOLERANCE, most_nodes=most_nodes)
-    if own is None or own.error > _VALUE_TOLERANCE:
+    approximation = polynomial.lowest_degree(
+        exact.at, region, _VALUE_TOLERANCE, most_nodes=most_nodes
+    )
+    if approximation is None or approximation.error > _VALUE_TOLERANCE:
         return None
-    degree = own.degree
+    degree = approximation.degree
     points = polynomial.nodes(size, polynomial.node_count(size, degree))
     constants, weights = map_items(
         node_terms,
@@ -85,12 +87,12 @@ def refit_on_shared_nodes(
         max_batch=4,
         steps=2,
     )
-    own_values = constants + weights @ statistic
+    observed_values = constants + weights @ statistic
     weights -= weights[0].copy()
     mixing, forms = _few_forms(weights, np.abs(statistic))
     shared = (terms, jax.device_put(forms), key)
-    found = map_replicates(forms_of_pair, count, source, *shared, label="refits")
-    values = own_values - own_values[0] + (found - forms @ statistic) @ mixing.T
+    simulated_forms = map_replicates(forms_of_pair, count, source, *shared, label="refits")
+    values = observed_values - observed_values[0] + (simulated_forms - forms @ statistic) @ mixing.T
     coefficients = values @ np.linalg.pinv(polynomial.monomials(points, degree)).T
     information = region.axes @ fit.information @ region.axes
     tensors = polynomial.as_tensor(coefficients, size, degree)

@@ -12,6 +12,7 @@ from dwjax._runtime.checks import require_count, require_float64, warn
 from dwjax._runtime.compilation import stage
 from dwjax._runtime.keys import KeyLike, as_key
 from dwjax._runtime.progress import showing_progress
+from dwjax._runtime.tracing import require_concrete
 from dwjax.data.grid import Grid
 from dwjax.data.kinds import as_gridded
 from dwjax.inference.adjust.simulated import Simulator, field_source, simulate_and_refit
@@ -154,6 +155,7 @@ def _bands(grid: Grid) -> tuple[np.ndarray, int]:
 def _fit_and_terms(fit_or_posterior: Fit | Posterior) -> tuple[Fit, SpectralTerms]:
     """The fit and its spectral terms. A fit of Vecchia's likelihood is redone with Whittle's."""
     require_float64()
+    require_concrete("A check of the residuals", fit_or_posterior)
     fit = fit_or_posterior.fit if isinstance(fit_or_posterior, Posterior) else fit_or_posterior
     if isinstance(fit, Fit):
         fit.likelihood.require_gaussian("A residual spectrum")

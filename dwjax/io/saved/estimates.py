@@ -59,8 +59,10 @@ class VaryingSandwich(TabulatedLikelihood):
     def _growth(self, point: Array) -> Array:
         """Where an axis's log scale is still rising at the last knot, it goes on rising."""
         position = point / self.spacing
-        own = jnp.einsum("akaa->ak", self.tables)
-        slopes = jnp.where(position > 0, own[:, -1] - own[:, -2], own[:, 0] - own[:, 1])
+        log_scales = jnp.einsum("akaa->ak", self.tables)
+        slopes = jnp.where(
+            position > 0, log_scales[:, -1] - log_scales[:, -2], log_scales[:, 0] - log_scales[:, 1]
+        )
         return jnp.maximum(slopes, 0) * jnp.clip(jnp.abs(position) - _KNOTS[-1], 0, _KNOTS[-1])
 
     def _table(self, point: Array) -> Array:

@@ -26,12 +26,12 @@ def field_group(field: Data) -> "xr.Dataset":
     """
     group = _without_errors(field)
     stored = [name for name in group.data_vars if field.gridded or name == "values"]
-    for name, own in zip(stored, field.variables, strict=True):
-        if own.errors is not None:
+    for name, variable in zip(stored, field.variables, strict=True):
+        if variable.errors is not None:
             [key] = legal_names(
                 [f"{name}_errors"], map(str, [*group.variables, *group.dims])
             ).values()
-            group = group.assign_coords({key: (group[name].dims, own.errors)})
+            group = group.assign_coords({key: (group[name].dims, variable.errors)})
             group[name].attrs["errors"] = key
     return group
 

@@ -103,8 +103,8 @@ def likelihood_group(likelihood: Likelihood) -> "Dataset":
     field, trend = likelihood.field, likelihood.trend
     axes, group = axis_names(field), xr.Dataset(attrs={"type": kinds[type(likelihood)]})
     if isinstance(trend, JointTrend):
-        for index, own in enumerate(zip(trend.each, trend.names, strict=True)):
-            _add_trend(group, *own, axes, f"_{index}")
+        for index, named_trend in enumerate(zip(trend.each, trend.names, strict=True)):
+            _add_trend(group, *named_trend, axes, f"_{index}")
     else:
         _add_trend(group, trend, likelihood.detrended.covariate_names, axes, "")
     for name, value in likelihood.options().items():

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from dwjax._runtime.checks import require_float64, warn
 from dwjax._runtime.keys import KeyLike, as_key, host_generator
 from dwjax._runtime.progress import progress_bar, showing_progress
+from dwjax._runtime.tracing import require_concrete
 from dwjax.data.field import Field
 from dwjax.data.kinds import as_single
 from dwjax.data.points import Points
@@ -127,6 +128,7 @@ def cross_validate(
         progress: Whether to show a progress bar. By default, in a terminal or notebook.
     """
     require_float64()
+    require_concrete("cross_validate", data, key)
     field, key = as_single(data, "cross_validate"), as_key(key)
     if not isinstance(kernels, Mapping) or not kernels:
         raise TypeError('kernels maps labels to kernels, as in {"plain": dwjax.Matern()}.')

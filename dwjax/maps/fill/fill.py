@@ -12,6 +12,7 @@ from dwjax._runtime.keys import KeyLike, as_key
 from dwjax._runtime.progress import showing_progress
 from dwjax._runtime.remedies import calling
 from dwjax._runtime.threads import one_blas_thread
+from dwjax._runtime.tracing import require_concrete
 from dwjax.data.field import Field
 from dwjax.data.kinds import Data, as_data
 from dwjax.data.points import Points
@@ -80,6 +81,7 @@ def fill(
         progress: Whether to show progress bars. By default, in a terminal or notebook.
     """
     require_float64()
+    require_concrete("fill", data, key)
     data, key = as_data(data), as_key(key)
     num_draws = require_count("num_draws", num_draws, minimum=0)
     trends = list(map(data.resolve_trend, (0, 1) if is_auto(trend) else (trend,)))
