@@ -1,6 +1,6 @@
 """The jobs. Each hands its steps to `run`, which gives back the result of a step's first call.
 
-Their data come from NumPy, so that both sides start from the same bits.
+Nearly all their data come from NumPy, so that both sides start from the same bits.
 """
 
 import json
@@ -19,10 +19,11 @@ import numpyro.distributions as dist
 from scipy import fft
 
 import dwjax as dw
-from benchmarks import studies
+from benchmarks import studies, traced
 from benchmarks.accelerator.side import Answer, Step, timed
 from benchmarks.masks import clouds
 from dwjax._runtime.compilation import stage
+from dwjax.maps.windows.fit_windows import window_maps
 
 Run = Callable[[Step], Any]
 
@@ -57,6 +58,12 @@ def posterior_means(posterior: dw.Posterior) -> Answer:
     draws = posterior.draws
     errors = [np.std(draws[name]) / np.sqrt(posterior.ess[name]) for name in draws]
     return Answer(np.mean(list(draws.values()), axis=(1, 2)), STANDARD_ERRORS * np.array(errors))
+
+
+def within_sds(estimates: np.ndarray, sds: np.ndarray) -> Answer:
+    """Estimates and their sds, which agree to a fiftieth of an sd. Failures must match."""
+    allowed = np.tile(np.nan_to_num(np.ravel(sds), nan=1.0) / 50, 2)
+    return Answer(np.nan_to_num(np.ravel([estimates, sds]), nan=-1.0), allowed)
 
 
 def mean_and_sd(prediction: dw.Prediction) -> Answer:
@@ -159,24 +166,46 @@ def fill(size: int, run: Run) -> None:
     run(Step(f"{size}²", lambda: dw.fill(values), mean_and_sd))
 
 
+def windows(size: int, run: Run) -> None:
+    """`fit_windows` without its Dataset, which would need xarray."""
+    fit_all = partial(window_maps, field(size), dw.Exponential(), size=32)
+    run(Step(f"32² in {size}²", fit_all, lambda maps: within_sds(*maps.estimates[1:])))
+
+
+@stage(calls=1000)
+def estimate_each(values: np.ndarray, masks: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """A user's `jit(vmap(...))`, as a stage so that its time counts as the device's."""
+    params, covariances = jax.vmap(traced.estimate)(values, masks)
+    return jnp.log(jnp.stack(list(params.values()), 1)), jax.vmap(jnp.diag)(covariances) ** 0.5
+
+
+def many_fields(count: int, run: Run) -> None:
+    fit_all = partial(estimate_each, *traced.cloudy_fields(count))
+    run(Step(f"fit and C1, {count} of 32²", fit_all, lambda both: within_sds(*both)))
+
+
 # The jobs that matter most come first, in case time runs out.
 FULL = {
     "paper-1024": partial(paper, 1024, (20, 1000), (50, 500)),
     "paper-256": partial(paper, 256, (200, 1000), (100, 500)),
     "infer": partial(default_infer, 512),
+    "vmap": partial(many_fields, 1000),
     "vecchia": partial(vecchia, 1_000_000),
     "nuts": partial(nuts, 256, 40),
     "predict": partial(predict, 512),
     "fill": partial(fill, 256),
+    "windows": partial(windows, 256),
     "study": partial(first_study, 256, 2),
     "paper-4096": partial(paper, 4096, (10, 1000), (10, 500)),
 }
 QUICK = {
     "paper-128": partial(paper, 128, (40, 100), (50, 100)),
     "infer": partial(default_infer, 64),
+    "vmap": partial(many_fields, 20),
     "vecchia": partial(vecchia, 3000),
     "nuts": partial(nuts, 32, 100),
     "predict": partial(predict, 128),
     "fill": partial(fill, 64),
+    "windows": partial(windows, 96),
     "study": partial(first_study, 64, 1),
 }
