@@ -15,7 +15,7 @@ MOST_MAPS = 45_000
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 # The tests repeat many small jobs, but too few times to repay a second compilation of each.
-programs._JOBS_BEFORE_FULL = math.inf
+programs._JOBS_BEFORE_BETTER = math.inf
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")

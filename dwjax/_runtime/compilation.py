@@ -18,7 +18,7 @@ from jax.tree_util import PyTreeDef
 
 from dwjax._runtime.checks import is_concrete
 from dwjax._runtime.devices import hardware, home_device, outside_mesh, under_mesh, unpinned
-from dwjax._runtime.programs import Options, Program, cpu_efforts, keep, kept, repays_full_effort
+from dwjax._runtime.programs import Options, Program, better_effort, cpu_efforts, keep, kept
 from dwjax._runtime.progress import setting
 from dwjax._runtime.threads import TRACING_LOCK
 
@@ -159,8 +159,8 @@ class Stage(Generic[Arguments, Result]):
             traced = jitted.trace(form, *(jax.ShapeDtypeStruct(*each) for each in types))
             if len(traced.jaxpr.in_avals) > len(types):
                 raise _ClosesOverTracers
-            full = efforts[-1] if repays_full_effort(work) else None
-            return keep(keys[0], Program(traced.lower(), efforts[0], full))
+            better = better_effort(efforts, work)
+            return keep(keys[0], Program(traced.lower(), efforts[0], better))
 
 
 def stage(

@@ -2,14 +2,14 @@
 
 On a small grid, compiling takes longer than running. So on a CPU a program is optimised in
 proportion to the work that one job asks of it. If job after job then uses it, as in a notebook or a
-loop, it is compiled again in full in the background, and the quick version serves meanwhile.
+loop, it is compiled again with more care, in the background. The quick version serves to the end of
+that job and no longer, so which version a job gets, and how it rounds, never depends on timing.
 """
 
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from typing import Any
 
 import jax
@@ -36,14 +36,13 @@ _EFFORTS: tuple[tuple[float, Options], ...] = (
     (6e7, (_OLD_EMITTERS, _WIDE_VECTORS, ("xla_backend_optimization_level", 1))),
 )
 _UNROLLED_STEPS = 10  # how many times more work an element takes in an unrolled program
-_JOBS_BEFORE_FULL = 3  # a script that makes one or two calls would never repay the compilation
-_LEAST_WORK_FOR_FULL = 1e4  # elements in a job; below this, calls take the time and not loops
+_JOBS_BEFORE_BETTER = 3  # a script that makes one or two calls would never repay the compilation
+_LEAST_WORK_FOR_BETTER = 1e4  # elements in a job; below this, calls take the time and not loops
 # A program holds about 2 MB and 25 memory mappings, of which Linux allows a process 65,530. This
 # many serve a dozen shapes of `infer` without compiling again.
 _PROGRAMS_KEPT = 256
 
 _compilers = ThreadPoolExecutor(thread_name_prefix="dwjax-compile")
-_optimiser = ThreadPoolExecutor(1, "dwjax-optimise")  # one thread, to leave the job its cores
 _kept: OrderedDict[Hashable, "Program"] = OrderedDict()
 _kept_lock = threading.Lock()
 
@@ -54,38 +53,29 @@ class Program:
     Args:
         lowered: The function.
         options: XLA's, for now.
-        full: XLA's options for when it is in constant use, or `None` if these will do.
+        better: XLA's options for when it is in constant use, or `None` if these will do.
     """
 
-    def __init__(self, lowered: jax.stages.Lowered, options: Options, full: Options | None) -> None:
-        self._pending = None if full is None or full == options else (lowered, full)
+    def __init__(
+        self, lowered: jax.stages.Lowered, options: Options, better: Options | None
+    ) -> None:
+        self._compiled = _start_compiling(lowered, options)
+        self._pending = None if better is None else (lowered, better)
+        self._better: Future[Executable] | None = None
         self._jobs = 0.0
         self._latest_job: object = None
-        self._compiled: Future[Executable]
-        try:
-            self._compiled = _compilers.submit(_compile, lowered, options)
-        except RuntimeError:  # Python's thread pools take no more work once the main thread ends
-            self._compiled = Future()
-            self._compiled.set_result(_compile(lowered, options))
+        self._lock = threading.Lock()
 
     def __call__(self, arrays: list, calls_per_job: float) -> Any:
-        executable = waiting_for(self._compiled, "compiling")
-        if (pending := self._pending) is not None:
+        with self._lock:
             job = current_job()
             self._jobs += 1 / calls_per_job if job is None else job is not self._latest_job
             self._latest_job = job
-            if self._jobs >= _JOBS_BEFORE_FULL:
-                self._pending = None
-                with suppress(RuntimeError):  # as above
-                    _optimiser.submit(self._optimise, *pending)
-        return executable(*arrays)
-
-    def _optimise(self, lowered: jax.stages.Lowered, options: Options) -> None:
-        # Python works through this queue before it exits, when the result would have no use.
-        if threading.main_thread().is_alive():
-            compiled: Future[Executable] = Future()
-            compiled.set_result(_compile(lowered, options))
-            self._compiled = compiled
+            if self._pending is not None and self._jobs >= _JOBS_BEFORE_BETTER:
+                self._better, self._pending = _start_compiling(*self._pending), None
+            if self._better is not None and self._jobs >= _JOBS_BEFORE_BETTER + 1:
+                self._compiled = self._better
+        return waiting_for(self._compiled, "compiling")(*arrays)
 
 
 def cpu_efforts(work: float, unrolled: bool) -> list[Options]:
@@ -95,9 +85,13 @@ def cpu_efforts(work: float, unrolled: bool) -> list[Options]:
     return [*(options for most, options in _EFFORTS if work < most), full]
 
 
-def repays_full_effort(work: float) -> bool:
-    """Whether a program that does this much work in each job is worth optimising later."""
-    return work >= _LEAST_WORK_FOR_FULL
+def better_effort(efforts: list[Options], work: float) -> Options | None:
+    """The options for a program in constant use, if it has the lowest effort and does real work.
+
+    On arrays so small the next effort runs as fast as the full one, and compiles sooner.
+    """
+    is_lowest = len(efforts) > len(_EFFORTS)
+    return efforts[1] if is_lowest and work >= _LEAST_WORK_FOR_BETTER else None
 
 
 def kept(key: Hashable) -> Program | None:
@@ -115,6 +109,15 @@ def keep(key: Hashable, program: Program) -> Program:
         if len(_kept) > _PROGRAMS_KEPT:
             _kept.popitem(last=False)
     return program
+
+
+def _start_compiling(lowered: jax.stages.Lowered, options: Options) -> Future[Executable]:
+    try:
+        return _compilers.submit(_compile, lowered, options)
+    except RuntimeError:  # Python's thread pools take no more work once the main thread ends
+        compiled: Future[Executable] = Future()
+        compiled.set_result(_compile(lowered, options))
+        return compiled
 
 
 @jax.disable_jit(False)  # a compiling thread sees the process's setting, not its caller's

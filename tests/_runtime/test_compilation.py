@@ -44,17 +44,17 @@ def test_effort_follows_the_work_and_changes_no_setting(doubling, options_used):
     assert jax.config.values == settings
 
 
-@pytest.mark.parametrize(("size", "levels"), [(10**5, [0, None]), (10, [0])])
-def test_real_work_is_optimised_in_full_from_the_third_job(
+@pytest.mark.parametrize(("size", "levels"), [(10**5, [0, 1]), (10, [0])])
+def test_real_work_is_optimised_further_for_the_fourth_job(
     doubling, options_used, monkeypatch, size, levels
 ):
-    monkeypatch.setattr(programs, "_JOBS_BEFORE_FULL", 3)
-    for expected in ([0], [0], levels, levels):
+    monkeypatch.setattr(programs, "_JOBS_BEFORE_BETTER", 3)
+    for expected in ([0], [0], None, levels, levels):
         with showing_progress(None):
             for _ in range(5):
                 np.testing.assert_array_equal(doubling(np.ones(size)), 2)
-        programs._optimiser.submit(int).result()  # which waits for the work before it
-        assert [each.get("xla_backend_optimization_level") for each in options_used] == expected
+        compiled = [each.get("xla_backend_optimization_level") for each in options_used]
+        assert compiled == expected or expected is None  # the third job does not wait
 
 
 def test_the_program_that_is_unused_for_longest_is_freed(doubling, monkeypatch):
