@@ -89,6 +89,7 @@ def sample(
 # Chains on the posterior of a kernel's parameters, in coordinates where it is nearly normal.
 
 _START_SPREAD = 1.5  # standard deviations; R-hat detects poor mixing only if chains start apart
+_LEAST_BYTES = 512  # about what a step on tables touches, by which a chain counts as real work
 _UNBOUNDED = (constraints.real, constraints.real_vector)
 
 
@@ -194,7 +195,7 @@ class _WhitenedDensity(Density):
 
     @property
     def working_bytes(self) -> int:
-        return max(self.log_likelihood.data_bytes, 1)
+        return max(self.log_likelihood.data_bytes, _LEAST_BYTES)
 
     def _unwhitened(self, whitened: Array) -> Array:
         if self.centring is None:
