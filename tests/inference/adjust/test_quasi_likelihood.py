@@ -59,9 +59,18 @@ def test_j_measured_at_fewer_knots_gives_the_same_likelihood(monkeypatch):
     constant = tabulated(fit, lambda _, information: share * information)[0]
     vectors = fit.vector + np.linspace(-2.5, 2.5, 11)[:, None] * measured.axes[:, 0]
     falls = [each.peak - each.at(vectors) for each in (measured, interpolated, constant)]
-    # The curvature of log J / H is at most 1, so on a leg of 0.45 a chord is off by 0.45² / 8.
+    # The curvature of log J / H is at most 1, so a chord of 4.5 sds is off by up to 0.45² / 8.
     np.testing.assert_allclose(falls[1], falls[0], rtol=0.025, atol=0.005)
     assert not np.allclose(falls[2], falls[0], rtol=0.1, atol=0.1)
+
+
+def test_j_is_measured_at_every_knot_of_a_likelihood_that_leaks():
+    fit, calls = dw.fit(dw.DebiasedWhittle(cases.field()), dw.Exponential()), []
+    share = 0.1**2 / fit.covariance[0, 0]
+    profiler = tabulated(fit, lambda x, information: calls.append(x) or share * information)[1]
+    calls.clear()
+    knots = profiler.knots(0)
+    assert len(calls) == len(knots) - 1 >= 4
 
 
 def dense_matrices(vector):

@@ -93,7 +93,8 @@ _WIDER_SD = 0.2
 _WIDER_JOINT_SD = 0.05  # the same for several variables, whose J grows sooner
 _LONGEST_STEP = 0.8  # between knots, on the unconstrained scale
 # J is measured again once a walk has gone this far on the unconstrained scale. A longer leg saves
-# probes, but interpolates J less well.
+# probes, but interpolates J less well. Leakage makes J change too unevenly to interpolate at all,
+# so it is measured at every knot unless the likelihood is nearly efficient.
 _LEG = 0.6
 _FAR_ENOUGH = 3.0  # a walk ends when the standardised score reaches this size; tails follow
 _MOST_STEPS = 8  # to one side, which ends a walk along a plateau
@@ -169,7 +170,7 @@ class Profiler:
         self.objective = objective or fit.likelihood.terms
         self.reference, self.scoring = search.start, scoring
         self.modelled = variability if modelled is None else modelled
-        self.linear = fit.space.variances
+        self.linear, self.nearly_efficient = fit.space.variances, fit.likelihood.nearly_efficient
         covariance = sandwich(np.asarray(scoring.information), variability)
         sds = np.sqrt(np.abs(np.diag(covariance)))
         # A variance near zero is measured in its own standard deviations, so that sizes compare.
@@ -255,7 +256,7 @@ class Profiler:
                 break
             stops.append(stop)
             last = self._inflated_knot(stop, inflation)
-            far = np.abs(stop.vector - anchor.vector).max() > _LEG
+            far = np.abs(stop.vector - anchor.vector).max() > _LEG * self.nearly_efficient
             if far or direction * last.deviations[axis] > _FAR_ENOUGH:
                 break
         return stops
@@ -266,7 +267,7 @@ class Profiler:
         likelihood, narrow = self.fit.likelihood, _NARROW_SD
         if likelihood.scales.is_large:
             narrow = _WIDER_SD if len(likelihood.field.variables) == 1 else _WIDER_JOINT_SD
-        return bool(np.abs(moves).max(initial=0) < narrow) and likelihood.nearly_efficient
+        return bool(np.abs(moves).max(initial=0) < narrow) and self.nearly_efficient
 
     def _step(self, knot: Knot, axis: int) -> float:
         sd = knot.root[axis, axis]
