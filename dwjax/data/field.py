@@ -89,15 +89,16 @@ class Field(Gridded):
             self.values, observed = _checked_values(values, mask)
             warn(fill_value_warnings(self.values) if is_new else ())
         else:
-            traced = jnp.asarray(
-                _checked_values(values, None)[0] if is_concrete(values) else values
-            )
-            _require_real(traced)
+            given = np.ma.asarray(values) if is_concrete(values) else jnp.asarray(values)
+            _require_real(given)
+            traced = given.astype(float)
+            if isinstance(traced, np.ma.MaskedArray):
+                traced = traced.filled(np.nan)
             # A known mask stays known, as the likelihoods that pick out their cells need.
             observed = as_mask(mask, traced.shape)
             if mask is None or not is_concrete(mask):
                 observed = observed & ~jnp.isnan(traced)
-            self.values = cast(np.ndarray, jnp.where(observed, traced, jnp.nan).astype(float))
+            self.values = cast(np.ndarray, jnp.where(observed, traced, jnp.nan))
         self.grid = Grid(self.values.shape, 1.0 if spacing is None else spacing, observed)
         self.labels = labels
         self.errors = checked_errors(errors, self)
