@@ -233,4 +233,6 @@ def _argument(kind: type[Family], name: str, text: str, arguments: Namespace) ->
         word = text.strip("'\"")
     if name not in kind.per_value:
         return word
-    return read_data(Namespace(**vars(arguments) | {"variable": [word], "errors": []})).values
+    # The mask hides values. Their exposures are still needed, for the expected counts.
+    flags = {"variable": [word], "errors": [], "mask": [], "mask_codes": [], "mask_bits": []}
+    return read_data(Namespace(**vars(arguments) | flags)).values

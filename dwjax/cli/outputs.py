@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dwjax.cli.console import with_flags
+from dwjax.cli.reading import mask_of
 from dwjax.data.fields import Fields
 from dwjax.data.observations import Observations
 from dwjax.data.trend import JointTrend, Trend
 from dwjax.inference.posterior import Posterior
 from dwjax.inference.summary import parameter_units
 from dwjax.io.atomic import replacing, require_writable
+from dwjax.io.rasters.opening import file_behind
 from dwjax.io.write import (
     check_format,
     check_regions_format,
@@ -44,12 +46,15 @@ def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
             "--out saves the posterior, which is NetCDF: end its name in .nc. Then `dwjax predict` "
             "writes the filled GeoTIFF."
         )
-    taken = {"the input": Path(arguments.file).expanduser()} if "file" in arguments else {}
+    inputs = [arguments.file] if "file" in arguments else getattr(arguments, "files", [])
+    taken = {f"the input {path}": file_behind(path) for path in inputs}
+    masks = (mask_of(arguments) or {}).get("path", []) if "mask" in arguments else []
+    taken |= {f"the mask {path}": file_behind(path) for path in masks}
     for path, _ in getattr(arguments, "covariate", ()):
-        taken[f"the covariate {path}"] = Path(path).expanduser()
+        taken[f"the covariate {path}"] = file_behind(path)
     for flag in ("region", "at", "average"):
         if source := getattr(arguments, flag, None):
-            taken[f"--{flag}"] = Path(source[0]).expanduser()
+            taken[f"--{flag}"] = file_behind(source[0])
     outputs = {"--out": arguments.out, "--plot": arguments.plot}
     if (table := getattr(arguments, "average_out", None)) is not None:
         if arguments.average is None:

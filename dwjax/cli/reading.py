@@ -5,7 +5,7 @@ import os
 import re
 from argparse import Namespace
 from pathlib import Path
-from typing import TypedDict, cast
+from typing import Any, TypedDict, cast
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from dwjax.data.points import Points
 from dwjax.data.trend import TrendLike, trend_columns
 from dwjax.data.variables import selected
 from dwjax.io.formats import TABLE_FORMATS, file_format
+from dwjax.io.rasters.masks import looks_like_a_file
+from dwjax.io.rasters.opening import existing_source
 from dwjax.io.read import read, read_template
 from dwjax.io.read_points import read_points
 from dwjax.maps.averages import memberships
@@ -33,9 +35,11 @@ class _TextFlags(TypedDict, total=False):
 def add_reading(parser: argparse.ArgumentParser) -> None:
     """The data file, and the flags that `read_data` follows."""
     parser.add_argument(
-        "file",
-        help="NetCDF, Zarr, a raster such as GeoTIFF, .npy, .npz or text; for points also GeoJSON, "
-        "a GeoPackage, a shapefile or Parquet",
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="NetCDF, Zarr, GeoTIFF or another raster, .npy, .npz or text, or one for each date; "
+        "for points also GeoJSON, a GeoPackage, a shapefile or Parquet",
     )
     add = parser.add_argument_group("reading the file").add_argument
     add(
@@ -71,8 +75,20 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="VALUE",
-        help="a value that marks a missing cell, as in --missing=-9999; may be repeated",
+        help="a stored number that marks a missing cell, as in --missing=-9999; may be repeated",
     )
+    add(
+        "--mask",
+        action="append",
+        default=[],
+        metavar="NAME|FILE[:VARIABLE]",
+        help="a band or variable of the same file, or another file, that is 1 at good cells and 0 "
+        "in the gaps; repeat it to give a file for each date",
+    )
+    about = "the numbers of --mask that mean a gap, as in 3,8,9; all others are good"
+    add("--mask-codes", type=_whole_numbers, action="extend", default=[], metavar="N,N", help=about)
+    about = "the bits of --mask, counted from 0, of which any means a gap"
+    add("--mask-bits", type=_whole_numbers, action="extend", default=[], metavar="N,N", help=about)
     add(
         "--coordinates",
         type=lambda text: () if text == "none" else [name.strip() for name in text.split(",")],
@@ -143,7 +159,9 @@ def read_data(arguments: Namespace) -> Data:
     if errors and len(errors) != max(len(variables), 1):
         raise ValueError("Give --errors once for each --variable, with none for any that has none.")
     errors = errors if len(errors) > 1 else next(iter(errors), None)
-    if arguments.points or format_of(arguments.file) in TABLE_FORMATS:
+    if arguments.points or format_of(arguments.files[0]) in TABLE_FORMATS:
+        if len(arguments.files) > 1 or mask_of(arguments):
+            raise ValueError("Several files and --mask are for grids, not for --points.")
         if isinstance(variable, list):
             raise ValueError("Several variables need a grid. With --points, give one --variable.")
         if arguments.spacing is not None or arguments.select or arguments.covariate:
@@ -154,19 +172,35 @@ def read_data(arguments: Namespace) -> Data:
             "crs": arguments.crs,
             "errors": errors,
         }
-        return read_points(arguments.file, variable, **columns, **_text_options(arguments))
+        return read_points(arguments.files[0], variable, **columns, **_text_options(arguments))
     if arguments.crs is not None:
         raise ValueError("--crs is for --points. A grid takes its CRS from its file.")
     return read(
-        arguments.file,
+        arguments.files,
         variable,
         errors=errors,
         spacing=arguments.spacing,
         select=selection(arguments),
         missing=arguments.missing,
+        mask=mask_of(arguments),
         coordinates=arguments.coordinates,
         **_text_options(arguments),
     )
+
+
+def mask_of(arguments: Namespace) -> dict[str, Any] | None:
+    """The `mask` that --mask, --mask-codes and --mask-bits describe."""
+    meaning = {"codes": arguments.mask_codes, "bits": arguments.mask_bits}
+    if not arguments.mask:
+        if any(meaning.values()):
+            raise ValueError("--mask-codes and --mask-bits need --mask, for the band or the file.")
+        return None
+    paths, variables = zip(*map(_source, arguments.mask), strict=True)
+    if len(set(variables)) > 1:
+        raise ValueError("Give --mask once, or once for each date with the same variable.")
+    if len(paths) == 1 and variables[0] is None and not looks_like_a_file(paths[0]):
+        return meaning | {"variable": paths[0]}
+    return meaning | {"path": list(paths), "variable": variables[0]}
 
 
 def selection(arguments: Namespace) -> dict[str, str]:
@@ -239,16 +273,17 @@ def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Fi
 
 
 def _for_a_covariate(message: str, path: str) -> str:
-    message = message.replace("with `variable`", f"as in --covariate {path}:NAME")
-    return message.replace("pass missing=", "pass --covariate-missing=")
+    message = message.replace("which --missing", "which --covariate-missing")
+    message = message.replace("with --variable", f"as in --covariate {path}:NAME")
+    return message.replace("pass --missing=", "pass --covariate-missing=")
 
 
 def _text_options(arguments: Namespace, path: str | None = None) -> _TextFlags:
     """The flags for text, if this file is text. If no file is, `read` gets them and objects."""
-    files = [arguments.file, *(name for name, _ in getattr(arguments, "covariate", ()))]
+    files = [*arguments.files, *(name for name, _ in getattr(arguments, "covariate", ()))]
     files += [path] if path else []
     are_text = {name: format_of(name) == "text" for name in files}
-    applies = are_text[path or arguments.file] or not any(are_text.values())
+    applies = are_text[path or arguments.files[0]] or not any(are_text.values())
     names = ("decimal", "encoding", "date_order") if applies else ()
     return cast(_TextFlags, {name: getattr(arguments, name) for name in names})
 
@@ -256,15 +291,24 @@ def _text_options(arguments: Namespace, path: str | None = None) -> _TextFlags:
 def format_of(path: str) -> str | None:
     """That of `file_format`, or `None` if it refuses the file."""
     try:
-        return file_format(Path(path).expanduser())
+        return file_format(existing_source(path))
     except (OSError, ValueError):  # which `read` explains
         return None
 
 
 def _source(text: str) -> tuple[str, str | None]:
     path, _, variable = text.rpartition(":")
-    whole = os.path.exists(os.path.expanduser(text)) or not os.path.isfile(os.path.expanduser(path))
-    return (text, None) if whole else (path, variable)
+    is_in_an_archive = path.startswith("/vsi") and "/" not in variable
+    has_variable = is_in_an_archive or (path and os.path.exists(os.path.expanduser(path)))
+    is_whole = os.path.exists(os.path.expanduser(text)) or not has_variable
+    return (text, None) if is_whole else (path, variable)
+
+
+def _whole_numbers(text: str) -> list[int]:
+    try:
+        return [int(number) for number in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give whole numbers as in 3,8,9, not {text!r}") from None
 
 
 def _errors(text: str) -> str | float | None:

@@ -13,14 +13,17 @@ from dwjax._runtime.memory import host_memory
 from dwjax.cli.console import Console, with_flags
 from dwjax.cli.expressions import family_names_variables, read_family
 from dwjax.cli.outputs import check_outputs, questions_of, strict_json
-from dwjax.cli.reading import format_of, selection
+from dwjax.cli.reading import format_of, mask_of, selection
+from dwjax.data.geo.coordinates import axis_step, with_absent_dates
+from dwjax.data.geo.dates import is_time
 from dwjax.data.grid import NUM_VARIABLES
 from dwjax.data.variables import selected
 from dwjax.io.atomic import replacing
 from dwjax.io.checks import MAX_CELLS
 from dwjax.io.formats import is_geotiff, is_netcdf, is_zarr
 from dwjax.io.rasters.as_input import check_as_input, write_as_input
-from dwjax.io.rasters.scene import Layer, Scene, Window, open_scene
+from dwjax.io.rasters.open_scene import open_scene
+from dwjax.io.rasters.scene import Layer, Scene, Window
 from dwjax.io.rasters.writing import replace_sidecars
 from dwjax.maps.joint_result import Predictions, each_prediction
 from dwjax.maps.result import Prediction
@@ -33,6 +36,7 @@ from dwjax.maps.scenes.workers import local_cluster, usual_count
 USUAL_DRAWS = 20  # as in `fill`
 _LARGE = 2048**2  # cells in one map, beyond which tiles bound the memory and use every core
 _BYTES_PER_CELL = 1200  # about what `fill` takes, with its draws, if a quarter are gaps
+_SCENE_FORMATS = ("geotiff", "gdal", "netcdf", "netcdf variable", "zarr")
 _NOT_IN_TILES = (
     "at",
     "errors",
@@ -49,7 +53,7 @@ _NOT_IN_TILES = (
 
 
 def goes_in_tiles(arguments: Namespace) -> bool:
-    """Whether the flags, the format or the size of the file call for tiles.
+    """Whether the flags, or the format, the size or the dates of the file call for tiles.
 
     A large file is still filled whole if tiles cannot serve and it is within `read`'s limit.
     """
@@ -60,16 +64,22 @@ def goes_in_tiles(arguments: Namespace) -> bool:
     obstacles += ["a --family that names a variable"] * family_names_variables(arguments.family)
     obstacles += ["--coordinates"] * (arguments.coordinates is not None)
     if not _is_asked_for(arguments):
-        cells, in_one_map = _size(arguments)
-        if cells <= MAX_CELLS:
+        if (scene := _outline(arguments)) is None:
+            return False
+        if (cells := max(array.size for array in scene.arrays.values())) <= MAX_CELLS:
             has_format = arguments.out and (is_geotiff(arguments.out) or is_netcdf(arguments.out))
             has_dask = find_spec("dask") and find_spec("distributed")
             must = cells * _BYTES_PER_CELL > host_memory()
-            suits = in_one_map > _LARGE or format_of(arguments.file) in ("gdal", "zarr")
+            suits = (
+                math.prod(scene.shape) > _LARGE
+                or format_of(arguments.files[0]) in ("gdal", "zarr")
+                or _has_uneven_dates(scene)
+                or (len(arguments.files) > 1 and is_geotiff(arguments.out or ""))
+            )
             return bool(suits and has_format and not obstacles and (has_dask or must))
     if obstacles or arguments.out is None:
         raise ValueError(
-            f"{arguments.file} is to be filled in tiles, and that "
+            f"{arguments.files[0]} is to be filled in tiles, and that "
             + (f"does not take {', '.join(obstacles)}." if obstacles else "needs --out FILE.")
         )
     return True
@@ -117,11 +127,12 @@ def fill_values_whole(
     if arguments.out is None or arguments.at or arguments.plot or arguments.points:
         raise ValueError("--values-only needs --out FILE, and takes no --at, --plot or --points.")
     check_outputs(arguments, is_map=True)
-    scene = _open(arguments)
+    with withholding_warnings():  # `read` gives the same ones.
+        scene = _open(arguments)
     target = scene.checked_target(arguments.out)
     check_as_input(scene, arguments.out)
     names = list(dict.fromkeys(arguments.variable))
-    names = names or [str(layer.band[1] + 1) for layer in scene.layers if layer.band]
+    names = names or list(dict.fromkeys(str(x.band[1] + 1) for x in scene.layers if x.band))
     groups = [names] if len(names) <= max(NUM_VARIABLES) else [[name] for name in names]
     flags = (Namespace(**vars(arguments) | {"variable": group, "draws": 0}) for group in groups)
     predictions = [each for group in flags for each in each_prediction(fill(group))]
@@ -151,10 +162,11 @@ def _whole_maps(
 
 def _open(arguments: Namespace) -> Scene:
     return open_scene(
-        arguments.file,
+        arguments.files,
         list(dict.fromkeys(arguments.variable)) or None,
         select=selection(arguments),
         missing=arguments.missing,
+        mask=mask_of(arguments),
         spacing=arguments.spacing,
     )
 
@@ -164,14 +176,27 @@ def _is_asked_for(arguments: Namespace) -> bool:
     return any(flags) or is_zarr(arguments.out or "")
 
 
-def _size(arguments: Namespace) -> tuple[int, int]:
-    """The cells in the file's largest variable, and in one map. Zero if it is no scene."""
-    if format_of(arguments.file) in ("geotiff", "netcdf", "gdal", "zarr"):
-        # If the file is at fault, `read` will say how.
+def _outline(arguments: Namespace) -> Scene | None:
+    """The file as a scene, if it is one, with no value read."""
+    if format_of(arguments.files[0]) not in _SCENE_FORMATS:
+        return None
+    # A mask that does not fit must not hide the size. What is at fault is said when it is read.
+    for dropped in (("missing",), ("missing", "mask", "mask_codes", "mask_bits")):
         with suppress(ValueError, TypeError, OSError, ImportError), withholding_warnings():
-            scene = _open(arguments)
-            return max(array.size for array in scene.arrays.values()), math.prod(scene.shape)
-    return 0, 0
+            return _open(Namespace(**vars(arguments) | {flag: [] for flag in dropped}))
+    return None
+
+
+def _has_uneven_dates(scene: Scene) -> bool:
+    """Whether the dates are on no lattice, so that they cannot be filled as one field."""
+    axes = (array[dim] for array in scene.arrays.values() for dim in array.dims[:-2])
+    for times in (np.sort(axis.values) for axis in axes if is_time(axis.values)):
+        try:
+            if not with_absent_dates(times):
+                axis_step("time", times, {})
+        except ValueError:
+            return True
+    return False
 
 
 def _cluster(arguments: Namespace, is_worth_it: bool) -> AbstractContextManager:

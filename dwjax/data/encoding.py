@@ -1,11 +1,12 @@
 """Undo an array's CF encoding, and notice the fill values that nothing declares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax._runtime.remedies import remedy
 
 if TYPE_CHECKING:
@@ -13,22 +14,50 @@ if TYPE_CHECKING:
 
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
 _CUSTOMARY = np.array([*_NINES, *np.negative(_NINES), -32768, -32767, 32767, 65535, -(2**31)])
-_ENORMOUS = 1e19
+_ENORMOUS = 1e19  # No measurement is so large, and fill values such as 1e20 and 9.97e36 are.
 _IN_MEMORY = "set it to NaN"
 _PRINTED_PRECISION = 1e-6  # of a float32 shown to seven digits
 # A customary value is reported if its distance from the nearest other value is more than this
 # share of the range of those others.
 _GAP = 0.2
+# Zero is an ordinary value in counts and classes. So it is reported only if it fills this many
+# cells, and the others have this many different values.
+_FEWEST_ZEROS = 10
+_FEWEST_LEVELS = 30
 
 
 def without_values(values: np.ndarray, missing: float | Sequence[float]) -> np.ndarray:
     """The values with NaN in place of those listed."""
-    for value in np.atleast_1d(np.asarray(missing, dtype=float)):
-        # A whole number is stored exactly; -99.9 and 1e36 may have been through float32.
-        exact = value.is_integer() and abs(value) < _ENORMOUS
-        matches = np.isclose(values, value, rtol=0 if exact else _PRINTED_PRECISION, atol=0)
-        values = np.where(matches, np.nan, values)
+    for code in np.atleast_1d(np.asarray(missing, dtype=float)):
+        values = np.where(_equal(values, code), np.nan, values)
     return values
+
+
+def _equal(values: np.ndarray, code: float) -> np.ndarray:
+    # A whole number is stored exactly; -99.9 and 1e36 may have been through float32.
+    exact = code.is_integer() and abs(code) < _ENORMOUS
+    return np.isclose(values, code, rtol=0 if exact else _PRINTED_PRECISION, atol=0)
+
+
+def missing_advice() -> str:
+    """How to declare a fill value to a reader, for `fill_value_warnings`."""
+    return remedy("pass missing={}", shell="pass --missing={}")
+
+
+def zero_warnings(values: np.ndarray, stored: "xr.Variable") -> list[str]:
+    """A message if stored zeros lie far below all other values, as beyond the edge of a swath."""
+    zero = _packing(stored.encoding | stored.attrs)[1]
+    is_zero = _equal(values, zero)
+    count, others = np.count_nonzero(is_zero), values[np.isfinite(values) & ~is_zero]
+    if count < _FEWEST_ZEROS or not others.size:
+        return []
+    is_apart = others.min() - zero > _GAP * np.ptp(np.percentile(others, [1, 99]))
+    if not is_apart or len(np.unique(others)) < _FEWEST_LEVELS:
+        return []
+    return [
+        f"{count:,} cell(s) hold 0, far below the other stored numbers. If those zeros mark "
+        f"missing cells, {missing_advice().format(0)}; they were read as data."
+    ]
 
 
 def fill_value_warnings(values: np.ndarray, remedy: str = _IN_MEMORY) -> list[str]:
@@ -60,18 +89,70 @@ def fill_value_warnings(values: np.ndarray, remedy: str = _IN_MEMORY) -> list[st
 # Undo an array's CF encoding: signedness, fill values, valid ranges, packing and dates.
 
 _FILLS = ("_FillValue", "missing_value")
+_NODATA = ("nodata", "nodatavals")  # as rasterio and Open Data Cube give them
 _ENCODING = {*_FILLS, "scale_factor", "add_offset", "_Unsigned"}
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
-def decoded(array: "xr.DataArray") -> tuple["xr.DataArray", list[str]]:
+class Codes(NamedTuple):
+    """The user's marks of a missing cell: those among the stored numbers, and among the values."""
+
+    stored: tuple[float, ...] = ()
+    unpacked: tuple[float, ...] = ()
+
+
+def codes_among(
+    missing: float | Sequence[float], parts: Iterable["xr.Variable"]
+) -> tuple[Codes, list[str]]:
+    """What each code means in data that come in these parts, and a warning of any that no cell has.
+
+    Products document their codes as stored, before any scale and offset. So a code is taken for an
+    unpacked value only if no cell stores it. Parts are read only until every code has been seen.
+    """
+    codes = [code for code in np.ravel(np.asarray(missing, float)).tolist() if not np.isnan(code)]
+    unstored, unseen = list(codes), list(codes)
+    for part in parts if codes else ():
+        variable = _with_true_sign(part)
+        numbers, values = _stored_numbers(variable), _unpacked(variable).values
+        marks = declared_marks(variable)
+        unstored = [x for x in unstored if x not in marks and not _equal(numbers, x).any()]
+        unseen = [x for x in unseen if x in unstored and not _equal(values, x).any()]
+        if not unstored:
+            break
+    doubts = [
+        f"No cell holds {code:.8g}, which {option('missing')} names, so it marks no gap. Check the "
+        "product's code for a missing cell."
+        for code in unseen
+    ]
+    return Codes(tuple(x for x in codes if x not in unstored), tuple(unstored)), doubts
+
+
+def declared_marks(variable: "xr.Variable") -> list[np.number]:
+    """The stored numbers that the variable itself declares to be gaps."""
+    record = variable.encoding | variable.attrs
+    applied = (np.ravel(record.get(key, ())) for key in (*_FILLS, "nodata"))
+    marks = [mark for each in applied if each.dtype.kind in "fiu" for mark in each]
+    return marks + _unapplied_marks(variable)
+
+
+def _unapplied_marks(variable: "xr.Variable") -> list[np.number]:
+    """The marks of a gap that xarray leaves in the values."""
+    marks = [np.ravel(variable.attrs.get(key, ())) for key in _NODATA]
+    # Zarr 3 gives unwritten chunks this value. Its default is 0, which declares nothing.
+    marks.append(np.ravel(variable.encoding.get("fill_value") or ()))
+    return [mark for each in marks if each.dtype.kind in "fiu" for mark in each]
+
+
+def decoded(
+    array: "xr.DataArray", missing: Codes | None = None
+) -> tuple["xr.DataArray", list[str]]:
     """The array with missing cells as NaN and dates as times, and any reasons to doubt it.
 
     The result is the same whether or not xarray has decoded the array already.
     """
     import xarray as xr
 
-    variable, doubts = _decoded_values(array.variable)
+    variable, doubts = _decoded_values(array.variable, missing or Codes())
     coords = {
         name: decoded_coordinate(x.variable) for name, x in array.coords.items() if not x.ndim
     }
@@ -96,19 +177,25 @@ def decoded_coordinate(variable: "xr.Variable") -> "xr.Variable":
     return variable
 
 
-def _decoded_values(original: "xr.Variable") -> tuple["xr.Variable", list[str]]:
+def _decoded_values(original: "xr.Variable", missing: Codes) -> tuple["xr.Variable", list[str]]:
     variable = _with_true_sign(original)
     result = _unpacked(variable).copy(deep=False)
-    result.attrs = {key: value for key, value in result.attrs.items() if key not in _LIMITS}
+    result.attrs = {key: x for key, x in result.attrs.items() if key not in (*_LIMITS, *_NODATA)}
     result.encoding = {k: v for k, v in original.encoding.items() if k == "grid_mapping"}
     # Arithmetic in xarray drops the encoding but may keep the valid range, which then no longer
     # applies. So the range is used only if the array still shows how it was stored.
     as_stored = "dtype" in original.encoding or _ENCODING & set(original.attrs)
-    if not as_stored or variable.dtype.kind not in "fiu":
+    marks = _unapplied_marks(variable)
+    if not (as_stored or marks or any(missing)) or variable.dtype.kind not in "fiu":
         return result, []
-    values = np.asarray(result.values)
-    absent = _never_written(original) | _is_nodata(original)
-    invalid = _outside_valid_range(variable, values) & ~absent & ~np.isnan(values)
+    values, numbers = np.asarray(result.values), _stored_numbers(variable)
+    absent = _never_written(original)
+    for mark in marks:  # As a Python number, a mark is compared in the precision of the data.
+        absent |= numbers == mark.item()
+    for among, codes in zip((numbers, values), missing, strict=True):
+        for code in codes:
+            absent |= _equal(among, code)
+    invalid = _outside_valid_range(variable, values) & ~absent & ~np.isnan(values) & bool(as_stored)
     if (absent | invalid).any():
         result = result.copy(data=np.where(absent | invalid, np.nan, values))
     if not invalid.any():
@@ -175,12 +262,6 @@ def _never_written(variable: "xr.Variable") -> np.ndarray:
     from netCDF4 import default_fillvals
 
     return _stored_numbers(variable) == stored.type(default_fillvals.get(stored.str[1:], np.nan))
-
-
-def _is_nodata(variable: "xr.Variable") -> np.ndarray:
-    """Cells that equal the "nodata" attribute from rasterio, which xarray does not apply."""
-    nodata = np.ravel(variable.attrs.get("nodata", variable.attrs.get("nodatavals", ())))
-    return np.isin(_stored_numbers(variable), nodata if nodata.dtype.kind in "fiu" else ())
 
 
 def _limits(variable: "xr.Variable") -> list[np.ndarray]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax.data.encoding import decoded_axis
 from dwjax.data.geo.coordinates import as_text, axis_values
 from dwjax.data.geo.crs import with_grid_mapping
@@ -19,7 +20,7 @@ _MOST_LISTED = 20  # names in one message, so that it fits on a screen
 
 
 def choose_variable(
-    names: Iterable[Name], variable: str | int | None, remedy: str = "with `variable`"
+    names: Iterable[Name], variable: str | int | None, remedy: str | None = None
 ) -> Name:
     """The name that `variable` asks for, or the only one there is."""
     names = list(names)
@@ -33,6 +34,7 @@ def choose_variable(
     if matches:
         raise ValueError(f"{len(matches)} variables are named {variable!r}. Rename all but one.")
     problem = "are several variables" if variable is None else f"is no variable {variable!r}"
+    remedy = remedy or f"with {option('variable')}"
     raise ValueError(f"There {problem}. Choose one {remedy}: {_listed(map(repr, names))}.")
 
 

@@ -9,7 +9,8 @@ from types import ModuleType
 
 import numpy as np
 
-from dwjax.data.encoding import fill_value_warnings
+from dwjax._runtime.flags import option
+from dwjax.data.encoding import fill_value_warnings, missing_advice
 from dwjax.data.geo.dates import DATE_ORDERS
 
 POINTS_ADVICE = "For scattered points use dwjax.read_points, or --points on the command line."
@@ -38,7 +39,7 @@ def garbled(heading: str, guessed_encoding: bool) -> list[str]:
         return []
     return [
         f"The file is not Unicode, and its heading was read as Windows-1252: {heading.strip()!r}. "
-        "If that is garbled, pass `encoding`. The numbers are not affected."
+        f"If that is garbled, pass {option('encoding')}. The numbers are not affected."
     ]
 
 
@@ -56,7 +57,7 @@ def error_source(errors: object) -> str | int | None:
 
 def doubts_of_errors(errors: np.ndarray, values: np.ndarray) -> list[str]:
     """A warning if the errors of observed values seem to hold an undeclared fill value."""
-    doubts = fill_value_warnings(np.where(np.isnan(values), np.nan, errors), "pass missing={}")
+    doubts = fill_value_warnings(np.where(np.isnan(values), np.nan, errors), missing_advice())
     return [f"Among the errors: {doubt}" for doubt in doubts]
 
 
@@ -94,8 +95,8 @@ def require_cells(shape: Sequence[float]) -> None:
     if math.prod(sizes) > MAX_CELLS:
         raise ValueError(
             f"The grid has {' × '.join(f'{size:,}' for size in sizes)} cells, and the limit is "
-            f"{MAX_CELLS:,}. Choose a time or a level with `select`, or load the part that you "
-            "need yourself and pass it to Field. fill_scene fills a file of any size."
+            f"{MAX_CELLS:,}. Choose a time or a level with {option('select')}, or load the part "
+            "that you need yourself and pass it to Field. fill_scene fills a file of any size."
         )
 
 

@@ -43,11 +43,14 @@ _UNREADABLE = {
 }
 
 
-def file_format(file: Path) -> str:
+def file_format(file: Path | str) -> str:
     """One of "netcdf", "zarr", "geotiff", "gdal", "npy", "npz", "text" and `TABLE_FORMATS`.
 
-    Formats that are known and cannot be read are refused, with advice.
+    A name such as NETCDF:"sst.nc":sst is a "netcdf variable". Formats that are known and cannot be
+    read are refused, with advice.
     """
+    if isinstance(file, str):  # one of GDAL's names, which is no path
+        return "netcdf variable" if netcdf_variable(file) else "gdal"
     if is_zarr_store(file):
         return "zarr"
     with file.open("rb") as stream:
@@ -69,6 +72,18 @@ def file_format(file: Path) -> str:
         with suppress(OSError, ImportError), open_raster(file):
             return "gdal"
     return kind
+
+
+def is_gdal_name(text: str) -> bool:
+    """Whether this is a name such as /vsizip/a.zip/b.tif or NETCDF:"a.nc":b, and not a path."""
+    has_prefix = re.match(r"/vsi\w+/|[A-Z][A-Z0-9_]+:|netcdf:", text)
+    return bool(has_prefix) and not os.path.exists(text)
+
+
+def netcdf_variable(text: str) -> tuple[Path, str] | None:
+    """The file and the variable in a name such as NETCDF:"a.nc":b, if that file is on the disk."""
+    match = re.fullmatch(r'netcdf:"?(?!/vsi)(.+?)"?:/?([^:"]+)', text, re.IGNORECASE)
+    return match and (Path(match[1]).expanduser(), match[2])
 
 
 def is_zarr_store(path: Path) -> bool:

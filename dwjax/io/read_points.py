@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dwjax._runtime.checks import warn
-from dwjax.data.encoding import fill_value_warnings, without_values
+from dwjax.data.encoding import fill_value_warnings, missing_advice, without_values
 from dwjax.data.geo.crs import as_wkt
 from dwjax.data.geo.labels import is_xarray
 from dwjax.data.kinds import as_points
@@ -100,7 +100,7 @@ def read_points(
     except ValueError as error:
         raise ValueError(f"{prefix}{error}") from error
     doubts = reading.doubts + garbled(f"{reading.name} {reading.units or ''}", guessed_encoding)
-    doubts += fill_value_warnings(points.values, "pass missing={}")
+    doubts += fill_value_warnings(points.values, missing_advice())
     warn(prefix + doubt for doubt in doubts)
     return points
 

@@ -73,7 +73,9 @@ def check_as_input(scene: Scene, named: str | os.PathLike[str]) -> None:
                 "Fill one at a time, or end the name in .nc."
             )
     elif len({(layer.variable, str(layer.packing)) for layer in scene.layers}) > len(scene.arrays):
-        raise ValueError("The bands have different scales, so end the output's name in .tif.")
+        raise ValueError(
+            "The bands or the files have different scales, so end the output's name in .tif."
+        )
 
 
 def _has_alpha(scene: Scene) -> bool:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax.data.encoding import without_values
 from dwjax.io.checks import require_cells
 from dwjax.io.rasters.georeferencing import placed, read_prj
@@ -30,7 +31,9 @@ def read_esri_ascii(
 ) -> tuple["xr.DataArray", list[str]]:
     """The grid, with row 0 north. A .prj file beside it gives its CRS."""
     if variable is not None:
-        raise ValueError("An ESRI ASCII grid holds one array with no name. Leave out `variable`.")
+        raise ValueError(
+            f"An ESRI ASCII grid holds one array with no name. Leave out {option('variable')}."
+        )
     header, start = _header(lines)
     shape = int(header["nrows"]), int(header["ncols"])
     require_cells(shape)

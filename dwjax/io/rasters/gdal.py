@@ -1,5 +1,6 @@
 """GeoTIFF, and any other raster that GDAL reads, through rasterio."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
     import xarray as xr
     from rasterio.io import DatasetReader
 
-BAND = "dwjax_band"  # In an array's encoding: the raster that it is from, and its band from 0.
+# Keys of an array's encoding.
+BAND = "dwjax_band"  # the raster that it is from, and its band there, from 0
+VALID_TIME = "dwjax_valid_time"  # that of a GRIB message
 
 
 @contextmanager
-def open_raster(path: Path) -> Iterator["DatasetReader"]:
+def open_raster(path: Path | str) -> Iterator["DatasetReader"]:
     """rasterio's reader, with an error that names the file if it fails inside the block."""
     rasterio = require_extra("rasterio", f"Reading {path}")
     try:
@@ -35,16 +38,15 @@ def open_raster(path: Path) -> Iterator["DatasetReader"]:
 
 
 def open_bands(
-    path: Path, variable: str | int | None, every_band: bool
+    path: Path | str, variable: str | int | None, every_band: bool, besides: str | int | None
 ) -> tuple[list["xr.DataArray"], list[str]]:
     """The band with this description or number, or else every band of values, and any doubts."""
     with open_raster(path) as source:
-        names = [name or str(number) for number, name in enumerate(source.descriptions, 1)]
+        names = [_name(source, band) or str(band + 1) for band in range(source.count)]
         bands = [band for band in range(source.count) if band not in alpha_bands(source)]
-        if str(variable) in names:
-            bands = [names.index(choose_variable(names, variable))]
-        elif str(variable).isdecimal() and 1 <= int(str(variable)) <= source.count:
-            bands = [int(str(variable)) - 1]
+        bands = [band for band in bands if band != _band_called(names, besides)] or bands
+        if (chosen := _band_called(names, variable)) is not None:
+            bands = [chosen]
         elif variable is not None or not (every_band and bands):
             bands = [names.index(choose_variable([names[b] for b in bands] or names, variable))]
         places, doubts = _places(path, source)
@@ -56,8 +58,35 @@ def alpha_bands(source: "DatasetReader") -> list[int]:
     return [band for band, kind in enumerate(source.colorinterp) if kind.name == "alpha"]
 
 
+def _name(source: "DatasetReader", band: int) -> str | None:
+    """A band's description, unless another has it too, as GRIB's bands at one level do."""
+    description = source.descriptions[band]
+    return description if source.descriptions.count(description) == 1 else None
+
+
+def _band_called(names: list[str], variable: str | int | None) -> int | None:
+    numbers = [str(number) for number in range(1, len(names) + 1)]
+    return next((x.index(str(variable)) for x in (names, numbers) if str(variable) in x), None)
+
+
+def _valid_range(tags: dict[str, str], scale: float) -> dict[str, object]:
+    """CF's limits, which GDAL copies from HDF and NetCDF as text such as "0, 100" or "{0,100}"."""
+    if not np.allclose(_numbers(tags.get("scale_factor", "")), scale, rtol=1e-5, atol=0):
+        return {}  # The numbers have been unpacked since, and the limits were not.
+    limits = {key: _numbers(tags.get(key, "")) for key in ("valid_range", "valid_min", "valid_max")}
+    return {
+        key: x if (x % 1).any() or abs(x).max() > 2**53 else x.astype(int)
+        for key, x in limits.items()
+        if x.size
+    }
+
+
+def _numbers(text: str) -> np.ndarray:
+    return np.array(re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", text), float)
+
+
 def _lazy_band(
-    path: Path, source: "DatasetReader", band: int, places: "xr.DataArray"
+    path: Path | str, source: "DatasetReader", band: int, places: "xr.DataArray"
 ) -> "xr.DataArray":
     """A band's stored numbers, with CF's attributes for their packing."""
     import xarray as xr
@@ -66,20 +95,26 @@ def _lazy_band(
 
     if "complex" in source.dtypes[band]:
         raise ValueError("A field holds real numbers, and these are complex.")
-    attrs = {"units": source.units[band]} if source.units[band] else {}
+    # The tags of the whole file describe a band only if it has no other.
+    tags = (source.tags() if source.count == 1 else {}) | source.tags(band + 1)
+    attrs = _valid_range(tags, source.scales[band])
+    if units := source.units[band] or tags.get("GRIB_UNIT", "").strip("[]"):
+        attrs["units"] = units
     if (source.scales[band], source.offsets[band]) != (1, 0):
         attrs |= {"scale_factor": source.scales[band], "add_offset": source.offsets[band]}
     if source.colorinterp[band].name == "palette":
         attrs[COLOUR_TABLE] = "yes"
     numbers = lazy_array(partial(_read_window, path, band), source.shape, np.dtype(float))
     array = xr.DataArray(xr.Variable(places.dims, numbers, attrs), places.coords)
-    array.name = source.descriptions[band]
+    array.name = _name(source, band)
     array.encoding = {"dtype": np.dtype(source.dtypes[band]), BAND: (path, band)}
     array.encoding["nodata"] = source.nodatavals[band]
+    if seconds := re.match(r"\s*\d+", tags.get("GRIB_VALID_TIME", "")):
+        array.encoding[VALID_TIME] = np.datetime64(int(seconds[0]), "s")
     return array
 
 
-def _read_window(path: Path, band: int, key: tuple) -> np.ndarray:
+def _read_window(path: Path | str, band: int, key: tuple) -> np.ndarray:
     """The stored numbers as floats, with NaN where nodata, a mask or an alpha band hides them."""
     with open_raster(path) as source:
         rows, columns = (np.arange(n)[part] for n, part in zip(source.shape, key, strict=True))
@@ -98,7 +133,7 @@ def _read_window(path: Path, band: int, key: tuple) -> np.ndarray:
     return np.where(hidden, np.float64(np.nan), stored.data)[steps]
 
 
-def _places(path: Path, source: "DatasetReader") -> tuple["xr.DataArray", list[str]]:
+def _places(path: Path | str, source: "DatasetReader") -> tuple["xr.DataArray", list[str]]:
     """An array that takes no memory, with the raster's coordinates and CRS, and any doubts."""
     import xarray as xr
 
@@ -113,5 +148,5 @@ def _places(path: Path, source: "DatasetReader") -> tuple["xr.DataArray", list[s
         raise ValueError("The raster is rotated. Resample it to be north up, as gdalwarp does.")
     if source.crs:
         return placed(nothing, transform.to_gdal(), source.crs.to_wkt(version="WKT2_2019")), []
-    crs, scale, doubts = read_prj(path)
+    crs, scale, doubts = read_prj(Path(path))
     return placed(nothing, tuple(scale * term for term in transform.to_gdal()), crs), doubts

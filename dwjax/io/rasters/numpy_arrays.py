@@ -8,6 +8,7 @@ from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax.data.variables import choose_variable
 from dwjax.io.checks import require_cells
 
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 def read_npy(path: Path, variable: str | int | None) -> tuple["xr.DataArray", list[str]]:
     """The file's one array."""
     if variable is not None:
-        raise ValueError("A .npy file holds one array with no name. Leave out `variable`.")
+        raise ValueError(
+            f"A .npy file holds one array with no name. Leave out {option('variable')}."
+        )
     with path.open("rb") as stream:
         return _read_array(stream, path.stat().st_size, None), []
 

@@ -1,43 +1,52 @@
 """How a file stores its values, so that filled ones can be stored in the same way."""
 
-from collections.abc import Sequence
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+from dwjax.data.encoding import Codes, declared_marks
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 class Packing(NamedTuple):
-    """A value is its stored number times `scale`, plus `offset`. `nodata` marks a gap."""
+    """A value is its stored number times `scale`, plus `offset`. `nodata` marks a gap.
+
+    Stored numbers outside the range `valid` would be read as gaps.
+    """
 
     dtype: np.dtype
     scale: float = 1.0
     offset: float = 0.0
     nodata: float | None = None
+    valid: tuple[float, float] = (-math.inf, math.inf)
 
     @classmethod
     def of(cls, array: "xr.Variable") -> "Packing":
         """The packing that CF's attributes declare, whether or not xarray has applied them."""
         record = array.encoding | array.attrs
         dtype = np.dtype(array.encoding.get("dtype", array.dtype)).newbyteorder("=")
-        marks = [np.ravel(record.get(key, ())) for key in ("_FillValue", "missing_value", "nodata")]
-        nodata = next((mark[0] for mark in marks if mark.size and mark.dtype.kind in "fiu"), None)
+        nodata = next(iter(declared_marks(array)), None)
         if dtype.kind == "i" and str(record.get("_Unsigned")).lower() == "true":
             dtype = np.dtype(f"u{dtype.itemsize}")
             nodata = None if nodata is None else nodata.astype(dtype)
         scale, offset = record.get("scale_factor", 1), record.get("add_offset", 0)
-        nodata = None if nodata is None else nodata.item()
-        return cls(dtype, float(np.ravel(scale)[0]), float(np.ravel(offset)[0]), nodata)
+        numbers = float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
+        packing = cls(dtype, *numbers, None if nodata is None else nodata.item())
+        limits = np.ravel(array.attrs.get("valid_range", ()))
+        has_range = limits.dtype.kind == "i" and len(limits) == 2 and limits[0] < limits[1]
+        return packing._replace(valid=tuple(limits.tolist())) if has_range else packing
 
-    def with_nodata(self, missing: Sequence[float]) -> "Packing":
-        """If the file declares no mark for a gap, the user's first serves, if the type holds it."""
-        if self.nodata is not None or not len(missing):
-            return self
-        stored = self.pack(np.array(missing[:1])).item()
-        fits = np.isclose(stored * self.scale + self.offset, missing[0], rtol=1e-6, atol=0)
-        return self._replace(nodata=stored) if fits else self
+    def with_nodata(self, missing: Codes) -> "Packing":
+        """If the file declares no mark for a gap, the user's first that the type holds serves."""
+        unpacked = [(code - self.offset) / self.scale for code in missing.unpacked]
+        for code in (*missing.stored, *unpacked) if self.nodata is None else ():
+            stored = Packing(self.dtype).pack(np.array([code])).item()
+            if np.isclose(stored, code, rtol=1e-6, atol=0):
+                return self._replace(nodata=stored)
+        return self
 
     @property
     def is_scaled(self) -> bool:
@@ -51,7 +60,7 @@ class Packing(NamedTuple):
 
     def pack(self, values: np.ndarray) -> np.ndarray:
         """The nearest numbers that the type holds. Only NaN becomes `nodata`."""
-        numbers, gaps = (values - self.offset) / self.scale, np.isnan(values)
+        numbers, gaps = np.clip((values - self.offset) / self.scale, *self.valid), np.isnan(values)
         if self.dtype.kind == "f":
             return np.where(gaps & (self.nodata is not None), self.nodata or 0, numbers).astype(
                 self.dtype

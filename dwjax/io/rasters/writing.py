@@ -175,12 +175,19 @@ def _write_netcdf(
                 file.createDimension(str(dim), dataset.sizes[dim])
             for name, array in dataset.data_vars.items():
                 is_mask, attrs = array.dtype == bool, dict(array.attrs)
+                dtype = np.dtype("i1") if is_mask else array.dtype
+                fill = attrs.pop("_FillValue", np.nan if dtype.kind == "f" else False)
+                if fill is False and (dtype.kind == "u" or dtype == "i2") and dtype.itemsize > 1:
+                    # With no fill value, readers take NetCDF's default, such as 65535, for a gap.
+                    # They do not for a number whose sign is declared.
+                    attrs["_Unsigned"] = str(dtype.kind == "u").lower()
+                    dtype = np.dtype(f"i{dtype.itemsize}")
                 variable = file.createVariable(
                     str(name),
-                    "i1" if is_mask else array.dtype,
+                    dtype,
                     tuple(map(str, array.dims)),
                     chunksizes=_chunks_of(array, chunks),
-                    fill_value=attrs.pop("_FillValue", np.nan if array.dtype.kind == "f" else None),
+                    fill_value=fill,
                     **COMPRESSION,
                 )
                 attrs |= {"dtype": "bool"} if is_mask else {}  # which is how xarray stores one
@@ -189,7 +196,7 @@ def _write_netcdf(
                 variable.setncatts(attrs)
                 variable.set_auto_maskandscale(False)
             for name, position, window, values in windows:
-                file[name][(*position, *window)] = values
+                file[name][(*position, *window)] = np.asarray(values).astype(file[name].dtype)
 
 
 def _write_geotiff(

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from dwjax._runtime.flags import option
 from dwjax.data.geo.dates import is_date
 from dwjax.io.checks import require_text_size
 from dwjax.io.text.numerals import is_missing, is_number
@@ -37,7 +38,8 @@ def read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
         text, guessed = content.decode(known or "utf-8"), False
     except (UnicodeError, LookupError) as error:
         if known:
-            raise ValueError(f"The file is not {known} text ({error}). Pass `encoding`.") from error
+            advice = f"Pass {option('encoding')}."
+            raise ValueError(f"The file is not {known} text ({error}). {advice}") from error
         # Digits and delimiters are the same in every code page, so only names can suffer.
         text, guessed = content.decode("cp1252", errors="replace"), True
     if re.search(r"[\x00-\x08]", text):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax.data.geo.axes import geographic_role
 from dwjax.data.geo.coordinates import lattice_indices, whole_lattice
 from dwjax.data.tables import coordinate_headings, decoded_column, find_heading, name_and_units
@@ -45,9 +46,10 @@ def read_long_table(
 
     sheet = sheet.without_blank_rows()
     table = text_table(sheet, names)
-    axes = [find_heading(list(table.columns), name, "for `coordinates`") for name in coordinates]
+    purpose = f"for {option('coordinates')}"
+    axes = [find_heading(list(table.columns), name, purpose) for name in coordinates]
     choices = [h for h in (table.numeric if variable is None else table.columns) if h not in axes]
-    heading = find_heading(choices, variable, "with `variable`")
+    heading = find_heading(choices, variable, f"with {option('variable')}")
     *parsed, numbers = table.parse(axes, heading)
     coords, indices = [], []
     doubts: list[str] = []
@@ -119,5 +121,5 @@ def _refuse_duplicates(cells: np.ndarray, lines: np.ndarray, coordinates: Sequen
         raise ValueError(
             f"{repeats.size:,} row(s) are duplicates: lines {first} and {second} have the same "
             f"{' and '.join(map(str, coordinates))}. Average or delete them or, if another column "
-            f"tells them apart, list every axis in `coordinates`. {POINTS_ADVICE}"
+            f"tells them apart, list every axis in {option('coordinates')}. {POINTS_ADVICE}"
         )

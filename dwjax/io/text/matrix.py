@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.flags import option
+from dwjax._runtime.remedies import remedy
 from dwjax.data.geo.coordinates import even_step
 from dwjax.data.tables import name_and_units
 from dwjax.data.variables import choose_variable
@@ -28,6 +30,11 @@ def is_serial(names: list[str]) -> bool:
     return numbered or (letters[:1] in ("A", "B") and letters in string.ascii_uppercase)
 
 
+def no_coordinates() -> str:
+    """How to say that a table is a matrix."""
+    return remedy("coordinates=()", shell="--coordinates none")
+
+
 def read_matrix(
     sheet: Sheet, header: list[str] | None, variable: str | int | None, *, declared: bool
 ) -> tuple["xr.DataArray", list[str]]:
@@ -41,8 +48,8 @@ def read_matrix(
         return _read_series(sheet, header, variable)
     if variable is not None:
         raise ValueError(
-            "This table is a matrix, which has no variables. Leave out `variable`, or name the "
-            "`coordinates` columns to read it as a long table."
+            f"This table is a matrix, which has no variables. Leave out {option('variable')}, or "
+            f"name the {option('coordinates')} columns to read it as a long table."
         )
     coords, doubts = {}, []
     if header is None and _starts_with_numeric_header(sheet):
@@ -59,7 +66,7 @@ def read_matrix(
     if sheet.trimmed and header is None and not declared:
         doubts.append(
             "Empty rows or columns at the edge were left out. If they are part of the grid, write "
-            "NA in them; if not, pass coordinates=()."
+            f"NA in them; if not, pass {no_coordinates()}."
         )
     if header and all(map(is_number, header)):
         coords["column"] = sheet.numbers(np.array([header], dtype=object))[0]
@@ -69,7 +76,7 @@ def read_matrix(
         if not declared and dim not in coords and _stands_apart(numbers, values):
             doubts.append(
                 f"The first {edge} looks like {dim} labels, but was read as data. If "
-                "it holds labels, delete it; if it holds data, pass coordinates=()."
+                f"it holds labels, delete it; if it holds data, pass {no_coordinates()}."
             )
     return xr.DataArray(values, coords, ("row", "column")), doubts
 

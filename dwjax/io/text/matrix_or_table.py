@@ -4,8 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from dwjax._runtime.flags import option
+from dwjax._runtime.remedies import remedy
 from dwjax.io.text.long_table import coordinate_columns, is_lattice, read_long_table
-from dwjax.io.text.matrix import is_serial, read_matrix
+from dwjax.io.text.matrix import is_serial, no_coordinates, read_matrix
 from dwjax.io.text.sheet import Sheet, as_sheet
 
 if TYPE_CHECKING:
@@ -44,11 +46,12 @@ def read_table(
     may_list_points = height > _TALL * width and (width <= _NARROW or repetitive)
     if may_list_points or not is_serial(names[1:]):
         likely = names[1::-1] if width > 2 else names[:1]
+        example = remedy(f"coordinates={likely!r}", shell=f"--coordinates {','.join(likely)}")
         listed = ", ".join(map(repr, names[:8])) + ", ..." * (width > 8)
         raise ValueError(
             f"The columns ({listed}) could be those of a matrix or of a long table. For a long "
-            f"table, name the columns that place each row, as in coordinates={likely!r}. "
-            "For a matrix, pass coordinates=()."
+            f"table, name the columns that place each row, as in {example}. "
+            f"For a matrix, pass {no_coordinates()}."
         )
     return read_matrix(sheet, header, variable, declared=False)
 
@@ -76,5 +79,5 @@ def _refuse_split_decimals(sheet: Sheet) -> None:
     if all(re.fullmatch(r"-?\d+,\d+", ",".join(row)) for row in sheet.cells):
         raise ValueError(
             f"{','.join(sheet.cells[0])!r} in line {sheet.lines[0]} could be one number or two. "
-            'Pass decimal="," for one, or decimal="." for two.'
+            f"Pass {option('decimal', ',')} for one, or {option('decimal', '.')} for two."
         )

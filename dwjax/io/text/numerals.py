@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dwjax._runtime.flags import option
+
 _MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "none", "nil", "missing", "nodata"),
     *("#n/a", "#na", "#nv", "\\n", "-", "--", "–", "—", ".", "?"),
@@ -67,7 +69,7 @@ def as_floats(
         if (index := next((i for i in present if doubtful.search(distinct[i])), None)) is not None:
             raise ValueError(
                 f"{place(index)} could have a decimal mark or a thousands separator. Pass "
-                'decimal="." or decimal=",".'
+                f"{option('decimal', '.')} or {option('decimal', ',')}."
             )
     thousands = "," if marks[0] == "." else "."
     plain = _SPELLINGS | str.maketrans(marks[0], ".", thousands + _GROUPING)

@@ -8,7 +8,7 @@ import numpy as np
 from dwjax._runtime.checks import warn
 from dwjax._runtime.keys import KeyLike
 from dwjax._runtime.progress import showing_progress
-from dwjax.io.rasters.scene import Variable, open_scene
+from dwjax.io.rasters.open_scene import Variable, open_scene
 from dwjax.maps.questions import Numbers, Questions
 from dwjax.maps.scenes.job import Job, require_dask
 from dwjax.maps.scenes.options import TileOptions, refuse_in_tiles
@@ -36,6 +36,8 @@ def fill_scene(  # type: ignore[misc]  # the options are listed once, here
     out: str | os.PathLike[str] | None = None,
     *,
     variable: Variable = None,
+    mask: object = None,
+    missing: Numbers = (),
     tile: int = USUAL_TILE,
     region: object = None,
     transform: str | float | None = "auto",
@@ -59,11 +61,13 @@ def fill_scene(  # type: ignore[misc]  # the options are listed once, here
 
     Args:
         source: The path of a GeoTIFF, of NetCDF, of a Zarr store or of any raster that GDAL reads;
-            or a DataArray, with any backing.
+            a list of paths, with one for each date; or a DataArray, with any backing.
         out: A name that ends in .tif, .zarr or .nc. The file appears only when it is complete.
             Until then finished tiles are kept beside it, and the same call resumes from them.
         variable: The variable or band (counted from 1), or a list of them. By default, all the
             bands of a raster.
+        mask: True where a cell is good, as in `read`. One map serves all the dates and bands.
+        missing: Codes that mark a missing cell, as in `read`.
         tile: The side of a tile, in cells.
         region: One map that is True at the cells wanted, or the path of one. The others come back
             as NaN.
@@ -84,7 +88,7 @@ def fill_scene(  # type: ignore[misc]  # the options are listed once, here
     """
     require_dask()
     refuse_in_tiles(at=at, trend=trend, trend_at=trend_at, target=target)
-    scene = open_scene(source, variable)
+    scene = open_scene(source, variable, mask=mask, missing=missing)
     options = TileOptions.checked(
         scene,
         Questions.of(quantiles, thresholds),

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dwjax._runtime.checks import require_count
 from dwjax.io.checks import require_extra
-from dwjax.io.rasters.scene import Scene, region_cells
+from dwjax.io.rasters.open_scene import region_cells
+from dwjax.io.rasters.scene import Scene
 from dwjax.maps.scenes.coarse import Coarse, coarse_pass
 from dwjax.maps.scenes.options import TileOptions
 from dwjax.maps.scenes.pieces import Piece, fill_tile

@@ -224,7 +224,9 @@ class _Run:
             totals = [survey.totals.sum(axis=(1, 2)) for survey in self.surveys.values()]
             _, observed, wanted = np.sum(totals, axis=0)
             if not observed:
-                raise ValueError("Every cell is missing. Check the variable and the fill value.")
+                raise ValueError(
+                    "Every cell is missing. Check the variable, the fill value and any mask."
+                )
             if not wanted:
                 raise ValueError(
                     f"{option('region')} must be True at the cells to fill, and it has none."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dwjax._runtime.remedies import remedy
-from dwjax.data.encoding import fill_value_warnings
+from dwjax.data.encoding import fill_value_warnings, missing_advice, zero_warnings
 from dwjax.io.rasters.scene import Cells
 from dwjax.maps.fill.filling import MOST_VALUES
 from dwjax.maps.scenes.options import TileOptions
@@ -99,7 +99,7 @@ class Patch:
             row, column = np.argwhere(infinite)[0] + [part.start for part in self.tile.window]
             raise ValueError(
                 f"The cell in row {row:,} and column {column:,} is infinite. To treat such cells "
-                + remedy("as missing, set them to NaN.", shell="as missing, pass --missing=inf.")
+                f"as missing, {missing_advice().format(remedy('np.inf', shell='inf'))}."
             )
         if self.region is None:
             return values, np.ones(values.shape, bool), doubts
@@ -179,7 +179,6 @@ def survey(patch: Patch, options: TileOptions) -> Survey:
         firsts = np.unique(np.arange(span.start, span.stop) // block, return_index=True)[1]
         totals = np.add.reduceat(totals, firsts, axis)
     wanted = patch.wanted(values, region, options)
-    advice = remedy("set it to NaN", shell="pass --missing={}")
     return Survey(
         digest.hexdigest(),
         tuple(span.start // block for span in patch.tile),
@@ -187,6 +186,8 @@ def survey(patch: Patch, options: TileOptions) -> Survey:
         int(np.count_nonzero((wanted & gaps)[patch.core])),
         bool(wanted.any() and patch.coarse_share(values)[wanted].any()),
         None if patch.tile.is_whole else measure_texture(rates, block),
-        doubts + fill_value_warnings(core, advice),
+        doubts
+        + fill_value_warnings(core, missing_advice())
+        + zero_warnings(core, patch.cells.variable),
         options.range_of(values),
     )

@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pytest
 import rasterio
@@ -18,6 +19,7 @@ from rasterio.enums import ColorInterp
 
 import dwjax as dw
 from dwjax import cli
+from dwjax._runtime.checks import withholding_warnings
 from dwjax._runtime.keys import as_key
 from dwjax.cli import commands, scenes
 from dwjax.cli.arguments import parser
@@ -146,10 +148,71 @@ def test_the_process_that_hands_out_tiles_leaves_the_devices_to_its_workers(tmp_
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
 
 
+@pytest.mark.parametrize("tiles", ["", "--tile 32"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--mask SCL --mask-codes 3,9",
+        "--mask 2 --mask-bits 3",
+        "--variable B04 --mask in.tif:SCL --mask-codes 9",
+        "--variable 1 --mask clear.tif",
+    ],
+)
+def test_a_cloud_mask_says_what_to_fill(run, flags, tiles):
+    clouds = np.isnan(cloudy())
+    bands = np.array([np.nan_to_num(cloudy(), nan=8000), np.where(clouds, 9, 4)], "uint16")
+    with rasterio.open(write_raster("in.tif", bands, nodata=0), "r+") as file:
+        file.descriptions = "B04", "SCL"
+    write_raster("clear.tif", (~clouds)[None].astype("uint8"))
+    status, out, _ = run(f"fill in.tif {flags} {tiles} --values-only --out out.tif --json")
+    assert (status, json.loads(out)["filled"]) == (0, clouds.sum())
+    with rasterio.open("out.tif") as file:
+        assert (file.descriptions, file.read().max() < 200) == (("B04",), True)
+        np.testing.assert_equal(file.read(1)[~clouds], bands[0, ~clouds])
+    assert (
+        "same file" in run(f"fill in.tif --variable 1 --mask clear.tif {tiles} --out clear.tif")[2]
+    )
+    assert "--mask-codes or --mask-bits" in run(f"fill in.tif --mask SCL {tiles} --out a.tif")[2]
+
+
+@pytest.mark.parametrize("flags", ["--out out.nc", "--out out.tif", "--out out.nc --values-only"])
+@pytest.mark.parametrize("days", [(1, 2, 4), (1, 3, 8)], ids=["on a lattice", "uneven"])
+def test_a_list_of_files_is_filled_whatever_its_dates(run, days, flags):
+    names = [f"sst_202401{day:02}.tif" for day in days]
+    for seed, name in enumerate(names):
+        write_raster(name, cloudy(seed=seed)[None], nodata=np.nan)
+    assert run(f"fill {' '.join(names)} {flags}")[0] == 0
+    if "out.tif" in flags:
+        last = dw.read("out.tif", "mean_3").values
+    else:
+        maps = xr.load_dataset("out.nc")["band_1" if "values" in flags else "mean"]
+        last = maps.sel(time=f"2024-01-{days[-1]:02}").values
+    assert np.isfinite(last).all()
+    np.testing.assert_equal(np.where(np.isnan(cloudy(seed=2)), np.nan, last), cloudy(seed=2))
+
+
+@pytest.mark.parametrize("flags", ["", "--tile 32"])
+@pytest.mark.parametrize(("dtype", "extreme"), [("u2", 65535), ("i2", -32767), ("u1", 255)])
+def test_netcdfs_default_fill_value_stays_a_value(run, flags, dtype, extreme):
+    stored = np.nan_to_num(cloudy(), nan=100).astype(dtype)
+    stored[0, :3] = extreme, extreme - 1, 32767 % (extreme + 1)
+    write_raster("in.tif", stored[None])
+    write_raster("clear.tif", (np.indices(stored.shape)[0] != 50)[None].astype("uint8"))
+    assert run(f"fill in.tif --mask clear.tif --out out.nc --values-only {flags}")[0] == 0
+    with withholding_warnings():  # of a number that looks like a fill value
+        np.testing.assert_equal(dw.read("out.nc").values[0], stored[0])
+    values = xr.load_dataset("out.nc")["band_1"].values
+    assert (values.dtype, values[0].tolist()) == (dtype, stored[0].tolist())
+    if dtype != "i2":  # netCDF4 has no way to turn that default off
+        with netCDF4.Dataset("out.nc") as file:
+            assert file["band_1"][0].tolist() == stored[0].tolist()
+
+
 def test_a_filled_value_is_never_stored_as_nodata():
     values = np.array([-300, -0.2, 0.2, 300, np.nan])
     assert Packing(np.dtype("uint8"), nodata=0).pack(values).tolist() == [1, 1, 1, 255, 0]
     assert Packing(np.dtype("uint8"), nodata=255).pack(values).tolist() == [0, 0, 0, 254, 255]
+    assert Packing(np.dtype("uint8"), nodata=255, valid=(0, 100)).pack(values)[3] == 100
     assert Packing(np.dtype("int8"), nodata=0).pack(values).tolist() == [-128, -1, 1, 127, 0]
 
 
