@@ -8,6 +8,8 @@ from contextvars import ContextVar
 
 import jax
 
+from dwjax._runtime.flags import option
+from dwjax._runtime.remedies import remedy
 from dwjax._runtime.types import PyTree
 
 _withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
@@ -60,5 +62,6 @@ def is_concrete(tree: PyTree) -> bool:
 def require_count(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int, or raise if it is not a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        name = remedy(name, shell=option(name))
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dwjax import datasets, plot
 from dwjax._runtime.checks import warn
-from dwjax.cli.console import Console, with_flags
+from dwjax.cli.console import Console
 from dwjax.cli.expressions import parse_kernel, parse_priors, read_family
 from dwjax.cli.outputs import (
     check_map_output,
@@ -204,7 +204,7 @@ def _deliver(posterior: Posterior, arguments: Namespace, console: Console) -> st
     if arguments.json:
         return posterior_json(posterior)
     # The warnings have been given already, on standard error.
-    return with_flags(replace(posterior, warnings=()).summary())
+    return replace(posterior, warnings=()).summary()
 
 
 def _write(

@@ -1,10 +1,9 @@
 """Progress, warnings and errors, on standard error."""
 
 import io
-import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tqdm import tqdm
@@ -12,21 +11,6 @@ from tqdm import tqdm
 from dwjax._runtime.checks import DwjaxWarning
 from dwjax._runtime.progress import showing_progress
 from dwjax._runtime.remedies import calling
-
-# The library's messages name Python keywords, which here are flags.
-_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
-    r"`date_order`": "--date-order",
-    r'date_order="(\w+)"': r"--date-order \1",
-    r"select=\{'(.+?)': (.+?)\} to read, or call .+? in xarray": r"--select \1=\2",
-    r"`(variable|select|spacing|missing|coordinates|decimal|encoding|crs)`": r"--\1",
-    r"`(trend|taper|init|at|region|size|transform)`": r"--\1",
-    r"`regions`": "--average",
-    r'spacing="km"(\s+to\s+Field\s+or\s+read)?': "--spacing km",
-    r"coordinates=\(\)": "--coordinates none",
-    r"coordinates=[\[(](.+?)[\])]\.": lambda m: f"--coordinates {m[1].replace(', ', ',')}.",
-    r"(?<!-)\b(variable|missing|decimal|encoding)=": r"--\1=",
-    r"\bnum_(chains|samples|warmup|simulations|draws)\b": r"--\1",
-}
 
 
 class Console:
@@ -65,7 +49,7 @@ class Console:
 
     def error(self, text: str) -> None:
         """Say why the run has ended."""
-        tqdm.write(f"dwjax: error: {with_flags(text)}", sys.stderr)
+        tqdm.write(f"dwjax: error: {text}", sys.stderr)
 
     def _show_warning(
         self, message: object, category: type[Warning], *where: object, **_: object
@@ -75,11 +59,4 @@ class Console:
         self._said.add(text)
         if issubclass(category, DwjaxWarning):
             self.warnings.append(text)
-        tqdm.write(f"warning: {with_flags(text)}", sys.stderr)
-
-
-def with_flags(text: str) -> str:
-    """A message from the library, in the words of the command line."""
-    for keyword, flag in _FLAGS.items():
-        text = re.sub(keyword, flag, text)
-    return text
+        tqdm.write(f"warning: {text}", sys.stderr)

@@ -3,13 +3,12 @@
 import json
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.cli.console import with_flags
 from dwjax.cli.reading import mask_of
 from dwjax.data.fields import Fields
 from dwjax.data.observations import Observations
@@ -124,7 +123,7 @@ def predictions_json(
     if len(each) == 1:
         return strict_json(*each.values())
     warnings = dict.fromkeys(message for result in named.values() for message in result.warnings)
-    return strict_json({"variables": each, "warnings": _as_flags(warnings)})
+    return strict_json({"variables": each, "warnings": list(warnings)})
 
 
 def _prediction_record(prediction: Prediction) -> dict[str, object]:
@@ -136,7 +135,7 @@ def _prediction_record(prediction: Prediction) -> dict[str, object]:
         "sd_error": float(prediction.sd_error),
         "iterations": int(prediction.iterations),
         "residual": float(prediction.residual),
-        "warnings": _as_flags(prediction.warnings),
+        "warnings": list(prediction.warnings),
     }
     return record | (_choice_record(prediction.choice) if prediction.choice else {})
 
@@ -177,14 +176,10 @@ def posterior_json(posterior: Posterior) -> str:
             "log_likelihood": fit.log_likelihood,
             "converged": fit.converged,
             "divergences": posterior.num_divergences,
-            "notes": _as_flags(posterior.notes),
-            "warnings": _as_flags(posterior.warnings),
+            "notes": list(posterior.notes),
+            "warnings": list(posterior.warnings),
         }
     )
-
-
-def _as_flags(messages: Iterable[str]) -> list[str]:
-    return list(map(with_flags, messages))
 
 
 def _trend_record(trend: Trend) -> object:

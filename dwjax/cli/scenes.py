@@ -10,7 +10,7 @@ import numpy as np
 
 from dwjax._runtime.checks import withholding_warnings
 from dwjax._runtime.memory import host_memory
-from dwjax.cli.console import Console, with_flags
+from dwjax.cli.console import Console
 from dwjax.cli.expressions import family_names_variables, read_family
 from dwjax.cli.outputs import check_outputs, questions_of, strict_json
 from dwjax.cli.reading import format_of, mask_of, selection
@@ -115,7 +115,7 @@ def fill_in_tiles(arguments: Namespace, console: Console) -> str:
         return f"{report.summary}\n{report.held_out}"
     record = {"target": "observation", "filled": report.num_filled, "draws": options.num_draws}
     record |= {"sd_error": report.sd_error, "iterations": 0, "residual": 0.0}
-    record |= {"warnings": list(map(with_flags, console.warnings))}
+    record |= {"warnings": console.warnings}
     record |= {"choice": {"scores": report.scores}, "tiles": report.tile_scores}
     return strict_json(record)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dwjax import plot
-from dwjax.cli.console import Console, with_flags
+from dwjax.cli.console import Console
 from dwjax.cli.expressions import parse_kernel
 from dwjax.cli.outputs import check_outputs, save_figure, strict_json
 from dwjax.cli.reading import read_data, read_trend
@@ -66,7 +66,7 @@ def _record(maps: "xr.Dataset") -> dict:
         "shape": status.shape,
         "status": {kind.name.lower(): int(np.sum(status == kind)) for kind in Status},
         "parameters": parameters,
-        **{key: with_flags(maps.attrs[key]).splitlines() for key in ("notes", "warnings")},
+        **{key: maps.attrs[key].splitlines() for key in ("notes", "warnings")},
     }
 
 

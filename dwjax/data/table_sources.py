@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dwjax._runtime.checks import warn
+from dwjax._runtime.flags import option
 from dwjax.data.encoding import decoded, decoded_coordinate
 from dwjax.data.geo.axes import Attributes, role_of
 from dwjax.data.geo.crs import as_wkt, crs_attributes, find_crs, is_in_degrees, with_grid_mapping
@@ -260,7 +261,7 @@ def _station_variable(dataset: "xr.Dataset", variable: str | int | None) -> str:
             for name, array in numeric.items()
             if name not in (*places, *listed.split()) and "cf_role" not in array.attrs
         }
-    return find_heading(list(numeric), variable, "with `variable`")
+    return find_heading(list(numeric), variable, f"with {option('variable')}")
 
 
 def _one_record_per_row(dataset: "xr.Dataset") -> "xr.Dataset":

@@ -5,6 +5,7 @@ rules here are the same for each.
 """
 
 import re
+import shlex
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dwjax._runtime.flags import option
+from dwjax._runtime.remedies import remedy
 from dwjax.data.encoding import decoded_coordinate
 from dwjax.data.geo.axes import (
     Attributes,
@@ -68,8 +71,9 @@ class Table:
         given, declared = horizontal_crs(crs), horizontal_crs(self.crs)
         if not given.equals(declared, ignore_axis_order=True):
             raise ValueError(
-                f"The source is in {declared.name}, and `crs` is {given.name}. Leave `crs` out. To "
-                "convert the points or correct their CRS, use GeoPandas's `to_crs` or `set_crs`."
+                f"The source is in {declared.name}, and {option('crs')} is {given.name}. Leave "
+                f"{option('crs')} out. To convert the points or correct their CRS, use GeoPandas's "
+                "`to_crs` or `set_crs`."
             )
         return self
 
@@ -142,17 +146,23 @@ def coordinate_headings(
     if rivals := next(ambiguous, None):
         raise ValueError(
             f"The columns {' and '.join(map(repr, rivals))} could each be the coordinate. Say "
-            f"which place each row, as in coordinates={[xs[0], ys[0]]!r}."
+            f"which place each row, as in {as_coordinates([xs[0], ys[0]])}."
         )
     return [xs[0], ys[0], *customary("time")]
 
 
-def find_heading(choices: Sequence[str], wanted: str | int | None, remedy: str) -> str:
+def as_coordinates(headings: Sequence[str]) -> str:
+    """How to say that these columns place each row."""
+    flag = shlex.quote(",".join(headings))
+    return remedy(f"coordinates={list(headings)!r}", shell=f"--coordinates {flag}")
+
+
+def find_heading(choices: Sequence[str], wanted: str | int | None, advice: str) -> str:
     """The heading that the user means, who may give it in any case and without its units."""
     if wanted is not None and wanted not in choices:
         alike = [c for c in choices if name_and_units(c)[0].casefold() == str(wanted).casefold()]
         wanted = alike[0] if len(alike) == 1 else wanted
-    return choose_variable(choices, wanted, remedy)
+    return choose_variable(choices, wanted, advice)
 
 
 def decoded_column(
@@ -229,16 +239,18 @@ def read_variable(
         headings.remove(errors := find_heading(headings, errors, "with `errors`"))
     if coordinates:
         given = [coordinates] if isinstance(coordinates, str) else coordinates
-        chosen = [find_heading(headings, name, "for `coordinates`") for name in given]
+        chosen = [find_heading(headings, name, f"for {option('coordinates')}") for name in given]
     else:
         others = {h: table.described(h) for h in headings if h != variable}
         if not (chosen := coordinate_headings(others, table.crs)):
             raise ValueError(
                 f"None of the columns ({', '.join(map(repr, headings[:8]))}) is named as a "
-                f"coordinate. Say which place each row, as in coordinates={headings[:2]!r}."
+                f"coordinate. Say which place each row, as in {as_coordinates(headings[:2])}."
             )
     choices = [h for h in (table.numeric if variable is None else headings) if h not in chosen]
-    heading = find_heading([h for h in choices if h != errors], variable, "with `variable`")
+    heading = find_heading(
+        [h for h in choices if h != errors], variable, f"with {option('variable')}"
+    )
     located = read_places(table, chosen, heading, geographic)
     if errors is None and (errors := saved_errors(heading, table.attrs)):
         located.doubts.extend(changed_values(located.values, table.attrs[errors]))
@@ -299,7 +311,7 @@ def _half_a_map(frame: Frame) -> list[str]:
         return []
     return [
         f"No column is named as the partner of {alone[0]!r}, so the points lie on a line. If they "
-        "are on a map, list both columns in `coordinates`."
+        f"are on a map, list both columns in {option('coordinates')}."
     ]
 
 
@@ -332,5 +344,5 @@ def _forgotten_coordinate(
         f"{repeats:,} of the {len(rows):,} rows repeat a place, and differ in "
         f"{' and '.join(map(repr, listed))}, which is not among the coordinates. Their differences "
         "will be taken for noise. If they are not, keep the rows of one such value, or pass "
-        f"coordinates={[*chosen, listed[0]]!r}. If they are, pass coordinates={chosen!r}."
+        f"{as_coordinates([*chosen, listed[0]])}. If they are, pass {as_coordinates(chosen)}."
     ]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax._runtime.remedies import remedy
 from dwjax.data.geo.coordinates import as_numbers
 from dwjax.data.geo.labels import Labels
@@ -28,8 +29,8 @@ def fit_problems(
     problems, notes = [], []
     if not optimum.converged:
         problems.append(
-            "The fit did not converge. Try other starting values with `init`, fix a parameter, "
-            f"or if the kernel is very smooth, {more_noise(space.template)}."
+            f"The fit did not converge. Try other starting values with {option('init')}, fix a "
+            f"parameter, or if the kernel is very smooth, {more_noise(space.template)}."
         )
     for index in np.flatnonzero(optimum.at_bound):
         parameter, high = space.parameters[index], optimum.vector[index] >= search.upper[index]
@@ -122,7 +123,7 @@ def _at_boundary(parameter: Parameter, high: bool, kernel: Kernel) -> str:
     match parameter.role, high:
         case "length", True:
             return "A range far beyond the data suggests a trend, so " + remedy(
-                "raise `trend`.", fit="raise `trend` in the likelihood."
+                f"raise {option('trend')}.", fit=f"raise {option('trend')} in the likelihood."
             )
         case "length", False:
             subject = "that part" if has_part(kernel, Sum) else "the field"

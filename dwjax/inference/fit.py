@@ -12,6 +12,7 @@ from jax import Array
 
 from dwjax._runtime.checks import is_concrete, require_float64, warn
 from dwjax._runtime.compilation import stage
+from dwjax._runtime.flags import option
 from dwjax._runtime.remedies import calling, remedy
 from dwjax._runtime.tracing import (
     array_module,
@@ -335,7 +336,7 @@ def free_space(kernel: Kernel, steps: Spacing = ()) -> ParameterSpace:
     if not space.names:
         raise ValueError(
             f"{kernel!r} has nothing to estimate, because a parameter that is given is fixed. "
-            "Leave out those you want estimated; starting values go in `init`."
+            f"Leave out those you want estimated; starting values go in {option('init')}."
         )
     return space
 

@@ -10,6 +10,7 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
 from dwjax._runtime.checks import warn
+from dwjax._runtime.remedies import remedy
 from dwjax.data.geo.notes import MIXED_UNITS
 from dwjax.inference.adjust.base import Adjustment
 from dwjax.inference.advice import separates_axes
@@ -190,7 +191,8 @@ def make_posterior(
     if poor := [n for n in moving if not (r_hat[n] <= _POOR_R_HAT and ess[n] >= _POOR_ESS)]:
         details = (f"{name} (R-hat {r_hat[name]:.3f}, ESS {ess[name]:.0f})" for name in poor[:5])
         problems.append(
-            f"The chains have not mixed for {', '.join(details)}. Raise num_samples and num_warmup."
+            f"The chains have not mixed for {', '.join(details)}. Raise "
+            + remedy("num_samples and num_warmup.", shell="--samples and --warmup.")
         )
     if (diverging := statistics["diverging"]).any():
         advice = "Give a firmer prior where the data say little."

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dwjax._runtime.checks import warn
+from dwjax._runtime.flags import option
 from dwjax._runtime.memory import require_memory
 from dwjax._runtime.progress import progress_bar, showing_progress
 from dwjax._runtime.threads import one_blas_thread
@@ -47,7 +48,7 @@ def memberships(regions: Any, places: Observations) -> tuple[list | None, "csr_a
     else:
         labels, rows, columns = _labelled(regions, places)
     if not len(columns):
-        raise ValueError(f"`regions` holds none of the {places.place_word}s.")
+        raise ValueError(f"{option('regions')} holds none of the {places.place_word}s.")
     shape = 1 if labels is None else len(labels), int(np.prod(places.shape))
     return labels, csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
 
@@ -68,9 +69,11 @@ def cell_areas(places: Observations) -> np.ndarray:
 
 
 def _mask(given: object, places: Observations) -> np.ndarray:
-    mask = np.nan_to_num(values_at(given, places, "`regions`", absent=False))
+    mask = np.nan_to_num(values_at(given, places, option("regions"), absent=False))
     if not np.isin(mask, (0, 1)).all():
-        raise ValueError("Each mask in `regions` must be True in its region and False elsewhere.")
+        raise ValueError(
+            f"Each mask in {option('regions')} must be True in its region and False elsewhere."
+        )
     return mask == 1
 
 
@@ -83,13 +86,13 @@ def _labelled(given: Any, places: Observations) -> tuple[list, np.ndarray, np.nd
         codes, names = pd.factorize(array.ravel(), sort=True)
         numbers = np.where(codes < 0, np.nan, codes).reshape(array.shape)
         given = given.copy(data=numbers) if hasattr(given, "coords") else numbers
-    values = values_at(given, places, "`regions`").ravel()
+    values = values_at(given, places, option("regions")).ravel()
     columns = np.flatnonzero(~np.isnan(values))
     codes, rows = np.unique(values[columns], return_inverse=True)
     if np.any(np.isinf(codes) | (codes != np.rint(codes))):
         raise ValueError(
-            "`regions` is a mask of True and False, or labels that are whole numbers or text, with "
-            "NaN where a place is in no region. These have fractions."
+            f"{option('regions')} is a mask of True and False, or labels that are whole numbers or "
+            "text, with NaN where a place is in no region. These have fractions."
         )
     whole = codes.astype(np.int64)
     return (whole if names is None else names[whole]).tolist(), rows, columns
@@ -193,7 +196,7 @@ def average_over(
     covered = ~np.isnan(mean.ravel())
     counts, areas = members @ covered, covered * cell_areas(places)
     if not counts.any():
-        raise ValueError("`regions` lies wholly outside the region that was predicted.")
+        raise ValueError(f"{option('regions')} lies wholly outside the region that was predicted.")
     doubts = []
     if left_out := np.count_nonzero(members.sum(axis=0) * ~covered):
         doubts.append(

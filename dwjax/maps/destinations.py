@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 from scipy.linalg import block_diag
 
+from dwjax._runtime.flags import option
 from dwjax.data.cell_coordinates import with_scalar_coordinates
 from dwjax.data.covariates import covariates_at
 from dwjax.data.field import Field
@@ -100,7 +101,7 @@ def make_places(
     at, layout, doubts = as_targets(at, data)
     rows, frame = with_scalar_coordinates(at.coordinates, at.frame, at.labels, data.frame)
     known_frame = _with_time_found(data, frame)
-    rows, in_doubt = in_frame(rows, frame, known_frame, "`at`", layout)
+    rows, in_doubt = in_frame(rows, frame, known_frame, option("at"), layout)
     known, wanted = data.coordinates, region_mask(region, at)
     for column in np.flatnonzero(list(map(is_longitude, known_frame.axes))):
         rows[:, column] = near_longitudes(rows[:, column], known[:, column])
@@ -140,8 +141,9 @@ def as_targets(at: object, data: Field | Points) -> tuple[Field | Points, Layout
         rows = checked_coordinates(at, known_frame.geographic)
         if rows.shape[1] != len(known_frame.axes):
             raise ValueError(
-                f"The data have {len(known_frame.axes)} coordinates and `at` has {rows.shape[1]}. "
-                f"Give a row for each place, with the data's columns: {known_frame.describe()}."
+                f"The data have {len(known_frame.axes)} coordinates and {option('at')} has "
+                f"{rows.shape[1]}. Give a row for each place, with the data's columns: "
+                f"{known_frame.describe()}."
             )
         return (
             as_points(Located(rows, known_frame, np.full(len(rows), np.nan), None, None, [])),
@@ -152,7 +154,7 @@ def as_targets(at: object, data: Field | Points) -> tuple[Field | Points, Layout
     frame = located.frame
     if frame.crs is None and not (frame.in_degrees and (known_frame.crs or known_frame.in_degrees)):
         # The table says nothing else, so it is in the data's system, which the result should carry.
-        rows, doubts = in_frame(located.rows, frame, known_frame, "`at`", "table")
+        rows, doubts = in_frame(located.rows, frame, known_frame, option("at"), "table")
         return (
             as_points(located._replace(rows=rows, frame=known_frame)),
             "table",
@@ -188,12 +190,14 @@ def _out_of_reach(
         reach = np.abs(low + high - least - most)[columns]
         if np.any(reach > np.maximum(high - low, most - least)[columns]):
             has, lacks = (
-                ("`at` has", "the data have") if placed[0] else ("The data have", "`at` has")
+                (f"{option('at')} has", "the data have")
+                if placed[0]
+                else ("The data have", f"{option('at')} has")
             )
             doubts.append(
                 f"{has} a CRS and {lacks} none, so their coordinates were compared as they are, "
                 "and the places to be predicted lie outside the data. If the systems differ, give "
-                "the other its `crs`."
+                f"the other its {option('crs')}."
             )
     if (time := known_frame.column("time")) is not None:
         apart = max(low[time] - most[time], least[time] - high[time])
@@ -340,7 +344,9 @@ def find_destination(
     if at is not None:
         return Elsewhere(data, at, region, trend, trend_at)
     if not data.gridded:
-        raise ValueError("Say where to predict, with `at`: coordinates, Points or a Field.")
+        raise ValueError(
+            f"Say where to predict, with {option('at')}: coordinates, Points or a Field."
+        )
     if trend_at is not None:
         raise ValueError(
             "trend_at gives the covariates at the places in `at`, and there is no `at`. For a "

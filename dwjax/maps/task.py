@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jax.typing import ArrayLike
 
+from dwjax._runtime.flags import option
 from dwjax._runtime.memory import require_memory
 from dwjax.data.errors import weighted_residuals
 from dwjax.data.fields import Fields, by_variable
@@ -36,13 +37,13 @@ def region_mask(region: object, places: Observations) -> np.ndarray:
     masks = [
         np.ones(variable.shape)
         if given is None
-        else values_at(given, variable, "`region`", absent=False)
+        else values_at(given, variable, option("region"), absent=False)
         for given, variable in zip(regions or [region] * len(each), each, strict=True)
     ]
     if not np.isin(masks, (0, 1)).all() or not np.any(masks):
         raise ValueError(
-            "`region` must be True at the cells to predict, of which there must be some, and "
-            "False at the others."
+            f"{option('region')} must be True at the cells to predict, of which there must be "
+            "some, and False at the others."
         )
     return np.reshape(masks, places.mask.shape) == 1
 
@@ -55,7 +56,7 @@ def independent_columns(grid: Grid, trend: Trend, targets: np.ndarray) -> np.nda
     if not (np.isfinite(columns[:, targets]).all() and np.isfinite(leftovers).all()):
         raise ValueError(
             "Covariates are missing or infinite at some cells to be predicted. Fill them in, or "
-            "leave those cells out with `region`."
+            f"leave those cells out with {option('region')}."
         )
     owned = np.any(columns.reshape(len(columns), len(grid.each), grid.size), axis=2).sum(0)
     if any(count >= part.num_observed for count, part in zip(owned, grid.each, strict=True)):
@@ -66,7 +67,8 @@ def independent_columns(grid: Grid, trend: Trend, targets: np.ndarray) -> np.nda
     if np.linalg.norm(leftovers) > _UNDETERMINED:
         raise ValueError(
             "The observed cells do not determine the trend at the cells to be predicted, as when "
-            "a covariate varies only in the gaps. Use a simpler trend, or a smaller `region`."
+            "a covariate varies only in the gaps. Use a simpler trend, or a smaller "
+            f"{option('region')}."
         )
     needed = np.array(grid.mask).ravel()
     needed[targets] = True

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax.data.matching import values_at
 from dwjax.data.observations import Observations
 from dwjax.response.marginals import Marginals
@@ -110,8 +111,8 @@ class Family(abc.ABC):
         """Raise unless these recorded values can have this transform."""
         if self.link and transform != IDENTITY:
             raise ValueError(
-                f"{self!r} has its own {self.link} link, and takes the values as they are. "
-                "Leave `transform` out."
+                f"{self!r} has its own {self.link} link, and takes the values as they are. Leave "
+                f"{option('transform')} out."
             )
 
     def output(self, transform: Transform) -> Transform:

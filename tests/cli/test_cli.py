@@ -149,6 +149,12 @@ def test_priors_and_the_order_of_dates_reach_the_library(inferred):
     assert (options["prior"]["rho", "sigma"].dim, options["prior"]["rho", "sigma"].rho0) == (1, 3)
 
 
+def test_advice_names_flags_and_leaves_the_users_own_words_alone(run):
+    Path("t.csv").write_text("x,y,num_draws,`size`\n0,0,1,2\n1,0,2,3\n0,1,3,4\n1,1,4,6\n")
+    assert "with --variable: 'num_draws', '`size`'." in run("infer t.csv")[2]
+    assert "--spacing km needs latitude" in run("infer data.csv --spacing km")[2]
+
+
 def test_a_geotiff_comes_out_where_it_went_in(run, saved):
     values = saved.fit.likelihood.field.values
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(2, 0, 500000, 0, -2, 5200000)}

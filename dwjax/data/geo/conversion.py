@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax.data.geo.coordinates import metres_in, seconds_in
 from dwjax.data.geo.crs import crs_units_in, horizontal_crs
 from dwjax.data.geo.dates import in_calendar
@@ -153,7 +154,8 @@ def _reproject(
         if source.in_degrees != target.in_degrees and layout != "table":
             raise ValueError(
                 f"Only one of the data and {name} is in longitude and latitude, and the other has "
-                "no CRS to convert them by. Give it one with `crs`, or make both geographic."
+                f"no CRS to convert them by. Give it one with {option('crs')}, or make both "
+                "geographic."
             )
         return []
     columns = target.map_columns

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.flags import option
+from dwjax._runtime.remedies import remedy
 from dwjax.data.geo.axes import Attributes, geographic_role
 from dwjax.data.geo.dates import is_time
 
@@ -48,7 +50,7 @@ def axis_step(dim: str, values: np.ndarray, attrs: Attributes) -> tuple[float, s
     else:
         raise ValueError(
             f"The coordinates of {dim!r} are neither numbers nor times, so they give no spacing. "
-            f"Convert them, or pass `spacing`. {_how_to_select(dim, values)}"
+            f"Convert them, or pass {option('spacing')}. {_how_to_select(dim, values)}"
         )
     if step is None:
         shown = ", ".join(map(str, values[_most_uneven(values)]))
@@ -57,7 +59,7 @@ def axis_step(dim: str, values: np.ndarray, attrs: Attributes) -> tuple[float, s
             f"The coordinates of {dim!r} are not evenly spaced (they include {shown}), and dwjax "
             f"needs a regular grid. {_how_to_select(dim, values)} To keep them all, "
             f"{'' if ordered else 'sort them, '}add absent cells as NaN with `reindex`, or "
-            "interpolate. To treat them as even all the same, pass `spacing`."
+            f"interpolate. To treat them as even all the same, pass {option('spacing')}."
         )
     return step, unit
 
@@ -168,7 +170,10 @@ def unit_of(attrs: Attributes) -> str | None:
 def _how_to_select(dim: str, values: np.ndarray) -> str:
     first = values[0].item() if values.dtype.kind in "iu" else as_text(values[0])
     choice = f"{{{dim!r}: {first if values.dtype.kind == 'f' else repr(first)}}}"
-    return f"To use one of them, pass select={choice} to read, or call `.sel({choice})` in xarray."
+    return "To use one of them, pass " + remedy(
+        f"select={choice} to read, or call `.sel({choice})` in xarray.",
+        shell=f"--select {dim}={first}.",
+    )
 
 
 def _most_uneven(values: np.ndarray) -> slice:

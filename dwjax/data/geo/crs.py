@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
+from dwjax._runtime.flags import option
 from dwjax.data.geo.axes import Attributes, geographic_role, map_axes, map_direction
 from dwjax.data.geo.coordinates import metres_in, unit_of
 
@@ -46,8 +47,8 @@ def as_wkt(crs: object) -> str | None:
         parsed = parse_crs(crs) if isinstance(crs, str) else pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise ValueError(
-            f'`crs` cannot be read ({str(error)[:200]}). Give a code such as "EPSG:32633", WKT or '
-            "a PROJ string."
+            f"{option('crs')} cannot be read ({str(error)[:200]}). Give a code such as "
+            '"EPSG:32633", WKT or a PROJ string.'
         ) from error
     return parsed.to_wkt()
 

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.flags import option
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -124,7 +126,7 @@ def as_times(
             raise ValueError(
                 f"{name!r} is {place(int(np.argmax(failed.all(axis=0))))}. Write coordinates as "
                 "numbers, or as dates such as 2024-01-31, 31/01/2024 or 31 Jan 2024 12:00"
-                f"{', or check `date_order`' if order else ''}."
+                + (f", or check {option('date_order')}." if order else ".")
             )
         listed = " and ".join(map(place, sorted(set(failed.argmax(axis=1)))))
         raise ValueError(f"The dates are not all in one order: see {listed}. Correct them.")
@@ -137,7 +139,7 @@ def as_times(
     for other in others:
         if (differ := first != other).any():
             index = int(np.argmax(differ))
-            choices = " or ".join(f'date_order="{tried}"' for tried in fitting)
+            choices = " or ".join(option("date_order", tried) for tried in fitting)
             raise ValueError(
                 f"{place(index)} could be {first[index]:%d %B %Y} or {other[index]:%d %B %Y}, and "
                 f"no other date settles it. Pass {choices}."

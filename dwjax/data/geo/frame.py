@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax.data.geo.axes import (
     Attributes,
     Role,
@@ -178,8 +179,8 @@ def on_a_map(frame: Frame, crs: str | None, geographic: bool) -> Frame:
         ):
             raise ValueError(
                 f"The CRS, {parse_crs(crs).name}, does not fit the coordinates {frame.describe()}, "
-                f"which are in {'degrees' if in_degrees else declared}. `crs` names the system "
-                "that they are in already."
+                f"which are in {'degrees' if in_degrees else declared}. {option('crs')} names the "
+                "system that they are in already."
             )
         axes[column] = axes[column]._replace(unit=declared if metres_in(declared) and crs else unit)
     return replace(frame, axes=tuple(axes), crs=crs, geographic=geographic)

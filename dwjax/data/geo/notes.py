@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from dwjax._runtime.remedies import remedy
 from dwjax.data.geo.axes import Attributes, geographic_role
 from dwjax.data.geo.coordinates import even_step, metres_in
 from dwjax.data.geo.plane import Plane
@@ -17,7 +18,6 @@ _FAR_FROM_TRUE = 0.01
 # A map gets a note if its axes are more than this many degrees from a right angle on the ground. A
 # lower limit would report a distortion too slight to matter to a kernel.
 _SKEWED = 2.0
-_KILOMETRES = 'pass spacing="km" to Field or read.'
 
 
 def distance_notes(
@@ -67,7 +67,7 @@ def _sphere_note(latitudes: np.ndarray, unit: str) -> str:
         return (
             "Distances are in degrees, and cells are not square on the ground: a degree of "
             f"longitude is {widths.min():.3f} to {widths.max():.3f} of a degree of latitude here. "
-            f"For kilometres, {_KILOMETRES}"
+            f"For kilometres, {_ask_for_kilometres()}"
         )
     centre = central_latitude(latitudes)
     widths = widths / np.cos(np.radians(centre))
@@ -96,10 +96,14 @@ def _map_notes(plane: Plane, steps: Mapping[str, Step]) -> Iterator[str]:
     elif max(1 - least, most - 1) > _FAR_FROM_TRUE:
         yield (
             f"Distances are in the map's own units ({unit}), and on the ground {spread} For "
-            f"kilometres on the ground, {_KILOMETRES}"
+            f"kilometres on the ground, {_ask_for_kilometres()}"
         )
     if (skew := np.nanmax(ground.skew)) > _SKEWED:
         yield (
             f"On the ground the map's axes are up to {skew:.0f}° from a right angle, so a field "
             "that is isotropic there is not so on this grid. Use Anisotropic, or reproject."
         )
+
+
+def _ask_for_kilometres() -> str:
+    return remedy('pass spacing="km" to Field or read.', shell="pass --spacing km.")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.flags import option
 from dwjax.data.geo.axes import geographic_role, map_direction
 from dwjax.data.geo.coordinates import KM_PER_DEGREE, as_numbers, axis_step, axis_values, metres_in
 from dwjax.data.geo.plane import find_plane
@@ -95,9 +96,10 @@ def _kilometre_steps(array: "xr.DataArray", crs: str | None) -> list[Step]:
     ]
     if not set(km_per_unit) & set(steps) or not set(angular) <= set(km_per_unit):
         raise ValueError(
-            'spacing="km" needs latitude and longitude coordinates, a CRS, or coordinates whose '
-            f'"units" are a length, and the axes here are {array.dims}. Give the spacing as '
-            "numbers, or the CRS: an ESRI grid takes it from a .prj file of the same name."
+            f"{option('spacing', 'km')} needs latitude and longitude coordinates, a CRS, or "
+            f'coordinates whose "units" are a length, and the axes here are {array.dims}. Give the '
+            "spacing as numbers, or the CRS: an ESRI grid takes it from a .prj file of the same "
+            "name."
         )
     return [
         (step * km_per_unit[dim], "km") if dim in km_per_unit else (step, unit)
@@ -117,7 +119,7 @@ def _on_a_sphere(array: "xr.DataArray") -> dict[str, float]:
         return {}
     latitudes = array[roles["latitude"]].values
     if np.abs(latitudes).max() > 90.001:
-        raise ValueError('spacing="km" needs latitudes in degrees, from -90 to 90.')
+        raise ValueError(f"{option('spacing', 'km')} needs latitudes in degrees, from -90 to 90.")
     scales = {roles["latitude"]: KM_PER_DEGREE}
     if "longitude" in roles:
         scales[roles["longitude"]] = KM_PER_DEGREE * np.cos(np.radians(central_latitude(latitudes)))
@@ -137,7 +139,7 @@ def _on_the_ellipsoid(array: "xr.DataArray", crs: str) -> dict[str, float]:
     scales = plane.ground().central_km
     if not (scales > 0).all():
         raise ValueError(
-            'spacing="km" needs the centre of the grid to be on the globe, and its CRS puts it '
-            "off. Check the CRS, or give the spacing as numbers."
+            f"{option('spacing', 'km')} needs the centre of the grid to be on the globe, and its "
+            "CRS puts it off. Check the CRS, or give the spacing as numbers."
         )
     return dict(zip(plane.dims, scales.tolist(), strict=True))

@@ -12,6 +12,7 @@ from scipy.special import ndtri, stdtrit
 
 from dwjax._runtime.checks import is_concrete
 from dwjax._runtime.compilation import stage
+from dwjax._runtime.flags import option
 from dwjax._runtime.types import AnyArray, PyTree, Shape, Vector
 from dwjax.inference.adjust.probing import (
     ERROR_OF_1000_SIMULATIONS,
@@ -111,7 +112,7 @@ class Meter(NamedTuple):
             if estimate.error > 2 * error:
                 problems.append(
                     f"After {estimate.draws} probes J is still uncertain by {estimate.error:.0%}, "
-                    "and so are the intervals. If the range is long, raise `trend` or "
+                    f"and so are the intervals. If the range is long, raise {option('trend')} or "
                     f"{more_noise(self.space.template)}."
                 )
         else:

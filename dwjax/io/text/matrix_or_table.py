@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from dwjax._runtime.flags import option
-from dwjax._runtime.remedies import remedy
+from dwjax.data.tables import as_coordinates
 from dwjax.io.text.long_table import coordinate_columns, is_lattice, read_long_table
 from dwjax.io.text.matrix import is_serial, no_coordinates, read_matrix
 from dwjax.io.text.sheet import Sheet, as_sheet
@@ -46,11 +46,10 @@ def read_table(
     may_list_points = height > _TALL * width and (width <= _NARROW or repetitive)
     if may_list_points or not is_serial(names[1:]):
         likely = names[1::-1] if width > 2 else names[:1]
-        example = remedy(f"coordinates={likely!r}", shell=f"--coordinates {','.join(likely)}")
         listed = ", ".join(map(repr, names[:8])) + ", ..." * (width > 8)
         raise ValueError(
             f"The columns ({listed}) could be those of a matrix or of a long table. For a long "
-            f"table, name the columns that place each row, as in {example}. "
+            f"table, name the columns that place each row, as in {as_coordinates(likely)}. "
             f"For a matrix, pass {no_coordinates()}."
         )
     return read_matrix(sheet, header, variable, declared=False)

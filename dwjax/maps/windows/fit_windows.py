@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dwjax._runtime.checks import require_float64, warn
+from dwjax._runtime.flags import option
 from dwjax._runtime.keys import KeyLike, as_key
 from dwjax._runtime.tracing import require_concrete
 from dwjax.data.field import Field
@@ -36,7 +37,7 @@ _CELLS_PER_PARAMETER = 10
 _ADVICE = {
     Status.AT_BOUND: (
         "have a parameter at a bound of the search, which the data there do not determine. It has "
-        "no sd. Use a larger `size` or a higher `trend`, or fix that parameter."
+        "no sd. Use a larger {size} or a higher {trend}, or fix that parameter."
     ),
     Status.FAILED: (
         "could not be fitted, and are missing. Fix a parameter, or if the kernel is very smooth, "
@@ -148,8 +149,8 @@ def _fewest_cells(
     needed = len(trend_columns(grid, trend)) + _CELLS_PER_PARAMETER * len(space.names)
     if (cells := math.prod(layout.size)) < needed:
         raise ValueError(
-            f"A window has {cells} cells, and this kernel and trend need at least {needed}. "
-            "Give a larger `size`."
+            f"A window has {cells} cells, and this kernel and trend need at least {needed}. Give a "
+            f"larger {option('size')}."
         )
     return max(needed, math.ceil(_LEAST_SHARE * cells))
 
@@ -157,11 +158,12 @@ def _fewest_cells(
 def _doubts(status: np.ndarray, fewest_cells: int) -> Iterator[str]:
     for kind, advice in _ADVICE.items():
         if count := np.count_nonzero(status == kind):
+            advice = advice.format(size=option("size"), trend=option("trend"))
             yield f"{count:,} of {len(status):,} windows (status {kind.value}) {advice}"
     if np.all(status >= Status.CONSTANT):
         yield (
             f"No window has {fewest_cells} observed cells whose values vary, so the maps are "
-            "empty. Try another `size`."
+            f"empty. Try another {option('size')}."
         )
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dwjax._runtime.checks import require_count
+from dwjax._runtime.flags import option
 from dwjax._runtime.types import Shape
 from dwjax.data.field import Field
 from dwjax.data.geo.axes import geographic_role
@@ -40,7 +41,7 @@ class WindowLayout(NamedTuple):
         if np.greater(sizes, grid.shape).any():
             raise ValueError(
                 f"Windows of {sizes} cells do not fit in a grid of shape {grid.shape}. Give a "
-                "smaller `size`, as one number or one for each axis."
+                f"smaller {option('size')}, as one number or one for each axis."
             )
         steps = _per_axis("step", [n // 2 for n in sizes] if step is None else step, grid.ndim)
         return cls(sizes, steps, tuple((np.subtract(grid.shape, sizes) // steps + 1).tolist()))
