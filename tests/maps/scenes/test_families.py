@@ -21,9 +21,11 @@ def scene(values):
     return xr.DataArray(values, dims=("y", "x"))
 
 
-def smooth(shape):
+def rough(shape):
     """A field of unit variance, and the gaps that clouds leave in a fifth of it."""
-    field, cover = gaussian_filter(np.random.default_rng(0).normal(size=(2, *shape)), (0, 2, 2))
+    noise = np.random.default_rng(0).normal(size=(2, *shape))
+    field, cover = gaussian_filter(noise, (0, 2, 2))
+    field += 0.05 * noise[0]
     return field / field.std(), cover < np.quantile(cover, 0.2)
 
 
@@ -32,7 +34,7 @@ def smooth(shape):
 def test_a_desert_stays_dry(real, request):
     if not real:
         request.getfixturevalue("fills")
-    field, gaps = smooth((24, 129))
+    field, gaps = rough((24, 129))
     rain = np.where(gaps, np.nan, np.maximum(field, 0) * (np.arange(129) >= 80))
     maps = dw.fill_scene(scene(rain), tile=64, thresholds=[0], num_draws=5).compute()
     desert = gaps & (np.arange(129) < 50)
@@ -52,7 +54,7 @@ def test_the_coarse_pass_keeps_its_moments_beside_a_pile(bounds, side):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rain", "presence", "counts"])
 def test_one_tile_gives_what_fill_gives(kind):
-    field, gaps = smooth((24, 28))
+    field, gaps = rough((24, 28))
     counts = np.random.default_rng(1).poisson(5 * np.exp(field))
     values = {"rain": np.maximum(field - 0.5, 0), "presence": field > 0, "counts": counts}[kind]
     array = scene(np.where(gaps, np.nan, values))
@@ -70,7 +72,7 @@ def test_one_tile_gives_what_fill_gives(kind):
 @pytest.mark.parametrize("flags", [[], ["--tile", "32"]])
 def test_values_only_gives_expected_counts(flags, tmp_path, monkeypatch):
     monkeypatch.setattr(cli, "configure_jax", lambda: None)
-    field, gaps = smooth((24, 60))
+    field, gaps = rough((24, 60))
     counts = np.random.default_rng(1).binomial(40, expit(field - 1))
     write_raster(tmp_path / "in.tif", np.where(gaps, -1, counts)[None].astype("i2"), nodata=-1)
     line = ["fill", str(tmp_path / "in.tif"), "--out", str(tmp_path / "out.tif"), "--values-only"]
