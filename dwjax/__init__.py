@@ -8,6 +8,7 @@ from dwjax.data.grid import Grid
 from dwjax.data.points import Points
 from dwjax.inference.adjust.adjust import adjust
 from dwjax.inference.adjust.base import Adjustment
+from dwjax.inference.adjust.stack import stack_adjustments
 from dwjax.inference.calibrate import calibrate
 from dwjax.inference.calibration import Calibration
 from dwjax.inference.checks.residuals import GoodnessOfFit, goodness_of_fit, residual_spectrum
@@ -45,6 +46,7 @@ from dwjax.maps.windows.fit_windows import fit_windows
 from dwjax.response.censored import Censored
 from dwjax.response.counts import Binomial, Poisson
 from dwjax.spatial.dense import Gaussian
+from dwjax.spatial.krige import krige
 from dwjax.spatial.vecchia.likelihood import Vecchia
 from dwjax.whittle.likelihood import DebiasedWhittle, Whittle
 from dwjax.whittle.periodogram import expected_periodogram, periodogram
@@ -98,6 +100,7 @@ __all__ = [
     "fit_windows",
     "goodness_of_fit",
     "infer",
+    "krige",
     "latent_field",
     "load",
     "parameter",
@@ -110,4 +113,5 @@ __all__ = [
     "sample",
     "sample_model",
     "simulate",
+    "stack_adjustments",
 ]

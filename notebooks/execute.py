@@ -48,7 +48,7 @@ def main() -> None:
 def needs_download(path: Path) -> bool:
     text = path.read_text(encoding="utf-8")
     names = ("sst", "par", "jason3", "jura", "landsat", "rongelap")
-    return any(f"datasets.{name}(" in text for name in names)
+    return "pooch.retrieve(" in text or any(f"datasets.{name}(" in text for name in names)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dwjax._runtime.checks import is_concrete, require_count, warn
+from dwjax._runtime.tracing import array_module
 from dwjax.data.covariates import resolve_trend
 from dwjax.data.encoding import fill_value_warnings
 from dwjax.data.errors import checked_errors
@@ -35,6 +36,8 @@ _MOST_COLUMNS = 4
 
 class Points(Observations):
     """Values at scattered places: stations, floats, or a satellite's track.
+
+    The coordinates and the values may be traced, for `krige`.
 
     Args:
         coordinates: An array of shape `(n, d)`, or `(n,)` for one axis. On a map x comes before y,
@@ -80,12 +83,13 @@ class Points(Observations):
                 f"There are {len(self.coordinates):,} points, and the values have shape "
                 f"{self.values.shape}. Give a row of coordinates and one value for each point."
             )
-        if np.isinf(self.values).any():
+        is_known = is_concrete(self.values)
+        if is_known and np.isinf(self.values).any():
             raise ValueError(
                 f"The value at index {np.isinf(self.values).argmax()} is infinite. Set it to NaN "
                 "to treat it as missing."
             )
-        warn(fill_value_warnings(self.values) if labels is None else ())
+        warn(fill_value_warnings(self.values) if is_known and labels is None else ())
         self.labels = None
         if labels is not None or any(axis.name or axis.unit for axis in frame.axes):
             dims = tuple(axis.name or f"lag_{i}" for i, axis in enumerate(frame.lag_axes))
@@ -101,7 +105,7 @@ class Points(Observations):
     @property
     def mask(self) -> np.ndarray:
         """True where a point has a value."""
-        return ~np.isnan(self.values)
+        return ~array_module(self.values).isnan(self.values)
 
     @property
     def index_grid(self) -> Grid:
@@ -112,19 +116,20 @@ class Points(Observations):
         return len(self.frame.lag_axes)
 
     def sites(self, others: np.ndarray | None = None) -> Sites:
-        rows = self.coordinates if others is None else np.concatenate([self.coordinates, others])
-        rows = np.ascontiguousarray(rows[:, self.frame.lag_order])
+        xp = array_module(self.coordinates, others)
+        rows = self.coordinates if others is None else xp.concatenate([self.coordinates, others])
+        rows = xp.column_stack([rows[:, column] for column in self.frame.lag_order])
         if self.geographic:
-            (longitude, latitude), further = np.radians(rows[:, :2].T), rows[:, 2:]
-            cos_latitude = np.cos(latitude)
+            (longitude, latitude), further = xp.radians(rows[:, :2].T), rows[:, 2:]
+            cos_latitude = xp.cos(latitude)
             unit_vectors = [
-                cos_latitude * np.cos(longitude),
-                cos_latitude * np.sin(longitude),
-                np.sin(latitude),
+                cos_latitude * xp.cos(longitude),
+                cos_latitude * xp.sin(longitude),
+                xp.sin(latitude),
             ]
-            rows = np.column_stack([EARTH_RADIUS * np.transpose(unit_vectors), further])
+            rows = xp.column_stack([EARTH_RADIUS * xp.column_stack(unit_vectors), further])
         # An origin among the points keeps the lags accurate where the coordinates are large.
-        return Sites(rows - rows[: len(self.coordinates)].min(0), self.geographic)
+        return Sites(rows - rows[: len(self.coordinates)].min(0)[None], self.geographic)
 
     def with_values(self, values: ArrayLike) -> "Points":
         """Other values at the same places, with the same errors."""
@@ -223,6 +228,8 @@ def checked_coordinates(coordinates: object, geographic: bool) -> np.ndarray:
             f"Coordinates have a row for each point, with {fewest} to {_MOST_COLUMNS} columns, and "
             f"these have shape {rows.shape}. They may need transposing."
         )
+    if not is_concrete(rows):
+        return rows
     if not np.isfinite(rows).all():
         raise ValueError(
             f"The point at index {np.isfinite(rows).all(1).argmin()} has no place. Leave it out."
@@ -249,6 +256,8 @@ def _with_frame(coordinates: object, geographic: bool, crs: str | None) -> tuple
 
 def _real_copy(data: object, what: str) -> np.ndarray:
     """A read-only copy as floats, with NaN where it was masked. `what` names it in a message."""
+    if not is_concrete(data):
+        return array_module(data).asarray(data, float)
     array: np.ma.MaskedArray = np.ma.asarray(data)
     if array.dtype.kind not in "fiub":
         raise TypeError(

@@ -83,13 +83,13 @@ class Fit(eqx.Module):
         return self.likelihood.field if self.original is None else self.original
 
     @property
-    def params(self) -> dict[str, float]:
-        """The estimates, in the data's units."""
+    def params(self) -> dict[str, Any]:
+        """The estimates, in the data's units. An array of parameters is one item."""
         if self._is_one:
             named = self.space.constrain(np.asarray(self.vector))
-            return {name: float(value) for name, value in named.items()}
+            return self.space.gathered({name: float(value) for name, value in named.items()})
         # JAX would sort a plain dict by its keys, out of step with the rows of the matrices.
-        return OrderedDict(self.space.constrain(self.vector))  # type: ignore[arg-type]
+        return OrderedDict(self.space.gathered(self.space.constrain(self.vector)))
 
     @property
     def at_boundary(self) -> Any:

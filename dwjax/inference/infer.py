@@ -16,7 +16,7 @@ from dwjax._runtime.tracing import require_concrete
 from dwjax.data.errors import WASTEFUL_LOSS, pooling_loss
 from dwjax.data.kinds import Data, as_data
 from dwjax.data.trend import TrendLike
-from dwjax.inference.adjust.adjust import adjust, check_adjust_options, likely_function
+from dwjax.inference.adjust.adjust import adjust, check_adjust_options, likely_function, method_for
 from dwjax.inference.adjust.base import Adjustment
 from dwjax.inference.adjust.simulated import Simulator
 from dwjax.inference.chain_setup import ChainOptions, chain_options
@@ -201,7 +201,7 @@ class Pipeline:
         probed = adjustment in ("auto", "robust", "C1") and not self._simulations(adjustment)
         if probed and self.simulator is None:
             _compile_probes(likelihood, space, key)
-        function = likely_function(adjustment, size)
+        function = likely_function(adjustment and method_for(adjustment, space), size)
         if function is not None and (self.interpolate or adjustment in ("auto", "robust")):
             given = check_priors(self.prior, space, len(scales.steps))
             priors, _ = with_defaults(given, space, scales, dict.fromkeys(space.names, 0.0))

@@ -55,6 +55,8 @@ def plan_search(likelihood: Likelihood, space: ParameterSpace) -> Search:
     for parameter in space.parameters:
         row: AnyArray = _start_and_bounds_without_data(parameter)
         if (values := start_and_bounds(parameter)) is not None:
+            if parameter.lower < 0 and parameter.role in ("amplitude", "variance", "length"):
+                values = (values[0], -values[2], values[2])  # it may change its sign
             allowed = (parameter.lower < values[1]) & (values[2] < parameter.upper)
             with np.errstate(invalid="ignore", divide="ignore"):
                 row = select(allowed, parameter.unconstrain(xp.array(values)), row)

@@ -24,7 +24,8 @@ def posterior_kernels(posterior: Posterior, key: Array, is_dear: bool = False) -
     """
     assert posterior.fit is not None
     space = posterior.fit.space
-    draws = np.stack([np.ravel(posterior.draws[name]) for name in space.names], axis=1)
+    entries = space.entries(posterior.draws)
+    draws = np.stack([np.ravel(entries[name]) for name in space.names], axis=1)
     if posterior.family is not None:
         vectors = np.asarray(space.vector_of(dict(zip(space.names, draws.T, strict=True))))
         few = sigma_points(space, vectors) if is_dear else stratified(space, vectors, MOST_KERNELS)

@@ -1,5 +1,6 @@
 """Measure the sampling covariance of the estimate, and adjust the likelihood to match it."""
 
+from dataclasses import replace
 from typing import TypedDict
 
 import equinox as eqx
@@ -26,6 +27,7 @@ from dwjax.inference.adjust.refits import Refits, refit_directly, refit_on_share
 from dwjax.inference.adjust.score_covariance import ROUGH_ERROR, Meter, require_finite
 from dwjax.inference.adjust.simulated import Simulator, adjustable, field_source
 from dwjax.inference.fit import Fit, require_traceable
+from dwjax.kernels.space import ParameterSpace
 from dwjax.spatial.matrices import (
     MatrixEstimate,
     inverse,
@@ -37,6 +39,9 @@ from dwjax.whittle.terms import SpectralTerms
 
 _DEFAULT_REFITS = 500  # for C2; they give G⁻¹ to about 6%
 _DEFAULT_SCORES = 1000  # from a user's simulator; they give J to 4.5%, as the probes do
+# With an array among more parameters than this, "auto" is C1. The profiles take time in proportion
+# to their number, and miss how two vague entries interact, as neighbours in an array do.
+_MOST_PROFILED = 6
 
 
 class _Shared(TypedDict):
@@ -73,6 +78,7 @@ def adjust(
         method: "C1" and "C2" are the paper's, which hold G at its value at the estimate. "auto"
             lets G vary with θ, which small grids and long ranges need. "robust" is "auto" with J
             from the data, and never less than the model's, for uneven or heavy-tailed fields.
+            For more than six parameters that include an array, both give way to C1, with a note.
         key: A JAX key or an integer.
         num_simulations: The paper's M. Without it J comes from trace probes, to the accuracy of
             1000 simulations, and C2 makes 500 refits.
@@ -100,7 +106,10 @@ def adjust(
     count = num_simulations or (None if simulator is None or method == "C2" else _DEFAULT_SCORES)
     meter = Meter(likelihood, fit.space, key, count, simulator, method == "robust")
     with showing_progress(progress):
-        adjustment = METHODS[method](fit, meter, interpolate)
+        chosen = method_for(method, fit.space)
+        adjustment = METHODS[chosen](fit, meter, interpolate)
+    if chosen != method:
+        adjustment = _in_place_of(method, adjustment)
     warn(adjustment.warnings)
     return adjustment
 
@@ -115,6 +124,30 @@ def check_adjust_options(
         require_count("num_simulations", num_simulations, minimum=10)
     if simulator is not None and not callable(simulator):
         raise TypeError(f"simulator must be a function of (key, kernel), not {simulator!r}.")
+
+
+def method_for(method: str, space: ParameterSpace) -> str:
+    """The method that is used when this one is asked for: C1, if profiles would not serve."""
+    has_array = any(parameter.shape for parameter in space.parameters)
+    too_many = has_array and len(space.names) > _MOST_PROFILED
+    return "C1" if too_many and METHODS.get(method) is _quasi else method
+
+
+def _in_place_of(method: str, adjustment: Adjustment) -> Adjustment:
+    """C1, with a note of why it was used, and a warning where it cannot do that method's job."""
+    fit = adjustment.fit
+    note = (
+        f'The adjustment is C1{" with the robust J" * (method == "robust")}, because "{method}" '
+        f"follows a profile for each parameter, and with {len(fit.vector)} that is slow and "
+        "unreliable. C1 holds G at the estimate, so it is rougher for entries that the data say "
+        "little about."
+    )
+    doubts = (
+        f"C1 is unreliable for an estimate on a boundary, as for {', '.join(fit.at_boundary)}. Use "
+        "a shorter array, or a smooth function of entries that have no bounds.",
+    ) * bool(fit.at_boundary)
+    fit = replace(fit, notes=(*fit.notes, note))
+    return replace(adjustment, fit=fit, warnings=adjustment.warnings + doubts)
 
 
 def likely_function(method: str | None, size: int) -> LogLikelihood | None:

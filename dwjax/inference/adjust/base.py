@@ -17,7 +17,7 @@ from dwjax._runtime.types import AnyArray, PyTree, Scalar, Vector
 from dwjax.inference.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.parameters import value_at
-from dwjax.kernels.space import ParameterSpace
+from dwjax.kernels.space import Coordinates, ParameterSpace
 from dwjax.spatial.likelihood import Terms
 
 # Log likelihoods as functions of the unconstrained vector, which is what a sampler takes.
@@ -75,6 +75,16 @@ class ExactLikelihood(LogLikelihood):
 def evaluate(vector: Vector, function: LogLikelihood) -> Array:
     """`function(vector)`, compiled."""
     return function(vector)
+
+
+@stage(calls=256)
+def evaluate_each(
+    coordinates: Coordinates, functions: LogLikelihood, entries: dict[str, AnyArray]
+) -> Array:
+    """Each field's function at its own named values. Every array has a first axis over them."""
+    return eqx.filter_vmap(lambda scale, function, named: function(scale.vector_of(named)))(
+        coordinates, functions, entries
+    )
 
 
 @stage()
@@ -166,8 +176,14 @@ class Adjustment(eqx.Module):
         return {name: plain(ratios[..., i]) for i, name in enumerate(self.fit.space.names)}
 
     def log_prob(self, params: Mapping[str, Scalar]) -> Array:
-        """The adjusted log likelihood at named values, in the data's units. It holds no prior."""
+        """The adjusted log likelihood at named values, in the data's units. It holds no prior.
+
+        A batch from `vmap` gives a value for each field, as `stack_adjustments` does.
+        """
         require_float64()
+        if self.fit.vector.ndim == 2:
+            space, count = self.fit.space, len(self.fit.vector)
+            return evaluate_each(space, self.function(), space.for_each(params, count))
         self.fit.require_one("log_prob")
         return evaluate(self.fit.space.unconstrain(params), self.function())
 
@@ -189,8 +205,7 @@ class Adjustment(eqx.Module):
 
     def moved(self, kernel: Kernel, vector: Vector) -> Kernel:
         """A kernel of the fitted form, with its free parameters at this vector."""
-        values = list(self.fit.space.constrain(vector).values())
-        return eqx.tree_at(lambda kernel: list(self.params_of(kernel).values()), kernel, values)
+        return self.fit.space.moved(kernel, vector)
 
     def describe(self) -> str:
         """The method, what it was measured from, and how accurately."""

@@ -20,6 +20,7 @@ from dwjax.inference.adjust.base import (
 )
 from dwjax.inference.adjust.interpolant import GuardedInterpolant, Interpolant, interpolate_fit
 from dwjax.inference.adjust.quasi.tabulation import profiled_likelihood
+from dwjax.inference.adjust.snapshots import snapshot_likelihood, takes_snapshots
 from dwjax.inference.fit import Fit
 from dwjax.kernels.base import Kernel
 from dwjax.spatial.likelihood import Terms
@@ -83,11 +84,15 @@ class LinearAdjustment(Adjustment):
         return terms.value(self.moved(kernel, self._warped(self._exact).warp(vector)))
 
     def draw(self, sampler: Sampler, interpolate: bool | None) -> Sampled:
-        """Sample on a polynomial; if that is inaccurate at the draws, on tables; then on ℓ."""
+        """Sample on a polynomial; if that is inaccurate at the draws, on tables; then on ℓ.
+
+        For an array of parameters, snapshots take the place of the tables.
+        """
         self.fit.require_one("sample")
         if self.may_interpolate if interpolate is None else interpolate:
             first = self.interpolant if self.interpolant else interpolate_fit(self.fit)
-            if sampled := self._on_polynomials(sampler, first) or self._on_tables(sampler):
+            others = self._on_snapshots if takes_snapshots(self.fit) else self._on_tables
+            if sampled := self._on_polynomials(sampler, first) or others(sampler):
                 return sampled
         return Sampled(self._run(sampler, self._exact)[0])
 
@@ -107,9 +112,24 @@ class LinearAdjustment(Adjustment):
     def _on_tables(self, sampler: Sampler) -> Sampled | None:
         tables = profiled_likelihood(self.fit)
         chains, visited = self._run(sampler, tables)
+        return self._if_good_enough(chains, self._error_of(tables, visited))
+
+    def _on_snapshots(self, sampler: Sampler) -> Sampled | None:
+        """If the draws go where the first snapshots do not reach, take more around them."""
+        visited = None
+        for _ in range(2):
+            snapshots = snapshot_likelihood(self.fit, visited)
+            chains, visited = self._run(sampler, snapshots)
+            if (error := self._error_of(snapshots, visited)) <= _TABLE_TOLERANCE:
+                break
+        return self._if_good_enough(chains, error)
+
+    def _error_of(self, stand_in: LogLikelihood, visited: np.ndarray) -> float:
         checked = visited[np.linspace(0, len(visited) - 1, _CHECKED_DRAWS).astype(int)]
-        errors = self._exact.at(checked) - tables.at(checked)
-        error = float(np.nan_to_num(np.ptp(errors) / 2, nan=np.inf, posinf=np.inf))
+        errors = self._exact.at(checked) - stand_in.at(checked)
+        return float(np.nan_to_num(np.ptp(errors) / 2, nan=np.inf, posinf=np.inf))
+
+    def _if_good_enough(self, chains: Chains, error: float) -> Sampled | None:
         if error <= _TABLE_TOLERANCE:
             return Sampled(chains, error)
         if self._exact.data_bytes <= _QUICK_EXACT_BYTES:

@@ -21,6 +21,7 @@ from dwjax.data.points import Points
 from dwjax.inference.chain_setup import Density, chain_options
 from dwjax.inference.chains import run_chains
 from dwjax.inference.numpyro.latent_field import ERROR_SUFFIX, embedding_problems
+from dwjax.inference.numpyro.sampled_mean import packed, unpacked
 from dwjax.inference.posterior import Posterior, make_posterior
 from dwjax.inference.priors import describe
 
@@ -66,7 +67,7 @@ class _ModelDensity(Density):
 
     def _arguments(self, position: Array) -> tuple:
         leaves, tree = self.structure
-        args, kwargs = eqx.combine(self.arrays, tree.unflatten(map(_thawed, leaves)))
+        args, kwargs = unpacked(eqx.combine(self.arrays, tree.unflatten(map(_thawed, leaves))))
         return self.model, args, kwargs, ravel_pytree(self.example)[1](position)
 
 
@@ -111,7 +112,9 @@ def sample_model(
             "sample_model needs at least one latent site, and all must be continuous. For discrete "
             "ones use NumPyro's own MCMC."
         )
-    frozen = jax.tree.map(_frozen, (args, kwargs), is_leaf=lambda node: isinstance(node, Points))
+    frozen = jax.tree.map(
+        _frozen, packed((args, kwargs)), is_leaf=lambda node: isinstance(node, Points)
+    )
     arrays, others = eqx.partition(frozen, eqx.is_array_like)
     arrays, integers = eqx.partition(arrays, lambda leaf: not isinstance(leaf, int))
     leaves, tree = jax.tree.flatten(eqx.combine(others, integers))

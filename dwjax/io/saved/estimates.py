@@ -86,7 +86,7 @@ _QUASI_TABLES = {
 def fit_group(fit: Fit) -> "Dataset":
     """The kernel, the estimate and how the search for it went."""
     arrays = {
-        "estimate": (_VECTOR, list(fit.params.values())),
+        "estimate": (_VECTOR, list(fit.space.constrain(fit.vector).values())),
         "unconstrained_estimate": (_VECTOR, fit.vector),
         "information": (_MATRIX, fit.information),
         "search_start": (_VECTOR, fit.search.start),

@@ -84,7 +84,7 @@ def kernel_from(record: dict[str, Any]) -> Kernel:
 def _number(value: Any) -> float | list | None:
     if isinstance(value, tuple):
         return list(map(_number, value))
-    return None if value is None else float(value)
+    return None if value is None else np.asarray(value, float).tolist()
 
 
 # The likelihood in a saved posterior: which one, and its options.

@@ -5,10 +5,13 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from scipy.special import logsumexp
 
 import dwjax as dw
+from dwjax.inference.numpyro import sampled_mean
 from tests import cases, dense
 
 GRID = cases.grid()
@@ -136,3 +139,21 @@ def test_without_an_adjustment_a_traced_mean_under_a_mask_gets_a_warning():
     jax.eval_shape(lambda: log_prob(0.0))
     with pytest.warns(dw.DwjaxWarning, match="far too sure of a mean"):
         jax.eval_shape(log_prob, 0.0)
+
+
+@pytest.mark.slow
+def test_sample_model_builds_the_factor_once_for_an_adjustment_that_is_an_argument(monkeypatch):
+    def model(values, adjustment):
+        beta = numpyro.sample("beta", dist.Normal(0, 10).expand([2]).to_event(1))
+        rho, sigma = (numpyro.sample(name, prior) for name, prior in cases.prior().items())
+        kernel, mean = dw.Exponential(rho, sigma), beta[0] + beta[1] * COVARIATE
+        field = dw.WhittleField(kernel, GRID, adjustment=adjustment, mean=mean)
+        numpyro.sample("z", field, obs=values)
+
+    builds, build = [], sampled_mean._build
+    monkeypatch.setattr(sampled_mean, "_build", lambda *given: builds.append(1) or build(*given))
+    posterior = dw.sample_model(model, *first_guess(), num_chains=2, num_warmup=300)
+    assert len(builds) == 1
+    centre, covariance = exact_posterior(first_guess()[0])
+    errors = (posterior.draws["beta"].mean((0, 1)) - centre) / np.sqrt(np.diag(covariance))
+    assert np.abs(errors).max() < 0.1 + 4 / np.sqrt(min(posterior.ess.values()))
