@@ -58,6 +58,21 @@ def clustered(count: int, side: float) -> dw.Points:
     return dw.Points(side * places, np.zeros(count))
 
 
+def cloudy_stack(count: int, size: int) -> dw.Grid:
+    """Replicates along the first axis, each with from 10% to 40% under clouds of its own."""
+    shares = enumerate(np.linspace(0.1, 0.4, count))
+    masks = np.stack([clouds((size, size), share, seed) for seed, share in shares])
+    return dw.Grid(masks.shape, mask=masks)
+
+
+def of_replicates(count: int, size: int) -> Study:
+    """An exponential kernel for them all. Each has an unknown mean of its own."""
+    title = f"exponential, {count} replicates of {size}², each under its own clouds"
+    options = {"replicates": 0, "num_samples": 500, "num_warmup": 150}
+    study = defaults(title, dw.Exponential, lambda: cloudy_stack(count, size), **options)
+    return study._replace(num_replicates=200)
+
+
 def heavy_tailed(grid: dw.Grid) -> Callable[[jax.Array, dw.Kernel], jax.Array]:
     """A moving average of Student t noise (6 degrees of freedom), with the kernel's covariance."""
     padded = tuple(3 * size for size in grid.shape)
@@ -313,6 +328,8 @@ STUDIES = {
         lambda: dw.Matern(nu=2.5) + dw.Nugget(1e-6),
         lambda: clustered(1000, 20.0),
     ),
+    "replicates-30-of-24": of_replicates(30, 24),
+    "replicates-5-of-128": of_replicates(5, 128),
 }
 
 

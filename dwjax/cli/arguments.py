@@ -136,6 +136,12 @@ def _add_transform(add: Callable[..., object], default: str) -> None:
 
 def _add_model(add: Callable[..., object]) -> None:
     _add_kernel_and_trend(add)
+    add(
+        "--replicates",
+        type=lambda text: int(text) if text.removeprefix("-").isdecimal() else text,
+        metavar="AXIS",
+        help="the name or number of an axis along which the fields are independent",
+    )
     _add_transform(add, "none")
     add(
         "--prior",

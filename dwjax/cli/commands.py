@@ -24,7 +24,8 @@ from dwjax.cli.outputs import (
 )
 from dwjax.cli.reading import read_data, read_places, read_region, read_regions, read_trend
 from dwjax.cli.scenes import USUAL_DRAWS, fill_in_tiles, fill_values_whole, goes_in_tiles
-from dwjax.data.kinds import Data
+from dwjax.data.kinds import Data, as_replicates
+from dwjax.data.replicates import Replicates
 from dwjax.data.trend import TrendLike, trend_columns
 from dwjax.inference.infer import infer as infer_posterior
 from dwjax.inference.posterior import Posterior
@@ -44,7 +45,7 @@ PREWHITEN: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
 def infer(arguments: Namespace, console: Console) -> str:
     """Find the posterior of a kernel's parameters from a data file."""
     check_outputs(arguments, is_map=False)
-    field = read_data(arguments)
+    field = as_replicates(read_data(arguments), arguments.replicates)
     trend = read_trend(arguments, field)
     kernel = parse_kernel(arguments.kernel, field.num_axes, len(field.variables))
     given = {name: value for name, value in vars(arguments).items() if name.startswith("num_")}
@@ -76,6 +77,10 @@ def predict(arguments: Namespace, console: Console) -> str:
         raise ValueError(f"{arguments.file} is from sample_model, so it holds no field to fill.")
     warn(posterior.warnings)
     field = posterior.fit.data
+    if isinstance(field, Replicates):
+        if arguments.at or arguments.average:
+            raise ValueError("--at and --average are for one field, and these are replicates.")
+        field = field.whole
     at = read_places(arguments, field)
     check_map_output(arguments.out, at or field)
     regions = read_regions(arguments, at or field)

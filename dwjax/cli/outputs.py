@@ -12,6 +12,7 @@ import numpy as np
 from dwjax.cli.reading import mask_of
 from dwjax.data.fields import Fields
 from dwjax.data.observations import Observations
+from dwjax.data.replicates import Replicates
 from dwjax.data.trend import JointTrend, Trend
 from dwjax.inference.posterior import Posterior
 from dwjax.inference.summary import parameter_units
@@ -164,7 +165,8 @@ def posterior_json(posterior: Posterior) -> str:
                 "spacing": data.index_grid.spacing if data.gridded else None,
                 "observed": scales.num_observed,
             }
-            | ({"variables": data.names} if isinstance(data, Fields) else {}),
+            | ({"variables": data.names} if isinstance(data, Fields) else {})
+            | ({"replicates": len(data.each)} if isinstance(data, Replicates) else {}),
             "kernel": repr(fit.space.template),
             "trend": _trend_record(fit.likelihood.trend),
             "transform": "; ".join(map(str, fit.transforms)) or "none",

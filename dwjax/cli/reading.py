@@ -15,6 +15,7 @@ from dwjax.data.geo.dates import DATE_ORDERS
 from dwjax.data.kinds import Data
 from dwjax.data.matching import values_at
 from dwjax.data.points import Points
+from dwjax.data.replicates import Replicates
 from dwjax.data.trend import TrendLike, trend_columns
 from dwjax.data.variables import selected
 from dwjax.io.formats import TABLE_FORMATS, file_format
@@ -224,9 +225,19 @@ def read_trend(arguments: Namespace, field: Data) -> TrendLike:
         name = (covariate.labels and covariate.labels.name) or Path(path).stem
         while name in trend or name in taken:
             name += f"_{len(trend)}"
-        trend[name] = values_at(covariate, cells, f"`{path}`")
+        trend[name] = _on_cells_of(cells, covariate, f"`{path}`")
     terms = trend_columns(cells.grid, 0 if arguments.trend == "auto" else arguments.trend)[1:]
-    return trend | {f"polynomial_{index}": term for index, term in enumerate(terms, 1)}
+    return trend | {
+        f"polynomial_{index}": _on_cells_of(cells, term, "The trend")
+        for index, term in enumerate(terms, 1)
+    }
+
+
+def _on_cells_of(data: Data, covariate: Field | np.ndarray, name: str) -> np.ndarray:
+    """A covariate in the shape of the values. One replicate's serves for them all."""
+    if not isinstance(data, Replicates):
+        return values_at(covariate, data, name)
+    return np.asarray(data.resolve_trend({name: covariate}).trend)[..., 0]
 
 
 def read_region(arguments: Namespace, field: Data) -> np.ndarray | None:

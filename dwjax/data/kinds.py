@@ -12,6 +12,7 @@ from dwjax.data.field import Field
 from dwjax.data.fields import Fields
 from dwjax.data.geo.crs import crs_attributes, with_grid_mapping
 from dwjax.data.points import Points, value_labels
+from dwjax.data.replicates import Axis, Replicates
 from dwjax.data.saved_errors import errors_coordinate
 from dwjax.data.table_sources import holds_stations, table_of
 from dwjax.data.tables import Located, is_data_frame, read_variable
@@ -20,14 +21,23 @@ from dwjax.data.variables import gridded_variables, only_variable
 if TYPE_CHECKING:
     import xarray as xr
 
-Data: TypeAlias = Field | Fields | Points
+Data: TypeAlias = Field | Fields | Points | Replicates
 
 
-def as_data(data: "Data | ArrayLike | xr.Dataset") -> Data:
+def as_replicates(data: "Data | ArrayLike | xr.Dataset", axis: Axis | None) -> Data:
+    """`as_data`, for a call that also takes replicates, along this axis."""
+    if axis is None:
+        return data if isinstance(data, Replicates) else as_data(data)
+    return Replicates(as_data(data) if _is_a_table(data) else data, axis)
+
+
+def as_data(data: "Data | ArrayLike | xr.Dataset") -> Field | Fields | Points:
     """`data` if it is one of the kinds. A table of places gives points, and an array a field."""
-    if isinstance(data, Data):
+    if isinstance(data, Replicates):
+        raise TypeError("This takes one field, and these are replicates. Choose one from `.each`.")
+    if isinstance(data, Field | Fields | Points):
         return data
-    if not (holds_stations(data) or (is_data_frame(data) and not _is_a_matrix(data))):
+    if not _is_a_table(data):
         return Field(data)
     try:
         located = read_variable(table_of(data))
@@ -99,6 +109,10 @@ def as_single(data: "Data | ArrayLike | xr.Dataset", purpose: str = "This") -> F
 def as_field(data: "Data | ArrayLike | xr.Dataset", purpose: str = "This") -> Field:
     """`as_data`, for a call that takes one variable on a grid."""
     return as_gridded(as_single(data, purpose)).variables[0]
+
+
+def _is_a_table(data: object) -> bool:
+    return holds_stations(data) or (is_data_frame(data) and not _is_a_matrix(data))
 
 
 def _is_a_matrix(frame: Any) -> bool:

@@ -18,10 +18,12 @@ from dwjax._runtime.progress import progress_bar, showing_progress
 from dwjax._runtime.tracing import require_concrete
 from dwjax.data.field import Field
 from dwjax.data.fields import Fields
-from dwjax.data.kinds import Data
+from dwjax.data.grid import Grid
+from dwjax.data.kinds import Data, as_replicates
 from dwjax.data.points import Points
+from dwjax.data.replicates import Axis, Replicates
 from dwjax.data.trend import trend_columns
-from dwjax.inference.adjust.simulated import Simulator, UserFields
+from dwjax.inference.adjust.simulated import Simulator, user_source
 from dwjax.inference.calibration import (
     LEVELS,
     Calibration,
@@ -43,7 +45,7 @@ from dwjax.kernels.variables import GridLike, for_variables, grid_for
 from dwjax.response.family import Family
 from dwjax.response.response import FamilyResponse, matched_family
 from dwjax.spatial.layouts import gaussian_source
-from dwjax.spatial.source import Source, with_errors
+from dwjax.spatial.source import Source
 from dwjax.whittle.taper import taper_weights
 
 _USUAL_REPLICATES = 30
@@ -59,6 +61,7 @@ def calibrate(
     key: KeyLike = 0,
     adjustment: str | Sequence[str | None] | None = "auto",
     family: Family | None = None,
+    replicates: Axis | None = None,
     path: str | os.PathLike[str] | None = None,
     generator: Simulator | None = None,
     limits: Mapping[str, tuple[float, float]] | None = None,
@@ -77,6 +80,8 @@ def calibrate(
         key: A JAX key or an integer.
         adjustment: One of `infer`'s, or several to compare on the same fields and fits.
         family: As in `infer`. Each field is then the latent one, and the values are drawn given it.
+        replicates: As in `infer`. The grid is then that of the whole stack, and each of the
+            `num_replicates` repeats draws a new stack. A `generator` still makes one field.
         path: A file that gets each replicate as it ends. A second call resumes from it, or extends
             it, with the same result as an unbroken run.
         generator: Makes the fields, as `generator(key, kernel)`. By default they come from the
@@ -91,7 +96,7 @@ def calibrate(
     require_float64()
     require_concrete("calibrate", kernel, grid, key)
     count, key = require_count("num_replicates", num_replicates), as_key(key)
-    places = ordered_for(_as_data(grid, require_kernel(kernel)), kernel)
+    places = ordered_for(_as_data(grid, require_kernel(kernel), replicates), kernel)
     kernel = for_variables(kernel, len(places.variables), places.num_axes)
     study = _Study.checked(kernel, places, prior, adjustment, generator, limits, options)
     if family is not None:
@@ -153,10 +158,11 @@ class _Study:
         if not adjustments:
             raise ValueError("Give at least one adjustment.")
         for method in adjustments:
-            pipeline.check(places.num_axes, method)
+            pipeline.check(places, method)
         pipeline.likelihood_for(places, adjustments[0])
         trend = places.resolve_trend(pipeline.trend).trend
-        trend_columns(places.index_grid, places.trend_on_index_grid(trend))
+        whole = places.whole if isinstance(places, Replicates) else places
+        trend_columns(whole.index_grid, whole.trend_on_index_grid(trend))
         if not pipeline.leaves_taper:
             taper_weights(places.index_grid, pipeline.taper)
         priors = check_priors(prior, space, places.num_axes)
@@ -174,7 +180,7 @@ class _Study:
     def with_family(self, family: Family) -> "_Study":
         """The same study for values of this family."""
         for method in self.adjustments:
-            self.pipeline.check_for_family(method)
+            self.pipeline.check_for_family(self.places, method)
         return dataclasses.replace(self, family=matched_family(self.places, family))
 
     def header(self, key: Array) -> Record:
@@ -211,8 +217,7 @@ class _Study:
 
     def _source(self, kernel: Kernel) -> tuple[Source, list[str]]:
         if self.generator is not None:
-            fields = UserFields(kernel, self.generator, self.places.values.shape)
-            return with_errors(fields, self.places.errors), []
+            return user_source(self.places, kernel, self.generator), []
         return gaussian_source(self.places, kernel)
 
     def replicate(self, key: Array) -> Record:
@@ -270,7 +275,11 @@ def _observed(latent: Data, family: Family, key: Array) -> Data:
     return latent.with_values(values)
 
 
-def _as_data(grid: GridLike | Points, kernel: Kernel) -> Data:
+def _as_data(grid: GridLike | Points, kernel: Kernel, replicates: Axis | None) -> Data:
+    if replicates is not None:
+        if isinstance(grid, Grid):
+            grid = Field(np.zeros(grid.shape), grid.spacing, grid.mask)
+        return as_replicates(grid, replicates)  # type: ignore[arg-type]
     if isinstance(grid, Data):
         return grid
     each = [Field(np.zeros(g.shape), g.spacing, g.mask) for g in grid_for(kernel, grid).each]
@@ -281,6 +290,8 @@ def _as_data(grid: GridLike | Points, kernel: Kernel) -> Data:
 def _layout(places: Data) -> tuple:
     if isinstance(places, Points):
         return places.coordinates, places.geographic, places.mask
+    if isinstance(places, Replicates):
+        return places.axis, *_layout(places.whole)
     return places.grid.shape, places.grid.spacing, places.grid.mask
 
 

@@ -13,10 +13,17 @@ from dwjax._runtime.compilation import compile_ahead
 from dwjax._runtime.keys import KeyLike, as_key
 from dwjax._runtime.progress import showing_progress
 from dwjax._runtime.tracing import require_concrete
-from dwjax.data.errors import WASTEFUL_LOSS, pooling_loss
-from dwjax.data.kinds import Data, as_data
+from dwjax.data.errors import WASTEFUL_LOSS
+from dwjax.data.kinds import Data, as_replicates
+from dwjax.data.replicates import Axis, Replicates
 from dwjax.data.trend import TrendLike
-from dwjax.inference.adjust.adjust import adjust, check_adjust_options, likely_function, method_for
+from dwjax.inference.adjust.adjust import (
+    adjust,
+    check_adjust_options,
+    likely_function,
+    method_for,
+    require_one_field,
+)
 from dwjax.inference.adjust.base import Adjustment
 from dwjax.inference.adjust.simulated import Simulator
 from dwjax.inference.chain_setup import ChainOptions, chain_options
@@ -38,9 +45,10 @@ from dwjax.response.response import FamilyResponse
 from dwjax.response.transforms import IDENTITY, TransformLike, resolve_transforms, transformed
 from dwjax.spatial.lag_table import all_lags, cross_table, with_mean_error
 from dwjax.spatial.likelihood import Expansion, Likelihood, Scoring, expand
-from dwjax.whittle.likelihood import DebiasedWhittle
+from dwjax.spatial.replicated import one_replicate
+from dwjax.whittle.likelihood import DebiasedWhittle, least_unbroken_share, mean_pooling_loss
 from dwjax.whittle.probes import ScoreForms
-from dwjax.whittle.stencils import BROKEN_SHARE, filter_for_covariance, unbroken_share
+from dwjax.whittle.stencils import BROKEN_SHARE, filter_for_covariance
 from dwjax.whittle.taper import Taper
 
 
@@ -82,13 +90,14 @@ class Pipeline:
         """Whether the taper is "auto"."""
         return isinstance(self.taper, str) and self.taper == "auto"
 
-    def check(self, ndim: int, adjustment: str | None) -> None:
+    def check(self, data: Data, adjustment: str | None) -> None:
         """Raise now for any option that would raise after the slow steps."""
         _ = self.prewhitens
-        check_priors(self.prior, free_space(self.kernel), ndim)
+        check_priors(self.prior, free_space(self.kernel), data.num_axes)
         self._chain_options()
         if adjustment not in (None, "none"):
             check_adjust_options(adjustment, self._simulations(adjustment), self.simulator)
+            require_one_field(adjustment, data)
 
     def fit(self, data: Data, key: Array, adjustment: str | None = "auto") -> Fit:
         """Fit, after choosing the likelihood, filters and taper wherever they are "auto"."""
@@ -138,12 +147,12 @@ class Pipeline:
             and not has_part(self.kernel, SpectralKernel)
         ):
             return None
-        if (share := unbroken_share(data.mask)) < BROKEN_SHARE:
+        if (share := least_unbroken_share(data)) < BROKEN_SHARE:
             return (
                 f"Only {share:.0%} of the observed cells keep a stencil of neighbours, which is "
                 "too few for the Whittle likelihood, so Vecchia's was used."
             )
-        if pooling_loss(data) >= WASTEFUL_LOSS:
+        if mean_pooling_loss(data) >= WASTEFUL_LOSS:
             return (
                 "The errors are so unequal that the Whittle likelihood, which weights all cells "
                 "alike, would waste much of the data, so Vecchia's was used."
@@ -173,9 +182,10 @@ class Pipeline:
             interpolate=None if self.interpolate else False,
         )
 
-    def check_for_family(self, adjustment: str | None) -> None:
+    def check_for_family(self, data: Data, adjustment: str | None) -> None:
         """Raise for any option that has no meaning with a family."""
         given = {
+            "replicates": isinstance(data, Replicates),
             "taper, frequencies or prewhiten": self._sets_spectral_options,
             f"likelihood={self.likelihood!r}": self.likelihood != "auto",
             f"adjustment={adjustment!r}": adjustment != "auto",
@@ -200,7 +210,7 @@ class Pipeline:
         compile_ahead(lambda: expand(likelihood.terms, space, np.zeros(size)))
         probed = adjustment in ("auto", "robust", "C1") and not self._simulations(adjustment)
         if probed and self.simulator is None:
-            _compile_probes(likelihood, space, key)
+            _compile_probes(one_replicate(likelihood), space, key)
         function = likely_function(adjustment and method_for(adjustment, space), size)
         if function is not None and (self.interpolate or adjustment in ("auto", "robust")):
             given = check_priors(self.prior, space, len(scales.steps))
@@ -241,6 +251,7 @@ def infer(
     prior: Prior | None = None,
     *,
     trend: TrendLike = 0,
+    replicates: Axis | None = None,
     transform: TransformLike = None,
     family: Family | None = None,
     taper: Taper = "auto",
@@ -272,6 +283,9 @@ def infer(
         prior: Names map to NumPyro distributions. Names left out get weak defaults.
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. For
             `Fields`, a mapping from their names gives each variable its own.
+        replicates: The name or number of an axis along which the fields are independent, such as
+            the members of an ensemble. They share the kernel, and each has its own gaps and its
+            own coefficients of the trend. The posterior remembers it.
         transform: "log", "logit" or a Box-Cox power. The kernel, the priors and the trend then
             describe the transformed values. The posterior remembers it, so that `predict` takes
             and gives values on the data's own scale. For `Fields` it may be a mapping too.
@@ -290,7 +304,7 @@ def infer(
     """
     require_float64()
     require_concrete("infer", field, kernel, key)
-    field, key = as_data(field), as_key(key)
+    field, key = as_replicates(field, replicates), as_key(key)
     pipeline = Pipeline(
         kernel=for_variables(require_kernel(kernel), len(field.variables), field.num_axes),
         prior=prior,
@@ -308,12 +322,12 @@ def infer(
         num_samples=num_samples,
         num_warmup=num_warmup,
     )
-    pipeline.check(field.num_axes, adjustment)
+    pipeline.check(field, adjustment)
     field = ordered_for(field, pipeline.kernel)
     transforms = resolve_transforms(transform, field)
     with showing_progress(progress):
         if family is not None:
-            pipeline.check_for_family(adjustment)
+            pipeline.check_for_family(field, adjustment)
             response = FamilyResponse.of(field, family, transforms[0])
             return pipeline.family_posterior(field, response, key)
         fit = pipeline.fit(transformed(field, transforms), key, adjustment)

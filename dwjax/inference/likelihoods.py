@@ -11,8 +11,8 @@ from dwjax.data.trend import TrendLike
 from dwjax.response.propagation.likelihood import Propagated
 from dwjax.spatial.dense import Gaussian
 from dwjax.spatial.likelihood import Likelihood
-from dwjax.spatial.vecchia.likelihood import Vecchia
-from dwjax.whittle.likelihood import DebiasedWhittle, Whittle
+from dwjax.spatial.vecchia.likelihood import ReplicatedVecchia, Vecchia
+from dwjax.whittle.likelihood import DebiasedWhittle, ReplicatedWhittle, Whittle
 
 
 class Row(NamedTuple):
@@ -42,6 +42,8 @@ LIKELIHOODS = (
     Row(Propagated, "Propagated"),
     Row(Whittle, "Whittle"),
     Row(Gaussian, "Gaussian"),
+    Row(ReplicatedWhittle, "ReplicatedWhittle"),
+    Row(ReplicatedVecchia, "ReplicatedVecchia"),
 )
 BY_CHOICE = {row.choice: row for row in LIKELIHOODS if row.choice}
 CHOICES = ("auto", *BY_CHOICE)

@@ -8,6 +8,7 @@ from dwjax.inference.adjust.simulated import adjustable
 from dwjax.inference.fit import Fit, fit_quietly
 from dwjax.kernels.base import Kernel
 from dwjax.spatial.likelihood import AdjustableLikelihood
+from dwjax.spatial.replicated import one_replicate
 from dwjax.whittle.likelihood import DebiasedWhittle
 from dwjax.whittle.periodogram import full_expected_periodogram
 
@@ -27,7 +28,7 @@ def refit_with_best_taper(untapered_fit: Fit, key: Array) -> Fit:
     untapered = untapered_fit.likelihood
     assert isinstance(untapered, DebiasedWhittle)
     grid = untapered.field.grid
-    families = ("tukey",) if grid.mask.all() else ("tukey", "edge")
+    families = ("tukey",) if untapered.field.mask.all() else ("tukey", "edge")
     pilot = untapered_fit
     if not _is_clean(pilot):
         # Leakage can send an untapered fit to a boundary, where tapers cannot be compared.
@@ -77,8 +78,9 @@ def _tapered(untapered: DebiasedWhittle, taper: str, kernel: Kernel) -> Debiased
     field, chosen = untapered.field, untapered.frequencies
     trend = untapered.detrended.named_trend
     likelihood = DebiasedWhittle(field, trend=trend, taper=taper, frequencies=chosen)
-    expected = np.asarray(full_expected_periodogram(likelihood.terms.window, kernel))
-    shape, used = field.grid.shape, np.asarray(likelihood.terms.counts) > 0
+    terms = one_replicate(likelihood).terms
+    expected = np.asarray(full_expected_periodogram(terms.window, kernel))
+    shape, used = field.grid.shape, np.asarray(terms.counts) > 0
     if expected.shape != shape:
         expected = np.diagonal(expected, 0, -2, -1).real
     expected = expected.reshape(field.grid.size, -1)

@@ -10,6 +10,7 @@ from dwjax.data.fields import Fields, by_variable
 from dwjax.data.geo.axes import role_of
 from dwjax.data.kinds import Data
 from dwjax.data.matching import values_at
+from dwjax.data.replicates import Replicates
 from dwjax.data.trend import JointTrend, ResolvedTrend, TrendLike, for_each_variable
 from dwjax.inference.advice import separates_axes
 from dwjax.inference.fit import Fit
@@ -137,11 +138,20 @@ def _lag_meanings(data: Data, with_roles: bool) -> list[str | None]:
 def _matched(trend: Any, fitted: Data, data: Data) -> Any:
     if not isinstance(trend, np.ndarray):
         return trend
+    if isinstance(fitted, Replicates):
+        first, *others = fitted.split(trend)
+        if all(np.array_equal(first, other, equal_nan=True) for other in others):
+            trend, fitted = first, fitted.each[0]
+        elif isinstance(data, Replicates):
+            fitted, data = fitted.whole, data.whole
+        else:
+            raise ValueError("Each replicate had its own covariates. Pass this field's as `trend`.")
     layers = np.moveaxis(trend, -1, 0)
     with suppress(ValueError):
         if fitted.gridded and data.gridded and len(data.variables) == 1:
             labelled = list(map(fitted.labelled, layers)) if fitted.labels else []
-            return data.resolve_trend(labelled or trend).trend
+            bare = ResolvedTrend(trend, ())
+            return data.resolve_trend(labelled or bare).trend
         if not (fitted.gridded or data.gridded):
             places = fitted.with_errors(None)
             matched = [values_at(places.with_values(layer), data, "The trend") for layer in layers]

@@ -1,5 +1,7 @@
 """Fill the gaps of a field, with a kernel or with a posterior."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,8 +12,9 @@ from dwjax._runtime.progress import showing_progress
 from dwjax._runtime.threads import one_blas_thread
 from dwjax._runtime.tracing import require_concrete
 from dwjax.data.field import Field
-from dwjax.data.kinds import Data, as_data
+from dwjax.data.kinds import Data, as_replicates
 from dwjax.data.points import Points
+from dwjax.data.replicates import Axis, Replicates
 from dwjax.data.trend import ResolvedTrend, Trend, TrendLike, for_each_variable
 from dwjax.inference.fit import Fit
 from dwjax.inference.posterior import Posterior
@@ -27,6 +30,7 @@ from dwjax.maps.gaussian_tasks import gaussian_tasks
 from dwjax.maps.joint_result import Predictions
 from dwjax.maps.kriging import Kriged, Kriging, Neighbours
 from dwjax.maps.mixture import mixture, posterior_kernels
+from dwjax.maps.replicates import fitted_replicates, predict_each
 from dwjax.maps.result import Prediction
 from dwjax.maps.roughness import local_roughness
 from dwjax.maps.task import Region, Task
@@ -54,6 +58,7 @@ def predict(
     num_draws: int = 20,
     trend: TrendLike = "auto",
     trend_at: TrendLike = None,
+    replicates: Axis | None = None,
     transform: TransformLike = None,
     family: Family | None = None,
     region: Region = None,
@@ -78,6 +83,8 @@ def predict(
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. "auto" is the
             trend that a posterior or a fit was made with, and an unknown constant for a kernel.
         trend_at: The covariates at the places in `at`, if the trend has any.
+        replicates: As in `infer`, and a posterior remembers it. Each is predicted from its own
+            values, and the result has the shape of the stack.
         transform: As in `infer`, where the kernel and the trend describe transformed values. Give
             the data as they are: the result is on their scale too. A posterior remembers its own.
         family: As in `infer`, and a posterior remembers this too. The result is then the rate for a
@@ -99,14 +106,20 @@ def predict(
     """
     require_float64()
     require_concrete("predict", field, posterior_or_kernel, key)
-    data, key, source = as_data(field), as_key(key), posterior_or_kernel
+    key, source = as_key(key), posterior_or_kernel
+    kernel, fit = _kernel_and_fit(source)
+    data = as_replicates(field, fitted_replicates(field, fit) if replicates is None else replicates)
     num_draws = require_count("num_draws", num_draws, minimum=0)
     max_iterations = require_count("max_iterations", max_iterations)
     if not isinstance(target, str) or target not in _TARGETS:
         raise ValueError(f'target must be "observation" or "latent", not {target!r}.')
     if not isinstance(local_variance, bool | np.bool_):
         raise ValueError(f"local_variance is True or False, not {local_variance!r}.")
-    kernel, fit = _kernel_and_fit(source)
+    if isinstance(data, Replicates) and any(each is not None for each in (at, trend_at, family)):
+        raise ValueError(
+            "Replicates are predicted at their own cells, and have no family. For `at`, `trend_at` "
+            "or `family`, pass one replicate in place of the stack."
+        )
     if not is_concrete((data, kernel, key)):
         raise TypeError("predict compiles its own stages: call it outside jit, vmap and grad.")
     require_variables(kernel, len(data.variables), data.num_axes)
@@ -117,12 +130,12 @@ def predict(
         raise ValueError("local_variance is for Gaussian values. With a family, leave it out.")
     if isinstance(trend, str) and trend == "auto":
         trend = 0 if fit is None else fitted_trend(fit, data)
-    resolved = data.resolve_trend(trend)
-    response.require_bounded_trend(data, resolved)
-    destination = find_destination(data, at, region, resolved, trend_at).under(response)
-    with showing_progress(progress):
+
+    def predict_one(data: Data, trend: TrendLike, region: Region, key: Array) -> Any:
+        resolved = data.resolve_trend(trend)
+        response.require_bounded_trend(data, resolved)
         return latent_map(
-            destination,
+            find_destination(data, at, region, resolved, trend_at).under(response),
             resolved,
             source,
             key,
@@ -132,6 +145,11 @@ def predict(
             local_variance=local_variance,
             max_iterations=max_iterations,
         ).result()
+
+    with showing_progress(progress):
+        if isinstance(data, Replicates):
+            return predict_each(data, trend, region, key, predict_one)
+        return predict_one(data, trend, region, key)
 
 
 def latent_map(

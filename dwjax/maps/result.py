@@ -253,7 +253,10 @@ class Prediction(eqx.Module):
         require_float64()
         require_probability("level", level)
         if self.joint is None and np.any(self.sd > 0):
-            raise ValueError("Averages need a prediction that `predict` or `fill` has made.")
+            raise ValueError(
+                "Averages need a prediction that `predict` or `fill` has made of one field. For "
+                "replicates, predict each by itself."
+            )
         with showing_progress(progress):
             return average_over(
                 regions,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dwjax.data.replicates import Replicates
 from dwjax.inference.checks.residuals import GoodnessOfFit
 from dwjax.inference.posterior import Posterior
 from dwjax.inference.summary import scalar_draws
@@ -10,6 +11,7 @@ from dwjax.plot.coherences import coherence
 from dwjax.plot.panels import add_panels, arrangement, literal
 from dwjax.plot.posteriors import marginals
 from dwjax.plot.spectra import field, residuals
+from dwjax.spatial.replicated import one_replicate
 
 _WIDTH = 8.27  # inches, the width of A4
 _FONT_SIZE = 8  # points
@@ -22,7 +24,8 @@ _MOST_MARGINALS = 12  # three rows; more would make the page too long
 def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
     """A new figure with the summary and its warnings, the marginals, the data and the residuals.
 
-    Several variables also get their coherence.
+    Several variables also get their coherence. Replicates get a map of the fullest, and no
+    residuals.
 
     Args:
         posterior: What to report. Its first 12 parameters get a marginal.
@@ -36,6 +39,7 @@ def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
     likelihood = posterior.fit.likelihood if posterior.fit else None
     count = len(likelihood.field.variables) if likelihood else 0
     spectral = likelihood is not None and not likelihood.is_exact and likelihood.field.gridded
+    spectral &= not (likelihood and isinstance(likelihood.field, Replicates))
     pairs = len(variable_pairs(count))
     heights = [
         _LINE_HEIGHT * (summary.count("\n") + 3),
@@ -54,7 +58,8 @@ def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
             weights = getattr(likelihood, "taper_weights", None)
             taper = posterior.taper if weights is None else weights
             axes = parts[2].subplots(count, 2)
-            field(likelihood.field, trend=likelihood.trend, taper=taper, axes=axes)
+            shown = one_replicate(likelihood)
+            field(shown.field, trend=shown.trend, taper=taper, axes=axes)
         if spectral:
             label = "Residual spectrum" + (f", p = {test.p_value:.2g}" if test else "")
             residuals({label: posterior}, axes=add_panels(parts[3], count + 1, 3))

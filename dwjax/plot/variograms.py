@@ -60,7 +60,7 @@ def variogram(
     has_model = isinstance(fit, Fit)
     if has_model:
         fit.likelihood.require_gaussian("A variogram with its model")
-    data = fit.likelihood.field if has_model else as_data(source)
+    data = as_data(fit.likelihood.field if has_model else source)
     if isinstance(trend, str) and trend == "auto":
         trend = fit.likelihood.detrended.named_trend if has_model else 0
     kernels = _kernels(source, fit) if has_model else []

@@ -15,6 +15,7 @@ from dwjax.data.field import Field
 from dwjax.data.fields import Fields, by_variable
 from dwjax.data.kinds import Data
 from dwjax.data.points import Points
+from dwjax.data.replicates import Replicates
 
 Kind = Literal["none", "power", "asinh", "logit", "probit"]
 
@@ -171,6 +172,8 @@ def transformed(data: _AnyData, transforms: Sequence[Transform]) -> _AnyData:
     """The data on the Gaussian scale, where they have no unit."""
     if all(transform.kind == "none" for transform in transforms):
         return data
+    if isinstance(data, Replicates):
+        return cast(_AnyData, Replicates(transformed(data.whole, transforms), data.axis))
     each: list = []
     for index, (variable, transform) in enumerate(zip(data.variables, transforms, strict=True)):
         values = transform.forward(variable.values)

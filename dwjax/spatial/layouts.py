@@ -26,7 +26,7 @@ from dwjax.spatial.density import truncation_problems
 from dwjax.spatial.embedding import sampling_embedding
 from dwjax.spatial.lag_table import as_cross_table, between, cell_numbers, lag_table
 from dwjax.spatial.point_draws import dense_covariance, point_source, require_point_kernel
-from dwjax.spatial.source import Source, with_errors
+from dwjax.spatial.source import Source, as_observed
 from dwjax.spatial.vecchia.neighbours import (
     NO_CELL,
     lattice_ranking,
@@ -262,4 +262,4 @@ def layout_of(data: Data) -> Layout:
 def gaussian_source(data: Data, kernel: Kernel) -> tuple[Source, list[str]]:
     """Gaussian data in the shape of the values, with any errors, and reasons to doubt them."""
     source, doubts = layout_of(ordered_for(data, kernel)).source(data, kernel)
-    return with_errors(source, data.errors), doubts
+    return as_observed(source, data), doubts

@@ -5,10 +5,11 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from dwjax._runtime.types import AnyArray
+from dwjax.data.observations import Observations
+from dwjax.data.replicates import Replicates
 
 
 class Source(Protocol):
@@ -22,9 +23,29 @@ class Source(Protocol):
         """Two independent data sets, stacked."""
 
 
-def with_errors(source: Source, errors: np.ndarray | None) -> Source:
-    """The source, with errors of these sds added if there are any."""
-    return source if errors is None else WithErrors(source, errors)
+def as_observed(source: Source, data: Observations) -> Source:
+    """From a source of single fields, one of data like these: with their replicates and errors."""
+    if isinstance(data, Replicates):
+        source = Stacks(source, data.count, data.axis)
+    return source if data.errors is None else WithErrors(source, data.errors)
+
+
+class Stacks(eqx.Module):
+    """Stacks of `count` independent fields from another source, along one axis."""
+
+    source: Any
+    count: int = eqx.field(static=True)
+    axis: int = eqx.field(static=True)
+
+    @property
+    def working_bytes(self) -> int:
+        """About the memory that one pair takes."""
+        return self.count * self.source.working_bytes
+
+    def sample_pair(self, key: Array) -> Array:
+        """Two independent stacks, along a new first axis."""
+        pairs = jax.lax.map(lambda k: self.source.sample_pair(k), jax.random.split(key, self.count))
+        return jnp.moveaxis(pairs, 0, 1 + self.axis)
 
 
 # Known errors, added to simulated fields.

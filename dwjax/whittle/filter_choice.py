@@ -40,15 +40,16 @@ _NUM_FILTERED = 2
 _FEWEST_SHARED = 10  # cells where every variable is observed, for those cells to get their own part
 
 
-def choose_filters(residuals: AnyArray, masks: AnyArray) -> Filters:
+def choose_filters(residuals: AnyArray, masks: AnyArray, shape: Shape | None = None) -> Filters:
     """The raw field and the best filters, with weights that sum to 1.
 
     Both arguments have a first axis over the variables. The residuals have mean square 1, and are
     zero in the gaps. All variables get the same stencils and weights, with their own coefficients,
     except that the raw field stands in for a variable with too few cells for a stencil. Unused
     parts are kept with weight zero, so that the shapes of the result depend on the grid alone.
+    If the arguments hold replicates side by side, `shape` is that of one.
     """
-    xp, shape = array_module(residuals, masks), masks.shape[1:]
+    xp, shape = array_module(residuals, masks), shape or masks.shape[1:]
     stencils = candidate_stencils(shape)
     coefficients, variances, shares = map(
         xp.stack, zip(*map(fit_stencils, residuals, masks), strict=True)

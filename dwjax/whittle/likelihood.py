@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -15,7 +15,8 @@ from dwjax.data.errors import WASTEFUL_LOSS, pooling_loss
 from dwjax.data.field import Field
 from dwjax.data.fields import Fields
 from dwjax.data.grid import Grid
-from dwjax.data.kinds import Data, as_field, as_gridded
+from dwjax.data.kinds import Data, as_field, as_gridded, as_replicates
+from dwjax.data.replicates import Axis, Replicates, each_replicate
 from dwjax.data.trend import ResolvedTrend, Trend, TrendLike, for_each_variable
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
@@ -24,14 +25,17 @@ from dwjax.spatial.density import truncation_problems
 from dwjax.spatial.detrended import Detrended
 from dwjax.spatial.embedding import tight_size
 from dwjax.spatial.likelihood import AdjustableLikelihood, Expansion, Likelihood
+from dwjax.spatial.replicated import EachDetrended, Replicated, SummedTerms, asks_for_replicates
 from dwjax.whittle.filter_choice import choose_filters
 from dwjax.whittle.joint_window import window_for
 from dwjax.whittle.probes import SpectralProbes, make_probes
 from dwjax.whittle.stencils import (
     BROKEN_SHARE,
+    STENCIL_REACH,
     Filter,
     Filters,
     by_variable,
+    candidate_stencils,
     filters_as_text,
     filters_from_text,
     unbroken_share,
@@ -95,7 +99,7 @@ class SpectralLikelihood(AdjustableLikelihood):
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         problems = truncation_problems(kernel, self.field.grid, density=not self.terms.debiased)
-        if pooling_loss(self.field) > _RUINOUS_LOSS:
+        if mean_pooling_loss(self.field) > _RUINOUS_LOSS:
             problems.append(
                 "The errors are very unequal, and a Whittle likelihood weights all cells alike, so "
                 "the worst ones cost much precision. Set those to NaN, or for one variable use "
@@ -148,9 +152,16 @@ class DebiasedWhittle(SpectralLikelihood):
         frequencies: A boolean array of the grid's shape in `fftn` order, True for those to use.
         prewhiten: Whether to add the likelihoods of filtered versions of the field, which leak
             little at the edges of gaps. The filters and their weights are chosen from the data.
+        replicates: The name or number of an axis along which the fields are independent. Each has
+            its own gaps and its own coefficients of the trend, and their likelihoods add. A taper
+            and frequencies have the shape of one of them.
     """
 
     filter_arrays: Filters | None
+
+    def __new__(cls, *arguments: Any, **options: Any) -> "DebiasedWhittle":
+        is_stack = asks_for_replicates(arguments, options)
+        return super().__new__(ReplicatedWhittle if is_stack else cls)
 
     def __init__(
         self,
@@ -160,6 +171,7 @@ class DebiasedWhittle(SpectralLikelihood):
         taper: Taper = None,
         frequencies: ArrayLike | None = None,
         prewhiten: bool | tuple[Filter, ...] = False,
+        replicates: Axis | None = None,
     ) -> None:
         self.detrended = Detrended(
             _with_all_gaps(as_gridded(field)), trend, require_spectral_memory
@@ -174,29 +186,30 @@ class DebiasedWhittle(SpectralLikelihood):
 
     @property
     def nearly_efficient(self) -> bool:
-        if self.filter_arrays is None or pooling_loss(self.field) >= WASTEFUL_LOSS:
+        if self.filter_arrays is None or mean_pooling_loss(self.field) >= WASTEFUL_LOSS:
             return False
-        return self._unbroken_share() >= BROKEN_SHARE
+        return least_unbroken_share(self.field) >= BROKEN_SHARE
 
     def problems_at(self, kernel: Kernel) -> list[str]:
         problems = super().problems_at(kernel)
-        if self.filters and self._unbroken_share() < BROKEN_SHARE:
+        if self.filters and (share := least_unbroken_share(self.field)) < BROKEN_SHARE:
             problems.append(
-                f"Only {self._unbroken_share():.0%} of the observed cells keep a "
+                f"Only {share:.0%} of the observed cells keep a "
                 "stencil of neighbours, so the gaps have cost precision. The intervals hold, but "
                 "for a smooth field they may be several times as wide as the exact likelihood's."
             )
         return problems
 
     def describe(self) -> tuple[str, str]:
-        (data, model), grid = super().describe(), self.field.grid
+        (data, model), grids = super().describe(), [one.grid for one in each_replicate(self.field)]
         if self.filter_arrays is None:
             return data, model
-        supports, parts = self.filter_arrays.supports(grid.mask.reshape(-1, *grid.shape)), []
+        masks = (grid.mask.reshape(-1, *grid.shape) for grid in grids)
+        supports, parts = np.concatenate([*map(self.filter_arrays.supports, masks)]), []
         for index, part in enumerate(zip(*by_variable(self.filters), strict=True)):
             name = " and ".join(dict.fromkeys(each.name for each in part))
             name += " where all are observed" * part[0].shared
-            share = np.count_nonzero(supports[:, index]) / grid.num_observed
+            share = np.count_nonzero(supports[:, index]) / self.scales.num_observed
             if part[0].weight:
                 parts.append(f"{name} (weight {part[0].weight:.2g}, {share:.0%} of cells)")
         return data, f"{model}, prewhitened: {', '.join(parts)}"
@@ -214,9 +227,6 @@ class DebiasedWhittle(SpectralLikelihood):
         )
         return super().restore(field, trend, given)
 
-    def _unbroken_share(self) -> float:
-        return min(unbroken_share(grid.mask) for grid in self.field.grid.each)
-
     def _filters_for(self, prewhiten: bool | tuple[Filter, ...], taper: Taper) -> Filters | None:
         if isinstance(prewhiten, tuple) and all(isinstance(each, Filter) for each in prewhiten):
             # These were chosen already, as for a likelihood that was saved.
@@ -225,13 +235,80 @@ class DebiasedWhittle(SpectralLikelihood):
             raise ValueError(
                 f'prewhiten is True or False, not {prewhiten!r}. Only `infer` takes "auto".'
             )
-        if not prewhiten:
-            return None
+        return self._chosen_filters(taper) if prewhiten else None
+
+    def _chosen_filters(self, taper: Taper) -> Filters:
         if len(self.field.variables) > 1:
             require_concrete("Prewhitening several variables", self.field)
         residuals = self.detrended.standardised(0.0)
         weights = taper_weights(self.field.grid, taper)
         return choose_filters(residuals, weights.reshape(residuals.shape) > 0)
+
+
+class ReplicatedWhittle(Replicated, DebiasedWhittle):  # type: ignore[misc]
+    """What `DebiasedWhittle` gives for replicates.
+
+    They share one set of filters. Filters fitted to each field would bias its score a little, and
+    those biases would add up, while the noise averaged out.
+    """
+
+    def __init__(
+        self,
+        field: Field | Replicates | ArrayLike,
+        *,
+        trend: TrendLike = 0,
+        taper: Taper = None,
+        frequencies: ArrayLike | None = None,
+        prewhiten: bool | tuple[Filter, ...] = False,
+        replicates: Axis | None = None,
+    ) -> None:
+        data = cast(Replicates, as_replicates(field, replicates))
+        trend = data.resolve_trend(trend)
+        trends = data.each_trend(trend)
+        # The filters are chosen from the residuals, before the replicates' likelihoods exist.
+        self.detrended = EachDetrended(data, trend, data.map(Detrended, trends))
+        self.filter_arrays = self._filters_for(prewhiten, taper)
+
+        def make(one: Field, trend: ResolvedTrend, filters: tuple[Filter, ...]) -> DebiasedWhittle:
+            options: dict[str, Any] = {"taper": taper, "frequencies": frequencies}
+            return DebiasedWhittle(one, trend=trend, prewhiten=filters, **options)
+
+        self.each = each = data.map(make, trends, self._each_filters(taper))
+        self.terms = SummedTerms.of([one.terms for one in each], data)
+        self.taper, self.taper_weights = each[0].taper, each[0].taper_weights
+        self.frequencies = each[0].frequencies
+
+    def undefined_at(self, kernel: Kernel) -> str:
+        return self.each[0].undefined_at(kernel)
+
+    def _chosen_filters(self, taper: Taper) -> Filters:
+        data, spread = self.detrended.field, self.detrended.spreads[0]
+        if not candidate_stencils(data.shape)[:, 1:].any():
+            raise ValueError(f"Replicates of shape {data.shape} are too small to prewhiten.")
+        residuals = [one.residuals() / spread for one in self.detrended.each]
+        joined = (data.side_by_side(each, STENCIL_REACH) for each in (residuals, self._used(taper)))
+        return choose_filters(*(array[None] for array in joined), shape=data.shape)
+
+    def _each_filters(self, taper: Taper) -> list[tuple[Filter, ...]]:
+        """The shared filters for each replicate, weighted by the number of cells that they keep.
+
+        A periodogram has as many terms however few cells are observed. Without these weights, a
+        replicate that is nearly all gaps would count as much as a whole one.
+        """
+        filters, used = self.filters, self._used(taper)
+        counts = np.array([[each.support(cells).sum() for each in filters] for cells in used])
+        unused = Filter.identity(self.field.num_axes, weight=0.0)
+        return [
+            tuple(
+                each._replace(weight=each.weight * count / usual) if count else unused
+                for each, count, usual in zip(filters, row, counts.mean(0), strict=True)
+            )
+            for row in counts
+        ]
+
+    def _used(self, taper: Taper) -> tuple[np.ndarray, ...]:
+        """For each replicate, the cells that are observed and that the taper keeps."""
+        return self.detrended.field.map(lambda one: np.asarray(taper_weights(one.grid, taper)) > 0)
 
 
 class Whittle(SpectralLikelihood):
@@ -250,6 +327,19 @@ class Whittle(SpectralLikelihood):
         field = as_field(field, "The standard Whittle likelihood")
         self.detrended = Detrended(_with_all_gaps(field), trend, require_spectral_memory)
         self._make_terms(taper, frequencies, debiased=False)
+
+
+def least_unbroken_share(data: Data) -> float:
+    """The `unbroken_share` of the most broken variable. Replicates are counted together."""
+    if not isinstance(data, Replicates):
+        return min(unbroken_share(grid.mask) for grid in data.index_grid.each)
+    shares = [unbroken_share(one.mask) for one in data.each]
+    return float(np.average(shares, weights=[one.grid.num_observed for one in data.each]))
+
+
+def mean_pooling_loss(data: Data) -> float:
+    """The `pooling_loss`, averaged over any replicates."""
+    return float(np.mean([pooling_loss(one) for one in each_replicate(data)]))
 
 
 def _with_all_gaps(field: Field | Fields) -> Field | Fields:

@@ -20,6 +20,7 @@ from dwjax._runtime.types import AnyArray, Cells, Shape
 Offsets = tuple[tuple[int, ...], ...]
 
 _SHORTEST_AXIS = 4  # cells; no stencil reaches along a shorter axis
+STENCIL_REACH = 2  # cells; longer stencils whiten better, and lose more cells beside gaps
 _CELLS_PER_COEFFICIENT = 10  # the fewest with which a filter is fitted
 _MOST_CELLS = 2**15  # a regression on more cells than this uses a subset
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -126,8 +127,9 @@ class Filters(NamedTuple):
 
 def footprint(shape: Shape) -> Offsets:
     """Every offset that a stencil may use: zero, and the earlier cells within two steps."""
-    steps = (range(-2, 3) if size >= _SHORTEST_AXIS else (0,) for size in shape)
-    near = (t for t in itertools.product(*steps) if sum(map(abs, t)) <= 2 and t <= (0,) * len(t))
+    reach = range(-STENCIL_REACH, STENCIL_REACH + 1)
+    offsets = itertools.product(*(reach if size >= _SHORTEST_AXIS else (0,) for size in shape))
+    near = (t for t in offsets if sum(map(abs, t)) <= STENCIL_REACH and t <= (0,) * len(t))
     return tuple(sorted(near, key=lambda t: (sum(step**2 for step in t), t)))
 
 

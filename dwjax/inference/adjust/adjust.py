@@ -17,6 +17,8 @@ from dwjax._runtime.tracing import (
     undefined_tangents,
 )
 from dwjax._runtime.types import PyTree
+from dwjax.data.kinds import Data
+from dwjax.data.replicates import Replicates
 from dwjax.inference.adjust.base import Adjustment, LogLikelihood
 from dwjax.inference.adjust.c1_c2 import C1, C2, Warped
 from dwjax.inference.adjust.interpolant import Interpolant, interpolate_fit
@@ -98,6 +100,7 @@ def adjust(
         require_concrete(f'adjust(fit, "{method}")', fit, key)
     if num_simulations or simulator:
         require_concrete("An adjustment from simulations", fit, key)
+    require_one_field(method, likelihood.field)
     if method == "robust" and not isinstance(likelihood.terms, SpectralTerms):
         raise ValueError(
             "The robust adjustment needs a Whittle likelihood, and so a grid. "
@@ -148,6 +151,15 @@ def _in_place_of(method: str, adjustment: Adjustment) -> Adjustment:
     ) * bool(fit.at_boundary)
     fit = replace(fit, notes=(*fit.notes, note))
     return replace(adjustment, fit=fit, warnings=adjustment.warnings + doubts)
+
+
+def require_one_field(method: str, data: Data) -> None:
+    """Raise if these are replicates, and the method takes none."""
+    if method == "robust" and isinstance(data, Replicates):
+        raise ValueError(
+            "The robust adjustment measures J from blocks of one field, and takes no replicates. "
+            "Adjust each by itself, or for heavy tails give a `simulator`."
+        )
 
 
 def likely_function(method: str | None, size: int) -> LogLikelihood | None:

@@ -11,12 +11,13 @@ from jax import Array
 
 from dwjax._runtime.batching import map_items
 from dwjax._runtime.types import PyTree, Shape
+from dwjax.data.kinds import Data
 from dwjax.inference.fit import Fit
 from dwjax.inference.optimize import Search, maximize_likelihood
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.spatial.likelihood import AdjustableLikelihood, AdjustableTerms, Likelihood, Terms
-from dwjax.spatial.source import Source, with_errors
+from dwjax.spatial.source import Source, as_observed
 
 # (key, kernel) -> one field of the grid's shape, whose covariance is that kernel. Any known
 # errors are added to it afterwards.
@@ -75,8 +76,12 @@ def field_source(
     """Where replicates come from, and any reasons to doubt them."""
     if simulator is None:
         return likelihood.detrended.gaussian_source(kernel)
-    data = likelihood.field
-    return with_errors(UserFields(kernel, simulator, data.values.shape), data.errors), []
+    return user_source(likelihood.field, kernel, simulator), []
+
+
+def user_source(data: Data, kernel: Kernel, simulator: Simulator) -> Source:
+    """Data like these, whose fields come from a user's simulator."""
+    return as_observed(UserFields(kernel, simulator, data.index_grid.mask.shape), data)
 
 
 def replicate(index: Array, source: Source, key: Array) -> Array:

@@ -12,10 +12,13 @@ import numpy as np
 
 from dwjax._runtime.remedies import remedy
 from dwjax.data.errors import informative, pooling_loss, weighted_residuals
+from dwjax.data.field import Field
 from dwjax.data.kinds import Data
 from dwjax.data.observations import Observations
+from dwjax.data.replicates import Replicates
 from dwjax.data.trend import TrendLike, for_each_variable, remove_trend, trend_basis
 from dwjax.inference.checks import outliers
+from dwjax.inference.checks.independence import doubts_of_replicates, suggest_replicates
 from dwjax.inference.checks.scattered import PointResiduals, semivariances
 from dwjax.inference.checks.score_tests import wrong_shape_at_points
 from dwjax.inference.checks.structure import LagCovariances, uneven_roughness, wrong_shape
@@ -26,7 +29,7 @@ from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.spatial.covariances import kernel_at
 from dwjax.spatial.lag_table import cross_table, with_mean_error
-from dwjax.whittle.stencils import BROKEN_SHARE, unbroken_share
+from dwjax.whittle.stencils import BROKEN_SHARE, STENCIL_REACH, unbroken_share
 
 # At points, this many random pairs stand for all pairs in the standard error of the skewness. More
 # would make that error less noisy, at the cost of evaluating the kernel for each.
@@ -116,6 +119,8 @@ def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
     """Warnings that the model does not describe the data, and notes on what is allowed for."""
     likelihood, data = fit.likelihood, fit.likelihood.field
     table = cross_table(fit.kernel, data.shape, data.index_grid.spacing) if data.gridded else None
+    if isinstance(data, Replicates):
+        return _problems_of_replicates(fit, data, table), []
     as_points = _is_checked_as_points(data, fit.kernel)
     problems: list[str] = []
     notes: list[str] = []
@@ -125,6 +130,8 @@ def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
         spread = likelihood.scales.spreads[index]
         variable = variable._replace(residuals=variable.residuals / spread, unit=spread)
         single, model = variable.data, None
+        if isinstance(data, Field) and (advice := suggest_replicates(single, variable.residuals)):
+            return advice, []  # every other finding would be a symptom of this one
         if table is not None and pooling_loss(data.variables[index]) < _AS_IF_EQUAL:
             model = LagCovariances.of(with_mean_error(table[index, index], single) / spread**2)
         outlying, skew = _outliers_and_skew(variable, fit.kernel, as_points)
@@ -144,6 +151,45 @@ def check_fit(fit: Fit, *, robust: bool) -> tuple[list[str], list[str]]:
             message = _uneven_message(unevenness, robust)
             (notes if robust else problems).extend(data.about_variable(index, [message]))
     return problems, notes
+
+
+def _problems_of_replicates(fit: Fit, data: Replicates, table: Any) -> list[str]:
+    """The same checks for replicates, and whether those are independent and alike.
+
+    Outliers are sought in each. The other checks pool them all, unless they cannot use the lattice,
+    in which case they look at the fullest.
+    """
+    spread, trends = (
+        fit.likelihood.scales.spreads[0],
+        data.each_trend(fit.likelihood.detrended.named_trend),
+    )
+    each = [next(each_variable(*pair)) for pair in zip(data.each, trends, strict=True)]
+    each = [one._replace(residuals=one.residuals / spread, unit=spread) for one in each]
+    scores = np.zeros(data.values.shape)
+    for row, one in zip(data.rows, each, strict=True):
+        as_points = _is_checked_as_points(one.data, fit.kernel)
+        outlying, _ = _outliers_and_skew(one, fit.kernel, as_points)
+        data.split(scores)[row].flat[outlying.indices] = outlying.scores
+    if count := np.count_nonzero(scores):
+        worst = np.argsort(-scores, axis=None)[:count]
+        return outliers.outlier_warning(data.whole, outliers.Outliers(worst, scores.flat[worst]))
+
+    model = LagCovariances.of(with_mean_error(table[0, 0], data) / spread**2)
+    fullest, has_equal_errors = each[data.fullest], pooling_loss(data.whole) < _AS_IF_EQUAL
+    residuals = np.stack([one.residuals for one in each])
+    problems = doubts_of_replicates(data, residuals, model if has_equal_errors else None)
+    if not has_equal_errors or _is_checked_as_points(fullest.data, fit.kernel):
+        if _needs_lattice(data, fit.kernel):
+            return problems + pile_warning(data)
+        return problems + _problems_at_points(fullest, fit)
+    gap = int(model.reach.max()) // 4 + STENCIL_REACH  # beyond the longest lag that is compared
+    joined = data.side_by_side(list(residuals), gap)
+    mask = data.side_by_side([one.data.mask for one in each], gap)
+    skew = strong_skew(joined[mask], _mean_cube(model, np.count_nonzero(mask)))
+    problems += _pile_or_skew(data, skew, fit) + wrong_shape(joined, mask, model, fit)
+    if not problems and (unevenness := uneven_roughness(joined, mask, model)):
+        problems.append(f"{_uneven(unevenness)}, so these intervals are too narrow.")
+    return problems
 
 
 def _is_checked_as_points(data: Data, kernel: Kernel) -> bool:
@@ -195,10 +241,14 @@ def _pile_or_skew(data: Observations, skew: float, fit: Fit) -> list[str]:
 def _problems_on_grid(variable: Variable, model: LagCovariances, fit: Fit) -> list[str]:
     """Warnings of a pile or of skew, and of a kernel of the wrong shape."""
     data, residuals = variable.data, variable.with_equal_variance()[variable.data.mask]
-    correlations = np.abs(model.covariances) / model.covariances.max()
-    mean_cube = np.sum(correlations * correlations**2) / len(residuals)
-    problems = _pile_or_skew(data, strong_skew(residuals, mean_cube), fit)
+    problems = _pile_or_skew(data, strong_skew(residuals, _mean_cube(model, len(residuals))), fit)
     return problems + wrong_shape(variable.residuals, data.mask, model, fit)
+
+
+def _mean_cube(model: LagCovariances, count: int) -> float:
+    """The mean cubed correlation of a pair of cells, which sets the noise in their skewness."""
+    correlations = np.abs(model.covariances) / model.covariances.max()
+    return np.sum(correlations * correlations**2) / count
 
 
 def _problems_at_points(variable: Variable, fit: Fit) -> list[str]:
@@ -214,10 +264,15 @@ def _problems_at_points(variable: Variable, fit: Fit) -> list[str]:
     return _pile_or_skew(data, skew, fit) or wrong_shape_at_points(sample, fit, axis_names(data))
 
 
-def _uneven_message(unevenness: float, robust: bool) -> str:
-    """What to say of roughness that varies. `unevenness` is the sd of the log local variance."""
+def _uneven(unevenness: float) -> str:
+    """How much the roughness varies. `unevenness` is the sd of the log local variance."""
     factor = math.exp(unevenness / 2)
-    uneven = f"The roughness varies from place to place, typically by a factor of {factor:.1f}"
+    return f"The roughness varies from place to place, typically by a factor of {factor:.1f}"
+
+
+def _uneven_message(unevenness: float, robust: bool) -> str:
+    """What to say of one field whose roughness varies."""
+    uneven = _uneven(unevenness)
     uneven += f" ({remedy('`fit_windows`', shell='`dwjax windows`')} shows where)"
     for_maps = remedy("pass `local_variance=True` to `predict`", shell="use `dwjax fill`")
     if robust:

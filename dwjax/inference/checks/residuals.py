@@ -15,6 +15,7 @@ from dwjax._runtime.progress import showing_progress
 from dwjax._runtime.tracing import require_concrete
 from dwjax.data.grid import Grid
 from dwjax.data.kinds import as_gridded
+from dwjax.data.replicates import Replicates
 from dwjax.inference.adjust.simulated import Simulator, field_source, simulate_and_refit
 from dwjax.inference.fit import Fit, fit_quietly
 from dwjax.inference.posterior import Posterior
@@ -159,6 +160,11 @@ def _fit_and_terms(fit_or_posterior: Fit | Posterior) -> tuple[Fit, SpectralTerm
     fit = fit_or_posterior.fit if isinstance(fit_or_posterior, Posterior) else fit_or_posterior
     if isinstance(fit, Fit):
         fit.likelihood.require_gaussian("A residual spectrum")
+        if isinstance(fit.data, Replicates):
+            raise ValueError(
+                "A residual spectrum is of one field, and this fit is of replicates. Fit one of "
+                "`fit.data.each` by itself."
+            )
     if not isinstance(fit, Fit) or fit.likelihood.is_exact or not fit.likelihood.field.gridded:
         raise TypeError(
             "Residual spectra need a fit of DebiasedWhittle or Whittle, or of Vecchia on a grid, "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -14,10 +15,12 @@ from numpyro.distributions import biject_to, constraints, transforms
 
 from dwjax._runtime.checks import is_concrete, require_float64, warn
 from dwjax._runtime.compilation import stage
+from dwjax._runtime.tracing import require_concrete
 from dwjax._runtime.types import AnyArray, Shape, Vector
 from dwjax.data.grid import Grid
 from dwjax.data.kinds import as_gridded
 from dwjax.data.observations import Observations
+from dwjax.data.replicates import Replicates
 from dwjax.data.trend import Trend, remove_trend
 from dwjax.inference.adjust.base import Adjustment
 from dwjax.inference.adjust.simulated import adjustable
@@ -71,7 +74,8 @@ class WhittleField(dist.Distribution):
         adjustment: From `adjust`, for this kernel and this one field. It calibrates the parameters
             of the kernel and of the mean, and brings the taper, frequencies and errors of its fit.
             With a `mean`, that fit must have the mean's covariates as its `trend`, or be of the
-            residuals from a first estimate of the mean.
+            residuals from a first estimate of the mean. If the fit is of replicates, the values
+            are their stack, and `log_prob` gives each an equal share of their joint density.
         mean: A number, or an array of the grid's shape. Either may have batch axes in front.
             For a number for each of p variables, give the shape `(p, 1, ...)`.
         trend: As for `DebiasedWhittle`, but none by default. Any part of `mean` that this trend
@@ -82,6 +86,13 @@ class WhittleField(dist.Distribution):
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     pytree_data_fields = ("kernel", "grid", "adjustment", "loc", "terms", "errors")
+
+    def __new__(cls, *arguments: Any, **options: Any) -> "WhittleField":
+        adjustment = options.get("adjustment")
+        is_stack = isinstance(adjustment, Adjustment) and isinstance(
+            adjustment.fit.data, Replicates
+        )
+        return super().__new__(_ReplicatedField if is_stack else cls)
 
     def __init__(
         self,
@@ -288,6 +299,71 @@ class WhittleField(dist.Distribution):
         return value
 
 
+class _ReplicatedField(WhittleField):
+    """What `WhittleField` gives for an adjustment of replicates: a batch with one for each.
+
+    An adjusted density is not a sum over the replicates. Each gets an equal share of it, so that it
+    counts once whether or not the site is in a plate.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        grid: GridLike,
+        *,
+        adjustment: Adjustment,
+        validate_args: bool | None = None,
+        **options: object,
+    ) -> None:
+        require_float64()
+        require_complete(require_kernel(kernel))
+        data, lattice = cast(Replicates, adjustment.fit.likelihood.field), lattice_of(grid)
+        if given := [name for name, value in options.items() if value is not None]:
+            raise ValueError(
+                "An adjustment of replicates brings their trends, taper and frequencies with it, "
+                f"and calibrates no mean. Leave out `{given[0]}`."
+            )
+        if data.axis:
+            raise ValueError("A batch has its fields first. Fit with the replicates along axis 0.")
+        require_concrete("The grid of replicates", lattice)
+        fits = lattice.shape in (data.shape, data.values.shape)
+        steps = lattice.spacing[-data.num_axes :], data.grid.spacing
+        if not (
+            fits and np.allclose(*steps, _SAME_SPACING, 0) and np.all(lattice.mask >= data.mask)
+        ):
+            raise ValueError(
+                f"The adjustment was made for {data!r}, and holds for no other. Give the grid of "
+                "the stack, or that of one replicate with no mask."
+            )
+        _check_form(adjustment, kernel)
+        _check_errors(errors_of(grid), data.errors)
+        self.kernel, self.grid, self.adjustment, self.loc = kernel, data.grid, adjustment, None
+        self.terms, self.errors = adjustable(adjustment.fit).terms, data.errors
+        dist.Distribution.__init__(self, (data.count,), data.shape, validate_args=validate_args)
+
+    def log_prob(self, value: Observations | ArrayLike) -> Array:
+        adjustment = cast(Adjustment, self.adjustment)
+        _check_errors(errors_of(value), self.errors)
+        values = value.values if isinstance(value, Observations) else value
+        if np.shape(values) != self.shape():
+            raise ValueError(
+                f"The values have shape {np.shape(values)}, and the replicates {self.shape()}."
+            )
+        data, is_fitted = adjustment.fit.likelihood.field, False
+        same = _has_fitted_constants(adjustment, self.kernel)
+        if is_concrete((values, data, same)):
+            values = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+            if not np.isfinite(values[data.mask]).all():
+                raise ValueError("Some values are missing at cells that the fit had observed.")
+            is_fitted = same and np.array_equal(values[data.mask], data.values[data.mask])
+        if is_fitted:
+            total = adjustment.log_prob(adjustment.params_of(self.kernel))
+        else:
+            warn(_strangeness(adjustment, cast(AnyArray, values), "fit and adjust these"))
+            total = self._of_other_values(self.kernel, jnp.asarray(values))
+        return jnp.full(self.batch_shape, total / self.batch_shape[0])
+
+
 def _as_fields(mean: ArrayLike, shape: Shape, ndim: int) -> AnyArray:
     """The mean, with trailing axes that broadcast against one field.
 
@@ -344,12 +420,8 @@ def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid, *, has_mean
             'write `numpyro.factor("z", stack.log_prob(params))`.'
         )
     fit = adjustment.fit
-    fitted_kernel, fitted_grid = fit.space.kernel(fit.vector), as_gridded(fit.likelihood.field).grid
-    if len(set(map(jax.tree.structure, (kernel, fitted_kernel)))) > 1:
-        raise ValueError(
-            f"The adjustment was made for {fit.space.template!r}. Use a kernel of that form here, "
-            "or fit and adjust the one you want."
-        )
+    _check_form(adjustment, kernel)
+    fitted_grid = as_gridded(fit.likelihood.field).grid
     same = grid.mask.shape == fitted_grid.mask.shape and _is_fitted_grid(adjustment, grid)
     if is_concrete(same) and not same:
         raise ValueError(
@@ -360,6 +432,15 @@ def _check_match(adjustment: Adjustment, kernel: Kernel, grid: Grid, *, has_mean
         raise ValueError(
             f"The adjustment was made for {fit.space.template!r}, and calibrates a mean only with "
             "those fixed values. To sample a parameter, leave it out of the fit's kernel."
+        )
+
+
+def _check_form(adjustment: Adjustment, kernel: Kernel) -> None:
+    space = adjustment.fit.space
+    if len(set(map(jax.tree.structure, (kernel, space.kernel(adjustment.fit.vector))))) > 1:
+        raise ValueError(
+            f"The adjustment was made for {space.template!r}. Use a kernel of that form here, or "
+            "fit and adjust the one you want."
         )
 
 

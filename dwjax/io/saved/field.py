@@ -12,6 +12,7 @@ from dwjax.data.geo.frame import Axis, Frame, on_a_map
 from dwjax.data.geo.labels import Labels
 from dwjax.data.kinds import Data
 from dwjax.data.points import Points, value_labels
+from dwjax.data.replicates import Replicates
 from dwjax.io.netcdf_output import legal_names
 
 if TYPE_CHECKING:
@@ -22,8 +23,11 @@ def field_group(field: Data) -> "xr.Dataset":
     """The data as a group of the file, under their own names as far as NetCDF allows.
 
     The attribute "labels" holds the exact names, with the rest of the labels, as JSON. Any known
-    errors are a coordinate, which the attribute "errors" of their variable names.
+    errors are a coordinate, which the attribute "errors" of their variable names. Replicates
+    are saved as their stack, with the number of their axis as the attribute "replicates".
     """
+    if isinstance(field, Replicates):
+        return field_group(field.whole).assign_attrs(replicates=field.axis)
     group = _without_errors(field)
     stored = [name for name in group.data_vars if field.gridded or name == "values"]
     for name, variable in zip(stored, field.variables, strict=True):
@@ -72,6 +76,8 @@ def field_from(group: "xr.Dataset") -> Data:
     """The inverse of `field_group`."""
     if "geographic" in group.attrs:
         return _points_from(group)
+    if "replicates" in group.attrs:
+        return Replicates(_one_field_from(group), int(group.attrs["replicates"]))
     return _fields_from(group) if "variables" in group.attrs else _one_field_from(group)
 
 

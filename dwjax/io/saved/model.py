@@ -11,6 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from dwjax.data.kinds import Data
+from dwjax.data.replicates import Replicates
 from dwjax.data.trend import JointTrend, ResolvedTrend, Trend
 from dwjax.inference.likelihoods import LIKELIHOODS
 from dwjax.io.saved.field import axis_names
@@ -106,7 +107,10 @@ def likelihood_group(likelihood: Likelihood) -> "Dataset":
         for index, named_trend in enumerate(zip(trend.each, trend.names, strict=True)):
             _add_trend(group, *named_trend, axes, f"_{index}")
     else:
-        _add_trend(group, trend, likelihood.detrended.covariate_names, axes, "")
+        stacked = list(axes)
+        if isinstance(field, Replicates):
+            stacked.insert(field.axis, "replicate")
+        _add_trend(group, trend, likelihood.detrended.covariate_names, tuple(stacked), "")
     for name, value in likelihood.options().items():
         if isinstance(value, str):
             group.attrs[name] = value

@@ -39,7 +39,7 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import for_variables
 from dwjax.response.transforms import transformed
 
-FORMAT = 5
+FORMAT = 6
 _SAME_LOG_LIKELIHOOD = 0.01
 
 

@@ -8,7 +8,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -24,7 +24,8 @@ from dwjax._runtime.devices import Devices, job_devices
 from dwjax._runtime.memory import require_device_memory
 from dwjax._runtime.types import AnyArray, PyTree, Vector
 from dwjax.data.grid import Grid
-from dwjax.data.kinds import Data, as_single
+from dwjax.data.kinds import Data, as_replicates, as_single
+from dwjax.data.replicates import Axis, Replicates
 from dwjax.data.sites import Sites
 from dwjax.data.trend import ResolvedTrend, Trend, TrendLike, describe_trend
 from dwjax.kernels.base import Kernel
@@ -41,6 +42,7 @@ from dwjax.spatial.likelihood import (
     Scoring,
 )
 from dwjax.spatial.point_draws import require_point_kernel
+from dwjax.spatial.replicated import EachDetrended, Replicated, SummedTerms, asks_for_replicates
 from dwjax.spatial.vecchia.conditionals import (
     in_chunks,
     pair_covariances,
@@ -126,6 +128,25 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
         basis = self.columns[:, :-1]
         return replace(self, columns=jnp.column_stack([basis, values - basis @ (values @ basis)]))
 
+    def padded(self, num_values: int, num_distinct: int, width: int) -> "VecchiaTerms":
+        """The same terms with room for this many patterns of this width, in NumPy.
+
+        Terms that are padded alike are cut into chunks alike, and so can be stacked.
+        """
+
+        def chunks(patterns: AnyArray, count: int) -> np.ndarray:
+            rows = np.reshape(patterns, (-1, patterns.shape[-1]))[:count]
+            margins = [(0, count - len(rows)), (width - rows.shape[1], 0)]
+            return in_chunks(np.pad(rows, margins, constant_values=NO_CELL), len(self.devices))
+
+        def one_for_each(numbers: AnyArray, patterns: np.ndarray) -> np.ndarray:
+            flat = np.ravel(numbers)[: patterns[..., 0].size]
+            return np.pad(flat, (0, patterns[..., 0].size - len(flat))).reshape(patterns.shape[:2])
+
+        patterns, distinct = chunks(self.patterns, num_values), chunks(self.distinct, num_distinct)
+        shapes, counts = one_for_each(self.shapes, patterns), one_for_each(self.counts, distinct)
+        return replace(self, patterns=patterns, distinct=distinct, shapes=shapes, counts=counts)
+
     def working_bytes(self) -> int:
         return 8 * self.distinct.size * self.distinct.shape[-1]
 
@@ -156,11 +177,16 @@ class Vecchia(AdjustableLikelihood):
         trend: `None` for a mean known to be zero, a polynomial degree, or covariates. With a trend
             this is the restricted likelihood, as for `Gaussian`.
         num_neighbours: How many earlier values each is conditioned on.
+        replicates: As for `DebiasedWhittle`: an axis of a grid, along which fields are independent.
     """
 
     terms: VecchiaTerms
     metric: np.ndarray
     num_neighbours: int = eqx.field(static=True)
+
+    def __new__(cls, *arguments: Any, **options: Any) -> "Vecchia":
+        is_stack = asks_for_replicates(arguments, options)
+        return super().__new__(ReplicatedVecchia if is_stack else cls)
 
     def __init__(
         self,
@@ -168,6 +194,7 @@ class Vecchia(AdjustableLikelihood):
         *,
         trend: TrendLike = 0,
         num_neighbours: int = 20,
+        replicates: Axis | None = None,
         _metric: np.ndarray | None = None,
     ) -> None:
         if not is_concrete(data):
@@ -210,7 +237,7 @@ class Vecchia(AdjustableLikelihood):
 
     def check_kernel(self, kernel: Kernel) -> None:
         super().check_kernel(kernel)
-        require_point_kernel(kernel, self.terms.sites.geographic, self.detrended.repeat)
+        require_point_kernel(kernel, self.field.geographic, self.detrended.repeat)
 
     def probes(
         self,
@@ -286,6 +313,53 @@ class Vecchia(AdjustableLikelihood):
         require_device_memory(
             needed, f"Vecchia's likelihood of {count:,} values", "Use fewer neighbours."
         )
+
+
+class _SummedVecchiaTerms(SummedTerms, Unrolled):
+    """A sum that is compiled in the way that suits Vecchia's many small factorisations."""
+
+
+class ReplicatedVecchia(Replicated, Vecchia):  # type: ignore[misc]
+    """What `Vecchia` gives for replicates. Each has neighbours of its own, among its own cells."""
+
+    def __init__(
+        self,
+        data: Data | ArrayLike,
+        *,
+        trend: TrendLike = 0,
+        num_neighbours: int = 20,
+        replicates: Axis | None = None,
+        _metric: np.ndarray | None = None,
+    ) -> None:
+        stack = cast(Replicates, as_replicates(data, replicates))
+        trend = stack.resolve_trend(trend)
+
+        def make(one: Data, trend: ResolvedTrend) -> Vecchia:
+            return Vecchia(one, trend=trend, num_neighbours=num_neighbours, _metric=_metric)
+
+        self.each = each = stack.map(make, stack.each_trend(trend))
+        self.detrended = EachDetrended(stack, trend, [one.detrended for one in each])
+        self.taper, self.metric = "none", each[0].metric
+        self.num_neighbours = each[0].num_neighbours
+        counts, widths = np.transpose([one.terms.columns.shape for one in each])
+        if np.ptp(widths):
+            raise ValueError(
+                f"Replicate {stack.rows[widths.argmin()]} cannot tell the terms of the trend "
+                "apart, though others can. Use a simpler trend, or set that replicate to NaN."
+            )
+        num_distinct = max(np.count_nonzero(one.terms.counts) for one in each)
+        num_distinct = _rounded_up(int(num_distinct), counts.max())
+        width = max(one.terms.patterns.shape[-1] for one in each)
+        terms = [one.terms.padded(counts.max(), num_distinct, width) for one in each]
+        # The values that pad the stack enter ℓ only through its constant.
+        offset = np.sum(counts.max() - counts) * math.log(2 * math.pi) / 2
+        self.terms = _SummedVecchiaTerms.of(terms, stack, offset)
+
+    def _of_each(self, stacked: Expansion, index: int) -> Expansion:
+        """A replicate with few values has short patterns, which the stack pads on the left."""
+        scoring, rows = super()._of_each(stacked, index)
+        width = cast(Vecchia, self.each[index]).terms.patterns.shape[-1]
+        return Expansion(scoring, Rows(*(array[..., -width:] for array in rows)))
 
 
 def _rounded_up(count: int, most: int) -> int:
