@@ -78,6 +78,7 @@ def main() -> None:
         "vague-*",
         "vecchia-*",
         "joint-*",
+        "replicates-*",
         "errors-*",
         "family-*",
         "simulation1-*",

@@ -88,7 +88,8 @@ class SummedTerms(AdjustableTerms):
 
 
 def _padded_stack(*arrays: AnyArray) -> np.ndarray:
-    stack = np.zeros((len(arrays), *np.max([*map(np.shape, arrays)], 0)), np.result_type(arrays[0]))
+    shape = np.max([*map(np.shape, arrays)], axis=0)
+    stack = np.zeros((len(arrays), *shape), np.asarray(arrays[0]).dtype)
     for index, array in enumerate(arrays):
         stack[(index, *map(slice, np.shape(array)))] = array
     return stack
