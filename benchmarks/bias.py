@@ -3,7 +3,7 @@
     python -m benchmarks.bias [cloudy] [round_domain]
 
 Each θ is drawn from the prior, so a calibrated posterior's standardised error, (mean - θ) / sd, has
-mean 0 and sd 1. From 400 fields that mean is known only to 0.05, and that sd to 0.035. Most of the
+mean 0 and sd 1. From even 400 fields that mean is known only to 0.05, and that sd to 0.035. Most of the
 noise is the luck of the fields, and there are two ways to remove it:
 
 - Compare with the exact posterior of the same field, whose mean is m and whose sd is s. Given the
@@ -150,7 +150,7 @@ def cloudy() -> None:
     shape = (52, 68)
     mask = clouds(shape, 0.2) & (np.random.default_rng(1).random(shape) > 0.03)
     # The method was settled on seeds below 7000.
-    study("cloudy", dw.Matern(), dw.Grid(shape, mask=mask), range(20_000, 20_400), paired=True)
+    study("cloudy", dw.Matern(), dw.Grid(shape, mask=mask), range(20_000, 21_200), paired=True)
 
 
 def round_domain() -> None:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -156,19 +157,24 @@ def map_chunks(
     gradient computes each chunk again instead of storing its intermediate arrays.
     """
 
-    def in_turn(chunks: PyTree) -> PyTree:
-        return jax.lax.map(jax.checkpoint(lambda chunk: function(chunk, *shared)), chunks)
+    # An array that the devices have made must be an argument of the next `shard_map`. If it were
+    # closed over, it would still name the mesh as that was outside.
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def in_turn(chunks: PyTree, arrays: PyTree) -> PyTree:
+        whole = eqx.combine(arrays, rest)
+        return jax.lax.map(jax.checkpoint(lambda chunk: function(chunk, *whole)), chunks)
 
     # Under a mesh, the caller is already using the devices for something else.
     if len(devices) == 1 or under_mesh() or len(jax.tree.leaves(chunks)[0]) % len(devices):
-        return in_turn(chunks)
+        return in_turn(chunks, arrays)
 
-    def gathered(chunks: PyTree) -> PyTree:
+    def gathered(chunks: PyTree, arrays: PyTree) -> PyTree:
         index = jax.lax.axis_index("device")
         share = jax.tree.map(lambda x: x.reshape(len(devices), -1, *x.shape[1:])[index], chunks)
-        return jax.lax.all_gather(in_turn(share), "device", tiled=True)
+        return jax.lax.all_gather(in_turn(share, arrays), "device", tiled=True)
 
-    return _replicated(gathered, devices)(chunks)
+    return _replicated(gathered, devices)(chunks, arrays)
 
 
 def _replicated(

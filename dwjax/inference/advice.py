@@ -54,6 +54,8 @@ def fit_problems(
         f"The data cannot tell {name} from zero."
         for name in np.array(space.names)[vague & space.variances]
     ]
+    # An array's entry that may be negative has a scale of the user's, on which 1 means nothing.
+    vague &= [not (parameter.shape and parameter.lower < 0) for parameter in space.parameters]
     if (vague := vague & ~space.variances).any():
         problems.append(
             f"The data say little about {', '.join(np.array(space.names)[vague])}, so the estimate "

@@ -199,7 +199,8 @@ class _Reader:
                     more += changed_values(array.values, array[name].attrs) if is_whole else []
                 fields.append(field := self._field(array, variable, given, good, spacing))
             more += fill_value_warnings(field.values, missing_advice())
-            more += zero_warnings(field.values, values[0].variable)
+            if not str(array.name).endswith("sd"):  # A prediction's sd is zero at the data.
+                more += zero_warnings(field.values, values[0].variable)
             doubts += [about(self.files, doubt) for doubt in more]
         warn(dict.fromkeys(doubts))
         return fields

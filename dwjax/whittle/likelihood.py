@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -66,7 +66,6 @@ class SpectralLikelihood(AdjustableLikelihood):
         self,
         taper: Taper,
         frequencies: ArrayLike | None,
-        debiased: bool,
         filters: Filters | None = None,
     ) -> None:
         """Finish `__init__`, once `detrended` is set."""
@@ -83,13 +82,13 @@ class SpectralLikelihood(AdjustableLikelihood):
             window,
             self.field.values,
             frequencies,
-            debiased=debiased,
+            debiased=not self.uses_density,
             shares=shares,
             variance=variance,
         )
 
     def undefined_at(self, kernel: Kernel) -> str:
-        what = "expected periodogram" if self.terms.debiased else "spectral density"
+        what = "spectral density" if self.uses_density else "expected periodogram"
         return (
             f"The {what} of {kernel!r} is below rounding error, or not finite, at some "
             "frequencies. A very smooth kernel does this, above all with a taper: add a small "
@@ -98,7 +97,7 @@ class SpectralLikelihood(AdjustableLikelihood):
         )
 
     def problems_at(self, kernel: Kernel) -> list[str]:
-        problems = truncation_problems(kernel, self.field.grid, density=not self.terms.debiased)
+        problems = truncation_problems(kernel, self.field.grid, density=self.uses_density)
         if mean_pooling_loss(self.field) > _RUINOUS_LOSS:
             problems.append(
                 "The errors are very unequal, and a Whittle likelihood weights all cells alike, so "
@@ -177,7 +176,7 @@ class DebiasedWhittle(SpectralLikelihood):
             _with_all_gaps(as_gridded(field)), trend, require_spectral_memory
         )
         self.filter_arrays = self._filters_for(prewhiten, taper)
-        self._make_terms(taper, frequencies, debiased=True, filters=self.filter_arrays)
+        self._make_terms(taper, frequencies, filters=self.filter_arrays)
 
     @property
     def filters(self) -> tuple[Filter, ...]:
@@ -316,6 +315,8 @@ class Whittle(SpectralLikelihood):
     and gaps, and is here for comparison. Its arguments mean what `DebiasedWhittle`'s do.
     """
 
+    uses_density: ClassVar[bool] = True
+
     def __init__(
         self,
         field: Field | ArrayLike,
@@ -326,7 +327,7 @@ class Whittle(SpectralLikelihood):
     ) -> None:
         field = as_field(field, "The standard Whittle likelihood")
         self.detrended = Detrended(_with_all_gaps(field), trend, require_spectral_memory)
-        self._make_terms(taper, frequencies, debiased=False)
+        self._make_terms(taper, frequencies)
 
 
 def least_unbroken_share(data: Data) -> float:

@@ -16,6 +16,7 @@ from dwjax._runtime.compilation import Stage
 from dwjax._runtime.devices import posing_as
 from dwjax._runtime.hardware import ACCELERATOR
 from tests import cases
+from tests.inference import test_array_parameters
 
 KERNEL = dw.Exponential(**cases.TRUTH)
 FEW_DRAWS = {"num_chains": 2, "num_samples": 50, "num_warmup": 50}
@@ -86,6 +87,24 @@ def in_a_model():
     dw.sample_model(model, cases.field().values, **FEW_DRAWS)
     adjusted = dw.WhittleField(KERNEL, cases.grid(), adjustment=cases.adjustment("auto"))
     adjusted.log_prob(cases.field().values)
+    adjusted.log_prob(cases.field(1).values)
+    shifted = dw.WhittleField(KERNEL, cases.grid(), adjustment=cases.adjustment("auto"), mean=1.0)
+    shifted.log_prob(cases.field().values + 1)
+    dw.stack_adjustments([cases.adjustment("auto")] * 2).log_prob(cases.TRUTH)
+    dw.krige(KERNEL, points, np.zeros((1, 2)))
+
+
+def with_an_array_of_parameters():
+    dw.infer(test_array_parameters.series(), test_array_parameters.Spline(), **FEW_DRAWS)
+
+
+JOBS = (
+    on_a_grid,
+    with_several_variables_and_errors,
+    at_points,
+    in_a_model,
+    with_an_array_of_parameters,
+)
 
 
 def runs_on_the_host(text):
@@ -110,7 +129,7 @@ def test_every_stage_lowers_for_cuda(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Stage, "run", watched)
-        for job in (on_a_grid, with_several_variables_and_errors, at_points, in_a_model):
+        for job in JOBS:
             job()
     missed = {f"{each.__module__}.{each.__name__}" for each in every_stage() - set(calls)}
     assert not missed, "Add a job above that reaches each of these."

@@ -85,7 +85,7 @@ def test_its_gradients_agree_with_differences(geographic):
             summary(*(x + sign * step if i == index else x for i, x in enumerate(arguments)))
             for sign in (1, -1)
         )
-        assert np.sum(gradient * step) == pytest.approx((ahead - behind) / 2, rel=1e-5)
+        assert np.sum(gradient * step) == pytest.approx(float(ahead - behind) / 2, rel=1e-5)
 
 
 def test_what_it_cannot_do_is_refused():

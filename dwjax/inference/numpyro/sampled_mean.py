@@ -63,6 +63,7 @@ class MeanLikelihood(eqx.Module):
         count: n, the number of observed values.
         forms: What gives the score of any residuals at the estimate.
         scoring: The fitted values' score there, and H.
+        offset: The second part at the fitted values, which is taken out so that ℓ is Q there.
     """
 
     patterns: Array
@@ -71,14 +72,14 @@ class MeanLikelihood(eqx.Module):
     count: Array
     forms: PyTree
     scoring: Scoring
+    offset: Array
 
     def log_prob(self, adjustment: Adjustment, vector: Vector, residuals: Array) -> Array:
         """For residuals that are zero in the gaps, at the kernel's unconstrained vector."""
         terms, powers = adjustable(adjustment.fit).terms, adjustment.fit.space.scale_powers
         change = terms.with_values(residuals).score_from(self.forms) - self.scoring.score
-        return adjustment.function()(vector - self._shift(change, powers)) + self._marginal(
-            residuals
-        )
+        of_kernel = adjustment.function()(vector - self._shift(change, powers))
+        return of_kernel + self.marginal(residuals) - self.offset
 
     def _shift(self, change: Array, powers: np.ndarray) -> Array:
         """Δ, from the change in the score. It is exact for a change of overall scale."""
@@ -91,7 +92,8 @@ class MeanLikelihood(eqx.Module):
         step = jnp.linalg.solve(information + jnp.eye(len(powers)), rest)
         return jnp.log1p(growth) * powers + step / jnp.sqrt(1 + step @ step)
 
-    def _marginal(self, residuals: Array) -> Array:
+    def marginal(self, residuals: Array) -> Array:
+        """log p(r), up to a constant."""
         whitened = jnp.sum(self.rows * residuals.ravel()[self.patterns][None], axis=-1)
         products = whitened @ whitened.T
         variance = products[0, 0] / self.count
@@ -115,7 +117,7 @@ def mean_likelihood(adjustment: Adjustment) -> MeanLikelihood:
     candidates = _earlier_values(field.grid.shape, len(field.variables))
     errors = np.zeros(field.values.shape) if field.errors is None else field.errors
     likelihood = _build(
-        adjustable(fit).terms, fit.space, fit.vector, field.grid, errors, candidates
+        adjustable(fit).terms, fit.space, fit.vector, field.grid, field.values, errors, candidates
     )
     if is_concrete(likelihood):
         _remember(adjustment, likelihood)
@@ -183,6 +185,7 @@ def _build(
     space: ParameterSpace,
     vector: Vector,
     grid: Grid,
+    fitted: AnyArray,
     errors: AnyArray,
     candidates: AnyArray,
 ) -> MeanLikelihood:
@@ -226,4 +229,6 @@ def _build(
     rows = rows.at[1:].add(-overall[:, None, None] * rows[:1])
     scoring, forms = terms.expand(space, vector)
     precision = uneven @ uneven.T + jnp.eye(len(vector))
-    return MeanLikelihood(jnp.maximum(patterns, 0), rows, precision, count, forms, scoring)
+    parts = jnp.maximum(patterns, 0), rows, precision, count, forms, scoring
+    offset = MeanLikelihood(*parts, jnp.zeros(())).marginal(jnp.where(grid.mask, fitted, 0))
+    return MeanLikelihood(*parts, offset)
