@@ -24,6 +24,7 @@ FAMILIES = {
     "poisson": dw.Poisson(),
     "binomial": dw.Binomial(),
     "censored": dw.Censored(lower=dense.LIMIT),
+    "negative_binomial": dw.NegativeBinomial(),
 }
 KERNELS = {
     "Exponential": dw.Exponential,
@@ -44,7 +45,8 @@ def reference_file(family: str) -> Path:
 
 
 def references() -> None:
-    for family in FAMILIES:
+    """Make those that are not stored. Delete one to make it again."""
+    for family in (name for name in FAMILIES if not reference_file(name).exists()):
         reference_file(family).write_text(json.dumps(dense.reference(family)) + "\n")
 
 
@@ -76,7 +78,8 @@ def agreement() -> None:
     rows = []
     for name, family in FAMILIES.items():
         _, places, points = stored(name)
-        posterior = dw.infer(points, dw.Exponential(), dense.priors(), family=family)
+        prior = dense.priors() | dict.fromkeys(family.free, dense.size_prior())
+        posterior = dw.infer(points, dw.Exponential(), prior, family=family)
         prediction = dw.predict(points, posterior, at=places)
         field = dw.predict(points, posterior, at=places, target="latent").marginals
         draws = posterior.draws | {f"log_{n}": np.log(x) for n, x in posterior.draws.items()}

@@ -17,14 +17,15 @@ LIKELIHOODS = {"log": "poisson", "logit": "bernoulli_logit", "probit": "bernoull
 job = np.load(sys.argv[1])
 coordinates, values, offset = job["coordinates"], job["values"], np.log(job["exposure"])
 design = np.column_stack([np.ones(len(values)), job["covariates"]])
-centre, spread = np.full((2, len(values)), np.nan)
+centre, spread, sizes = np.full((3, len(values)), np.nan)
+likelihood = "negative_binomial" if "overdispersed" in job else LIKELIHOODS[str(job["link"])]
 for train in job["training"]:
     sparse = {"gp_approx": "vecchia", "num_neighbors": 20} if train.sum() > 500 else {}
     model = gpboost.GPModel(
         gp_coords=coordinates[train],
         cov_function="matern",
         cov_fct_shape=0.5,
-        likelihood=LIKELIHOODS[str(job["link"])],
+        likelihood=likelihood,
         **sparse,
     )
     offsets = {"offset": offset[train]} if offset.any() else {}
@@ -39,4 +40,6 @@ for train in job["training"]:
         **offsets,
     )
     centre[~train], spread[~train] = found["mu"], np.sqrt(found["var"])
-np.savez(sys.argv[2], centre=centre, spread=spread)
+    if "overdispersed" in job:
+        sizes[~train] = np.ravel(model.get_aux_pars())[0]
+np.savez(sys.argv[2], centre=centre, spread=spread, sizes=sizes)

@@ -1,6 +1,6 @@
 """Held-out scores on real counts and presence, beside GPBoost's, and the growth of our time.
 
-    python -m benchmarks.family_peers [surveys] [clouds] [growth]
+    python -m benchmarks.family_peers [surveys] [overdispersed] [clouds] [growth]
 
 Both packages get the same points, an exponential kernel and the same covariates, each in a cold
 process, and one function scores them. In DWJAX_DATA_DIR/real, `surveys` needs pcod.rda from
@@ -82,7 +82,11 @@ def scored(job: Job, found: dict[str, Any]) -> tuple[dict[str, float], np.ndarra
     weights = stats.norm.pdf(nodes) * (nodes[1] - nodes[0])
     latent, scores = centre + spread * nodes[:, None], {"seconds": found["seconds"]}
     if job["link"] == "log":
-        given_latent = stats.poisson.logpmf(values, job["exposure"][held_out] * np.exp(latent))
+        means, sizes = job["exposure"][held_out] * np.exp(latent), found["sizes"][held_out]
+        if "overdispersed" in job:
+            given_latent = stats.nbinom.logpmf(values, sizes, sizes / (sizes + means))
+        else:
+            given_latent = stats.poisson.logpmf(values, means)
         each = -logsumexp(given_latent, axis=0, b=weights[:, None])
     else:
         chance = weights @ (expit if job["link"] == "logit" else ndtr)(latent)
@@ -94,13 +98,30 @@ def scored(job: Job, found: dict[str, Any]) -> tuple[dict[str, float], np.ndarra
 
 
 def surveys() -> None:
+    compare({"pcod": pcod(), "rongelap": rongelap()}, "family_surveys")
+
+
+def overdispersed() -> None:
+    """Both packages fit a negative binomial. The simulated counts have a mean near 10."""
+    jobs = {"rongelap": rongelap()}
+    for seed, size in enumerate((0.5, 2.0)):
+        generator = np.random.default_rng(seed)
+        places = dw.Points(generator.uniform(0, 20, (250, 2)), np.zeros(250))
+        means = 8 * np.exp(dw.simulate(dw.Exponential(4.0, 0.8), places, key=seed))
+        counts = generator.negative_binomial(size, size / (size + means))
+        jobs[f"250 simulated counts of size {size:g}"] = job_of(places.coordinates, counts, "log")
+    jobs = {name: job | {"overdispersed": True} for name, job in jobs.items()}
+    compare(jobs, "family_overdispersed")
+
+
+def compare(jobs: dict[str, Job], save_as: str) -> None:
     rows = []
-    for name, job in {"pcod": pcod(), "rongelap": rongelap()}.items():
+    for name, job in jobs.items():
         ours, theirs = (scored(job, run(package, job))[1] for package in ("dwjax", "GPBoost"))
         row = {"data": name, "ours": ours.mean(), "peer": theirs.mean()}
         rows.append(row | {"difference": np.mean(ours - theirs), "se": stats.sem(ours - theirs)})
     columns = {"log score": "{data}", "dwjax": "{ours:.4f}", "GPBoost": "{peer:.4f}"}
-    report(rows, columns | {"difference": "{difference:+.4f} ± {se:.4f}"}, "family_surveys")
+    report(rows, columns | {"difference": "{difference:+.4f} ± {se:.4f}"}, save_as)
 
 
 def clouds() -> None:
@@ -135,4 +156,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, surveys, clouds, growth)
+    run_parts(__doc__, surveys, overdispersed, clouds, growth)

@@ -23,11 +23,21 @@ TRUTHS = {  # ρ, σ and the intercept
     "poisson": (0.2, 0.8, 0.4),
     "binomial": (0.2, 1.5, 0.0),
     "censored": (0.2, 1.0, 1.5),  # about half of these values are below the limit
+    "negative_binomial": (0.2, 0.8, 2.0),
 }
-RESPONSES = {"poisson": np.exp, "binomial": expit, "censored": lambda x: np.maximum(x, LIMIT)}
+SIZE = 2.0  # of the negative binomial
+RESPONSES = {
+    "negative_binomial": np.exp,
+    "poisson": np.exp,
+    "binomial": expit,
+    "censored": lambda x: np.maximum(x, LIMIT),
+}
 OBSERVED = {
     "poisson": lambda field: dist.Poisson(jnp.exp(field)),
     "binomial": lambda field: dist.Bernoulli(logits=field),
+    "negative_binomial": lambda field: dist.NegativeBinomial2(
+        jnp.exp(field), numpyro.sample("size", size_prior())
+    ),
 }
 # A Cholesky factor at every step would take most of the time. So the factors are tabulated over
 # five prior sds of log ρ on either side, and interpolated. `reference` records the error of that.
@@ -36,6 +46,10 @@ LOG_RANGES = np.log(0.2) + np.linspace(-3, 3, 401)
 
 def priors() -> dict[str, dist.Distribution]:
     return {"rho": dist.LogNormal(np.log(0.2), 0.6), "sigma": dist.LogNormal(0.0, 0.5)}
+
+
+def size_prior() -> dist.Distribution:
+    return dist.LogNormal(np.log(2.0), 0.7)
 
 
 def flat() -> dist.Distribution:
@@ -51,6 +65,8 @@ def simulated(family: str) -> tuple[np.ndarray, np.ndarray]:
     response = RESPONSES[family](intercept + sigma * root @ generator.normal(size=COUNT))
     if family == "censored":
         return places, response.round(5)
+    if family == "negative_binomial":
+        return places, 1.0 * generator.negative_binomial(SIZE, SIZE / (SIZE + response))
     counts = generator.poisson(response) if family == "poisson" else generator.binomial(1, response)
     return places, counts.astype(float)
 
@@ -133,8 +149,9 @@ def at_new_places(draws: dict[str, Any], places: np.ndarray) -> np.ndarray:
 
 def summarised(family: str, draws: dict[str, Any], latent: np.ndarray) -> dict[str, Any]:
     """The mean and sd of each parameter, and of the latent field and the response at each place."""
-    quantities = {name: draws[name] for name in ("rho", "sigma", "intercept")}
-    quantities |= {f"log_{name}": np.log(draws[name]) for name in ("rho", "sigma")}
+    positive = [name for name in ("rho", "sigma", "size") if name in draws]
+    quantities = {name: draws[name] for name in (*positive, "intercept")}
+    quantities |= {f"log_{name}": np.log(draws[name]) for name in positive}
     quantities |= {"latent": latent, "response": RESPONSES[family](latent)}
     return {
         name: {"mean": x.mean(0).round(5).tolist(), "sd": x.std(0).round(5).tolist()}

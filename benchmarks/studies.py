@@ -116,6 +116,7 @@ def of_family(title: str, family: Any, places: Callable, mean: float = 0.0) -> S
 
     def arguments() -> dict[str, Any]:
         prior = {"rho": dist.LogNormal(np.log(5), 0.5), "sigma": dist.LogNormal(0.0, 0.35)}
+        prior |= dict.fromkeys(family.free, dist.LogNormal(0.0, 0.6))
         where = places()
 
         def shifted(key: jax.Array, kernel: dw.Kernel) -> jax.Array:
@@ -330,6 +331,11 @@ STUDIES = {
     ),
     "replicates-30-of-24": of_replicates(30, 24),
     "replicates-5-of-128": of_replicates(5, 128),
+    "family-negative-binomial": of_family(
+        "negative binomial, mean near 10, size near 1, 150 clustered points",
+        dw.NegativeBinomial(6),
+        lambda: clustered(150, 30.0),
+    ),
 }
 
 

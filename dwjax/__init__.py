@@ -44,7 +44,7 @@ from dwjax.maps.result import Prediction
 from dwjax.maps.scenes.fill_scene import fill_scene
 from dwjax.maps.windows.fit_windows import fit_windows
 from dwjax.response.censored import Censored
-from dwjax.response.counts import Binomial, Poisson
+from dwjax.response.counts import Binomial, NegativeBinomial, Poisson
 from dwjax.spatial.dense import Gaussian
 from dwjax.spatial.krige import krige
 from dwjax.spatial.vecchia.likelihood import Vecchia
@@ -76,6 +76,7 @@ __all__ = [
     "Kernel",
     "Matern",
     "MultivariateMatern",
+    "NegativeBinomial",
     "Nugget",
     "PCPrior",
     "Points",

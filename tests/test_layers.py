@@ -34,6 +34,7 @@ HANDED_OVER = {
     ("maps.averages", "io"),
     ("maps.destinations", "io"),
     ("maps.joint_result", "io"),
+    ("maps.regions", "io"),
     ("maps.result", "io"),
 }
 MODULES = {

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from dwjax.cli import commands
+from dwjax.cli.covariates import add_covariates
 from dwjax.cli.expressions import add_family
-from dwjax.cli.reading import add_averages, add_covariates, add_places, add_reading, add_region
+from dwjax.cli.reading import add_averages, add_places, add_reading, add_region
 from dwjax.cli.windows import windows
 from dwjax.inference.adjust.adjust import METHODS
 from dwjax.inference.likelihoods import CHOICES
@@ -74,7 +75,7 @@ def parser() -> argparse.ArgumentParser:
         add_places(subparser)
         _add_questions(subparser.add_argument_group("further maps").add_argument)
         add_averages(subparser)
-    add_covariates(fill)
+        add_covariates(subparser, at_targets=True)
     _add_windows(command(windows))
     _add_tiles(fill)
     return top
@@ -192,7 +193,7 @@ def _add_map(add: Callable[..., object]) -> None:
 def _add_questions(add: Callable[..., object]) -> None:
     each = {"action": "append", "type": float, "default": []}
     add("--quantile", metavar="Q", help="add a map of this quantile; may be repeated", **each)
-    about = "add a map of the chance of a value above this one; may be repeated"
+    about = "add the chance of a value, and of any average, above this one; may be repeated"
     add("--exceedance", metavar="VALUE", help=about, **each)
 
 

@@ -4,13 +4,12 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from dwjax import datasets, plot
 from dwjax._runtime.checks import warn
 from dwjax.cli.console import Console
+from dwjax.cli.covariates import read_trend, read_trend_at, where_known
 from dwjax.cli.expressions import parse_kernel, parse_priors, read_family
 from dwjax.cli.outputs import (
     check_map_output,
@@ -22,11 +21,10 @@ from dwjax.cli.outputs import (
     save_figure,
     save_prediction,
 )
-from dwjax.cli.reading import read_data, read_places, read_region, read_regions, read_trend
+from dwjax.cli.reading import read_data, read_places, read_region, read_regions
 from dwjax.cli.scenes import USUAL_DRAWS, fill_in_tiles, fill_values_whole, goes_in_tiles
 from dwjax.data.kinds import Data, as_replicates
 from dwjax.data.replicates import Replicates
-from dwjax.data.trend import TrendLike, trend_columns
 from dwjax.inference.infer import infer as infer_posterior
 from dwjax.inference.posterior import Posterior
 from dwjax.io.saved import load
@@ -35,6 +33,7 @@ from dwjax.maps.fill.fill import fill as fill_field
 from dwjax.maps.joint_result import Predictions, with_warnings
 from dwjax.maps.predict import predict as predict_field
 from dwjax.maps.result import Prediction
+from dwjax.response.censored import with_censoring
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,19 +44,21 @@ PREWHITEN: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
 def infer(arguments: Namespace, console: Console) -> str:
     """Find the posterior of a kernel's parameters from a data file."""
     check_outputs(arguments, is_map=False)
-    field = as_replicates(read_data(arguments), arguments.replicates)
+    given_data = read_data(arguments)
+    field, family = with_censoring(given_data, read_family(arguments))
+    field = as_replicates(field, arguments.replicates)
     trend = read_trend(arguments, field)
     kernel = parse_kernel(arguments.kernel, field.num_axes, len(field.variables))
     given = {name: value for name, value in vars(arguments).items() if name.startswith("num_")}
     if arguments.prior:
         given["prior"] = parse_priors(arguments.prior, field.num_axes)
-    console.step(f"Fitting {kernel!r} to {field!r}")
+    console.step(f"Fitting {kernel!r} to {_described(given_data if family else field)}")
     posterior = infer_posterior(
         field,
         kernel,
         trend=trend,
         transform=arguments.transform,
-        family=read_family(arguments),
+        family=family,
         taper=arguments.taper,
         prewhiten=PREWHITEN[arguments.prewhiten],
         likelihood=arguments.likelihood,
@@ -84,7 +85,10 @@ def predict(arguments: Namespace, console: Console) -> str:
     at = read_places(arguments, field)
     check_map_output(arguments.out, at or field)
     regions = read_regions(arguments, at or field)
-    console.step(f"Predicting {field!r}")
+    detrended = posterior.fit.likelihood.detrended
+    trend_at = read_trend_at(arguments, field, at, detrended.covariate_names)
+    region = where_known(field, detrended.trend) if at is None else None
+    console.step(f"Predicting {_described(field)}")
     prediction = predict_field(
         field,
         posterior,
@@ -92,7 +96,8 @@ def predict(arguments: Namespace, console: Console) -> str:
         key=arguments.seed,
         num_draws=arguments.draws,
         target=arguments.target,
-        region=None if at else _where_the_trend_is_known(field, posterior.fit.likelihood.trend),
+        trend_at=trend_at,
+        region=where_known(at, trend_at) if at and trend_at else region,
     )
     return _deliver_map(prediction, regions, arguments, console)
 
@@ -115,22 +120,24 @@ def fill(arguments: Namespace, console: Console) -> str:
 
 def _filled_whole(
     arguments: Namespace, console: Console
-) -> tuple[Prediction | Predictions, np.ndarray | None]:
-    """The prediction, and the labels of the regions to average it over."""
+) -> tuple[Prediction | Predictions, dict[str, Any] | None]:
+    """The prediction, and what to average it over."""
     field = read_data(arguments)
     at = read_places(arguments, field)
     check_map_output(arguments.out, at or field)
     trend, region = read_trend(arguments, field), read_region(arguments, at or field)
-    known = _where_the_trend_is_known(field, trend) if arguments.covariate and not at else None
+    trend_at = read_trend_at(arguments, field, at, tuple(trend) if isinstance(trend, dict) else ())
+    known = where_known(at or field, trend_at or trend) if arguments.covariate else None
     if known is not None:
         region = known if region is None else region & known
     regions = read_regions(arguments, at or field)
-    console.step(f"Filling {field!r}")
+    console.step(f"Filling {_described(field)}")
     draws = USUAL_DRAWS if arguments.draws is None else arguments.draws
     prediction = fill_field(
         field,
         at=at,
         trend=trend,
+        trend_at=trend_at,
         transform=arguments.transform,
         family=read_family(arguments),
         as_numbers=arguments.as_numbers,
@@ -156,14 +163,10 @@ def demo(arguments: Namespace, console: Console) -> str:
     return _deliver(posterior, arguments, console)
 
 
-def _where_the_trend_is_known(field: Data, trend: TrendLike) -> np.ndarray | None:
-    """A covariate such as height has no value at sea, and nothing can be predicted there."""
-    columns = trend_columns(field.index_grid, field.resolve_trend(trend).trend)
-    known = np.isfinite(columns).reshape(-1, *field.shape).all(axis=0)
-    if known.all():
-        return None
-    warn([f"{np.sum(~known):,} cell(s) have no value for a covariate, and are left missing."])
-    return known
+def _described(data: Data) -> str:
+    """With the variable's name, which the user may have left for the reader to find."""
+    name = data.labels.name if data.labels and len(data.variables) == 1 else None
+    return f"{name!r}, {data!r}" if name else repr(data)
 
 
 def _check_map_outputs(arguments: Namespace) -> None:
@@ -175,7 +178,7 @@ def _check_map_outputs(arguments: Namespace) -> None:
 
 def _deliver_map(
     prediction: Prediction | Predictions,
-    regions: np.ndarray | None,
+    regions: dict[str, Any] | None,
     arguments: Namespace,
     console: Console,
 ) -> str:
@@ -190,13 +193,17 @@ def _deliver_map(
     averages = {}
     if regions is not None:
         averages = {
-            name: result.average(regions, key=arguments.seed) for name, result in named.items()
+            name: result.average(**regions, key=arguments.seed) for name, result in named.items()
         }
     if arguments.average_out:
-        save_averages(averages, arguments.average_out)
+        save_averages(averages, questions.thresholds, arguments.average_out)
         console.step(f"Wrote {arguments.average_out}")
+    if arguments.average_plot:
+        [only] = averages.values()
+        save_figure(lambda: plot.averages(only)[0].figure, arguments.average_plot)
+        console.step(f"Wrote {arguments.average_plot}")
     if arguments.json:
-        return predictions_json(named, averages)
+        return predictions_json(named, averages, questions.thresholds)
     tables = (f"{name}\n{replace(result, warnings=())!r}" for name, result in averages.items())
     return "\n".join([repr(with_warnings(prediction, ())), *tables])
 

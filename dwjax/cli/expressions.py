@@ -186,7 +186,7 @@ def _distribution(node: ast.expr, ndim: int) -> dist.Distribution:
 
 # A family as it is written on the command line, as in "poisson(exposure=hours)".
 
-_KINDS = {name.lower(): kind for name, kind in FAMILIES.items()}
+_KINDS = {re.sub(r"(?<=.)([A-Z])", r"_\1", name).lower(): kind for name, kind in FAMILIES.items()}
 
 
 def add_family(parser: argparse.ArgumentParser, default: str) -> None:
@@ -195,8 +195,8 @@ def add_family(parser: argparse.ArgumentParser, default: str) -> None:
         "--family",
         default=default,
         help=f'{"auto, " * (default == "auto")}none, or as in poisson, "poisson(exposure=hours)", '
-        '"binomial(trials=20, link=probit)" or "censored(lower=0)", where a word names a '
-        f"variable or column of the same file; default: {default}",
+        'negative_binomial, "binomial(trials=20, link=probit)" or "censored(lower=0)", where a '
+        f"word names a variable or column of the same file; default: {default}",
     )
 
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dwjax.cli.reading import mask_of
+from dwjax._runtime.flags import option
+from dwjax.cli.reading import format_of, mask_of
 from dwjax.data.fields import Fields
 from dwjax.data.observations import Observations
 from dwjax.data.replicates import Replicates
@@ -17,6 +18,7 @@ from dwjax.data.trend import JointTrend, Trend
 from dwjax.inference.posterior import Posterior
 from dwjax.inference.summary import parameter_units
 from dwjax.io.atomic import replacing, require_writable
+from dwjax.io.formats import TABLE_FORMATS
 from dwjax.io.rasters.opening import file_behind
 from dwjax.io.write import (
     check_format,
@@ -28,7 +30,7 @@ from dwjax.io.write import (
 )
 from dwjax.maps.averages import Averages
 from dwjax.maps.joint_result import Predictions, each_prediction
-from dwjax.maps.questions import Questions
+from dwjax.maps.questions import Numbers, Questions
 from dwjax.maps.result import Choice, Prediction
 
 if TYPE_CHECKING:
@@ -39,8 +41,10 @@ _FIGURE_TYPES = (".png", ".pdf", ".svg")
 
 def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
     """Raise now for an output that would fail after the slow work, or destroy another file."""
-    if arguments.plot is not None and Path(arguments.plot).suffix.lower() not in _FIGURE_TYPES:
-        raise ValueError(f"--plot needs a name that ends in one of {', '.join(_FIGURE_TYPES)}.")
+    figures = {"--plot": arguments.plot, "--average-plot": getattr(arguments, "average_plot", None)}
+    for flag, name in figures.items():
+        if name is not None and Path(name).suffix.lower() not in _FIGURE_TYPES:
+            raise ValueError(f"{flag} needs a name that ends in one of {', '.join(_FIGURE_TYPES)}.")
     if not is_map and arguments.out is not None and is_geotiff(arguments.out):
         raise ValueError(
             "--out saves the posterior, which is NetCDF: end its name in .nc. Then `dwjax predict` "
@@ -50,16 +54,18 @@ def check_outputs(arguments: Namespace, *, is_map: bool) -> None:
     taken = {f"the input {path}": file_behind(path) for path in inputs}
     masks = (mask_of(arguments) or {}).get("path", []) if "mask" in arguments else []
     taken |= {f"the mask {path}": file_behind(path) for path in masks}
-    for path, _ in getattr(arguments, "covariate", ()):
-        taken[f"the covariate {path}"] = file_behind(path)
-    for flag in ("region", "at", "average"):
+    paths = [each.path for each in getattr(arguments, "covariate", ()) if each.is_a_file]
+    paths += [path for _, (path, _) in getattr(arguments, "covariate_at", ())]
+    taken |= {f"the covariate {path}": file_behind(path) for path in paths}
+    for flag in ("region", "at", "average", "weights"):
         if source := getattr(arguments, flag, None):
             taken[f"--{flag}"] = file_behind(source[0])
-    outputs = {"--out": arguments.out, "--plot": arguments.plot}
+    outputs = {"--out": arguments.out} | figures
+    for flag in ("average_out", "average_plot", "weights"):
+        if getattr(arguments, flag, None) is not None and arguments.average is None:
+            raise ValueError(f"{option(flag)} is for the averages over the regions of --average.")
     if (table := getattr(arguments, "average_out", None)) is not None:
-        if arguments.average is None:
-            raise ValueError("--average-out saves the averages over the regions of --average FILE.")
-        check_regions_format(table)
+        check_regions_format(table, format_of(arguments.average[0]) in TABLE_FORMATS)
         outputs["--average-out"] = table
     for flag, name in outputs.items():
         if name is None:
@@ -104,23 +110,28 @@ def save_prediction(prediction: Prediction | Predictions, questions: Questions, 
         write_cf(dataset, each_prediction(prediction)[0].places, path)
 
 
-def save_averages(averages: Mapping[str, Averages], path: str) -> None:
+def save_averages(averages: Mapping[str, Averages], thresholds: Numbers, path: str) -> None:
     """One table, whose columns begin with the variables' names if there are several."""
     import xarray as xr
 
-    each = {name: table.to_xarray() for name, table in averages.items()}
+    each = {name: table.to_xarray(thresholds=thresholds) for name, table in averages.items()}
     if len(each) > 1:
         each = {n: table.rename({key: f"{n}_{key}" for key in table}) for n, table in each.items()}
-    write_regions(xr.merge(each.values(), combine_attrs="override"), path)
+    polygons = next(iter(averages.values())).polygons
+    write_regions(xr.merge(each.values(), combine_attrs="override"), polygons, path)
 
 
 def predictions_json(
-    named: Mapping[str, Prediction], averages: Mapping[str, Averages] | None = None
+    named: Mapping[str, Prediction],
+    averages: Mapping[str, Averages] | None = None,
+    thresholds: Numbers = (),
 ) -> str:
     """How predictions went, for programs, by the names of their variables if there are several."""
     each = {name: _prediction_record(prediction) for name, prediction in named.items()}
     for name, table in (averages or {}).items():
-        each[name]["averages"] = table.to_xarray().to_dataframe().to_dict("index")
+        each[name]["averages"] = (
+            table.to_xarray(thresholds=thresholds).to_dataframe().to_dict("index")
+        )
     if len(each) == 1:
         return strict_json(*each.values())
     warnings = dict.fromkeys(message for result in named.values() for message in result.warnings)
@@ -129,6 +140,8 @@ def predictions_json(
 
 def _prediction_record(prediction: Prediction) -> dict[str, object]:
     record: dict[str, object] = {
+        "variable": prediction.field.labels and prediction.field.labels.name,
+        "family": prediction.family and repr(prediction.family),
         "target": prediction.target,
         "transform": str(prediction.transform or "none"),
         "filled": int(prediction.filled.sum()),

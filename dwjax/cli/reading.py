@@ -1,10 +1,9 @@
-"""The flags that say how to read the data and its covariates, and the reading itself."""
+"""The flags that say how to read the data, the targets and the regions, and the reading itself."""
 
 import argparse
 import os
 import re
 from argparse import Namespace
-from pathlib import Path
 from typing import Any, TypedDict, cast
 
 import numpy as np
@@ -15,16 +14,17 @@ from dwjax.data.geo.dates import DATE_ORDERS
 from dwjax.data.kinds import Data
 from dwjax.data.matching import values_at
 from dwjax.data.points import Points
-from dwjax.data.replicates import Replicates
-from dwjax.data.trend import TrendLike, trend_columns
+from dwjax.data.tables import Table, find_heading
 from dwjax.data.variables import selected
+from dwjax.io.checks import existing_file
 from dwjax.io.formats import TABLE_FORMATS, file_format
 from dwjax.io.rasters.masks import looks_like_a_file
 from dwjax.io.rasters.opening import existing_source
 from dwjax.io.read import read, read_template
-from dwjax.io.read_points import read_points
-from dwjax.maps.averages import memberships
+from dwjax.io.read_points import open_table, read_points
+from dwjax.io.vectors import read_polygons
 from dwjax.maps.destinations import as_targets
+from dwjax.maps.regions import regions_at, weights_at
 
 
 class _TextFlags(TypedDict, total=False):
@@ -101,44 +101,30 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add("--date-order", choices=DATE_ORDERS, help="for dates such as 01/02/2024")
 
 
-def add_covariates(parser: argparse.ArgumentParser) -> None:
-    """The flags that `read_trend` follows, besides --trend."""
-    add = parser.add_argument_group("covariates").add_argument
-    add(
-        "--covariate",
-        type=_source,
-        action="append",
-        default=[],
-        metavar="FILE[:VARIABLE]",
-        help="a covariate on the same grid as the data; may be repeated",
-    )
-    add(
-        "--covariate-missing",
-        type=float,
-        action="append",
-        default=[],
-        metavar="VALUE",
-        help="as --missing, for the covariates",
-    )
-
-
 def add_region(parser: argparse.ArgumentParser) -> None:
     """The flag that `read_region` follows."""
     about = "fill only where this file, on the same grid, is neither zero nor missing"
-    parser.add_argument("--region", type=_source, metavar="FILE[:VARIABLE]", help=about)
+    parser.add_argument("--region", type=source, metavar="FILE[:VARIABLE]", help=about)
 
 
 def add_places(parser: argparse.ArgumentParser) -> None:
     """The flag that `read_places` follows."""
     about = "predict at the cells of this grid, or at the rows of this table; needed for points"
-    parser.add_argument("--at", type=_source, metavar="FILE[:VARIABLE]", help=about)
+    parser.add_argument("--at", type=source, metavar="FILE[:VARIABLE]", help=about)
 
 
 def add_averages(parser: argparse.ArgumentParser) -> None:
-    """The flag that `read_regions` follows, and the one that saves the result."""
-    about = "print the average over each region of this map of labels, with its 95%% interval"
-    parser.add_argument("--average", type=_source, metavar="FILE[:VARIABLE]", help=about)
-    parser.add_argument("--average-out", metavar="FILE", help="save those, as CSV or NetCDF")
+    """The flags that `read_regions` follows, and those that save the result."""
+    add = parser.add_argument_group("regional averages").add_argument
+    about = "print the average over each of these polygons, or each region of this map of labels"
+    add("--average", type=source, metavar="FILE[:VARIABLE]", help=about)
+    about = (
+        "weight each place by this raster on the same cells, such as population, and not by area"
+    )
+    add("--weights", type=source, metavar="FILE[:VARIABLE]", help=about)
+    about = "save the averages, as CSV, NetCDF or for polygons a GeoPackage"
+    add("--average-out", metavar="FILE", help=about)
+    add("--average-plot", metavar="FILE", help="save a figure of them, as .png, .pdf or .svg")
 
 
 def read_places(arguments: Namespace, data: Data) -> Field | Points | None:
@@ -165,8 +151,8 @@ def read_data(arguments: Namespace) -> Data:
             raise ValueError("Several files and --mask are for grids, not for --points.")
         if isinstance(variable, list):
             raise ValueError("Several variables need a grid. With --points, give one --variable.")
-        if arguments.spacing is not None or arguments.select or arguments.covariate:
-            raise ValueError("--spacing, --select and --covariate are for grids, not for --points.")
+        if arguments.spacing is not None or arguments.select:
+            raise ValueError("--spacing and --select are for grids, not for --points.")
         columns = {
             "coordinates": arguments.coordinates,
             "missing": arguments.missing,
@@ -196,7 +182,7 @@ def mask_of(arguments: Namespace) -> dict[str, Any] | None:
         if any(meaning.values()):
             raise ValueError("--mask-codes and --mask-bits need --mask, for the band or the file.")
         return None
-    paths, variables = zip(*map(_source, arguments.mask), strict=True)
+    paths, variables = zip(*map(source, arguments.mask), strict=True)
     if len(set(variables)) > 1:
         raise ValueError("Give --mask once, or once for each date with the same variable.")
     if len(paths) == 1 and variables[0] is None and not looks_like_a_file(paths[0]):
@@ -212,54 +198,41 @@ def selection(arguments: Namespace) -> dict[str, str]:
     return select
 
 
-def read_trend(arguments: Namespace, field: Data) -> TrendLike:
-    """The degree, or the covariates by name, followed by the polynomial's terms."""
-    if not arguments.covariate:
-        return arguments.trend
-    if arguments.trend is None:
-        raise ValueError("--trend none fixes the mean at zero. With --covariate, leave it out.")
-    trend: dict[str, np.ndarray] = {}
-    cells, taken = field.variables[0], getattr(field, "names", ())
-    for path, variable in arguments.covariate:
-        covariate = _read_covariate(path, variable, arguments)
-        name = (covariate.labels and covariate.labels.name) or Path(path).stem
-        while name in trend or name in taken:
-            name += f"_{len(trend)}"
-        trend[name] = _on_cells_of(cells, covariate, f"`{path}`")
-    terms = trend_columns(cells.grid, 0 if arguments.trend == "auto" else arguments.trend)[1:]
-    return trend | {
-        f"polynomial_{index}": _on_cells_of(cells, term, "The trend")
-        for index, term in enumerate(terms, 1)
-    }
-
-
-def _on_cells_of(data: Data, covariate: Field | np.ndarray, name: str) -> np.ndarray:
-    """A covariate in the shape of the values. One replicate's serves for them all."""
-    if not isinstance(data, Replicates):
-        return values_at(covariate, data, name)
-    return np.asarray(data.resolve_trend({name: covariate}).trend)[..., 0]
-
-
 def read_region(arguments: Namespace, field: Data) -> np.ndarray | None:
     """True where the file of --region has a value other than zero."""
     if arguments.region is None:
         return None
     path, variable = arguments.region
-    region = _read_covariate(path, variable, arguments)
+    region = read_layer(path, variable, arguments)
     return np.nan_to_num(values_at(region, field.variables[0], f"`{path}`")) != 0
 
 
-def read_regions(arguments: Namespace, places: Data) -> np.ndarray | None:
-    """The label of each place in the file of --average. They are checked before the slow work."""
+def read_regions(arguments: Namespace, places: Data) -> dict[str, Any] | None:
+    """The `regions` and the `weights` of an average. They are checked before the slow work."""
     if arguments.average is None:
         return None
-    path, variable = arguments.average
-    labels = values_at(read(path, variable, spacing=1.0), places.variables[0], f"`{path}`")
-    memberships(labels, places.variables[0])
-    return labels
+    if arguments.average_plot and len(places.variables) > 1:
+        raise ValueError("--average-plot shows one variable. For several, use --average-out.")
+    (path, variable), cells, weights = arguments.average, places.variables[0], None
+    if format_of(path) in TABLE_FORMATS:
+        given = read_polygons(path)
+        if variable is not None:
+            given = given.set_index(find_heading(list(given), variable, "to name the polygons"))
+    else:
+        given = values_at(read(path, variable, spacing=1.0), cells, f"`{path}`")
+    if arguments.weights is not None:
+        weights = weights_at(read_layer(*arguments.weights, arguments), cells).reshape(cells.shape)
+    return {"regions": regions_at(given, cells), "weights": weights}
 
 
-def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Field:
+def read_table(arguments: Namespace) -> Table:
+    """All the columns of a file of points, with a row for each point of `read_data`."""
+    file, variable = existing_file(arguments.files[0]), next(iter(arguments.variable), None)
+    return open_table(file, variable, arguments.coordinates, **_text_options(arguments))[0]
+
+
+def read_layer(path: str, variable: str | None, arguments: Namespace) -> Field:
+    """A raster that goes with the data: a covariate, a region or weights."""
     with withholding_warnings() as doubts:
         try:
             # It is matched by its coordinates. Any spacing will do, and lets uneven ones through.
@@ -274,7 +247,7 @@ def _read_covariate(path: str, variable: str | None, arguments: Namespace) -> Fi
             raise ValueError(_for_a_covariate(str(error), path)) from error
     warn(_for_a_covariate(doubt, path) for doubt in doubts)
     array = covariate.labelled(covariate.values)
-    select = {axis: value for axis, value in arguments.select if axis in array.dims}
+    select = {axis: value for axis, value in getattr(arguments, "select", ()) if axis in array.dims}
     if not select:
         return covariate
     try:
@@ -291,7 +264,9 @@ def _for_a_covariate(message: str, path: str) -> str:
 
 def _text_options(arguments: Namespace, path: str | None = None) -> _TextFlags:
     """The flags for text, if this file is text. If no file is, `read` gets them and objects."""
-    files = [*arguments.files, *(name for name, _ in getattr(arguments, "covariate", ()))]
+    if "files" not in arguments:  # `predict` has no such flags.
+        return {}
+    files = [*arguments.files, *(each[0] for each in getattr(arguments, "covariate", ()))]
     files += [path] if path else []
     are_text = {name: format_of(name) == "text" for name in files}
     applies = are_text[path or arguments.files[0]] or not any(are_text.values())
@@ -307,7 +282,8 @@ def format_of(path: str) -> str | None:
         return None
 
 
-def _source(text: str) -> tuple[str, str | None]:
+def source(text: str) -> tuple[str, str | None]:
+    """The path and any variable in FILE[:VARIABLE]."""
     path, _, variable = text.rpartition(":")
     is_in_an_archive = path.startswith("/vsi") and "/" not in variable
     has_variable = is_in_an_archive or (path and os.path.exists(os.path.expanduser(path)))

@@ -49,6 +49,9 @@ _NOT_IN_TILES = (
     "date_order",
     "average",
     "average_out",
+    "average_plot",
+    "weights",
+    "covariate_at",
 )
 
 

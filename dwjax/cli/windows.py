@@ -7,9 +7,10 @@ import numpy as np
 
 from dwjax import plot
 from dwjax.cli.console import Console
+from dwjax.cli.covariates import read_trend
 from dwjax.cli.expressions import parse_kernel
 from dwjax.cli.outputs import check_outputs, save_figure, strict_json
-from dwjax.cli.reading import read_data, read_trend
+from dwjax.cli.reading import read_data
 from dwjax.data.kinds import as_field, as_template
 from dwjax.io.write import check_format, is_geotiff, is_table, write_cf, write_maps
 from dwjax.maps.windows.estimates import Status

@@ -16,14 +16,14 @@ from dwjax.data.grid import Grid
 
 def grid_frame(grid: Grid, labels: Labels | None) -> Frame:
     """What the columns of `cell_coordinates` mean."""
-    axes = _axes(grid, labels)
+    axes = grid_axes(grid, labels)
     crs = labels.crs if labels else None
     return Frame(tuple(axes[i][0] for i in _column_order(grid, labels)), crs)
 
 
 def cell_coordinates(grid: Grid, labels: Labels | None) -> np.ndarray:
     """The coordinates of a grid's cells, with a row for each in flat order."""
-    mesh = np.meshgrid(*(positions for _, positions in _axes(grid, labels)), indexing="ij")
+    mesh = np.meshgrid(*(positions for _, positions in grid_axes(grid, labels)), indexing="ij")
     return np.column_stack([mesh[axis].ravel() for axis in _column_order(grid, labels)])
 
 
@@ -50,18 +50,25 @@ def cell_indices(rows: np.ndarray, grid: Grid, labels: Labels | None) -> np.ndar
     They are interpolated between the grid's own coordinates, so that the first of a month falls on
     its cell however long the months are. Beyond the grid they go on at the average step.
     """
-    indices, axes = np.empty_like(rows), _axes(grid, labels)
+    indices, axes = np.empty_like(rows), grid_axes(grid, labels)
     for column, axis in enumerate(_column_order(grid, labels)):
-        given, of_cells = rows[:, column], axes[axis][1]
-        if is_longitude(axes[axis][0]):
-            of_cells = np.unwrap(of_cells, period=360)
-            given = near_longitudes(given, of_cells)
-        step = grid.spacing[axis]
-        if len(of_cells) > 1:
-            step = (of_cells[-1] - of_cells[0]) / (len(of_cells) - 1)
-        order, clipped = np.argsort(of_cells), np.clip(given, of_cells.min(), of_cells.max())
-        indices[:, axis] = np.interp(clipped, of_cells[order], order) + (given - clipped) / step
+        given, (meaning, of_cells) = rows[:, column], axes[axis]
+        if is_longitude(meaning):
+            given = near_longitudes(given, np.unwrap(of_cells, period=360))
+        indices[:, axis] = position_indices(given, meaning, of_cells, grid.spacing[axis])
     return indices
+
+
+def position_indices(
+    given: np.ndarray, axis: Axis, of_cells: np.ndarray, step: float
+) -> np.ndarray:
+    """`cell_indices` along one axis, with longitudes as they are. `step` serves for a lone cell."""
+    if is_longitude(axis):
+        of_cells = np.unwrap(of_cells, period=360)
+    if len(of_cells) > 1:
+        step = (of_cells[-1] - of_cells[0]) / (len(of_cells) - 1)
+    order, clipped = np.argsort(of_cells), np.clip(given, of_cells.min(), of_cells.max())
+    return np.interp(clipped, of_cells[order], order) + (given - clipped) / step
 
 
 def _column_order(grid: Grid, labels: Labels | None) -> list[int]:
@@ -71,7 +78,7 @@ def _column_order(grid: Grid, labels: Labels | None) -> list[int]:
     return first + [axis for axis in range(grid.ndim) if axis not in first]
 
 
-def _axes(grid: Grid, labels: Labels | None) -> list[tuple[Axis, np.ndarray]]:
+def grid_axes(grid: Grid, labels: Labels | None) -> list[tuple[Axis, np.ndarray]]:
     """Each axis with its positions. One with no numbers or dates counts in steps from zero."""
     labels, axes = labels or Labels.of_a_bare_array(grid.ndim), []
     for dim, size, step, unit in zip(

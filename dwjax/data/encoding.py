@@ -1,5 +1,6 @@
 """Undo an array's CF encoding, and notice the fill values that nothing declares."""
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
@@ -157,7 +158,18 @@ def decoded(
         name: decoded_coordinate(x.variable) for name, x in array.coords.items() if not x.ndim
     }
     coords |= {dim: decoded_axis(array[dim]).variable for dim in array.dims if dim in array.coords}
-    return xr.DataArray(variable, coords, name=array.name), doubts
+    return xr.DataArray(variable, coords, name=array.name), doubts + _direction_warning(array)
+
+
+def _direction_warning(array: "xr.DataArray") -> list[str]:
+    """CF's names for the bearings of winds, currents and waves all have one of these endings."""
+    name = str(array.attrs.get("standard_name", ""))
+    if not re.search(r"_(from|to)_direction(_|$)", name):
+        return []
+    return [
+        f"The values are directions ({name}), and would be treated as if 359° were far from 1°. "
+        "Model the eastward and northward components instead, or the sine and the cosine."
+    ]
 
 
 def decoded_axis(axis: "xr.DataArray") -> "xr.DataArray":

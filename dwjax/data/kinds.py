@@ -35,10 +35,16 @@ def as_data(data: "Data | ArrayLike | xr.Dataset") -> Field | Fields | Points:
     """`data` if it is one of the kinds. A table of places gives points, and an array a field."""
     if isinstance(data, Replicates):
         raise TypeError("This takes one field, and these are replicates. Choose one from `.each`.")
-    if isinstance(data, Field | Fields | Points):
-        return data
-    if not _is_a_table(data):
+    if not isinstance(data := points_if_a_table(data), Field | Fields | Points):
         return Field(data)
+    data.require_exact("This step")
+    return data
+
+
+def points_if_a_table(data: Any) -> Any:
+    """A table of places as points, which may be censored. Anything else is left as it is."""
+    if not _is_a_table(data):
+        return data
     try:
         located = read_variable(table_of(data))
         points = as_points(located)
@@ -55,9 +61,8 @@ def as_data(data: "Data | ArrayLike | xr.Dataset") -> Field | Fields | Points:
 def as_points(located: Located) -> Points:
     """The points of a table."""
     labels = value_labels(located.name, located.units)
-    return Points(
-        located.rows, located.values, errors=located.errors, labels=labels, frame=located.frame
-    )
+    known = {"errors": located.errors, "censored": located.censored}
+    return Points(located.rows, located.values, **known, labels=labels, frame=located.frame)
 
 
 def as_template(source: "xr.DataArray | xr.Dataset") -> Field:

@@ -37,9 +37,12 @@ def values_at(given: object, data: Observations, name: str, absent: float = np.n
         absent: The value at places that `given` does not cover.
     """
     if isinstance(given, Observations) and not given.gridded:
+        given.require_exact(name)
         given = _from_points(given.values, given.coordinates, given.frame, data, name, absent)
     elif holds_stations(given) or (is_data_frame(given) and not data.gridded):
         located = read_variable(table_of(given))
+        if located.censored is not None:
+            raise ValueError(f"{name} has limits such as '<0.5', and takes exact values.")
         warn(located.doubts)
         given = _from_points(located.values, located.rows, located.frame, data, name, absent)
     elif isinstance(given, Observations) or is_xarray(given):

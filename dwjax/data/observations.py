@@ -116,6 +116,9 @@ class Observations(eqx.Module):
     def labelled(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> "xr.DataArray":
         """Any array of one variable's shape, after these leading axes, with the coordinates."""
 
+    def require_exact(self, what: str) -> None:
+        """Raise if any value is a limit, as only those of points can be."""
+
     def about_variable(self, index: int, messages: list[str]) -> list[str]:
         """The messages, saying which variable they concern if there are several."""
         return messages

@@ -20,6 +20,7 @@ from dwjax.data.geo.dates import as_dates
 from dwjax.data.geo.frame import Axis, Frame, cf_attributes, find_time_column, on_a_map
 from dwjax.data.geo.labels import Labels
 from dwjax.data.grid import Grid
+from dwjax.data.limits import CENSORED_FLAGS
 from dwjax.data.observations import Observations
 from dwjax.data.saved_errors import with_saved_errors
 from dwjax.data.sites import EARTH_RADIUS, Sites
@@ -50,6 +51,8 @@ class Points(Observations):
             the points geographic.
         errors: The known sd of each value's error, which adds to any `Nugget`: one number, or one
             for each point. `Points` or a DataArray are matched by their coordinates.
+        censored: -1 where the true value is known only to lie below the one given, 1 where it
+            lies above, and 0 where it is exact. `read_points` finds these in cells such as "<0.5".
         labels: The name and the units of the values, as the `labels` of other points give them.
         frame: The meaning of the columns, as the `frame` of other points gives it. It replaces
             `geographic` and `crs`.
@@ -60,6 +63,7 @@ class Points(Observations):
     frame: Frame = eqx.field(static=True)
     labels: Labels | None = eqx.field(static=True)
     errors: np.ndarray | None = None
+    censored: np.ndarray | None = None
     gridded: ClassVar[bool] = False
     place_word: ClassVar[str] = "point"
 
@@ -71,6 +75,7 @@ class Points(Observations):
         geographic: bool = False,
         crs: object = None,
         errors: "ArrayLike | Observations | None" = None,
+        censored: ArrayLike | None = None,
         labels: Labels | None = None,
         frame: Frame | None = None,
     ) -> None:
@@ -95,6 +100,7 @@ class Points(Observations):
             dims = tuple(axis.name or f"lag_{i}" for i, axis in enumerate(frame.lag_axes))
             units = tuple(axis.unit for axis in frame.lag_axes)
             self.labels = replace(labels or value_labels(None, None), dims=dims, axis_units=units)
+        self.censored = None if censored is None else _checked_sides(censored, self.values)
         self.errors = checked_errors(errors, self)
 
     @property
@@ -132,7 +138,7 @@ class Points(Observations):
         return Sites(rows - rows[: len(self.coordinates)].min(0)[None], self.geographic)
 
     def with_values(self, values: ArrayLike) -> "Points":
-        """Other values at the same places, with the same errors."""
+        """Other values at the same places, with the same errors. None of them is censored."""
         rows = self.coordinates
         return Points(rows, values, errors=self.errors, labels=self.labels, frame=self.frame)
 
@@ -156,7 +162,8 @@ class Points(Observations):
         # Passing labels, even empty ones, keeps a warning about the values from being repeated.
         labels = self.labels or value_labels(None, None)
         frame = replace(frame, time_first=wanted)
-        return Points(self.coordinates, self.values, errors=self.errors, labels=labels, frame=frame)
+        known = {"errors": self.errors, "censored": self.censored}
+        return Points(self.coordinates, self.values, **known, labels=labels, frame=frame)
 
     def resolve_trend(self, trend: object) -> ResolvedTrend:
         return resolve_trend(self, trend)
@@ -167,9 +174,22 @@ class Points(Observations):
     def to_xarray(self) -> "xr.DataArray":
         """The values along the axis "point", with a coordinate for each column, and any CRS.
 
-        Any errors are its coordinate "errors", which `read_points` recovers.
+        Any errors are its coordinate "errors", and any limits are marked in "censored".
+        `read_points` recovers both.
         """
-        return with_saved_errors(self.labelled(self.values), self.errors)
+        array = with_saved_errors(self.labelled(self.values), self.errors)
+        if self.censored is None:
+            return array
+        return array.assign_coords(censored=("point", self.censored, CENSORED_FLAGS))
+
+    def require_exact(self, what: str) -> None:
+        """Raise if any value is a limit, which this step would take for a measurement."""
+        if self.censored is not None:
+            raise ValueError(
+                f"{what} takes exact values, and {np.count_nonzero(self.censored):,} of these are "
+                "limits, as '<0.5' is. `infer`, `predict`, `fill` and `cross_validate` take such "
+                "data. To use the limits as values, pass `points.with_values(points.values)`."
+            )
 
     def labelled(self, values: np.ndarray, leading: tuple[str, ...] = ()) -> "xr.DataArray":
         import xarray as xr
@@ -196,6 +216,8 @@ class Points(Observations):
             where = " and in ".join(["on the sphere", *further])
         missing = len(self.values) - np.count_nonzero(self.mask)
         where += f", {missing:,} missing" * bool(missing)
+        if self.censored is not None:
+            where += f", {np.count_nonzero(self.censored):,} censored"
         return f"Points({len(self.values):,} {where}{self._about_errors()})"
 
 
@@ -252,6 +274,18 @@ def _with_frame(coordinates: object, geographic: bool, crs: str | None) -> tuple
     located = read_places(table, list(table.columns), None, geographic or is_in_degrees(table.crs))
     warn(located.doubts)
     return located.rows, located.frame
+
+
+def _checked_sides(given: ArrayLike, values: np.ndarray) -> np.ndarray | None:
+    """`censored`, or `None` if no value that is present is a limit."""
+    sides = np.asarray(given)
+    if sides.shape != values.shape or sides.dtype == bool or not np.isin(sides, (-1, 0, 1)).all():
+        raise ValueError(
+            "`censored` has a number for each point: -1 if its value is below the one given, 1 if "
+            "it is above, and 0 if it is exact."
+        )
+    sides = np.where(np.isnan(values), 0, sides).astype(np.int8)
+    return sides if sides.any() else None
 
 
 def _real_copy(data: object, what: str) -> np.ndarray:

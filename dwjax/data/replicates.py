@@ -129,9 +129,9 @@ class Replicates(Gridded):
 
     def resolve_trend(self, trend: object) -> ResolvedTrend:
         """Covariates have either the stack's shape or, to serve them all, one replicate's."""
-        if self._has_their_axis(trend):
+        if self.has_their_axis(trend):
             return self.whole.resolve_trend(trend)
-        shared, names = self.each[0].resolve_trend(trend)
+        shared, names = self._where_any_is_observed().resolve_trend(trend)
         if isinstance(shared, np.ndarray):
             shape = (*self.values.shape, len(names))
             shared = np.broadcast_to(np.expand_dims(shared, self.axis), shape)
@@ -144,7 +144,12 @@ class Replicates(Gridded):
             return [resolved] * len(self.rows)
         return [resolved._replace(trend=self.split(resolved.trend)[row]) for row in self.rows]
 
-    def _has_their_axis(self, trend: object) -> bool:
+    def _where_any_is_observed(self) -> Field:
+        """One replicate's cells, with a value wherever any has one, so that all share classes."""
+        values = np.where(self.whole.mask.any(axis=self.axis), 0.0, np.nan)
+        return self.each[0].with_errors(None).with_values(values)
+
+    def has_their_axis(self, trend: object) -> bool:
         """Whether any of these covariates differs from one replicate to the next."""
         if isinstance(trend, ResolvedTrend):
             return np.ndim(trend.trend) > self.values.ndim  # type: ignore[arg-type]

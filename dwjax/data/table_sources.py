@@ -13,6 +13,7 @@ from dwjax.data.geo.axes import Attributes, role_of
 from dwjax.data.geo.crs import as_wkt, crs_attributes, find_crs, is_in_degrees, with_grid_mapping
 from dwjax.data.geo.dates import are_compact_dates, as_times, is_time
 from dwjax.data.geo.labels import is_xarray
+from dwjax.data.limits import advice_for, is_non_detect, side_of, without_sign
 from dwjax.data.tables import (
     Table,
     coordinate_headings,
@@ -108,8 +109,35 @@ def _frame_table(frame: "pd.DataFrame", variable: str, date_order: str | None) -
         columns[str(heading)] = (
             series.to_numpy(float, na_value=np.nan) if is_numeric else series.to_numpy()
         )
-    numeric = [heading for heading, cells in columns.items() if cells.dtype.kind == "f"]
-    return Table(columns, partial(_parse, columns, date_order), numeric, crs=crs)
+    numeric = [h for h, cells in columns.items() if cells.dtype.kind == "f" or _has_limits(cells)]
+    rivals = [h for h, cells in columns.items() if h not in numeric and _may_be_measured(cells)]
+    return Table(columns, partial(_parse, columns, date_order), numeric, crs=crs, rivals=rivals)
+
+
+def _has_limits(cells: np.ndarray) -> bool:
+    """Whether a column of text has a limit, or a non-detect among numbers. "ND" is a state too."""
+    if cells.dtype.kind not in "OU":
+        return False
+    return any(map(side_of, cells)) or (
+        any(map(is_non_detect, cells)) and len(_numerals(cells)) > 0
+    )
+
+
+def _may_be_measured(cells: np.ndarray) -> bool:
+    """Whether a column of text is mostly numbers, and not the distinct whole ones of a key."""
+    if cells.dtype.kind not in "OU":
+        return False
+    numbers = _numerals(cells)
+    is_a_key = len(np.unique(numbers)) == len(cells) and not np.any(numbers % 1)
+    return 2 * len(numbers) > len(cells) and not is_a_key
+
+
+def _numerals(cells: np.ndarray) -> np.ndarray:
+    """The numbers in those of the cells that hold one, with either decimal mark."""
+    import pandas as pd
+
+    text = pd.Series(cells).astype(str).str.replace(",", ".")
+    return pd.to_numeric(text, errors="coerce").dropna().to_numpy(float)
 
 
 def _geometry_columns(frame: Any, variable: str) -> tuple[dict[str, np.ndarray], str | None]:
@@ -161,7 +189,11 @@ def _parse(
             if are_dates:
                 cells = as_times(cells.astype(object), date_order, heading, lambda row: row + 1)
         parsed.append(cells if is_time(cells) else _numbers(cells, heading))
-    return parsed + ([] if variable is None else [_numbers(columns[variable], variable)])
+    if variable is None:
+        return parsed
+    if (cells := columns[variable]).dtype.kind in "OU":
+        cells = np.array([without_sign(x) if isinstance(x, str) else x for x in cells], object)
+    return [*parsed, _numbers(cells, variable)]
 
 
 def _numbers(cells: np.ndarray, heading: str) -> np.ndarray:
@@ -172,9 +204,10 @@ def _numbers(cells: np.ndarray, heading: str) -> np.ndarray:
         return cells.astype(float)
     numbers = np.asarray(pd.to_numeric(cells.astype(object), errors="coerce"), float)
     if (wrong := np.isnan(numbers) & ~pd.isna(cells)).any():
+        cell = cells[wrong.argmax()]
         raise ValueError(
-            f"{heading!r} holds {str(cells[wrong.argmax()])[:40]!r} at index {wrong.argmax()}, "
-            "which is not a number. Correct it, or set it to NaN if it is missing."
+            f"{heading!r} holds {str(cell)[:40]!r} at index {wrong.argmax()}, which is not a "
+            f"number. {advice_for(cell, 'Correct it, or set it to NaN if it is missing.')}"
         )
     return numbers
 
@@ -251,7 +284,7 @@ def _station_variable(dataset: "xr.Dataset", variable: str | int | None) -> str:
     numeric = {
         str(name): array
         for name, array in dataset.data_vars.items()
-        if array.ndim and array.dtype.kind in "fiub"
+        if array.ndim and (array.dtype.kind in "fiub" or _has_limits(array.values.ravel()))
     }
     if variable is None:
         places = coordinate_headings(_described(dataset))

@@ -27,6 +27,7 @@ from dwjax.data.geo.axes import (
 from dwjax.data.geo.crs import horizontal_crs
 from dwjax.data.geo.dates import is_time
 from dwjax.data.geo.frame import Frame, on_a_map, read_axis
+from dwjax.data.limits import CENSORED_FLAGS, sides_of
 from dwjax.data.saved_errors import changed_values, saved_errors
 from dwjax.data.variables import choose_variable
 
@@ -47,10 +48,11 @@ class Table:
     Attributes:
         columns: The raw cells under each heading.
         parse: From the headings of some coordinates and of the variable, if there is one, to their
-            numbers or dates.
+            numbers or dates. The variable's limits, such as "<0.5", give their numbers.
         numeric: The headings of the columns that could hold the values.
         attrs: The CF attributes of any column that has some.
         crs: The CRS that the source declares, as WKT.
+        rivals: The headings of other columns, of text, that may be measurements too.
     """
 
     columns: Mapping[str, np.ndarray]
@@ -58,6 +60,22 @@ class Table:
     numeric: Sequence[str]
     attrs: Mapping[str, Attributes] = field(default_factory=dict)
     crs: str | None = None
+    rivals: Sequence[str] = ()
+
+    def censored(self, heading: str) -> np.ndarray | None:
+        """-1 or 1 where a column's value lies below or above its number. `None` if none does."""
+        meanings = CENSORED_FLAGS["flag_meanings"]
+        saved = [key for key, attrs in self.attrs.items() if attrs.get("flag_meanings") == meanings]
+        return self.columns[saved[0]].astype(np.int8) if saved else sides_of(self.columns[heading])
+
+    def exact(self, coordinates: Sequence[str], heading: str) -> np.ndarray:
+        """The numbers in a column that must hold no limits."""
+        if (sides := sides_of(self.columns[heading])) is not None:
+            raise ValueError(
+                f"{heading!r} holds {self.columns[heading][sides != 0][0]!r}, and only the values "
+                "that are mapped can be limits. Give a number."
+            )
+        return self.parse(coordinates, heading)[-1]
 
     def described(self, heading: str) -> tuple[str, Attributes]:
         """A column's name and its attributes, which include any units in the heading."""
@@ -89,6 +107,7 @@ class Located(NamedTuple):
         units: The variable's units.
         doubts: Reasons to doubt the reading.
         errors: The sd of each value's known error, if the table has them.
+        censored: As in `Points`.
     """
 
     rows: np.ndarray
@@ -98,6 +117,7 @@ class Located(NamedTuple):
     units: str | None
     doubts: list[str]
     errors: np.ndarray | None = None
+    censored: np.ndarray | None = None
 
 
 def is_data_frame(source: object) -> bool:
@@ -220,7 +240,8 @@ def read_places(
     if variable is None:
         return Located(rows, frame, np.full(len(rows), np.nan), None, None, doubts)
     name, attrs = table.described(variable)
-    return Located(rows, frame, parsed[-1], name, str(attrs.get("units", "")) or None, doubts)
+    units = str(attrs.get("units", "")) or None
+    return Located(rows, frame, parsed[-1], name, units, doubts, None, table.censored(variable))
 
 
 def read_variable(
@@ -252,11 +273,16 @@ def read_variable(
         [h for h in choices if h != errors], variable, f"with {option('variable')}"
     )
     located = read_places(table, chosen, heading, geographic)
+    if variable is None and (rivals := [h for h in table.rivals if h not in (*chosen, errors)]):
+        located.doubts.append(
+            f"The values were taken from {heading!r}, though {rivals[0]!r} holds numbers too, as "
+            f"text. Say which is meant, with {option('variable')}."
+        )
     if errors is None and (errors := saved_errors(heading, table.attrs)):
         located.doubts.extend(changed_values(located.values, table.attrs[errors]))
     if isinstance(errors, str):
         located.doubts.extend(unlike_units(located.units, table.described(errors)[1].get("units")))
-        located = located._replace(errors=table.parse(chosen, errors)[-1])
+        located = located._replace(errors=table.exact(chosen, errors))
     if coordinates:
         return located
     unused = [h for h in headings if h not in (*chosen, heading, errors)]

@@ -33,7 +33,6 @@ from dwjax.inference.calibration import (
     from_records,
     resume_journal,
 )
-from dwjax.inference.fit import free_space
 from dwjax.inference.infer import Pipeline
 from dwjax.inference.posterior import Posterior
 from dwjax.inference.priors import Prior, Priors, check_priors, outline
@@ -42,7 +41,8 @@ from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import GridLike, for_variables, grid_for
-from dwjax.response.family import Family
+from dwjax.response.family import Family, require_family
+from dwjax.response.propagation.space import latent_space
 from dwjax.response.response import FamilyResponse, matched_family
 from dwjax.spatial.layouts import gaussian_source
 from dwjax.spatial.source import Source
@@ -98,9 +98,7 @@ def calibrate(
     count, key = require_count("num_replicates", num_replicates), as_key(key)
     places = ordered_for(_as_data(grid, require_kernel(kernel), replicates), kernel)
     kernel = for_variables(kernel, len(places.variables), places.num_axes)
-    study = _Study.checked(kernel, places, prior, adjustment, generator, limits, options)
-    if family is not None:
-        study = study.with_family(family)
+    study = _Study.checked(kernel, places, prior, adjustment, family, generator, limits, options)
     file, writing = None if path is None else Path(path), jax.process_index() == 0
     if file and begun_before_prewhitening(file) and "prewhiten" not in options:
         study = dataclasses.replace(
@@ -143,6 +141,7 @@ class _Study:
         places: Data,
         prior: Prior,
         adjustment: str | Sequence[str | None] | None,
+        family: Family | None,
         generator: Simulator | None,
         limits: Mapping[str, tuple[float, float]] | None,
         options: dict,
@@ -152,13 +151,16 @@ class _Study:
         if unknown := sorted(set(options) - set(known)):
             raise TypeError(f"Unknown option {', '.join(unknown)}. infer's are {', '.join(known)}.")
         pipeline = Pipeline(kernel, prior, **options)
-        space = free_space(kernel, (1.0,) * places.num_axes)
         several = [adjustment] if isinstance(adjustment, str | None) else adjustment
         adjustments = tuple(dict.fromkeys(method or "none" for method in several))
         if not adjustments:
             raise ValueError("Give at least one adjustment.")
         for method in adjustments:
-            pipeline.check(places, method)
+            pipeline.check(places, method, family and require_family(family))
+            if family is not None:
+                pipeline.check_for_family(places, method)
+        family = None if family is None else matched_family(places, family)
+        space = latent_space(kernel, family, (1.0,) * places.num_axes)
         pipeline.likelihood_for(places, adjustments[0])
         trend = places.resolve_trend(pipeline.trend).trend
         whole = places.whole if isinstance(places, Replicates) else places
@@ -175,13 +177,8 @@ class _Study:
                 f"limits names {', '.join(unknown)}; the parameters are {space.names}."
             )
         generator = generator or pipeline.simulator
-        return cls(pipeline, space, priors, places, adjustments, generator, dict(limits or {}))
-
-    def with_family(self, family: Family) -> "_Study":
-        """The same study for values of this family."""
-        for method in self.adjustments:
-            self.pipeline.check_for_family(self.places, method)
-        return dataclasses.replace(self, family=matched_family(self.places, family))
+        limits = dict(limits or {})
+        return cls(pipeline, space, priors, places, adjustments, generator, limits, family)
 
     def header(self, key: Array) -> Record:
         """All that decides the results, so that a file cannot be resumed as another study."""
@@ -236,7 +233,7 @@ class _Study:
                 raise ValueError("The simulated field is not finite at every observed cell.")
             data = self.places.with_values(np.where(self.places.mask, values, np.nan))
             if self.family is not None:
-                data = _observed(data, self.family, field_key)
+                data = _observed(data, self.family.given(truth), field_key)
                 response = FamilyResponse.of(data, self.family)
                 posterior = self.pipeline.family_posterior(data, response, key)
                 outcome = _outcome(posterior, truth, problems)

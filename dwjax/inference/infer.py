@@ -28,7 +28,7 @@ from dwjax.inference.adjust.base import Adjustment
 from dwjax.inference.adjust.simulated import Simulator
 from dwjax.inference.chain_setup import ChainOptions, chain_options
 from dwjax.inference.checks.checks import check_fit
-from dwjax.inference.fit import Fit, fit_quietly, free_space, space_for
+from dwjax.inference.fit import Fit, fit_quietly, space_for
 from dwjax.inference.likelihoods import BY_CHOICE, CHOICES
 from dwjax.inference.posterior import Posterior
 from dwjax.inference.priors import Prior, check_priors, with_defaults
@@ -39,8 +39,10 @@ from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.spectral import SpectralKernel
 from dwjax.kernels.variables import for_variables
-from dwjax.response.family import Family
+from dwjax.response.censored import with_censoring
+from dwjax.response.family import Family, require_family
 from dwjax.response.propagation.posterior import family_posterior
+from dwjax.response.propagation.space import latent_space
 from dwjax.response.response import FamilyResponse
 from dwjax.response.transforms import IDENTITY, TransformLike, resolve_transforms, transformed
 from dwjax.spatial.lag_table import all_lags, cross_table, with_mean_error
@@ -90,10 +92,10 @@ class Pipeline:
         """Whether the taper is "auto"."""
         return isinstance(self.taper, str) and self.taper == "auto"
 
-    def check(self, data: Data, adjustment: str | None) -> None:
+    def check(self, data: Data, adjustment: str | None, family: Family | None = None) -> None:
         """Raise now for any option that would raise after the slow steps."""
         _ = self.prewhitens
-        check_priors(self.prior, free_space(self.kernel), data.num_axes)
+        check_priors(self.prior, latent_space(self.kernel, family), data.num_axes)
         self._chain_options()
         if adjustment not in (None, "none"):
             check_adjust_options(adjustment, self._simulations(adjustment), self.simulator)
@@ -281,17 +283,19 @@ def infer(
         field: A `Field`, `Fields` or `Points`, or an array to make a field from.
         kernel: Parameters that are given stay fixed.
         prior: Names map to NumPyro distributions. Names left out get weak defaults.
-        trend: `None` for a mean known to be zero, a polynomial degree, or covariates. For
-            `Fields`, a mapping from their names gives each variable its own.
+        trend: `None` for a mean known to be zero, a polynomial degree, or covariates. One that
+            is categorical or text, or a raster with a colour table, gets a level for each class.
+            For `Fields`, a mapping from their names gives each variable its own.
         replicates: The name or number of an axis along which the fields are independent, such as
             the members of an ensemble. They share the kernel, and each has its own gaps and its
             own coefficients of the trend. The posterior remembers it.
         transform: "log", "logit" or a Box-Cox power. The kernel, the priors and the trend then
             describe the transformed values. The posterior remembers it, so that `predict` takes
             and gives values on the data's own scale. For `Fields` it may be a mapping too.
-        family: `Poisson`, `Binomial` or `Censored`, for values that are not Gaussian. The kernel
-            and the trend then describe a latent field. The options of the Whittle likelihood and
-            of the adjustment do not apply.
+        family: `Poisson`, `NegativeBinomial`, `Binomial` or `Censored`, for values that are not
+            Gaussian. The kernel and the trend then describe a latent field, and the options of the
+            Whittle likelihood and of the adjustment do not apply. Points that were read with
+            values such as "<0.5" get `Censored` by themselves.
         taper: `None`, a name or an array of weights. "auto" is none if the field is prewhitened,
             and otherwise the one that gives the most precise estimate.
         prewhiten: "auto" prewhitens unless `taper` or `frequencies` is set. A call that sets
@@ -304,6 +308,7 @@ def infer(
     """
     require_float64()
     require_concrete("infer", field, kernel, key)
+    field, family = with_censoring(field, family)
     field, key = as_replicates(field, replicates), as_key(key)
     pipeline = Pipeline(
         kernel=for_variables(require_kernel(kernel), len(field.variables), field.num_axes),
@@ -322,7 +327,7 @@ def infer(
         num_samples=num_samples,
         num_warmup=num_warmup,
     )
-    pipeline.check(field, adjustment)
+    pipeline.check(field, adjustment, None if family is None else require_family(family))
     field = ordered_for(field, pipeline.kernel)
     transforms = resolve_transforms(transform, field)
     with showing_progress(progress):

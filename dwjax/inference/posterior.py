@@ -107,8 +107,10 @@ class Posterior(eqx.Module):
 
     @property
     def family(self) -> Family | None:
-        """The family, if `infer` was given one."""
-        return None if self.fit is None else self.fit.likelihood.family
+        """The family, if there is one, with the posterior median of anything that it left out."""
+        if self.fit is None or (family := self.fit.likelihood.family) is None:
+            return None
+        return family.given(self.fit.space.medians(self.draws))
 
     @property
     def kernel(self) -> Kernel:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from dwjax.data.factors import is_unobserved
 from dwjax.data.geo.coordinates import TIME_UNITS
 from dwjax.data.kinds import Data
 from dwjax.inference.fit import Fit
@@ -42,7 +43,7 @@ def named_coefficients(
 ) -> tuple[dict[str, Coefficient], list[str]]:
     """The coefficients that have a name, and a warning if some are NaN."""
     each = zip(names, map(Coefficient, means.tolist(), sds.tolist()), strict=True)
-    named = {name: coefficient for name, coefficient in each if name}
+    named = {name: coefficient for name, coefficient in each if name and not is_unobserved(name)}
     if collinear := [name for name in named if np.isnan(named[name].mean)]:
         return named, [
             f"The data cannot tell {', '.join(collinear)} apart, so they have no coefficients. The "

@@ -1,11 +1,9 @@
-"""What every reader checks first: its path, its options, optional packages and the input's size."""
+"""What every reader checks first: its path, its options and the input's size."""
 
-import importlib
 import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
@@ -59,28 +57,6 @@ def doubts_of_errors(errors: np.ndarray, values: np.ndarray) -> list[str]:
     """A warning if the errors of observed values seem to hold an undeclared fill value."""
     doubts = fill_value_warnings(np.where(np.isnan(values), np.nan, errors), missing_advice())
     return [f"Among the errors: {doubt}" for doubt in doubts]
-
-
-# The optional packages that some formats need.
-
-_EXTRAS = {
-    "geotiff": ("rasterio",),
-    "vector": ("geopandas", "pyogrio"),
-    "parquet": ("pyarrow",),
-    "scenes": ("dask", "distributed", "zarr", "rasterio"),
-}
-
-
-def require_extra(package: str, purpose: str) -> ModuleType:
-    """The module, or an error that says how to get it."""
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        extra = next(name for name, packages in _EXTRAS.items() if package in packages)
-        raise ImportError(
-            f'{purpose} needs {package}, from the "{extra}" extra of dwjax. Install it with: pip '
-            f"install {' '.join(_EXTRAS[extra])}"
-        ) from error
 
 
 # The largest inputs that `read` takes, checked before their values are loaded.

@@ -1,10 +1,8 @@
 """Open a table of scattered points, from a file or from memory."""
 
-import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,7 +20,6 @@ from dwjax.io.checks import (
     error_source,
     existing_file,
     garbled,
-    require_extra,
 )
 from dwjax.io.formats import TABLE_FORMATS, file_format
 from dwjax.io.rasters.netcdf import read_stations
@@ -30,9 +27,7 @@ from dwjax.io.text.columns import text_table
 from dwjax.io.text.lines import read_lines
 from dwjax.io.text.matrix_or_table import column_names
 from dwjax.io.text.sheet import as_sheet
-
-if TYPE_CHECKING:
-    import pandas as pd
+from dwjax.io.vectors import read_features
 
 
 def read_points(
@@ -50,6 +45,8 @@ def read_points(
     path: str | os.PathLike[str] | None = None,
 ) -> Points:
     """Read `Points` from a table with one row for each. Dates become days since 1970.
+
+    A value such as "<0.5" or ">100" is censored at that limit, and `infer` and `fill` treat it so.
 
     Args:
         source: A DataFrame, a GeoDataFrame or an xarray Dataset of stations. Or the path of a text
@@ -123,68 +120,5 @@ def open_table(
     if kind == "netcdf":
         return read_stations(file, variable, errors), False
     if kind in TABLE_FORMATS:
-        frame = read_parquet(file) if kind == "parquet" else read_vectors(file, encoding)
-        return table_of(frame, variable, date_order), False
+        return table_of(read_features(file, encoding), variable, date_order), False
     raise ValueError("This file holds a grid, not a table. Use `read(path).to_points()`.")
-
-
-# GeoJSON, GeoPackage, shapefiles and Parquet, through the optional GeoPandas and PyArrow.
-
-
-def read_vectors(path: Path, encoding: str | None) -> "pd.DataFrame":
-    """The one layer of features in a file, as a GeoDataFrame."""
-    require_extra("geopandas", f"Reading {path}")
-    pyogrio = require_extra("pyogrio", f"Reading {path}")
-    try:
-        if file_format(path) == "geojson":
-            return pyogrio.read_dataframe(_checked_geojson(path, encoding))
-        layers = [str(name) for name, kind in pyogrio.list_layers(path.resolve()) if kind]
-        if len(layers) > 1:
-            raise ValueError(
-                f"There are several layers: {', '.join(map(repr, layers))}. Open one with "
-                "`geopandas.read_file(path, layer=...)`, and pass that to read_points."
-            )
-        return pyogrio.read_dataframe(path.resolve(), next(iter(layers), None), encoding)
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        raise _damaged(path, "vector data", error) from error
-
-
-def read_parquet(path: Path) -> "pd.DataFrame":
-    """A DataFrame, or a GeoDataFrame if the file is GeoParquet."""
-    pyarrow = require_extra("pyarrow", f"Reading {path}")
-    import pandas as pd
-    from pyarrow import parquet
-
-    try:
-        has_geometry = b"geo" in (parquet.read_schema(path).metadata or {})
-        library = require_extra("geopandas", f"Reading {path}") if has_geometry else pd
-        return library.read_parquet(path)
-    except (pyarrow.ArrowException, OSError) as error:
-        raise _damaged(path, "Parquet", error) from error
-
-
-def _checked_geojson(path: Path, encoding: str | None) -> bytes:
-    """The file in UTF-8. GDAL would skip a malformed feature in silence, and fetch a linked CRS."""
-    text = "\n".join(read_lines(path, encoding)[0])
-    try:
-        content = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise _damaged(path, "GeoJSON", error) from error
-    if content.get("type") != "FeatureCollection" or not isinstance(content.get("features"), list):
-        raise ValueError('This is JSON, but not a GeoJSON "FeatureCollection". Save it as one.')
-    for index, feature in enumerate(content["features"]):
-        if not isinstance(feature, dict) or feature.get("type") != "Feature":
-            raise ValueError(f'The feature at index {index} lacks "type": "Feature". Correct it.')
-    if isinstance(crs := content.get("crs"), dict) and str(crs.get("type")).lower() in (
-        "link",
-        "url",
-    ):
-        raise ValueError('The CRS is given by a link, which is not followed. Give it by "name".')
-    return text.encode()
-
-
-def _damaged(path: Path, kind: str, cause: Exception) -> OSError:
-    return OSError(
-        f"{path} cannot be read as {kind} ({cause}). If it is truncated or damaged, or a file that "
-        "goes with it is absent, copy it again."
-    )

@@ -1,18 +1,19 @@
 """Write fields and predictions, placed as their input was: as rasters, or as a table of places."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.extras import require_extra
 from dwjax.data.geo.crs import crs_units_in
 from dwjax.data.geo.dates import GREGORIAN, as_dates
 from dwjax.data.geo.labels import Labels
 from dwjax.data.observations import Observations
 from dwjax.io.atomic import replacing, require_writable
-from dwjax.io.checks import require_extra
 from dwjax.io.formats import is_geotiff, is_netcdf
 from dwjax.io.netcdf_output import write_netcdf
 from dwjax.io.rasters.writing import placement, replace_sidecars, write_raster
@@ -20,6 +21,7 @@ from dwjax.io.rasters.writing import placement, replace_sidecars, write_raster
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+    from geopandas import GeoDataFrame
 
 _PURPOSE = "Writing a GeoPackage"
 
@@ -69,6 +71,19 @@ def write_geopackage(
     crs = frame.crs or ("EPSG:4326" if frame.in_degrees else local)
     attributes = table.drop(columns=table.columns[columns])
     layer = geopandas.GeoDataFrame(attributes, geometry=geopandas.points_from_xy(x, y), crs=crs)
+    _write_layer(layer, dataset, path)
+
+
+def _apart_from(layer: "GeoDataFrame", names: Iterable[str]) -> "GeoDataFrame":
+    """The layer with any column renamed that has one of these names. A GeoPackage ignores case."""
+    taken = {name.casefold() for name in names}
+    return layer.rename(columns=lambda x: f"{x}_given" if str(x).casefold() in taken else str(x))
+
+
+def _write_layer(
+    layer: "GeoDataFrame", dataset: "xr.Dataset", path: str | os.PathLike[str]
+) -> None:
+    """Write a GeoPackage, with the dataset's attributes as its notes."""
     notes = {str(key): str(value) for key, value in dataset.attrs.items()}
     with replacing(path) as draft:
         layer.to_file(draft, driver="GPKG", layer=Path(path).stem, engine="pyogrio", metadata=notes)
@@ -130,17 +145,30 @@ def write_maps(dataset: "xr.Dataset", places: Observations, path: str | os.PathL
         )
 
 
-def check_regions_format(path: str | os.PathLike[str]) -> None:
-    """Raise unless the name asks for a format that holds a row for each region."""
-    if not (is_netcdf(path) or Path(path).suffix.lower() == ".csv"):
-        raise ValueError(f"Averages are saved as CSV or NetCDF, so end {path} in .csv or .nc.")
+def check_regions_format(path: str | os.PathLike[str], has_polygons: bool) -> None:
+    """Raise unless the name asks for a format that holds a row for each of these regions."""
+    if not (is_netcdf(path) or Path(path).suffix.lower() in (".csv", *[".gpkg"] * has_polygons)):
+        raise ValueError(
+            f"Averages are saved as CSV or NetCDF, so end {path} in .csv or .nc. Those over "
+            "polygons can also be saved as a GeoPackage, which ends in .gpkg."
+        )
 
 
-def write_regions(dataset: "xr.Dataset", path: str | os.PathLike[str]) -> None:
+def write_regions(
+    dataset: "xr.Dataset", polygons: "GeoDataFrame | None", path: str | os.PathLike[str]
+) -> None:
     """Write variables along the axis "region" atomically, in the format of the extension."""
     import xarray as xr
 
-    check_regions_format(path)
+    check_regions_format(path, polygons is not None)
+    if polygons is not None and Path(path).suffix.lower() == ".gpkg":
+        results = {str(name): array.values for name, array in dataset.data_vars.items()}
+        # An index that only counts the rows is no loss, and nor is one that a column repeats.
+        index = polygons.index
+        is_spare = index.name in polygons.columns or (not index.name and index.dtype.kind in "iu")
+        layer = polygons.reset_index(drop=is_spare)
+        _write_layer(_apart_from(layer, results).assign(**results), dataset, path)
+        return
     if is_netcdf(path):
         write_netcdf(xr.DataTree(dataset), path)
         return

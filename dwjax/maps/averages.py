@@ -7,7 +7,6 @@ cannot be had from the map of sds. It comes from joint draws, of which only the 
 import math
 import numbers
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -18,89 +17,22 @@ from dwjax._runtime.flags import option
 from dwjax._runtime.memory import require_memory
 from dwjax._runtime.progress import progress_bar, showing_progress
 from dwjax._runtime.threads import one_blas_thread
-from dwjax.data.geo.axes import geographic_role
-from dwjax.data.geo.labels import is_xarray
-from dwjax.data.matching import values_at
 from dwjax.data.observations import Observations
 from dwjax.inference.summary import aligned
 from dwjax.maps.ensemble import Joint
+from dwjax.maps.questions import Numbers, Questions
+from dwjax.maps.regions import cell_areas, regions_at, weights_at
 from dwjax.response.transforms import Transform
 
 if TYPE_CHECKING:
     import xarray as xr
+    from geopandas import GeoDataFrame
     from scipy.sparse import csr_array
-
-# The regions that a prediction is averaged over, and the weight of each cell in them.
-
-
-def memberships(regions: Any, places: Observations) -> tuple[list | None, "csr_array"]:
-    """The regions' labels, or `None` for one mask, and a row for each that is 1 at its places."""
-    from scipy.sparse import csr_array
-
-    if isinstance(regions, Mapping) and not is_xarray(regions):
-        labels = list(regions)
-        cells = [np.flatnonzero(_mask(regions[label], places)) for label in labels]
-        rows = np.repeat(np.arange(len(cells)), list(map(len, cells)))
-        columns = np.concatenate([np.zeros(0, int), *cells])
-    elif np.asarray(getattr(regions, "values", regions)).dtype == bool:
-        labels, columns = None, np.flatnonzero(_mask(regions, places))
-        rows = np.zeros_like(columns)
-    else:
-        labels, rows, columns = _labelled(regions, places)
-    if not len(columns):
-        raise ValueError(f"{option('regions')} holds none of the {places.place_word}s.")
-    shape = 1 if labels is None else len(labels), int(np.prod(places.shape))
-    return labels, csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
-
-
-def cell_areas(places: Observations) -> np.ndarray:
-    """In proportion to the area of each cell of a map, flat. Points all count the same."""
-    areas, labels = np.ones(places.shape), places.labels
-    if places.gridded and labels and (plane := labels.plane):
-        for dim, centres in zip(plane.dims, (plane.y, plane.x), strict=True):
-            if len(centres) == 1:
-                continue
-            padded = np.pad(np.asarray(centres, float), 1, "reflect", reflect_type="odd")
-            edges = (padded[1:] + padded[:-1]) / 2
-            if geographic_role(dim, labels.coord_attrs.get(dim, {})) == "latitude":
-                edges = np.sin(np.radians(np.clip(edges, -90, 90)))
-            areas *= np.abs(np.diff(edges)).reshape([-1 if d == dim else 1 for d in labels.dims])
-    return areas.ravel()
-
-
-def _mask(given: object, places: Observations) -> np.ndarray:
-    mask = np.nan_to_num(values_at(given, places, option("regions"), absent=False))
-    if not np.isin(mask, (0, 1)).all():
-        raise ValueError(
-            f"Each mask in {option('regions')} must be True in its region and False elsewhere."
-        )
-    return mask == 1
-
-
-def _labelled(given: Any, places: Observations) -> tuple[list, np.ndarray, np.ndarray]:
-    """The labels, and for each place that has one, the label's index and its own."""
-    import pandas as pd
-
-    names, array = None, np.asarray(getattr(given, "values", given))
-    if array.dtype.kind in "USO" and array.ndim and not isinstance(given, pd.DataFrame):
-        codes, names = pd.factorize(array.ravel(), sort=True)
-        numbers = np.where(codes < 0, np.nan, codes).reshape(array.shape)
-        given = given.copy(data=numbers) if hasattr(given, "coords") else numbers
-    values = values_at(given, places, option("regions")).ravel()
-    columns = np.flatnonzero(~np.isnan(values))
-    codes, rows = np.unique(values[columns], return_inverse=True)
-    if np.any(np.isinf(codes) | (codes != np.rint(codes))):
-        raise ValueError(
-            f"{option('regions')} is a mask of True and False, or labels that are whole numbers or "
-            "text, with NaN where a place is in no region. These have fractions."
-        )
-    whole = codes.astype(np.int64)
-    return (whole if names is None else names[whole]).tolist(), rows, columns
-
 
 _MOST_DRAWS = 10  # times as many as normal averages would need
 _MOST_PRINTED = 30  # regions
 COLUMNS = ("mean", "sd", "lower", "upper", "sd_error", "num_cells")
+_IN_UNITS = COLUMNS[:4]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,6 +51,9 @@ class Averages:
         level: The probability of the intervals.
         units: The data's units, if they are known.
         warnings: Reasons to doubt the averages.
+        weight: The sum of its places' weights, such as its population. With no weights, it is the
+            number of cells, with those that a polygon cuts counted in part.
+        polygons: The regions as a GeoDataFrame, if they were given as polygons.
     """
 
     labels: list | None
@@ -132,40 +67,66 @@ class Averages:
     level: float
     units: str | None
     warnings: tuple[str, ...]
+    weight: Any = 1.0
+    polygons: "GeoDataFrame | None" = None
+
+    @property
+    def total(self) -> Any:
+        """`mean` times `weight`: from a prevalence and a population, the number of cases.
+
+        The total's sd, interval and draws are those of the average, times `weight` too.
+        """
+        return self.mean * self.weight
+
+    def exceedance(self, threshold: float) -> Any:
+        """The probability that each region's average is strictly above a threshold."""
+        [threshold] = Questions.of((), [threshold]).thresholds
+        return np.mean(self.draws > threshold, axis=0) + 0 * self.mean
 
     @property
     def interval(self) -> tuple[Any, Any]:
         """`lower` and `upper`."""
         return self.lower, self.upper
 
-    def to_xarray(self) -> "xr.Dataset":
-        """A Dataset along the axis "region", without the draws."""
+    def to_xarray(self, *, thresholds: Numbers = ()) -> "xr.Dataset":
+        """A Dataset along the axis "region", without the draws.
+
+        Args:
+            thresholds: Values, each of which adds a variable with a name such as `exceedance_50`.
+        """
         import xarray as xr
 
-        units = {"units": self.units} if self.units else {}
+        units, questions = {"units": self.units} if self.units else {}, Questions.of((), thresholds)
+        columns = {name: getattr(self, name) for name in (*COLUMNS, "weight", "total")}
+        columns |= {f"total_{name}": columns[name] * self.weight for name in _IN_UNITS[1:]}
+        columns |= zip(questions.names, map(self.exceedance, questions.thresholds), strict=True)
         arrays = {
-            name: ("region", np.ravel(getattr(self, name)), units if name in COLUMNS[:4] else {})
-            for name in COLUMNS
+            name: ("region", np.ravel(values), units if name in _IN_UNITS else {})
+            for name, values in columns.items()
         }
         attrs = {"level": self.level, "num_draws": len(self.draws)}
         notes = {"warnings": "\n".join(self.warnings)}
         return xr.Dataset(arrays, {"region": self.labels or ["mask"]}, attrs | notes)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_xarray()` as CSV or as NetCDF (.nc), whole or not at all."""
+    def save(self, path: str | os.PathLike[str], *, thresholds: Numbers = ()) -> None:
+        """Write `to_xarray()` as CSV or NetCDF (.nc), whole or not at all.
+
+        Polygons can also be written as a GeoPackage (.gpkg), with their own CRS and attributes.
+        """
         from dwjax.io.write import write_regions
 
-        write_regions(self.to_xarray(), path)
+        write_regions(self.to_xarray(thresholds=thresholds), self.polygons, path)
 
     def __repr__(self) -> str:
-        rows = [["region", "mean", "sd", f"{100 * self.level:g}% from", "to", "cells"]]
-        columns = [np.ravel(getattr(self, name)) for name in (*COLUMNS[:4], "num_cells")]
-        for label, *values, count in zip(self.labels or ["mask"], *columns, strict=True):
+        rows = [["region", "mean", "sd", f"{100 * self.level:g}% from", "to", "cells", "total"]]
+        columns = [np.ravel(getattr(self, name)) for name in (*_IN_UNITS, "num_cells", "total")]
+        for label, *values, count, total in zip(self.labels or ["mask"], *columns, strict=True):
             # Enough digits to show two of the sd, however large the mean is.
             ratio = abs(values[0]) / values[1] if values[1] > 0 else 1
             digits = max(4, 2 + math.ceil(math.log10(max(ratio, 1))))
             mean, _, low, high = (f"{value:.{digits}g}" for value in values)
-            rows.append([str(label), mean, f"{values[1]:.3g}", low, high, f"{count:,}"])
+            sd, total = f"{values[1]:.3g}", f"{total:,.{digits + 2}g}"
+            rows.append([str(label), mean, sd, low, high, f"{count:,}", total])
         lines = [aligned(rows[: _MOST_PRINTED + 1])]
         lines += [f"and {more:,} more"] if (more := len(rows) - 1 - _MOST_PRINTED) > 0 else []
         lines.append(
@@ -182,6 +143,7 @@ def average_over(
     joint: Joint | None,
     transform: Transform,
     *,
+    weights: object,
     level: float,
     accuracy: float,
     units: str | None,
@@ -192,28 +154,38 @@ def average_over(
         raise ValueError(
             f"accuracy is a share of the sd, above 0 and at most 0.1, not {accuracy!r}."
         )
-    labels, members = memberships(regions, places)
-    covered = ~np.isnan(mean.ravel())
-    counts, areas = members @ covered, covered * cell_areas(places)
-    if not counts.any():
+    labels, shares, polygons, in_doubt = regions_at(regions, places)
+    covered, doubts, members = ~np.isnan(mean.ravel()), list(in_doubt), shares.sum(axis=0) > 0
+    if not (counts := (shares > 0) @ covered.astype(int)).any():
         raise ValueError(f"{option('regions')} lies wholly outside the region that was predicted.")
-    doubts = []
-    if left_out := np.count_nonzero(members.sum(axis=0) * ~covered):
+    given = np.ones(len(covered)) if weights is None else weights_at(weights, places)
+    # A place that has no weight adds nothing, whether or not it was predicted.
+    if left_out := np.count_nonzero(members & ~covered & (given > 0)):
         doubts.append(
             f"{left_out:,} {places.place_word}(s) of the regions were not predicted, so the "
             "averages leave them out."
         )
-    totals = np.where(counts > 0, members @ areas, np.nan)
-    means = members @ (areas * np.nan_to_num(mean.ravel())) / totals
+    if unweighted := np.count_nonzero(members & covered & np.isnan(given)):
+        doubts.append(
+            f"{unweighted:,} {places.place_word}(s) of the regions have no value in "
+            f"{option('weights')}, so they count for nothing."
+        )
+    given = covered * np.nan_to_num(given)
+    # Weights such as population are amounts for whole cells, so their areas are in them already.
+    importance = given * cell_areas(places) if weights is None else given
+    totals = np.where((sums := shares @ importance) > 0, sums, np.nan)
+    if polygons is not None and (empty := np.count_nonzero(np.isnan(totals))):
+        doubts.append(f"{empty:,} polygon(s) hold no place with any weight, so they get NaN.")
+    means = shares @ (importance * np.nan_to_num(mean.ravel())) / totals
 
     errors = np.zeros((1, len(means)))
     if joint is not None:
         targets = np.flatnonzero(joint.places)
-        weights = members[:, targets] * areas[targets] / np.nan_to_num(totals, nan=1)[:, None]
-        if weights.nnz:
+        rows = shares[:, targets] * importance[targets] / np.nan_to_num(totals, nan=1)[:, None]
+        if rows.nnz:
             with one_blas_thread():
                 errors = _draw_errors(
-                    joint, transform, weights.tocsr(), mean.flat[targets], accuracy, generator
+                    joint, transform, rows.tocsr(), mean.flat[targets], accuracy, generator
                 )
     draws, sd_errors = np.clip(means + errors, *transform.bounds), _sd_errors(errors)
     if (worst := sd_errors.max()) > accuracy:
@@ -224,10 +196,10 @@ def average_over(
     # With Weibull's plotting positions, a new draw falls in the interval with just that chance.
     ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
     sds = np.sqrt(np.mean(errors**2, axis=0)) + 0 * means
-    columns: list[Any] = [means, sds, *ends, sd_errors, counts.astype(int)]
+    columns: list[Any] = [means, sds, *ends, sd_errors, counts, shares @ given]
     if labels is None:
         columns, draws = [column.item() for column in columns], draws[:, 0]
-    named = dict(zip(COLUMNS, columns, strict=True))
+    named = dict(zip((*COLUMNS, "weight"), columns, strict=True)) | {"polygons": polygons}
     return Averages(labels, **named, draws=draws, level=level, units=units, warnings=warn(doubts))
 
 

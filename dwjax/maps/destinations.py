@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 from dwjax._runtime.flags import option
 from dwjax.data.cell_coordinates import with_scalar_coordinates
 from dwjax.data.covariates import covariates_at
+from dwjax.data.factors import require_observed_classes
 from dwjax.data.field import Field
 from dwjax.data.fields import Fields
 from dwjax.data.geo.conversion import Layout, in_frame, is_longitude, near_longitudes
@@ -109,7 +110,7 @@ def make_places(
     kept = np.append(data.mask, wanted)
     covariates, names = trend if isinstance(trend, ResolvedTrend) else data.resolve_trend(trend)
     if isinstance(covariates, np.ndarray):
-        at_targets, in_doubt = covariates_at(at, trend_at, names)
+        at_targets, in_doubt = covariates_at(at, trend_at, names, wanted)
         covariates = np.concatenate([covariates.reshape(len(known), -1), at_targets])[kept]
         doubts += in_doubt
     elif trend_at is not None:
@@ -236,6 +237,12 @@ class Destination(abc.ABC):
         other.latent_data = response.to_latent(self.data)
         return other
 
+    def given(self, params: Mapping[str, float]) -> Self:
+        """With these estimates for any parameters that its response leaves out."""
+        other = copy.copy(self)
+        other.response = self.response.given(params)
+        return other
+
     def with_values(self, task: Task) -> Task:
         """One of its tasks, from under any response, with the values on this one's latent scale."""
         latent = self.latent_data
@@ -288,6 +295,9 @@ class Gaps(Destination):
 
     def task(self, trend: ResolvedTrend) -> Task:
         observed, targets = np.flatnonzero(self.data.mask), np.flatnonzero(self.wanted)
+        for (covariates, names), wanted in zip(_trend_of_each(trend), self.wanted, strict=False):
+            if isinstance(covariates, np.ndarray):
+                require_observed_classes(covariates.reshape(len(wanted), -1)[wanted], names)
         columns = independent_columns(self.grid, trend.trend, targets)
         columns = columns.T[np.concatenate([observed, targets])]
         return self.with_values(Task(self.layout, observed, np.empty(0), targets, columns))

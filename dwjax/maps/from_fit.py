@@ -94,7 +94,7 @@ def _fitted_family(data: Data, fit: Fit, option: Family | None) -> Family | None
                 f"The kernel was fitted with {fitted or 'no family'}, so it does not describe the "
                 f"latent field of {option!r}. Pass `family` to `infer`, and leave it out here."
             )
-        return option
+        return option.given(vars(fitted))
     if fitted and fitted.varies and not np.array_equal(data.coordinates, fit.data.coordinates):
         raise ValueError(
             f"The fit's `{fitted.varies[0]}` belongs to other places than these data's. Pass "

@@ -1,5 +1,7 @@
 """A task as kriging takes it: with Gaussian values, for which a family has pseudo-observations."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -21,7 +23,7 @@ class GaussianTasks:
     def __init__(self, task: Task) -> None:
         self.task, self.problems = task, list[str]()
 
-    def __call__(self, covariance: Covariance) -> Task:
+    def __call__(self, covariance: Covariance, params: Mapping[str, float] | None = None) -> Task:
         return self.task
 
     def as_observed(self, kriged: Kriged, kriging: Kriging) -> Kriged:
@@ -29,10 +31,12 @@ class GaussianTasks:
         return kriged
 
 
-def gaussian_tasks(destination: Destination, task: Task, typical: Covariance) -> GaussianTasks:
+def gaussian_tasks(
+    destination: Destination, task: Task, typical: Covariance, params: Mapping[str, float]
+) -> GaussianTasks:
     """The Gaussian counterparts of one of a destination's tasks."""
     if isinstance(response := destination.response, FamilyResponse):
-        return PropagatedTasks(task, response.latent_family(destination.data), typical)
+        return PropagatedTasks(task, response.latent_family(destination.data), typical, params)
     return GaussianTasks(task)
 
 
@@ -43,20 +47,30 @@ class PropagatedTasks(GaussianTasks):
         task: With its values on the latent field's scale.
         family: On that scale too, with its arguments in the order of the values.
         typical: The fixed point for this kernel is where the search for any other starts.
+        params: Typical values of any arguments that the family leaves out.
     """
 
-    def __init__(self, task: Task, family: Family, typical: Covariance) -> None:
+    def __init__(
+        self, task: Task, family: Family, typical: Covariance, params: Mapping[str, float]
+    ) -> None:
+        if missing := family.given(params).free:
+            raise ValueError(
+                f"{family!r} has no `{missing[0]}`, and a kernel does not give one. Give it a "
+                "value, or predict from a posterior that `infer` has made with this family."
+            )
         columns = task.columns[: len(task.values)]
         observed = Observed(task.layout, task.observed, task.values, columns, family)
-        self.task, self.typical = task, typical
+        self.task, self.typical, self.params = task, typical, params
         self.propagation = Propagation(observed, typical.metric())
-        self.start = self.propagation.converge(typical, self.propagation.rough, _TOLERANCE)
+        self.start = self.propagation.converge(typical, self.propagation.rough, _TOLERANCE, params)
         self.problems = unconverged(self.start)
 
-    def __call__(self, covariance: Covariance) -> Task:
+    def __call__(self, covariance: Covariance, params: Mapping[str, float] | None = None) -> Task:
         pseudo = self.start
         if covariance is not self.typical:
-            pseudo = self.propagation.converge(covariance, self.start, _TOLERANCE)
+            pseudo = self.propagation.converge(
+                covariance, self.start, _TOLERANCE, params or self.params
+            )
             self.problems = self.problems or unconverged(pseudo)
         return self.task._replace(values=pseudo.values, errors=np.sqrt(pseudo.variances))
 

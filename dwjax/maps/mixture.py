@@ -1,6 +1,7 @@
 """The predictive distribution when the kernel is uncertain: a mixture of krigings."""
 
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
@@ -8,16 +9,17 @@ from jax import Array
 from dwjax._runtime.keys import host_generator
 from dwjax._runtime.progress import progress_bar
 from dwjax.inference.posterior import Posterior, sigma_points, stratified
-from dwjax.kernels.base import Kernel
 from dwjax.maps.kriging import Kriged
+
+Member = TypeVar("Member")  # a kernel, with anything else that a kriging needs
 
 _FEWEST_KERNELS = 3  # from which to judge the Monte Carlo error
 MOST_KERNELS = 20  # each costs a kriging, and lowers that error
 _MONTE_CARLO_ERROR = 0.03  # in the mean and the sd together, as a share of the sd
 
 
-def posterior_kernels(posterior: Posterior, key: Array, is_dear: bool = False) -> list[Kernel]:
-    """As many kernels as a mixture may use, in random order.
+def posterior_params(posterior: Posterior, key: Array, is_dear: bool) -> list[dict[str, float]]:
+    """As many sets of parameters as a mixture may use, in random order.
 
     The amplitude of a latent field stays uncertain however many the data, and random draws would
     average that out too slowly. So with a family they are chosen to represent the posterior.
@@ -31,7 +33,7 @@ def posterior_kernels(posterior: Posterior, key: Array, is_dear: bool = False) -
         few = sigma_points(space, vectors) if is_dear else stratified(space, vectors, MOST_KERNELS)
         draws = np.column_stack(list(space.constrain(few).values()))
     chosen = host_generator(key).permutation(draws)[:MOST_KERNELS]
-    return [space.with_params(dict(zip(space.names, row, strict=True))) for row in chosen.tolist()]
+    return [dict(zip(space.names, row, strict=True)) for row in chosen.tolist()]
 
 
 def draw_generators(key: Array, count: int) -> list[np.random.Generator]:
@@ -40,8 +42,8 @@ def draw_generators(key: Array, count: int) -> list[np.random.Generator]:
 
 
 def mixture(
-    krige: Callable[[Kernel, list[np.random.Generator]], Kriged],
-    kernels: list[Kernel],
+    krige: Callable[[Member, list[np.random.Generator]], Kriged],
+    kernels: list[Member],
     num_draws: int,
     key: Array,
 ) -> tuple[Kriged, list[Kriged]]:

@@ -29,11 +29,12 @@ from dwjax.maps.from_fit import fitted_response, fitted_trend, in_fitted_order, 
 from dwjax.maps.gaussian_tasks import gaussian_tasks
 from dwjax.maps.joint_result import Predictions
 from dwjax.maps.kriging import Kriged, Kriging, Neighbours
-from dwjax.maps.mixture import mixture, posterior_kernels
+from dwjax.maps.mixture import mixture, posterior_params
 from dwjax.maps.replicates import fitted_replicates, predict_each
 from dwjax.maps.result import Prediction
 from dwjax.maps.roughness import local_roughness
 from dwjax.maps.task import Region, Task
+from dwjax.response.censored import with_censoring
 from dwjax.response.family import Family
 from dwjax.response.transforms import TransformLike
 from dwjax.spatial.covariances import Covariance
@@ -107,7 +108,7 @@ def predict(
     require_float64()
     require_concrete("predict", field, posterior_or_kernel, key)
     key, source = as_key(key), posterior_or_kernel
-    kernel, fit = _kernel_and_fit(source)
+    (kernel, fit), (field, family) = _kernel_and_fit(source), with_censoring(field, family)
     data = as_replicates(field, fitted_replicates(field, fit) if replicates is None else replicates)
     num_draws = require_count("num_draws", num_draws, minimum=0)
     max_iterations = require_count("max_iterations", max_iterations)
@@ -176,22 +177,26 @@ def latent_map(
     task = destination.task(trend)
     task.require_room(num_draws)
     is_dear = len(task.observed) + len(task.targets) > _CHEAP_TO_KRIGE
-    kernels = posterior_kernels(source, key, is_dear) if isinstance(source, Posterior) else [kernel]
+    params = _typical_params(source)
+    models = [(kernel, params)]
+    if isinstance(source, Posterior) and fit is not None:
+        models = [(fit.space.with_params(x), x) for x in posterior_params(source, key, is_dear)]
+    kernels = [member for member, _ in models]
     tolerance = _KERNEL_TOLERANCE if len(kernels) == 1 else _POSTERIOR_TOLERANCE
 
-    def krige(member: Kernel, generators: list[np.random.Generator]) -> Kriged:
-        covariance = typical if member is kernel else task.layout.covariance(member)
-        kriging = Kriging(tasks(covariance), covariance, neighbours)
+    def krige(model: tuple[Kernel, dict], generators: list[np.random.Generator]) -> Kriged:
+        covariance = typical if model[0] is kernel else task.layout.covariance(model[0])
+        kriging = Kriging(tasks(covariance, model[1]), covariance, neighbours)
         kriged = kriging.exact(generators, latent, tolerance, max_iterations)
         return kriged if latent else tasks.as_observed(kriged, kriging)
 
     kriged, ensemble = Kriged.of_nothing(num_draws), None
     with one_blas_thread():
-        tasks = gaussian_tasks(destination, task, typical)
+        tasks = gaussian_tasks(destination, task, typical, params)
         task = tasks(typical)
         neighbours = Neighbours(task, typical)
         if len(task.targets):
-            kriged, members = mixture(krige, kernels, num_draws, key)
+            kriged, members = mixture(krige, models, num_draws, key)
             ensemble = Ensemble.of(task, neighbours, kernels, members, latent)
             if local_variance:
                 innovations = Kriging(task, typical, neighbours).trend.innovations
@@ -202,7 +207,14 @@ def latent_map(
     problems += _inaccuracies(kriged, len(kernels))
     inherited = source.warnings if isinstance(source, Posterior | Fit) else ()
     issued = warn(problem for problem in problems if problem not in inherited)
-    return LatentMap(destination, kriged, ensemble, (*inherited, *issued), target)
+    return LatentMap(destination.given(params), kriged, ensemble, (*inherited, *issued), target)
+
+
+def _typical_params(source: Posterior | Fit | Kernel) -> dict[str, float]:
+    """The estimates, among which a family finds any that are its own. A kernel has none."""
+    if isinstance(source, Posterior) and source.fit is not None:
+        return source.fit.space.medians(source.draws)
+    return source.params if isinstance(source, Fit) else {}
 
 
 def _inaccuracies(kriged: Kriged, num_kernels: int) -> list[str]:

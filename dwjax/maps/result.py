@@ -1,8 +1,7 @@
 """A predicted field."""
 
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -166,7 +165,7 @@ class Prediction(eqx.Module):
         Returns:
             The averages "mae", "rmse", "crps" and "interval_score", for which lower is better, and
             "coverage", which should be near `level`. A family adds "log_score" and, except for
-            `Poisson`, "brier". Its scores are for the values that were observed, such as counts.
+            counts, "brier". Its scores are for the values that were observed, such as counts.
         """
         require_probability("level", level)
         known = values_at(truth, self.places, "`truth`")
@@ -201,7 +200,7 @@ class Prediction(eqx.Module):
             raise ValueError(
                 f"This prediction has {self.family or 'no family'}, so it cannot score {given!r}."
             )
-        return FamilyResponse(family=given)
+        return FamilyResponse(family=given.given(vars(self.family)))
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
         """A map of the value that is not exceeded with probability `q`. The median is at 0.5.
@@ -229,9 +228,10 @@ class Prediction(eqx.Module):
 
     def average(
         self,
-        regions: ArrayLike | Field | Points | Mapping[str, ArrayLike],
+        regions: Any,
         level: float = 0.95,
         *,
+        weights: ArrayLike | Field | Points | str | os.PathLike[str] | None = None,
         accuracy: float = 0.02,
         key: KeyLike = 0,
         progress: bool | None = None,
@@ -244,8 +244,11 @@ class Prediction(eqx.Module):
         Args:
             regions: A mask of True and False; or labels, which are whole numbers or text, with NaN
                 where a place is in no region; or a mapping from names to masks, which may overlap.
-                They are matched as the `truth` of `score` is.
+                They are matched as the `truth` of `score` is. Or polygons in any CRS, as a
+                GeoDataFrame or a file: a cell then counts by the share of it that each covers.
             level: The probability of the central intervals.
+            weights: An amount for each place, such as its population, to count by in place of its
+                area. It is matched as `regions` is, and may be the path of a raster.
             accuracy: The Monte Carlo standard error to allow in each sd, as a share of it.
             key: A JAX key or an integer.
             progress: Whether to show a progress bar. By default, in a terminal or notebook.
@@ -264,6 +267,7 @@ class Prediction(eqx.Module):
                 self.mean,
                 self.joint,
                 self.marginals.transform,
+                weights=weights,
                 level=level,
                 accuracy=accuracy,
                 units=self.units,
@@ -320,6 +324,8 @@ class Prediction(eqx.Module):
             f"Prediction({self.target} on {shape}, {filled.sum():,} {what}, "
             f"{len(self.draws)} draws)"
         ]
+        if self.field.labels and self.field.labels.name:
+            lines.append(f"variable: {self.field.labels.name}")
         if filled.any():
             sds, where = self.sd[filled], " in the gaps" if self.at is None else ""
             lines.append(

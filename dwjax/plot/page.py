@@ -8,8 +8,10 @@ from dwjax.inference.posterior import Posterior
 from dwjax.inference.summary import scalar_draws
 from dwjax.kernels.parameters import variable_pairs
 from dwjax.plot.coherences import coherence
+from dwjax.plot.misfit import draw_quantile_residuals
 from dwjax.plot.panels import add_panels, arrangement, literal
 from dwjax.plot.posteriors import marginals
+from dwjax.plot.predictions import as_shown
 from dwjax.plot.spectra import field, residuals
 from dwjax.spatial.replicated import one_replicate
 
@@ -25,7 +27,7 @@ def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
     """A new figure with the summary and its warnings, the marginals, the data and the residuals.
 
     Several variables also get their coherence. Replicates get a map of the fullest, and no
-    residuals.
+    residuals. With a family, the residuals are those of each value predicted from the others.
 
     Args:
         posterior: What to report. Its first 12 parameters get a marginal.
@@ -46,6 +48,7 @@ def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
         _MARGINAL_HEIGHT * arrangement(len(names))[0],
         *[_MAP_HEIGHT * count] * (count > 0),
         *[_MAP_HEIGHT * arrangement(count + 1, 3)[0]] * spectral,
+        *[_MAP_HEIGHT] * (posterior.family is not None),
         *[_MAP_HEIGHT * arrangement(max(pairs, 1), 3)[0]] * (pairs > 0),
     ]
     with plt.rc_context({"font.size": _FONT_SIZE}):
@@ -59,10 +62,12 @@ def report(posterior: Posterior, *, test: GoodnessOfFit | None = None) -> Any:
             taper = posterior.taper if weights is None else weights
             axes = parts[2].subplots(count, 2)
             shown = one_replicate(likelihood)
-            field(shown.field, trend=shown.trend, taper=taper, axes=axes)
+            field(as_shown(shown.field, shown.family), trend=shown.trend, taper=taper, axes=axes)
         if spectral:
             label = "Residual spectrum" + (f", p = {test.p_value:.2g}" if test else "")
             residuals({label: posterior}, axes=add_panels(parts[3], count + 1, 3))
+        if posterior.fit and posterior.family:
+            draw_quantile_residuals(parts[-1], posterior.fit)
         if pairs:
             coherence(posterior, axes=add_panels(parts[-1], pairs, 3))
     return figure

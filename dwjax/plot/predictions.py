@@ -1,25 +1,26 @@
-"""Maps of a prediction, and its regional averages with their intervals."""
+"""Maps of a prediction."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dwjax._runtime.checks import require_count
-from dwjax.maps.averages import Averages
+from dwjax.data.field import Field
+from dwjax.data.geo.labels import Labels
+from dwjax.data.points import Points
 from dwjax.maps.joint_result import Predictions, each_prediction
 from dwjax.maps.questions import Numbers, Questions
 from dwjax.maps.result import Prediction
-from dwjax.plot.panels import GivenAxes, legend, literal, panels, with_units
+from dwjax.plot.panels import GivenAxes, legend, literal, panels
 from dwjax.plot.view import Index, View, draw_line, draw_map, shown_part, spatial_view, value_label
+from dwjax.response.family import Family
 from dwjax.response.transforms import Transform
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
-
-# `averages` labels at most this many regions, and its figure grows no taller for more.
-_MOST_NAMED = 40
 
 
 def prediction(
@@ -90,7 +91,8 @@ def _draw_maps(
     scale = _colour_scale(shown.compressed(), prediction.marginals.transform)
 
     if linked:
-        draw_map(axes[0], "Data", data, data.values, index, value_label(data.labels))
+        shown_data = as_shown(data, prediction.family)
+        draw_map(axes[0], "Data", data, shown_data.values, index, value_label(shown_data.labels))
     sharing = np.delete(axes, [0, 2] if linked else 2)
     for ax, (title, (where, values)) in zip(sharing, maps.items(), strict=True):
         draw_map(ax, title, where, values, index, linked or value_label(data.labels), **scale)
@@ -102,9 +104,19 @@ def _draw_maps(
         index,
         "sd" if linked else value_label(data.labels, "sd"),
         cmap="magma",
-        vmin=0,
-        vmax=None if np.any(prediction.sd > 0) else 1,
+        **({} if np.any(prediction.sd > 0) else {"vmin": 0, "vmax": 1}),
     )
+
+
+def as_shown(data: Any, family: Family | None) -> Any:
+    """The data as a map should show them. Successes mean little without their trials."""
+    values, name = family.shown(data.values) if family else (data.values, None)
+    if name is None:
+        return data
+    labels = replace(data.labels or Labels.of_a_bare_array(data.num_axes), name=name, units=None)
+    if data.gridded:
+        return Field(values, data.grid.spacing, labels=labels)
+    return Points(data.coordinates, values, labels=labels, frame=data.frame)
 
 
 def _linked_quantity(prediction: Prediction) -> str | None:
@@ -160,24 +172,3 @@ def _draw_series(
         data_axis, view, field.values, data_label, color="k", ls="", marker=".", ms=2
     )
     legend(ax, entries, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
-
-
-def averages(averages: Averages, *, axes: GivenAxes = None) -> np.ndarray:
-    """Each region's mean as a dot, on a line for its interval.
-
-    Args:
-        averages: The result of `Prediction.average`.
-        axes: One. By default a new figure is made.
-    """
-    if not isinstance(averages, Averages):
-        raise TypeError(f"Expected the result of `average`, not {type(averages).__name__}.")
-    labels = averages.labels or ["mask"]
-    rows = np.arange(len(labels))
-    [ax] = axes = panels(axes, 1, (5.5, 1.4 + 0.25 * min(len(rows), _MOST_NAMED)))
-    ax.hlines(rows, np.ravel(averages.lower), np.ravel(averages.upper))
-    ax.plot(np.ravel(averages.mean), rows, "o", ms=4)
-    named = rows[:: -(-len(rows) // _MOST_NAMED)]
-    ax.set_yticks(named, [literal(labels[row]) for row in named])
-    ax.set(xlabel=with_units("average", averages.units), ylim=(len(rows) - 0.5, -0.5))
-    ax.set_title(f"Means and {100 * averages.level:g}% intervals")
-    return axes

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dwjax.data.field import Field
-from dwjax.data.kinds import as_data
+from dwjax.data.kinds import as_data, points_if_a_table
+from dwjax.data.points import Points
 from dwjax.data.trend import Trend, for_each_variable
 from dwjax.inference.checks.residuals import residual_spectrum
 from dwjax.inference.fit import Fit
@@ -49,18 +50,27 @@ def field(
             middle one. The periodogram is of the whole field, at frequency zero along them.
         axes: Two axes. By default a new figure is made.
     """
-    data = as_data(field)
+    data = points_if_a_table(field)
+    data = data if isinstance(data, Points) else as_data(data)  # Limits are drawn as values.
     variables: tuple[Any, ...] = data.variables
     axes = panels(axes, 2 * len(variables), (5.0, 3.8), most_columns=2)
     if not data.gridded:
         draw_points(axes[0], variables[0], data.values, value_label(data.labels))
-        axes[1].hist(data.values[data.mask], bins=_HISTOGRAM_BINS)
+        axes[1].hist(data.values[data.mask], bins=_bins(data.values[data.mask]))
         axes[1].set(xlabel=value_label(data.labels), ylabel="points")
         return axes
     trends = for_each_variable(data.resolve_trend(trend).trend, len(variables))
     for variable, its_trend, pair in zip(variables, trends, axes.reshape(-1, 2), strict=True):
         _draw_field(variable, its_trend, taper, index, pair)
     return axes
+
+
+def _bins(values: np.ndarray) -> int | np.ndarray:
+    """Whole numbers get bins that each hold equally many of them, or the bars would alternate."""
+    if np.any(values % 1) or not len(values):
+        return _HISTOGRAM_BINS
+    width = np.ceil((np.ptp(values) + 1) / _HISTOGRAM_BINS)
+    return np.arange(values.min() - 0.5, values.max() + width, width)
 
 
 def _draw_field(

@@ -99,6 +99,11 @@ def variogram(
     return axes
 
 
+def count_panels(data: Any) -> int:
+    """How many panels `variogram` draws for each variable of these data."""
+    return len(_panel_axes(data, _lag_axes(data)))
+
+
 def _kernels(source: Fit | Posterior, fit: Fit) -> list[Kernel]:
     """The kernel for the line, and then any for the band."""
     require_float64()

@@ -17,6 +17,7 @@ from dwjax.plot.panels import literal, with_units
 if TYPE_CHECKING:
     import matplotlib.axis
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.collections import QuadMesh
     from matplotlib.lines import Line2D
 
@@ -131,8 +132,7 @@ def draw_plane(
         if width / _MOST_ELONGATED < height < width * _MOST_ELONGATED:
             ax.set_aspect(vertical.scale / horizontal.scale)
     if label is not None:
-        # An inset keeps the bar as tall as the map, whatever the map's shape.
-        ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+        add_colour_bar(ax, mesh, label)
     return mesh
 
 
@@ -208,6 +208,8 @@ def draw_points(
     ax: "Axes", points: Points, values: np.ndarray, label: str, **style: object
 ) -> None:
     """Draw dots on the map, coloured by value. With one coordinate, plot the values against it."""
+    from matplotlib.ticker import MaxNLocator
+
     size, frame = float(np.clip(3e4 / len(values), 0.3, 25)), points.frame
     columns = frame.map_columns or list(range(len(frame.axes)))[:2]
     names = [_column_label(frame, column) for column in columns]
@@ -218,7 +220,18 @@ def draw_points(
     x, y = points.coordinates.T[columns]
     dots = ax.scatter(x, y, s=size, c=values, linewidths=0, rasterized=True, **style)  # type: ignore[arg-type]
     ax.set(xlabel=names[0], ylabel=names[1])
-    ax.figure.colorbar(dots, ax=ax, label=label)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    if frame.in_degrees or frame.axes[columns[0]].unit == frame.axes[columns[1]].unit:
+        aspect = 1 / np.cos(np.radians(np.mean(y))) if frame.in_degrees else 1.0
+        if np.ptp(x) / _MOST_ELONGATED < aspect * np.ptp(y) < np.ptp(x) * _MOST_ELONGATED:
+            ax.set_aspect(aspect)
+    add_colour_bar(ax, dots, label)
+
+
+def add_colour_bar(ax: "Axes", coloured: "ScalarMappable", label: str) -> None:
+    """An inset keeps the bar as tall as the map, whatever the map's shape."""
+    ax.figure.colorbar(coloured, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
 
 
 def _column_label(frame: Frame, column: int) -> str:

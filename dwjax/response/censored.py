@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from dwjax._runtime.flags import option
+from dwjax.data.kinds import points_if_a_table
+from dwjax.data.points import Points
 from dwjax.response.family import Family, number_or_values, refuse
 from dwjax.response.marginals import Marginals
 from dwjax.response.scores import ScoreTerms, each_score
@@ -130,7 +133,40 @@ class Censored(Family):
         exact = log_density, values, 0 * values
         return TiltedMoments(*np.where(sides == 0, exact, truncated_moments(normal, sides, values)))
 
+    def misfit_remedy(self) -> str:
+        return f"Try another {option('transform')}, such as a log or a square root."
+
     def check(self, values: np.ndarray) -> None:
         lower, upper = self.limits
         advice = "Where a value has no limit, make that limit infinite."
         refuse(~np.less(lower, upper), lower, "`lower` is missing or not below `upper`", advice)
+
+
+def with_censoring(data: Any, family: Any) -> tuple[Any, Any]:
+    """Points whose values are partly limits, as plain points and their family.
+
+    Any other data, and their family, come back as they are.
+    """
+    data = points_if_a_table(data)
+    if not isinstance(data, Points) or data.censored is None:
+        return data, family
+    values, sides, plain = data.values, data.censored, data.with_values(data.values)
+    if family is None or (isinstance(family, str) and family == "auto"):
+        upper = _lower_limits(-values, sides > 0)
+        return plain, Censored(_lower_limits(values, sides < 0), None if upper is None else -upper)
+    if not isinstance(family, Censored) or np.any(
+        (sides != 0) & (family.at(plain).open_sides(values) != sides)
+    ):
+        raise ValueError(
+            f"{np.count_nonzero(sides):,} values are known only to lie beyond a limit, and "
+            f"{family!r} does not treat them so. Leave {option('family')} out."
+        )
+    return plain, family
+
+
+def _lower_limits(values: np.ndarray, is_limit: np.ndarray) -> np.ndarray | None:
+    """A limit for each value. An exact value is taken to have had the highest that it exceeds."""
+    if not is_limit.any():
+        return None
+    known = np.append(-np.inf, np.unique(values[is_limit]))
+    return np.where(is_limit, values, known[np.searchsorted(known, values) - 1])

@@ -1,10 +1,13 @@
 """Counts of events, and of successes in some number of trials."""
 
+import math
+import numbers
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, gammaln, log_ndtr, logit, ndtr, ndtri
 
+from dwjax._runtime.remedies import remedy
 from dwjax.response.family import Family, number_or_values, refuse
 from dwjax.response.marginals import Marginals
 from dwjax.response.scores import ScoreTerms
@@ -17,7 +20,7 @@ _LOGITS_PER_PROBIT = 1.7  # the scale at which the logistic curve is closest to 
 class Poisson(Family):
     """Counts with mean `exposure` × exp(field). A prediction is the rate for a unit of exposure.
 
-    A `Nugget` in the kernel gives overdispersion.
+    For counts that scatter more than that, or have more zeros, use `NegativeBinomial`.
 
     Args:
         exposure: The time, area or population behind each count: a number, or one for each value.
@@ -52,6 +55,55 @@ class Poisson(Family):
         positive = np.isfinite(self.exposure) & (self.exposure > 0)
         refuse(~positive, self.exposure, "`exposure` is missing or not positive", _NO_DATA)
 
+    def misfit_remedy(self) -> str:
+        family = remedy("`family=dwjax.NegativeBinomial()`", shell="`--family negative_binomial`")
+        return f"For counts that are overdispersed or often zero, pass {family}."
+
+
+class NegativeBinomial(Poisson):
+    """Counts with mean μ = `exposure` × exp(field) and variance μ + μ² / `size`.
+
+    A prediction is the rate for a unit of exposure. The family has its own scatter, so the kernel
+    seldom needs a `Nugget`.
+
+    Args:
+        exposure: The time, area or population behind each count: a number, or one for each value.
+        size: The smaller it is, the more the counts scatter. If it is left out it is estimated,
+            and has a prior and draws under the name "size".
+    """
+
+    estimable = ("size",)
+
+    def __init__(self, exposure: Any = 1, size: float | None = None) -> None:
+        super().__init__(exposure)
+        is_number = isinstance(size, numbers.Real) or getattr(size, "shape", None) == ()
+        if size is not None and not (is_number and 0 < size < math.inf):
+            raise ValueError(
+                f"`size` is one positive number, not {size!r}. Leave it out to have it estimated."
+            )
+        self.size: Any = None if size is None else float(size)
+
+    def log_density(self, values: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        log_odds = latent + np.log(self.exposure / self.size)
+        ways = gammaln(values + self.size) - gammaln(self.size) - gammaln(values + 1)
+        return ways + values * log_odds - (values + self.size) * _log_one_plus_exp(log_odds)
+
+    def simulate(self, latent: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        factors = generator.gamma(self.size, 1 / self.size, np.shape(latent))
+        return super().simulate(latent + np.log(np.maximum(factors, 1e-300)), generator)
+
+    def rough(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A size that is still to be estimated is taken for 1, which is where its search starts."""
+        logs, variances = super().rough(values)
+        return logs, variances + 1 / (self.size or 1.0)
+
+    def misfit_remedy(self) -> str:
+        family = remedy("`family=dwjax.Binomial()`", shell="`--family binomial`")
+        return (
+            "Add a covariate that explains the differences between nearby places. If the zeros "
+            f"have a cause of their own, map presence by itself, with {family}."
+        )
+
 
 class Binomial(Family):
     """Successes in `trials` trials, or presence and absence. A prediction is the probability.
@@ -73,8 +125,7 @@ class Binomial(Family):
         ways = gammaln(self.trials + 1) - gammaln(values + 1) - gammaln(failures + 1)
         if self.link == "probit":
             return ways + values * log_ndtr(latent) + failures * log_ndtr(-latent)
-        log_one_plus_odds = np.maximum(latent, 0) + np.log(1 + np.exp(-np.abs(latent)))
-        return ways + values * latent - self.trials * log_one_plus_odds
+        return ways + values * latent - self.trials * _log_one_plus_exp(latent)
 
     def simulate(self, latent: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         probabilities = expit(latent) if self.link == "logit" else ndtr(latent)
@@ -82,6 +133,9 @@ class Binomial(Family):
 
     def expected(self, predicted: np.ndarray) -> np.ndarray:
         return self.trials * predicted
+
+    def shown(self, values: np.ndarray) -> tuple[np.ndarray, str | None]:
+        return (values, None) if np.all(self.trials == 1) else (values / self.trials, "proportion")
 
     def rough(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares = (values + 0.5) / (self.trials + 1)
@@ -123,6 +177,11 @@ class Binomial(Family):
         refuse(~whole, self.trials, "`trials` is missing or not a whole number from 1", _NO_DATA)
         advice = "Give `trials`, or for presence make each value 0 or 1."
         refuse(values > self.trials, values, "There are more successes than trials", advice)
+
+
+def _log_one_plus_exp(x: np.ndarray) -> np.ndarray:
+    """Several times as fast as `np.logaddexp`, which matters in every sweep of EP."""
+    return np.maximum(x, 0) + np.log(1 + np.exp(-np.abs(x)))
 
 
 def _check_counts(values: np.ndarray, advice: str) -> None:

@@ -2,12 +2,13 @@
 
 import abc
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
 from dwjax._runtime.flags import option
+from dwjax._runtime.remedies import remedy
 from dwjax.data.matching import values_at
 from dwjax.data.observations import Observations
 from dwjax.response.marginals import Marginals
@@ -32,11 +33,13 @@ class Family(abc.ABC):
     Attributes:
         link: The scale of the latent field, if the family fixes it: "log", "logit" or "probit".
         per_value: The arguments that may be one number, or one for each place.
+        estimable: The positive arguments that are estimated if they are `None`.
         extremes: What a message calls values that are all at their lowest, or all at their highest.
     """
 
     link: str | None = None
     per_value: ClassVar[tuple[str, ...]] = ()
+    estimable: ClassVar[tuple[str, ...]] = ()
     extremes: ClassVar[tuple[str, str]] = ("zero", "successes")
 
     @abc.abstractmethod
@@ -103,6 +106,15 @@ class Family(abc.ABC):
             truth, predicted, lambda rows: self.of_rows(rows).simulate, level
         )
 
+    def misfit_remedy(self) -> str:
+        """What to do if the values do not fit this family."""
+        nugget = remedy("Add a Nugget to the kernel, or a covariate", fill="Add a covariate")
+        return f"{nugget} that explains the differences between nearby places."
+
+    def shown(self, values: np.ndarray) -> tuple[np.ndarray, str | None]:
+        """The values as a map should show them, and their name if that changes them."""
+        return values, None
+
     def recorded(self, values: np.ndarray) -> np.ndarray:
         """The values as the family reads them."""
         return values
@@ -135,6 +147,17 @@ class Family(abc.ABC):
         """Whether the two differ at most in their exposures, trials or limits."""
         return other is not None and (type(self), self.link) == (type(other), other.link)
 
+    def given(self, params: Mapping[str, Any]) -> Self:
+        """With these values for the arguments that were left out. Other names are ignored."""
+        other = copy.copy(self)
+        vars(other).update({name: params[name] for name in self.free if name in params})
+        return other
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The arguments that were left out, to be estimated."""
+        return tuple(name for name in self.estimable if getattr(self, name) is None)
+
     @property
     def varies(self) -> tuple[str, ...]:
         """The arguments that differ from place to place."""
@@ -155,8 +178,8 @@ def require_family(family: object) -> Family:
     """The family, or a clear error."""
     if not isinstance(family, Family):
         raise TypeError(
-            "family is dwjax.Poisson(), dwjax.Binomial() or dwjax.Censored(lower=0), with any "
-            f"arguments, not {family!r}."
+            "family is dwjax.Poisson(), dwjax.NegativeBinomial(), dwjax.Binomial() or "
+            f"dwjax.Censored(lower=0), with any arguments, not {family!r}."
         )
     return family
 

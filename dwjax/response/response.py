@@ -4,8 +4,9 @@ It takes data to the latent scale, takes a forecast back, and scores it. Kriging
 models and the results ask it for those, and need not know of transforms or families.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from scipy.linalg import null_space
@@ -67,6 +68,10 @@ class Response:
 
     def at(self, places: Observations, rows: np.ndarray) -> Self:
         """The response of some of these places, which are given by flat index."""
+        return self
+
+    def given(self, params: Mapping[str, Any]) -> Self:
+        """With these estimates for any of its own parameters that were left out."""
         return self
 
     def require_bounded_trend(self, data: Data, trend: TrendLike) -> None:
@@ -139,6 +144,9 @@ class FamilyResponse(Response):
 
     def at(self, places: Observations, rows: np.ndarray) -> Self:
         return replace(self, family=self.family.at(places).of_rows(rows))
+
+    def given(self, params: Mapping[str, Any]) -> Self:
+        return replace(self, family=self.family.given(params))
 
     def require_bounded_trend(self, data: Data, trend: TrendLike) -> None:
         resolved = data.trend_on_index_grid(data.resolve_trend(trend).trend)

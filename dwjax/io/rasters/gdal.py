@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.extras import require_extra
 from dwjax.data.geo.labels import COLOUR_TABLE
 from dwjax.data.variables import choose_variable
-from dwjax.io.checks import require_extra
 from dwjax.io.rasters.georeferencing import placed, read_prj
 
 if TYPE_CHECKING:

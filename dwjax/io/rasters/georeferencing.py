@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.extras import require_extra
 from dwjax.data.geo.crs import GRID_MAPPING, Transform, horizontal_crs, parse_crs
-from dwjax.io.checks import require_extra
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dwjax._runtime.extras import require_extra
 from dwjax.data.encoding import missing_advice
 from dwjax.data.geo.crs import with_grid_mapping
 from dwjax.data.saved_errors import errors_as_coordinates, errors_coordinate
 from dwjax.data.table_sources import station_axis
 from dwjax.data.variables import choose_variable, gridded_variables
-from dwjax.io.checks import POINTS_ADVICE, existing_file, require_cells, require_extra
+from dwjax.io.checks import POINTS_ADVICE, existing_file, require_cells
 from dwjax.io.formats import file_format, is_gdal_name, is_zarr_store, netcdf_variable
 from dwjax.io.rasters.gdal import open_bands
 from dwjax.io.rasters.netcdf import lazy_netcdf

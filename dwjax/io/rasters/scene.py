@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
+from dwjax._runtime.extras import require_extra
 from dwjax._runtime.threads import NETCDF_LOCK
 from dwjax.data.encoding import Codes, decoded
 from dwjax.data.geo.axes import with_cf_attributes
 from dwjax.data.geo.labels import Labels, to_xarray
 from dwjax.data.grid import Grid
 from dwjax.io.atomic import require_writable
-from dwjax.io.checks import require_extra
 from dwjax.io.formats import is_geotiff, is_netcdf, is_zarr, is_zarr_store
 from dwjax.io.rasters.gdal import BAND
 from dwjax.io.rasters.masks import Mask

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from dwjax._runtime.extras import require_extra
 from dwjax._runtime.threads import NETCDF_LOCK
 from dwjax.data.geo.axes import geographic_role, map_direction
 from dwjax.data.geo.crs import Transform
 from dwjax.data.geo.labels import Labels
-from dwjax.io.checks import require_extra
 from dwjax.io.formats import is_geotiff, is_zarr
 from dwjax.io.netcdf_output import COMPRESSION, compressed, legal_names
 

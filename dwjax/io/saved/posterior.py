@@ -35,8 +35,8 @@ from dwjax.io.saved.model import (
     likelihood_group,
 )
 from dwjax.kernels.base import Kernel, require_kernel
-from dwjax.kernels.space import ParameterSpace
 from dwjax.kernels.variables import for_variables
+from dwjax.response.propagation.space import latent_space
 from dwjax.response.transforms import transformed
 
 FORMAT = 6
@@ -176,7 +176,7 @@ def _fit(file: Path, groups: dict[str, Any], given: Kernel | None) -> Fit:
         transforms = transforms_from(groups["fit"])
         likelihood = likelihood_from(groups["likelihood"], transformed(data, transforms))
         template = kernel_from(record) if given is None else given
-        space = ParameterSpace(template, likelihood.scales.steps)
+        space = latent_space(template, likelihood.family, likelihood.scales.steps)
         fit = fit_from(groups["fit"], likelihood, space)
         fit = replace(fit, transforms=transforms, original=data) if transforms else fit
     if not built_in and likelihood.family is None:

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from dwjax.data.geo.dates import are_compact_dates
+from dwjax.data.limits import without_sign
 from dwjax.data.tables import Table, name_and_units
-from dwjax.io.text.numerals import is_missing, is_number
+from dwjax.io.text.numerals import is_amount, is_missing, is_number
 from dwjax.io.text.sheet import Sheet
 
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
@@ -24,7 +25,7 @@ def text_table(sheet: Sheet, names: list[str]) -> Table:
                 "Delete it, or if it is a place like them, rename it."
             )
     columns = {name: sheet.cells[:, names.index(name)] for name in names if name}
-    numeric = [name for name, cells in columns.items() if any(map(is_number, cells))]
+    numeric = [name for name, cells in columns.items() if any(map(is_amount, cells))]
     return Table(columns, partial(_parse, sheet, names), numeric)
 
 
@@ -44,7 +45,10 @@ def _parse(
             )
     # The numbers are parsed together, because one column can settle the decimal mark of another.
     numeric = [c for c in columns if c not in axes or _holds_numbers(sheet.cells[:, c], names[c])]
-    numbers = dict(zip(numeric, sheet.numbers(sheet.cells[:, numeric]).T, strict=True))
+    cells = sheet.cells[:, numeric]
+    if variable is not None:
+        cells[:, -1] = list(map(without_sign, cells[:, -1]))
+    numbers = dict(zip(numeric, sheet.numbers(cells).T, strict=True))
     return [
         numbers[c] if c in numbers else sheet.times(c, name_and_units(names[c])[0]) for c in columns
     ]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dwjax._runtime.flags import option
+from dwjax.data.limits import advice_for, without_sign
 
 _MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "none", "nil", "missing", "nodata"),
@@ -33,6 +34,11 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
 
 
+def is_amount(cell: str) -> bool:
+    """Whether a cell is a number, or a limit such as "<0.5"."""
+    return is_number(without_sign(cell))
+
+
 def as_floats(
     cells: np.ndarray, decimal: str | None, delimiter: str, line_of: Callable[[int], int]
 ) -> np.ndarray:
@@ -57,9 +63,8 @@ def as_floats(
     marks = [mark for mark, misfit in misfits.items() if misfit is None]
     if not marks:
         if (word := next((i for i in present if not is_number(distinct[i])), None)) is not None:
-            raise ValueError(
-                f"{place(word)} is not a number. Correct it, or write NA if the cell is missing."
-            )
+            advice = advice_for(distinct[word], "Correct it, or write NA if the cell is missing.")
+            raise ValueError(f"{place(word)} is not a number. {advice}")
         listed = " and ".join(place(misfit) for misfit in misfits.values() if misfit is not None)
         raise ValueError(f"The decimal mark is not the same throughout: see {listed}.")
     if len(marks) == 2:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dwjax.data.geo.dates import as_times, is_date
 from dwjax.io.text.lines import TextRow, split_rows
-from dwjax.io.text.numerals import as_floats, is_missing, is_number
+from dwjax.io.text.numerals import as_floats, is_amount, is_missing, is_number
 
 _SAMPLE_ROWS = 50  # from the middle of the table, which show its width and its columns of text
 # A number that stands by itself, as in "about 5" or "<0.1", and not as in "m2" or "s-1".
@@ -97,7 +97,7 @@ def as_sheet(lines: list[str], decimal: str | None, date_order: str | None) -> S
 
 
 def _word_columns(row: TextRow) -> set[int]:
-    return {i for i, cell in enumerate(row.cells) if not (is_number(cell) or is_missing(cell))}
+    return {i for i, cell in enumerate(row.cells) if not (is_amount(cell) or is_missing(cell))}
 
 
 def _is_data(row: TextRow, width: int, text_columns: set[int]) -> bool:

@@ -1,5 +1,6 @@
 """Compare kernels by how well they fill gaps like the field's own."""
 
+import dataclasses
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
@@ -28,9 +29,10 @@ from dwjax.maps.fill.candidate import Candidate, HoldOut
 from dwjax.maps.fill.folds import Fold, make_folds
 from dwjax.maps.predict import latent_map
 from dwjax.maps.task import region_mask
+from dwjax.response.censored import with_censoring
 from dwjax.response.family import Family
-from dwjax.response.propagation.mode import modal_kernel
-from dwjax.response.response import FamilyResponse, response_for
+from dwjax.response.propagation.mode import approximate_mode
+from dwjax.response.response import FamilyResponse, Response, response_for
 from dwjax.response.scores import ScoreTerms
 from dwjax.response.transforms import Transform, TransformLike, resolve_transforms
 from dwjax.spatial.layouts import layout_of
@@ -129,6 +131,7 @@ def cross_validate(
     """
     require_float64()
     require_concrete("cross_validate", data, key)
+    data, family = with_censoring(data, family)
     field, key = as_single(data, "cross_validate"), as_key(key)
     if not isinstance(kernels, Mapping) or not kernels:
         raise TypeError('kernels maps labels to kernels, as in {"plain": dwjax.Matern()}.')
@@ -148,7 +151,7 @@ def cross_validate(
         for label, kernel in kernels.items():
             model = label, kernel, responses[label], {0: hold_out}
             try:
-                terms[label] = hold_out.terms(_Refitted(*model, field, resolved, key))
+                terms[label] = _Refitted(*model, field, resolved, key).score_terms()
             except (ValueError, RuntimeError) as error:
                 failures[label] = error
             bar.update()
@@ -199,12 +202,23 @@ class _Refitted(Candidate):
 
     Attributes:
         region: Which of the data's own places `predict` is to predict, if not all their gaps.
+        responses: For each fold that has been forecast, the response with that fold's estimates.
     """
 
     data: Field | Points
     trend: ResolvedTrend
     key: Array
     region: np.ndarray | None = None
+    responses: dict[Fold, Response] = dataclasses.field(default_factory=dict)
+
+    def score_terms(self) -> ScoreTerms:
+        """Each fold is scored by its own response, which has not seen the hidden values."""
+        each = []
+        for fold in self.hold_outs[0].folds:
+            alone = HoldOut(self.data, 0, [fold])
+            alone.forecast(self)
+            each.append(alone.terms(self, judge=self.responses[fold]))
+        return {name: np.concatenate([terms[name] for terms in each]) for name in each[0]}
 
     def held_out(self, fold: Fold) -> np.ndarray:
         data, observed = self.data, np.flatnonzero(self.data.mask)
@@ -214,26 +228,30 @@ class _Refitted(Candidate):
         training = data.with_values(values)
         response = response_for(training, self.response.transforms, self.response.family)
         with showing_progress(False):
-            refitted = replace(self, response=response, data=training, region=region)
-            return refitted.predict().kriged.mean_and_sd()
+            predicted = replace(self, response=response, data=training, region=region).predict()
+        self.responses[fold] = predicted.destination.response
+        return predicted.kriged.mean_and_sd()
 
     def predict(self) -> LatentMap:
-        data, kernel, trend = ordered_for(self.data, self.kernel), self.kernel, self.trend
+        data, trend = ordered_for(self.data, self.kernel), self.trend
         self.response.require_bounded_trend(data, trend)
-        if free_parameters(kernel):
-            kernel = self._fitted(data)
+        kernel, response = self._fitted(data)
         require_variables(kernel, 1, data.num_axes)
         # Points have no gaps, so their hidden values are predicted as other places are.
         at = None if data.gridded else self.data
-        trend_at = trend.trend if trend.names and at is not None else None
+        trend_at = trend if trend.names and at is not None else None
         destination = find_destination(data, at, self.region, trend, trend_at)
-        return latent_map(destination.under(self.response), trend, kernel, self.key, 0)
+        return latent_map(destination.under(response), trend, kernel, self.key, 0)
 
-    def _fitted(self, data: Field | Points) -> Kernel:
-        if isinstance(self.response, FamilyResponse):
-            return modal_kernel(data, self.response, self.kernel, self.trend, _NEAR_ENOUGH)[0]
-        likelihood = default_likelihood(self.response.to_latent(data), self.kernel, self.trend)
-        return fit_quietly(likelihood, self.kernel, None, _NEAR_ENOUGH).kernel
+    def _fitted(self, data: Field | Points) -> tuple[Kernel, Response]:
+        kernel, response = self.kernel, self.response
+        if not (free_parameters(kernel) or (response.family and response.family.free)):
+            return kernel, response
+        if isinstance(response, FamilyResponse):
+            mode = approximate_mode(data, response, kernel, self.trend, _NEAR_ENOUGH)
+            return mode.kernel, response.given(mode.params)
+        likelihood = default_likelihood(response.to_latent(data), kernel, self.trend)
+        return fit_quietly(likelihood, kernel, None, _NEAR_ENOUGH).kernel, response
 
 
 def _mean(values: np.ndarray, hold_out: HoldOut) -> tuple[float, float]:

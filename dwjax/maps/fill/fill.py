@@ -30,6 +30,7 @@ from dwjax.maps.joint_result import Predictions
 from dwjax.maps.kriging import Kriged
 from dwjax.maps.result import Choice, Prediction
 from dwjax.maps.task import Task
+from dwjax.response.censored import with_censoring
 from dwjax.response.family import Family
 from dwjax.response.response import FamilyResponse
 from dwjax.response.transforms import Transform, TransformLike, transformed
@@ -82,6 +83,7 @@ def fill(
     """
     require_float64()
     require_concrete("fill", data, key)
+    data, family = with_censoring(data, family)
     data, key = as_data(data), as_key(key)
     num_draws = require_count("num_draws", num_draws, minimum=0)
     trends = list(map(data.resolve_trend, (0, 1) if is_auto(trend) else (trend,)))

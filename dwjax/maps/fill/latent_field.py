@@ -1,16 +1,19 @@
 """For presence, counts, or values that pile up at a limit: the candidate is one latent field."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
+from dwjax._runtime.checks import warn
 from dwjax.data.kinds import Data, as_single
 from dwjax.data.points import Points
 from dwjax.data.trend import ResolvedTrend, describe_trend
 from dwjax.inference.checks.values import is_presence, piled_ends
+from dwjax.inference.fit import Fit
 from dwjax.inference.infer import Pipeline
 from dwjax.inference.posterior import Posterior
-from dwjax.kernels.base import Kernel
+from dwjax.kernels.base import Kernel, Noise, Sum
 from dwjax.kernels.parameters import free_parameters, value_at
 from dwjax.maps.back_transform import LatentMap
 from dwjax.maps.fill.candidate import Candidate
@@ -23,8 +26,8 @@ from dwjax.maps.kriging import Kriging, Neighbours
 from dwjax.maps.predict import latent_map
 from dwjax.response.censored import Censored
 from dwjax.response.counts import Binomial
-from dwjax.response.family import Family
-from dwjax.response.propagation.mode import modal_kernel
+from dwjax.response.family import Family, require_family
+from dwjax.response.propagation.mode import Mode, approximate_mode
 from dwjax.response.response import FamilyResponse
 from dwjax.response.transforms import Transform, TransformLike, resolve_transforms
 
@@ -75,23 +78,28 @@ class LatentField(Candidate):
         data, trend, is_few = filling.data, filling.trends[0], filling.has_few_values
         # Few values of these kinds cannot show a smoothness or a direction.
         model = next(each for each in models_for(data) if each.large_scales == is_few)
-        shape = [
-            p for p in free_parameters(model.kernel) if p.role not in ("amplitude", "variance")
-        ]
-        fits, init = {}, None
+        template = _without_noise(model.kernel) if responses[0].family.estimable else model.kernel
+        shape = [p for p in free_parameters(template) if p.role not in ("amplitude", "variance")]
+        modes, init = {}, None
         for response in responses:
-            kernel, _ = fits[response] = _fitted(data, response, model.kernel, trend, init)
-            init = {p.name: value_at(kernel, p.path) for p in shape}
-        self.response = max(fits, key=lambda response: fits[response][1])
-        self.kernel, name = fits[self.response][0], model.name
+            modes[response] = _fitted(data, response, template, trend, init)
+            init = {p.name: value_at(modes[response].kernel, p.path) for p in shape}
+        response = max(modes, key=lambda response: modes[response].log_likelihood)
+        (self.kernel, params, _, self._doubts), name = modes[response], model.name
         self._source: Kernel | Posterior = self.kernel
+        self.response = response.given(params)
+        self._destination = filling.destination.under(self.response)
         if is_few:
-            pipeline = Pipeline(model.kernel, None, trend)
-            self._source = pipeline.family_posterior(data, self.response, filling.key)
+            self._source = Pipeline(template, None, trend).family_posterior(
+                data, response, filling.key
+            )
             self.kernel, name = self._source.kernel, "posterior of an exponential"
+            self.response = replace(response, family=require_family(self._source.family))
+            # The map averages over the family's parameters too, so they stay left out here.
+            self._destination = filling.destination.under(response)
+            self._doubts = list(cast(Fit, self._source.fit).warnings)
         self.label = f"{name}, {describe_trend(trend.trend)}, {self.response.family!r}"
         self.filling, self.hold_outs = filling, filling.hold_outs
-        self._destination = filling.destination.under(self.response)
         self._covariance = filling.task.layout.covariance(self.kernel)
 
     def held_out(self, fold: Fold) -> np.ndarray:
@@ -102,7 +110,7 @@ class LatentField(Candidate):
         task = task._replace(columns=task.columns @ np.linalg.inv(triangle))
         covariance = self._covariance
         family = self.response.latent_family(self.filling.data).of_rows(fold.kept)
-        task = PropagatedTasks(task, family, covariance)(covariance)
+        task = PropagatedTasks(task, family, covariance, {})(covariance)
         neighbours = Neighbours(task, covariance, MOST_NEIGHBOURS)
         return Kriging(task, covariance, neighbours).approximate().mean_and_sd()
 
@@ -112,7 +120,15 @@ class LatentField(Candidate):
         is_binary = isinstance(family, Binomial) and np.all(family.trials == 1)
         smooth = self.response.has_link and not (is_binary and len(filling.task.targets))
         options = filling.trends[0], self._source, filling.key, filling.num_draws
-        return latent_map(self._destination, *options, smooth=smooth)
+        latent = latent_map(self._destination, *options, smooth=smooth)
+        doubts = warn(self._doubts)  # They were withheld while the model was fitted.
+        return latent._replace(warnings=tuple(dict.fromkeys([*latent.warnings, *doubts])))
+
+
+def _without_noise(kernel: Kernel) -> Kernel:
+    """A family that estimates its own scatter would share that with a nugget, and gain nothing."""
+    [signal] = (part for part in cast(Sum, kernel).parts if not isinstance(part, Noise))
+    return signal
 
 
 def _fitted(
@@ -121,8 +137,8 @@ def _fitted(
     kernel: Kernel,
     trend: ResolvedTrend,
     init: dict[str, float] | None,
-) -> tuple[Kernel, float]:
-    """The kernel for a bounded sample, and the log likelihood of the sample on its own scale."""
+) -> Mode:
+    """The mode for a bounded sample, with the log likelihood of the sample on its own scale."""
     sample = at_two_scales(response.recorded(data))
     family, [transform] = response.family, response.transforms
     if data.gridded:  # a table of all the grid's lags would cost far more than the sample's own
@@ -132,7 +148,8 @@ def _fitted(
         if isinstance(trend.trend, np.ndarray):
             trend = trend._replace(trend=trend.trend[chosen])
     response = FamilyResponse.of(sample, family, transform)
-    kernel, likelihood = modal_kernel(sample, response, kernel, trend, NEAR_ENOUGH, init)
+    mode = approximate_mode(sample, response, kernel, trend, NEAR_ENOUGH, init)
     values, observed = sample.values[sample.mask], np.flatnonzero(sample.mask)
     exact = values[family.of_rows(observed).open_sides(values) == 0]
-    return kernel, likelihood + np.log(transform.derivative(exact)).sum()
+    jacobian = np.log(transform.derivative(exact)).sum()
+    return mode._replace(log_likelihood=mode.log_likelihood + jacobian)

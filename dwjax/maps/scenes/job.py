@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from dwjax._runtime.checks import require_count
-from dwjax.io.checks import require_extra
+from dwjax._runtime.extras import require_extra
 from dwjax.io.rasters.open_scene import region_cells
 from dwjax.io.rasters.scene import Scene
 from dwjax.maps.scenes.coarse import Coarse, coarse_pass

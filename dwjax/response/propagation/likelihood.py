@@ -14,7 +14,7 @@ from dwjax.data.trend import ResolvedTrend, TrendLike, describe_trend
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
 from dwjax.response.censored import Censored
-from dwjax.response.counts import Binomial, Poisson
+from dwjax.response.counts import Binomial, NegativeBinomial, Poisson
 from dwjax.response.family import Family, refuse_family
 from dwjax.spatial.cholesky import singular
 from dwjax.spatial.detrended import Detrended
@@ -23,6 +23,7 @@ from dwjax.spatial.likelihood import Likelihood, Terms
 # By their names in a saved file, which must never change.
 FAMILIES: dict[str, type[Family]] = {
     "Poisson": Poisson,
+    "NegativeBinomial": NegativeBinomial,
     "Binomial": Binomial,
     "Censored": Censored,
 }

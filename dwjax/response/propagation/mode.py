@@ -195,21 +195,31 @@ def plan_latent_search(
     return Objective(scorer, penalty), search
 
 
-def modal_kernel(
+class Mode(NamedTuple):
+    """The kernel and all the parameters at a mode, ℓ there, and any warning of a poor fit."""
+
+    kernel: Kernel
+    params: dict[str, float]
+    log_likelihood: float
+    misfit: list[str]
+
+
+def approximate_mode(
     data: Data,
     response: FamilyResponse,
     kernel: Kernel,
     trend: TrendLike,
     distance: float,
     init: Mapping[str, float] | None = None,
-) -> tuple[Kernel, float]:
-    """The kernel within so many sds of the mode under the default priors, and ℓ there."""
+) -> Mode:
+    """The estimate within so many sds of the mode under the default priors."""
     response.require_bounded_trend(data, trend)
     with one_blas_thread():
         latent = Detrended(response.to_latent(data).with_errors(None), trend)
         scorer = Scorer(latent, response.latent_family(data), kernel)
         vector = np.asarray(find_mode(*plan_latent_search(scorer, None, init), distance).vector)
-    return scorer.kernel_at(vector), scorer.nearest(vector).evidence
+        evidence, misfit = scorer.nearest(vector).evidence, scorer.misfit_at(vector)
+    return Mode(scorer.kernel_at(vector), scorer.params_at(vector), evidence, misfit)
 
 
 def find_mode(objective: Objective, search: Search, distance: float = _NEAR_ENOUGH) -> Optimum:

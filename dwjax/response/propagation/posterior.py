@@ -23,6 +23,7 @@ from dwjax.inference.priors import Prior
 from dwjax.inference.sample import KernelSampler, Model
 from dwjax.inference.summary import Coefficient, named_coefficients
 from dwjax.kernels.base import Kernel
+from dwjax.response.family import require_family
 from dwjax.response.propagation.likelihood import Propagated
 from dwjax.response.propagation.mode import find_mode, plan_latent_search
 from dwjax.response.propagation.priors import Unpenalised, latent_priors
@@ -98,6 +99,18 @@ def family_posterior(
     )
 
 
+def quantile_residuals(fit: Fit) -> Data:
+    """The randomised quantile residual of each value, when it is predicted from the others."""
+    data, family = fit.likelihood.field, require_family(fit.likelihood.family)
+    response = FamilyResponse(fit.transforms or (IDENTITY,), family=family)
+    residuals = np.full(data.shape, np.nan)
+    with one_blas_thread():
+        scorer = Scorer(fit.likelihood.detrended, response.latent_family(data), fit.space.template)
+        scorer.adapt_to(fit.vector)
+        residuals[data.mask] = scorer.held_out(fit.vector).residuals()
+    return data.with_values(residuals)
+
+
 def _fit(likelihood: Propagated, scorer: Scorer, search: Search, mode: Optimum) -> Fit:
     """The mode as a `Fit`, whose warnings are issued."""
     space, vector = scorer.space, np.asarray(mode.vector)
@@ -106,6 +119,7 @@ def _fit(likelihood: Propagated, scorer: Scorer, search: Search, mode: Optimum) 
         *mixed_units(likelihood.field.labels, space.template),
         *likelihood.problems_at(scorer.kernel_at(vector)),
         *unconverged(evaluation.pseudo),
+        *scorer.misfit_at(vector),
         *[_NO_MODE] * (not mode.converged and not _is_near(mode)),
     )
     return Fit(
@@ -118,8 +132,15 @@ def _fit(likelihood: Propagated, scorer: Scorer, search: Search, mode: Optimum) 
         converged=bool(mode.converged),
         at_bound=np.asarray(mode.at_bound),
         warnings=warn(problems),
-        notes=(),
+        notes=_censoring_note(scorer),
     )
+
+
+def _censoring_note(scorer: Scorer) -> tuple[str, ...]:
+    """The user may not have named `Censored`, so the result says what it did to the values."""
+    _, _, values, _, family = scorer.observed
+    count = 0 if family.link else np.count_nonzero(family.open_sides(values))
+    return (f"{count:,} of the {len(values):,} values are censored at their limits.",) * bool(count)
 
 
 def _is_near(mode: Optimum) -> bool:

@@ -1,12 +1,14 @@
 """The fixed point of expectation propagation, for one set of data and any kernel."""
 
 from collections import deque
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from dwjax.response.family import Family
+from dwjax.response.misfit import HeldOutValues
 from dwjax.response.propagation.blocks import JITTER, Neighbourhood, lower_factor, surrounded_blocks
 from dwjax.response.tilted import TiltedMoments
 from dwjax.spatial.covariances import Covariance
@@ -132,22 +134,28 @@ class Propagation:
         self.blocks = surrounded_blocks(layout, sites, metric)
 
     def converge(
-        self, covariance: Covariance, start: PseudoObservations, tolerance: float
+        self,
+        covariance: Covariance,
+        start: PseudoObservations,
+        tolerance: float,
+        params: Mapping[str, float] | None = None,
     ) -> PseudoObservations:
         """Sweep until the mismatch is within the tolerance, or give the best of `MOST_SWEEPS`.
 
         All the pseudo-observations move at once. Where many of them say the same thing, as in a dry
         region, they would overshoot together, and Anderson's acceleration prevents that.
+        `params` has a value for any argument of the family that was left out.
         """
         if not len(self.inexact):
             return self.rough
         observed, rows, mixer = self.observed, self.inexact, _Anderson()
         cavities = Cavities(covariance, self.blocks, observed.sites, observed.columns)
+        family = self.family.given(params or {})
         best, pseudo, tilted = start._replace(mismatch=np.inf), start, None
         for _ in range(MOST_SWEEPS):
             mean, variance = (part[rows] for part in cavities(pseudo.values, pseudo.variances))
             values, variances = pseudo.values[rows], pseudo.variances[rows]
-            tilted = self.family.tilted(self.values, (mean, variance), tilted)
+            tilted = family.tilted(self.values, (mean, variance), tilted)
             total = variance + variances
             normal = -((values - mean) ** 2 / total + np.log(2 * np.pi * total)) / 2
             precision = np.maximum(1 / tilted.variance - 1 / variance, _LEAST_PRECISION / variance)
@@ -166,6 +174,14 @@ class Propagation:
             pseudo = PseudoObservations(pseudo.values.copy(), pseudo.variances.copy())
             pseudo.values[rows], pseudo.variances[rows] = moved[0] / moved[1], 1 / moved[1]
         return best
+
+    def held_out(
+        self, covariance: Covariance, pseudo: PseudoObservations, params: Mapping[str, float]
+    ) -> HeldOutValues:
+        """Every value with its cavity, which is its prediction from all the others."""
+        _, sites, values, columns, family = self.observed
+        mean, variance = Cavities(covariance, self.blocks, sites, columns)(*pseudo[:2])
+        return HeldOutValues(family.given(params), values, mean, np.sqrt(variance))
 
 
 def _in_sds(step: np.ndarray, tilted: TiltedMoments) -> np.ndarray:

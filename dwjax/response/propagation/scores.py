@@ -3,16 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dwjax._runtime.types import Vector
 from dwjax.data.errors import weighted_residuals
 from dwjax.data.kinds import Data
-from dwjax.inference.fit import space_for
-from dwjax.kernels.base import Kernel
+from dwjax.kernels.base import Kernel, require_kernel
+from dwjax.kernels.variables import for_variables
 from dwjax.response.family import Family
+from dwjax.response.misfit import HeldOutValues, misfit_warnings
 from dwjax.response.propagation.blocks import block_scoring, sequential_blocks
 from dwjax.response.propagation.likelihood import Propagated
 from dwjax.response.propagation.pseudo_observations import Observed, Propagation, PseudoObservations
+from dwjax.response.propagation.space import latent_space
 from dwjax.spatial.cholesky import SingularCovariance
 from dwjax.spatial.covariances import Covariance
 from dwjax.spatial.detrended import Detrended
@@ -21,6 +24,9 @@ from dwjax.spatial.likelihood import Scoring
 from dwjax.spatial.vecchia.likelihood import STRETCH_TOLERATED
 
 _DIFFERENCE = 1e-5  # the step over which a covariance is differentiated
+# A value whose cavity has this many times the field's sd all but decides a column of the trend, as
+# the only member of a class does. The others cannot predict it, so it is no check on the model.
+_UNPREDICTABLE = 2.0
 
 
 class Evaluation(NamedTuple):
@@ -59,7 +65,9 @@ class Scorer:
         self.scales = detrended.scales._replace(spreads=(spread,))
         evenly = self.as_data(PseudoObservations(rough, np.full(len(values), variances.mean())))
         self.rough = Propagated(evenly, trend=detrended.named_trend, family=family)
-        self.space = space_for(self.rough, kernel)
+        kernel = for_variables(require_kernel(kernel), 1, len(self.scales.steps))
+        self.rough.check_kernel(kernel)
+        self.space = latent_space(kernel, family, self.scales.steps)
         self.evaluations: list[Evaluation] = []
         self._choose_neighbours(np.eye(len(self.scales.steps)))
 
@@ -69,10 +77,14 @@ class Scorer:
             near = self.nearest(vector)
             if np.array_equal(near.vector, vector) and near.pseudo.mismatch <= self._gap(tolerance):
                 return near
-        moves = _DIFFERENCE * np.eye(len(vector) + 1, len(vector), -1)
+        moves = _DIFFERENCE * np.eye(
+            len(vector) + 1 - len(self.observed.family.free), len(vector), -1
+        )
         covariances = [self.covariance_at(vector + move) for move in moves]
         pseudo = self._fixed_point(vector, tolerance, covariances[0])
         scoring = self._as_gaussian(pseudo, covariances)[0]
+        if self.observed.family.free:
+            scoring = self._with_family_scores(scoring, vector, covariances[0], pseudo)
         if not all(np.isfinite(part).all() for part in scoring):
             raise SingularCovariance(self.kernel_at(vector))
         self.evaluations.append(Evaluation(vector, pseudo, scoring))
@@ -83,6 +95,47 @@ class Scorer:
         covariance = self.covariance_at(vector)
         pseudo = self._fixed_point(vector, tolerance, covariance)
         return self._as_gaussian(pseudo, [covariance])[1:]
+
+    def held_out(self, vector: np.ndarray, tolerance: float = 1.0) -> HeldOutValues:
+        """Each value with its prediction from the others."""
+        covariance = self.covariance_at(vector)
+        pseudo = self._fixed_point(vector, tolerance, covariance)
+        return self.propagation.held_out(covariance, pseudo, self.params_at(vector))
+
+    def misfit_at(self, vector: np.ndarray) -> list[str]:
+        """A warning if the values do not fit the family with these parameters."""
+        held_out, [sd] = self.held_out(vector), self.covariance_at(vector).sds
+        rows = np.flatnonzero(held_out.spread < _UNPREDICTABLE * sd)
+        return misfit_warnings(held_out.of_rows(rows)) if len(rows) > len(self.space.names) else []
+
+    def _with_family_scores(
+        self,
+        of_kernel: Scoring,
+        vector: np.ndarray,
+        covariance: Covariance,
+        pseudo: PseudoObservations,
+    ) -> Scoring:
+        """At the fixed point, the score for a family's parameter is found with the cavities held.
+
+        The values' own scores give a rough information, which `Objective` corrects as it does the
+        kernel's.
+        """
+        family, values, mean, sd = self.propagation.held_out(
+            covariance, pseudo, self.params_at(vector)
+        )
+        nodes = family.tilted(values, (mean, sd**2))
+
+        def log_masses(move: np.ndarray) -> np.ndarray:
+            moved = self.observed.family.given(self.params_at(vector + move))
+            return moved.tilted(values, (mean, sd**2), nodes).log_mass
+
+        moves = _DIFFERENCE * np.eye(len(vector))[len(of_kernel.score) :]
+        scores = np.array([log_masses(move) - log_masses(-move) for move in moves])
+        scores /= 2 * _DIFFERENCE
+        return of_kernel._replace(
+            score=np.append(of_kernel.score, scores.sum(axis=1)),
+            information=block_diag(of_kernel.information, scores @ scores.T),
+        )
 
     def _as_gaussian(
         self, pseudo: PseudoObservations, covariances: list[Covariance]
@@ -99,7 +152,8 @@ class Scorer:
         self, vector: np.ndarray, tolerance: float, covariance: Covariance
     ) -> PseudoObservations:
         start = self.nearest(vector).pseudo if self.evaluations else self.propagation.rough
-        return self.propagation.converge(covariance, start, self._gap(tolerance))
+        params = self.params_at(vector)
+        return self.propagation.converge(covariance, start, self._gap(tolerance), params)
 
     def _gap(self, tolerance: float) -> float:
         """The mismatch of the moments that moves the score by at most this many of its sds."""
@@ -115,11 +169,13 @@ class Scorer:
 
         return min(reversed(self.evaluations), key=distance)
 
+    def params_at(self, vector: Vector) -> dict[str, float]:
+        """The kernel's parameters and the family's, as plain numbers."""
+        return {name: float(value) for name, value in self.space.constrain(vector).items()}
+
     def kernel_at(self, vector: Vector) -> Kernel:
         """The kernel, with plain numbers for its parameters."""
-        return self.space.with_params(
-            {n: float(x) for n, x in self.space.constrain(vector).items()}
-        )
+        return self.space.with_params(self.params_at(vector))
 
     def covariance_at(self, vector: Vector) -> Covariance:
         """The covariance of the latent field at the data's places."""
