@@ -3,7 +3,7 @@
     python -m benchmarks.bias [cloudy] [round_domain]
 
 Each θ is drawn from the prior, so a calibrated posterior's standardised error, (mean - θ) / sd, has
-mean 0 and sd 1. From even 400 fields that mean is known only to 0.05, and that sd to 0.035. Most of the
+mean 0 and sd 1. From 400 fields that mean is known only to 0.05, and that sd to 0.035. Most of the
 noise is the luck of the fields, and there are two ways to remove it:
 
 - Compare with the exact posterior of the same field, whose mean is m and whose sd is s. Given the

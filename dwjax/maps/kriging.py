@@ -10,12 +10,13 @@ one solve gives the exact mean, Σα + F_t β̂, and the sweep is needed only fo
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from dwjax._runtime.threads import in_background
+from dwjax.maps.roughness import local_roughness
 from dwjax.maps.sweep import Swept, sweep
 from dwjax.maps.sweep_plan import MOST_DENSE, MOST_NEEDED, SweepPlan, plan_sweep
 from dwjax.maps.task import Task
@@ -114,6 +115,17 @@ class Kriging:
     def trend(self) -> TrendFit:
         """The generalised least-squares fit."""
         return self._fit_trend(self.scaled)
+
+    def of_values(self, values: np.ndarray) -> Self:
+        """The same kriging of other values at the same places. They share any factor."""
+        other = type(self)(self.task._replace(values=values), self.covariance, self.neighbours)
+        vars(other).update({name: x for name, x in vars(self).items() if name == "factor"})
+        return other
+
+    def roughness(self, task: Task, forecast: np.ndarray) -> np.ndarray:
+        """`local_roughness` at the targets of this task or of a fold of it."""
+        innovations = self.trend.innovations[np.searchsorted(self.task.observed, task.observed)]
+        return local_roughness(task.layout, task.observed, innovations, task.targets)
 
     def release_factor(self) -> None:
         """Free W, by far the largest array. Only `exact` needs it once `trend` is known."""

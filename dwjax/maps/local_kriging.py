@@ -9,7 +9,7 @@ amplitude also changes from cell to cell, so that a value in a rough spot counts
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +26,8 @@ from dwjax.maps.kernel_dictionary import (
     window_moments,
 )
 from dwjax.maps.kriging import Kriging, Neighbours
-from dwjax.maps.roughness import local_steps, map_roughness
+from dwjax.maps.map_kriging import MapKriging, as_map
+from dwjax.maps.roughness import local_steps
 from dwjax.maps.sweep import Regression, Swept, regress, sweep_through
 from dwjax.maps.sweep_plan import SweepPlan
 from dwjax.maps.task import Task
@@ -41,58 +42,57 @@ _FOR_COARSE = (14.0, 100.0, STRETCHES > 2)
 _FINE = slice(0, 3)  # of the `RANGES`
 _COARSE = slice(3, len(RANGES))
 _LEAST_NUGGET = 1e-9  # of the variance, which keeps kriging clear of rounding error
-_FEWEST_STENCILS = 500  # Local kernels are tried if this many cells have a whole stencil,
-_LEAST_GAIN = 0.005  # and if they gain this much in log likelihood per cell.
-_BLOCKS_TESTED = 1024  # for that gain, which bounds what the test costs a stationary field
+_FEWEST_STENCILS = 500  # cells that must have a whole stencil, for the data to count as a map
+_BLOCKS_TESTED = 1024  # for the gain of local kernels, which bounds what that test costs
 
 
-class LocalKriging(Kriging):
-    """One variable on a two-dimensional lattice, with no known errors.
+def local_gain(task: Task) -> float | None:
+    """How much better local kernels predict than a single one, in log likelihood per cell.
 
-    The stationary covariance gives only the trend and the overall anisotropy.
+    Each block is predicted with the kernel that the blocks around it choose. On a stationary field
+    that choice is only noisier than the whole map's, so the gain is negative. It is `None` unless
+    the task suits `MapKriging`.
     """
+    is_a_map = isinstance(task.layout, Lattice) and len(task.layout.shape) == 2
+    if not is_a_map or task.variables.any() or task.errors is not None:
+        return None
+    blocks = block_moments(as_map(task, task.residuals()))
+    if blocks.counts[..., 0].sum() < _FEWEST_STENCILS or not blocks.products.any():
+        return None
+    filled = np.argwhere(blocks.counts[..., 0])
+    tested = tuple(np.random.default_rng(0).permutation(filled)[:_BLOCKS_TESTED].T)
+    inside = StencilMoments(*(each[tested] for each in blocks))
+    windows = window_moments(blocks, *_FOR_PROFILE[:2])
+    around = StencilMoments(
+        *(each[tested] - part for each, part in zip(windows, inside, strict=True))
+    )
+    whole = StencilMoments(*(each.sum(axis=0, keepdims=True) for each in inside))
+    dictionary = _dictionary_for(((1.0, 0.0), (0.0, 1.0)))
+    saved = dictionary.loss(whole, whole) - dictionary.loss(around, inside)
+    return saved / float(whole.counts.sum())
+
+
+@lru_cache(maxsize=4)
+def _dictionary_for(metric: tuple[tuple[float, ...], ...]) -> Dictionary:
+    """A scene's tiles mostly share one, which takes a good part of a small tile's time."""
+    return Dictionary(np.array(metric))
+
+
+class LocalKriging(MapKriging):
+    """The stationary covariance gives only the trend and the overall anisotropy."""
 
     @classmethod
-    def around(cls, stationary: Kriging) -> "LocalKriging | None":
-        """With the same task, trend and neighbours, or `None` if local kernels cannot help."""
-        task, layout = stationary.task, stationary.task.layout
-        is_a_map = isinstance(layout, Lattice) and len(layout.shape) == 2
-        if not is_a_map or len(stationary.covariance.sds) > 1 or task.errors is not None:
-            return None
-        local = cls(task, stationary.covariance, stationary.neighbours)
+    def around(cls, stationary: Kriging) -> "LocalKriging":
+        """With the same task, trend and neighbours."""
+        local = cls(stationary.task, stationary.covariance, stationary.neighbours)
         local.trend = stationary.trend
-        return local if local.gain() > _LEAST_GAIN else None
-
-    def gain(self) -> float:
-        """How much better local kernels predict than a single one, in log likelihood per cell.
-
-        Each block is predicted with the kernel that the blocks around it choose. On a stationary
-        field that choice is only noisier than the whole map's, so the gain is negative.
-        """
-        blocks = block_moments(self._map(self.task))
-        if blocks.counts[..., 0].sum() < _FEWEST_STENCILS or not blocks.products.any():
-            return 0.0
-        filled = np.argwhere(blocks.counts[..., 0])
-        tested = tuple(np.random.default_rng(0).permutation(filled)[:_BLOCKS_TESTED].T)
-        inside = StencilMoments(*(each[tested] for each in blocks))
-        windows = window_moments(blocks, *_FOR_PROFILE[:2])
-        around = StencilMoments(
-            *(each[tested] - part for each, part in zip(windows, inside, strict=True))
-        )
-        whole = StencilMoments(*(each.sum(axis=0, keepdims=True) for each in inside))
-        saved = self._dictionary.loss(whole, whole) - self._dictionary.loss(around, inside)
-        return saved / float(whole.counts.sum())
-
-    def roughness(self, task: Task, forecast: np.ndarray) -> np.ndarray:
-        """`map_roughness` at the targets of this task or a fold of it, given the forecast there."""
-        trend = task.columns[len(task.observed) :] @ self.ordinary
-        residuals = forecast / self._sds(task.targets) - trend
-        return map_roughness(self._map(task), task.targets, residuals)
+        return local
 
     @cached_property
     def _dictionary(self) -> Dictionary:
         metric = self.neighbours.typical.metric() * np.array(self.task.layout.steps)
-        return Dictionary(metric / np.sqrt(np.linalg.det(metric)))
+        rounded = np.round(metric / np.sqrt(np.linalg.det(metric)), 3)
+        return _dictionary_for(tuple(map(tuple, rounded.tolist())))
 
     def _sweep(
         self,
@@ -102,23 +102,16 @@ class LocalKriging(Kriging):
         latent: bool,
     ) -> Swept:
         """The kernels are chosen from this task's values alone, so a fold's stay hidden."""
-        plan, values = neighbours.plan, self._map(task)
-        amplitudes = local_steps(values)
+        plan, values = neighbours.plan, as_map(task, self._residuals(task))
+        amplitudes, kernels = local_steps(values), self._kernels(plan, values)
 
         def regressions() -> Iterator[Regression]:
-            for group, kernel in zip(plan.groups, self._kernels(plan, values), strict=True):
+            for group, kernel in zip(plan.groups, kernels, strict=True):
                 cells = np.unravel_index(plan.values_of(group), values.shape)
                 matrix = _matrix(cells, amplitudes[cells], *kernel)
                 yield regress(matrix, group, self.covariance.kernel)
 
         return sweep_through(plan, regressions(), self._data(task), generators)
-
-    def _map(self, task: Task) -> np.ndarray:
-        """The residuals from the trend, with NaN in the gaps."""
-        assert isinstance(task.layout, Lattice)
-        values = np.full(task.layout.shape, np.nan)
-        values.flat[task.observed] = self._residuals(task)
-        return values
 
     def _kernels(self, plan: SweepPlan, values: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """For each group, the variances of its kernel's parts and the metrics of the two scales."""

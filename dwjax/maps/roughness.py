@@ -16,6 +16,7 @@ _WIDENING = 4  # from one window to the next
 _PRIOR_SHARE = 0.05  # of the fullest window: the weight that is given to the next wider one
 _MOST_BINS = 2**22  # or as many as there are sites
 _MAP_WIDTHS = (96.0, 24.0, 6.0, 2.0)  # the sds of the windows on a map, in cells
+_BLOCKS_PER_SD = 3  # A wide window averages blocks of cells. Fewer would blur it more.
 _STEP_SHARE = 0.05  # the weight of each wider window in the next, for the steps
 _SPREAD_SHARE = 0.003  # and for the spread, which looks farther for data, to the edges of a gap
 _SPREAD_POWER = 0.25  # the spread's weight in its geometric mean with the steps
@@ -77,14 +78,19 @@ def _moving_means(totals: list[np.ndarray], count: np.ndarray, share: float) -> 
 
 def _blurred(image: np.ndarray, width: float) -> np.ndarray:
     """Its mean in a Gaussian window, with zeros beyond its edges. Wide ones work on blocks."""
-    from scipy.ndimage import gaussian_filter, zoom
+    from scipy.ndimage import gaussian_filter
 
-    if (step := int(width // _WIDTH)) <= 1:
+    if (step := int(width // _BLOCKS_PER_SD)) <= 1:
         return gaussian_filter(image, width, mode="constant", truncate=3)
     padded = np.pad(image, [(0, -size % step) for size in image.shape])
-    blocks = padded.reshape(len(padded) // step, step, -1, step).mean(axis=(1, 3))
-    whole = zoom(_blurred(blocks, width / step), step, order=1, mode="nearest", grid_mode=True)
-    return whole[tuple(map(slice, image.shape))]
+    strips = padded.reshape(len(padded) // step, step, -1).sum(axis=1)
+    blocks = strips.reshape(len(strips), -1, step).sum(axis=2) / step**2
+    whole = _blurred(blocks, width / step)
+    for axis in (1, 0):  # Bilinear interpolation, one axis at a time, beats SciPy's `zoom` by far.
+        places = ((np.arange(image.shape[axis]) + 0.5) / step - 0.5).clip(0, blocks.shape[axis] - 1)
+        before, after = (whole.take(x(places).astype(int), axis) for x in (np.floor, np.ceil))
+        whole = before + np.expand_dims(places % 1, 1 - axis) * (after - before)
+    return whole
 
 
 def _moving_rms(

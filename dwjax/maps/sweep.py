@@ -14,6 +14,7 @@ overlap within a column, and the sum of squares over the columns is very nearly 
 Targets are simulated without their noise, because a noisy value says little about those around it.
 """
 
+import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -29,6 +30,9 @@ from dwjax.spatial.covariances import TARGET_JITTER, Covariance
 
 NUM_PROBES = LARGEST_GROUP + 32  # more make the sd more precise, and slow every group
 _NEGLIGIBLE_WEIGHT = 1e-12  # smaller ones lead to subnormal numbers, on which processors are slow
+# A sweep makes many short calls that each release the GIL. Two in different threads spend more time
+# handing it back and forth than they gain, and take nearly twice as long as they do in turn.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class Swept(NamedTuple):
@@ -102,7 +106,7 @@ def sweep_through(
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), count)
     variance, bound = np.empty((2, count))
 
-    with progress_bar("kriging", count) as bar:
+    with _ONE_AT_A_TIME, progress_bar("kriging", count) as bar:
         for group, regression in zip(plan.groups, regressions, strict=True):
             rows = slice(group.start, group.stop)
             drawn = regression.root @ state[rows, width:]

@@ -22,7 +22,8 @@ from dwjax.maps.kernel_dictionary import (
     window_moments,
 )
 from dwjax.maps.kriging import Kriging, Neighbours
-from dwjax.maps.local_kriging import LocalKriging
+from dwjax.maps.local_kriging import LocalKriging, local_gain
+from dwjax.maps.map_kriging import MapKriging
 from tests.maps.dense import critical_z
 
 SHAPE = (64, 128)
@@ -123,7 +124,26 @@ def test_a_flat_area_gets_a_flat_map_with_a_small_sd():
 def test_they_are_not_tried_where_they_cannot_help():
     even = np.where(MASK, turning_field(0 * ANGLES, SHAPE[0]), np.nan)
     uneven = np.where(MASK, truth(), np.nan)
-    assert LocalKriging.around(stationary_kriging(even)) is None
-    assert LocalKriging.around(stationary_kriging(uneven, errors=0.01)) is None
+    assert (
+        local_gain(stationary_kriging(even).task) < 0 < local_gain(stationary_kriging(uneven).task)
+    )
+    assert local_gain(stationary_kriging(uneven, errors=0.01).task) is None
     uneven[::2] = np.nan  # which leaves no stencil whole
-    assert LocalKriging.around(stationary_kriging(uneven)) is None
+    assert local_gain(stationary_kriging(uneven).task) is None
+
+
+def test_a_map_takes_its_trend_from_a_sample_unless_that_would_miss_a_class():
+    values = np.where(MASK, truth(), np.nan)
+    rare = np.zeros(SHAPE)
+    rare.flat[np.flatnonzero(MASK)[7]] = 1
+    for trend, most in ((1, 0.5), (rare, 1e-9)):
+        field = dw.Field(values)
+        resolved = field.resolve_trend(trend)
+        task = find_destination(field, None, None, resolved, None).task(resolved)
+        covariance = task.layout.covariance(dw.Exponential(4.0, float(np.nanstd(values))))
+        sampled, whole = (
+            kind(task, covariance, Neighbours(task, covariance)).trend
+            for kind in (MapKriging, Kriging)
+        )
+        # The difference is measured in standard errors of the estimate from all the values.
+        assert np.abs(whole.triangle @ (sampled.coefficients - whole.coefficients)).max() < 4 * most

@@ -89,6 +89,12 @@ class Blend(NamedTuple):
         sd = np.exp(self.coefficients @ _features(forecasts[self.leader]))
         return np.array([_mean(self.depths, self.weights, forecasts), sd])
 
+    def scaled(self, factor: float) -> "Blend":
+        """The same rule for a field, and so for forecasts, that are multiplied by this factor."""
+        shift = np.log(factor)
+        intercept = np.array([(1 - self.coefficients[1]) * shift, 0, 0])
+        return self._replace(depths=self.depths + shift, coefficients=self.coefficients + intercept)
+
     @property
     def needed(self) -> set[int]:
         """The models that it uses."""

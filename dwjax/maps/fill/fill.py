@@ -4,6 +4,9 @@ The data suggest some responses. Those give one or two candidates, which are sco
 values. The better one predicts the targets, and its response takes that back to the data's scale.
 """
 
+from contextlib import suppress
+from typing import Any, cast
+
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -25,6 +28,7 @@ from dwjax.maps.fill.classes import class_warnings
 from dwjax.maps.fill.filling import Filling
 from dwjax.maps.fill.latent_field import LatentField, apparent_family, responses_to_try
 from dwjax.maps.fill.posterior_average import PosteriorAverage
+from dwjax.maps.fill.recipe import Recipe, recipe_of
 from dwjax.maps.fill.transform_choice import Automatic, is_auto, transforms_to_try
 from dwjax.maps.joint_result import Predictions
 from dwjax.maps.kriging import Kriged
@@ -66,8 +70,8 @@ def fill(
             filled as a whole. Several variables are filled from one another, and the result maps
             their names to a prediction each.
         at: Where to predict, as in `predict`. By default, a field's own gaps.
-        trend: "auto" tries a constant and, unless the data are few, a linear trend. Otherwise as
-            in `infer`.
+        trend: "auto" is a constant for few data, a linear trend for a large map, and otherwise the
+            better of the two. Any other is as in `infer`.
         trend_at: The covariates at the places in `at`, if the trend has any.
         transform: "auto" chooses among none, a few powers and the logit by the CRPS on held-out
             values, and keeps the results within any bounds that the data plainly have. `None` does
@@ -83,31 +87,101 @@ def fill(
     """
     require_float64()
     require_concrete("fill", data, key)
-    data, family = with_censoring(data, family)
-    data, key = as_data(data), as_key(key)
-    num_draws = require_count("num_draws", num_draws, minimum=0)
-    trends = list(map(data.resolve_trend, (0, 1) if is_auto(trend) else (trend,)))
-    _require_enough(data)
-    contenders, responses = _responses(data, transform, family)
-    destination = find_destination(data, at, region, trends[0], trend_at)
-    filling = Filling(destination, trends, num_draws, key)
-    filling.task.require_room(num_draws)
-    if contenders and not len(filling.task.targets):  # only a named family has more to say then
-        return LatentMap(destination, Kriged.of_nothing(num_draws)).result()
-    _require_variation(data, filling.task)
-    doubts: tuple[str, ...] = ()
-    for index, variable in enumerate(data.variables if contenders and not as_numbers else ()):
-        doubts += warn(data.about_variable(index, class_warnings(variable)))
+    with showing_progress(progress):
+        return _Request(
+            data,
+            at=at,
+            trend=trend,
+            trend_at=trend_at,
+            transform=transform,
+            family=family,
+            as_numbers=as_numbers,
+            key=key,
+            num_draws=num_draws,
+            region=region,
+        ).filled()
 
-    with calling("fill"), showing_progress(progress), one_blas_thread():
+
+def choose_recipe(field: Field, **options: Any) -> tuple[Recipe | None, dict[str, float]]:
+    """What `fill` would choose with these options, and its held-out scores. Nothing is filled."""
+    best, choices = _Request(field, **options).choose()
+    return recipe_of(best), choices[0].scores
+
+
+def fill_by_recipe(
+    field: Field, *, recipe: Recipe | None, is_checked: bool, **options: Any
+) -> Prediction:
+    """`fill` with what was chosen for a like field. If that does not suit this one, it chooses."""
+    if recipe is not None:
+        with suppress(ValueError, RuntimeError):
+            request = _Request(field, **options)
+            return cast(Prediction, request.filled(request.follow(recipe, is_checked)))
+    return cast(Prediction, _Request(field, **options).filled())
+
+
+class _Request:
+    """A call of `fill` whose options have been checked."""
+
+    def __init__(
+        self,
+        data: Data | ArrayLike,
+        *,
+        at: Field | Points | ArrayLike | None = None,
+        trend: TrendLike = "auto",
+        trend_at: TrendLike = None,
+        transform: TransformLike | Automatic,
+        family: Family | str | None,
+        as_numbers: bool,
+        key: KeyLike,
+        num_draws: int,
+        region: ArrayLike | None,
+    ) -> None:
+        data, family = with_censoring(data, family)
+        data, num_draws = as_data(data), require_count("num_draws", num_draws, minimum=0)
+        trends = list(map(data.resolve_trend, (0, 1) if is_auto(trend) else (trend,)))
+        _require_enough(data)
+        self.contenders, self.responses = _responses(data, transform, family)
+        destination = find_destination(data, at, region, trends[0], trend_at)
+        self.filling = Filling(destination, trends, num_draws, as_key(key))
+        self.filling.task.require_room(num_draws)
+        # Only a named family has anything to say of a map with no gaps.
+        self.is_empty = bool(self.contenders) and not len(self.filling.task.targets)
+        self.doubts: tuple[str, ...] = ()
+        if not self.is_empty:
+            _require_variation(data, self.filling.task)
+        if self.contenders and not (as_numbers or self.is_empty):
+            for index, variable in enumerate(data.variables):
+                self.doubts += warn(data.about_variable(index, class_warnings(variable)))
+
+    def choose(self) -> tuple[Candidate, dict[int, Choice]]:
+        """The best candidate, and what was chosen for each variable that has targets."""
         # The steps' own warnings concern fits and samples that the user never sees.
-        with withholding_warnings():
-            best, choices = _best_candidate(filling, contenders, responses)
-        latent = best.predict()
-        doubts += latent.warnings
-        for index, choice in choices.items():
-            doubts += warn(data.about_variable(index, _poor_coverage(choice.scores, filling.count)))
-        return latent._replace(warnings=doubts).result(choices)
+        with calling("fill"), one_blas_thread(), withholding_warnings():
+            return _best_candidate(self.filling, self.contenders, self.responses)
+
+    def follow(self, recipe: Recipe, is_checked: bool) -> tuple[Candidate, dict[int, Choice]]:
+        """As `choose`, from another map's recipe. Values are held out only if it is checked."""
+        if not is_checked:
+            self.filling.hold_outs = {}
+        with calling("fill"), one_blas_thread(), withholding_warnings():
+            best = recipe.follow(self.filling)
+            return best, {variable: best.choice(variable) for variable in best.hold_outs}
+
+    def filled(
+        self, chosen: tuple[Candidate, dict[int, Choice]] | None = None
+    ) -> Prediction | Predictions:
+        """The result of a candidate, which by default is chosen now."""
+        filling = self.filling
+        if self.is_empty:
+            return LatentMap(filling.destination, Kriged.of_nothing(filling.num_draws)).result()
+        best, choices = chosen or self.choose()
+        with calling("fill"), one_blas_thread():
+            latent = best.predict()
+            doubts = self.doubts + latent.warnings
+            for index, choice in choices.items():
+                poor = _poor_coverage(choice.scores, filling.count)
+                doubts += warn(filling.data.about_variable(index, poor))
+            return latent._replace(warnings=doubts).result(choices)
 
 
 def _responses(
@@ -136,7 +210,7 @@ def _best_candidate(
     def gaussian() -> Candidate:
         if filling.has_few_values:
             return PosteriorAverage(filling, contenders[0])
-        return Blended(filling, contenders)
+        return Blended.chosen(filling, contenders)
 
     if not (contenders and responses):
         best = gaussian() if contenders else LatentField(filling, responses)

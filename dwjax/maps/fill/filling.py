@@ -8,6 +8,7 @@ from jax import Array
 
 from dwjax._runtime.checks import warn
 from dwjax._runtime.keys import host_generator
+from dwjax._runtime.threads import in_background
 from dwjax.data.trend import ResolvedTrend
 from dwjax.inference.checks.checks import outlier_warnings
 from dwjax.kernels.base import Kernel
@@ -67,7 +68,8 @@ class Filling:
 
     def find_neighbours(self, task: Task, typical: Covariance) -> None:
         """For the real targets and for each fold. Folds that would take too long are dropped."""
-        self.neighbours = {None: Neighbours(task, typical, MOST_NEIGHBOURS)}
+        real = Neighbours(task, typical, MOST_NEIGHBOURS)
+        self.neighbours, self.planning = {None: real}, in_background(lambda: real.plan)
         for variable, hold_out in self.hold_outs.items():
             folds, work = list[Fold](), 0
             for fold in hold_out.folds:

@@ -70,7 +70,11 @@ def responses_to_try(
 
 
 class LatentField(Candidate):
-    """One kernel, or for few values a posterior, under the likeliest of a family's responses."""
+    """One kernel, or for few values a posterior, under the likeliest of a family's responses.
+
+    Attributes:
+        chosen: That response, without the estimates of the family's own parameters.
+    """
 
     response: FamilyResponse
 
@@ -87,6 +91,7 @@ class LatentField(Candidate):
         response = max(modes, key=lambda response: modes[response].log_likelihood)
         (self.kernel, params, _, self._doubts), name = modes[response], model.name
         self._source: Kernel | Posterior = self.kernel
+        self.chosen = response
         self.response = response.given(params)
         self._destination = filling.destination.under(self.response)
         if is_few:

@@ -25,7 +25,7 @@ from dwjax.whittle.likelihood import DebiasedWhittle
 
 # Samples of large data that are enough to fit a kernel for a map, at a bounded cost.
 
-_MOST_CELLS = 2**17  # in a Whittle fit: more give a more precise kernel, and take longer
+_MOST_CELLS = 2**15  # in a Whittle fit: more give a more precise kernel, and take longer
 _MOST_POINTS = 2**12  # likewise in Vecchia's, which costs far more for each value
 _PLACES_PER_AXIS = 6  # at which a window is tried
 _FULL_ENOUGH = 0.8  # the least share of the fullest window's values that another must have

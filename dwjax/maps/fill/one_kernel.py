@@ -13,7 +13,6 @@ from dwjax.maps.fill.filling import Filling
 from dwjax.maps.fill.folds import Fold
 from dwjax.maps.kriging import Kriging
 from dwjax.maps.mixture import draw_generators
-from dwjax.maps.roughness import local_roughness
 from dwjax.maps.sweep import sweep
 from dwjax.response.response import Response
 from dwjax.response.transforms import Transform
@@ -54,27 +53,29 @@ class OneKernel(Candidate):
         """
         task, covariance = self.kriging.task, self.kriging.covariance
         rows, sd = task.variables == variable, covariance.sds[variable]
-        stretches, trends, residuals, innovations = [], [], [], []
+        stretches, trends, residuals, others = [], [], [], list[Kriging]()
         for transform in transforms:
             # The kernel ties this variable to the others, so it has to keep its spread.
             values, latent = task.values.copy(), transform.forward(self.filling.task.values[rows])
             stretches.append(latent.std() / task.values[rows].std())
             values[rows] = latent / stretches[-1]
-            other = Kriging(task._replace(values=values), covariance, self.kriging.neighbours)
-            other.factor = self.kriging.factor
+            others.append(other := self.kriging.of_values(values))
             trends.append(other.columns @ other.trend.coefficients)
             residuals.append(other.scaled - trends[-1])
-            innovations.append(other.trend.innovations)
 
         def held_out(fold: Fold) -> np.ndarray:
             plan = self.filling.neighbours[fold].plan
             swept = sweep(plan, covariance, np.transpose(residuals)[fold.kept])
-            scales = sd * np.c_[stretches]
-            means = scales * (swept.means.T + np.array(trends)[:, fold.scored])
-            known, hidden = task.observed[fold.kept], task.observed[fold.scored]
-            white = np.array(innovations)[:, fold.kept]
-            roughness = local_roughness(task.layout, known, white, hidden)
-            return np.stack([means, scales * np.sqrt(swept.variance), roughness], axis=1)
+            means, scales = (
+                sd * (swept.means.T + np.array(trends)[:, fold.scored]),
+                np.c_[stretches],
+            )
+            roughness = [
+                other.roughness(other.task.held_out(fold.kept, fold.scored), mean)
+                for other, mean in zip(others, means, strict=True)
+            ]
+            sds = sd * scales * np.sqrt(swept.variance)
+            return np.stack([scales * means, sds, np.array(roughness)], axis=1)
 
         hold_out, scores = self.hold_outs[variable], []
         for transform, forecast in zip(transforms, hold_out.gather(held_out), strict=True):

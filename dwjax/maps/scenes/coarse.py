@@ -6,7 +6,8 @@ import numpy as np
 
 from dwjax.maps.result import Prediction
 from dwjax.maps.scenes.options import TileOptions
-from dwjax.maps.scenes.survey import Survey, Texture
+from dwjax.maps.scenes.survey import Survey
+from dwjax.maps.scenes.texture import Texture
 from dwjax.maps.scenes.tiling import Tile, Tiling
 
 _SPLINE_REACH = 2  # blocks on each side of a cell that a cubic B-spline draws on

@@ -53,10 +53,11 @@ def fill_scene(  # type: ignore[misc]  # the options are listed once, here
     trend_at: None = None,
     target: str = "observation",
 ) -> "xr.Dataset | SceneReport":
-    """Fill the gaps of a scene in overlapping tiles, each with models of its own, on Dask.
+    """Fill the gaps of a scene in overlapping tiles, on Dask.
 
     It runs in this process's threads, or on the cluster of a `distributed.Client` if there is one.
-    Each date or band is filled by itself. Gaps that are too wide for a tile are filled from a
+    Each date or band is filled by itself, with models that a few typical tiles choose. A tile that
+    is like none of those chooses its own. Gaps that are too wide for a tile are filled from a
     coarse pass over the whole scene. It needs the "scenes" extra.
 
     Args:
@@ -71,8 +72,8 @@ def fill_scene(  # type: ignore[misc]  # the options are listed once, here
         tile: The side of a tile, in cells.
         region: One map that is True at the cells wanted, or the path of one. The others come back
             as NaN.
-        transform: As in `fill`. With "auto" each tile chooses its own, and all keep to the bounds
-            of the whole date or band.
+        transform: As in `fill`. With "auto" tiles may differ, but all keep to the bounds of
+            the whole date or band.
         family: As in `fill`, with one exposure, number of trials or limit for the whole scene.
         as_numbers: As in `fill`.
         num_draws: How many joint draws to make.
@@ -135,7 +136,8 @@ def _maps_of(job: Job, layer: int) -> "Array":
     coarse = job.coarse(layer, list(surveys.values()))
     layer_range = job.layer_range(list(surveys.values()))
     count = job.options.num_draws + len(job.options.questions.names)
-    pieces = {part: job.piece(part, layer_range, coarse) for part in parts}
+    guidance = job.guidance(layer, list(surveys.values()))
+    pieces = {part: job.piece(part, layer_range, guidance, coarse) for part in parts}
     chunks = []
     for part in parts:
         around = job.around(part)

@@ -1,5 +1,6 @@
-"""The tasks that fill a scene: a survey of each tile, a coarse pass, and a piece for each tile."""
+"""The tasks that fill a scene: surveys, a choice of models, a coarse pass, and pieces."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +14,7 @@ from dwjax.maps.scenes.pieces import Piece, fill_tile
 from dwjax.maps.scenes.scale import ValueRange, joint_range
 from dwjax.maps.scenes.survey import Patch, Survey, survey
 from dwjax.maps.scenes.tiling import SMALLEST_TILE, Tile, Tiling
+from dwjax.maps.scenes.typical import Guidance, choose_for_layer
 from dwjax.maps.scenes.workers import Failure, Workers
 
 if TYPE_CHECKING:
@@ -84,12 +86,23 @@ class Job:
         options = replace(self.options, layer=layer)
         return self.workers.task(_coarse, (self.tiling, options), *surveys)
 
+    def guidance(self, layer: int, surveys: "Sequence[Survey | Delayed | None]") -> "Delayed":
+        """The task that gives a `Guidance`, from each of a layer's surveys, or `None` for one."""
+        patches = {part.tile: self.patches[part] for part in self.parts_of(layer)}
+        return self.workers.task(_guidance, (patches, replace(self.options, layer=layer)), *surveys)
+
     def piece(
-        self, part: Part, layer_range: "ValueRange | Delayed", coarse: "Delayed | None"
+        self,
+        part: Part,
+        layer_range: "ValueRange | Delayed",
+        guidance: "Delayed",
+        coarse: "Delayed | None",
     ) -> "Delayed":
         """The task that gives a `Piece`."""
         options = replace(self.options, layer=part.layer)
-        return self.workers.task(_piece, (self.patches[part], options), layer_range, coarse)
+        return self.workers.task(
+            _piece, (self.patches[part], options), layer_range, guidance, coarse
+        )
 
 
 def range_of(*surveys: Survey | Failure) -> ValueRange:
@@ -105,8 +118,19 @@ def _coarse(tiling: Tiling, options: TileOptions, *surveys: Survey | Failure) ->
     return coarse_pass(tiling, options, [each for each in surveys if isinstance(each, Survey)])
 
 
+def _guidance(
+    patches: dict[Tile, Patch], options: TileOptions, *surveys: Survey | Failure | None
+) -> Guidance:
+    read = {tile: x for tile, x in zip(patches, surveys, strict=True) if isinstance(x, Survey)}
+    return choose_for_layer(patches, read, replace(options, layer_range=range_of(*read.values())))
+
+
 def _piece(
-    patch: Patch, options: TileOptions, layer_range: ValueRange, coarse: Coarse | Failure | None
+    patch: Patch,
+    options: TileOptions,
+    layer_range: ValueRange,
+    guidance: Guidance | Failure,
+    coarse: Coarse | Failure | None,
 ) -> Piece:
     """A coarse pass that failed is an error only for the tiles that turn out to need it."""
 
@@ -117,4 +141,6 @@ def _piece(
             raise ValueError(f"The coarse pass failed. {coarse.error}") from coarse.error
         return coarse
 
-    return fill_tile(patch, replace(options, layer_range=layer_range), needed)
+    if isinstance(guidance, Failure):
+        raise guidance.error
+    return fill_tile(patch, replace(options, layer_range=layer_range), guidance, needed)

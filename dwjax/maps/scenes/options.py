@@ -11,16 +11,19 @@ import numpy as np
 from dwjax._runtime.checks import require_count, withholding_warnings
 from dwjax._runtime.flags import option
 from dwjax._runtime.keys import KeyLike, as_key
+from dwjax._runtime.progress import showing_progress
 from dwjax.data.field import Field
 from dwjax.data.geo.labels import COLOUR_TABLE, Labels
 from dwjax.io.rasters.scene import Scene
 from dwjax.maps.fill.classes import colour_table_error
-from dwjax.maps.fill.fill import fill
+from dwjax.maps.fill.fill import choose_recipe, fill_by_recipe
 from dwjax.maps.fill.filling import MOST_VALUES
+from dwjax.maps.fill.recipe import Recipe
 from dwjax.maps.fill.transform_choice import Automatic, plain_bounds
 from dwjax.maps.questions import Questions
 from dwjax.maps.result import Prediction
 from dwjax.maps.scenes.scale import UNBOUNDED, ValueRange
+from dwjax.maps.scenes.tiling import Tile
 from dwjax.response.censored import Censored
 from dwjax.response.family import Family
 from dwjax.response.transforms import resolve_transforms, transformed
@@ -124,10 +127,44 @@ class TileOptions:
         seed = np.random.SeedSequence((*self.key, self.layer), spawn_key=place)
         return np.random.default_rng(seed)
 
+    def generator_for(self, tile: Tile) -> np.random.Generator:
+        """`generator` for a tile's own place."""
+        return self.generator(tile.rows.start, tile.columns.start)
+
+    def choose(
+        self, values: np.ndarray, region: np.ndarray, generator: np.random.Generator
+    ) -> tuple[Recipe | None, dict[str, float]]:
+        """What `fill` would choose for a part of a layer, and its held-out scores."""
+        with withholding_warnings(), showing_progress(False):
+            return choose_recipe(self._field(values), **self._of_fill(values, region, generator))
+
     def fill(
-        self, values: np.ndarray, region: np.ndarray, generator: np.random.Generator, is_whole: bool
+        self,
+        values: np.ndarray,
+        region: np.ndarray,
+        generator: np.random.Generator,
+        is_whole: bool,
+        recipe: Recipe | None = None,
+        is_checked: bool = False,
     ) -> Prediction:
-        """The user's own call of `fill`, but that a part of a layer keeps to the layer's bounds."""
+        """The user's own call of `fill`. It follows any recipe that suits these values."""
+        options = self._of_fill(values, region, generator, is_whole)
+        with withholding_warnings(), showing_progress(False):  # The result lists the warnings.
+            return fill_by_recipe(
+                self._field(values), recipe=recipe, is_checked=is_checked, **options
+            )
+
+    def _field(self, values: np.ndarray) -> Field:
+        return Field(values, self.labels.spacing, labels=self.labels)
+
+    def _of_fill(
+        self,
+        values: np.ndarray,
+        region: np.ndarray,
+        generator: np.random.Generator,
+        is_whole: bool = False,
+    ) -> dict[str, Any]:
+        """The user's options, but that a part of a layer keeps to the layer's bounds."""
         key, transform = jax.random.key(generator.integers(2**63)), cast(Any, self.transform)
         if is_whole and self.layer == 0:  # Other layers must not share its draws' errors.
             words = jax.numpy.array(self.key[:2], np.uint32)
@@ -138,18 +175,8 @@ class TileOptions:
         )
         if transform == "auto" and not (is_whole or takes_family):
             transform = Automatic(*bounds)
-        with withholding_warnings():  # The result lists them.
-            prediction = fill(
-                Field(values, self.labels.spacing, labels=self.labels),
-                transform=transform,
-                family=self.family,
-                as_numbers=self.as_numbers,
-                key=key,
-                num_draws=self.num_draws,
-                region=region,
-                progress=False,
-            )
-        return cast(Prediction, prediction)
+        options = {"transform": transform, "family": self.family, "as_numbers": self.as_numbers}
+        return options | {"key": key, "num_draws": self.num_draws, "region": region}
 
 
 def refuse_in_tiles(**options: object) -> None:

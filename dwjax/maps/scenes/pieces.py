@@ -25,8 +25,9 @@ import numpy as np
 from dwjax.maps.scenes.coarse import Coarse, normal_errors
 from dwjax.maps.scenes.options import TileOptions
 from dwjax.maps.scenes.scale import Bounds, with_moments
-from dwjax.maps.scenes.survey import Patch
+from dwjax.maps.scenes.survey import Patch, traits_of
 from dwjax.maps.scenes.tiling import Tile
+from dwjax.maps.scenes.typical import Guidance
 from dwjax.response.marginals import Marginals
 from dwjax.response.transforms import IDENTITY, Transform
 
@@ -49,7 +50,7 @@ class Piece:
         terms: For those, w m, w s², √w e for each draw, and w times each further map.
         shared: The weight of the coarse pass, and that times its error in each draw. It has no
             columns if the tile does not use the coarse pass.
-        scores: The tile's held-out scores, with "sd_error", if it has models of its own.
+        scores: "sd_error" unless the coarse pass fills it, with any held-out scores of its own.
         doubts: Reasons to doubt it.
         bounds: The bounds of its layer.
         skews: For its own fill and for the coarse pass, if they have draws that are not normal.
@@ -64,10 +65,12 @@ class Piece:
     skews: list[Skew]
 
 
-def fill_tile(patch: Patch, options: TileOptions, get_coarse: Callable[[], Coarse]) -> Piece:
+def fill_tile(
+    patch: Patch, options: TileOptions, guidance: Guidance, get_coarse: Callable[[], Coarse]
+) -> Piece:
     """`get_coarse` is called only if the tile needs the coarse pass."""
     tile, (values, region, _) = patch.tile, patch.read()
-    weights, generator = tile.weights(), options.generator(tile.rows.start, tile.columns.start)
+    weights, generator = tile.weights(), options.generator_for(tile)
     wanted, bounds = patch.wanted(values, region, options), options.layer_range.bounds
     share = patch.coarse_share(values)
     questions = options.questions
@@ -85,7 +88,8 @@ def fill_tile(patch: Patch, options: TileOptions, get_coarse: Callable[[], Coars
 
     if (near := wanted & (share < 1)).any():
         try:
-            prediction = options.fill(values, near, generator, tile.is_whole)
+            following = guidance.recipe_for(traits_of(values)), tile in guidance.checked
+            prediction = options.fill(values, near, generator, tile.is_whole, *following)
         except (ValueError, RuntimeError) as error:
             if tile.is_whole:
                 raise
@@ -100,9 +104,8 @@ def fill_tile(patch: Patch, options: TileOptions, get_coarse: Callable[[], Coars
                 ]
             )
             add(near, (weights * (1 - share))[near], maps, prediction.marginals.where(near))
-            scores = (prediction.choice.scores if prediction.choice else {}) | {
-                "sd_error": float(prediction.sd_error)
-            }
+            scores = prediction.choice.scores if prediction.choice else guidance.scores_of(tile)
+            scores = scores | {"sd_error": float(prediction.sd_error)}
             doubts += prediction.warnings
 
     shared = np.zeros((1 + options.num_draws, 0))

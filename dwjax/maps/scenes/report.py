@@ -20,8 +20,8 @@ class SceneReport:
         num_filled: The cells that were filled.
         num_tiles: The tiles, of all dates and bands.
         num_resumed: The tiles that an earlier run had finished.
-        scores: The scores of `Prediction.score` on held-out gaps, averaged over the tiles that have
-            models of their own. Each tile counts by the cells that it filled.
+        scores: The scores of `Prediction.score` on held-out gaps, averaged over the tiles that
+            chose models and a sample of the others. Each counts by the cells that it filled.
         tile_scores: The scores of each of those tiles, by its place.
         sd_error: As in a `Prediction`, averaged in the same way.
         warnings: Reasons to doubt the result.

@@ -1,8 +1,8 @@
 """The first look at a tile: what the coarse pass needs of it, and how far it can fill by itself."""
 
 import hashlib
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,75 +12,16 @@ from dwjax.io.rasters.scene import Cells
 from dwjax.maps.fill.filling import MOST_VALUES
 from dwjax.maps.scenes.options import TileOptions
 from dwjax.maps.scenes.scale import ValueRange
+from dwjax.maps.scenes.texture import Texture, measure_texture
 from dwjax.maps.scenes.tiling import Tile, rising
 
-# The variation within blocks, which a coarse pass over their means cannot see.
-#
-# Let S be the field's spectrum, B the transfer function of a block's mean, and H that of the mean
-# followed by the spline that interpolates it. A cell then varies about its block's mean with the
-# variance ∫ S (1 - B²), and an interpolated draw lacks the spectrum S (1 - H²). Both need S only at
-# short wavelengths, where Welch's estimate from the data's first differences gives it.
-
-_SEGMENT = 6  # blocks. Longer segments resolve lower frequencies, and fewer of them are averaged.
-
-
-class Texture(NamedTuple):
-    """A stationary field that completes an interpolated draw.
-
-    Attributes:
-        variance: The variance of a cell about its block's mean.
-        stencil: The field is white noise convolved with this.
-        support: The effective number of cells that it was measured on.
-    """
-
-    variance: float
-    stencil: np.ndarray
-    support: float
-
-    def draw(self, shape: tuple[int, ...], generator: np.random.Generator) -> np.ndarray:
-        """One draw of the field."""
-        from scipy.signal import fftconvolve
-
-        white = generator.standard_normal(np.add(shape, self.stencil.shape) - 1)
-        return fftconvolve(white, self.stencil, mode="valid")
-
-
-def measure_texture(values: np.ndarray, block: int) -> Texture | None:
-    """The texture of a window with gaps, or `None` if no two observed cells are neighbours."""
-    from scipy.ndimage import distance_transform_cdt
-
-    steps = np.stack([np.diff(values, axis=0)[:, :-1], np.diff(values, axis=1)[:-1]])
-    if not steps.size:
-        return None
-    height, width = (min(_SEGMENT * block, size) for size in steps.shape[1:])
-    down, across = steps.shape[1] // height, steps.shape[2] // width
-
-    def segments(maps: np.ndarray) -> np.ndarray:
-        cut = maps[:, : down * height, : across * width]
-        return cut.reshape(2, down, height, across, width).swapaxes(2, 3)
-
-    # The taper falls to zero at the gaps as well as at a segment's edges, to prevent leakage.
-    depths = np.stack([distance_transform_cdt(np.pad(~np.isnan(step), 1)) for step in steps])
-    hann = np.outer(np.hanning(height + 2)[1:-1], np.hanning(width + 2)[1:-1])
-    taper = segments(rising(depths[:, 1:-1, 1:-1] / block)) * hann
-    energy = np.sum(taper**2, axis=(1, 2, 3, 4))
-    if not energy.all():
-        return None
-    power = np.abs(np.fft.fft2(segments(np.nan_to_num(steps)) * taper)) ** 2
-    of_steps = np.tensordot(1 / energy, power.sum(axis=(1, 2)), 1)
-
-    cycles = np.array(np.meshgrid(np.fft.fftfreq(height), np.fft.fftfreq(width), indexing="ij"))
-    differencing = np.sum(4 * np.sin(np.pi * cycles) ** 2, axis=0)
-    spectrum = np.divide(of_steps, differencing, out=0 * of_steps, where=differencing > 0)
-    mean = np.prod(np.sinc(block * cycles) / np.sinc(cycles), axis=0)
-    stencil = np.fft.ifft2(np.sqrt(spectrum * (1 - mean**10))).real  # A cubic B-spline's is B⁴.
-    variance = float(np.mean(spectrum * (1 - mean**2)))
-    return Texture(variance, np.fft.fftshift(stencil), float(energy.min()))
-
-
-# The first look at a tile: what the coarse pass needs of it, and how far it can fill by itself.
-
 _LEAST_REACH = 4  # blocks, because nearer to the data the coarse pass cannot follow them
+# Two tiles are alike if each of these traits differs by no more than this. Tighter limits make more
+# tiles choose for themselves. `benchmarks.scenes uneven blue_marble` scores them.
+_LIKE_SMOOTHNESS = 0.2  # the log of the mean step over four cells, less that over one
+_LIKE_STEPS = math.log(4)  # the log of the mean step, to which a blend is rescaled in any case
+_LIKE_DEPTHS = math.log(3)  # the log of the gaps' mean distance from the data
+_LIKE_PILES = 0.15  # the root of the share of the values that are the lowest or the highest
 
 
 @dataclass(frozen=True)
@@ -156,6 +97,7 @@ class Survey:
         texture: The texture of its data, if it has any.
         doubts: Reasons to doubt its values.
         value_range: Their extremes and their bounds.
+        traits: As `traits_of` gives them, if the tile has a part in a larger scene to fill.
     """
 
     digest: str
@@ -166,6 +108,26 @@ class Survey:
     texture: Texture | None
     doubts: list[str]
     value_range: ValueRange
+    traits: np.ndarray | None
+
+
+def traits_of(values: np.ndarray) -> np.ndarray | None:
+    """Numbers that differ by at most 1 between like tiles. Few or constant values have none."""
+    from scipy.ndimage import distance_transform_cdt
+
+    gaps, steps = np.isnan(values), []
+    for lag in (1, 4):
+        pairs = np.append(values[lag:] - values[:-lag], values[:, lag:] - values[:, :-lag])
+        pairs = np.abs(pairs[~np.isnan(pairs)])
+        if len(pairs) <= 2 * MOST_VALUES or not pairs.any():
+            return None
+        steps.append(np.log(pairs.mean()))
+    observed = values[~gaps]
+    depth = distance_transform_cdt(gaps)[gaps].mean() if gaps.any() else 1.0
+    # The square root keeps apart a small pile and none, as `fill` does, and lets large ones differ.
+    pile = np.sqrt(np.mean((observed == observed.min()) | (observed == observed.max())))
+    traits = steps[1] - steps[0], steps[0], np.log(depth), pile
+    return np.divide(traits, (_LIKE_SMOOTHNESS, _LIKE_STEPS, _LIKE_DEPTHS, _LIKE_PILES))
 
 
 def survey(patch: Patch, options: TileOptions) -> Survey:
@@ -179,15 +141,17 @@ def survey(patch: Patch, options: TileOptions) -> Survey:
         firsts = np.unique(np.arange(span.start, span.stop) // block, return_index=True)[1]
         totals = np.add.reduceat(totals, firsts, axis)
     wanted = patch.wanted(values, region, options)
+    shares = patch.coarse_share(values)[wanted] if wanted.any() else np.empty(0)
     return Survey(
         digest.hexdigest(),
         tuple(span.start // block for span in patch.tile),
         totals,
         int(np.count_nonzero((wanted & gaps)[patch.core])),
-        bool(wanted.any() and patch.coarse_share(values)[wanted].any()),
+        bool(shares.any()),
         None if patch.tile.is_whole else measure_texture(rates, block),
         doubts
         + fill_value_warnings(core, missing_advice())
         + zero_warnings(core, patch.cells.variable),
         options.range_of(values),
+        traits_of(values) if np.any(shares < 1) and not patch.tile.is_whole else None,
     )

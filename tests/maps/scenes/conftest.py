@@ -1,7 +1,7 @@
 import pytest
 
 from dwjax.maps.scenes import options
-from tests.maps.scenes.stand_in import nearest_value
+from tests.maps.scenes.stand_in import nearest_value, no_recipe
 
 
 @pytest.fixture
@@ -13,6 +13,7 @@ def fills(monkeypatch, tmp_path):
         fields.append(field)
         return nearest_value(field, **keywords)
 
-    monkeypatch.setattr(options, "fill", recorded)
+    monkeypatch.setattr(options, "fill_by_recipe", recorded)
+    monkeypatch.setattr(options, "choose_recipe", no_recipe)
     monkeypatch.chdir(tmp_path)
     return fields

@@ -66,6 +66,14 @@ def with_mishaps(*arguments, **options):
     return nearest_value(*arguments, **options)
 
 
+def install():
+    tiles.fill_by_recipe, tiles.choose_recipe = with_mishaps, no_recipe
+
+
+def no_recipe(field, **options):
+    return None, {}
+
+
 class StandIn(WorkerPlugin):
     """Gives a cluster's workers the stand-in. The first to use it dies, and leaves this mark."""
 
@@ -73,7 +81,8 @@ class StandIn(WorkerPlugin):
         self.mark = str(mark)
 
     def setup(self, worker):
-        os.environ["DIE_ONCE"], tiles.fill = self.mark, with_mishaps
+        os.environ["DIE_ONCE"] = self.mark
+        install()
 
 
 @contextmanager
@@ -85,6 +94,6 @@ def cluster_with_the_stand_in(count):
 
 # A worker that is spawned imports the main module under the second name.
 if __name__ in ("__main__", "__mp_main__"):
-    tiles.fill = with_mishaps
+    install()
 if __name__ == "__main__":
     sys.exit(cli.main())

@@ -149,7 +149,7 @@ def test_a_tile_that_runs_out_of_memory_loses_no_other(monkeypatch):
             raise MemoryError
         return nearest_value(field, **options)
 
-    monkeypatch.setattr(tiles, "fill", failing)
+    monkeypatch.setattr(tiles, "fill_by_recipe", failing)
     with pytest.raises(MemoryError, match=r"11 others.*\nIn rows 0 to 31 and columns 0 to 31"):
         dw.fill_scene(xr.DataArray(values), "out.nc", tile=32)
 

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 import dwjax as dw
 from dwjax.maps.scenes import options as tiles
-from dwjax.maps.scenes.survey import measure_texture
+from dwjax.maps.scenes.texture import measure_texture
 from dwjax.maps.scenes.tiling import Tiling
 from tests.maps.scenes.stand_in import cloudy, nearest_value
 
@@ -57,7 +57,7 @@ def test_draws_have_the_stated_sd_where_tiles_and_the_coarse_pass_overlap(fills,
         errors = (found.draws - found.mean)[:, *first, None, None]
         return replace(found, sd=np.ones(field.shape), draws=found.mean + errors)
 
-    monkeypatch.setattr(tiles, "fill", with_one_error)
+    monkeypatch.setattr(tiles, "fill_by_recipe", with_one_error)
     values, count = cloudy() / 100, 400  # whose texture is negligible beside an sd of 1
     found = dw.fill_scene(scene(values), tile=32, num_draws=count).compute()
     gaps = np.isnan(values)
@@ -121,7 +121,7 @@ def test_a_tile_whose_models_fail_falls_back_on_the_coarse_pass(fills, monkeypat
             raise ValueError("The matrix is singular.")
         return nearest_value(field, **options)
 
-    monkeypatch.setattr(tiles, "fill", failing)
+    monkeypatch.setattr(tiles, "fill_by_recipe", failing)
     with pytest.warns(
         dw.DwjaxWarning, match="rows 0 to 31 and columns 0 to 31: No model.*singular"
     ):

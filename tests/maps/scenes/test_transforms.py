@@ -32,7 +32,7 @@ def standard_lognormal(field, **options):
 
 
 def test_skewed_draws_have_the_same_distribution_where_tiles_overlap(fills, monkeypatch):
-    monkeypatch.setattr(tiles, "fill", standard_lognormal)
+    monkeypatch.setattr(tiles, "fill_by_recipe", standard_lognormal)
     options = {"tile": 32, "transform": "log", "num_draws": 50, "quantiles": 0.9, "thresholds": 2}
     found = dw.fill_scene(scene(SMALL_CLOUDS), **options).compute()
     gaps, exact = np.isnan(SMALL_CLOUDS), stats.lognorm(1)
