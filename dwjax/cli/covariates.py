@@ -111,7 +111,8 @@ def read_trend_at(
     for name in names:
         covariate, raster = known.get(name, (Covariate(name, None), None))
         if name in elsewhere:
-            raster = read_layer(*elsewhere[name], arguments)
+            path, variable = elsewhere[name]
+            raster = read_layer(path, variable, arguments)
         elif raster is None:
             raster = _beside_the_targets(name, arguments)
         values = _at(places, raster, covariate)
@@ -125,10 +126,10 @@ def read_trend_at(
 def where_known(data: Data, trend: TrendLike) -> np.ndarray | None:
     """A covariate such as height has no value at sea, and nothing can be predicted there."""
     if isinstance(trend, dict):
-        layers = [getattr(covariate, "codes", covariate) for covariate in trend.values()]
+        layers: list[Any] = [getattr(covariate, "codes", covariate) for covariate in trend.values()]
     else:
         layers = list(trend_columns(data.index_grid, data.resolve_trend(trend).trend))
-    known = np.isfinite(np.reshape(layers, (-1, *data.shape))).all(axis=0)
+    known = np.asarray(np.isfinite(np.reshape(layers, (-1, *data.shape))).all(axis=0))
     if known.all():
         return None
     count = f"{np.sum(~known):,} {data.place_word}(s)"

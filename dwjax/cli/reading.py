@@ -221,7 +221,9 @@ def read_regions(arguments: Namespace, places: Data) -> dict[str, Any] | None:
     else:
         given = values_at(read(path, variable, spacing=1.0), cells, f"`{path}`")
     if arguments.weights is not None:
-        weights = weights_at(read_layer(*arguments.weights, arguments), cells).reshape(cells.shape)
+        path, variable = arguments.weights
+        layer = read_layer(path, variable, arguments)
+        weights = weights_at(layer, cells).reshape(cells.shape)
     return {"regions": regions_at(given, cells), "weights": weights}
 
 

@@ -4,7 +4,7 @@ A saved posterior keeps only its columns and their names, so the names say all t
 places needs: `soil[sand vs clay]` is 1 on sand, and its coefficient is the difference from clay.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def require_observed_classes(columns: np.ndarray, headings: tuple[str, ...]) -> 
             raise unknown_class(name, label, count)
 
 
-def unknown_class(name: str, label: str, count: int) -> ValueError:
+def unknown_class(name: str, label: str, count: int | np.integer) -> ValueError:
     """The refusal to predict a class that the data lack."""
     return ValueError(
         f"The covariate {name!r} has the class {label!r} at {count:,} place(s) to be predicted, "
@@ -127,7 +127,7 @@ def as_factor(covariate: Any, places: Observations, name: str) -> Factor:
         categorical = pd.Categorical(text)
         _require_mostly_words([cell for cell in text if cell is not None], name)
     codes = np.where(categorical.codes < 0, np.nan, categorical.codes).reshape(cells.shape)
-    placed = covariate.copy(data=codes) if is_xarray(covariate) else codes
+    placed = covariate.copy(data=cast(Any, codes)) if is_xarray(covariate) else codes
     return Factor(values_at(placed, places, name), list(map(_label, categorical.categories)))
 
 

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 import jax
@@ -89,7 +89,7 @@ class Field(Gridded):
             self.values, observed = _checked_values(values, mask)
             warn(fill_value_warnings(self.values) if is_new else ())
         else:
-            given = np.ma.asarray(values) if is_concrete(values) else jnp.asarray(values)
+            given: Any = np.ma.asarray(values) if is_concrete(values) else jnp.asarray(values)
             _require_real(given)
             traced = given.astype(float)
             if isinstance(traced, np.ma.MaskedArray):

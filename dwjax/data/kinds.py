@@ -61,7 +61,7 @@ def points_if_a_table(data: Any) -> Any:
 def as_points(located: Located) -> Points:
     """The points of a table."""
     labels = value_labels(located.name, located.units)
-    known = {"errors": located.errors, "censored": located.censored}
+    known: dict[str, Any] = {"errors": located.errors, "censored": located.censored}
     return Points(located.rows, located.values, **known, labels=labels, frame=located.frame)
 
 

@@ -4,7 +4,7 @@ import itertools
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -162,7 +162,7 @@ class Points(Observations):
         # Passing labels, even empty ones, keeps a warning about the values from being repeated.
         labels = self.labels or value_labels(None, None)
         frame = replace(frame, time_first=wanted)
-        known = {"errors": self.errors, "censored": self.censored}
+        known: dict[str, Any] = {"errors": self.errors, "censored": self.censored}
         return Points(self.coordinates, self.values, **known, labels=labels, frame=frame)
 
     def resolve_trend(self, trend: object) -> ResolvedTrend:

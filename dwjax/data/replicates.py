@@ -1,6 +1,5 @@
 """Independent fields that share a kernel, stacked along one axis of an array."""
 
-import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -80,7 +79,7 @@ class Replicates(Gridded):
     @property
     def grid(self) -> Grid:
         """The lattice, with the cells that are observed in any replicate."""
-        return self.each[0].grid.with_mask(self.mask.any(self.axis))
+        return self.each[0].grid.with_mask(np.asarray(self.mask.any(self.axis)))
 
     @property
     def count(self) -> int:
@@ -193,7 +192,7 @@ def _axis_number(axis: object, dims: Sequence, ndim: int) -> int:
         raise ValueError("Replicates need an axis of their own, and these data have only one.")
     if isinstance(axis, str) and axis in dims:
         return list(dims).index(axis)
-    if isinstance(axis, numbers.Integral) and not isinstance(axis, bool) and -ndim <= +axis < ndim:
+    if isinstance(axis, int | np.integer) and not isinstance(axis, bool) and -ndim <= axis < ndim:
         return int(axis) % ndim
     names = f", or one of {', '.join(map(str, dims))}" if dims else ""
     raise ValueError(

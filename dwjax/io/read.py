@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, cast, overload
 
 import numpy as np
 
@@ -182,8 +182,8 @@ class _Reader:
             names = map(error_source, errors)
             stored_sds = [[] if name is None else self._stored(name, doubts) for name in names]
         except ValueError as error:
-            advice = (f"with {option(keyword)}" for keyword in ("variable", "errors"))
-            raise ValueError(str(error).replace(*advice)) from error
+            wrong, right = (f"with {option(keyword)}" for keyword in ("variable", "errors"))
+            raise ValueError(str(error).replace(wrong, right)) from error
         parts = (array.variable for arrays in stored + stored_sds for array in arrays)
         codes, unseen = codes_among(self.missing, parts)
         doubts += [about(self.files, doubt) for doubt in unseen]
@@ -272,6 +272,7 @@ class _Reader:
         if isinstance(good, np.ndarray) and array.ndim > 2 and good.shape == array.shape[-2:]:
             good = np.broadcast_to(good, array.shape)
         if is_xarray(good):
+            good = cast("xr.DataArray", good)
             for dim, size in zip(good.dims[:-3:-1], array.shape[::-1], strict=False):
                 good = subdivided(good, dim, size)
         if len(self.files) > 1 and TIME in array.coords:  # A pattern sorts by name, not by date.

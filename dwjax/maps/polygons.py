@@ -140,7 +140,7 @@ def _covered_cells(shapes: np.ndarray, field: Any) -> tuple[np.ndarray, ...]:
 
     def to_indices(xy: np.ndarray) -> np.ndarray:
         x, y = (
-            position_indices(given, *axes[axis], field.grid.spacing[axis]) + 0.5
+            position_indices(given, axes[axis][0], axes[axis][1], field.grid.spacing[axis]) + 0.5
             for given, axis in zip(xy.T, (across, down), strict=True)
         )
         return np.column_stack([x, height - y])  # A raster's first row is its top one.

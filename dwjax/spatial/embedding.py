@@ -125,7 +125,7 @@ class JointEmbedding(BlockCirculant, Embedding):
 
 
 @jax.tree_util.register_static
-class Recipe(NamedTuple):
+class EmbeddingPlan(NamedTuple):
     """How to embed a kernel: the period, and a way to cut its covariance off, if any."""
 
     size: Shape
@@ -210,18 +210,18 @@ def tight_size(kernel: Kernel, grid: Grid) -> Shape:
     return full_size(grid.shape)
 
 
-def _recipes(kernel: Kernel, grid: Grid) -> Iterator[Recipe]:
+def _recipes(kernel: Kernel, grid: Grid) -> Iterator[EmbeddingPlan]:
     """The embeddings to try, from the smallest to the largest."""
-    yield from map(Recipe, dict.fromkeys([tight_size(kernel, grid), full_size(grid.shape)]))
+    yield from map(EmbeddingPlan, dict.fromkeys([tight_size(kernel, grid), full_size(grid.shape)]))
     limit = min(_MAX_GROWN_CELLS, device_memory() // (2 * _BYTES_PER_CELL)) // len(grid.each) ** 2
     plain = set(_grown_sizes(grid.shape, _GROWN_FACTORS, limit))
     plain |= set(_grown_sizes(grid.shape, _SMALL_GRID_FACTORS, min(limit, _MAX_SMALL_GRID_CELLS)))
     cut = set(_cutoff_sizes(kernel, grid, limit))
     for size in sorted(plain | cut, key=lambda size: (math.prod(size), size)):
         if size in plain:
-            yield Recipe(size)
+            yield EmbeddingPlan(size)
         if size in cut:
-            yield from (Recipe(size, method) for method in (flattened, faded))
+            yield from (EmbeddingPlan(size, method) for method in (flattened, faded))
 
 
 def _grown_sizes(shape: Shape, factors: tuple[int, ...], limit: int) -> Iterator[Shape]:
@@ -247,7 +247,7 @@ def _cutoff_sizes(kernel: Kernel, grid: Grid, limit: int) -> Iterator[Shape]:
 
 
 @stage()
-def _embed_and_judge(recipe: Recipe, kernel: Kernel, grid: Grid) -> tuple[Embedding, Array]:
+def _embed_and_judge(recipe: EmbeddingPlan, kernel: Kernel, grid: Grid) -> tuple[Embedding, Array]:
     embedding = recipe(kernel, grid)
     return embedding, embedding.negative_share()
 

@@ -23,9 +23,9 @@ from dwjax.kernels.isotropic import without_nuggets
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space_time import SpaceTime, ordered_for
 from dwjax.kernels.variables import require_variables
+from dwjax.spatial.cholesky import SingularCovariance
 from dwjax.spatial.dense import require_dense_room
 from dwjax.spatial.point_draws import require_point_kernel
-from dwjax.spatial.vecchia.factor import SingularCovariance
 
 # The trend's coefficients have a prior with this share of the data's precision. It changes nothing
 # that they determine, and gives a huge variance, in place of NaN, to what they do not.

@@ -52,8 +52,9 @@ class SummedTerms(AdjustableTerms):
     ) -> "SummedTerms":
         """The sum of these terms. An array that is shorter in some of them is padded with zeros."""
         arrays = jax.tree.map(_padded_stack, *each), np.array(data.rows), np.array(offset)
+        stack, rows, constant = jax.device_put(arrays)
         largest = max(terms.working_bytes() for terms in each)
-        return cls(*jax.device_put(arrays), data.axis, largest)
+        return cls(stack, rows, constant, data.axis, largest)
 
     def value(self, kernel: Kernel) -> Array:
         # A gradient then keeps the intermediate results of only one replicate at a time.
@@ -91,7 +92,8 @@ def _padded_stack(*arrays: AnyArray) -> np.ndarray:
     shape = np.max([*map(np.shape, arrays)], axis=0)
     stack = np.zeros((len(arrays), *shape), np.asarray(arrays[0]).dtype)
     for index, array in enumerate(arrays):
-        stack[(index, *map(slice, np.shape(array)))] = array
+        corner: tuple[Any, ...] = tuple(map(slice, np.shape(array)))
+        stack[index, *corner] = array
     return stack
 
 
@@ -138,7 +140,7 @@ class EachDetrended(Detrended):
         if first.regressors is not None:
             self.regressors = cast(np.ndarray, data.resolve_trend(trend).trend)
         self.basis, self.lengths, self.repeat = cast(Any, None), first.lengths, None
-        squares = [one.spreads[0] ** 2 for one in each]
+        squares = [float(one.spreads[0]) ** 2 for one in each]
         counts = [one.scales.num_observed for one in each]
         self.spreads = (float(np.sqrt(np.average(squares, weights=counts))),)
 
@@ -146,7 +148,7 @@ class EachDetrended(Detrended):
     def scales(self) -> Scales:
         num_observed = int(np.count_nonzero(self.field.mask))
         num_columns = sum(len(one.basis) for one in self.each)
-        return Scales(*self.lengths, self.spreads, num_observed, num_columns)
+        return Scales(*self.lengths, tuple(map(float, self.spreads)), num_observed, num_columns)
 
     def roughness(self) -> list[Roughness]:
         return [typical_roughness([one.roughness()[0] for one in self.each])]

@@ -285,8 +285,10 @@ class ReplicatedWhittle(Replicated, DebiasedWhittle):  # type: ignore[misc]
         if not candidate_stencils(data.shape)[:, 1:].any():
             raise ValueError(f"Replicates of shape {data.shape} are too small to prewhiten.")
         residuals = [one.residuals() / spread for one in self.detrended.each]
-        joined = (data.side_by_side(each, STENCIL_REACH) for each in (residuals, self._used(taper)))
-        return choose_filters(*(array[None] for array in joined), shape=data.shape)
+        joined, used = (
+            data.side_by_side(each, STENCIL_REACH)[None] for each in (residuals, self._used(taper))
+        )
+        return choose_filters(joined, used, shape=data.shape)
 
     def _each_filters(self, taper: Taper) -> list[tuple[Filter, ...]]:
         """The shared filters for each replicate, weighted by the number of cells that they keep.

@@ -5,7 +5,8 @@ import pytest
 import dwjax as dw
 from dwjax.inference.adjust.score_covariance import Meter
 from dwjax.kernels.space import ParameterSpace
-from dwjax.spatial.vecchia.factor import SignalFactor, SingularCovariance
+from dwjax.spatial.cholesky import SingularCovariance
+from dwjax.spatial.vecchia.factor import SignalFactor
 from tests import dense
 from tests import dense_points as exact
 

@@ -23,6 +23,7 @@ from dwjax.inference.adjust.simulated import Simulator, field_source, map_replic
 from dwjax.inference.advice import more_noise
 from dwjax.kernels.base import Kernel
 from dwjax.kernels.space import ParameterSpace
+from dwjax.spatial.cholesky import SingularCovariance
 from dwjax.spatial.likelihood import (
     AdjustableLikelihood,
     AdjustableTerms,
@@ -38,7 +39,6 @@ from dwjax.spatial.matrices import (
     sandwich,
 )
 from dwjax.spatial.source import Source
-from dwjax.spatial.vecchia.factor import SingularCovariance
 from dwjax.whittle.probes import WhitenedProbes
 from dwjax.whittle.terms import SpectralTerms
 

@@ -90,6 +90,8 @@ def _stacked(*leaves: PyTree) -> PyTree:
 def _log_probs(stack: AdjustmentStack, entries: dict[str, AnyArray]) -> Array:
     log_probs = jnp.zeros(len(stack))
     for group, members in zip(stack.groups, stack.members, strict=True):
-        values = {name: jnp.asarray(each)[members] for name, each in entries.items()}
+        values: dict[str, AnyArray] = {
+            name: jnp.asarray(each)[members] for name, each in entries.items()
+        }
         log_probs = log_probs.at[members].set(evaluate_each(*group, values))
     return log_probs

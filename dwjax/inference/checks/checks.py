@@ -185,7 +185,7 @@ def _problems_of_replicates(fit: Fit, data: Replicates, table: Any) -> list[str]
     gap = int(model.reach.max()) // 4 + STENCIL_REACH  # beyond the longest lag that is compared
     joined = data.side_by_side(list(residuals), gap)
     mask = data.side_by_side([one.data.mask for one in each], gap)
-    skew = strong_skew(joined[mask], _mean_cube(model, np.count_nonzero(mask)))
+    skew = strong_skew(joined[mask], _mean_cube(model, int(mask.sum())))
     problems += _pile_or_skew(data, skew, fit) + wrong_shape(joined, mask, model, fit)
     if not problems and (unevenness := uneven_roughness(joined, mask, model)):
         problems.append(f"{_uneven(unevenness)}, so these intervals are too narrow.")

@@ -22,11 +22,11 @@ from dwjax.kernels.base import Kernel, require_kernel
 from dwjax.kernels.parameters import require_complete
 from dwjax.kernels.space_time import ordered_for
 from dwjax.kernels.variables import num_variables
+from dwjax.spatial.cholesky import SingularCovariance
 from dwjax.spatial.density import truncation_problems
 from dwjax.spatial.embedding import WORTH_REPORTING
 from dwjax.spatial.fourier import fast_size
 from dwjax.spatial.point_draws import require_point_kernel
-from dwjax.spatial.vecchia.factor import SingularCovariance
 
 ERROR_SUFFIX = "_embedding_error"
 _LARGEST_ERROR = 1e-4  # of the variance; with a larger one, a traced field is NaN

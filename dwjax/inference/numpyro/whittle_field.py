@@ -355,7 +355,7 @@ class _ReplicatedField(WhittleField):
             values = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
             if not np.isfinite(values[data.mask]).all():
                 raise ValueError("Some values are missing at cells that the fit had observed.")
-            is_fitted = same and np.array_equal(values[data.mask], data.values[data.mask])
+            is_fitted = bool(same) and np.array_equal(values[data.mask], data.values[data.mask])
         if is_fitted:
             total = adjustment.log_prob(adjustment.params_of(self.kernel))
         else:

@@ -69,7 +69,7 @@ def _without_time(path: Path | str, array: "xr.DataArray") -> tuple["xr.DataArra
                     f"{path} holds {values.size} dates, and a list has one file for each. Join "
                     "such files with xarray's `open_mfdataset`."
                 )
-            array = array.drop_vars(name)
+            array = array.drop_vars([name])
             time = time if values.dtype.kind == "m" else values.ravel()[0]
     return array.drop_vars(TIME, errors="ignore"), time
 

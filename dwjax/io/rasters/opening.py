@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def existing_sources(paths: object) -> list[Source]:
         raise FileNotFoundError("The list of files is empty. Check the pattern that made it.")
     if not all(isinstance(path, str | os.PathLike) for path in several):
         raise TypeError(f"Give a path or a list of paths, not a {type(several[0]).__name__}.")
-    return list(map(existing_source, several))
+    return [existing_source(cast(str, path)) for path in several]
 
 
 def about(paths: Sequence[Source], message: str) -> str:

@@ -1,7 +1,7 @@
 """How a file stores its values, so that filled ones can be stored in the same way."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Packing(NamedTuple):
             nodata = None if nodata is None else nodata.astype(dtype)
         scale, offset = record.get("scale_factor", 1), record.get("add_offset", 0)
         numbers = float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
-        packing = cls(dtype, *numbers, None if nodata is None else nodata.item())
+        packing = cls(dtype, *numbers, None if nodata is None else cast(float, nodata.item()))
         limits = np.ravel(array.attrs.get("valid_range", ()))
         has_range = limits.dtype.kind == "i" and len(limits) == 2 and limits[0] < limits[1]
         return packing._replace(valid=tuple(limits.tolist())) if has_range else packing

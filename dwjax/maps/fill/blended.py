@@ -11,7 +11,7 @@ from dwjax.maps.fill.candidate import Candidate
 from dwjax.maps.fill.filling import Filling
 from dwjax.maps.fill.folds import Fold
 from dwjax.maps.fill.one_kernel import OneKernel
-from dwjax.maps.fill.search import Search
+from dwjax.maps.fill.search import ModelSearch
 from dwjax.maps.local_kriging import LocalKriging
 from dwjax.maps.map_kriging import MapKriging
 from dwjax.maps.result import Choice
@@ -40,7 +40,7 @@ class Blended(Candidate):
     @classmethod
     def chosen(cls, filling: Filling, contenders: list[list[Transform]]) -> "Blended":
         """With the members and the blends that forecast these data's held-out values best."""
-        search = Search(filling, contenders)
+        search = ModelSearch(filling, contenders)
         blended = cls(filling, search.members, {})
         blended.rankings, blended.failures = search.rankings, search.failures
         for variable, hold_out in blended.hold_outs.items():

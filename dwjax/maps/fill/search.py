@@ -29,7 +29,7 @@ _LEAST_GAIN = 0.005
 AMPLE_GAIN = 0.02
 
 
-class Search:
+class ModelSearch:
     """Finds a blend's members. The plainest model chooses the transforms, and then the trend.
 
     A map has so many cells that a linear trend costs it nothing, and its local kernels stand in for

@@ -26,7 +26,7 @@ from dwjax.whittle.likelihood import DebiasedWhittle
 
 # Both of these trade time for digits that a map would not show.
 _DISTANCE = 0.005  # how far from the maximum a search may stop, in standard deviations from H
-_ERROR_OF_J = 0.07  # probes are added until J's entries have this relative error: about 5% in an sd
+_ERROR_OF_J = 0.07  # probes are added until J's entries have this relative error: 5 to 7% in an sd
 _USELESS_ERROR_OF_J = 0.4  # if they leave it larger than this, no sd is reported
 _BATCHES_PER_CALL = 8  # more would save calls, but share the work less evenly between the cores
 _BYTES_PER_CELL = 1024  # about the working memory of a window, for each cell and parameter

@@ -347,8 +347,8 @@ class ReplicatedVecchia(Replicated, Vecchia):  # type: ignore[misc]
                 f"Replicate {stack.rows[widths.argmin()]} cannot tell the terms of the trend "
                 "apart, though others can. Use a simpler trend, or set that replicate to NaN."
             )
-        num_distinct = max(np.count_nonzero(one.terms.counts) for one in each)
-        num_distinct = _rounded_up(int(num_distinct), counts.max())
+        most_distinct = max(np.count_nonzero(one.terms.counts) for one in each)
+        num_distinct = _rounded_up(int(most_distinct), counts.max())
         width = max(one.terms.patterns.shape[-1] for one in each)
         terms = [one.terms.padded(counts.max(), num_distinct, width) for one in each]
         # The values that pad the stack enter ℓ only through its constant.

@@ -271,3 +271,21 @@ def test_a_file_of_format_3_keeps_its_refits_and_interpolant():
 def test_the_adjustment_of_format_1_can_be_sampled_again():
     saved = load(Path(__file__).parent / "format_1" / "auto.nc")
     cases.assert_same_posterior(dw.sample(saved.adjustment, key=1), saved)
+
+
+def test_a_file_of_format_6_keeps_its_replicates(path):
+    original = load(Path(__file__).parent / "format_6" / "replicates.nc")
+    for posterior in (original, reopened(original, path)):
+        assert [each.grid.num_observed for each in posterior.fit.data.each] == [168, 148, 168]
+        assert posterior.summary().table["rho"]["mean"] == pytest.approx(1.9159988)
+        assert posterior.fit.likelihood.log_prob(posterior.fit.kernel) == pytest.approx(810.765102)
+        assert posterior.adjustment.log_prob({"rho": 2.0, "sigma": 1.0}) == pytest.approx(808.49573)
+
+
+def test_a_file_of_format_6_keeps_its_size_and_its_classes():
+    saved = load(Path(__file__).parent / "format_6" / "overdispersed.nc")
+    assert saved.family.size == pytest.approx(3.7830525)
+    assert saved.coefficients["soil[peat vs clay]"] == pytest.approx((0.99843576, 0.17916062))
+    options = {"at": [[5.0, 5.0], [5.0, 5.0]], "trend_at": {"soil": ["peat", "clay"]}}
+    peat, clay = dw.predict(saved.fit.data, saved, **options).mean
+    assert np.log(peat / clay) == pytest.approx(0.998, abs=0.05)

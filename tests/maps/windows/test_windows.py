@@ -52,12 +52,14 @@ def test_a_window_has_the_estimate_and_the_sandwich_of_its_crop(column):
     window = maps().isel(y=0, x=column)
     fit = assert_agrees_with_fit(window, crop, KERNEL)
     assert window["num_observed"] == crop.grid.num_observed
-    window = dw.fit_windows(crop, KERNEL, size=32).squeeze()  # with no neighbours to steady its sds
+    # Alone, it has no neighbours to steady its sds.
+    alone = [dw.fit_windows(crop, KERNEL, size=32, key=key) for key in range(9)]
+    window = xr.concat(alone, "key").mean()
     sds = np.sqrt(np.diag(dw.adjust(fit, "C1", interpolate=False).covariance))
     for (name, value), sd in zip(fit.params.items(), sds, strict=True):
-        # The two sds have Monte Carlo errors of at most 5% and 2.3%, and this is three of both.
+        # The two sds have Monte Carlo errors of 7% / √9 and 2.3%, and this is three of both.
         expected = sd if name == "angle" else sd * value
-        assert float(window[f"{name}_sd"]) == pytest.approx(expected, rel=0.17)
+        assert float(window[f"{name}_sd"]) == pytest.approx(expected, rel=0.1)
 
 
 def test_pooling_frees_an_sd_from_the_error_of_its_own_estimate():
