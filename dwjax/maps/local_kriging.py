@@ -50,7 +50,7 @@ def local_gain(task: Task) -> float | None:
     """How much better local kernels predict than a single one, in log likelihood per cell.
 
     Each block is predicted with the kernel that the blocks around it choose. On a stationary field
-    that choice is only noisier than the whole map's, so the gain is negative. It is `None` unless
+    that choice is only noisier than the whole map's, so there is no gain. It is `None` unless
     the task suits `MapKriging`.
     """
     is_a_map = isinstance(task.layout, Lattice) and len(task.layout.shape) == 2

@@ -135,3 +135,16 @@ def _window_sums(
         sums = gaussian_filter(sums, width / step, mode="constant")
         at_places.append(map_coordinates(sums, places, order=1, mode="nearest"))
     return np.array(at_places[:-1]), at_places[-1], sums.max()
+
+
+def variogram_exponent(values: np.ndarray) -> float:
+    """The power of the lag with which a map's variogram rises, from one cell to two.
+
+    It is 1 for a field as rough as an exponential kernel's, and 2 for a differentiable one.
+    """
+
+    def semivariance(lag: int) -> float:
+        down, across = values[lag:] - values[:-lag], values[:, lag:] - values[:, :-lag]
+        return np.nanmean(down**2) + np.nanmean(across**2)
+
+    return float(np.log2(semivariance(2) / semivariance(1)))

@@ -77,7 +77,11 @@ def test_detrending_removes_a_covariate_that_is_stored_upside_down():
 def test_a_covariates_fill_values_are_decoded_or_reported():
     packed = np.int16(100 * HEIGHT)
     packed[1, 2] = -9999
-    result = FIELD.resolve_trend(on_map(packed, _FillValue=-9999, scale_factor=0.01)).trend
+    covariate = on_map(packed, _FillValue=-9999, scale_factor=0.01)
+    with pytest.raises(ValueError, match=r"at 1 observed cell\(s\), at index \(1, 2\)"):
+        FIELD.resolve_trend(covariate)
+    with_a_gap = FIELD.with_values(np.where(packed == -9999, np.nan, FIELD.values))
+    result = with_a_gap.resolve_trend(covariate).trend
     np.testing.assert_allclose(result[..., 0], np.where(packed == -9999, np.nan, packed / 100))
     with pytest.warns(dw.DwjaxWarning, match="Covariate 'h'.*-9999"):
         FIELD.resolve_trend({"h": packed})

@@ -83,7 +83,7 @@ def test_an_edge_taper_falls_towards_a_gap():
         (lambda: dw.Grid((4, 0)), ValueError, "at least 1"),
         (lambda: dw.Field(VALUES).detrend(-1), ValueError, "degree"),
         (lambda: dw.Field(VALUES).detrend(VALUES.T), ValueError, "Covariates have shape"),
-        (lambda: dw.Field(VALUES).detrend(np.where(GAP, np.nan, 1)), ValueError, "mask those"),
+        (lambda: dw.Field(VALUES).detrend(np.where(GAP, np.nan, 1)), ValueError, "leave those"),
         (lambda: dw.periodogram(VALUES, "hamming"), ValueError, "Unknown taper"),
         (lambda: dw.periodogram(VALUES, "tukey:2"), ValueError, "Unknown taper"),
         (lambda: dw.periodogram(VALUES, VALUES), ValueError, "not negative"),

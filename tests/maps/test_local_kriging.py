@@ -10,6 +10,7 @@ from benchmarks.masks import clouds, stripes
 from benchmarks.windows import angle_between, turning_field
 from dwjax.maps import local_kriging
 from dwjax.maps.destinations import find_destination
+from dwjax.maps.fill.search import _LEAST_GAIN
 from dwjax.maps.kernel_dictionary import (
     BLOCK,
     PAIRS,
@@ -124,9 +125,8 @@ def test_a_flat_area_gets_a_flat_map_with_a_small_sd():
 def test_they_are_not_tried_where_they_cannot_help():
     even = np.where(MASK, turning_field(0 * ANGLES, SHAPE[0]), np.nan)
     uneven = np.where(MASK, truth(), np.nan)
-    assert (
-        local_gain(stationary_kriging(even).task) < 0 < local_gain(stationary_kriging(uneven).task)
-    )
+    gains = [local_gain(stationary_kriging(each).task) for each in (even, uneven)]
+    assert gains[0] < _LEAST_GAIN < gains[1]
     assert local_gain(stationary_kriging(uneven, errors=0.01).task) is None
     uneven[::2] = np.nan  # which leaves no stencil whole
     assert local_gain(stationary_kriging(uneven).task) is None
@@ -134,8 +134,8 @@ def test_they_are_not_tried_where_they_cannot_help():
 
 def test_a_map_takes_its_trend_from_a_sample_unless_that_would_miss_a_class():
     values = np.where(MASK, truth(), np.nan)
-    rare = np.zeros(SHAPE)
-    rare.flat[np.flatnonzero(MASK)[7]] = 1
+    rare = np.zeros((*SHAPE, 8))  # eight classes of one cell each, of which a sample misses most
+    rare[*np.argwhere(MASK)[:8].T, range(8)] = 1
     for trend, most in ((1, 0.5), (rare, 1e-9)):
         field = dw.Field(values)
         resolved = field.resolve_trend(trend)

@@ -16,7 +16,8 @@ from dwjax.maps.fill.one_kernel import OneKernel
 from dwjax.maps.fill.transform_choice import best_of
 from dwjax.maps.kriging import Kriging
 from dwjax.maps.local_kriging import LocalKriging, local_gain
-from dwjax.maps.map_kriging import MapKriging
+from dwjax.maps.map_kriging import MapKriging, as_map
+from dwjax.maps.roughness import variogram_exponent
 from dwjax.maps.task import Task
 from dwjax.response.response import Response
 from dwjax.response.transforms import Transform
@@ -27,6 +28,9 @@ from dwjax.spatial.likelihood import Likelihood, expand
 # set on the development half of `benchmarks.filling halves`.
 _LEAST_GAIN = 0.005
 AMPLE_GAIN = 0.02
+# Beyond this exponent of the variogram a map is smoother than local kernels can follow, so the
+# stationary model that goes with them is the Matérn, although its fit takes longer.
+_SMOOTH = 1.4
 
 
 class ModelSearch:
@@ -75,7 +79,9 @@ class ModelSearch:
         self._models, self._trends = models_for(filling.data), range(len(filling.trends))
         if self._gain is not None:
             fine, large, _ = self._models
-            self._models = [large] if self._gain > AMPLE_GAIN else [fine, large]
+            exponent = variogram_exponent(as_map(self._tasks[0], self._tasks[0].residuals()))
+            alone = fine if exponent > _SMOOTH else large
+            self._models = [alone] if self._gain > AMPLE_GAIN else [fine, large]
             self._trends = self._trends[-1:]
 
     def _choose_transforms(self, contenders: list[list[Transform]]) -> None:

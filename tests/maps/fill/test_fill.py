@@ -121,17 +121,17 @@ def test_a_model_that_fails_is_named_and_running_out_of_memory_is_an_error(monke
     fitted, field = KernelModel.fitted, dw.Field(truth(), mask=MASK)
 
     def failing(model, likelihood):
-        if model.name == "two scales":
+        if model.large_scales:
             raise RuntimeError(reason)
         return fitted(model, likelihood)
 
     monkeypatch.setattr(KernelModel, "fitted", failing)
     reason = "No maximum."
     choice = dw.fill(field, trend=0).choice
-    assert choice.failed == {"two scales, unknown mean": reason}
-    assert "two scales" in str(choice)
+    assert choice.failed == {"exponential for the large scales, unknown mean": reason}
+    assert "large scales" in str(choice)
     reason = "RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes."
-    with pytest.raises(MemoryError, match="two scales"):
+    with pytest.raises(MemoryError, match="large scales"):
         dw.fill(field, trend=0)
 
 
@@ -238,3 +238,14 @@ def test_local_kernels_join_the_blend_only_where_the_field_changes():
             each = half.mean(axis=(1, 2))
             t_values.append(each.mean() / each.std() * np.sqrt(200))
     assert np.all(np.array(t_values) * [1, -1, 1, -1] > 4)
+
+
+@pytest.mark.parametrize(("blur", "partner"), [(0, "exponential"), (1.5, "anisotropic Matérn")])
+def test_local_kernels_are_joined_by_a_matern_only_on_a_smooth_map(blur, partner):
+    rough = dw.simulate(dw.Exponential(5.0, 1.0), dw.Grid(SHAPE), key=0)
+    turning = turning_field(np.linspace(0, np.pi, SHAPE[1]), SHAPE[0])
+    values = (
+        ndimage.gaussian_filter(turning, blur) if blur else rough * np.geomspace(1, 30, SHAPE[1])
+    )
+    found = dw.fill(dw.Field(values, mask=MASK), trend=0, transform=None, num_draws=0)
+    assert [label[: len(partner)] for label in found.choice.kernels][:-1] == [partner]
