@@ -23,8 +23,8 @@ notebooks: $(VENV)/.development
 	$(BIN)/python notebooks/execute.py --write
 
 benchmark: $(VENV)/.development
-	$(BIN)/python -m benchmarks.first_answer
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed.first_answer
+	$(BIN)/python -m benchmarks.speed.dswl
 
 $(VENV)/.library: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dwjax needs Python 3.11 or later: try make PYTHON=python3.12")'

@@ -1,1 +1,1 @@
-"""Measurements behind the manual. Run each from the checkout, as `python -m benchmarks.NAME`."""
+"""The measurements behind the manual. README.md says what to run."""

@@ -1,4 +1,4 @@
-"""What the benchmarks share: a clean process per job, the machine's description, and tables."""
+"""What the benchmarks share: a clean process per job, and results that say how they were made."""
 
 import argparse
 import json
@@ -6,17 +6,22 @@ import multiprocessing
 import os
 import platform
 import resource
+import subprocess
 import sys
+import tomllib
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 
-RESULTS = Path(__file__).parent / "results"
-FIGURES = Path(__file__).parent.parent / "docs" / "figures"
+CHECKOUT = Path(__file__).resolve().parent.parent
+RESULTS = CHECKOUT / "benchmarks" / "results"
+FIGURES = CHECKOUT / "docs" / "figures"
+Row = dict[str, Any]
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -35,14 +40,31 @@ def peak_gib() -> float:
 
 
 def describe_machine() -> str:
-    """The devices, the processor and the versions."""
+    """Any accelerator, the processor and the version of JAX."""
     information = Path("/proc/cpuinfo")
     lines = information.read_text().splitlines() if information.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
-    processor = f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}"
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpyro", "blackjax"))
-    devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
-    return f"Device: {devices} ({processor}). Python {platform.python_version()}, {packages}."
+    parts = [f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}"]
+    if jax.default_backend() != "cpu":
+        parts.insert(0, f"{jax.device_count()} × {jax.devices()[0].device_kind}")
+    return ", ".join([*parts, f"JAX {version('jax')}"])
+
+
+def provenance() -> dict[str, str]:
+    """The command, the machine and the commit of this run."""
+    module = sys.modules["__main__"].__spec__.name.removesuffix(".__main__")
+    status, commit = subprocess.getstatusoutput(f'git -C "{CHECKOUT}" rev-parse --short HEAD')
+    return {
+        "command": " ".join(["python -m", module, *sys.argv[1:]]),
+        "machine": _machine(),
+        "commit": "unknown" if status else commit,
+    }
+
+
+@cache
+def _machine() -> str:
+    """JAX stays out of this process, which would otherwise hold an accelerator's memory."""
+    return in_fresh_process(describe_machine)
 
 
 def markdown_table(rows: list[list[str]]) -> str:
@@ -52,13 +74,32 @@ def markdown_table(rows: list[list[str]]) -> str:
     )
 
 
-def report(rows: list[dict[str, Any]], columns: dict[str, str], save_as: str | None) -> None:
-    """Print a Markdown table, given a format for each heading, and save the rows if asked to."""
-    cells = [[text.format(**row) for text in columns.values()] for row in rows]
-    print(markdown_table([list(columns), *cells]), flush=True)
-    if save_as:
-        RESULTS.mkdir(exist_ok=True)
-        (RESULTS / f"{save_as}.json").write_text(json.dumps(rows, indent=1) + "\n")
+def table(rows: list[Row], name: str) -> str:
+    """In Markdown, with the columns that tables.toml gives for this name."""
+    layouts = (CHECKOUT / "benchmarks" / "tables.toml").read_text(encoding="utf-8")
+    columns = tomllib.loads(layouts)[name]
+    cells = [[_cell(template, row) for template in columns.values()] for row in rows]
+    return markdown_table([list(columns), *cells])
+
+
+def _cell(template: str, row: Row) -> str:
+    """Empty if the row lacks the figure."""
+    try:
+        return template.format(**{key: value for key, value in row.items() if value is not None})
+    except KeyError:
+        return ""
+
+
+def write_result(path: Path, rows: list[Row]) -> None:
+    text = json.dumps(provenance() | {"rows": rows}, indent=1, ensure_ascii=False)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def report(rows: list[Row], name: str, save: bool = True, like: str | None = None) -> None:
+    """Save the rows for the manual, and print their table, with the columns of `like` if given."""
+    if save:
+        write_result(RESULTS / f"{name}.json", rows)
+    print(table(rows, like or name), flush=True)
 
 
 def run_parts(about: str, *parts: Callable[[], None]) -> None:

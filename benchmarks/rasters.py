@@ -21,7 +21,9 @@ def terrain() -> np.ndarray:
 def data_file(name: str | Path) -> Path:
     """The path of a file in the data folder."""
     if "DWJAX_DATA_DIR" not in os.environ:
-        raise SystemExit(f"Set DWJAX_DATA_DIR to a folder that holds {name}: see docs/data.md.")
+        raise SystemExit(
+            f"Set DWJAX_DATA_DIR to a folder that holds {name}: see docs/guides/data.md."
+        )
     return Path(os.environ["DWJAX_DATA_DIR"], name).resolve()
 
 

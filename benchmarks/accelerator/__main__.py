@@ -10,7 +10,6 @@ the answers and shows what the host does, but its times say nothing about any ac
 """
 
 import argparse
-import json
 import multiprocessing
 import sys
 import time
@@ -23,7 +22,7 @@ import numpy as np
 from benchmarks.accelerator import report
 from benchmarks.accelerator.jobs import FULL, QUICK
 from benchmarks.accelerator.side import Answer, serve
-from benchmarks.harness import RESULTS
+from benchmarks.harness import RESULTS, write_result
 
 Record = dict[str, Any]
 
@@ -120,7 +119,7 @@ def run_jobs(jobs: Record, folder: Path, seconds: float, seconds_each: float) ->
         skipped = [{"job": name, "problem": "no time was left, so run it by name"}]
         for record in run_job(name, job, left) if left > 0 else skipped:
             records.append(record)
-            (folder / "accelerator.json").write_text(json.dumps(records, indent=1) + "\n")
+            write_result(folder / "accelerator.json", records)
             (folder / "accelerator.md").write_text(report.page(records), encoding="utf-8")
             print(f"{name}: {record.get('step') or record['problem']}", file=sys.stderr)
     print(report.page(records))

@@ -19,9 +19,10 @@ import numpyro.distributions as dist
 from scipy import fft
 
 import dwjax as dw
-from benchmarks import studies, traced
 from benchmarks.accelerator.side import Answer, Step, timed
+from benchmarks.calibration import studies
 from benchmarks.masks import clouds
+from benchmarks.speed import traced
 from dwjax._runtime.compilation import stage
 from dwjax.maps.windows.fit_windows import window_maps
 

@@ -13,7 +13,7 @@ import numpy as np
 
 import dwjax as dw
 from benchmarks.harness import describe_machine
-from benchmarks.speed_steps import configure, device_peak_gib
+from benchmarks.speed.steps import configure, device_peak_gib
 from dwjax._runtime.compilation import Stage
 from dwjax._runtime.devices import hardware, posing_as
 from dwjax._runtime.hardware import ACCELERATOR

@@ -36,7 +36,7 @@ _EXCESS_VARIANCE = 0.01
 MOST_NEEDED = 320  # neighbours, which bounds the time that a smooth and noisy kernel takes
 _SITES_SAMPLED = 12  # at which that need is measured, at the cost of a factorisation each
 # How many neighbours of each kind a target has. More are closer to exact kriging, and slower.
-# `benchmarks.prediction_accuracy` measures the error that these leave.
+# `benchmarks.maps.prediction_accuracy` measures the error that these leave.
 _AROUND = (28, 80)  # the fewest and the most at its own spacing
 _FINER = (8, 32)  # likewise at each finer spacing
 _COARSER = (6, 3)  # on each of the next two coarser levels

@@ -19,7 +19,8 @@ _SIMULATED = 500  # for each value: more resolve the tails further, and take lon
 _MOST_CHECKED = 4096  # values, which bounds the time, and the memory of one pass
 _NULL_SAMPLES = 400  # sets of normal residuals, against which the total is judged
 # A total is reported if it is off by this factor, and if chance would put it as far off this
-# seldom. `benchmarks.surveys checks` measures how often wrong and right models are warned of.
+# seldom. `benchmarks.calibration.surveys checks` measures how often wrong and right models are
+# warned of.
 _TOTAL_FACTOR = 1.1
 _CHANCE_TOO_HIGH = 0.02  # This is the commonest fault, so it gets most of the false alarms.
 _CHANCE_TOO_LOW = 0.003

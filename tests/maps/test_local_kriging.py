@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import dwjax as dw
+from benchmarks.calibration.windows import angle_between, turning_field
 from benchmarks.masks import clouds, stripes
-from benchmarks.windows import angle_between, turning_field
 from dwjax.maps import local_kriging
 from dwjax.maps.destinations import find_destination
 from dwjax.maps.fill.search import _LEAST_GAIN

@@ -23,8 +23,8 @@ from dwjax.inference.fit import Fit
 from dwjax.kernels.base import has_part
 from dwjax.kernels.isotropic import Nugget
 
-# The level of each of the two tests. `benchmarks.point_checks` measures the false alarms and the
-# power that follow from it.
+# The level of each of the two tests. `benchmarks.calibration.point_checks` measures the false
+# alarms and the power that follow from it.
 _LEVEL = 0.01
 # The points in a group. A larger one sees more pairs, at a cost that grows as the cube of its size.
 _GROUP_SIZE = 200

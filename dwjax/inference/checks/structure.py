@@ -18,7 +18,8 @@ from dwjax.spatial.lag_table import LagTable, all_lags, grid_shape, restricted
 from dwjax.whittle.stencils import Filter, fitted_filters, shifted
 
 # A finding must exceed this many standard errors, which allows for the dozen or so comparisons.
-# `benchmarks.robustness` counts the false alarms that follow from this and the next three limits.
+# `benchmarks.calibration.robustness` counts the false alarms that follow from this and the next
+# three limits.
 _SIGNIFICANT = 3.5
 # Anisotropy is large if one direction's mean square is 1.4 times another's, beyond the kernel's.
 _LARGE_CONTRAST = math.log(1.4)

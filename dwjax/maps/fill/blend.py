@@ -34,7 +34,7 @@ _GROUPS = 4  # of tiles, for cross-fitting: each costs a blend, and more leave o
 # this share of the held-out values. Real gaps are covered about half a point less.
 _UNEVEN_COVERAGE = 0.955
 # A few folds give local kernels less weight than they earn in real gaps. So up to this share of the
-# other models' weight is moved to them. `benchmarks.filling halves` scores the three settings.
+# other models' weight is moved to them. `benchmarks.maps.filling halves` scores the three settings.
 _LOCAL_SHARE = 0.4
 _TOLERATED_LOSS = 1.04  # the most by which that move may multiply the held-out squared error
 _HALF_WIDTH = NormalDist().inv_cdf(0.975)  # of a 95% interval, in sds

@@ -37,8 +37,8 @@ from dwjax.spatial.dense import DenseTerms
 from dwjax.spatial.layouts import PointCovariance
 from dwjax.spatial.likelihood import Terms
 
-# The median of each log-normal prior, and the sd of its log. `benchmarks.filling stations` measures
-# the coverage that they give.
+# The median of each log-normal prior, and the sd of its log. `benchmarks.maps.filling stations`
+# measures the coverage that they give.
 _RANGE = (0.2, 1.0)  # as a share of the data's extent
 _AMPLITUDE = (1.1, 0.6)  # as a share of their sd
 _SMOOTHNESS = (0.9, 0.7)

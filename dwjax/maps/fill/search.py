@@ -25,7 +25,7 @@ from dwjax.spatial.likelihood import Likelihood, expand
 
 # What local kernels must gain on a map, in log likelihood per cell, to be tried at all, and to be
 # trusted with the fine scales by themselves. Either saves a sweep, for a little accuracy. They were
-# set on the development half of `benchmarks.filling halves`.
+# set on the development half of `benchmarks.maps.filling halves`.
 _LEAST_GAIN = 0.005
 AMPLE_GAIN = 0.02
 # Beyond this exponent of the variogram a map is smoother than local kernels can follow, so the

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 Name = TypeVar("Name", bound=Hashable)
 
-_BYTES_PER_WORKER = 3 * 2**30  # a little above the peak that benchmarks/scenes.py measures
+_BYTES_PER_WORKER = 3 * 2**30  # a little above the peak that `benchmarks.maps.scenes` measures
 _THIS_PROCESS = uuid4()
 _CACHE_OPTIONS = (
     "jax_compilation_cache_dir",

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import ndimage
 
 import dwjax as dw
-from benchmarks.windows import turning_field
+from benchmarks.calibration.windows import turning_field
 from dwjax import cli
 from dwjax._runtime.checks import withholding_warnings
 from dwjax.maps.fill import models

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import dwjax as dw
+from benchmarks.calibration.windows import turning_field
 from benchmarks.masks import clouds
-from benchmarks.windows import turning_field
 from dwjax._runtime.checks import withholding_warnings
 from dwjax.maps.fill import fill as filling
 from dwjax.maps.fill.fill import choose_recipe, fill_by_recipe

@@ -10,7 +10,7 @@ import rasterio
 import xarray as xr
 
 import dwjax as dw
-from benchmarks.windows import angle_between, turning_field
+from benchmarks.calibration.windows import angle_between, turning_field
 from dwjax import cli
 from dwjax.data.kinds import as_template
 from dwjax.maps.windows.estimates import Status

@@ -1,0 +1,1 @@
+"""Whether intervals cover, and whether warnings are given when they should be."""
