@@ -37,7 +37,7 @@ def data_dir():
     """The folder of public data. A test that asks for it is skipped when there is none."""
     folder = os.environ.get("DWJAX_DATA_DIR")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("needs the public data: set DWJAX_DATA_DIR to their folder (docs/data.md)")
+        pytest.skip("needs the public data: set DWJAX_DATA_DIR to their folder")
     return Path(folder)
 
 

@@ -1,14 +1,16 @@
 """Coverage inside a user's own model: of a sampled mean, and of a learned spectrum.
 
-python -m benchmarks.calibration.models [mean] [spectrum]
+python -m benchmarks.calibration.models [mean] [spectrum] [smoothed]
 """
 
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import GaussianRandomWalk
 from scipy import interpolate, optimize, stats
 
 import dwjax as dw
@@ -151,27 +153,37 @@ class Spline(dw.SpectralKernel):
         return jnp.exp(logs) / (1 + radii**2) ** omega.shape[-1]
 
 
-def band(grid: dw.Grid, index: int) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+def band(grid: dw.Grid, prior: Any, index: int) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """At each radius, whether one field's 95% band covers, and its log width. Also the warnings."""
     with withholding_warnings():
         values = dw.simulate(Bumpy(), grid, key=index)
-        posterior = dw.infer(values, Spline(), key=index, num_chains=2, num_samples=500)
+        posterior = dw.infer(values, Spline(), prior, key=index, num_chains=2, num_samples=500)
     logs = posterior.draws["coefficients"].reshape(-1, 10) @ SPLINES.T
     low, high = np.quantile(logs - grid.ndim * np.log1p(RADII**2), [0.025, 0.975], axis=0)
     truth = np.log(Bumpy().spectral_density(RADII[:, None] * np.eye(grid.ndim)[0]))
     return (low < truth) & (truth < high), high - low, posterior.warnings
 
 
+def bands(name: str, prior: Any) -> dict[str, Any]:
+    grid, count = SPECTRUM_GRIDS[name]
+    covered, widths, warnings = zip(*(band(grid, prior, i) for i in range(count)), strict=True)
+    by_field = np.mean(covered, axis=1)
+    row = {"grid": name, "fields": count, "coverage": by_field.mean()}
+    row |= {"error": stats.sem(by_field), "lowest": np.mean(covered, axis=0).min()}
+    return row | {"ratio": np.exp(np.median(widths)), "warned": sum(map(bool, warnings))}
+
+
 def spectrum() -> None:
-    rows = []
-    for name, (grid, count) in SPECTRUM_GRIDS.items():
-        covered, widths, warnings = zip(*(band(grid, i) for i in range(count)), strict=True)
-        by_field = np.mean(covered, axis=1)
-        row = {"grid": name, "fields": count, "coverage": by_field.mean()}
-        row |= {"error": stats.sem(by_field), "lowest": np.mean(covered, axis=0).min()}
-        rows.append(row | {"ratio": np.exp(np.median(widths)), "warned": sum(map(bool, warnings))})
-    report(rows, "models_spectrum")
+    """Under the default prior."""
+    report([bands(name, None) for name in SPECTRUM_GRIDS], "models_spectrum")
+
+
+def smoothed() -> None:
+    """The series again, under the random walk that is usual for a spline's coefficients."""
+    row = bands(next(iter(SPECTRUM_GRIDS)), {"coefficients": GaussianRandomWalk(1.0, 10)})
+    row["grid"] += ", and a random-walk prior"
+    report([row], "models_smoothed", like="models_spectrum")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, mean, spectrum)
+    run_parts(__doc__, mean, spectrum, smoothed)

@@ -28,7 +28,7 @@ from dwjax.whittle.stencils import (
 )
 
 # These five numbers were chosen to minimise the estimates' sds, from exact dense sandwiches on
-# series, images and cubes. docs/method.md says how well they do.
+# series, images and cubes. `benchmarks.calibration.efficiency` measures the result.
 _SHARE_POWER = 2
 _VARIANCE_POWER = 0.85
 _RAW_BRIDGE = 0.13

@@ -199,5 +199,5 @@ def test_the_manual_says_the_same():
         reasons = (REFUSED.get((kind, option)) for option in OPTIONS)
         rows.append([kind, *(f"no: {reason[0]}" if reason else "yes" for reason in reasons)])
     table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    manual = Path(__file__).parents[2] / "docs" / "prediction.md"
+    manual = Path(__file__).parents[2] / "docs" / "guides" / "maps.md"
     assert f"\n\n{table}\n" in manual.read_text(encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Posteriors as NetCDF files, in the format that docs/files.md describes.
+"""Posteriors as NetCDF files, in the format that docs/reference/files.md describes.
 
 Every release must open every earlier format whole. So each quantity is written and read by its own
 name, and a change to what one means needs a new format version.
