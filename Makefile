@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks benchmark
+.PHONY: demo test test-slow lint docs evidence notebooks benchmark
 
 demo: $(VENV)/.library
 	$(BIN)/dwjax demo
@@ -18,13 +18,19 @@ lint: $(VENV)/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
+
+# Writes the manual's tables from benchmarks/results.
+evidence: $(VENV)/.development
+	$(BIN)/python -m benchmarks.evidence
+
 # Runs the notebooks and keeps their new outputs.
 notebooks: $(VENV)/.development
 	$(BIN)/python notebooks/execute.py --write
 
 benchmark: $(VENV)/.development
-	$(BIN)/python -m benchmarks.speed.first_answer
-	$(BIN)/python -m benchmarks.speed.dswl
+	$(BIN)/python -m benchmarks.speed.headline
 
 $(VENV)/.library: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dwjax needs Python 3.11 or later: try make PYTHON=python3.12")'
@@ -36,4 +42,8 @@ $(VENV)/.library: pyproject.toml
 $(VENV)/.development: $(VENV)/.library
 	$(BIN)/python -m pip install --quiet --no-warn-conflicts --editable '.[dev]'
 	$(BIN)/python -m pip install --quiet --no-deps debiased-spatial-whittle==2.2.0
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.library
+	$(BIN)/python -m pip install --quiet --no-warn-conflicts --editable '.[docs]'
 	touch $@

@@ -23,6 +23,7 @@ dw.infer(numpy.arange(99.0), dw.Matern())
 
 
 def test_every_public_name_is_documented():
-    reference = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in dw.__all__ if f"`{name}" not in reference] == []
+    pages = PACKAGE.parent.glob("docs/reference/*.md")
+    reference = "".join(page.read_text(encoding="utf-8") for page in pages)
+    assert [name for name in dw.__all__ if f"::: dwjax.{name}\n" not in reference] == []
     assert [name for name in dw.__all__ if not getattr(dw, name).__doc__] == []

@@ -42,7 +42,10 @@ class Job(NamedTuple):
 
 
 JOBS = {
-    "`infer`, a Matérn on the cloudy scene of 100 × 120": Job(
+    "`infer`, a Matérn on the 75 × 75 temperatures": Job(
+        "field = dw.datasets.sst()", "dw.infer(field, dw.Matern(), trend=2, key=key).summary()", 5
+    ),
+    "`infer`, a Matérn on the MODIS scene of 100 × 120": Job(
         "field = dw.datasets.par()", "dw.infer(field, dw.Matern(), key=key).summary()", 5
     ),
     "`fill`, the same scene": Job(
