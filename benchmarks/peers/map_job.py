@@ -1,8 +1,8 @@
 """One map in a new process with no cache: `python map_job.py JOB.npz RESULT.npz`.
 
 It uses only the public interface, so it runs with whichever release of dwjax is on the path. The
-job holds `values`, and may hold `spacing`, `region`, or the `places` of stations with the `shape`
-of a grid to map them on. With a `model` it calls `predict`, and otherwise `fill`.
+job holds `values`, and may hold `spacing` and `region`.
+With a `model` it calls `predict`, and otherwise `fill`.
 """
 
 import sys
@@ -25,10 +25,7 @@ def true_kernel(size: int, num_variables: int) -> dw.Kernel:
 
 def run(job: dict[str, Any]) -> dict[str, Any]:
     values, options = job["values"], {"region": job.get("region")}
-    if "places" in job:
-        data = dw.Points(job["places"], values)
-        options["at"] = job["at"] if "at" in job else dw.Field(np.zeros(job["shape"]))
-    elif job.get("several"):
+    if job.get("several"):
         data = dw.Fields(dict(zip("ab", values, strict=True)))
     else:
         data = dw.Field(values, job.get("spacing"))

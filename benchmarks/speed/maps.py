@@ -1,4 +1,4 @@
-"""The time and the memory that maps take, each in a new process with no cache.
+"""The time and the memory that `predict` takes, each job in a new process with no cache.
 
     python -m benchmarks.speed.maps [JOB ...] [--beside CHECKOUT]
 
@@ -17,9 +17,7 @@ import jax
 import numpy as np
 
 import dwjax as dw
-from benchmarks import rasters
 from benchmarks.harness import CHECKOUT, report
-from benchmarks.masks import clouds
 from benchmarks.peers import SCRIPTS, in_cold_process
 from benchmarks.peers.map_job import true_kernel
 
@@ -38,27 +36,12 @@ def cloudy(size: int, count: int = 1) -> dict[str, Any]:
     return {"values": np.where(observed, truth, np.nan).squeeze(), "several": count > 1}
 
 
-def temperatures() -> dict[str, Any]:
-    values = rasters.from_file("formats/tmmx_20190121.nc")
-    return {"values": np.where(clouds(values.shape, 0.25, 1), values, np.nan)}
-
-
-def stations(count: int = 100) -> dict[str, Any]:
-    places = np.random.default_rng(0).uniform(0, 100, (count, 2))
-    kernel, points = dw.Exponential(30.0, 2.0) + dw.Nugget(0.1), dw.Points(places, np.zeros(count))
-    return {"places": places, "values": dw.simulate(kernel, points, key=0), "shape": (100, 100)}
-
-
 JOBS = {
     "predict, 512²": lambda: cloudy(512) | {"model": "kernel"},
     "predict, 1024²": lambda: cloudy(1024) | {"model": "kernel"},
     "predict, 2048²": lambda: cloudy(2048) | {"model": "kernel"},
     "predict, 1024², from a posterior": lambda: cloudy(1024) | {"model": "posterior"},
     "predict, 1024², two variables": lambda: cloudy(1024, 2) | {"model": "kernel"},
-    "fill, 128²": lambda: cloudy(128),
-    "fill, 1024²": lambda: cloudy(1024),
-    "fill, gridMET temperature, 585 × 1386": temperatures,
-    "fill, 100 stations to 100²": stations,
 }
 
 
