@@ -34,6 +34,9 @@ def run_jobs(*argument_lists):
     ]
 
 
+pytestmark = pytest.mark.slow  # Each process that these start compiles everything afresh.
+
+
 @pytest.fixture(scope="module")
 def on_four_devices():
     return run_jobs([4])[0]
@@ -68,7 +71,6 @@ def test_work_stays_on_the_default_device(on_four_devices):
     assert on_four_devices["placed"]["in a thread"] == 3
 
 
-@pytest.mark.slow
 def test_two_processes_give_the_results_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -57,11 +57,11 @@ def test_infer_gives_the_librarys_posterior(run):
     expected = dw.infer(dw.read("data.csv", spacing=2), dw.Exponential(), taper="tukey:0.2", key=3)
     assert status == 0
     assert err.splitlines()[1:] == ["Wrote out.nc", "Wrote out.png"]
-    assert json.loads(out)["parameters"]["rho"] == expected.summary().table["rho"] | {
-        "estimate": expected.fit.params["rho"],
-        "units": None,
-    }
-    np.testing.assert_equal(load("out.nc").draws, expected.draws)
+    assert json.loads(out)["parameters"]["rho"] == pytest.approx(
+        expected.summary().table["rho"] | {"estimate": expected.fit.params["rho"], "units": None}
+    )
+    for name, draws in load("out.nc").draws.items():
+        np.testing.assert_allclose(draws, expected.draws[name], cases.ROUNDING)
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 

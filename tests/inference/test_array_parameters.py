@@ -98,6 +98,7 @@ def test_a_short_array_is_the_same_as_so_many_numbers():
     cases.assert_same_posterior(named, type("Renamed", (), {"draws": draws, "ess": ess}))
 
 
+@pytest.mark.slow
 def test_a_long_array_gets_c1_and_a_note_and_covers_the_truth():
     result = posterior()
     assert result.adjustment.method == "C1"

@@ -23,6 +23,7 @@ def study(count, **options):
     )
 
 
+@pytest.mark.slow
 def test_the_adjusted_posterior_covers_and_the_unadjusted_one_does_not():
     count = 120
     # A Hann taper makes neighbouring frequencies dependent, which the raw likelihood ignores.

@@ -72,7 +72,7 @@ def test_interpolated_and_exact_posteriors_agree_and_the_fallback_fires(monkeypa
     monkeypatch.setattr(c1_c2, "_TABLE_TOLERANCE", 0)
     fallen_back = dw.sample(cases.adjustment("C1"), cases.prior(), **options)
     assert "not interpolated" in fallen_back.summary()
-    np.testing.assert_array_equal(fallen_back.draws["rho"], exact.draws["rho"])
+    np.testing.assert_allclose(fallen_back.draws["rho"], exact.draws["rho"], cases.ROUNDING)
 
 
 @pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")

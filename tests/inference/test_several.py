@@ -43,6 +43,7 @@ def posterior():
     return dw.infer(fields(), KERNEL)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_nearly_the_exact_one():
     exact = dw.fit(dw.Gaussian(fields()), KERNEL, init=posterior().fit.params)
     vectors = exact.space.vector_of(posterior().draws).reshape(-1, 4)

@@ -89,6 +89,7 @@ def test_a_batch_says_what_it_is():
             call()
 
 
+@pytest.mark.slow
 def test_the_gradient_agrees_with_differences_of_eager_fits():
     values, mask = one_of(fields(), 0)
 

@@ -13,7 +13,7 @@ import zarr
 
 import dwjax as dw
 from dwjax.maps.scenes import options
-from tests.maps.scenes.stand_in import TRANSFORM, cloudy, nearest_value, write_raster
+from tests.maps.scenes.stand_in import TRANSFORM, cloudy, nearest_value, no_recipe, write_raster
 
 VALUES = cloudy((60, 50), hole=np.s_[20:30, 10:25])
 CLOUDS = np.isnan(VALUES)
@@ -36,7 +36,8 @@ def observed(request, monkeypatch, tmp_path):
         return dw.read(source, variable, **keywords).values
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(options, "fill", nearest_value)
+    monkeypatch.setattr(options, "fill_by_recipe", nearest_value)
+    monkeypatch.setattr(options, "choose_recipe", no_recipe)
     return whole if request.param == "whole" else in_tiles
 
 

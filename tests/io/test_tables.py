@@ -179,7 +179,7 @@ def test_vector_files_and_parquet(features, tmp_path):
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     (tmp_path / "a.geojson").write_text('{"type": "FeatureCollection", "features": []}')
     monkeypatch.setitem(sys.modules, "geopandas", None)
-    with pytest.raises(ImportError, match="pip install geopandas"):
+    with pytest.raises(ImportError, match=r"pip install .*geopandas"):
         dw.read_points(tmp_path / "a.geojson")
 
 

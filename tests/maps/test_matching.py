@@ -180,8 +180,8 @@ def test_values_with_coordinates_are_matched_by_them():
     with pytest.raises(ValueError, match="other places"):
         NAMED.resolve_trend(dw.Points(XY + 1000, VALUES))
     columns = (grid() + grid().x).T
-    sampled = dw.Points([[29, 81], [72, 45], [300, 45]], [1, 2, 3]).resolve_trend(columns).trend
-    np.testing.assert_array_equal(sampled[:, 0], [30, 70, np.nan])
+    sampled = dw.Points([[29, 81], [72, 45], [300, 45]], [1, 2, np.nan]).resolve_trend(columns)
+    np.testing.assert_array_equal(sampled.trend[:, 0], [30, 70, np.nan])
     region = make_places(NAMED, [[29, 81], [72, 45], [300, 45]], columns > 50, 0, None).region
     assert region.tolist() == [False, True, False]
 

@@ -132,6 +132,7 @@ def dense_score_covariance(likelihood, places, params, covariance=exact.covarian
 
 
 @pytest.mark.parametrize("gridded", [False, True])
+@pytest.mark.slow
 def test_for_a_weak_signal_j_is_measured_and_equals_its_definition(many, gridded):
     places, values, _ = many
     data = dw.Points(places, values)

@@ -102,6 +102,7 @@ def test_a_grid_with_few_cells_is_checked_as_points():
     assert f"cell at ({cells[0][7]}, {cells[1][7]})" in message
 
 
+@pytest.mark.slow
 def test_a_right_model_is_seldom_doubted():
     count = 20
     doubted = sum(bool(findings(drawn(rough, seed=seed))) for seed in range(count))

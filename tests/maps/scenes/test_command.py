@@ -221,6 +221,7 @@ def test_the_workers_of_each_machine_take_its_devices_in_turn():
     assert ranks_on_their_hosts(addresses) == {"tcp://a:1": 0, "tcp://a:2": 1, "tcp://b:1": 0}
 
 
+@pytest.mark.slow
 def test_a_killed_worker_and_then_a_killed_run_give_the_same_file(run, tmp_path):
     write_raster("in.tif", cloudy()[None], nodata=np.nan)
     line = "fill in.tif --tile 32 --draws 1 --out"

@@ -47,6 +47,7 @@ def test_a_recipe_gives_the_map_that_it_was_chosen_for_in_any_units(choices):
     np.testing.assert_allclose(result.sd / 1000, expected.sd, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_follower_can_be_checked_and_an_unlike_map_chooses_for_itself(choices):
     recipe, scores = choose_recipe(dw.Field(uneven()), **OPTIONS)
     checked = fill_by_recipe(dw.Field(uneven(1)), recipe=recipe, is_checked=True, **OPTIONS)

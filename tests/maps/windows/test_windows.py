@@ -142,7 +142,7 @@ def test_centres_of_dates_and_of_longitudes_that_cross_the_date_line():
         ({"size": 4}, "Give a larger `size`"),
         ({"step": 0}, "step must be"),
         ({"trend": -1}, "degree"),
-        ({"trend": np.full((64, 192), np.nan)}, "Covariates are missing"),
+        ({"trend": np.full((64, 192), np.nan)}, "covariate .* is missing"),
         ({"kernel": dw.Exponential(1.0, 1.0)}, "nothing to estimate"),
         ({"kernel": dw.Coregional(dw.Exponential())}, "is for 2 variable"),
         ({"field": dw.Points(np.eye(3), np.arange(3.0))}, "one variable on a grid"),
