@@ -4,6 +4,7 @@ strict: true
 use_directory_urls: false
 exclude_docs: "*.py"
 hooks: [docs/hooks.py]
+extra_css: [wide.css]
 
 validation:
   omitted_files: warn
