@@ -162,6 +162,7 @@ def read_data(arguments: Namespace) -> Data:
         return read_points(arguments.files[0], variable, **columns, **_text_options(arguments))
     if arguments.crs is not None:
         raise ValueError("--crs is for --points. A grid takes its CRS from its file.")
+    replicates = getattr(arguments, "replicates", None)
     return read(
         arguments.files,
         variable,
@@ -170,6 +171,7 @@ def read_data(arguments: Namespace) -> Data:
         select=selection(arguments),
         missing=arguments.missing,
         mask=mask_of(arguments),
+        replicates=replicates if isinstance(replicates, str) else None,
         coordinates=arguments.coordinates,
         **_text_options(arguments),
     )

@@ -203,13 +203,25 @@ def _axis_number(axis: object, dims: Sequence, ndim: int) -> int:
 
 def _labelled_stack(array: "xr.DataArray", dim: str) -> Field:
     """The stack as a field. Its replicates may have any labels, such as names or uneven dates."""
+    field = Field(numbered(array, dim))
+    if field.labels is None:
+        return field
+    labels = relabelled(field.labels, array, dim)
+    return Field(field.values, field.grid.spacing, errors=field.errors, labels=labels)
+
+
+def numbered(array: "xr.DataArray", dim: str) -> "xr.DataArray":
+    """The array with its replicates labelled 0, 1, 2 and so on, which gives that axis a spacing."""
     indices = np.arange(array.sizes[dim])
     bare = array.reset_index(dim, drop=True) if dim in array.indexes else array
-    field = Field(bare.assign_coords({dim: (dim, indices, step_record(indices, 1.0, None))}))
-    if field.labels is None or array.get_index(dim).nlevels > 1:
-        return field
-    labels = replace(field.labels, coords=field.labels.coords | {dim: axis_values(array[dim])})
-    return Field(field.values, field.grid.spacing, errors=field.errors, labels=labels)
+    return bare.assign_coords({dim: (dim, indices, step_record(indices, 1.0, None))})
+
+
+def relabelled(labels: Labels, array: "xr.DataArray", dim: str) -> Labels:
+    """The labels of a `numbered` array, with the replicates' own put back."""
+    if array.get_index(dim).nlevels > 1:
+        return labels
+    return replace(labels, coords=labels.coords | {dim: axis_values(array[dim])})
 
 
 def _labels_without(labels: Labels, axis: int) -> Labels:

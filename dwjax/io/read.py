@@ -25,6 +25,7 @@ from dwjax.data.geo.labels import from_xarray, is_xarray
 from dwjax.data.geo.spacing import Spacing
 from dwjax.data.grid import as_mask
 from dwjax.data.kinds import as_template
+from dwjax.data.replicates import numbered, relabelled
 from dwjax.data.saved_errors import changed_values, errors_coordinate
 from dwjax.data.tables import Table, unlike_units
 from dwjax.data.variables import only_variable, selected
@@ -83,6 +84,7 @@ def read(  # type: ignore[misc]  # the options are listed once, here
     select: Mapping[str, object] | None = None,
     missing: float | Sequence[float] = (),
     mask: object = None,
+    replicates: str | None = None,
     coordinates: Sequence[str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -107,6 +109,8 @@ def read(  # type: ignore[misc]  # the options are listed once, here
         mask: True where a cell is good: an array as for `Field`, a path, or another variable or
             band of the file. For flags, a dict of its "path" or "variable", with the "codes" or
             the "bits" that mean a gap, as in `{"variable": "SCL", "codes": [3, 8, 9]}`.
+        replicates: The name of an axis of independent fields, which may have any labels, such as
+            names or uneven dates. Give it to `infer` too.
         coordinates: The columns of a long table that place each row, in the order of the axes. By
             default they are known by their names. `()` says that the table is a matrix.
         decimal: The decimal mark of a text file, "." or ",", where its numbers leave that open.
@@ -117,7 +121,8 @@ def read(  # type: ignore[misc]  # the options are listed once, here
     if not isinstance(select, Mapping | None):
         raise TypeError(f'select maps axes to coordinates, as in {{"level": 500}}; got {select!r}.')
     text = _TextOptions(coordinates, decimal, encoding, date_order)
-    reader = _Reader(files, select or {}, missing, None if mask is None else Mask.of(mask), text)
+    good = None if mask is None else Mask.of(mask)
+    reader = _Reader(files, select or {}, missing, good, text, replicates=replicates)
     if isinstance(variable, str | int | np.integer | None):
         return reader.fields([variable], [errors], spacing)[0]
     sources = errors if isinstance(errors, list | tuple) else [errors] * len(variable)
@@ -171,6 +176,7 @@ class _Reader:
     mask: Mask | None = None
     text: _TextOptions = _TextOptions()  # noqa: RUF009 (it is immutable)
     is_mask: bool = False  # A mask takes only the selections for the axes that it has.
+    replicates: str | None = None
 
     def fields(
         self, variables: Sequence[Any], errors: Sequence[Any], spacing: Spacing
@@ -280,7 +286,17 @@ class _Reader:
             array, errors = array[order], errors[order] if np.ndim(errors) else errors
             is_by_position = good is not None and TIME not in getattr(good, "coords", ())
             good = good[order] if is_by_position and good.shape == array.shape else good
+        given, axis = array, self.replicates
+        if axis is not None:
+            if axis not in array.dims:
+                raise ValueError(f"{option('replicates')} is one of {array.dims}, not {axis!r}.")
+            array, errors, good = (
+                numbered(each, axis) if is_xarray(each) and axis in each.dims else each
+                for each in (array, errors, good)
+            )
         values, steps, cells, labels = from_xarray(array, spacing, good)
+        if axis is not None and axis in labels.dims:
+            labels = relabelled(labels, given, axis)
         if array.ndim == 2 and values.ndim == 1:  # One row of a raster keeps its place.
             labels = replace(labels, transform=declared_transform(array))
         if np.isnan(values[as_mask(cells, values.shape)]).all():

@@ -116,6 +116,10 @@ class AdjustableTerms(Terms):
     def score_from(self, forms: PyTree) -> Array:
         """The score of these terms' values, at the θ whose `Expansion` had these `forms`."""
 
+    def as_in_information(self) -> "AdjustableTerms | None":
+        """The terms whose expected curvature H is, if it is not that of these."""
+        return None
+
 
 class Likelihood(eqx.Module):
     """A log likelihood for the parameters of a kernel.

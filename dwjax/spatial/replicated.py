@@ -78,6 +78,10 @@ class SummedTerms(AdjustableTerms):
         stack = self._for_each(type(self.stack).less, self._split(mean), self._split(mask))
         return replace(self, stack=stack)
 
+    def as_in_information(self) -> "SummedTerms | None":
+        stack = self.stack.as_in_information()
+        return None if stack is None else replace(self, stack=stack)
+
     def working_bytes(self) -> int:
         return len(self.rows) * self.replicate_bytes
 

@@ -47,6 +47,7 @@ def on_a_grid():
     dw.residual_spectrum(posterior)
     dw.predict(field, posterior, num_draws=2)
     dw.periodogram(field)
+    posterior.fit.likelihood.log_prob(KERNEL)
     dw.expected_periodogram(KERNEL, field.grid)
     dw.simulate(KERNEL, dw.Grid((300, 300)), key=0)
     dw.fit(dw.Whittle(field), dw.Exponential())

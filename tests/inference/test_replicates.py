@@ -226,7 +226,10 @@ def test_refits_and_simulated_scores_agree_with_the_sandwich(kind):
     for method, given in [("C1", simulator), ("C2", None)]:
         other = dw.adjust(fitted, method, num_simulations=200, simulator=given, interpolate=False)
         error = np.hypot(other.standard_error, sandwich.standard_error)
-        assert np.abs(np.log(np.diag(other.covariance / sandwich.covariance))).max() < 4 * error
+        expected = sandwich.covariance
+        if kind is dw.Vecchia and method == "C2":  # Refits pay for the means, and H does not.
+            expected = np.linalg.inv(fitted.observed_information())
+        assert np.abs(np.log(np.diag(other.covariance / expected))).max() < 4 * error
 
 
 @pytest.mark.slow

@@ -198,14 +198,15 @@ def test_the_sandwich_has_no_derivative_and_spoils_no_other():
     values, mask = one_of(fields(), 0)
 
     def results(values):
-        adjustment = adjusted(values, mask)
+        adjustment = adjusted(values, mask, prewhiten=False)
         return adjustment.fit.params["rho"], adjustment.covariance[0, 0]
 
-    forward = jax.jvp(results, (values,), (values,))[1]
+    forward = jax.jit(lambda x: jax.jvp(results, (x,), (x,))[1])(values)
     assert abs(forward[0]) < 1e-4  # a change of units leaves the range as it is
     assert np.isnan(forward[1])
-    gradient = jax.grad(lambda x: jax.lax.map(results, x)[0].sum())(values[None])[0]
-    np.testing.assert_allclose(gradient, jax.grad(lambda x: results(x)[0])(values), atol=1e-5)
+    gradient = jax.jit(jax.grad(lambda x: jax.lax.map(results, x)[0].sum()))(values[None])[0]
+    alone = jax.jit(jax.grad(lambda x: fitted(x, mask, prewhiten=False).params["rho"]))
+    np.testing.assert_allclose(gradient, alone(values), atol=1e-5)
 
 
 @pytest.mark.slow

@@ -135,7 +135,7 @@ def pairs():
                     yield pytest.param(kind, option, call, marks=[pytest.mark.slow] * is_slow)
 
 
-@pytest.mark.filterwarnings("ignore:.*largest observed value")
+@pytest.mark.filterwarnings("ignore:.*(largest observed value|ended in a divergence)")
 @pytest.mark.parametrize(("kind", "option", "call"), list(pairs()))
 def test_a_pair_gives_the_right_map_or_is_refused(kind, option, call):
     survey, generator = Survey.of(kind), np.random.default_rng(1)

@@ -120,6 +120,14 @@ class Meter(NamedTuple):
             estimate = simulated_score_covariance(
                 terms, expansion.forms, source, self.key, self.num_simulations
             )
+            if (known_mean := terms.as_in_information()) is not None:
+                # H leaves out what estimating the mean costs, so J must leave it out too. Otherwise
+                # the adjustment would take that cost for a gain, and narrow the posterior.
+                gaussian, _ = field_source(self.likelihood, kernel, None)
+                shared = expansion.forms, gaussian, self.key, self.num_simulations
+                cost = simulated_score_covariance(known_mean, *shared).matrix
+                cost = cost - simulated_score_covariance(terms, *shared).matrix
+                estimate = estimate._replace(matrix=estimate.matrix + cost)
         modelled = None
         if self.robust and np.isfinite(estimate.matrix).all():
             modelled, key = estimate.matrix, jax.random.fold_in(self.key, MOST_PAIRS)

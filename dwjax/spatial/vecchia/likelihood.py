@@ -124,6 +124,11 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
     def less(self, mean: AnyArray, mask: AnyArray) -> "VecchiaTerms":
         return self._with_observed(self.columns[:, -1] - jnp.ravel(mean)[self.observed])
 
+    def as_in_information(self) -> "VecchiaTerms | None":
+        """H is that of a known mean."""
+        has_trend = self.columns.shape[-1] > 1
+        return replace(self, columns=self.columns[..., -1:]) if has_trend else None
+
     def _with_observed(self, values: AnyArray) -> "VecchiaTerms":
         basis = self.columns[:, :-1]
         return replace(self, columns=jnp.column_stack([basis, values - basis @ (values @ basis)]))

@@ -36,7 +36,8 @@ def test_a_desert_stays_dry(real, request):
         request.getfixturevalue("fills")
     field, gaps = rough((24, 129))
     rain = np.where(gaps, np.nan, np.maximum(field, 0) * (np.arange(129) >= 80))
-    maps = dw.fill_scene(scene(rain), tile=64, thresholds=[0], num_draws=5).compute()
+    lazy = dw.fill_scene(scene(rain), tile=64, thresholds=[0], num_draws=5)
+    maps = lazy.compute(scheduler="synchronous")  # Threads would only contend for the cores.
     desert = gaps & (np.arange(129) < 50)
     assert maps["exceedance_0"].values[desert].mean() < 0.02
     assert np.mean(maps["draws"].values[:, desert] > 0) < 0.02
