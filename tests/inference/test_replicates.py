@@ -269,5 +269,6 @@ def test_the_command_line_infers_and_predicts(tmp_path, capsys, monkeypatch):
     assert "6 replicates" in capsys.readouterr().out
     assert cli.main(["predict", saved, "--out", filled, "--plot", figure]) == 0
     with xr.open_dataset(filled) as result:
-        assert result["mean"].dims == labelled().dims
+        assert result["mean"].dims == ("member", "y", "x")  # A file has its map's axes last.
+        assert list(result["member"].values) == NAMES
         assert result["mean"].notnull().all()
