@@ -291,7 +291,7 @@ class _Reader:
             if axis not in array.dims:
                 raise ValueError(f"{option('replicates')} is one of {array.dims}, not {axis!r}.")
             array, errors, good = (
-                numbered(each, axis) if is_xarray(each) and axis in each.dims else each
+                numbered(each, axis) if axis in getattr(each, "dims", ()) else each
                 for each in (array, errors, good)
             )
         values, steps, cells, labels = from_xarray(array, spacing, good)
