@@ -117,7 +117,7 @@ class AdjustableTerms(Terms):
         """The score of these terms' values, at the θ whose `Expansion` had these `forms`."""
 
     def as_in_information(self) -> "AdjustableTerms | None":
-        """The terms whose expected curvature H is, if it is not that of these."""
+        """These terms with the mean taken as known, if H takes it so. Otherwise `None`."""
         return None
 
 

@@ -23,9 +23,10 @@ from dwjax.response.response import Response
 from dwjax.response.transforms import Transform
 from dwjax.spatial.likelihood import Likelihood, expand
 
-# What local kernels must gain on a map, in log likelihood per cell, to be tried at all, and to be
-# trusted with the fine scales by themselves. Either saves a sweep, for a little accuracy. They were
-# set on the development half of `benchmarks.maps.filling halves`.
+# A map's gain is how much better local kernels predict than one kernel, in log likelihood per cell.
+# Below the first limit they are not tried. Above the second they are blended with one stationary
+# model instead of two. Each limit saves a sweep at a small cost in accuracy, and was set on the
+# development half of `benchmarks.maps.filling halves`.
 _LEAST_GAIN = 0.005
 AMPLE_GAIN = 0.02
 # Beyond this exponent of the variogram a map is smoother than local kernels can follow, so the
@@ -68,7 +69,7 @@ class ModelSearch:
             bar.update()
 
     def _start(self, transforms: list[Transform]) -> None:
-        """Begin on the scale of these transforms, on which the data may be more or less even."""
+        """Start the search afresh on transformed data, for which other models may be needed."""
         filling = self.filling
         self.destination = filling.destination.under(Response(tuple(transforms)))
         self.members: list[OneKernel] = []

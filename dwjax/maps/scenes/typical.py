@@ -51,7 +51,7 @@ class Guidance(NamedTuple):
 def choose_for_layer(
     patches: Mapping[Tile, Patch], surveys: Mapping[Tile, Survey], options: TileOptions
 ) -> Guidance:
-    """From the surveys of those of a layer's tiles that could be read."""
+    """Choose models on the typical tiles of one date or band, and pick the tiles to check."""
     traits = {tile: each.traits for tile, each in surveys.items() if each.traits is not None}
     weights = np.array([surveys[tile].num_gaps + 1 for tile in traits])
     count, typical = math.ceil(len(traits) / _TILES_FOR_EACH), []
@@ -61,9 +61,8 @@ def choose_for_layer(
         near = patches[tile].wanted(values, region, options) & (
             patches[tile].coarse_share(values) < 1
         )
-        with suppress(
-            ValueError, RuntimeError
-        ):  # The tile will meet the same error, and report it.
+        # A tile that fails here meets the same error when it is filled, and reports it then.
+        with suppress(ValueError, RuntimeError):
             recipe, scores = options.choose(values, near, options.generator_for(tile))
             typical += [_Typical(tile, traits[tile], recipe, scores)] if recipe else []
     guidance = Guidance(tuple(typical))
@@ -77,8 +76,9 @@ def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _medoids(traits: np.ndarray, weights: np.ndarray, count: int) -> list[int]:
-    """Up to so many rows, each of which brings the others as near as it can to a chosen one."""
-    chosen, nearest = list[int](), np.full(len(traits), 2.0)  # Beyond 1, all are as unlike.
+    """Up to `count` tiles, each chosen to most lower the weighted distance to the nearest one."""
+    # Tiles within a distance of 1 are alike. The cap of 2 keeps a few odd tiles from deciding.
+    chosen, nearest = list[int](), np.full(len(traits), 2.0)
     for _ in range(count):
         options = np.minimum([_distance(traits, row) for row in traits], nearest)
         if (best := int(np.argmin(options @ weights))) not in chosen:

@@ -125,7 +125,7 @@ class VecchiaTerms(AdjustableTerms, Unrolled):
         return self._with_observed(self.columns[:, -1] - jnp.ravel(mean)[self.observed])
 
     def as_in_information(self) -> "VecchiaTerms | None":
-        """H is that of a known mean."""
+        """Vecchia's H ignores the trend, so its columns are dropped and the values are kept."""
         has_trend = self.columns.shape[-1] > 1
         return replace(self, columns=self.columns[..., -1:]) if has_trend else None
 
