@@ -7,6 +7,7 @@ import numpy as np
 
 from dwjax.kernels.base import Kernel
 from dwjax.maps.kriging import Kriged, Kriging, Neighbours
+from dwjax.maps.sweep_plan import Effort
 from dwjax.maps.task import Task
 
 _VALUES_AT_A_TIME = 2**24  # draws times targets
@@ -24,7 +25,7 @@ class Ensemble:
         means: A row for each member, and a column for each target.
         sds: Likewise. They need not be the kernel's own, as those of `fill` are not.
         typical: The kernel that the neighbours are chosen for.
-        most_neighbours: As in `Neighbours`.
+        effort: As in `Neighbours`.
         latent: Whether the targets are without their noise.
         predictor: `Kriging`, or its subclass for local kernels.
     """
@@ -34,7 +35,7 @@ class Ensemble:
     means: np.ndarray
     sds: np.ndarray
     typical: Kernel
-    most_neighbours: int
+    effort: Effort
     latent: bool = False
     predictor: type[Kriging] = Kriging
 
@@ -51,7 +52,7 @@ class Ensemble:
         means = np.array([member.mean for member in members])
         sds = np.sqrt([member.variance for member in members])
         used, typical = tuple(kernels[: len(members)]), neighbours.typical.kernel
-        return cls(task, used, means, sds, typical, neighbours.most, latent)
+        return cls(task, used, means, sds, typical, neighbours.effort, latent)
 
     def scaled(self, factors: np.ndarray) -> "Ensemble":
         """With each target's spread about the common mean multiplied by a factor."""
@@ -61,7 +62,7 @@ class Ensemble:
     def neighbours(self) -> Neighbours:
         """The neighbours that `draws` needs. One search serves every call."""
         typical = self.task.layout.covariance(self.typical)
-        return Neighbours(self.task, typical, self.most_neighbours)
+        return Neighbours(self.task, typical, self.effort)
 
     def draws(
         self, count: int, neighbours: Neighbours, generator: np.random.Generator

@@ -49,16 +49,20 @@ def block_moments(values: np.ndarray) -> StencilMoments:
     values = np.pad(values, [(0, -size % BLOCK) for size in values.shape], constant_values=np.nan)
     rows, columns = (size // BLOCK for size in values.shape)
     present, values = ~np.isnan(values), np.nan_to_num(values)
-    products, counts = [], []
-    for stretch in STRETCHES:
+    products = np.empty((rows, columns, len(STRETCHES), len(PAIRS[0])))
+    counts = np.empty(products.shape[:3])
+    for index, stretch in enumerate(STRETCHES):
         offsets = tuple(map(tuple, stretch * STENCIL))
         whole = np.logical_and.reduce(list(shifted(present, offsets)))
-        steps = np.array([(other - values) * whole for other in shifted(values, offsets[1:])])
-        steps = steps.reshape(-1, rows, BLOCK, columns, BLOCK).transpose(1, 3, 0, 2, 4)
-        steps = steps.reshape(rows, columns, -1, BLOCK**2)
-        products.append((steps @ steps.swapaxes(2, 3))[..., *PAIRS] / stretch)
-        counts.append(whole.reshape(rows, BLOCK, columns, BLOCK).sum(axis=(1, 3)) / stretch)
-    return StencilMoments(np.stack(products, axis=2), np.stack(counts, axis=2))
+        centre, *others = (x.reshape(rows, BLOCK, -1) for x in shifted(values, offsets))
+        # A row of blocks at a time stays in the processor's cache.
+        for row, used in enumerate(whole.reshape(rows, BLOCK, -1)):
+            steps = (np.array([other[row] for other in others]) - centre[row]) * used
+            steps = steps.reshape(-1, BLOCK, columns, BLOCK).transpose(2, 0, 1, 3)
+            steps = steps.reshape(columns, -1, BLOCK**2)
+            products[row, :, index] = (steps @ steps.swapaxes(1, 2))[:, *PAIRS] / stretch
+        counts[..., index] = whole.reshape(rows, BLOCK, columns, BLOCK).sum(axis=(1, 3)) / stretch
+    return StencilMoments(products, counts)
 
 
 def window_moments(blocks: StencilMoments, width: float, pooled_cells: float) -> StencilMoments:

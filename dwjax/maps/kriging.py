@@ -18,7 +18,7 @@ from scipy.linalg import solve_triangular
 from dwjax._runtime.threads import in_background
 from dwjax.maps.roughness import local_roughness
 from dwjax.maps.sweep import Swept, sweep
-from dwjax.maps.sweep_plan import MOST_DENSE, MOST_NEEDED, SweepPlan, plan_sweep
+from dwjax.maps.sweep_plan import MOST_DENSE, NEARLY_EXACT, Effort, SweepPlan, plan_sweep
 from dwjax.maps.task import Task
 from dwjax.spatial.cholesky import cholesky_factor
 from dwjax.spatial.covariances import Covariance, LatticeCovariance
@@ -79,15 +79,15 @@ class Kriged(NamedTuple):
 class Neighbours:
     """Which values stand in for all the others in a task. Similar kernels can share them."""
 
-    def __init__(self, task: Task, typical: Covariance, most: int = MOST_NEEDED) -> None:
-        self.task, self.most = task, most
+    def __init__(self, task: Task, typical: Covariance, effort: Effort = NEARLY_EXACT) -> None:
+        self.task, self.effort = task, effort
         self.typical = typical.with_errors(task.observed, task.errors)
 
     @cached_property
     def plan(self) -> SweepPlan:
         """The neighbours of the targets."""
         task = self.task
-        return plan_sweep(task.layout, self.typical, task.observed, task.targets, self.most)
+        return plan_sweep(task.layout, self.typical, task.observed, task.targets, self.effort)
 
     @cached_property
     def patterns(self) -> Patterns:

@@ -16,7 +16,7 @@ _WIDENING = 4  # from one window to the next
 _PRIOR_SHARE = 0.05  # of the fullest window: the weight that is given to the next wider one
 _MOST_BINS = 2**22  # or as many as there are sites
 _MAP_WIDTHS = (96.0, 24.0, 6.0, 2.0)  # the sds of the windows on a map, in cells
-_BLOCKS_PER_SD = 3  # A wide window averages blocks of cells. Fewer would blur it more.
+_BLOCKS = (32, 8, 2, 1)  # the side of the blocks that each averages: larger ones would blur it more
 _STEP_SHARE = 0.05  # the weight of each wider window in the next, for the steps
 _SPREAD_SHARE = 0.003  # and for the spread, which looks farther for data, to the edges of a gap
 _SPREAD_POWER = 0.25  # the spread's weight in its geometric mean with the steps
@@ -41,13 +41,16 @@ def local_roughness(
 
 def local_steps(values: np.ndarray) -> np.ndarray:
     """The mean absolute step between adjacent cells near each cell of a map, over that of all."""
-    padded = np.pad(values, 1, constant_values=np.nan)
-    beside = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
-    steps = np.abs(np.array(beside) - values)
-    total, count = np.nansum(steps, axis=0) / 4, np.mean(~np.isnan(steps), axis=0)
+    total, count = np.zeros((2, *values.shape))
+    for ends in (np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:]):
+        steps = np.abs(values[ends[0]] - values[ends[1]])
+        present, steps = ~np.isnan(steps), np.fmax(steps, 0)
+        for end in ends:  # A step counts for the cells at both of its ends.
+            total[end] += steps
+            count[end] += present
     if not total.any():
         return np.ones(values.shape)
-    [means] = _moving_means([total], count, _STEP_SHARE)
+    [means] = _moving_means([total / 4], count / 4, _STEP_SHARE)
     return np.maximum(means * count.sum() / total.sum(), _LEAST_ROUGHNESS)
 
 
@@ -66,31 +69,44 @@ def map_roughness(values: np.ndarray, targets: np.ndarray, forecast: np.ndarray)
     return local_steps(values).flat[targets] ** (1 - _SPREAD_POWER) * spread**_SPREAD_POWER
 
 
-def _moving_means(totals: list[np.ndarray], count: np.ndarray, share: float) -> list[np.ndarray]:
-    """Each total over the count, in ever narrower windows that are shrunk towards the last."""
-    means = [total.sum() / count.sum() for total in totals]
-    for width in _MAP_WIDTHS:
-        weight = _blurred(count, width) + share
-        pairs = zip(totals, means, strict=True)
-        means = [(_blurred(total, width) + share * wider) / weight for total, wider in pairs]
+def _moving_means(totals: list[np.ndarray], count: np.ndarray, share: float) -> np.ndarray:
+    """Each total over the count, in ever narrower windows that are shrunk towards the last.
+
+    A wide window works on the means of blocks of cells, with zeros beyond the map's edges.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    blocks, step = [np.array([count, *totals])], 1
+    for wider in _BLOCKS[-2::-1]:
+        blocks.insert(0, _coarsened(blocks[0], wider // step))
+        step = wider
+    means = blocks[0][1:].sum(axis=(1, 2), keepdims=True) / blocks[0][0].sum()
+    for width, side, maps in zip(_MAP_WIDTHS, _BLOCKS, blocks, strict=True):
+        maps = gaussian_filter(maps, width / side, mode="constant", truncate=3, axes=(1, 2))
+        maps[1:] += _refined(share * means, step // side, maps.shape)
+        means, step = maps[1:] / (maps[0] + share), side
     return means
 
 
-def _blurred(image: np.ndarray, width: float) -> np.ndarray:
-    """Its mean in a Gaussian window, with zeros beyond its edges. Wide ones work on blocks."""
-    from scipy.ndimage import gaussian_filter
+def _coarsened(maps: np.ndarray, side: int) -> np.ndarray:
+    """For each of some maps, the means of square blocks with this side."""
+    count, height, width = maps.shape
+    sums = np.zeros((count, -(-height // side), -(-width // side)))
+    for row, column in np.ndindex(side, side):
+        part = maps[:, row::side, column::side]
+        sums[:, : part.shape[1], : part.shape[2]] += part
+    return sums / side**2
 
-    if (step := int(width // _BLOCKS_PER_SD)) <= 1:
-        return gaussian_filter(image, width, mode="constant", truncate=3)
-    padded = np.pad(image, [(0, -size % step) for size in image.shape])
-    strips = padded.reshape(len(padded) // step, step, -1).sum(axis=1)
-    blocks = strips.reshape(len(strips), -1, step).sum(axis=2) / step**2
-    whole = _blurred(blocks, width / step)
-    for axis in (1, 0):  # Bilinear interpolation, one axis at a time, beats SciPy's `zoom` by far.
-        places = ((np.arange(image.shape[axis]) + 0.5) / step - 0.5).clip(0, blocks.shape[axis] - 1)
-        before, after = (whole.take(x(places).astype(int), axis) for x in (np.floor, np.ceil))
-        whole = before + np.expand_dims(places % 1, 1 - axis) * (after - before)
-    return whole
+
+def _refined(maps: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
+    """From the centres of such blocks to every cell of maps of this shape."""
+    for axis in (2, 1):  # Bilinear interpolation, one axis at a time, beats SciPy's `zoom` by far.
+        places = ((np.arange(shape[axis]) + 0.5) / side - 0.5).clip(0, maps.shape[axis] - 1)
+        before, maps = (maps.take(x(places).astype(int), axis) for x in (np.floor, np.ceil))
+        maps -= before
+        maps *= (places % 1).reshape(-1, *[1] * (2 - axis))
+        maps += before
+    return maps
 
 
 def _moving_rms(

@@ -7,7 +7,7 @@ and a residual covariance LLᵀ. Its mean m and the error e of each draw then fo
     m = A y + B m,    e = B e + L z,    z white noise.
 
 The variance is the mean square of e. Random z would find it slowly, so it comes from probes. These
-are a fixed number of columns of e, and each target puts a random sign into just one column of z:
+are a hundred or so columns of e, and each target puts a random sign into just one column of z:
 the one that is emptiest where the target lies. The effects of different targets then hardly
 overlap within a column, and the sum of squares over the columns is very nearly the variance.
 
@@ -24,11 +24,11 @@ from scipy.linalg import blas
 
 from dwjax._runtime.progress import progress_bar
 from dwjax.kernels.base import Kernel
-from dwjax.maps.sweep_plan import LARGEST_GROUP, Group, SweepPlan
+from dwjax.maps.sweep_plan import Group, SweepPlan
 from dwjax.spatial.cholesky import cholesky_factor
 from dwjax.spatial.covariances import TARGET_JITTER, Covariance
 
-NUM_PROBES = LARGEST_GROUP + 32  # more make the sd more precise, and slow every group
+_SPARE_PROBES = 32  # beyond one for each target of a group: more give a preciser sd, more slowly
 _NEGLIGIBLE_WEIGHT = 1e-12  # smaller ones lead to subnormal numbers, on which processors are slow
 # A sweep makes many short calls that each release the GIL. Two in different threads spend more time
 # handing it back and forth than they gain, and take nearly twice as long as they do in turn.
@@ -102,7 +102,8 @@ def sweep_through(
     state = np.zeros((count, width + len(generators)))
     for column, generator in enumerate(generators, width):
         state[:, column] = generator.standard_normal(count)
-    probes = np.zeros((count, NUM_PROBES), np.float32)
+    largest = max(group.stop - group.start for group in plan.groups)
+    probes = np.zeros((count, (largest + _SPARE_PROBES) * (len(plan.groups) > 1)), np.float32)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), count)
     variance, bound = np.empty((2, count))
 
@@ -151,10 +152,10 @@ def _regressions(plan: SweepPlan, covariance: Covariance, kept: np.ndarray) -> I
 
 
 def regress(matrix: np.ndarray, group: Group, kernel: Kernel) -> Regression:
-    """From the covariance matrix of the group's neighbours and targets."""
+    """From the covariance matrix of the group's neighbours and targets, which it overwrites."""
     observed, known = len(group.observed), len(group.observed) + len(group.earlier)
-    prior = matrix.diagonal()[known:]
-    lower = cholesky_factor(matrix, kernel)
+    prior = matrix.diagonal()[known:].copy()
+    lower = cholesky_factor(matrix, kernel, overwrite=True)
     weights, root = lower[known:, :known], lower[known:, known:].copy()
     bound = prior - _row_squares(weights[:, :observed])
     if known:

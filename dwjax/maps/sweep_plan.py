@@ -27,19 +27,13 @@ from dwjax.spatial.layouts import Lattice, Layout
 from dwjax.spatial.vecchia.neighbours import nearest, precision_classes
 
 MOST_DENSE = 1200  # values, observed and wanted, that are kriged exactly as one group
-LARGEST_GROUP = 96  # targets: larger groups share more neighbours, and need more probes
+_LARGEST_GROUP = 96  # targets: larger groups share more neighbours, and need more probes
 _GROUP_BITS = 6  # a group's box holds 2⁶ boxes of its level
 _LARGEST_MATRIX = 448  # rows, beyond which a group is split, since its factor costs their cube
 _FEWEST_IN_A_BOX = 4  # values, which sets the finest level that is used
-# Neighbours are enough if the variance that they leave is within this share of the least possible.
-_EXCESS_VARIANCE = 0.01
-MOST_NEEDED = 320  # neighbours, which bounds the time that a smooth and noisy kernel takes
-_SITES_SAMPLED = 12  # at which that need is measured, at the cost of a factorisation each
-# How many neighbours of each kind a target has. More are closer to exact kriging, and slower.
-# `benchmarks.maps.prediction_accuracy` measures the error that these leave.
-_AROUND = (28, 80)  # the fewest and the most at its own spacing
-_FINER = (8, 32)  # likewise at each finer spacing
-_COARSER = (6, 3)  # on each of the next two coarser levels
+_SITES_SAMPLED = 12  # at which the need for neighbours is measured, for a factorisation each
+_MOST_AROUND = 80  # neighbours of a target at its own spacing
+_MOST_FINER = 32  # likewise at each finer spacing
 _OF_OTHER_VARIABLES = 4
 _NEAREST_REACH = 5.0  # how far the nearest observed values are sought, in spacings of its level
 _FINER_REACH = 3.0  # likewise for those at finer spacings and of other variables
@@ -48,6 +42,29 @@ _JITTER_SHARE = 0.01  # of the least kriging variance: more is steadier, and les
 # A value is vague, and is no one's neighbour, if its error is this many times the field's sd,
 _VAGUE_RATIO = 20
 _PRECISE_SHARE = 0.01  # and as many times the error that this share of the values stay within.
+
+
+class Effort(NamedTuple):
+    """How many neighbours a target has. More are closer to exact kriging, and slower.
+
+    Attributes:
+        excess_variance: Neighbours are enough if the variance that they leave is within this share
+            of the least possible.
+        most_needed: A bound on that need, and so on the time that a smooth and noisy kernel takes.
+        fewest_around: At its own spacing.
+        fewest_finer: At each finer spacing.
+        coarser: On each of the next two coarser levels.
+    """
+
+    excess_variance: float
+    most_needed: int
+    fewest_around: int
+    fewest_finer: int
+    coarser: tuple[int, int]
+
+
+# `benchmarks.maps.prediction_accuracy` measures the error that this leaves.
+NEARLY_EXACT = Effort(0.01, most_needed=320, fewest_around=28, fewest_finer=8, coarser=(6, 3))
 
 
 class Group(NamedTuple):
@@ -101,14 +118,18 @@ class SweepPlan(NamedTuple):
 
 
 def plan_sweep(
-    layout: Layout, covariance: Covariance, observed: np.ndarray, targets: np.ndarray, most: int
+    layout: Layout,
+    covariance: Covariance,
+    observed: np.ndarray,
+    targets: np.ndarray,
+    effort: Effort,
 ) -> SweepPlan:
-    """The plan for these values, with as many neighbours as the covariance needs, up to `most`."""
+    """The plan for these values, with as many neighbours as the covariance needs."""
     if len(observed) + len(targets) <= MOST_DENSE:
         order = np.arange(len(targets))
         group = Group(0, len(targets), np.arange(len(observed)), order[:0])
         return SweepPlan(observed, targets, order, [group], *np.zeros((2, len(covariance.sds))))
-    search = _Search(layout, covariance, observed, targets, most)
+    search = _Search(layout, covariance, observed, targets, effort)
     groups, keys = list(search.groups()), list[bytes]()
     jitters = search.jitter, search.error_jitter
     plan = SweepPlan(observed, targets[search.order], search.order, groups, *jitters)
@@ -135,9 +156,9 @@ class _Search:
         covariance: Covariance,
         observed: np.ndarray,
         targets: np.ndarray,
-        most: int,
+        effort: Effort,
     ) -> None:
-        self.most = most
+        self.effort = effort
         self.values, metric = np.concatenate([observed, targets]), covariance.metric()
         self.variables, self.sites = np.divmod(self.values, layout.size)
         self.is_observed = np.arange(len(self.values)) < len(observed)
@@ -179,7 +200,7 @@ class _Search:
 
         A neighbour is a site, and brings every variable that is known there.
         """
-        if (count := len(neighbours)) <= LARGEST_GROUP:
+        if (count := len(neighbours)) <= _LARGEST_GROUP:
             observed, visited = self.places[:, :, _distinct(neighbours)].reshape(2, -1)
             observed, earlier = observed[observed < len(self.values)], visited[visited < start]
             largest = max(_LARGEST_MATRIX, 3 * self.needed.max()) * np.sqrt(len(self.needed))
@@ -222,7 +243,8 @@ class _Search:
         tree, rows = self._tree(variable, 0, observed_only=True)
         sample = targets[np.linspace(0, len(targets) - 1, _SITES_SAMPLED).astype(int)]
         centres = tree.data[nearest(tree, sample + self.nudge, 1)[:, 0]] + self.nudge
-        near = np.roll(rows[nearest(tree, centres, min(self.most, tree.n))], -1, axis=1)
+        most = min(self.effort.most_needed, tree.n)
+        near = np.roll(rows[nearest(tree, centres, most)], -1, axis=1)
         noise, counts, variances = covariance.noise[variable, variable] + 1e-10, [], []
         matrices = covariance.signal_matrices(self.values[near])
         for errors, matrix in zip(self.errors[near[:, :-1]], matrices, strict=True):
@@ -230,7 +252,7 @@ class _Search:
             gains, left = neighbour_gains(matrix, covariance.kernel)
             variances.append(max(left - noise, 1e-10))
             excess = np.cumsum(gains[::-1]) / variances[-1]
-            counts.append(np.count_nonzero(excess > _EXCESS_VARIANCE))
+            counts.append(np.count_nonzero(excess > self.effort.excess_variance))
         self.needed[variable] = max(np.quantile(counts, 0.75), 1)
         self.jitter[variable] = _JITTER_SHARE * min(min(variances) / noise, 1)
         # A target may be at a precise value, whose variance is then no more than that of its error.
@@ -253,7 +275,8 @@ class _Search:
 
     def _layers(self, variable: int, level: int, queries: np.ndarray) -> Iterator[np.ndarray]:
         """The neighbours of each kind, for targets at these positions."""
-        spacing, needed = self.boxes.unit * 2.0**level, self.needed[variable]
+        spacing, needed, effort = self.boxes.unit * 2.0**level, self.needed[variable], self.effort
+        at_each_finer = int(np.clip(0.4 * needed, effort.fewest_finer, _MOST_FINER))
 
         def sites(
             searched: int,
@@ -267,23 +290,23 @@ class _Search:
             near = nearest(tree, queries, max(min(count, tree.n), 1), (reach or np.inf) * spacing)
             return np.append(self.sites[rows], self.no_site).astype(np.int32)[near]
 
-        yield sites(variable, level, int(np.clip(needed, *_AROUND)))
-        for coarser, count in enumerate(_COARSER, 1):
+        yield sites(variable, level, int(np.clip(needed, effort.fewest_around, _MOST_AROUND)))
+        for coarser, count in enumerate(effort.coarser, 1):
             yield sites(variable, level + coarser, count)
-        if level or needed > _AROUND[0]:
-            yield sites(variable, 0, max(3 * needed // 2, _FINER[0]), _NEAREST_REACH)
+        if level or needed > effort.fewest_around:
+            yield sites(variable, 0, max(3 * needed // 2, effort.fewest_finer), _NEAREST_REACH)
         observed = self.is_observed & (self.variables == variable) & (self.levels >= 0)
         sizes = np.cumsum(np.bincount(self.levels[observed])[::-1])[::-1]
         for finer in range(1, min(level, len(sizes))):
             if sizes[finer] < 0.9 * sizes[0]:  # otherwise it repeats the nearest observed values
-                yield sites(variable, finer, int(np.clip(0.4 * needed, *_FINER)), _FINER_REACH)
+                yield sites(variable, finer, at_each_finer, _FINER_REACH)
         # Each set of more precise values is searched if it is at most half of the one before.
         within = np.cumsum(np.bincount(self.classes[observed]))
         size = within[-1]
         for worst in reversed(range(len(within))):
             if 0 < within[worst] <= size / 2:
                 size = within[worst]
-                yield sites(variable, 0, int(np.clip(0.4 * needed, *_FINER)), np.inf, worst)
+                yield sites(variable, 0, at_each_finer, np.inf, worst)
         for other in set(range(len(self.needed))) - {variable}:
             yield sites(other, 0, _OF_OTHER_VARIABLES, _FINER_REACH)
 

@@ -104,7 +104,9 @@ def fill(
 
 def choose_recipe(field: Field, **options: Any) -> tuple[Recipe | None, dict[str, float]]:
     """What `fill` would choose with these options, and its held-out scores. Nothing is filled."""
-    best, choices = _Request(field, **options).choose()
+    request = _Request(field, **options)
+    request.filling.will_predict = False
+    best, choices = request.choose()
     return recipe_of(best), choices[0].scores
 
 

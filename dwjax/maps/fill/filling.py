@@ -16,6 +16,7 @@ from dwjax.maps.destinations import Destination
 from dwjax.maps.fill.candidate import HoldOut
 from dwjax.maps.fill.folds import Fold, make_folds
 from dwjax.maps.kriging import Neighbours
+from dwjax.maps.sweep_plan import NEARLY_EXACT, Effort
 from dwjax.maps.task import Task
 from dwjax.spatial.covariances import Covariance
 
@@ -23,7 +24,10 @@ from dwjax.spatial.covariances import Covariance
 MOST_VALUES = 300
 # A blend's sd is calibrated on the folds, so its kriging need not be as close to exact as that of
 # `predict`. Smooth and noisy cubes would take several times as long if it were.
-MOST_NEIGHBOURS = 100
+USUAL_EFFORT = NEARLY_EXACT._replace(most_needed=100)
+# No kernel describes a real map so well that further neighbours would help its held-out values.
+# `benchmarks.maps.filling halves` scores these numbers.
+EFFORT_FOR_A_MAP = Effort(0.04, most_needed=100, fewest_around=16, fewest_finer=4, coarser=(4, 2))
 _FEWEST_FOLDS = 2  # which are kept however dear they are
 _WORK_IN_FOLDS = 2**25  # as in `SweepPlan.work`: beyond it, further folds are dropped to save time
 
@@ -38,6 +42,7 @@ class Filling:
         count: The fewest observed values of any variable.
         neighbours: Those of the real targets, under `None`, and of each fold, once they are found.
         planning: The search for those of the real targets, which runs while models are fitted.
+        will_predict: False if models are only chosen, so that this search can be left out.
     """
 
     def __init__(
@@ -49,6 +54,7 @@ class Filling:
         self.count = int(np.bincount(self.task.variables).min())
         self.neighbours: dict[Fold | None, Neighbours] = {}
         self.planning: Future | None = None
+        self.will_predict = True
 
     @property
     def has_few_values(self) -> bool:
@@ -66,17 +72,19 @@ class Filling:
             for index in np.unique(targets // layout.size).tolist() or [0]
         }
 
-    def find_neighbours(self, task: Task, typical: Covariance) -> None:
+    def find_neighbours(self, task: Task, typical: Covariance, effort: Effort) -> None:
         """For the real targets and for each fold. Folds that would take too long are dropped."""
-        real = Neighbours(task, typical, MOST_NEIGHBOURS)
-        self.neighbours, self.planning = {None: real}, in_background(lambda: real.plan)
+        real = Neighbours(task, typical, effort)
+        self.neighbours = {None: real}
+        if self.will_predict:
+            self.planning = in_background(lambda: real.plan)
         for variable, hold_out in self.hold_outs.items():
             folds, work = list[Fold](), 0
             for fold in hold_out.folds:
                 if len(folds) >= _FEWEST_FOLDS and work > _WORK_IN_FOLDS:
                     break
                 hidden = task.held_out(fold.kept, fold.scored)
-                self.neighbours[fold] = Neighbours(hidden, typical, MOST_NEIGHBOURS)
+                self.neighbours[fold] = Neighbours(hidden, typical, effort)
                 work += self.neighbours[fold].plan.work
                 folds.append(fold)
             self.hold_outs[variable] = HoldOut(self.data, variable, folds)

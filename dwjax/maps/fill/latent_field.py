@@ -17,7 +17,7 @@ from dwjax.kernels.base import Kernel, Noise, Sum
 from dwjax.kernels.parameters import free_parameters, value_at
 from dwjax.maps.back_transform import LatentMap
 from dwjax.maps.fill.candidate import Candidate
-from dwjax.maps.fill.filling import MOST_NEIGHBOURS, Filling
+from dwjax.maps.fill.filling import USUAL_EFFORT, Filling
 from dwjax.maps.fill.folds import Fold
 from dwjax.maps.fill.models import NEAR_ENOUGH, at_two_scales, models_for
 from dwjax.maps.fill.transform_choice import Automatic, is_auto
@@ -116,7 +116,7 @@ class LatentField(Candidate):
         covariance = self._covariance
         family = self.response.latent_family(self.filling.data).of_rows(fold.kept)
         task = PropagatedTasks(task, family, covariance, {})(covariance)
-        neighbours = Neighbours(task, covariance, MOST_NEIGHBOURS)
+        neighbours = Neighbours(task, covariance, USUAL_EFFORT)
         return Kriging(task, covariance, neighbours).approximate().mean_and_sd()
 
     def predict(self) -> LatentMap:

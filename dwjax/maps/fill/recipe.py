@@ -12,7 +12,7 @@ from dwjax.kernels.parameters import all_parameters, value_at
 from dwjax.maps.fill.blend import Blend
 from dwjax.maps.fill.blended import Blended
 from dwjax.maps.fill.candidate import Candidate
-from dwjax.maps.fill.filling import Filling
+from dwjax.maps.fill.filling import EFFORT_FOR_A_MAP, Filling
 from dwjax.maps.fill.latent_field import LatentField
 from dwjax.maps.fill.one_kernel import OneKernel
 from dwjax.maps.fill.search import AMPLE_GAIN
@@ -95,7 +95,7 @@ class _BlendRecipe(Recipe):
             else:
                 covariance = task.layout.covariance(_times(kernel, factor))
                 if not members:
-                    filling.find_neighbours(task, covariance)
+                    filling.find_neighbours(task, covariance, EFFORT_FOR_A_MAP)
                 kriging = MapKriging(task, covariance, filling.neighbours[None])
             shared = label, kriging.covariance.kernel, self.response, filling.hold_outs
             members.append(OneKernel(*shared, filling, destination, kriging, trend, large_scales))

@@ -10,7 +10,7 @@ from dwjax._runtime.progress import progress_bar, showing_progress
 from dwjax.data.trend import describe_trend
 from dwjax.inference.fit import space_for
 from dwjax.maps.fill.blend import HeldOutForecasts
-from dwjax.maps.fill.filling import Filling
+from dwjax.maps.fill.filling import EFFORT_FOR_A_MAP, USUAL_EFFORT, Filling
 from dwjax.maps.fill.models import KernelModel, models_for
 from dwjax.maps.fill.one_kernel import OneKernel
 from dwjax.maps.fill.transform_choice import best_of
@@ -124,9 +124,11 @@ class ModelSearch:
         with self._recording_failure(model.name, trend) as label:
             kernel, task = model.fitted(self._likelihood(model, trend)), self._task(trend)
             covariance = task.layout.covariance(kernel)
+            is_a_map = self._gain is not None
             if not filling.neighbours:
-                filling.find_neighbours(task, covariance)
-            kind = Kriging if self._gain is None else MapKriging
+                effort = EFFORT_FOR_A_MAP if is_a_map else USUAL_EFFORT
+                filling.find_neighbours(task, covariance, effort)
+            kind = MapKriging if is_a_map else Kriging
             kriging = kind(task, covariance, filling.neighbours[None])
             self._add(label, kriging, trend, model.large_scales)
             if not keep_factor:
