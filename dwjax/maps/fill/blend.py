@@ -159,6 +159,23 @@ def cross_fitted(
     return forecast
 
 
+def restrained(
+    blended: np.ndarray, stationary_sd: np.ndarray, transform: Transform, values: np.ndarray
+) -> np.ndarray:
+    """A blend's mean and sd, with a limit on how far local roughness may raise the sd.
+
+    At a sharp edge the sd can be many times the stationary one. The inverse of a log then makes it
+    a mean far above all the data. So a raised sd must keep the 95% interval from passing the
+    observed `values` by more than their own range.
+    """
+    (mean, sd), extremes = blended, np.array([values.min(), values.max()])
+    lowest, highest = transform.forward(2 * extremes - extremes[::-1])
+    inside = np.clip(mean, *transform.forward(extremes))
+    # An end that is outside the transform's domain is NaN, and sets no limit.
+    room = np.nan_to_num(np.fmin(highest - inside, inside - lowest), nan=np.inf)
+    return np.array([mean, np.minimum(sd, np.maximum(room / _HALF_WIDTH, stationary_sd))])
+
+
 def _nearness(depths: np.ndarray, log_sds: np.ndarray) -> np.ndarray:
     return np.array([np.interp(log_sds, depths, unit) for unit in np.eye(len(depths))])
 

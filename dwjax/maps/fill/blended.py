@@ -6,7 +6,7 @@ import numpy as np
 
 from dwjax._runtime.threads import in_background
 from dwjax.maps.back_transform import LatentMap
-from dwjax.maps.fill.blend import Blend, HeldOutForecasts, cross_fitted, fit_blend
+from dwjax.maps.fill.blend import Blend, HeldOutForecasts, cross_fitted, fit_blend, restrained
 from dwjax.maps.fill.candidate import Candidate
 from dwjax.maps.fill.filling import Filling
 from dwjax.maps.fill.folds import Fold
@@ -49,7 +49,8 @@ class Blended(Candidate):
             held = HeldOutForecasts.of(hold_out, blended.response.transforms[variable], forecasts)
             options = filling.generator, blended.local is not None
             blended.blends[variable] = fit_blend(held, *options)
-            blended._cross_fitted |= hold_out.by_fold(cross_fitted(held, *options))
+            forecast = blended._restrained(variable, cross_fitted(held, *options), forecasts)
+            blended._cross_fitted |= hold_out.by_fold(forecast)
         return blended
 
     def held_out(self, fold: Fold) -> np.ndarray:
@@ -60,7 +61,7 @@ class Blended(Candidate):
         if fold in self._cross_fitted:
             return self._cross_fitted[fold]
         forecasts = np.array([member.held_out(fold) for member in self.members])
-        return self.blends[0](self._with_roughness(fold, forecasts))
+        return self._restrained(0, self.blends[0](self._with_roughness(fold, forecasts)), forecasts)
 
     def predict(self) -> LatentMap:
         """Each variable's blended mean and sd, with draws of the heaviest member's texture."""
@@ -84,7 +85,8 @@ class Blended(Candidate):
         mean, sd = np.empty((2, len(task.targets)))
         for variable, blend in self.blends.items():
             rows = task.targets // task.layout.size == variable
-            mean[rows], sd[rows] = blend(forecasts[..., rows])
+            each = forecasts[..., rows]
+            mean[rows], sd[rows] = self._restrained(variable, blend(each), each)
         factors = np.divide(sd, forecasts[heaviest, 1], out=0 * sd, where=texture.variance > 0)
         kriged = texture.scaled(factors)._replace(mean=mean)
         ensemble = ensemble and replace(ensemble, means=mean[None], sds=np.sqrt([kriged.variance]))
@@ -103,6 +105,12 @@ class Blended(Candidate):
             failed={label: str(error) for label, error in self.failures.items()},
             transforms=self.rankings.get(variable, {}),
         )
+
+    def _restrained(self, variable: int, blended: np.ndarray, forecasts: np.ndarray) -> np.ndarray:
+        """`restrained`, by the sd of the first member's forecast."""
+        task, transform = self.filling.task, self.response.transforms[variable]
+        values = task.values[task.variables == variable]
+        return restrained(blended, forecasts[0, 1], transform, values)
 
     def _with_roughness(self, fold: Fold | None, forecasts: np.ndarray) -> np.ndarray:
         """The members' means and sds in a fold or at the real targets, as a `Blend` takes them.

@@ -8,10 +8,12 @@ import rasterio
 from scipy import special
 
 import dwjax as dw
+from benchmarks.masks import clouds
 from dwjax import cli
+from dwjax.maps.fill.blend import restrained
 from dwjax.maps.fill.classes import class_warnings
 from dwjax.maps.fill.transform_choice import best_of, transforms_to_try
-from dwjax.response.transforms import IDENTITY
+from dwjax.response.transforms import IDENTITY, Transform
 from tests.maps.fill.test_fill import KERNEL, MASK, truth
 from tests.maps.scenes.stand_in import write_raster
 
@@ -145,3 +147,22 @@ def test_a_colour_table_is_refused_unless_one_insists(tmp_path, capsys):
         assert "pass `--as-numbers`" in capsys.readouterr().err
     assert cli.main([*command, "--as-numbers"]) == 0
     assert "classes" not in capsys.readouterr().err
+
+
+def test_roughness_cannot_raise_an_interval_far_past_the_data_but_the_kernel_can():
+    values, means = np.array([1.0, 101.0]), np.log([50.0, 50, 50, 5000])
+    sds, stationary = np.array([0.1, 3, 3, 3]), np.array([0.1, 0.1, 2, 0.1])
+    mean, sd = restrained(np.array([means, sds]), stationary, Transform("power"), values)
+    np.testing.assert_array_equal(mean, means)
+    expected = 0.1, np.log(201 / 50) / 1.96, 2, np.log(201 / 101) / 1.96
+    np.testing.assert_allclose(sd, expected, rtol=1e-4)
+    logit = Transform("logit", unit=128.0)
+    np.testing.assert_array_equal(restrained(np.array([means, sds]), 0, logit, values)[1], sds)
+
+
+@pytest.mark.filterwarnings("ignore:.*outlying")
+def test_bright_ice_in_a_dark_sea_gets_no_mean_far_above_the_brightest_cell():
+    sea = 5 * np.exp(np.asarray(dw.simulate(dw.Matern(30.0, 0.3, 1.0), dw.Grid((128, 128)), key=0)))
+    image = np.where(clouds(sea.shape, 0.08, 3), sea, 250 + sea)
+    filled = dw.fill(np.where(clouds(sea.shape, 0.25), image, np.nan), transform="log", num_draws=0)
+    assert filled.mean.max() < 2.5 * image.max()  # It is 3.4 times with no limit on the sd.
