@@ -149,11 +149,12 @@ def _matrix(
     """
     rows, columns = cells
     height, width = np.ptp(rows), np.ptp(columns)
-    if (2 * height + 1) * (2 * width + 1) < len(rows) ** 2:
-        # There are fewer lags than pairs of cells, so the kernel is tabulated.
-        down, across = np.arange(-height, height + 1)[:, None], np.arange(-width, width + 1)
+    if (height + 1) * (2 * width + 1) < len(rows) ** 2:
+        # There are fewer lags than pairs of cells, so the kernel is tabulated. Opposite lags have
+        # the same covariance, so half of them are enough.
+        down, across = np.arange(height + 1)[:, None], np.arange(-width, width + 1)
         numbers = rows * len(across) + columns
-        pairs = numbers[:, None] + (height * len(across) + width) - numbers
+        pairs = np.abs(numbers[:, None] - numbers)
     else:
         down, across, pairs = rows[:, None] - rows, columns[:, None] - columns, None
 
@@ -161,7 +162,9 @@ def _matrix(
         first, second = (a * down + b * across for a, b in metric)
         distances = np.sqrt(first**2 + second**2).ravel()
         table = variances[which] @ correlations(distances, RANGES[which])
-        return table.reshape(first.shape) if pairs is None else table.take(pairs, mode="clip")
+        if pairs is None:
+            return table.reshape(first.shape)
+        return table[width:].take(pairs, mode="clip")  # which starts at the lag of zero
 
     relative = amplitudes / np.sqrt(np.mean(amplitudes**2))
     matrix = part(fine, _FINE)
