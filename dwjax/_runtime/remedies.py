@@ -2,7 +2,8 @@
 
 One step serves several calls, and they take different options: `infer` has a `trend` and `fit` has
 none, `fill` takes no kernel, and the command line takes flags. So a call announces itself with
-`calling`, and a message words its advice with `remedy`.
+`calling`, and a message words its advice with `remedy`. Likewise a tile announces its place, so
+that a message names a cell by its row and column in the user's scene.
 """
 
 from collections.abc import Iterator
@@ -10,9 +11,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Literal
 
+import numpy as np
+
 Call = Literal["shell", "fill", "fit"]
 
 _calls: ContextVar[tuple[Call, ...]] = ContextVar("calls", default=())
+_frame: ContextVar[tuple[tuple[int, ...], int]] = ContextVar("frame", default=((0,), 1))
 
 
 @contextmanager
@@ -35,3 +39,19 @@ def remedy(
     """
     wordings = {"shell": shell, "fill": fill, "fit": fit}
     return next((text for call in reversed(_calls.get()) if (text := wordings[call])), usual)
+
+
+@contextmanager
+def placed_at(corner: tuple[int, ...], step: int = 1) -> Iterator[None]:
+    """Inside the block, the data are every `step`-th cell of the user's, from this corner on."""
+    token = _frame.set((corner, step))
+    try:
+        yield
+    finally:
+        _frame.reset(token)
+
+
+def users_indices(flat: np.ndarray | int, shape: tuple[int, ...]) -> np.ndarray:
+    """Where values with these flat indices lie in the user's array. The last axis is its axes."""
+    corner, step = _frame.get()
+    return np.stack(np.unravel_index(flat, shape), axis=-1) * step + corner

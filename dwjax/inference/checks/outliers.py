@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtri, stdtrit
 
-from dwjax._runtime.remedies import remedy
+from dwjax._runtime.remedies import remedy, users_indices
 from dwjax.data.geo.crs import GRID_MAPPING
 from dwjax.data.observations import Observations
 from dwjax.inference.checks.scattered import PointResiduals, semivariances, symmetric
@@ -123,7 +123,7 @@ def outlier_warning(data: Observations, outliers: Outliers) -> list[str]:
     if not (count := len(outliers.indices)):
         return []
     worst = outliers.indices[:_MOST_NAMED]
-    indices = np.unravel_index(worst, data.shape)
+    indices = users_indices(worst, data.shape).T
     named = ", ".join(_place(data, index) for index in worst)
     more = f" and {count - len(worst)} more" * (count > len(worst))
     subject = f"s at {named}{more} are" if count > 1 else f" at {named} is"
@@ -182,7 +182,7 @@ def _robust_sd(values: np.ndarray) -> float:
 def _place(data: Observations, index: int) -> str:
     """A cell's indices, or a point's index and coordinates."""
     if data.gridded:
-        return str(tuple(map(int, np.unravel_index(index, data.shape))))
+        return str(tuple(users_indices(index, data.shape).tolist()))
     coordinates = data.labelled(data.values)[index].coords
     where = ", ".join(
         f"{name} {_text(x.values)}" for name, x in coordinates.items() if name != GRID_MAPPING

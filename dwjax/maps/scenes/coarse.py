@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dwjax._runtime.remedies import placed_at
 from dwjax.maps.result import Prediction
 from dwjax.maps.scenes.options import TileOptions
 from dwjax.maps.scenes.survey import Survey
@@ -91,7 +92,8 @@ def coarse_pass(tiling: Tiling, options: TileOptions, surveys: list[Survey]) -> 
     region = maximum_filter(wanted > 0, 2 * _SPLINE_REACH + 1)
     # Means of counts are not counts, so no family with a link applies to them.
     options = replace(options, as_numbers=True, family=None if options.has_link else options.family)
-    prediction = options.fill(means, region, options.generator(), is_whole=False)
+    with placed_at((tiling.block // 2,) * 2, tiling.block):
+        prediction = options.fill(means, region, options.generator(), is_whole=False)
     maps = np.nan_to_num([prediction.mean, prediction.sd**2, *normal_errors(prediction)])
     textures = {
         (tile.rows.start, tile.columns.start): survey.texture

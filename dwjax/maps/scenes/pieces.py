@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dwjax._runtime.remedies import placed_at
 from dwjax.maps.scenes.coarse import Coarse, normal_errors
 from dwjax.maps.scenes.options import TileOptions
 from dwjax.maps.scenes.scale import Bounds, with_moments
@@ -72,7 +73,7 @@ def fill_tile(
     tile, (values, region, _) = patch.tile, patch.read()
     weights, generator = tile.weights(), options.generator_for(tile)
     wanted, bounds = patch.wanted(values, region, options), options.layer_range.bounds
-    share = patch.coarse_share(values)
+    share, corner = patch.coarse_share(values), tuple(part.start for part in tile.window)
     questions = options.questions
     terms = np.zeros((2 + options.num_draws + len(questions.names), np.count_nonzero(wanted)))
     scores, doubts, skews = {}, [], []
@@ -89,7 +90,8 @@ def fill_tile(
     if (near := wanted & (share < 1)).any():
         try:
             following = guidance.recipe_for(traits_of(values)), tile in guidance.checked
-            prediction = options.fill(values, near, generator, tile.is_whole, *following)
+            with placed_at(corner):
+                prediction = options.fill(values, near, generator, tile.is_whole, *following)
         except (ValueError, RuntimeError) as error:
             if tile.is_whole:
                 raise
@@ -119,7 +121,7 @@ def fill_tile(
             errors[:] = texture.draw(values.shape, stream)[far]
         add(far, weight[far], maps, with_moments(maps[0], np.sqrt(maps[1]), options.layer_range))
         doubts += coarse.doubts
-    cells = np.array(np.nonzero(wanted)) + [[part.start] for part in tile.window]
+    cells = np.array(np.nonzero(wanted)) + np.c_[list(corner)]
     return Piece(cells.astype(np.int32), terms, shared, scores, doubts, bounds, skews)
 
 

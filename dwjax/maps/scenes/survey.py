@@ -3,6 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _LEAST_REACH = 4  # blocks, because nearer to the data the coarse pass cannot fo
 # Two tiles are alike if each of these traits differs by no more than this. Tighter limits make more
 # tiles choose for themselves. `benchmarks.maps.scenes uneven blue_marble` scores them.
 _LIKE_SMOOTHNESS = 0.2  # the log of the mean step over four cells, less that over one
+_LIKE_GRAIN = math.log(1.5)  # the log of the mean step down, over that across
 _LIKE_STEPS = math.log(4)  # the log of the mean step, to which a blend is rescaled in any case
 _LIKE_DEPTHS = math.log(3)  # the log of the gaps' mean distance from the data
 _LIKE_PILES = 0.15  # the root of the share of the values that are the lowest or the highest
@@ -115,19 +117,22 @@ def traits_of(values: np.ndarray) -> np.ndarray | None:
     """Numbers that differ by at most 1 between like tiles. Few or constant values have none."""
     from scipy.ndimage import distance_transform_cdt
 
-    gaps, steps = np.isnan(values), []
-    for lag in (1, 4):
-        pairs = np.append(values[lag:] - values[:-lag], values[:, lag:] - values[:, :-lag])
-        pairs = np.abs(pairs[~np.isnan(pairs)])
-        if len(pairs) <= 2 * MOST_VALUES or not pairs.any():
+    gaps, steps = np.isnan(values), np.empty((2, 2))
+    for (row, lag), (column, turned) in product(enumerate((1, 4)), enumerate((values, values.T))):
+        pairs = np.abs(turned[lag:] - turned[:-lag])
+        pairs = pairs[~np.isnan(pairs)]
+        if len(pairs) <= MOST_VALUES or not pairs.any():
             return None
-        steps.append(np.log(pairs.mean()))
+        steps[row, column] = pairs.mean()
+    (fine, coarse), grain = np.log(steps.mean(axis=1)), np.log(steps[0, 0] / steps[0, 1])
     observed = values[~gaps]
     depth = distance_transform_cdt(gaps)[gaps].mean() if gaps.any() else 1.0
     # The square root keeps apart a small pile and none, as `fill` does, and lets large ones differ.
     pile = np.sqrt(np.mean((observed == observed.min()) | (observed == observed.max())))
-    traits = steps[1] - steps[0], steps[0], np.log(depth), pile
-    return np.divide(traits, (_LIKE_SMOOTHNESS, _LIKE_STEPS, _LIKE_DEPTHS, _LIKE_PILES))
+    traits = coarse - fine, grain, fine, np.log(depth), pile
+    return np.divide(
+        traits, (_LIKE_SMOOTHNESS, _LIKE_GRAIN, _LIKE_STEPS, _LIKE_DEPTHS, _LIKE_PILES)
+    )
 
 
 def survey(patch: Patch, options: TileOptions) -> Survey:

@@ -72,6 +72,11 @@ def test_traits_tell_apart_what_needs_another_model():
     assert traits_of(0 * uneven()) is None
 
 
+def test_a_tile_with_a_grain_is_unlike_the_same_tile_turned():
+    grainy = np.where(MASK, turning_field(np.zeros(SHAPE[1]), SHAPE[0]), np.nan)
+    assert np.abs(traits_of(grainy) - traits_of(grainy.T)).max() > 1
+
+
 def test_a_scene_chooses_on_few_tiles_and_reports_on_a_sample(choices, tmp_path):
     truth = np.asarray(dw.simulate(dw.Exponential(5.0, 1.0), dw.Grid((96, 192)), key=0))
     mask = np.tile(clouds((48, 48), 0.2), (2, 4))
@@ -82,3 +87,10 @@ def test_a_scene_chooses_on_few_tiles_and_reports_on_a_sample(choices, tmp_path)
     errors = ((maps["mean"] - truth) / maps["sd"]).values[~mask]
     # The gaps hold some 600 independent errors, and the blend was calibrated on half as many.
     assert np.mean(errors**2) == pytest.approx(1, abs=3 * np.sqrt(2 / 600 + 2 / 300))
+
+
+def test_an_outlier_is_named_by_its_place_in_the_scene(tmp_path):
+    values = np.array(dw.simulate(dw.Exponential(5.0, 1.0), dw.Grid((96, 192)), key=0))
+    values[~np.tile(clouds((48, 48), 0.2), (2, 4))], values[72, 168] = np.nan, 30
+    with pytest.warns(UserWarning, match=r"cell at \(72, 168\) .* `values\[72, 168\] = np.nan`"):
+        dw.fill_scene(xr.DataArray(values, dims=("y", "x")), tmp_path / "out.nc", tile=48)
