@@ -5,14 +5,16 @@ pool's own threads until they are done. If as many programs do this at once as t
 none is left to do the work, and the process hangs. So such programs take turns.
 """
 
+import functools
 import math
 import re
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 from threadpoolctl import threadpool_limits
@@ -86,6 +88,18 @@ def in_background(function: Callable[[], Result]) -> Future[Result]:
         return done
     finally:
         pool.shutdown(wait=False)
+
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    cached_in_parallel = functools.cached_property
+else:
+
+    class cached_in_parallel(functools.cached_property):
+        """Python 3.11's has one lock for all instances, so tiles would wait for one another."""
+
+        def __init__(self, function: Callable[..., Any]) -> None:
+            super().__init__(function)
+            self.lock = nullcontext()
 
 
 # Keep BLAS and LAPACK to one thread while many small matrices are factorised.

@@ -9,13 +9,12 @@ one solve gives the exact mean, Σα + F_t β̂, and the sweep is needed only fo
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dwjax._runtime.threads import in_background
+from dwjax._runtime.threads import cached_in_parallel, in_background
 from dwjax.maps.roughness import local_roughness
 from dwjax.maps.sweep import Swept, sweep
 from dwjax.maps.sweep_plan import MOST_DENSE, NEARLY_EXACT, Effort, SweepPlan, plan_sweep
@@ -83,13 +82,13 @@ class Neighbours:
         self.task, self.effort = task, effort
         self.typical = typical.with_errors(task.observed, task.errors)
 
-    @cached_property
+    @cached_in_parallel
     def plan(self) -> SweepPlan:
         """The neighbours of the targets."""
         task = self.task
         return plan_sweep(task.layout, self.typical, task.observed, task.targets, self.effort)
 
-    @cached_property
+    @cached_in_parallel
     def patterns(self) -> Patterns:
         """The neighbours of the observed values."""
         task, errors = self.task, self.typical.errors_of(self.task.observed)
@@ -106,12 +105,12 @@ class Kriging:
         self.scaled = task.values / self._sds(task.observed)
         self.ordinary = self.scaled @ self.columns
 
-    @cached_property
+    @cached_in_parallel
     def factor(self) -> VecchiaFactor:
         """W for the observed values."""
         return VecchiaFactor(self.covariance, self.neighbours.patterns)
 
-    @cached_property
+    @cached_in_parallel
     def trend(self) -> TrendFit:
         """The generalised least-squares fit."""
         return self._fit_trend(self.scaled)
@@ -234,7 +233,7 @@ class Kriging:
         white[self.factor.patterns[:, -1]] = self.factor.times(white)
         return white[self.task.observed]
 
-    @cached_property
+    @cached_in_parallel
     def _dense_root(self) -> np.ndarray:
         """The Cholesky factor of the observed values' covariance matrix."""
         observed, covariance = self.task.observed, self.covariance

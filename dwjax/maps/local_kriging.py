@@ -159,14 +159,14 @@ def _matrix(
         down, across, pairs = rows[:, None] - rows, columns[:, None] - columns, None
 
     def part(metric: np.ndarray, which: slice) -> np.ndarray:
-        first, second = (a * down + b * across for a, b in metric)
-        distances = np.sqrt(first**2 + second**2).ravel()
-        table = variances[which] @ correlations(distances, RANGES[which])
+        one_down, one_across = metric[0] + 1j * metric[1]  # as points of the complex plane
+        distances = np.abs(one_down * down + one_across * across)
+        table = variances[which] @ correlations(distances.ravel(), RANGES[which])
         if pairs is None:
-            return table.reshape(first.shape)
+            return table.reshape(distances.shape)
         return table[width:].take(pairs, mode="clip")  # which starts at the lag of zero
 
-    relative = amplitudes / np.sqrt(np.mean(amplitudes**2))
+    relative = amplitudes / np.sqrt(amplitudes @ amplitudes / len(amplitudes))
     matrix = part(fine, _FINE)
     np.einsum("ii->i", matrix)[:] += variances[-1]
     matrix *= relative

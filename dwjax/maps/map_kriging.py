@@ -1,9 +1,8 @@
 """Kriging of a map that has plenty of unbroken cells, with no pass over them all for its trend."""
 
-from functools import cached_property
-
 import numpy as np
 
+from dwjax._runtime.threads import cached_in_parallel
 from dwjax.maps.kriging import Kriging, Neighbours, TrendFit
 from dwjax.maps.roughness import map_roughness
 from dwjax.maps.task import Task
@@ -17,7 +16,7 @@ _FOR_THE_TREND = 1000
 class MapKriging(Kriging):
     """One variable on a two-dimensional lattice, with no known errors."""
 
-    @cached_property
+    @cached_in_parallel
     def trend(self) -> TrendFit:
         """From a sample, unless that misses a column, as it may that of a rare class."""
         count = len(self.task.observed)

@@ -166,4 +166,4 @@ def regress(matrix: np.ndarray, group: Group, kernel: Kernel) -> Regression:
 
 
 def _row_squares(matrix: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", matrix, matrix)
+    return np.vecdot(matrix, matrix)

@@ -30,6 +30,7 @@ MOST_DENSE = 1200  # values, observed and wanted, that are kriged exactly as one
 _LARGEST_GROUP = 96  # targets: larger groups share more neighbours, and need more probes
 _GROUP_BITS = 6  # a group's box holds 2⁶ boxes of its level
 _LARGEST_MATRIX = 448  # rows, beyond which a group is split, since its factor costs their cube
+_LEAF = 32  # values in a leaf of a tree: more make it quicker to build, and slower to search
 _FEWEST_IN_A_BOX = 4  # values, which sets the finest level that is used
 _SITES_SAMPLED = 12  # at which the need for neighbours is measured, for a factorisation each
 _MOST_AROUND = 80  # neighbours of a target at its own spacing
@@ -322,7 +323,7 @@ class _Search:
             if worst is not None:
                 chosen &= self.classes <= worst
             rows = np.flatnonzero(chosen & self.is_observed if observed_only else chosen)
-            tree = KDTree(self.positions[rows], balanced_tree=False, compact_nodes=False)
+            tree = KDTree(self.positions[rows], _LEAF, balanced_tree=False, compact_nodes=False)
             self._trees[key] = tree, rows
         return self._trees[key]
 

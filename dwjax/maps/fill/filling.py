@@ -1,14 +1,13 @@
 """What one call of `fill` asks for, and the folds and neighbours that its candidates share."""
 
 from concurrent.futures import Future
-from functools import cached_property
 
 import numpy as np
 from jax import Array
 
 from dwjax._runtime.checks import warn
 from dwjax._runtime.keys import host_generator
-from dwjax._runtime.threads import in_background
+from dwjax._runtime.threads import cached_in_parallel, in_background
 from dwjax.data.trend import ResolvedTrend
 from dwjax.inference.checks.checks import outlier_warnings
 from dwjax.kernels.base import Kernel
@@ -61,7 +60,7 @@ class Filling:
         """Whether the data are one variable with too few values to hold any out."""
         return len(self.data.variables) == 1 and self.count <= MOST_VALUES
 
-    @cached_property
+    @cached_in_parallel
     def hold_outs(self) -> dict[int, HoldOut]:
         """For each variable that has targets, values that are hidden as its targets lie."""
         layout, observed, targets = self.task.layout, self.task.observed, self.task.targets
