@@ -16,7 +16,8 @@ _WIDENING = 4  # from one window to the next
 _PRIOR_SHARE = 0.05  # of the fullest window: the weight that is given to the next wider one
 _MOST_BINS = 2**22  # or as many as there are sites
 _MAP_WIDTHS = (96.0, 24.0, 6.0, 2.0)  # the sds of the windows on a map, in cells
-_BLOCKS = (32, 8, 2, 1)  # the side of the blocks that each averages: larger ones would blur it more
+# Each of those windows works on square blocks with this side. Larger blocks would blur it more.
+_BLOCK_SIDES = (32, 8, 2, 1)
 _STEP_SHARE = 0.05  # the weight of each wider window in the next, for the steps
 _SPREAD_SHARE = 0.003  # and for the spread, which looks farther for data, to the edges of a gap
 _SPREAD_POWER = 0.25  # the spread's weight in its geometric mean with the steps
@@ -77,11 +78,11 @@ def _moving_means(totals: list[np.ndarray], count: np.ndarray, share: float) -> 
     from scipy.ndimage import gaussian_filter
 
     blocks, step = [np.array([count, *totals])], 1
-    for wider in _BLOCKS[-2::-1]:
+    for wider in _BLOCK_SIDES[-2::-1]:
         blocks.insert(0, _coarsened(blocks[0], wider // step))
         step = wider
     means = blocks[0][1:].sum(axis=(1, 2), keepdims=True) / blocks[0][0].sum()
-    for width, side, maps in zip(_MAP_WIDTHS, _BLOCKS, blocks, strict=True):
+    for width, side, maps in zip(_MAP_WIDTHS, _BLOCK_SIDES, blocks, strict=True):
         maps = gaussian_filter(maps, width / side, mode="constant", truncate=3, axes=(1, 2))
         maps[1:] += _refined(share * means, step // side, maps.shape)
         means, step = maps[1:] / (maps[0] + share), side

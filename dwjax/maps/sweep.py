@@ -7,7 +7,7 @@ and a residual covariance LLᵀ. Its mean m and the error e of each draw then fo
     m = A y + B m,    e = B e + L z,    z white noise.
 
 The variance is the mean square of e. Random z would find it slowly, so it comes from probes. These
-are a hundred or so columns of e, and each target puts a random sign into just one column of z:
+are a fixed number of columns of e, and each target puts a random sign into just one column of z:
 the one that is emptiest where the target lies. The effects of different targets then hardly
 overlap within a column, and the sum of squares over the columns is very nearly the variance.
 
@@ -28,7 +28,6 @@ from dwjax.maps.sweep_plan import Group, SweepPlan
 from dwjax.spatial.cholesky import cholesky_factor
 from dwjax.spatial.covariances import TARGET_JITTER, Covariance
 
-_SPARE_PROBES = 32  # beyond one for each target of a group: more give a preciser sd, more slowly
 _NEGLIGIBLE_WEIGHT = 1e-12  # smaller ones lead to subnormal numbers, on which processors are slow
 # A sweep makes many short calls that each release the GIL. Two in different threads spend more time
 # handing it back and forth than they gain, and take nearly twice as long as they do in turn.
@@ -102,8 +101,7 @@ def sweep_through(
     state = np.zeros((count, width + len(generators)))
     for column, generator in enumerate(generators, width):
         state[:, column] = generator.standard_normal(count)
-    largest = max(group.stop - group.start for group in plan.groups)
-    probes = np.zeros((count, (largest + _SPARE_PROBES) * (len(plan.groups) > 1)), np.float32)
+    probes = np.zeros((count, plan.num_probes), np.float32)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), count)
     variance, bound = np.empty((2, count))
 

@@ -46,7 +46,7 @@ _PRECISE_SHARE = 0.01  # and as many times the error that this share of the valu
 
 
 class Effort(NamedTuple):
-    """How many neighbours a target has. More are closer to exact kriging, and slower.
+    """How many neighbours and probes a sweep has. More are closer to exact kriging, and slower.
 
     Attributes:
         excess_variance: Neighbours are enough if the variance that they leave is within this share
@@ -55,6 +55,7 @@ class Effort(NamedTuple):
         fewest_around: At its own spacing.
         fewest_finer: At each finer spacing.
         coarser: On each of the next two coarser levels.
+        num_probes: They carry the variance, and must be no fewer than the targets of a group.
     """
 
     excess_variance: float
@@ -62,10 +63,13 @@ class Effort(NamedTuple):
     fewest_around: int
     fewest_finer: int
     coarser: tuple[int, int]
+    num_probes: int
 
 
 # `benchmarks.maps.prediction_accuracy` measures the error that this leaves.
-NEARLY_EXACT = Effort(0.01, most_needed=320, fewest_around=28, fewest_finer=8, coarser=(6, 3))
+NEARLY_EXACT = Effort(
+    0.01, most_needed=320, fewest_around=28, fewest_finer=8, coarser=(6, 3), num_probes=128
+)
 
 
 class Group(NamedTuple):
@@ -98,6 +102,7 @@ class SweepPlan(NamedTuple):
             it, a very smooth kernel would magnify the small disagreements between groups.
         error_jitter: For each variable, a variance that its simulated targets get for the same
             reason, where the noise of the data is in their known errors.
+        num_probes: As in `Effort`.
     """
 
     observed: np.ndarray
@@ -106,6 +111,7 @@ class SweepPlan(NamedTuple):
     groups: list[Group]
     jitter: np.ndarray
     error_jitter: np.ndarray
+    num_probes: int
 
     @property
     def work(self) -> int:
@@ -129,11 +135,12 @@ def plan_sweep(
     if len(observed) + len(targets) <= MOST_DENSE:
         order = np.arange(len(targets))
         group = Group(0, len(targets), np.arange(len(observed)), order[:0])
-        return SweepPlan(observed, targets, order, [group], *np.zeros((2, len(covariance.sds))))
+        no_jitter = np.zeros(len(covariance.sds))
+        return SweepPlan(observed, targets, order, [group], no_jitter, no_jitter, effort.num_probes)
     search = _Search(layout, covariance, observed, targets, effort)
     groups, keys = list(search.groups()), list[bytes]()
-    jitters = search.jitter, search.error_jitter
-    plan = SweepPlan(observed, targets[search.order], search.order, groups, *jitters)
+    rest = search.jitter, search.error_jitter, effort.num_probes
+    plan = SweepPlan(observed, targets[search.order], search.order, groups, *rest)
     if covariance.error_variances is not None or not isinstance(layout, Lattice):
         return plan  # no two groups have the same covariance matrix
     for group in groups:

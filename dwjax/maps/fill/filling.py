@@ -26,7 +26,9 @@ MOST_VALUES = 300
 USUAL_EFFORT = NEARLY_EXACT._replace(most_needed=100)
 # No kernel describes a real map so well that further neighbours would help its held-out values.
 # `benchmarks.maps.filling halves` scores these numbers.
-EFFORT_FOR_A_MAP = Effort(0.04, most_needed=100, fewest_around=16, fewest_finer=4, coarser=(4, 2))
+EFFORT_FOR_A_MAP = Effort(
+    0.04, most_needed=100, fewest_around=16, fewest_finer=4, coarser=(4, 2), num_probes=96
+)
 _FEWEST_FOLDS = 2  # which are kept however dear they are
 _WORK_IN_FOLDS = 2**25  # as in `SweepPlan.work`: beyond it, further folds are dropped to save time
 

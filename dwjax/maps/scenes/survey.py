@@ -20,7 +20,7 @@ _LEAST_REACH = 4  # blocks, because nearer to the data the coarse pass cannot fo
 # Two tiles are alike if each of these traits differs by no more than this. Tighter limits make more
 # tiles choose for themselves. `benchmarks.maps.scenes uneven blue_marble` scores them.
 _LIKE_SMOOTHNESS = 0.2  # the log of the mean step over four cells, less that over one
-_LIKE_GRAIN = math.log(1.5)  # the log of the mean step down, over that across
+_LIKE_GRAIN = math.log(1.5)  # the log of the ratio of the mean steps down and across
 _LIKE_STEPS = math.log(4)  # the log of the mean step, to which a blend is rescaled in any case
 _LIKE_DEPTHS = math.log(3)  # the log of the gaps' mean distance from the data
 _LIKE_PILES = 0.15  # the root of the share of the values that are the lowest or the highest
