@@ -30,7 +30,7 @@ RASTERS = {
     "gridMET temperature": lambda: files.from_file("formats/tmmx_20190121.nc"),
     "sea surface temperature": lambda: np.asarray(dw.datasets.sst().values),
 }
-# The method is settled on the first half, and the second is then scored once.
+# The method is settled on the first half, and the second only scores it.
 HALVES = {
     "development": {
         "Landsat 7, near infrared": lambda: files.landsat(4)[:256, :256],
