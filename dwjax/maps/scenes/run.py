@@ -3,6 +3,7 @@
 import importlib
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -150,8 +151,10 @@ class _Run:
             layer: range_of(*(self.surveys[p] for p in job.parts_of(layer) if p in self.surveys))
             for layer in {part.layer for part in parts}
         }
+        # Choosing has no use for the textures, which are most of what would go to the workers.
+        brief = {part: replace(each, texture=None) for part, each in self.surveys.items()}
         guidance = {
-            layer: job.guidance(layer, list(map(self.surveys.get, job.parts_of(layer))))
+            layer: job.guidance(layer, list(map(brief.get, job.parts_of(layer))))
             for layer in ranges
         }
         tasks = {
