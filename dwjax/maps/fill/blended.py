@@ -47,7 +47,7 @@ class Blended(Candidate):
             in_folds = hold_out.by_fold(np.array(list(map(hold_out.forecast, search.members))))
             forecasts = np.dstack([blended._with_roughness(*pair) for pair in in_folds.items()])
             held = HeldOutForecasts.of(hold_out, blended.response.transforms[variable], forecasts)
-            options = filling.generator, blended.local is not None
+            options = filling.generator, search.is_uneven and blended.local is not None
             blended.blends[variable] = fit_blend(held, *options)
             forecast = blended._restrained(variable, cross_fitted(held, *options), forecasts)
             blended._cross_fitted |= hold_out.by_fold(forecast)

@@ -29,6 +29,9 @@ from dwjax.spatial.likelihood import Likelihood, expand
 # development half of `benchmarks.maps.filling halves`.
 _LEAST_GAIN = 0.005
 AMPLE_GAIN = 0.02
+# With fewer values than this the gain is too noisy to rule local kernels out, and they cost little.
+# `benchmarks.maps.several cube` has such maps.
+_FEWEST_FOR_A_GAIN = 2**11
 # Beyond this exponent of the variogram a map is smoother than local kernels can follow, so the
 # stationary model that goes with them is the Matérn, although its fit takes longer.
 _SMOOTH = 1.4
@@ -45,6 +48,7 @@ class ModelSearch:
         members: The models that were fitted, and have forecast every fold.
         failures: The error of each of the others, by its label.
         rankings: For each variable that had a choice, the held-out CRPS of its transforms.
+        is_uneven: Whether the data are a map on which local kernels plainly gain.
     """
 
     def __init__(self, filling: Filling, contenders: list[list[Transform]]) -> None:
@@ -64,7 +68,8 @@ class ModelSearch:
                 bar.update()
             if not self.members:
                 raise next(iter(self.failures.values()))
-            if self._gain is not None and self._gain > _LEAST_GAIN:
+            self.is_uneven = self._gain is not None and self._gain > _LEAST_GAIN
+            if self.is_uneven or (self._gain is not None and filling.count < _FEWEST_FOR_A_GAIN):
                 self._attempt_local_kernels()
             bar.update()
 

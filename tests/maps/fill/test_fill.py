@@ -217,8 +217,14 @@ def test_cross_validation_ranks_kernels_and_foretells_their_scores():
         dw.cross_validate(field, [KERNEL])
 
 
-def test_local_kernels_join_the_blend_only_where_the_field_changes():
-    assert not any("local" in label for label in filled().choice.kernels)
+def test_an_even_map_tries_local_kernels_only_if_it_is_too_small_to_tell():
+    assert any("local" in label for label in filled().choice.kernels)
+    mask = np.tile(MASK, 2)
+    larger = dw.Field(dw.simulate(KERNEL, dw.Grid(mask.shape), key=0), mask=mask)
+    assert not any("local" in label for label in dw.fill(larger, num_draws=0).choice.kernels)
+
+
+def test_local_kernels_lead_the_blend_where_the_field_changes():
     values = turning_field(np.linspace(0, np.pi, SHAPE[1]), SHAPE[0])
     found = dw.fill(dw.Field(values, mask=MASK), trend=0, transform=None, num_draws=200)
     weights = found.choice.weights
