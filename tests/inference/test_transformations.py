@@ -15,6 +15,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::dwjax.DwjaxWarning")
 GOOD, SPOILED = range(3), range(3, 8)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def shared_fit():
+    """It is cached, so if a traced function made it first, later tests would get its tracers."""
+    cases.fit()
+
+
 @cache
 def fields():
     """Three good fields, the last with a NaN that its mask does not show, and five bad ones."""
