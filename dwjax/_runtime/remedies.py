@@ -16,6 +16,7 @@ import numpy as np
 Call = Literal["shell", "fill", "fit"]
 
 _calls: ContextVar[tuple[Call, ...]] = ContextVar("calls", default=())
+# The user's indices of the data's first cell, and how many of the user's cells one step crosses.
 _frame: ContextVar[tuple[tuple[int, ...], int]] = ContextVar("frame", default=((0,), 1))
 
 
@@ -52,6 +53,6 @@ def placed_at(corner: tuple[int, ...], step: int = 1) -> Iterator[None]:
 
 
 def users_indices(flat: np.ndarray | int, shape: tuple[int, ...]) -> np.ndarray:
-    """Where values with these flat indices lie in the user's array. The last axis is its axes."""
+    """For each flat index into the data, a row with its indices in the user's own array."""
     corner, step = _frame.get()
     return np.stack(np.unravel_index(flat, shape), axis=-1) * step + corner

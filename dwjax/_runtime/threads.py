@@ -95,7 +95,10 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_in_parallel(functools.cached_property):
-        """Python 3.11's has one lock for all instances, so tiles would wait for one another."""
+        """A `cached_property` that different instances can compute at the same time.
+
+        In Python 3.11 they share one lock, so a scene's tiles would wait for one another.
+        """
 
         def __init__(self, function: Callable[..., Any]) -> None:
             super().__init__(function)

@@ -164,7 +164,8 @@ def _matrix(
         table = variances[which] @ correlations(distances.ravel(), RANGES[which])
         if pairs is None:
             return table.reshape(distances.shape)
-        return table[width:].take(pairs, mode="clip")  # which starts at the lag of zero
+        # `pairs` counts from the lag of zero, which is in the middle of the table's first row.
+        return table[width:].take(pairs, mode="clip")
 
     relative = amplitudes / np.sqrt(amplitudes @ amplitudes / len(amplitudes))
     matrix = part(fine, _FINE)

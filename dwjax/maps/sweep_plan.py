@@ -52,10 +52,10 @@ class Effort(NamedTuple):
         excess_variance: Neighbours are enough if the variance that they leave is within this share
             of the least possible.
         most_needed: A bound on that need, and so on the time that a smooth and noisy kernel takes.
-        fewest_around: At its own spacing.
-        fewest_finer: At each finer spacing.
-        coarser: On each of the next two coarser levels.
-        num_probes: They carry the variance, and must be no fewer than the targets of a group.
+        fewest_around: The fewest neighbours that a target has at its own spacing.
+        fewest_finer: The fewest at each finer spacing.
+        coarser: How many it has on each of the next two coarser levels.
+        num_probes: The columns from which `sweep` finds the variance, at least `_LARGEST_GROUP`.
     """
 
     excess_variance: float

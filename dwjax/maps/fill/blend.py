@@ -164,12 +164,13 @@ def restrained(
 ) -> np.ndarray:
     """A blend's mean and sd, with a limit on how far local roughness may raise the sd.
 
-    At a sharp edge the sd can be many times the stationary one. The inverse of a log then makes it
-    a mean far above all the data. So a raised sd must keep the 95% interval from passing the
-    observed `values` by more than their own range.
+    At a sharp edge the sd can be many times the stationary one. On a log scale, so large an sd
+    gives a back-transformed mean far above all the data. So the sd is lowered, though not below the
+    stationary one, until the 95% interval passes the observed `values` by at most their range.
     """
     (mean, sd), extremes = blended, np.array([values.min(), values.max()])
     lowest, highest = transform.forward(2 * extremes - extremes[::-1])
+    # A mean beyond the data counts as at their extreme, so that its interval keeps some width.
     inside = np.clip(mean, *transform.forward(extremes))
     # An end that is outside the transform's domain is NaN, and sets no limit.
     room = np.nan_to_num(np.fmin(highest - inside, inside - lowest), nan=np.inf)

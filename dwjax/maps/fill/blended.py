@@ -107,7 +107,7 @@ class Blended(Candidate):
         )
 
     def _restrained(self, variable: int, blended: np.ndarray, forecasts: np.ndarray) -> np.ndarray:
-        """`restrained`, by the sd of the first member's forecast."""
+        """Limit a blend's sd by this variable's data. The first member gives the stationary sd."""
         task, transform = self.filling.task, self.response.transforms[variable]
         values = task.values[task.variables == variable]
         return restrained(blended, forecasts[0, 1], transform, values)

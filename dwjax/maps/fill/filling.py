@@ -24,7 +24,7 @@ MOST_VALUES = 300
 # A blend's sd is calibrated on the folds, so its kriging need not be as close to exact as that of
 # `predict`. Smooth and noisy cubes would take several times as long if it were.
 USUAL_EFFORT = NEARLY_EXACT._replace(most_needed=100)
-# No kernel describes a real map so well that further neighbours would help its held-out values.
+# On a real map the kernel's own misfit matters more than distant neighbours do, so fewer are used.
 # `benchmarks.maps.filling halves` scores these numbers.
 EFFORT_FOR_A_MAP = Effort(
     0.04, most_needed=100, fewest_around=16, fewest_finer=4, coarser=(4, 2), num_probes=96

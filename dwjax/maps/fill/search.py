@@ -29,8 +29,8 @@ from dwjax.spatial.likelihood import Likelihood, expand
 # development half of `benchmarks.maps.filling halves`.
 _LEAST_GAIN = 0.005
 AMPLE_GAIN = 0.02
-# With fewer values than this the gain is too noisy to rule local kernels out, and they cost little.
-# `benchmarks.maps.several cube` has such maps.
+# With fewer values than this the gain is too noisy to trust, so local kernels are tried even below
+# the first limit. They cost little there. `benchmarks.maps.several cube` has such maps.
 _FEWEST_FOR_A_GAIN = 2**11
 # Beyond this exponent of the variogram a map is smoother than local kernels can follow, so the
 # stationary model that goes with them is the Matérn, although its fit takes longer.

@@ -121,7 +121,7 @@ def fill_tile(
             errors[:] = texture.draw(values.shape, stream)[far]
         add(far, weight[far], maps, with_moments(maps[0], np.sqrt(maps[1]), options.layer_range))
         doubts += coarse.doubts
-    cells = np.array(np.nonzero(wanted)) + np.c_[list(corner)]
+    cells = (np.argwhere(wanted) + corner).T
     return Piece(cells.astype(np.int32), terms, shared, scores, doubts, bounds, skews)
 
 

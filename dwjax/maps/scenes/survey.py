@@ -3,7 +3,6 @@
 import hashlib
 import math
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -117,22 +116,29 @@ def traits_of(values: np.ndarray) -> np.ndarray | None:
     """Numbers that differ by at most 1 between like tiles. Few or constant values have none."""
     from scipy.ndimage import distance_transform_cdt
 
-    gaps, steps = np.isnan(values), np.empty((2, 2))
-    for (row, lag), (column, turned) in product(enumerate((1, 4)), enumerate((values, values.T))):
-        pairs = np.abs(turned[lag:] - turned[:-lag])
-        pairs = pairs[~np.isnan(pairs)]
-        if len(pairs) <= MOST_VALUES or not pairs.any():
-            return None
-        steps[row, column] = pairs.mean()
-    (fine, coarse), grain = np.log(steps.mean(axis=1)), np.log(steps[0, 0] / steps[0, 1])
+    short, long = _mean_steps(values, 1), _mean_steps(values, 4)
+    if not (short.all() and long.all()):
+        return None
+    gaps, step = np.isnan(values), np.log(short.mean())
+    smoothness, grain = np.log(long.mean()) - step, np.log(short[0] / short[1])
     observed = values[~gaps]
     depth = distance_transform_cdt(gaps)[gaps].mean() if gaps.any() else 1.0
     # The square root keeps apart a small pile and none, as `fill` does, and lets large ones differ.
     pile = np.sqrt(np.mean((observed == observed.min()) | (observed == observed.max())))
-    traits = coarse - fine, grain, fine, np.log(depth), pile
+    traits = smoothness, grain, step, np.log(depth), pile
     return np.divide(
         traits, (_LIKE_SMOOTHNESS, _LIKE_GRAIN, _LIKE_STEPS, _LIKE_DEPTHS, _LIKE_PILES)
     )
+
+
+def _mean_steps(values: np.ndarray, lag: int) -> np.ndarray:
+    """The mean absolute difference at this lag, down and across. It is 0 where pairs are few."""
+    means = []
+    for turned in (values, values.T):
+        pairs = np.abs(turned[lag:] - turned[:-lag])
+        pairs = pairs[~np.isnan(pairs)]
+        means.append(pairs.mean() if len(pairs) > MOST_VALUES else 0.0)
+    return np.array(means)
 
 
 def survey(patch: Patch, options: TileOptions) -> Survey:
