@@ -44,6 +44,15 @@ def test_a_large_error_is_no_outlier_but_a_wild_precise_value_is():
     assert message.startswith("The cell at (25, 40) is outlying")
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_an_outlier_among_skewed_values_with_errors_is_found_in_any_unit(unit):
+    values = np.exp(0.6 * np.array(cases.field().values) / cases.TRUTH["sigma"])
+    errors = spanning(0.01, 0.02)
+    values[25, 40], errors[25, 40] = 100, 0.1
+    [message] = outlier_warnings(dw.Field(unit * values, errors=unit * errors), 0, KERNEL)
+    assert message.startswith("The cell at (25, 40) is outlying")
+
+
 def test_the_variogram_leaves_the_errors_out():
     def at_one_step(field):
         [variable] = each_variable(field, 0)

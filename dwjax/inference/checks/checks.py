@@ -228,7 +228,9 @@ def _outliers_and_skew(
         return outlying, 0.0
     values = symmetrised(variable.data.values, skew).values
     residuals = np.asarray(remove_trend(values, mask, variable.basis))
-    transformed = variable._replace(residuals=residuals)
+    # The residuals keep their spread, so that any known errors are still on their scale.
+    stretch = variable.residuals[rest].std() / residuals[rest].std()
+    transformed = variable._replace(residuals=stretch * residuals)
     confirmed = np.isin(outlying.indices, _outliers(transformed, kernel, as_points).indices)
     return outliers.Outliers(outlying.indices[confirmed], outlying.scores[confirmed]), skew
 
