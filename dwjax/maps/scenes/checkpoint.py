@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
+from uuid import uuid4
 
 import numpy as np
 
@@ -84,9 +85,11 @@ class Checkpoint:
     @contextmanager
     def publishing(self) -> Iterator[Path]:
         """A place to write the output. It replaces the target, and ends the run, on success."""
-        drafts = self.folder / "draft"
+        for earlier in self.folder.glob("draft*"):
+            shutil.rmtree(earlier, ignore_errors=True)
+        # With a name of its own, a run can never publish what another is still writing.
+        drafts = self.folder / f"draft-{uuid4().hex}"
         draft = drafts / self.target.name
-        shutil.rmtree(drafts, ignore_errors=True)
         try:
             drafts.mkdir()
             yield draft
@@ -113,7 +116,8 @@ class Checkpoint:
 
     def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> None:
         try:
-            self.folder.mkdir(exist_ok=True)
+            if name == _RECORD:
+                self.folder.mkdir(exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".", dir=self.folder) as scratch:
                 with (draft := Path(scratch) / name).open("wb") as stream:
                     write(stream)
@@ -124,6 +128,11 @@ class Checkpoint:
             raise self._not_written(error) from error
 
     def _not_written(self, error: Exception) -> OSError:
+        if isinstance(error, FileNotFoundError):
+            return OSError(
+                f"Files in {self.folder} were removed during the run ({error}). Is another run "
+                f"writing {self.target}? Two at once need different outputs."
+            )
         return OSError(
             f"{self.target} could not be written ({error}). Is the disk full? Any finished tiles "
             f"are kept in {self.folder}, and the same call resumes from them."

@@ -190,6 +190,24 @@ def test_a_full_disk_leaves_the_output_as_it_was_and_loses_no_tile(name, monkeyp
     assert dw.fill_scene(array, name, tile=32).num_resumed == 12
 
 
+@pytest.mark.parametrize("step", ["fill", "report"])
+def test_a_run_that_another_overtakes_says_so_and_leaves_its_output(step, monkeypatch):
+    array, usual = xr.DataArray(cloudy(), dims=("y", "x")), getattr(run._Run, step)
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(run._Run, step, usual)
+        dw.fill_scene(array, "out.nc", tile=32)
+        return usual(*arguments)
+
+    monkeypatch.setattr(run._Run, step, overtaken)
+    with pytest.raises(OSError, match="Is another run writing"):
+        dw.fill_scene(array, "out.nc", tile=32)
+    assert os.listdir() == ["out.nc"]
+    np.testing.assert_equal(
+        xr.load_dataset("out.nc")["mean"].values, dw.fill_scene(array, tile=32)["mean"].values
+    )
+
+
 def test_nothing_else_is_overwritten():
     write_raster("in.tif", cloudy()[None], **BLOCKS)
     for folder in ("out.zarr", "out.nc.tiles"):
