@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 
 _MOST_LISTED = 10  # failed tiles in one message, so that it fits on a screen
+# The scores that are in the data's unit, and the average of the sd that each is in proportion to.
+_FOLLOWS = {"rmse": "rms_sd", "mae": "mean_sd", "crps": "mean_sd", "interval_score": "mean_sd"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,7 +23,8 @@ class SceneReport:
         num_tiles: The tiles, of all dates and bands.
         num_resumed: The tiles that an earlier run had finished.
         scores: The scores of `Prediction.score` on held-out gaps, averaged over the tiles that
-            chose models and a sample of the others. Each counts by the cells that it filled.
+            chose models and a sample of the others. Each counts by the cells that it filled. Those
+            in the data's unit are then scaled by the sd in all tiles over the sd in these.
         tile_scores: The scores of each of those tiles, by its place.
         sd_error: As in a `Prediction`, averaged in the same way.
         warnings: Reasons to doubt the result.
@@ -60,15 +63,38 @@ class SceneReport:
         return "\n".join([f"{self.path}: {self.summary}", self.held_out, *doubts])
 
 
+def summary_of(sds: np.ndarray, sd_error: float) -> dict[str, float]:
+    """What every tile says of its own fill, whether or not it has held-out scores."""
+    rms = np.sqrt(np.mean(sds**2))
+    return {"mean_sd": float(sds.mean()), "rms_sd": float(rms), "sd_error": float(sd_error)}
+
+
+def without_sds(scores: dict[str, float]) -> dict[str, float]:
+    """Scores without the averages of the sd, which serve only to pool them."""
+    return {name: value for name, value in scores.items() if name not in _FOLLOWS.values()}
+
+
 def pooled_scores(scores: list[dict[str, float]], weights: list[int]) -> dict[str, float]:
-    """Each score's average over the tiles that have it. Root mean squares are pooled as such."""
-    pooled = {}
-    for name in dict.fromkeys(name for tile in scores for name in tile):
+    """Each score's average over the tiles that have it. Root mean squares are pooled as such.
+
+    The few tiles that were scored may be calmer or rougher than the rest, and every tile has an
+    sd. So scores in the data's unit are ratio estimates, with the sd as the auxiliary variable.
+    """
+
+    def average(name: str, also: str) -> float | None:
         values = np.array([tile.get(name, 0.0) for tile in scores])
-        shares = np.array([name in tile for tile in scores]) * weights
-        power = 2 if name in ("rmse", "sd_error") else 1
-        if shares.any():
-            pooled[name] = float(np.average(values**power, weights=shares) ** (1 / power))
+        shares = np.array([name in tile and also in tile for tile in scores]) * weights
+        power = 2 if name in ("rmse", "rms_sd", "sd_error") else 1
+        if not shares.any():
+            return None
+        return float(np.average(values**power, weights=shares) ** (1 / power))
+
+    pooled = {}
+    for name in dict.fromkeys(name for tile in scores for name in without_sds(tile)):
+        if (value := average(name, name)) is not None:
+            sd = _FOLLOWS.get(name, "")
+            in_all, in_scored = average(sd, sd), average(sd, name)
+            pooled[name] = value * in_all / in_scored if in_all and in_scored else value
     return pooled
 
 

@@ -19,7 +19,7 @@ from dwjax.maps.scenes.checkpoint import Checkpoint
 from dwjax.maps.scenes.job import Job, NeedsCoarse, Part, range_of
 from dwjax.maps.scenes.pieces import Piece, assemble
 from dwjax.maps.scenes.products import Filled, outline_of_maps, windows_of_maps, windows_of_values
-from dwjax.maps.scenes.report import SceneReport, failure_of, grouped, pooled_scores
+from dwjax.maps.scenes.report import SceneReport, failure_of, grouped, pooled_scores, without_sds
 from dwjax.maps.scenes.survey import Survey
 from dwjax.maps.scenes.workers import Failure
 
@@ -171,6 +171,7 @@ class _Run:
         counts = [self.surveys[part].num_gaps for part in scored]
         scores = pooled_scores([self.scores[part] for part in scored], counts)
         sd_error = scores.pop("sd_error", 0.0)
+        by_place = {job.place_of(part): without_sds(self.scores[part]) for part in scored}
         doubts = grouped(
             (job.place_of(part), doubt)
             for part in parts
@@ -183,11 +184,7 @@ class _Run:
             len(parts),
             self.num_resumed,
             scores,
-            {
-                job.place_of(part): self.scores[part]
-                for part in scored
-                if len(self.scores[part]) > 1
-            },
+            {place: own for place, own in by_place.items() if set(own) != {"sd_error"}},
             sd_error,
             tuple(doubts),
         )

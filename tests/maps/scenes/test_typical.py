@@ -10,7 +10,9 @@ from benchmarks.masks import clouds
 from dwjax._runtime.checks import withholding_warnings
 from dwjax.maps.fill import fill as filling
 from dwjax.maps.fill.fill import choose_recipe, fill_by_recipe
+from dwjax.maps.scenes.report import pooled_scores, summary_of
 from dwjax.maps.scenes.survey import traits_of
+from dwjax.response.scores import gaussian_scores
 
 SHAPE = (64, 128)
 MASK = clouds(SHAPE, 0.25)
@@ -94,3 +96,14 @@ def test_an_outlier_is_named_by_its_place_in_the_scene(tmp_path):
     values[~np.tile(clouds((48, 48), 0.2), (2, 4))], values[72, 168] = np.nan, 30
     with pytest.warns(UserWarning, match=r"cell at \(72, 168\) .* `values\[72, 168\] = np.nan`"):
         dw.fill_scene(xr.DataArray(values, dims=("y", "x")), tmp_path / "out.nc", tile=48)
+
+
+def test_the_reported_errors_are_the_whole_scenes_although_few_tiles_are_scored():
+    generator, tiles, errors = np.random.default_rng(0), [], []
+    for sd in (1.0, 1.0, 2.0, 4.0):
+        sds = sd * generator.uniform(0.5, 1.5, 10_000)
+        errors.append((sds * generator.standard_normal(len(sds)), sds))
+        tiles.append(summary_of(sds, 0.01) | (gaussian_scores(*errors[-1], 0.95) if sd < 2 else {}))
+    expected = gaussian_scores(*np.concatenate(errors, axis=1), 0.95) | {"sd_error": 0.01}
+    # The noisiest score, the interval score, has a standard error of about 1% in each estimate.
+    assert pooled_scores(tiles, [1] * 4) == pytest.approx(expected, rel=0.04)
