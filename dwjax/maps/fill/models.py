@@ -40,7 +40,7 @@ def typical_window(data: Field | Fields) -> Field | Fields:
     whole field's.
     """
     shape = list(data.shape)
-    while math.prod(shape) * len(data.variables) > _MOST_CELLS:
+    while math.prod(shape) > _most_sites(data):
         shape[int(np.argmax(shape))] = int(0.95 * max(shape))
     if tuple(shape) == data.shape:
         return data
@@ -67,11 +67,16 @@ def typical_window(data: Field | Fields) -> Field | Fields:
 def every_few_cells(data: Field | Fields) -> Field | Fields:
     """A sample that keeps the largest scale: a coarser grid over the whole field."""
     strides = np.ones(data.num_axes, int)
-    while np.prod(sizes := -(-np.array(data.shape) // strides)) * len(data.variables) > _MOST_CELLS:
+    while np.prod(sizes := -(-np.array(data.shape) // strides)) > _most_sites(data):
         strides[np.argmax(sizes)] += 1
     if np.all(strides == 1):
         return data
     return _part(data, tuple(np.s_[::n] for n in strides), tuple(strides * data.grid.spacing))
+
+
+def _most_sites(data: Field | Fields) -> int:
+    """Several variables share twice the cells of one, since their kernel has more parameters."""
+    return _MOST_CELLS * min(len(data.variables), 2) // len(data.variables)
 
 
 def _part(data: Field | Fields, cells: tuple, spacing: tuple[float, ...]) -> Field | Fields:
