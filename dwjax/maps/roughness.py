@@ -8,6 +8,7 @@ A map with local kernels has a sharper measure, from the steps between adjacent 
 """
 
 import numpy as np
+from scipy import sparse
 
 from dwjax.spatial.layouts import Layout
 
@@ -75,18 +76,31 @@ def _moving_means(totals: list[np.ndarray], count: np.ndarray, share: float) -> 
 
     A wide window works on the means of blocks of cells, with zeros beyond the map's edges.
     """
-    from scipy.ndimage import gaussian_filter
-
     blocks, step = [np.array([count, *totals])], 1
     for wider in _BLOCK_SIDES[-2::-1]:
         blocks.insert(0, _coarsened(blocks[0], wider // step))
         step = wider
     means = blocks[0][1:].sum(axis=(1, 2), keepdims=True) / blocks[0][0].sum()
     for width, side, maps in zip(_MAP_WIDTHS, _BLOCK_SIDES, blocks, strict=True):
-        maps = gaussian_filter(maps, width / side, mode="constant", truncate=3, axes=(1, 2))
+        maps = _blurred(maps, width / side)
         maps[1:] += _refined(share * means, step // side, maps.shape)
         means, step = maps[1:] / (maps[0] + share), side
     return means
+
+
+def _blurred(maps: np.ndarray, sd: float) -> np.ndarray:
+    """Each of some maps under a Gaussian window that is cut off at three sds."""
+    from scipy.ndimage import correlate1d
+
+    lags = np.arange(-round(3 * sd), round(3 * sd) + 1)
+    taps, height = np.exp(-0.5 * (lags / sd) ** 2), maps.shape[1]
+    taps /= taps.sum()
+    # Down the columns a banded matrix, which adds whole rows, is three times as fast as a filter.
+    down = sparse.dia_array((np.outer(taps, np.ones(height)), lags), (height, height)).tocsr()
+    blurred = np.empty(maps.shape)
+    for each, out in zip(maps, blurred, strict=True):
+        correlate1d(down @ each, taps, output=out, mode="constant")
+    return blurred
 
 
 def _coarsened(maps: np.ndarray, side: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """For plenty of data: a few kernels are fitted and scored, and their blend is the candidate."""
 
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,10 @@ from dwjax.maps.local_kriging import LocalKriging
 from dwjax.maps.map_kriging import MapKriging
 from dwjax.maps.result import Choice
 from dwjax.response.transforms import Transform
+
+# Sweeps in different threads take turns in any case. If two tiles alternated theirs, both would end
+# late, and no sweep would run while the next two were planned. So a map makes all of its own first.
+_ONE_MAP_AT_A_TIME = threading.Lock()
 
 
 class Blended(Candidate):
@@ -74,11 +79,12 @@ class Blended(Candidate):
 
         assert self.filling.planning is not None
         self.filling.planning.result()
-        drawing = in_background(members[heaviest].predict)
         forecasts = np.ones((len(members), 2, len(task.targets)))
-        for index in needed - {heaviest}:
-            forecasts[index] = members[index].predict(with_draws=False).kriged.mean_and_sd()
-        destination, texture, ensemble, *_ = drawing.result()
+        with _ONE_MAP_AT_A_TIME:
+            drawing = in_background(members[heaviest].predict)
+            for index in needed - {heaviest}:
+                forecasts[index] = members[index].predict(with_draws=False).kriged.mean_and_sd()
+            destination, texture, ensemble, *_ = drawing.result()
         forecasts[heaviest] = texture.mean_and_sd()
         forecasts = self._with_roughness(None, forecasts)
 

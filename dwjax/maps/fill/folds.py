@@ -24,6 +24,9 @@ _HEAVIEST = 5.0  # weight of a value, so that a few deep ones cannot decide a sc
 _VALUES_IN_ALL = 2**17
 _FEWEST_FOLDS = 2
 _MOST_FOLDS = 6
+# With more values than this, a fold's time goes on passes over all of them. So one fold scores as
+# many values as two would, provided that it has some in every tile.
+_LARGE = 2**18
 _TILES = 16  # more give a standard error more degrees of freedom, and are less independent
 _RUN = 16  # scored values that lie together: longer runs are cheaper to krige, and tell less
 
@@ -68,16 +71,20 @@ def make_folds(
         hidings = _holes(
             layout.in_steps(np.arange(layout.size)), present[variable], wanted, generator
         )
-    real, folds = np.bincount(_half_octaves(next(hidings)[1])), []
+    real, folds = np.bincount(_half_octaves(next(hidings)[1])), list[Fold]()
     along_curve = np.argsort(layout.z_order(sites[rows], np.diag(1 / np.array(layout.steps))).codes)
     count = int(np.clip(_VALUES_IN_ALL // len(rows), _FEWEST_FOLDS, _MOST_FOLDS))
     for hidden, distances in itertools.islice(hidings, count):
         is_hidden = np.broadcast_to(hidden, present.shape)[variables, sites]
         weights = np.zeros(len(rows))
         weights[is_hidden[rows]] = _weights(_half_octaves(distances), real)
-        scored = _in_runs(along_curve[weights[along_curve] > 0], generator)
+        usable = along_curve[weights[along_curve] > 0]
+        is_enough = len(rows) > _LARGE and not folds and len(np.unique(tiles[usable])) == _TILES
+        scored = _in_runs(usable, _MOST_SCORED * (count if is_enough else 1), generator)
         weights = weights[scored] / weights[scored].mean()
         folds.append(Fold(np.flatnonzero(~is_hidden), rows[scored], weights, tiles[scored]))
+        if is_enough:
+            break
     return folds
 
 
@@ -88,9 +95,9 @@ def _weights(depths: np.ndarray, real: np.ndarray) -> np.ndarray:
     return weights if weights.any() else np.ones(len(weights))
 
 
-def _in_runs(along_curve: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def _in_runs(along_curve: np.ndarray, most: int, generator: np.random.Generator) -> np.ndarray:
     """A bounded sample, in short runs of neighbours, which are far cheaper to krige together."""
-    runs = generator.permutation(-(-len(along_curve) // _RUN))[: _MOST_SCORED // _RUN]
+    runs = generator.permutation(-(-len(along_curve) // _RUN))[: most // _RUN]
     return np.sort(along_curve[np.isin(np.arange(len(along_curve)) // _RUN, runs)])
 
 

@@ -67,3 +67,17 @@ def test_a_fold_hides_the_other_variables_just_where_a_real_gap_would():
         np.testing.assert_array_equal(kept, [kept[1], kept[1], masks[2]])
         assert np.all(scored // ROWS.size == 1)
         assert not kept.flat[scored].any()
+
+
+def test_a_large_map_has_one_fold_unless_its_gaps_lie_in_one_place():
+    rows, columns = np.indices((560, 560))
+
+    def scored(mask):
+        places = np.flatnonzero(mask), np.flatnonzero(~mask)
+        folds = make_folds(Lattice(mask.shape, (1.0, 1.0)), *places, 0, np.random.default_rng(0))
+        return [len(fold.scored) for fold in folds]
+
+    everywhere = scored(np.hypot(rows % 50 - 20, columns % 50 - 15) > 8)
+    in_one_place = scored(np.hypot(rows - 100, columns - 150) > 80)
+    assert (len(everywhere), len(in_one_place)) == (1, 2)
+    assert sum(everywhere) == pytest.approx(sum(in_one_place), abs=32)  # the last runs are short
