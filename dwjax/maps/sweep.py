@@ -101,7 +101,8 @@ def sweep_through(
     state = np.zeros((count, width + len(generators)))
     for column, generator in enumerate(generators, width):
         state[:, column] = generator.standard_normal(count)
-    probes = np.zeros((count, plan.num_probes), np.float32)
+    # Unlike `np.zeros`, this takes its pages from the system now, and not while others wait.
+    probes = np.full((count, plan.num_probes), 0, np.float32)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), count)
     variance, bound = np.empty((2, count))
 
@@ -109,10 +110,10 @@ def sweep_through(
         for group, regression in zip(plan.groups, regressions, strict=True):
             rows = slice(group.start, group.stop)
             drawn = regression.root @ state[rows, width:]
-            state[rows] = regression.on_earlier @ state[group.earlier]
-            state[rows, :width] += regression.on_observed @ data[group.observed]
+            state[rows] = regression.on_earlier @ state.take(group.earlier, axis=0)
+            state[rows, :width] += regression.on_observed @ data.take(group.observed, axis=0)
             state[rows, width:] += drawn
-            inherited = regression.on_earlier.astype(np.float32) @ probes[group.earlier]
+            inherited = regression.on_earlier.astype(np.float32) @ probes.take(group.earlier, 0)
             variance[rows] = _row_squares(inherited) + _row_squares(regression.root)
             if len(plan.groups) > 1:
                 emptiest = np.argsort(_row_squares(inherited.T))[: len(inherited)]
