@@ -111,7 +111,7 @@ def sweep_through(
             rows = slice(group.start, group.stop)
             drawn = regression.root @ state[rows, width:]
             state[rows] = regression.on_earlier @ state.take(group.earlier, axis=0)
-            state[rows, :width] += regression.on_observed @ data.take(group.observed, axis=0)
+            state[rows, :width] += regression.on_observed @ data[group.observed]
             state[rows, width:] += drawn
             inherited = regression.on_earlier.astype(np.float32) @ probes.take(group.earlier, 0)
             variance[rows] = _row_squares(inherited) + _row_squares(regression.root)

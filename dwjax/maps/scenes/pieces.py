@@ -25,7 +25,7 @@ import numpy as np
 from dwjax._runtime.remedies import placed_at
 from dwjax.maps.scenes.coarse import Coarse, normal_errors
 from dwjax.maps.scenes.options import TileOptions
-from dwjax.maps.scenes.report import summary_of
+from dwjax.maps.scenes.report import average_sds
 from dwjax.maps.scenes.scale import Bounds, with_moments
 from dwjax.maps.scenes.survey import Patch, traits_of
 from dwjax.maps.scenes.tiling import Tile
@@ -52,7 +52,7 @@ class Piece:
         terms: For those, w m, w s², √w e for each draw, and w times each further map.
         shared: The weight of the coarse pass, and that times its error in each draw. It has no
             columns if the tile does not use the coarse pass.
-        scores: The `summary_of` its own fill if it has one, with any held-out scores of that.
+        scores: If it has a fill of its own, "sd_error", the `average_sds` and any held-out scores.
         doubts: Reasons to doubt it.
         bounds: The bounds of its layer.
         skews: For its own fill and for the coarse pass, if they have draws that are not normal.
@@ -108,7 +108,9 @@ def fill_tile(
             )
             add(near, (weights * (1 - share))[near], maps, prediction.marginals.where(near))
             scores = prediction.choice.scores if prediction.choice else guidance.scores_of(tile)
-            scores = scores | summary_of(prediction.sd[near], prediction.sd_error)
+            scores = scores | {"sd_error": float(prediction.sd_error)}
+            # The errors in counts are not in proportion to the sd of their rate.
+            scores |= {} if options.has_link else average_sds(prediction.sd[near])
             doubts += prediction.warnings
 
     shared = np.zeros((1 + options.num_draws, 0))

@@ -23,8 +23,8 @@ class SceneReport:
         num_tiles: The tiles, of all dates and bands.
         num_resumed: The tiles that an earlier run had finished.
         scores: The scores of `Prediction.score` on held-out gaps, averaged over the tiles that
-            chose models and a sample of the others. Each counts by the cells that it filled. Those
-            in the data's unit are then scaled by the sd in all tiles over the sd in these.
+            chose models and a sample of the others. Each counts by the cells that it filled. Except
+            for counts, the errors are then scaled by the sd in all tiles over the sd in these.
         tile_scores: The scores of each of those tiles, by its place.
         sd_error: As in a `Prediction`, averaged in the same way.
         warnings: Reasons to doubt the result.
@@ -63,10 +63,9 @@ class SceneReport:
         return "\n".join([f"{self.path}: {self.summary}", self.held_out, *doubts])
 
 
-def summary_of(sds: np.ndarray, sd_error: float) -> dict[str, float]:
+def average_sds(sds: np.ndarray) -> dict[str, float]:
     """What every tile says of its own fill, whether or not it has held-out scores."""
-    rms = np.sqrt(np.mean(sds**2))
-    return {"mean_sd": float(sds.mean()), "rms_sd": float(rms), "sd_error": float(sd_error)}
+    return {"mean_sd": float(sds.mean()), "rms_sd": float(np.sqrt(np.mean(sds**2)))}
 
 
 def without_sds(scores: dict[str, float]) -> dict[str, float]:

@@ -10,7 +10,7 @@ from benchmarks.masks import clouds
 from dwjax._runtime.checks import withholding_warnings
 from dwjax.maps.fill import fill as filling
 from dwjax.maps.fill.fill import choose_recipe, fill_by_recipe
-from dwjax.maps.scenes.report import pooled_scores, summary_of
+from dwjax.maps.scenes.report import average_sds, pooled_scores
 from dwjax.maps.scenes.survey import traits_of
 from dwjax.response.scores import gaussian_scores
 
@@ -85,6 +85,7 @@ def test_a_scene_chooses_on_few_tiles_and_reports_on_a_sample(choices, tmp_path)
     array = xr.DataArray(np.where(mask, truth, np.nan), dims=("y", "x"))
     report = dw.fill_scene(array, tmp_path / "out.nc", tile=48)
     assert (report.num_tiles, len(choices), len(report.tile_scores)) == (8, 1, 2)
+    assert all(set(own) == {*report.scores, "sd_error"} for own in report.tile_scores.values())
     maps = xr.load_dataset(tmp_path / "out.nc")
     errors = ((maps["mean"] - truth) / maps["sd"]).values[~mask]
     # The gaps hold some 600 independent errors, and the blend was calibrated on half as many.
@@ -103,7 +104,7 @@ def test_the_reported_errors_are_the_whole_scenes_although_few_tiles_are_scored(
     for sd in (1.0, 1.0, 2.0, 4.0):
         sds = sd * generator.uniform(0.5, 1.5, 10_000)
         errors.append((sds * generator.standard_normal(len(sds)), sds))
-        tiles.append(summary_of(sds, 0.01) | (gaussian_scores(*errors[-1], 0.95) if sd < 2 else {}))
-    expected = gaussian_scores(*np.concatenate(errors, axis=1), 0.95) | {"sd_error": 0.01}
+        tiles.append(average_sds(sds) | (gaussian_scores(*errors[-1], 0.95) if sd < 2 else {}))
+    expected = gaussian_scores(*np.concatenate(errors, axis=1), 0.95)
     # The noisiest score, the interval score, has a standard error of about 1% in each estimate.
     assert pooled_scores(tiles, [1] * 4) == pytest.approx(expected, rel=0.04)
