@@ -108,7 +108,7 @@ def test_cf_stations_in_every_layout(tmp_path):
         dw.read(tmp_path / "plain.nc")
     values, times = np.arange(6.0), {"time": ("obs", np.tile(DATES, 3))}
     padded = np.pad(values.reshape(3, 2), [(0, 0), (0, 1)], constant_values=np.nan)
-    padded_times = np.tile([*DATES.values, np.datetime64("NaT")], (3, 1))
+    padded_times = np.tile([*DATES.values, np.datetime64("NaT", "ns")], (3, 1))
     layouts = [
         xr.Dataset({"v": (("station", "t"), values.reshape(3, 2))}, places | {"t": DATES}),
         xr.Dataset(

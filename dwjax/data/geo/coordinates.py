@@ -211,7 +211,7 @@ def whole_lattice(distinct: np.ndarray, index: np.ndarray) -> np.ndarray:
         later = int(months[-1] - months[0]) // index[-1] * steps
         if distinct.dtype.kind == "M":
             start = first.astype("datetime64[M]")
-            lattice = (start + later).astype(distinct.dtype)
+            lattice = (start + later * np.timedelta64(1, "M")).astype(distinct.dtype)
             lattice += min(first - start, np.timedelta64(27, "D"))
         else:
             day, pairs = min(first.day, 28), (divmod(int(m), 12) for m in months[0] + later)
