@@ -101,7 +101,7 @@ def sweep_through(
     state = np.zeros((count, width + len(generators)))
     for column, generator in enumerate(generators, width):
         state[:, column] = generator.standard_normal(count)
-    # Unlike `np.zeros`, this takes its pages from the system now, and not while others wait.
+    # `np.zeros` would claim its memory only as it is written, while other sweeps wait for the lock.
     probes = np.full((count, plan.num_probes), 0, np.float32)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), count)
     variance, bound = np.empty((2, count))

@@ -228,7 +228,7 @@ def _outliers_and_skew(
         return outlying, 0.0
     values = symmetrised(variable.data.values, skew).values
     residuals = np.asarray(remove_trend(values, mask, variable.basis))
-    # The residuals keep their spread, so that any known errors are still on their scale.
+    # Known errors are in the data's unit, so the new residuals are scaled to the old ones' sd.
     stretch = variable.residuals[rest].std() / residuals[rest].std()
     transformed = variable._replace(residuals=stretch * residuals)
     confirmed = np.isin(outlying.indices, _outliers(transformed, kernel, as_points).indices)

@@ -18,8 +18,9 @@ from dwjax.maps.map_kriging import MapKriging
 from dwjax.maps.result import Choice
 from dwjax.response.transforms import Transform
 
-# Sweeps in different threads take turns in any case. If two tiles alternated theirs, both would end
-# late, and no sweep would run while the next two were planned. So a map makes all of its own first.
+# Only one sweep runs at a time, and a map needs one for each model in its blend. This lock lets a
+# tile of a scene finish all its sweeps before another begins. Its thread can then prepare the next
+# tile while the other sweeps.
 _ONE_MAP_AT_A_TIME = threading.Lock()
 
 

@@ -24,8 +24,8 @@ _HEAVIEST = 5.0  # weight of a value, so that a few deep ones cannot decide a sc
 _VALUES_IN_ALL = 2**17
 _FEWEST_FOLDS = 2
 _MOST_FOLDS = 6
-# With more values than this, a fold's time goes on passes over all of them. So one fold scores as
-# many values as two would, provided that it has some in every tile.
+# With more observed values than this, a fold costs about the same however many of them it scores.
+# So a single fold scores as many as two would, unless some tile would then have none scored.
 _LARGE = 2**18
 _TILES = 16  # more give a standard error more degrees of freedom, and are less independent
 _RUN = 16  # scored values that lie together: longer runs are cheaper to krige, and tell less

@@ -53,6 +53,11 @@ class Checkpoint:
         if any(self.digests.get(name, digest) != digest for name, digest in digests.items()):
             raise self._another_run("other data, or another region")
         self.digests |= digests
+        # The folder is made only here, so that a run notices if another finishes and removes it.
+        try:
+            self.folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise self._not_written(error) from error
         record = json.dumps({"options": self.options, "digests": self.digests})
         self._write(_RECORD, lambda stream: stream.write(record.encode()))
 
@@ -87,7 +92,7 @@ class Checkpoint:
         """A place to write the output. It replaces the target, and ends the run, on success."""
         for earlier in self.folder.glob("draft*"):
             shutil.rmtree(earlier, ignore_errors=True)
-        # With a name of its own, a run can never publish what another is still writing.
+        # Each run has its own folder for the draft, so it cannot publish another's unfinished file.
         drafts = self.folder / f"draft-{uuid4().hex}"
         draft = drafts / self.target.name
         try:
@@ -116,8 +121,6 @@ class Checkpoint:
 
     def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> None:
         try:
-            if name == _RECORD:
-                self.folder.mkdir(exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".", dir=self.folder) as scratch:
                 with (draft := Path(scratch) / name).open("wb") as stream:
                     write(stream)

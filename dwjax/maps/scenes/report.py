@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 _MOST_LISTED = 10  # failed tiles in one message, so that it fits on a screen
-# The scores that are in the data's unit, and the average of the sd that each is in proportion to.
-_FOLLOWS = {"rmse": "rms_sd", "mae": "mean_sd", "crps": "mean_sd", "interval_score": "mean_sd"}
+# With calibrated errors, a tile's RMSE is in proportion to the root mean square of its sd, and the
+# other scores in the data's unit are in proportion to its mean sd.
+_SD_FOR_SCORE = {"rmse": "rms_sd"} | dict.fromkeys(("mae", "crps", "interval_score"), "mean_sd")
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +25,8 @@ class SceneReport:
         num_resumed: The tiles that an earlier run had finished.
         scores: The scores of `Prediction.score` on held-out gaps, averaged over the tiles that
             chose models and a sample of the others. Each counts by the cells that it filled. Except
-            for counts, the errors are then scaled by the sd in all tiles over the sd in these.
+            for counts, scores in the data's unit are then multiplied by a ratio: the average sd in
+            all tiles, over the average sd in the scored ones.
         tile_scores: The scores of each of those tiles, by its place.
         sd_error: As in a `Prediction`, averaged in the same way.
         warnings: Reasons to doubt the result.
@@ -64,13 +66,13 @@ class SceneReport:
 
 
 def average_sds(sds: np.ndarray) -> dict[str, float]:
-    """What every tile says of its own fill, whether or not it has held-out scores."""
+    """The mean and the root mean square of a tile's sd, by which `pooled_scores` scales errors."""
     return {"mean_sd": float(sds.mean()), "rms_sd": float(np.sqrt(np.mean(sds**2)))}
 
 
 def without_sds(scores: dict[str, float]) -> dict[str, float]:
     """Scores without the averages of the sd, which serve only to pool them."""
-    return {name: value for name, value in scores.items() if name not in _FOLLOWS.values()}
+    return {name: value for name, value in scores.items() if name not in _SD_FOR_SCORE.values()}
 
 
 def pooled_scores(scores: list[dict[str, float]], weights: list[int]) -> dict[str, float]:
@@ -79,21 +81,23 @@ def pooled_scores(scores: list[dict[str, float]], weights: list[int]) -> dict[st
     The few tiles that were scored may be calmer or rougher than the rest, and every tile has an
     sd. So scores in the data's unit are ratio estimates, with the sd as the auxiliary variable.
     """
+    counts, pooled = np.array(weights), {}
 
-    def average(name: str, also: str) -> float | None:
+    def having(name: str) -> np.ndarray:
+        return np.array([name in tile for tile in scores])
+
+    def average(name: str, shares: np.ndarray) -> float:
         values = np.array([tile.get(name, 0.0) for tile in scores])
-        shares = np.array([name in tile and also in tile for tile in scores]) * weights
         power = 2 if name in ("rmse", "rms_sd", "sd_error") else 1
-        if not shares.any():
-            return None
         return float(np.average(values**power, weights=shares) ** (1 / power))
 
-    pooled = {}
     for name in dict.fromkeys(name for tile in scores for name in without_sds(tile)):
-        if (value := average(name, name)) is not None:
-            sd = _FOLLOWS.get(name, "")
-            in_all, in_scored = average(sd, sd), average(sd, name)
-            pooled[name] = value * in_all / in_scored if in_all and in_scored else value
+        if not (scored := counts * having(name)).any():
+            continue
+        pooled[name], sd = average(name, scored), _SD_FOR_SCORE.get(name)
+        # Tiles of counts give no averages of the sd, so their scores stay as they are.
+        if sd and (both := scored * having(sd)).any() and (in_scored := average(sd, both)):
+            pooled[name] *= average(sd, counts * having(sd)) / in_scored
     return pooled
 
 
